@@ -1,0 +1,1 @@
+"""The `pfm` command."""

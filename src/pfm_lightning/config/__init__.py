@@ -1,0 +1,1 @@
+"""Typed options and presets. Imports nothing heavy, so that `--help` is quick."""

@@ -1,0 +1,1 @@
+"""Tables in and out, and the ragged container between them. NumPy and pandas only."""

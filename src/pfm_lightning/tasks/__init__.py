@@ -1,0 +1,1 @@
+"""What a fitted model answers: density, synthesis, completion, classification."""

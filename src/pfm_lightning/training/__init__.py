@@ -1,0 +1,1 @@
+"""The two training stages. The only layer that imports Lightning."""
