@@ -1,0 +1,93 @@
+"""Options that say where a table is and how to read it."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+
+@dataclass
+class SimulationOptions:
+    """A simulated cohort, used in place of a table.
+
+    Args:
+        subjects: Number of subjects.
+        features: Number of features.
+        scores: Distribution of the subjects' scores.
+        classes: Number of classes; 1 gives no label.
+        seed: Seed of the simulation.
+    """
+
+    subjects: int = 200
+    features: int = 2
+    scores: Literal["gaussian", "gamma", "bimodal"] = "gaussian"
+    classes: int = 1
+    seed: int = 0
+
+
+@dataclass
+class DomainOptions:
+    """The values that a feature can take. Declaring them replaces detection for that feature.
+
+    Args:
+        lower: Smallest possible value.
+        upper: Largest possible value.
+        integer: Values are whole numbers.
+        positive: Values are greater than zero.
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+    integer: bool = False
+    positive: bool = False
+
+
+@dataclass
+class DataOptions:
+    """The training table.
+
+    Args:
+        path: A CSV, TSV, Parquet, Excel, SAS or Stata file, one row a visit.
+        rdataset: An R data set as package/item, in place of a file.
+        simulate: A simulated cohort, in place of a file.
+        subject: Column of subject ids.
+        time: Column of visit times: numbers, dates or datetimes.
+        features: Columns to model. By default, every other numeric column.
+        label: Column with each subject's class.
+        covariates: Columns that are fixed for a subject and condition the model.
+        categorical: Covariates whose numbers are codes, not amounts.
+        name_column: For one row a measurement, the column that names the feature.
+        value_column: For one row a measurement, the column that holds its value.
+        relative_time: Count time from each subject's first visit.
+        domains: Possible values by feature, e.g. {MMSE: {lower: 0, upper: 30, integer: true}}.
+        detect_domains: Detect positive and whole features. By default the preset decides.
+        denoise: Smooth long records before training. By default the preset decides.
+        validation_fraction: Share of subjects held out for validation.
+        encoding: Encoding of a text file, e.g. cp1252. Detected by default.
+        separator: Column separator of a text file. Detected by default.
+        decimal: Decimal mark, a point or a comma. Detected by default.
+        date_format: Format of dates written as text, e.g. %d/%m/%Y. Detected by default.
+        sheet: Sheet of a workbook that has several.
+        missing: Further spellings of an empty cell, e.g. [-999, refused].
+    """
+
+    path: str | None = None
+    rdataset: str | None = None
+    simulate: SimulationOptions | None = None
+    subject: str | None = None
+    time: str | None = None
+    features: list[str] | None = None
+    label: str | None = None
+    covariates: list[str] = field(default_factory=list)
+    categorical: list[str] = field(default_factory=list)
+    name_column: str | None = None
+    value_column: str | None = None
+    relative_time: bool = False
+    domains: dict[str, DomainOptions] = field(default_factory=dict)
+    detect_domains: bool | None = None
+    denoise: bool | None = None
+    validation_fraction: float = 0.2
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+    missing: list[str | int | float] = field(default_factory=list)
