@@ -1,0 +1,165 @@
+"""Static covariates: their encoding, and draws of them for synthetic subjects.
+
+A covariate's values travel as floats: the number itself, or the position of its level. NaN is
+an empty cell.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfm_lightning.data.categories import Level, level_array, read_known
+from pfm_lightning.data.numbers import read_numbers
+from pfm_lightning.data.panel import Floats
+from pfm_lightning.data.table import Column
+
+_FEW_VALUES = 10
+_MAX_GROUPS = 20
+_MIN_GROUP = 5
+
+
+@dataclass(frozen=True)
+class CategoricalCovariate:
+    """Centred indicators of `levels`, of which training had the given `shares`.
+
+    With `gaps`, some training subjects had no value, and one more column marks such subjects.
+    """
+
+    name: str
+    levels: tuple[Level, ...]
+    shares: tuple[float, ...]
+    gaps: bool
+
+    def __post_init__(self) -> None:
+        if not self.levels or len(self.levels) != len(self.shares) or min(self.shares) <= 0:
+            raise ValueError(f"the levels and shares of {self.name} do not match")
+
+    @classmethod
+    def fit(cls, name: str, values: Floats, levels: Sequence[Level]) -> "CategoricalCovariate":
+        known = values[~np.isnan(values)].astype(np.int64)
+        present, counts = np.unique(known, return_counts=True)
+        shares = tuple((counts / len(known)).tolist())
+        return cls(name, tuple(levels[i] for i in present), shares, len(known) < len(values))
+
+    @property
+    def _indicated(self) -> range:
+        """Two levels need one column. More get one each, so that none is a baseline."""
+        return range(len(self.levels) <= 2, len(self.levels))
+
+    @property
+    def width(self) -> int:
+        return len(self._indicated) + self.gaps
+
+    def read(self, column: Column) -> Floats:
+        codes = read_known(column, self.levels)
+        return np.where(codes < 0, np.nan, codes)
+
+    def encode(self, values: Floats) -> Floats:
+        indicated = np.array(self._indicated, dtype=np.int64)
+        # One scale for all levels: dividing by a rare level's deviation would make it an outlier.
+        centred = 2 * ((values[:, None] == indicated) - np.array(self.shares)[indicated])
+        return _mark_gaps(centred, values, self.gaps)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        shares = np.array(self.shares)
+        return rng.choice(len(shares), count, p=shares / shares.sum()).astype(np.float64)
+
+    def decode(self, values: Floats) -> NDArray[Any]:
+        return level_array(self.levels)[values.astype(np.int64)]
+
+
+@dataclass(frozen=True)
+class NumericCovariate:
+    """A standardised number.
+
+    Attributes:
+        name: The column.
+        mean: The mean over training subjects.
+        scale: Their standard deviation; 0 if all had one value, which then has no effect.
+        whole: All training values were whole.
+        knots: Increasing values, from the smallest in training to the largest.
+        shares: The share of subjects at each knot, for a covariate with few values. If empty,
+            the inner knots are the means of equally large groups of subjects.
+        gaps: Some training subjects had no value, and one more column marks such subjects.
+    """
+
+    name: str
+    mean: float
+    scale: float
+    whole: bool
+    knots: tuple[float, ...]
+    shares: tuple[float, ...]
+    gaps: bool
+
+    def __post_init__(self) -> None:
+        if not self.knots or len(self.shares) not in (0, len(self.knots)) or self.scale < 0:
+            raise ValueError(f"the summary of {self.name} is inconsistent")
+
+    @classmethod
+    def fit(cls, name: str, values: Floats) -> "NumericCovariate":
+        known = np.sort(values[~np.isnan(values)])
+        knots, counts = np.unique(known, return_counts=True)
+        shares = counts / len(known)
+        scale = float(known.std()) if len(knots) > 1 else 0.0
+        if len(knots) > min(_FEW_VALUES, len(known) // 2):
+            groups = np.array_split(known, max(1, min(_MAX_GROUPS, len(known) // _MIN_GROUP)))
+            knots = np.array([known[0], *(group.mean() for group in groups), known[-1]])
+            shares = np.empty(0)
+        return cls(
+            name,
+            mean=float(known.mean()),
+            scale=scale,
+            whole=bool((known == np.round(known)).all()),
+            knots=tuple(knots.tolist()),
+            shares=tuple(shares.tolist()),
+            gaps=len(known) < len(values),
+        )
+
+    @property
+    def width(self) -> int:
+        return (self.scale > 0) + self.gaps
+
+    def read(self, column: Column) -> Floats:
+        return read_numbers(column)
+
+    def encode(self, values: Floats) -> Floats:
+        if self.scale == 0:
+            return _mark_gaps(np.empty((len(values), 0)), values, self.gaps)
+        return _mark_gaps((values[:, None] - self.mean) / self.scale, values, self.gaps)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        if self.shares:
+            return rng.choice(self.knots, count, p=np.array(self.shares) / sum(self.shares))
+        groups = len(self.knots) - 2
+        ranks = [0, *(np.arange(groups) + 0.5) / groups, 1]
+        values = np.interp(rng.random(count), ranks, self.knots)
+        return np.round(values) if self.whole else values
+
+    def decode(self, values: Floats) -> NDArray[Any]:
+        return whole_if_possible(values) if self.whole else values
+
+
+Covariate = CategoricalCovariate | NumericCovariate
+
+
+def _mark_gaps(encoded: Floats, values: Floats, gaps: bool) -> Floats:
+    empty = np.isnan(values)[:, None]
+    encoded = np.where(empty, 0.0, encoded)
+    return np.hstack([encoded, empty]) if gaps else encoded
+
+
+def encode_covariates(
+    covariates: Sequence[Covariate], values: Sequence[Floats], subjects: int
+) -> Floats:
+    """[subjects, c] the encodings side by side."""
+    encoded = [c.encode(column) for c, column in zip(covariates, values, strict=True)]
+    return np.hstack([np.empty((subjects, 0)), *encoded])
+
+
+def whole_if_possible(values: Floats) -> NDArray[Any]:
+    """`values` as integers, unless that would change one of them."""
+    whole = (values == np.round(values)) & (np.abs(values) < 2.0**63)
+    return values.astype(np.int64) if whole.all() else values

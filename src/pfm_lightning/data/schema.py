@@ -1,0 +1,149 @@
+"""What a fitted model remembers about its table."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.data.axis import TimeAxis
+from pfm_lightning.data.categories import Level, find_level
+from pfm_lightning.data.covariates import (
+    CategoricalCovariate,
+    Covariate,
+    NumericCovariate,
+    whole_if_possible,
+)
+from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.names import listing
+from pfm_lightning.data.records import from_record
+from pfm_lightning.errors import InputError
+
+_COVARIATE_KINDS: dict[str, type] = {
+    "categorical": CategoricalCovariate,
+    "numeric": NumericCovariate,
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options of the training table that also apply to later tables; see `DataOptions`."""
+
+    name_column: str | None = None
+    value_column: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+    missing: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Column names, units and encodings. It holds no training rows.
+
+    Attributes:
+        subject: The column of subject ids.
+        time: The column of times.
+        label: The column of classes, if any.
+        classes: The sorted label values.
+        features: The modelled features, sorted by name.
+        columns: All features in the user's order, constants included.
+        constants: The value of each feature that never varied.
+        domains: One for each of `features`.
+        covariates: Their encoders, sorted by name.
+        axis: The map to model time.
+        reading: How later tables are read.
+    """
+
+    subject: str
+    time: str
+    label: str | None
+    classes: tuple[Level, ...]
+    features: tuple[str, ...]
+    columns: tuple[str, ...]
+    constants: dict[str, float]
+    domains: tuple[Domain, ...]
+    covariates: tuple[Covariate, ...]
+    axis: TimeAxis
+    reading: Reading = field(default_factory=Reading)
+
+    def __post_init__(self) -> None:
+        if not self.features or len(self.domains) != len(self.features):
+            raise ValueError("each feature needs one domain")
+        if sorted(self.columns) != sorted({*self.features, *self.constants}) or len(
+            self.columns
+        ) != len(self.features) + len(self.constants):
+            raise ValueError("the columns are not the features and constants")
+        if (self.label is None) != (not self.classes):
+            raise ValueError("a label and its classes go together")
+
+    @property
+    def covariate_width(self) -> int:
+        """The number of columns of `Panel.covariates`."""
+        return sum(covariate.width for covariate in self.covariates)
+
+    @property
+    def options(self) -> DataOptions:
+        """The options by which later tables are read."""
+        return DataOptions(
+            subject=self.subject,
+            time=self.time,
+            features=list(self.columns),
+            label=self.label,
+            covariates=[covariate.name for covariate in self.covariates],
+            relative_time=self.axis.relative,
+            **{**asdict(self.reading), "missing": list(self.reading.missing)},
+        )
+
+    def class_index(self, label: Any) -> int:
+        """The position in `classes` of a label value, or of its text."""
+        if not self.classes:
+            raise InputError(
+                f"The model was fitted without a label, so it has no class '{label}'. "
+                "Leave the label out, or fit with data.label."
+            )
+        index = find_level(label, self.classes)
+        if index < 0:
+            raise InputError(
+                f"'{label}' is not a class of '{self.label}'. "
+                f"Use one of: {listing(self.classes, 50)}."
+            )
+        return index
+
+    def frame(self, ids: Any, stamps: Any, values: Any) -> pd.DataFrame:
+        """The user's table of [N] ids, [N] stamps and [N, p] values in the order of `features`."""
+        values = np.asarray(values, dtype=np.float64)
+        cells = {
+            name: whole_if_possible(column) if domain.integer else column
+            for name, domain, column in zip(self.features, self.domains, values.T, strict=True)
+        }
+        for name, constant in self.constants.items():
+            cells[name] = whole_if_possible(np.full(len(values), constant))
+        keys = {self.subject: np.asarray(ids), self.time: np.asarray(stamps)}
+        return pd.DataFrame(keys | {name: cells[name] for name in self.columns})
+
+    def to_dict(self) -> dict[str, Any]:
+        """The schema as plain JSON values."""
+        record = asdict(self)
+        kinds = {kind: name for name, kind in _COVARIATE_KINDS.items()}
+        record["covariates"] = [{"kind": kinds[type(c)], **asdict(c)} for c in self.covariates]
+        return json.loads(json.dumps(record, allow_nan=False))
+
+    @classmethod
+    def from_dict(cls, record: Any) -> "Schema":
+        """The inverse of `to_dict`, which checks every value."""
+        try:
+            covariates = []
+            for entry in record["covariates"]:
+                fields = dict(entry)
+                covariates.append(from_record(_COVARIATE_KINDS[fields.pop("kind")], fields))
+            return from_record(cls, {**record, "covariates": covariates})
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The saved description of the table is damaged ({error}). "
+                "Restore the model's folder from a copy, or fit again."
+            ) from error
