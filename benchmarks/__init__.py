@@ -1,0 +1,1 @@
+"""Benchmarks of pfm_lightning. Run a table with `python -m benchmarks.<table>`."""

@@ -1,0 +1,1 @@
+"""What every table shares: data, measures, stored results and the command line."""

@@ -1,0 +1,1 @@
+"""The methods compared. All take tables with the columns `id`, `time` and maybe `label`."""

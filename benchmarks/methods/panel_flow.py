@@ -1,0 +1,76 @@
+"""The presets and ablations of `PanelFlow`, with answers as arrays like the rivals'."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pfm_lightning
+from benchmarks.harness.cohorts import feature_names
+from benchmarks.harness.settings import Settings
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    # The paper's recipe trains for a fixed number of steps, so it has no use for validation.
+    "paper": {"preset": "paper", "data": {"validation_fraction": 0}},
+    "no-warp": {"gaussian": {"warp": False}},
+    "no-flow": {"flow": {"max_steps": 0}},
+    "moment-loss": {"kernel": {"loss": "moment"}},
+}
+TINY_STEPS = 10
+
+
+class Fitted:
+    """A fitted `PanelFlow`."""
+
+    def __init__(self, model: "pfm_lightning.PanelFlow", features: list[str]) -> None:
+        self.model, self._features = model, features
+
+    def log_density(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        points = pd.DataFrame(values, columns=self._features).assign(time=times)
+        return self.model.log_density(points).to_numpy()
+
+    def curves(self, count: int, times: np.ndarray, seed: int) -> np.ndarray:
+        """Noise-free curves at increasing times, as [count, times, features]."""
+        drawn = self.model.sample(count, times=times.tolist(), noise=False, seed=seed)
+        values = drawn.sort_values(["id", "time"])[self._features].to_numpy(float)
+        return values.reshape(count, len(times), -1)
+
+    def complete(self, visits: pd.DataFrame, at: pd.DataFrame, draws: int, seed: int) -> np.ndarray:
+        """[rows of `at`, draws, features]."""
+        at = at[["id", "time"]]
+        drawn = at.merge(self.model.complete(visits, at, draws=draws, seed=seed), how="left")
+        return drawn[self._features].to_numpy(float).reshape(len(at), draws, -1)
+
+    def probabilities(self, visits: pd.DataFrame, method: str) -> np.ndarray:
+        """Each subject's probability of class 1, in order of id."""
+        table = self.model.predict_proba(visits.drop(columns="label"), method=method)
+        return table[1].sort_index().to_numpy()
+
+
+def configure(
+    variant: str, seed: int, settings: Settings, **options: Any
+) -> "pfm_lightning.PanelFlow":
+    options = VARIANTS[variant] | options
+    if settings.tiny:
+        for stage in ("flow", "kernel"):
+            options[stage] = {"max_steps": TINY_STEPS} | options.get(stage, {})
+    return pfm_lightning.PanelFlow(seed=seed, **options)
+
+
+def column_roles(table: pd.DataFrame) -> dict[str, Any]:
+    label = "label" if "label" in table else None
+    return {"subject": "id", "time": "time", "features": feature_names(table), "label": label}
+
+
+def fit_panel_flows(
+    variant: str, tables: Sequence[pd.DataFrame], seed: int, settings: Settings
+) -> list[Fitted]:
+    """One model a table. Those of the paper's recipe are trained as one stacked network."""
+    roles = column_roles(tables[0])
+    if variant == "paper":
+        models = configure(variant, seed, settings).fit_many(list(tables), **roles)
+    else:
+        models = [configure(variant, seed, settings).fit(table, **roles) for table in tables]
+    return [Fitted(model, roles["features"]) for model in models]
