@@ -1,0 +1,110 @@
+"""The command line that every table shares."""
+
+import argparse
+import logging
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from benchmarks.harness.markdown import write_block
+from benchmarks.harness.settings import Settings
+from benchmarks.harness.store import Cell, Results, Store
+from benchmarks.runner import compute
+
+CHECKOUT = Path(__file__).resolve().parents[1]
+RESULTS = CHECKOUT / "benchmarks" / "results"
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a table is asked to cover, and the folder of the pages it is written to."""
+
+    replications: int
+    tiny: bool
+    docs: Path
+
+    @property
+    def seeds(self) -> range:
+        return range(self.replications)
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells that a table needs, and how they become named blocks of a page."""
+
+    description: str
+    page: str
+    replications: int
+    cells: Callable[[Request], list[Cell]]
+    render: Callable[[Results, Request], dict[str, str]]
+
+    def main(self, arguments: Sequence[str] | None = None) -> int:
+        parser = self._parser()
+        options = parser.parse_args(arguments)
+        # Trial runs must not reach the stored results or the published pages.
+        folder = options.results / "tiny" if options.tiny else options.results
+        docs = CHECKOUT / "docs" if folder.resolve() == RESULTS else folder
+        replications = options.replications or (1 if options.tiny else self.replications)
+        request, store = Request(replications, options.tiny, docs), Store(folder)
+
+        cells = list(dict.fromkeys(self.cells(request)))
+        methods = {cell.method for cell in cells}
+        if unknown := set(options.methods or ()) - methods:
+            parser.error(
+                f"no method {min(unknown)!r} here; choose from {', '.join(sorted(methods))}"
+            )
+        cells = [cell for cell in cells if cell.method in (options.methods or methods)]
+        index, shards = options.shard
+
+        failed = []
+        if not options.render_only:
+            logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+            logging.getLogger("benchmarks").setLevel(logging.INFO)
+            torch.set_num_threads(1)
+            failed = compute(cells[index::shards], store, Settings(options.cohorts, options.tiny))
+        if shards == 1:
+            for name, content in self.render(store.read(), request).items():
+                write_block(docs / self.page, name, content)
+                print(content, end="\n\n")
+        return 1 if failed else 0
+
+    def _parser(self) -> argparse.ArgumentParser:
+        parser = argparse.ArgumentParser(description=self.description)
+        add = parser.add_argument
+        add("--methods", nargs="+", metavar="NAME", help="compute only these methods")
+        add("--replications", type=_count, metavar="N", help=f"default: {self.replications}")
+        add("--shard", type=_shard, default=(0, 1), metavar="I/N", help="part I of N, from 0")
+        add("--results", type=Path, default=RESULTS, metavar="DIR", help="where cells are kept")
+        add(
+            "--cohorts",
+            type=Path,
+            default=os.environ.get("PFM_COHORTS", CHECKOUT.parent / "shared" / "data"),
+            metavar="DIR",
+            help="the public cohorts; also set by PFM_COHORTS",
+        )
+        add("--render-only", action="store_true", help="write the tables, computing nothing")
+        add("--tiny", action="store_true", help="a few training steps, to check that it runs")
+        return parser
+
+
+def cross(
+    experiment: str, data: Iterable[str], methods: Sequence[str], seeds: Sequence[int]
+) -> list[Cell]:
+    """Every method on every data set and seed."""
+    return [Cell(experiment, name, m, seed) for name in data for m in methods for seed in seeds]
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError("give a whole number of at least 1")
+    return int(text)
+
+
+def _shard(text: str) -> tuple[int, int]:
+    index, _, shards = text.partition("/")
+    if not (index.isdecimal() and shards.isdecimal() and int(index) < int(shards)):
+        raise argparse.ArgumentTypeError("give I/N with I from 0 to N - 1, such as 0/4")
+    return int(index), int(shards)

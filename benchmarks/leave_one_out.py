@@ -1,0 +1,43 @@
+"""The paper's leave-one-out comparison of classifiers, on a vaginal microbiome cohort."""
+
+from benchmarks.command import Request, Table, cross
+from benchmarks.experiments.held_out_subject import NAME
+from benchmarks.harness.markdown import View, table
+from benchmarks.harness.store import Cell, Results
+from benchmarks.methods.classifiers import PAPER_CLASSIFIERS
+
+WINDOWS = ("preterm-day196", "preterm-all")
+PRESETS = ("paper", "default")
+RATES = ("tpr", "fpr", "misclassification")
+
+
+def cells(request: Request) -> list[Cell]:
+    return cross(NAME, WINDOWS, (*PAPER_CLASSIFIERS, *PRESETS), request.seeds)
+
+
+def render(results: Results, request: Request) -> dict[str, str]:
+    view = View(results, NAME, request.seeds)
+    classifiers = [(method.upper(), method, "") for method in PAPER_CLASSIFIERS]
+    for preset in PRESETS:
+        classifiers.append((f"PFM-Bayes, {preset}", preset, ""))
+        classifiers.append((f"PFM-Synthe, {preset}", preset, "synthetic_"))
+    return {
+        window: table(
+            ["classifier", "TPR", "FPR", "misclassification", "AUC (95% interval)"],
+            (
+                [
+                    title,
+                    *(view.estimate(window, method, prefix + rate).text(2) for rate in RATES),
+                    view.estimate(window, method, f"{prefix}auc").interval(),
+                ]
+                for title, method, prefix in classifiers
+            ),
+        )
+        for window in WINDOWS
+    }
+
+
+TABLE = Table(__doc__, "study.md", 1, cells, render)
+
+if __name__ == "__main__":
+    raise SystemExit(TABLE.main())
