@@ -42,7 +42,7 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         lines.append(f"Columns not used: {listing(unused)}.")
     empty = np.isnan(panel.values).sum(axis=0)
     gaps = [
-        f"{feature} {count:,} ({100 * count / len(panel.times):.2g}%)"
+        f"{feature} {count:,} ({count / len(panel.times):.1%})"
         for feature, count in zip(schema.features, empty, strict=True)
         if count
     ]

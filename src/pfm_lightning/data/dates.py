@@ -59,6 +59,8 @@ def read_times(column: Column, day_first: bool | None) -> tuple[pd.Series, bool 
     numbers = pd.Series(read_numbers(replace(column, cells=cells)))
     if pd.api.types.is_integer_dtype(cells):
         return cells.astype("Int64").mask(numbers.isna()), day_first
+    if not pd.api.types.is_float_dtype(cells) and (numbers.dropna().abs() % 1 == 0).all():
+        return numbers.astype("Int64") if numbers.abs().max() < 2**53 else numbers, day_first
     return numbers, day_first
 
 

@@ -17,12 +17,12 @@ from pfm_lightning.data.encodings import decode
 from pfm_lightning.data.formulas import unguard
 from pfm_lightning.data.header import SEARCHED_ROWS, find_header
 from pfm_lightning.data.names import listing, named_columns
-from pfm_lightning.data.numbers import EMPTY, evident_decimal
+from pfm_lightning.data.numbers import EMPTY
 from pfm_lightning.data.table import ORIGIN
 from pfm_lightning.errors import InputError, PanelWarning
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_SAMPLED_CELLS = 20_000
+_SEARCHED_TEXT = 2_000_000
 
 
 def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
@@ -30,7 +30,11 @@ def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFr
     wanted = named_columns(options)
     text = decode(content, name, options.encoding, wanted).rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{name} is not a table in a known format. Save it as CSV.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"Line {line} of {name} has a zero byte, so the file is damaged or not a table in a "
+            "known format. Save it again as CSV."
+        )
     if not text.strip():
         raise InputError(f"{name} is empty. It needs a header and one row for each visit.")
     # Excel's hint names the separator, and is not a row.
@@ -41,6 +45,8 @@ def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFr
     reader = _reader(text, separator)
     try:
         header = next(islice(reader, skipped, None))
+        if _has_row_names(text, separator, skipped):
+            header = ["", *header]
         header, cells, lines = _read_body(reader, header, name, separator)
     except (csv.Error, StopIteration) as error:
         raise InputError(
@@ -52,8 +58,7 @@ def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFr
     grid = np.array(cells, dtype=object).reshape(len(lines), len(header))
     frame = pd.DataFrame({i: _integers_or_text(column) for i, column in enumerate(grid.T)})
     frame.columns, frame.index = header, lines
-    decimal = evident_decimal(cells[:_SAMPLED_CELLS] + cells[-_SAMPLED_CELLS:])
-    frame.attrs[ORIGIN] = {"separator": separator, "decimal": decimal}
+    frame.attrs[ORIGIN] = {"separator": separator}
     return frame
 
 
@@ -71,7 +76,7 @@ def _find_layout(text: str, preferred: str | None, wanted: set[str]) -> tuple[st
     for separator in dict.fromkeys(filter(None, (preferred, *_SEPARATORS))):
         rows: list[list[str]] = []
         try:
-            rows.extend(islice(_reader(text[:2_000_000], separator), SEARCHED_ROWS))
+            rows.extend(islice(_reader(text[:_SEARCHED_TEXT], separator), SEARCHED_ROWS))
         except csv.Error:
             rows.append([])
         position, hits = find_header(rows, wanted)
@@ -83,6 +88,14 @@ def _find_layout(text: str, preferred: str | None, wanted: set[str]) -> tuple[st
         layouts.append((score, separator, position))
     _, separator, position = max(layouts, key=lambda layout: layout[0])
     return separator, position
+
+
+def _has_row_names(text: str, separator: str, skipped: int) -> bool:
+    """Whether each row starts with a row number that the header has no cell for, as R writes."""
+    header, *rows = islice(_reader(text[:_SEARCHED_TEXT], separator), skipped, skipped + 10)
+    numbers = [int(row[0]) for row in rows if len(row) == len(header) + 1 and row[0].isdecimal()]
+    # With commas, the extra cell is more likely the second half of a decimal number.
+    return separator != "," and 1 < len(set(numbers)) == len(rows)
 
 
 def _read_body(

@@ -5,7 +5,7 @@ import re
 import warnings
 from contextlib import suppress
 
-from pfm_lightning.data.names import fold, shorten
+from pfm_lightning.data.names import counted, fold, shorten
 from pfm_lightning.errors import InputError, PanelWarning
 
 _MARKS = (
@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_STRAY = re.compile("[\udc80-\udcff]")
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]")
 _COMMON = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5")
 
 
@@ -29,9 +31,11 @@ def decode(content: bytes, name: str, encoding: str | None, wanted: set[str]) ->
             return content.decode()
     chosen = chosen or encoding
     if chosen is None:
-        return _guess(content, name, wanted)
+        return _mend(content, name) or _guess(content, name, wanted)
     try:
         return content.decode(chosen)
+    except LookupError as error:
+        raise InputError(f"data.encoding '{chosen}' is not an encoding of text.") from error
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -50,6 +54,23 @@ def _evident_encoding(content: bytes) -> str | None:
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def _mend(content: bytes, name: str) -> str | None:
+    """UTF-8 with a few bytes pasted in from a code page; None if it is mostly not UTF-8."""
+    text = content.decode(errors="surrogateescape")
+    strays = len(_STRAY.findall(text))
+    first = _STRAY.search(text)
+    if first is None or len(_NOT_ASCII.findall(text)) <= 3 * strays:
+        return None
+    line = text.count("\n", 0, first.start()) + 1
+    warnings.warn(
+        f"{name} is UTF-8 apart from {counted(strays, 'byte')}, first on line {line}, read as "
+        "cp1252. Check that line, and save the file again as UTF-8.",
+        PanelWarning,
+        stacklevel=2,
+    )
+    return _STRAY.sub(lambda s: bytes([ord(s[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def _guess(content: bytes, name: str, wanted: set[str]) -> str:

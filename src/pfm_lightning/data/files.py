@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -16,10 +17,11 @@ from pfm_lightning.data import formats
 from pfm_lightning.data.categories import read_categories
 from pfm_lightning.data.delimited import read_delimited
 from pfm_lightning.data.names import tidy
+from pfm_lightning.data.numbers import evident_decimals
 from pfm_lightning.data.table import ORIGIN, Table
 from pfm_lightning.errors import InputError
 
-Source = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Reader = Callable[[bytes, str, DataOptions], pd.DataFrame]
 
 # By content, because exports often carry another format's extension.
@@ -49,6 +51,9 @@ def read_table(source: Source, options: DataOptions | None = None) -> pd.DataFra
             f"A table must be a pandas DataFrame or a path, not {type(source).__name__}."
         )
     frame.columns = [tidy(name) for name in frame.columns]
+    origin = frame.attrs.get(ORIGIN, {})
+    if "decimals" not in origin:
+        frame.attrs = {ORIGIN: {**origin, "decimals": evident_decimals(frame)}}
     _give_ids_one_type(frame, options)
     return frame
 
@@ -64,7 +69,7 @@ def open_later_table(source: Source, options: DataOptions) -> Table:
     """A table for a fitted model, whose saved `options` yield to what the table itself shows."""
     table = Table(read_table(source, options), options)
     point_expected = table.origin.get("separator", ",") == "," and options.decimal == ","
-    if table.origin.get("decimal") or point_expected:
+    if len(table.origin["decimals"]) == 1 or point_expected:
         return replace(table, options=replace(options, decimal=None))
     return table
 

@@ -1,7 +1,6 @@
 """Numbers as people write them: decimal commas, grouped digits, and words for "missing"."""
 
 import re
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -18,6 +17,9 @@ EMPTY = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "
 _NO_NUMBER = frozenset({"none", "nil", "missing", "nat", "-", "--", "–", "—", "?", "..", "#null!"})
 _TRUTH = {"true": 1.0, "false": 0.0}
 _LARGEST = 1e150  # Squares of larger values overflow.
+_SAMPLED_CELLS = 20_000
+# Not Unicode's own normalisation, which would turn 10² into 102.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -28,7 +30,7 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_GROUPED_BY_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}|[+-]?\d+|nan")
+_GROUPED_BY_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}|[+-]?\d+|nan", re.IGNORECASE)
 
 
 def empty_spellings(options: DataOptions, numeric: bool) -> frozenset[str]:
@@ -40,7 +42,9 @@ def empty_spellings(options: DataOptions, numeric: bool) -> frozenset[str]:
 def _plain(text: str) -> str:
     if text.isascii():
         return text.strip()
-    return re.sub("[\u2009\u202f]", " ", re.sub("[−–](?=.)", "-", tidy(text)))
+    return re.sub(
+        "[\u2009\u202f]", " ", re.sub("[−–](?=.)", "-", tidy(text).translate(_FULL_WIDTH))
+    )
 
 
 def _marks(text: str) -> list[str]:
@@ -52,19 +56,21 @@ def is_number(text: str) -> bool:
     return bool(_marks(_plain(text)))
 
 
-def evident_decimal(texts: Iterable[str]) -> str | None:
-    """The decimal mark, if some cells can be read with only that one and none need the other."""
-    needed = {marks[0] for text in texts if len(marks := _marks(_plain(text))) == 1}
-    return needed.pop() if len(needed) == 1 else None
+def evident_decimals(frame: pd.DataFrame) -> str:
+    """The decimal marks that some of a table's text cells can only be read with."""
+    sample = frame.iloc[:: max(1, frame.size // _SAMPLED_CELLS)]
+    sample = sample.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
+    texts = {cell for cell in sample.to_numpy(dtype=object).flat if isinstance(cell, str)}
+    return "".join(sorted({m[0] for text in texts if len(m := _marks(_plain(text))) == 1}))
 
 
 def numeric_share(column: Column) -> float:
-    """The share of filled cells that are meant as numbers, "<0.1" included; NaN if none is filled."""
+    """The share of filled cells meant as numbers, "<0.1" included; NaN if none is filled."""
     cells = column.cells.dropna()
     if pd.api.types.is_numeric_dtype(cells) or cells.empty:
         return 1.0 if len(cells) else np.nan
     empty = empty_spellings(column.table.options, numeric=True)
-    codes, distinct = pd.factorize(cells.astype(str))
+    codes, distinct = pd.factorize(np.array(list(map(str, cells.tolist())), dtype=object))
     counts = np.bincount(codes)
     # The most frequent cells settle it, and keep the cost bounded.
     frequent = np.argsort(-counts, kind="stable")[:1000]
@@ -113,30 +119,36 @@ def _from_cells(column: Column) -> Floats:
 
 
 def _expected_decimal(column: Column) -> str | None:
-    return column.table.options.decimal or column.table.origin.get("decimal")
+    evident = column.table.origin.get("decimals", "")
+    return column.table.options.decimal or (evident if len(evident) == 1 else None)
 
 
 def _point_is_doubtful(column: Column) -> bool:
     """Whether 1.234 may mean 1234: semicolons mostly come from places that write it so."""
-    expected = _expected_decimal(column)
-    return expected == "," or (expected is None and column.table.origin.get("separator") == ";")
+    if expected := _expected_decimal(column):
+        return expected == ","
+    origin = column.table.origin
+    return origin.get("separator") == ";" or "," in origin.get("decimals", "")
 
 
 def _read_plain(texts: Any, column: Column) -> Floats | None:
     """The fast path, for a column with nothing but ungrouped numbers and common empty cells."""
-    texts = np.where(pd.Series(texts, dtype=object).isin(["", "NA", "."]), "nan", texts)
+    empty = empty_spellings(column.table.options, numeric=True)
+    spellings = [spell(text) for text in empty for spell in (str.lower, str.upper, str.title)]
+    texts = np.where(pd.Series(texts, dtype=object).isin(spellings), "nan", texts)
     joined = "\n".join(texts)
     if "_" in joined:  # Python would read 1_2 as 12.
         return None
     if "," in joined:
         if "." in joined or _expected_decimal(column) != ",":
             return None
-        texts = np.array(joined.replace(",", ".").split("\n"), dtype=object)
-        if len(texts) != len(column.cells):
-            return None
-    elif "." in joined and _point_is_doubtful(column):
-        if all(_GROUPED_BY_POINT.fullmatch(text.strip()) for text in texts):
-            return None
+        texts = np.array([text.replace(",", ".") for text in texts], dtype=object)
+    elif (
+        "." in joined
+        and _point_is_doubtful(column)
+        and all(_GROUPED_BY_POINT.fullmatch(text.strip()) for text in texts)
+    ):
+        return None
     try:
         return texts.astype(np.float64)
     except ValueError:

@@ -19,6 +19,8 @@ from pfm_lightning.data.table import Column, Table
 
 Mask = NDArray[np.bool_]
 
+_TOTALS = ("total", "totals", "grand total", "mean", "average")
+
 
 @dataclass(frozen=True)
 class SetAside:
@@ -75,6 +77,11 @@ class Rows:
             set_aside=self.set_aside + _set_aside(self.table, unused, reason),
         )
 
+    def within(self, earlier: "Rows") -> tuple[Ints, Ints]:
+        """Where these rows, and their subjects, are in the `earlier` ones they were taken from."""
+        kept = np.searchsorted(earlier.positions, self.positions)
+        return kept, np.unique(earlier.owners[kept])
+
     def per_subject(self, column: Column, values: Floats, remedy: str) -> Floats:
         """[n] the one value that each subject's filled cells have; NaN if none is filled."""
         filled = np.flatnonzero(~np.isnan(values))
@@ -98,16 +105,19 @@ def read_rows(table: Table, subject: str | None, time: str, day_first: bool | No
     """The rows that have a subject and a time. With no `subject`, each row is its own."""
     positions = np.arange(len(table))
     ids, owners = positions, positions
-    set_aside: tuple[SetAside, ...] = ()
+    totals = np.zeros(len(table), dtype=bool)
     if subject is not None:
         found = read_categories(table.column(subject, "the subject"))
         ids, owners = level_array(found.levels), found.codes
+        named = [i for i, level in enumerate(found.levels) if str(level).lower() in _TOTALS]
+        totals = np.isin(owners, [i for i in named if (owners == i).sum() == 1])
     cells = table.column(time, "the time").cells
     # Files joined end to end repeat their header.
     repeated = cells.isin([cells.name]).to_numpy(dtype=bool)
-    set_aside += _set_aside(table, repeated, "repeating the header")
+    set_aside = _set_aside(table, repeated, "repeating the header")
+    set_aside += _set_aside(table, totals, "summing up the others")
     set_aside += _set_aside(table, (owners < 0) & ~repeated, f"with no '{subject}'")
-    positions = positions[(owners >= 0) & ~repeated]
+    positions = positions[(owners >= 0) & ~repeated & ~totals]
     if set_aside:
         table = table.take(positions)
     times, day_first = read_times(table.column(time, "the time"), day_first)

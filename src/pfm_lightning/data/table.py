@@ -12,7 +12,7 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.names import listing, matches, shorten
 from pfm_lightning.errors import InputError
 
-# The key in `DataFrame.attrs` of a file's name, separator and decimal mark.
+# The key in `DataFrame.attrs` of a file's name, separator and evident decimal marks.
 ORIGIN = "pfm_origin"
 
 
@@ -26,9 +26,8 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    @property
+    @cached_property
     def origin(self) -> dict[str, Any]:
-        """What is known of the file; empty for a caller's own DataFrame."""
         return self.frame.attrs.get(ORIGIN, {})
 
     @property

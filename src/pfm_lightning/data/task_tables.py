@@ -27,8 +27,7 @@ def read_visits(source: Source, schema: Schema) -> Panel:
     checks.check_rows(rows)
     checks.check_features(cells, schema)
     visits = arrange(rows, cells.values[:, : len(schema.features)], cells.measured)
-    kept = np.searchsorted(described.positions, rows.positions)
-    subjects = np.unique(described.owners[kept])
+    kept, subjects = rows.within(described)
     times = model_times(described, schema)[kept][visits.rows]
     checks.warn_of_extrapolation(times, schema.axis)
     return Panel(
@@ -45,13 +44,15 @@ def read_visits(source: Source, schema: Schema) -> Panel:
 def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     """Each row as a subject of its own, in the table's order, and the index of those rows.
 
-    Without a subject column, ids are the rows' positions. A file's index counts from 0.
+    Unless every row has a subject, ids are row positions. A file's index counts from 0.
     """
     table = open_later_table(source, schema.options)
-    named = table.has(schema.subject) and (
-        schema.axis.relative
-        or bool((read_categories(table.column(schema.subject, "the subject")).codes >= 0).any())
-    )
+    named = table.has(schema.subject)
+    if named and not schema.axis.relative:
+        # A point needs no id, so a gap among the ids is no reason to set its row aside.
+        named = bool(
+            (read_categories(table.column(schema.subject, "the subject")).codes >= 0).all()
+        )
     described = read_timed_rows(table, schema, schema.subject if named else None)
     if named:
         times = model_times(described, schema)
@@ -65,7 +66,7 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     rows, cells = read_measurements(described, [*schema.features, *schema.constants])
     checks.check_rows(rows)
     checks.check_features(cells, schema)
-    kept = np.searchsorted(described.positions, rows.positions)
+    kept, _ = rows.within(described)
     checks.warn_of_extrapolation(times[kept], schema.axis)
     panel = Panel(
         ids=rows.ids[rows.owners],

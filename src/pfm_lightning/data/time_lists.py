@@ -30,12 +30,11 @@ def read_time_list(times: Any, schema: Schema) -> NDArray[Any]:
 
 
 def _read_stamps(times: Any, schema: Schema) -> NDArray[Any]:
-    if isinstance(times, np.ndarray) or (hasattr(times, "__array__") and not hasattr(times, "iloc")):
-        times = times if isinstance(times, pd.Index) else np.atleast_1d(np.asarray(times))
-    elif not pd.api.types.is_list_like(times):
-        times = [times]
-    elif not hasattr(times, "__getitem__"):
-        times = list(times)
+    if not isinstance(times, pd.Index | pd.Series | list | range | dict):
+        if hasattr(times, "__array__"):
+            times = np.atleast_1d(np.asarray(times))
+        else:
+            times = list(times) if pd.api.types.is_list_like(times) else [times]
     check_visit_count(len(times), _NAME.capitalize())
     if isinstance(times, dict) or not len(times) or not all(map(pd.api.types.is_scalar, times)):
         raise InputError("Give times as a flat list of at least one number or date, or as a table.")

@@ -23,7 +23,7 @@ from pfm_lightning.data.names import by_name, counted, listing, matches, shorten
 from pfm_lightning.data.numbers import numeric_share, read_numbers
 from pfm_lightning.data.panel import Floats, Ints, Panel
 from pfm_lightning.data.roles import assign_roles, choose_features, declared_domains
-from pfm_lightning.data.rows import Rows, arrange, read_measurements, read_rows
+from pfm_lightning.data.rows import Mask, Measurements, Rows, arrange, read_measurements, read_rows
 from pfm_lightning.data.schema import Reading, Schema
 from pfm_lightning.data.table import Column, Table
 from pfm_lightning.errors import InputError
@@ -34,6 +34,8 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     table = Table(read_table(source, options), options)
     roles = assign_roles(table)
     subject, time = str(options.subject), str(options.time)
+    if not len(table):
+        raise InputError(f"There is a header but no row in {table.name}. Add one for each visit.")
     rows = read_rows(table, subject, time)
     _check_subjects(rows)
     warn_of_case(rows.table.column(subject, "the subject"), Categories(list(rows.ids), rows.owners))
@@ -50,17 +52,14 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     declared = declared_domains(options, names)
     constants, domains = _fit_features(cells.values, cells.columns, names, declared, options)
     values = cells.values[:, [name in domains for name in names]]
-    empty = np.isnan(cells.values if cells.measured is not None else values).all(axis=1)
-    if cells.measured is not None:
-        empty |= _only_constants(rows, values)
+    empty = _unmeasured(rows, cells, values)
     rows = rows.without(empty, "with no measurement" + " of a varying feature" * bool(constants))
     _check_subjects(rows)
     visits = arrange(
         rows, values[~empty], None if cells.measured is None else cells.measured[~empty]
     )
 
-    kept = np.searchsorted(described.positions, rows.positions)
-    subjects = np.unique(described.owners[kept])
+    kept, subjects = rows.within(described)
     if options.relative_time:
         numbers = since_first(described.stamps, described.owners)[kept]
     else:
@@ -69,6 +68,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     classes, labels = _fit_classes(described, subjects)
     covariates, encoded = _fit_covariates(described, subjects)
     saved = {field.name: getattr(options, field.name) for field in fields(Reading)}
+    saved["missing"] = tuple(map(str, options.missing))
     schema = Schema(
         subject=subject,
         time=time,
@@ -80,7 +80,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         domains=tuple(domains.values()),
         covariates=covariates,
         axis=axis,
-        reading=Reading(**saved | {"missing": tuple(map(str, options.missing))}),
+        reading=Reading(**saved),
     )
     panel = Panel(
         ids=rows.ids,
@@ -104,10 +104,14 @@ def _check_subjects(rows: Rows) -> None:
         )
 
 
-def _only_constants(rows: Rows, values: Floats) -> np.ndarray:
-    """The measurements taken at a time when the subject has none of a varying feature."""
-    varying = pd.Series(~np.isnan(values).all(axis=1))
-    return ~varying.groupby([rows.owners, as_numbers(rows.stamps)]).transform("any").to_numpy()
+def _unmeasured(rows: Rows, cells: Measurements, modelled: Floats) -> Mask:
+    """The rows that add nothing to a visit with a modelled value."""
+    used = pd.Series(np.isfinite(modelled).any(axis=1))
+    if cells.measured is not None:
+        # A constant's row belongs to the visit that other rows of its time make.
+        used = used.groupby([rows.owners, as_numbers(rows.stamps)]).transform("any")
+        used &= np.isfinite(cells.values).any(axis=1)
+    return ~used.to_numpy(dtype=bool)
 
 
 def _fit_features(

@@ -29,8 +29,7 @@ def write_table(
     """
     chunks = [chunks] if isinstance(chunks, pd.DataFrame) else chunks
     if path is None:
-        sys.stdout.writelines(_as_text(chunks, ","))
-        sys.stdout.flush()
+        _print(_as_text(chunks, ","))
         return
     target = Path(path).expanduser()
     name = target.name.lower()
@@ -51,6 +50,16 @@ def write_table(
             packed = name.endswith(".gz")
             with gzip.GzipFile("", "wb", 1, file, mtime=0) if packed else nullcontext(file) as out:
                 out.writelines(text.encode() for text in _as_text(chunks, separator))
+
+
+def _print(texts: Iterable[str]) -> None:
+    sys.stdout.flush()
+    # As UTF-8 bytes where possible: the locale's encoding may not have every id's letters.
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.writelines(text.encode() for text in texts)
+    else:
+        sys.stdout.writelines(texts)
+    sys.stdout.flush()
 
 
 def _as_text(chunks: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
