@@ -13,6 +13,7 @@ from pfm_lightning.data.numbers import empty_spellings, numeric_share, read_numb
 from pfm_lightning.data.table import Column
 
 _CLOCK = r"(?:(?:T|,? +|:)(?P<clock>\d{1,2}:\d\d.*))?"
+_STANDARD = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+)?")
 _YEAR_FIRST = re.compile(
     r"(?P<year>\d{4})(?:[-/.年] ?)(?P<month>\d\d?)(?:[-/.月] ?(?P<day>\d\d?)[.日]?)?" + _CLOCK
 )
@@ -110,6 +111,10 @@ def _read_written(column: Column, day_first: bool | None) -> tuple[pd.Series, bo
     def refuse(index: int, problem: str) -> Exception:
         return column.error((codes == index).argmax(), problem)
 
+    problem = f"is neither a number nor a date that can be read. Correct it. {_REMEDY}"
+    if all(map(_STANDARD.fullmatch, filter(None, texts))):
+        dates = pd.to_datetime(pd.Series(texts, dtype=object), format="ISO8601", errors="coerce")
+        return _for_each_row(column, codes, texts, dates, problem), day_first
     year_last = {
         i: found for i, text in enumerate(texts) if text and (found := _YEAR_LAST.fullmatch(text))
     }
@@ -123,7 +128,6 @@ def _read_written(column: Column, day_first: bool | None) -> tuple[pd.Series, bo
     years = dates.dt.year.iloc[short]
     if years.max() - years.min() > 50:
         raise refuse(years.idxmax(), "could be in either century. Write years with four digits.")
-    problem = f"is neither a number nor a date that can be read. Correct it. {_REMEDY}"
     return _for_each_row(column, codes, texts, dates, problem), day_first
 
 

@@ -12,21 +12,22 @@ import numpy as np
 import pandas as pd
 
 from pfm_lightning.config.data import DataOptions
-from pfm_lightning.data.categories import WHOLE
 from pfm_lightning.data.encodings import decode
 from pfm_lightning.data.formulas import unguard
 from pfm_lightning.data.header import SEARCHED_ROWS, find_header
-from pfm_lightning.data.names import listing, named_columns
-from pfm_lightning.data.numbers import EMPTY
+from pfm_lightning.data.names import fold, listing, named_columns
+from pfm_lightning.data.numbers import evident_decimals
 from pfm_lightning.data.table import ORIGIN
+from pfm_lightning.data.text_columns import TextColumn
 from pfm_lightning.errors import InputError, PanelWarning
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SEARCHED_TEXT = 2_000_000
+_BLOCK_CELLS = 20_000
 
 
 def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
-    """Cells as text, or as integers where that loses nothing, indexed by line number."""
+    """Cells as text, or as numbers where that loses nothing, indexed by line number."""
     wanted = named_columns(options)
     text = decode(content, name, options.encoding, wanted).rstrip("\x1a\0")
     if "\0" in text:
@@ -35,7 +36,7 @@ def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFr
             f"Line {line} of {name} has a zero byte, so the file is damaged or not a table in a "
             "known format. Save it again as CSV."
         )
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError(f"{name} is empty. It needs a header and one row for each visit.")
     # Excel's hint names the separator, and is not a row.
     hint = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
@@ -47,23 +48,36 @@ def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFr
         header = next(islice(reader, skipped, None))
         if _has_row_names(text, separator, skipped):
             header = ["", *header]
-        header, cells, lines = _read_body(reader, header, name, separator)
+        header = [unguard(cell) for cell in header]
+        columns = [TextColumn(_may_hold_amounts(cell, options)) for cell in header]
+        lines: list[int] = []
+        for cells in _read_body(reader, header, lines, name, separator):
+            for position, column in enumerate(columns):
+                column.extend(cells[position :: len(columns)])
     except (csv.Error, StopIteration) as error:
         raise InputError(
             f"Cannot read {name} up to line {reader.line_num}: a cell is too long, as happens "
             "after a quotation mark that is never closed. Close or remove it."
         ) from error
-    if "'" in text or '="' in text:
-        header, cells = [unguard(cell) for cell in header], [_unwrap(cell) for cell in cells]
-    grid = np.array(cells, dtype=object).reshape(len(lines), len(header))
-    frame = pd.DataFrame({i: _integers_or_text(column) for i, column in enumerate(grid.T)})
-    frame.columns, frame.index = header, lines
-    frame.attrs[ORIGIN] = {"separator": separator}
+    frame = pd.DataFrame({position: column.finish() for position, column in enumerate(columns)})
+    frame.columns, frame.index = header, np.array(lines, dtype=np.int64)
+    decimals = set(evident_decimals(frame)).union(*(column.decimal for column in columns))
+    frame.attrs[ORIGIN] = {"separator": separator, "decimals": "".join(sorted(decimals))}
     return frame
 
 
+def _may_hold_amounts(column: str, options: DataOptions) -> bool:
+    """False for every column in which 1.10 could be a name or a date, and so differ from 1.1."""
+    named = [options.subject, options.label, options.name_column, *options.covariates]
+    if options.date_format is not None:
+        named.append(options.time)
+    return options.subject is not None and fold(column) not in map(fold, filter(None, named))
+
+
 def _reader(text: str, separator: str) -> Any:
-    lines: Iterator[str] = io.StringIO(text, newline="")
+    # StringIO would take four bytes a character.
+    stream = io.BytesIO(text.encode(errors="replace"))
+    lines: Iterator[str] = io.TextIOWrapper(stream, encoding="utf-8", newline="")
     if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -99,14 +113,12 @@ def _has_row_names(text: str, separator: str, skipped: int) -> bool:
 
 
 def _read_body(
-    reader: Any, header: list[str], name: str, separator: str
-) -> tuple[list[str], list[str], list[int]]:
-    """The header, all cells row after row, and each row's line number."""
+    reader: Any, header: list[str], lines: list[int], name: str, separator: str
+) -> Iterator[list[str]]:
+    """Blocks of cells, row after row. Each row's line number is added to `lines`."""
     width = len(header)
     cells: list[str] = []
-    lines: list[int] = []
     short: list[int] = []
-    long: list[tuple[int, list[str]]] = []
     previous = reader.line_num
     for row in reader:
         line, previous = previous + 1, reader.line_num
@@ -119,19 +131,20 @@ def _read_body(
             continue
         if len(row) != width:
             if "".join(row[width:]).strip():
-                long.append((line, row))
-            elif 1 < len(row) < width and "".join(header[len(row) :]).strip():
+                raise InputError(
+                    f"Line {line} of {name} has {len(row)} cells, but the header has {width}. Put "
+                    f"cells that contain {separator!r} in quotation marks, give every column a "
+                    "name, or set data.separator."
+                )
+            if 1 < len(row) < width and "".join(header[len(row) :]).strip():
                 short.append(line)
             row = row[:width] + [""] * (width - len(row))
         cells += row
         lines.append(line)
-    if long:
-        line, row = long[0]
-        raise InputError(
-            f"Line {line} of {name} has {len(row)} cells, but the header has {width}. Put cells "
-            f"that contain {separator!r} in quotation marks, give every column a name, or set "
-            "data.separator."
-        )
+        if len(cells) > _BLOCK_CELLS:
+            yield cells
+            cells = []
+    yield cells
     if short:
         warnings.warn(
             f"In {name}, some lines have fewer cells than the header ({listing(short, 10)}). "
@@ -139,7 +152,6 @@ def _read_body(
             PanelWarning,
             stacklevel=2,
         )
-    return header, cells, lines
 
 
 def _holds_rows(row: list[str], width: int, separator: str) -> bool:
@@ -148,24 +160,3 @@ def _holds_rows(row: list[str], width: int, separator: str) -> bool:
         ("\n" in cell or "\r" in cell) and (len(row) < width or cell.count(separator) >= width - 1)
         for cell in row
     )
-
-
-def _unwrap(cell: str) -> str:
-    """Text without the wrapping that keeps a spreadsheet from reinterpreting it."""
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else unguard(cell)
-
-
-def _integers_or_text(cells: Any) -> pd.Series:
-    """Decided for the whole file, so that ids have one type in every subset of its rows."""
-
-    def is_integer(text: str) -> bool:
-        return text.lower() in EMPTY or (len(text) < 19 and bool(WHOLE.fullmatch(text)))
-
-    if all(is_integer(cell.strip()) for cell in cells[:100]):
-        codes, distinct = pd.factorize(cells)
-        texts = [text.strip() for text in distinct]
-        if all(map(is_integer, texts)):
-            integers = [None if t.lower() in EMPTY else int(t.removesuffix(".0")) for t in texts]
-            dtype = "Int64" if None in integers else "int64"
-            return pd.Series(pd.array(integers, dtype=dtype).take(codes), dtype=dtype)
-    return pd.Series(cells, dtype=object)

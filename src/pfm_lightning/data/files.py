@@ -37,7 +37,7 @@ _SIGNATURES: tuple[tuple[bytes, str, Reader], ...] = (
 def read_table(source: Source, options: DataOptions | None = None) -> pd.DataFrame:
     """A DataFrame or a file as a table with tidy column names.
 
-    Cells of a text file stay text unless their whole column is plain integers. A file's index
+    Cells of a text file stay text where a number could change their meaning. A file's index
     holds its row numbers, for messages. Any subset of the rows is a valid source again.
     """
     options = options or DataOptions()
@@ -110,7 +110,7 @@ def _read_file(name: str, options: DataOptions) -> pd.DataFrame:
             # Each library has its own errors for a damaged file, with no common base.
             except Exception as error:
                 raise InputError(
-                    f"Cannot read {name} as a {kind} file ({error}). Save it again, or as CSV."
+                    f"Cannot read {name} as {kind} ({error}). Save it again, or as CSV."
                 ) from error
             break
     else:

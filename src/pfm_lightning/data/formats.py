@@ -54,12 +54,12 @@ def read_stata(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
 
 
 def read_sas(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
-    frame = pd.read_sas(io.BytesIO(content), format="sas7bdat")
+    frame = pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding=None)
     return _numbered(_decoded(frame, name, options))
 
 
 def read_sas_transport(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
-    with pd.read_sas(io.BytesIO(content), format="xport", iterator=True) as reader:
+    with pd.read_sas(io.BytesIO(content), format="xport", encoding=None, iterator=True) as reader:
         frame, fields = reader.read(), reader.fields
     for column, field in zip(frame.columns, fields, strict=True):
         if field["ntype"] == "numeric":
@@ -90,7 +90,7 @@ def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFra
         names = book.sheet_names
         chosen = [] if options.sheet is None else matches(options.sheet, names)
         sheets = {
-            sheet: book.parse(sheet, header=None, dtype=object, na_filter=False)
+            sheet: pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
             for sheet in [names[i] for i in chosen] or names
         }
     headers = {

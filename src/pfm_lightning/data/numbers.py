@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, grouped digits, and words for "missing"."""
 
 import re
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -30,7 +31,8 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_GROUPED_BY_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}|[+-]?\d+|nan", re.IGNORECASE)
+_GROUPED_BY_POINT = re.compile(r"\.\d{3}\b")
+_AS_NAN = {spell(text): "nan" for text in EMPTY for spell in (str.lower, str.upper)}
 
 
 def empty_spellings(options: DataOptions, numeric: bool) -> frozenset[str]:
@@ -56,12 +58,16 @@ def is_number(text: str) -> bool:
     return bool(_marks(_plain(text)))
 
 
+def needed_decimals(texts: Iterable[str]) -> str:
+    """The decimal marks that some of `texts` can only be read with."""
+    return "".join(sorted({m[0] for text in texts if len(m := _marks(_plain(text))) == 1}))
+
+
 def evident_decimals(frame: pd.DataFrame) -> str:
-    """The decimal marks that some of a table's text cells can only be read with."""
+    """The decimal marks needed by a sample of a table's text cells."""
     sample = frame.iloc[:: max(1, frame.size // _SAMPLED_CELLS)]
     sample = sample.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
-    texts = {cell for cell in sample.to_numpy(dtype=object).flat if isinstance(cell, str)}
-    return "".join(sorted({m[0] for text in texts if len(m := _marks(_plain(text))) == 1}))
+    return needed_decimals({c for c in sample.to_numpy(dtype=object).flat if isinstance(c, str)})
 
 
 def numeric_share(column: Column) -> float:
@@ -70,6 +76,11 @@ def numeric_share(column: Column) -> float:
     if pd.api.types.is_numeric_dtype(cells) or cells.empty:
         return 1.0 if len(cells) else np.nan
     empty = empty_spellings(column.table.options, numeric=True)
+    share = _numeric_share(cells.iloc[:: 1 + len(cells) // _SAMPLED_CELLS], empty)
+    return _numeric_share(cells, empty) if np.isnan(share) else share
+
+
+def _numeric_share(cells: pd.Series, empty: frozenset[str]) -> float:
     codes, distinct = pd.factorize(np.array(list(map(str, cells.tolist())), dtype=object))
     counts = np.bincount(codes)
     # The most frequent cells settle it, and keep the cost bounded.
@@ -113,7 +124,7 @@ def _from_cells(column: Column) -> Floats:
         values[stored] = cells[stored].astype(np.float64)
         written = np.flatnonzero(~stored & pd.notna(cells))
         cells = np.array([str(cell) for cell in cells[written]], dtype=object)
-    quick = _read_plain(cells, column)
+    quick = _read_plain(cells.tolist(), column)
     values[written] = _read_carefully(cells, written, column) if quick is None else quick
     return values
 
@@ -131,28 +142,25 @@ def _point_is_doubtful(column: Column) -> bool:
     return origin.get("separator") == ";" or "," in origin.get("decimals", "")
 
 
-def _read_plain(texts: Any, column: Column) -> Floats | None:
-    """The fast path, for a column with nothing but ungrouped numbers and common empty cells."""
-    empty = empty_spellings(column.table.options, numeric=True)
-    spellings = [spell(text) for text in empty for spell in (str.lower, str.upper, str.title)]
-    texts = np.where(pd.Series(texts, dtype=object).isin(spellings), "nan", texts)
-    joined = "\n".join(texts)
-    if "_" in joined:  # Python would read 1_2 as 12.
+def plain_numbers(texts: Sequence[str], decimal: str) -> Floats | None:
+    """The fast path, for nothing but ungrouped numbers and common empty cells; else None."""
+    texts = list(map(_AS_NAN.get, texts, texts))
+    joined = "".join(texts)
+    # Python would read 1_2 as 12.
+    if "_" in joined or (decimal == "," and "." in joined):
         return None
-    if "," in joined:
-        if "." in joined or _expected_decimal(column) != ",":
-            return None
-        texts = np.array([text.replace(",", ".") for text in texts], dtype=object)
-    elif (
-        "." in joined
-        and _point_is_doubtful(column)
-        and all(_GROUPED_BY_POINT.fullmatch(text.strip()) for text in texts)
-    ):
-        return None
+    if decimal == ",":
+        texts = [text.replace(",", ".") for text in texts]
     try:
-        return texts.astype(np.float64)
+        return np.fromiter(map(float, texts), np.float64, len(texts))
     except ValueError:
         return None
+
+
+def _read_plain(texts: Sequence[str], column: Column) -> Floats | None:
+    if _point_is_doubtful(column) and any(map(_GROUPED_BY_POINT.search, texts)):
+        return None
+    return plain_numbers(texts, _expected_decimal(column) or ".")
 
 
 def _read_carefully(cells: Any, positions: Any, column: Column) -> Floats:
