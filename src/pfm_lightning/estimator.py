@@ -1,0 +1,225 @@
+"""`PanelFlow`: tables in, tables out."""
+
+import copy
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import pandas as pd
+import torch
+
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.config.settings import Settings, build, resolve
+from pfm_lightning.data.reading import read_visits
+from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.evaluation.held_out import evaluate
+from pfm_lightning.evaluation.summary import band_warnings
+from pfm_lightning.tasks import tables
+from pfm_lightning.tasks.fitted import Fitted
+
+Folder = str | os.PathLike[str]
+Table = pd.DataFrame | str | os.PathLike[str]
+Names = Sequence[str] | None
+
+
+class PanelFlow:
+    """A generative model of sparse, irregular, multivariate longitudinal data.
+
+    A table is a DataFrame or a path, with one row a visit. Results carry the user's column
+    names, ids, times and units. A mistake raises `InputError`.
+
+    Args:
+        preset: "default", or "paper" for the published recipe.
+        seed: Seed of the fit.
+        options: Config sections as dictionaries: `data`, `gaussian`, `flow`, `kernel`, `trainer`.
+
+    Attributes:
+        metrics: After `fit`, how the fit went and its figures on the validation subjects.
+    """
+
+    def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
+        self._settings = resolve(preset, seed, options)
+        self._model: Fitted | None = None
+        self.metrics: dict[str, Any] = {}
+
+    @property
+    def _fitted(self) -> Fitted:
+        if self._model is None:
+            raise InputError("This model is not fitted. Call fit, or use PanelFlow.load.")
+        return self._model
+
+    def _settings_for(self, table: Any = None, **columns: Any) -> Settings:
+        """The settings with the column names of one call laid over them."""
+        given = {name: value for name, value in columns.items() if value is not None}
+        if table is not None:
+            path = table if isinstance(table, str | os.PathLike) else None
+            given |= {"path": path, "rdataset": None, "simulate": None}
+        data = build(DataOptions, asdict(self._settings.data) | given, "data")
+        return replace(self._settings, data=data)
+
+    def fit(
+        self,
+        visits: Table | None = None,
+        subject: str | None = None,
+        time: str | None = None,
+        features: Names = None,
+        label: str | None = None,
+        covariates: Names = None,
+        *,
+        out: Folder | None = None,
+        verbose: bool = False,
+    ) -> Self:
+        """Train both stages, and return this model.
+
+        Args:
+            visits: The training table. Without it, the `data` options must name one.
+            subject: Column of subject ids.
+            time: Column of visit times.
+            features: Columns to model. By default, every other numeric column.
+            label: Column with each subject's class.
+            covariates: Columns that are fixed for a subject.
+            out: A run folder for logs, checkpoints, model and report; an unfinished one is resumed.
+            verbose: Print what was read, progress bars and a summary.
+        """
+        # Lightning is slow to import, and only fitting needs it.
+        from pfm_lightning.training import runner
+        from pfm_lightning.training.cohort import Cohort
+
+        settings = self._settings_for(
+            visits, subject=subject, time=time, features=features, label=label, covariates=covariates
+        )
+        cohort = Cohort.read(visits, settings.data, settings.seed)
+        if cohort.account.set_aside and not verbose:
+            warnings.warn(str(cohort.account), PanelWarning, stacklevel=2)
+        self._model, self.metrics = runner.fit(cohort, settings, out, verbose)
+        for message in band_warnings(self.metrics.get("validation", {})):
+            warnings.warn(message, PanelWarning, stacklevel=2)
+        return self
+
+    def fit_many(
+        self,
+        tables: Sequence[Table],
+        subject: str | None = None,
+        time: str | None = None,
+        features: Names = None,
+        label: str | None = None,
+        covariates: Names = None,
+    ) -> list[Self]:
+        """A new, independent model for each table, trained together at a fraction of the cost."""
+        from pfm_lightning.training import runner
+        from pfm_lightning.training.cohort import Cohort
+
+        if isinstance(tables, pd.DataFrame | str | os.PathLike) or not len(tables):
+            raise InputError("fit_many takes a list of tables. For one table, use fit.")
+        settings = self._settings_for(
+            subject=subject, time=time, features=features, label=label, covariates=covariates
+        )
+        cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
+        for cohort in cohorts:
+            if cohort.account.set_aside:
+                warnings.warn(str(cohort.account), PanelWarning, stacklevel=2)
+        models = [copy.copy(self) for _ in cohorts]
+        for model, fitted in zip(models, runner.fit_stacked(cohorts, settings), strict=True):
+            model._model, model.metrics = fitted, {"fit": fitted.record}
+        return models
+
+    def sample(
+        self,
+        subjects: int | None = None,
+        times: Any = None,
+        label: Any = None,
+        noise: bool = True,
+        seed: int | None = None,
+        *,
+        covariates: Any = None,
+    ) -> pd.DataFrame:
+        """Synthetic subjects, one row a visit.
+
+        Args:
+            subjects: How many. With a table of `times`, by default one for each of its subjects.
+            times: A list of times for everyone, or a table with the subject and time columns.
+            label: Their class. By default each draws one with the training frequencies.
+            noise: Draw what would be measured; False draws the smooth curve beneath it.
+            seed: Makes the draw repeatable.
+            covariates: Values by name, or a table with one row a subject. Others are drawn.
+        """
+        return tables.sample(self._fitted, subjects, times, label, covariates, noise, seed).collect()
+
+    def complete(
+        self, visits: Table, at: Any, draws: int = 200, seed: int | None = None, noise: bool = True
+    ) -> pd.DataFrame:
+        """Draws of each subject's values at `at`, a list of times or a table, given its `visits`.
+
+        At a visit's own time the measured cells come back as they are, and the empty ones filled.
+        """
+        return tables.complete(self._fitted, visits, at, draws, noise, seed).collect()
+
+    def bands(
+        self,
+        visits: Table,
+        at: Any,
+        level: float = 0.9,
+        seed: int | None = None,
+        noise: bool = True,
+        draws: int = tables.BAND_DRAWS,
+    ) -> pd.DataFrame:
+        """Mean, median and the central band of `complete`, for each subject, time and feature."""
+        return tables.bands(self._fitted, visits, at, level, draws, noise, seed).collect()
+
+    def log_density(self, points: Table) -> pd.Series:
+        """The panel density log pₜ(y) of each row, in the user's units."""
+        return tables.log_density(self._fitted, points)
+
+    def approximate_log_density(
+        self, points: Table, probes: int = 8, seed: int | None = None
+    ) -> pd.DataFrame:
+        """`log_density` by a stochastic trace, for many features, with its `standard_error`."""
+        return tables.approximate_log_density(self._fitted, points, probes, seed)
+
+    def log_likelihood(self, visits: Table) -> pd.Series:
+        """The joint log-density of each subject's visits."""
+        return tables.log_likelihood(self._fitted, visits)
+
+    def predict_proba(
+        self, visits: Table, method: str = "bayes", priors: Any = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Class probabilities, subjects by classes.
+
+        Args:
+            visits: The subjects to classify. A label column is ignored.
+            method: "bayes" for Bayes' rule, or "synthetic" for classifiers trained on draws.
+            priors: Weights by class, or "uniform". By default, the training frequencies.
+            seed: Seed of the synthetic method.
+        """
+        return tables.predict_proba(self._fitted, visits, method, priors, seed)
+
+    def predict(
+        self, visits: Table, method: str = "bayes", priors: Any = None, seed: int = 0
+    ) -> pd.Series:
+        """Each subject's most probable class; see `predict_proba`."""
+        probabilities = self.predict_proba(visits, method, priors, seed)
+        return probabilities.idxmax(axis=1).rename(self._fitted.schema.label)
+
+    def evaluate(self, visits: Table, seed: int = 0) -> dict[str, Any]:
+        """Log-likelihood, CRPS, coverage and accuracy on subjects that the model has not seen."""
+        panel = read_visits(visits, self._fitted.schema)
+        return evaluate(self._fitted, panel, tables.whole_number("seed", seed, 0))
+
+    def to(self, device: str | torch.device) -> Self:
+        """Run the tasks on `device`, such as "cuda", and return this model."""
+        self._fitted.move_to(device)
+        return self
+
+    def save(self, folder: Folder) -> None:
+        """Write the model into `folder`, as safetensors and JSON. No training row is stored."""
+        self._fitted.save(folder)
+
+    @classmethod
+    def load(cls, folder: Folder, device: str | torch.device = "cpu") -> Self:
+        """Read a saved model, or the model of a run folder."""
+        fitted = Fitted.load(folder)
+        model = cls(fitted.record.get("preset", "default"), fitted.record.get("seed", 0))
+        model._model, model.metrics = fitted, {"fit": fitted.record}
+        return model.to(device)

@@ -1,0 +1,50 @@
+"""The figures of `evaluate`, in words."""
+
+from typing import Any
+
+_FAULTS = ("too narrow", "too wide", "shifted")
+
+
+def band_warnings(figures: dict[str, Any]) -> list[str]:
+    """One message if the bands are clearly off, overall or for some features; else none."""
+    features = figures.get("features", {}).items()
+    faults = [(f"'{name}'", entry) for name, entry in features if entry["bands"] in _FAULTS]
+    if not faults and figures.get("bands") in _FAULTS:
+        faults = [("the features together", figures)]
+    found = "; ".join(
+        f"{entry['bands']} for {name} (90% bands cover {entry['coverage']['90']:.0%})"
+        for name, entry in faults
+    )
+    advice = "Check their domains and extreme values before you rely on these bands."
+    return [f"On held-out subjects the bands are {found}. {advice}"] if faults else []
+
+
+def describe(figures: dict[str, Any]) -> str:
+    """A few lines for a terminal."""
+    lines = [f"  log-likelihood  {figures['log_likelihood']:.2f} a subject"]
+    if "accuracy" in figures:
+        lines.append(f"  accuracy        {figures['accuracy']:.2f}")
+    if "coverage" in figures:
+        rows = [*figures["features"].items(), ("all", figures)]
+        width = max(len(name) for name in ("feature", *figures["features"]))
+        levels = "".join(f"{level + '%':>6}" for level in figures["coverage"])
+        lines.append(f"  coverage of the bands on {figures['hidden_visits']} hidden visits:")
+        lines.append(f"    {'feature':<{width}}{levels}{'CRPS':>11}")
+        for name, entry in rows:
+            covered = "".join(f"{share:>6.0%}" for share in entry["coverage"].values())
+            error = f"{entry['crps']:.4g}" if "crps" in entry else f"{entry['scaled_crps']:.3f} sd"
+            lines.append(f"    {name:<{width}}{covered}{error:>11}  {entry['bands']}")
+    return "\n".join(lines)
+
+
+def describe_flow(record: dict[str, Any]) -> str:
+    """What the flow contributed, from a model's record of its fit."""
+    steps = int(record.get("flow_steps", 0))
+    if not steps:
+        return "The flow added nothing to the Gaussian process, and is left out."
+    if "flow_gain" not in record:
+        return f"The flow was trained for {steps:,} steps."
+    return (
+        f"The flow adds {record['flow_gain']:.3f} ± {record['flow_gain_error']:.3f} nats a visit "
+        f"to the Gaussian process on held-out subjects, after {steps:,} steps."
+    )

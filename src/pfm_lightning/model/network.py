@@ -1,0 +1,72 @@
+"""Many small perceptrons as one batched network."""
+
+import copy
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+Activation = Literal["relu", "silu"]
+
+
+class StackedMLP(nn.Module):
+    """E independent perceptrons of one shape. A step for all costs little more than for one."""
+
+    def __init__(self, copies: int, sizes: Sequence[int], activation: Activation) -> None:
+        super().__init__()
+        self.activation = activation
+        self.weights = nn.ParameterList(torch.zeros(copies, a, b) for a, b in pairwise(sizes))
+        self.biases = nn.ParameterList(torch.zeros(copies, 1, size) for size in sizes[1:])
+
+    def __len__(self) -> int:
+        return len(self.weights[0])
+
+    def layers(self) -> list[tuple[Tensor, Tensor]]:
+        """Weights [E, in, out] and biases [E, 1, out] of each layer."""
+        return list(zip(self.weights.parameters(), self.biases.parameters(), strict=True))
+
+    @torch.no_grad()
+    def initialise(self, generator: torch.Generator, zero_output: bool = False) -> None:
+        """Draw the weights as `nn.Linear` does, without touching the global random state."""
+        for weight, bias in self.layers():
+            for tensor in (weight, bias):
+                uniform = torch.rand(tensor.shape, generator=generator)
+                tensor.copy_((2 * uniform - 1) / weight.shape[1] ** 0.5)
+        if zero_output:
+            self.weights[-1].zero_()
+            self.biases[-1].zero_()
+
+    def activate(self, hidden: Tensor) -> Tensor:
+        """Apply the nonlinearity."""
+        return hidden.relu_() if self.activation == "relu" else nn.functional.silu(hidden)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """[E, B, out] from [E, B, in]."""
+        *hidden, (last_weight, last_bias) = self.layers()
+        for weight, bias in hidden:
+            inputs = self.activate(torch.baddbmm(bias, inputs, weight))
+        return torch.baddbmm(last_bias, inputs, last_weight)
+
+    def single(self, copy: int, inputs: Tensor) -> Tensor:
+        """[B, out] from [B, in] by one of the perceptrons, in the precision of `inputs`."""
+        for depth, (weight, bias) in enumerate(self.layers()):
+            hidden = self.activate(inputs) if depth else inputs
+            inputs = torch.addmm(bias[copy].to(inputs.dtype), hidden, weight[copy].to(inputs.dtype))
+        return inputs
+
+
+def stack(networks: Sequence[StackedMLP]) -> StackedMLP:
+    """One network that holds the copies of all of `networks`."""
+    stacked = copy.deepcopy(networks[0])
+    for target, *sources in zip(*(net.parameters() for net in (stacked, *networks)), strict=True):
+        target.data = torch.cat([source.detach() for source in sources])
+    return stacked.requires_grad_()
+
+
+@torch.no_grad()
+def unstack(tensors: Sequence[Tensor], start: int, network: StackedMLP) -> None:
+    """Fill `network` from the stacked parameters `tensors`, beginning at copy `start`."""
+    for target, source in zip(network.parameters(), tensors, strict=True):
+        target.copy_(source[start : start + len(network)])

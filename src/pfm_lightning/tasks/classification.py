@@ -1,0 +1,45 @@
+"""Class probabilities by Bayes' rule."""
+
+import numpy as np
+
+from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.tasks.density import class_log_likelihoods
+from pfm_lightning.tasks.fitted import Fitted
+
+
+def class_scores(fitted: Fitted, panel: Panel) -> Floats:
+    """[n, K] each subject's log-likelihood under each class; its own label is never looked at.
+
+    After a Gaussian start the anchored form is used. The copula would add up the flow's
+    estimation error once for every visit, which drowns a small difference between classes.
+    """
+    unknown = np.full(len(panel), -1)
+    anchored = fitted.model.architecture.gaussian_start
+    return class_log_likelihoods(fitted, panel, "anchored" if anchored else "copula", unknown)
+
+
+def posterior(scores: Floats, priors: Floats, temperature: float) -> Floats:
+    """[n, K] probabilities from log-likelihoods `scores` [n, K]."""
+    scores = np.maximum(scores, -1e300)
+    with np.errstate(divide="ignore"):
+        logits = temperature * (scores - scores.max(1, keepdims=True)) + np.log(priors)
+    weights = np.exp(logits - logits.max(1, keepdims=True))
+    return weights / weights.sum(1, keepdims=True)
+
+
+def bayes_probabilities(fitted: Fitted, panel: Panel, priors: Floats | None) -> Floats:
+    """[n, K] PFM-Bayes. The priors default to the training frequencies."""
+    priors = fitted.frequencies if priors is None else priors
+    return posterior(class_scores(fitted, panel), priors, fitted.model.temperature)
+
+
+def fit_temperature(scores: Floats, labels: Ints, priors: Floats) -> float:
+    """The posterior mean of the temperature, from held-out `scores` [n, K] and a flat prior.
+
+    A mean rather than the best value, which separable or tiny cohorts would push to an extreme.
+    """
+    grid = np.linspace(0.0125, 1.2375, 50)
+    own = [posterior(scores, priors, value)[np.arange(len(labels)), labels] for value in grid]
+    # The floor keeps one wild subject from deciding alone.
+    evidence = np.log(np.array(own) + 1e-3).sum(1)
+    return float(np.average(grid, weights=np.exp(evidence - evidence.max())))

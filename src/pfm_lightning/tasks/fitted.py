@@ -1,0 +1,102 @@
+"""A model together with the table layout that it was fitted on."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.data.panel import Floats, Ints
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError
+from pfm_lightning.model import storage
+from pfm_lightning.model.context import Context
+from pfm_lightning.model.panel_model import PanelModel
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What every task needs. `record` says, in plain JSON values, how the fit was made and went."""
+
+    schema: Schema
+    model: PanelModel
+    record: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def frequencies(self) -> Floats:
+        """[K] the classes' shares of the training subjects."""
+        return self.model.frequencies.cpu().numpy()
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """`array` on the model's device."""
+        return torch.tensor(array, device=self.model.device)
+
+    def context(self, times: Floats, covariates: Floats, labels: Ints | int) -> Context:
+        """The context of N visits with `covariates` [N, c], each of one class or all of the same."""
+        classes = self.tensor(np.broadcast_to(labels, times.shape))
+        return Context(self.tensor(times), self.tensor(covariates), self.model.contrasts[classes])
+
+    def unbound(self, values: Floats, uniform: Floats | float) -> tuple[Floats, Floats]:
+        """The user's `values` [..., p] on the real line, and the log-Jacobians."""
+        values, uniform = np.broadcast_arrays(values, uniform)
+        domains = enumerate(self.schema.domains)
+        pairs = [domain.encode(values[..., a], uniform[..., a]) for a, domain in domains]
+        unbounded, log_jacobian = (np.stack(part, axis=-1) for part in zip(*pairs, strict=True))
+        return unbounded, log_jacobian
+
+    def intervals(self, values: Floats) -> np.ndarray:
+        """Where `values` [..., p] stand for an interval: whole numbers, and piles at a bound."""
+        domains = enumerate(self.schema.domains)
+        return np.stack([domain.is_interval(values[..., a]) for a, domain in domains], axis=-1)
+
+    def encode(self, values: Floats, uniform: Floats | float) -> tuple[Tensor, Tensor]:
+        """Warped values [..., p] and their summed log-Jacobian [...]; an empty cell adds none."""
+        unbounded, log_jacobian = map(self.tensor, self.unbound(values, uniform))
+        warped, log_slope = self.model.warp(unbounded.nan_to_num())
+        return warped, torch.where(unbounded.isnan(), 0, log_jacobian + log_slope).sum(-1)
+
+    def decode(self, warped: Tensor, whole: bool = True) -> Floats:
+        """The user's values from `warped` [..., p]."""
+        unbounded = self.model.warp.inverse(warped).cpu().numpy()
+        domains = enumerate(self.schema.domains)
+        return np.stack([domain.decode(unbounded[..., a], whole) for a, domain in domains], axis=-1)
+
+    def move_to(self, device: str | torch.device) -> None:
+        """Put the model on `device`."""
+        try:
+            torch.zeros(1, dtype=torch.float64, device=device)
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            reason = str(error).splitlines()[0]
+            raise InputError(f"Cannot compute on '{device}': {reason}. Use 'cpu'.") from error
+        self.model.to(device)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the model into `folder`."""
+        description = {"schema": self.schema.to_dict(), "fit": self.record}
+        storage.save_model(Path(folder), self.model, description)
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Fitted":
+        """Read a model folder, or the model of a run folder."""
+        given = Path(folder)
+        homes = [home for home in (given, given / "model") if (home / storage.DESCRIPTION).is_file()]
+        if not homes:
+            unfinished = (given / "config.yaml").is_file()
+            raise InputError(
+                f"The run in {given} has not finished. Run its `fit` command again to resume it."
+                if unfinished
+                else f"There is no model in {given}. Give the folder that `fit` or `save` wrote."
+            )
+        model, description = storage.load_model(homes[0])
+        schema, shape = Schema.from_dict(description.get("schema")), model.architecture
+        sizes = (len(schema.features), schema.covariate_width, max(len(schema.classes), 1))
+        record = description.get("fit")
+        if sizes != (shape.features, shape.covariates, shape.classes) or not isinstance(record, dict):
+            raise InputError(
+                f"The model in {homes[0]} is damaged: its description does not fit its weights. "
+                "Restore it from a copy, or fit again."
+            )
+        return cls(schema, model, record)

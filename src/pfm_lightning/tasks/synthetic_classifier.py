@@ -1,0 +1,98 @@
+"""PFM-Synthe: for each subject, a classifier trained on synthetic subjects with its schedule."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.errors import InputError
+from pfm_lightning.model.network import StackedMLP, stack
+from pfm_lightning.tasks.batches import Batch
+from pfm_lightning.tasks.classification import posterior
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.records import ClassRecords
+from pfm_lightning.tasks.synthesis import draw_records
+
+SUBJECTS_A_CLASS = 2000
+MAX_CELLS = 1000
+_HIDDEN = (30, 30, 30)
+_STEPS, _CHECK_EVERY, _BATCH_SIZE, _LEARNING_RATE = 300, 20, 128, 5e-3
+_BATCH_NUMBERS = 4_000_000
+
+
+def training_sets(fitted: Fitted, batch: Batch, seed: int) -> tuple[Tensor, Tensor]:
+    """Synthetic inputs [n, F·K, J·p] with the classes in turn, and the subjects' own [n, 1, J·p]."""
+    classes = []
+    for label in range(fitted.model.architecture.classes):
+        records = ClassRecords(fitted, batch, label)
+        shape = (1, batch.visits.shape[1], records.latent.shocks, SUBJECTS_A_CLASS)
+        normals = np.random.default_rng([seed, label]).standard_normal(shape)
+        drawn = draw_records(records, normals, noise=True, precision=torch.float32)
+        if fitted.intervals(batch.values).any():
+            # Whole numbers are compared as whole numbers.
+            drawn = fitted.encode(fitted.decode(drawn), 0.5)[0]
+        classes.append(drawn.transpose(1, 2).flatten(2))
+    seen = records.seen.flatten(1)[:, None]
+    inputs = torch.stack(classes, dim=2).flatten(1, 2) * seen
+    own = records.encode(0.5)[0].transpose(1, 2).flatten(2) * seen
+    # Visits are so correlated that a network would not find their small differences unaided.
+    centre = inputs.mean(1, keepdim=True)
+    inputs, own = inputs - centre, own - centre
+    ridge = 1e-6 * torch.eye(inputs.shape[2], dtype=inputs.dtype, device=inputs.device)
+    root = torch.linalg.cholesky_ex(inputs.mT @ inputs / inputs.shape[1] + ridge).L.mT
+    inputs, own = (torch.linalg.solve_triangular(root, x, upper=True, left=False) for x in (inputs, own))
+    return inputs.float().contiguous(), own.float()
+
+
+def train_and_score(inputs: Tensor, own: Tensor, classes: int, seed: int) -> Tensor:
+    """[n, K] logits of `own`, each from its network's best step on a held-back fifth."""
+    subjects, rows, width = inputs.shape
+    generator = torch.Generator().manual_seed(seed)
+    template = StackedMLP(1, [width, *_HIDDEN, classes], "relu")
+    template.initialise(generator)
+    network = stack([template] * subjects).to(inputs.device)
+    optimiser = torch.optim.AdamW(network.parameters(), _LEARNING_RATE, weight_decay=0.1)
+    labels = (torch.arange(rows, device=inputs.device) % classes).expand(subjects, -1)
+    split = rows * 4 // 5
+    picks = torch.randint(split, (_STEPS, _BATCH_SIZE), generator=generator).to(inputs.device)
+    logits, best = own.new_zeros(subjects, classes), own.new_full((subjects,), torch.inf)
+
+    def losses(chosen: Tensor | slice) -> Tensor:
+        outputs = network(inputs[:, chosen]).mT
+        return cross_entropy(outputs, labels[:, chosen], reduction="none").mean(1)
+
+    for step, chosen in enumerate(picks, start=1):
+        with torch.enable_grad():
+            optimiser.zero_grad()
+            losses(chosen).sum().backward()
+        optimiser.step()
+        if step % _CHECK_EVERY == 0:
+            held_back = losses(slice(split, None))
+            logits = torch.where((held_back < best)[:, None], network(own)[:, 0], logits)
+            best = torch.minimum(best, held_back)
+    return logits
+
+
+@torch.no_grad()
+def synthetic_probabilities(
+    fitted: Fitted, panel: Panel, priors: Floats | None, seed: int
+) -> Floats:
+    """[n, K] PFM-Synthe. The priors default to the training frequencies."""
+    classes, features = fitted.model.architecture.classes, panel.values.shape[1]
+    panel = panel.keep_visits(~np.isnan(panel.values).all(1))
+    counts, scores = panel.counts, np.zeros((len(panel), classes))
+    if counts.max(initial=0) * features > MAX_CELLS:
+        raise InputError(
+            f"Subject '{panel.ids[counts.argmax()]}' has {counts.max() * features} cells, and the "
+            f"synthetic method takes at most {MAX_CELLS}. Use the method 'bayes'."
+        )
+    for count in np.unique(counts[counts > 0]):
+        members = np.flatnonzero(counts == count)
+        size = max(1, _BATCH_NUMBERS // (SUBJECTS_A_CLASS * classes * count * features))
+        for start in range(0, len(members), size):
+            batch = Batch.of(panel, members[start : start + size])
+            logits = train_and_score(*training_sets(fitted, batch, seed), classes, seed)
+            scores[batch.subjects] = logits.cpu().numpy()
+    priors = fitted.frequencies if priors is None else priors
+    return posterior(scores, priors, fitted.model.temperature)

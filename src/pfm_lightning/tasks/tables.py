@@ -1,0 +1,220 @@
+"""The tasks as tables in and tables out. Large results come in chunks."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfm_lightning.data.limits import check_output_size
+from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.data.reading import read_points, read_schedule, read_targets, read_visits
+from pfm_lightning.errors import InputError
+from pfm_lightning.tasks import completion, density
+from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.synthesis import synthesise
+from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
+
+METHODS = ("bayes", "synthetic")
+BAND_DRAWS = 500
+_CHUNK_CELLS = 1_000_000
+_MAX_DRAWS = 100_000
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """A table of known size that is computed piece by piece."""
+
+    rows: int
+    columns: int
+    pieces: Iterator[pd.DataFrame]
+
+    def collect(self) -> pd.DataFrame:
+        """The whole table in memory."""
+        check_output_size(self.rows, self.columns, streamed=False)
+        return pd.concat(self.pieces, ignore_index=True)
+
+
+def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    """`value`, if it is a whole number in the range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= int(value) <= most:
+        limit = f"at least {least}" if int(value) < least else f"at most {most:,.0f}"
+        raise InputError(f"{name} must be {limit}, not {value}.")
+    return int(value)
+
+
+def _seed(seed: int | None) -> int:
+    fresh = int(np.random.default_rng().integers(2**63))
+    return fresh if seed is None else whole_number("seed", seed, 0, 2**63)
+
+
+def _subject_ranges(rows: Ints, width: int) -> list[Ints]:
+    """Consecutive subjects with about `_CHUNK_CELLS` cells between them."""
+    chunk = np.cumsum(rows) * width // _CHUNK_CELLS
+    return np.split(np.arange(len(rows)), np.flatnonzero(np.diff(chunk)) + 1)
+
+
+def _free_name(name: str, fitted: Fitted) -> str:
+    """`name`, with underscores added if one of the user's columns has it."""
+    schema = fitted.schema
+    while name in (schema.subject, schema.time, *schema.columns):
+        name += "_"
+    return name
+
+
+def sample(
+    fitted: Fitted,
+    subjects: int | None,
+    times: Any,
+    label: Any,
+    covariates: Any,
+    noise: bool,
+    seed: int | None,
+) -> Chunks:
+    """Synthetic visits, followed by the subjects' label and covariates if the model has any."""
+    schema, seed = fitted.schema, _seed(seed)
+    schedule, shown = read_schedule(times, schema, subjects, covariates, np.random.default_rng(seed))
+    if label is not None:
+        schedule = replace(schedule, labels=np.full(len(schedule), schema.class_index(label)))
+
+    def pieces() -> Iterator[pd.DataFrame]:
+        for chosen in _subject_ranges(schedule.counts, len(schema.features)):
+            part = schedule.select(chosen)
+            values, labels = synthesise(fitted, part, noise, seed)
+            frame = schema.frame(part.ids[part.owners], part.stamps, values)
+            if schema.label is not None:
+                frame[schema.label] = pd.Index(schema.classes)[labels[part.owners]]
+            yield frame.join(shown.iloc[chosen[part.owners]].reset_index(drop=True))
+
+    return Chunks(len(schedule.times), 3 + len(schema.columns) + shown.shape[1], pieces())
+
+
+def _completed(
+    fitted: Fitted, table: Any, at: Any, draws: int, noise: bool, seed: int | None
+) -> tuple[int, Iterator[tuple[Panel, Floats]]]:
+    """The number of targets, and chunks of them with their draws."""
+    draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), _seed(seed)
+    visits = read_visits(table, fitted.schema)
+    targets = read_targets(at, fitted.schema, visits)
+    longest = int((visits.counts + targets.counts).max())
+    # A subject is never split, so its draws have to fit in memory.
+    check_output_size(longest * draws, 4 * len(fitted.schema.features), streamed=False)
+
+    def pieces() -> Iterator[tuple[Panel, Floats]]:
+        for chosen in _subject_ranges(targets.counts, draws * len(fitted.schema.features)):
+            part = targets.select(chosen)
+            yield part, completion.complete(fitted, visits.select(chosen), part, draws, noise, fixed)
+
+    return len(targets.times), pieces()
+
+
+def complete(
+    fitted: Fitted, table: Any, at: Any, draws: int, noise: bool, seed: int | None
+) -> Chunks:
+    """One row for each subject, time and draw."""
+    targets, parts = _completed(fitted, table, at, draws, noise, seed)
+
+    def pieces() -> Iterator[pd.DataFrame]:
+        for part, values in parts:
+            ids, stamps = part.ids[part.owners].repeat(draws), part.stamps.repeat(draws)
+            frame = fitted.schema.frame(ids, stamps, values.reshape(-1, values.shape[2]))
+            frame.insert(2, _free_name("draw", fitted), np.tile(np.arange(draws), len(values)))
+            yield frame
+
+    return Chunks(targets * draws, 3 + len(fitted.schema.columns), pieces())
+
+
+def bands(
+    fitted: Fitted, table: Any, at: Any, level: float, draws: int, noise: bool, seed: int | None
+) -> Chunks:
+    """One row for each subject, time and feature."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    schema = fitted.schema
+    targets, parts = _completed(fitted, table, at, draws, noise, seed)
+
+    def pieces() -> Iterator[pd.DataFrame]:
+        for part, values in parts:
+            ids, width = part.ids[part.owners], len(schema.columns)
+            columns = {"feature": np.tile(schema.columns, len(ids))}
+            # The mean of equal numbers can be off by a rounding error.
+            mean = values.mean(1).clip(values.min(1), values.max(1))
+            summaries = (mean, *completion.band_edges(values, level))
+            for name, summary in zip(("mean", "lower", "median", "upper"), summaries, strict=True):
+                wide = schema.frame(ids, part.stamps, summary)[list(schema.columns)]
+                columns[name] = wide.to_numpy(np.float64).ravel()
+            keys = {schema.subject: ids.repeat(width), schema.time: part.stamps.repeat(width)}
+            yield pd.DataFrame(keys | {k + "_" * (k in keys): v for k, v in columns.items()})
+
+    return Chunks(targets * len(schema.columns), 7, pieces())
+
+
+def log_density(fitted: Fitted, table: Any) -> pd.Series:
+    """The panel density of each row."""
+    points, index = read_points(table, fitted.schema)
+    return pd.Series(density.log_density(fitted, points), index, name="log_density")
+
+
+def approximate_log_density(
+    fitted: Fitted, table: Any, probes: int, seed: int | None
+) -> pd.DataFrame:
+    """The panel density of each row by a stochastic trace, with its standard error."""
+    points, index = read_points(table, fitted.schema)
+    probes = whole_number("probes", probes, 2, 1024)
+    estimate, error = density.approximate_log_density(fitted, points, probes, _seed(seed))
+    return pd.DataFrame({"log_density": estimate, "standard_error": error}, index)
+
+
+def _subjects(fitted: Fitted, panel: Panel) -> pd.Index:
+    return pd.Index(panel.ids, name=fitted.schema.subject)
+
+
+def log_likelihood(fitted: Fitted, table: Any) -> pd.Series:
+    """The joint density of each subject's visits."""
+    panel = read_visits(table, fitted.schema)
+    scores = density.log_likelihood(fitted, panel)
+    return pd.Series(scores, _subjects(fitted, panel), name="log_likelihood")
+
+
+def read_priors(fitted: Fitted, priors: Any) -> Floats | None:
+    """Class priors from a mapping, a list in the order of the classes, or "uniform"."""
+    classes = fitted.schema.classes
+    if priors is None:
+        return None
+    if isinstance(priors, Mapping | pd.Series):
+        by_index = {fitted.schema.class_index(label): value for label, value in priors.items()}
+        priors = [by_index.get(index) for index in range(len(classes))]
+    elif isinstance(priors, str) and priors == "uniform":
+        priors = [1] * len(classes)
+    try:
+        weights = np.array(priors, dtype=np.float64)
+    except (TypeError, ValueError):
+        weights = np.empty(0)
+    if weights.shape != (len(classes),) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
+        raise InputError(
+            f"priors must be 'uniform', or give a weight of 0 or more to each of the classes "
+            f"{', '.join(map(str, classes))}."
+        )
+    return weights / weights.sum()
+
+
+def predict_proba(fitted: Fitted, table: Any, method: str, priors: Any, seed: int) -> pd.DataFrame:
+    """Subjects by classes."""
+    schema = fitted.schema
+    if schema.label is None:
+        raise InputError("This model has no classes. To classify, fit it with a label column.")
+    if method not in METHODS:
+        raise InputError(f"method must be 'bayes' or 'synthetic', not {method!r}.")
+    weights = read_priors(fitted, priors)
+    # The label is what is asked for, so whatever stands in its column is not read.
+    panel = read_visits(table, replace(schema, label=None, classes=()))
+    if method == "bayes":
+        probabilities = bayes_probabilities(fitted, panel, weights)
+    else:
+        probabilities = synthetic_probabilities(fitted, panel, weights, _seed(seed))
+    return pd.DataFrame(probabilities, _subjects(fitted, panel), list(schema.classes))

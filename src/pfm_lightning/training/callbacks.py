@@ -1,0 +1,135 @@
+"""Validation metrics during training. Each process computes its share."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.evaluation.held_out import feature_spread
+from pfm_lightning.evaluation.metrics import Wasserstein
+from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.density import log_density
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.synthesis import synthesise
+from pfm_lightning.training.cohort import Cohort
+from pfm_lightning.training.stage import Stage
+
+# Sized to follow a curve cheaply. The benchmarks measure with more.
+_ISE_DRAWS = 50
+_CURVES, _CURVE_TIMES = 120, 8
+_SUBJECTS, _VISITS = 20, 5
+
+
+class _Validation(Callback):
+    """Logs what `_measure` finds for the model that the stage has just validated."""
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, Stage) and pl_module._validated is not None:
+            cohort = pl_module._ensembles[0].cohort
+            with pl_module._full_precision():
+                pl_module._report(self._measure(pl_module, pl_module._validated, cohort))
+
+    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+        raise NotImplementedError
+
+
+def _simulated(cohort: Cohort, times: Floats, values: Floats, labels: np.ndarray) -> Panel:
+    """Subjects with `times` [n, J] and `values` [n, J, p] in the simulator's terms."""
+    subjects, visits = times.shape
+    order = [cohort.schema.columns.index(name) for name in cohort.schema.features]
+    return Panel(
+        ids=np.arange(subjects),
+        offsets=np.arange(subjects + 1) * visits,
+        times=cohort.schema.axis.to_model(times.ravel()),
+        stamps=times.ravel(),
+        values=values.reshape(subjects * visits, -1)[:, order],
+        covariates=np.empty((subjects, 0)),
+        labels=labels,
+    )
+
+
+class ISECallback(_Validation):
+    """Logs `val/ise`, the mean of |log p̂ₜ − log pₜ| under the true density of a simulation.
+
+    Real data have no true density, so there it logs `val/log_density` of the held-out visits.
+    """
+
+    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+        if cohort.simulation is None:
+            points = cohort.validation.single_visits()
+            scores = log_density(fitted, points.select(stage._team.share(len(points))))
+            return {"val/log_density": stage._average(scores)} if len(points) else {}
+        errors = []
+        for label in range(fitted.model.architecture.classes):
+            times, values, truth = cohort.simulation.density_points(0, label, draws=_ISE_DRAWS)
+            points = _simulated(cohort, times[:, None], values, np.full(len(times), label))
+            share = stage._team.share(len(points))
+            errors.append(np.abs(log_density(fitted, points.select(share)) - truth[share]))
+        return {"val/ise": stage._average(np.concatenate(errors))}
+
+
+class WassersteinCallback(_Validation):
+    """Logs `val/wasserstein`, between synthetic subjects and true or held-out ones.
+
+    On a simulation both are noise-free curves on a grid. On real data each synthetic subject is
+    compared with each held-out one at the latter's visit times, in standard deviations.
+    """
+
+    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+        if cohort.simulation is not None:
+            real = self._true_curves(cohort, cohort.simulation, fitted.model.architecture.classes)
+        else:
+            real = cohort.validation.select(np.arange(min(len(cohort.validation), _SUBJECTS)))
+            stride = -(-real.counts // _VISITS)[real.owners]
+            real = real.keep_visits(np.arange(len(real.times)) % stride == 0)
+        if not len(real):
+            return {}
+        share = stage._team.share(len(real))
+        if cohort.simulation is not None:
+            drawn = synthesise(fitted, real.select(share), False, 0)[0]
+            drawn = np.tile(drawn.reshape(len(share), _CURVE_TIMES, -1), (1, len(real), 1))
+            squares = np.square(drawn - real.values).sum(-1)
+        else:
+            drawn = self._at_all_times(fitted, real, share)
+            gaps = (drawn - real.values) / feature_spread(cohort.validation.values)
+            squares = np.nanmean(np.square(gaps), axis=-1) * gaps.shape[-1]
+        cost = np.add.reduceat(squares, real.offsets[:-1], axis=1) / real.counts
+        metric = Wasserstein(len(real), sync_on_compute=stage._team.size > 1).to(stage.device)
+        metric.update(*(torch.tensor(part, device=stage.device) for part in (share, cost)))
+        return {"val/wasserstein": float(metric.compute())}
+
+    @staticmethod
+    def _true_curves(cohort: Cohort, simulation: Simulation, classes: int) -> Panel:
+        grid, each = np.linspace(0, 1, _CURVE_TIMES), -(-_CURVES // classes)
+        curves = np.concatenate([simulation.curves(each, grid, k, k) for k in range(classes)])
+        labels = np.arange(classes).repeat(each)
+        return _simulated(cohort, np.tile(grid, (len(curves), 1)), curves, labels)
+
+    @staticmethod
+    def _at_all_times(fitted: Fitted, real: Panel, share: np.ndarray) -> Floats:
+        """[k, N, p] a synthetic counterpart of each subject in `share`, at all of `real`'s times."""
+        order, total = np.argsort(real.times, kind="stable"), len(real.times)
+        times = np.tile(real.times[order], len(share))
+        schedule = replace(
+            real.select(share),
+            offsets=np.arange(len(share) + 1) * total,
+            times=times,
+            stamps=times,
+            values=np.full((len(times), real.values.shape[1]), np.nan),
+        )
+        drawn = synthesise(fitted, schedule, True, 0)[0]
+        return drawn.reshape(len(share), *real.values.shape)[:, np.argsort(order)]
+
+
+class AccuracyCallback(_Validation):
+    """Logs `val/accuracy` of PFM-Bayes on the held-out subjects, if there is a label."""
+
+    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+        if not (cohort.schema.classes and len(cohort.validation)):
+            return {}
+        panel = cohort.validation.select(stage._team.share(len(cohort.validation)))
+        hits = bayes_probabilities(fitted, panel, None).argmax(1) == panel.labels
+        return {"val/accuracy": stage._average(hits)}

@@ -1,0 +1,73 @@
+"""A training table, read and split by subject."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.data.denoising import denoise
+from pfm_lightning.data.panel import Ints, Panel
+from pfm_lightning.data.reading import Account, read_training
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.data.sources import training_source
+
+FOLDS = 5
+_MOST_VALIDATION_SUBJECTS = 2000
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """`folds` [n] numbers each subject's fold; fold 0 holds the validation subjects, if any."""
+
+    schema: Schema
+    panel: Panel
+    account: Account
+    folds: Ints
+    denoised: bool
+    simulation: Simulation | None
+
+    @classmethod
+    def read(cls, table: Any, options: DataOptions, seed: int) -> "Cohort":
+        """Read `table`, or else the file, R data set or simulation that `options` name."""
+        source, options, simulation = training_source(table, options)
+        schema, panel, account = read_training(source, options)
+        if not schema.classes:
+            panel = replace(panel, labels=np.zeros_like(panel.labels))
+        folds = assign_folds(panel.labels, options.validation_fraction, seed)
+        return cls(schema, panel, account, folds, bool(options.denoise), simulation)
+
+    @cached_property
+    def targets(self) -> Panel:
+        """What the two stages are trained on. Scores always use the raw `panel`."""
+        return denoise(self.panel) if self.denoised else self.panel
+
+    @cached_property
+    def validation(self) -> Panel:
+        """The validation subjects."""
+        return self.panel.select(np.flatnonzero(self.folds == 0))
+
+    def fingerprint(self) -> str:
+        """A digest of everything read from the table."""
+        panel = self.panel
+        digest = hashlib.sha256(json.dumps([self.schema.to_dict(), [*map(str, panel.ids)]]).encode())
+        for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+
+def assign_folds(labels: Ints, validation_fraction: float, seed: int) -> Ints:
+    """Deal subjects into folds class by class, so that no fold takes a whole class."""
+    order = np.random.default_rng(seed).permutation(len(labels))
+    order = order[np.argsort(labels[order], kind="stable")]
+    wanted = min(int(validation_fraction * len(labels)), _MOST_VALIDATION_SUBJECTS)
+    wanted = max(wanted, validation_fraction > 0)
+    # Evenly spaced and never neighbours, since at most half are wanted.
+    held = np.diff(np.arange(len(labels) + 1) * wanted // len(labels)) > 0
+    folds = np.zeros_like(labels)
+    folds[order[~held]] = 1 + np.arange((~held).sum()) % (FOLDS - (wanted > 0))
+    return folds

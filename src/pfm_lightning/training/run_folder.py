@@ -1,0 +1,105 @@
+"""The folder of one run: who may write to it, and whether it can be resumed."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from pfm_lightning.atomic import write_atomically
+from pfm_lightning.config.settings import Settings
+from pfm_lightning.errors import InputError
+
+CONFIG, METRICS = "config.yaml", "metrics.json"
+_FINGERPRINT, _LOCK = ".data-sha256", ".lock"
+# These change what is shown or where, never the model.
+_FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progress_bar")
+
+
+def config_of(settings: Settings) -> dict[str, Any]:
+    """The settings as a config file has them. An object in `trainer` is named by its class."""
+    config = {name: asdict(getattr(settings, name)) for name in ("data", "gaussian", "flow", "kernel")}
+    whole = {"seed_everything": settings.seed, "preset": settings.preset, **config}
+    plain = json.dumps(whole | {"trainer": settings.trainer}, default=lambda o: type(o).__name__)
+    return dict(json.loads(plain))
+
+
+def _flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        nested = isinstance(value, Mapping) and value
+        flat |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+class RunFolder:
+    """A run is finished once its `metrics.json` exists, which is written last."""
+
+    def __init__(self, path: str | os.PathLike[str], config: dict[str, Any], digest: str) -> None:
+        self.path, self.config, self.digest = Path(path), config, digest
+
+    @contextmanager
+    def opened(self, writer: bool) -> Iterator[None]:
+        """Refuse a folder that holds something else; the `writer` also locks and marks it."""
+        self._check()
+        if not writer:
+            yield
+            return
+        lock = FileLock(self.path / _LOCK)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(
+                f"Another run is writing to {self.path}. Wait for it, or choose another folder."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.path}: {error.strerror}. Choose another folder."
+            ) from error
+        try:
+            # The run that held the lock may have finished in the meantime.
+            self._check()
+            for leftover in self.path.rglob(".partial-*"):
+                leftover.unlink()
+            write_atomically(self.path / _FINGERPRINT, self.digest)
+            text = yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
+            write_atomically(self.path / CONFIG, text)
+            yield
+        finally:
+            lock.release()
+
+    def finish(self, metrics: dict[str, Any]) -> None:
+        """Write the metrics, and so mark the run as finished."""
+        write_atomically(self.path / METRICS, json.dumps(metrics, indent=1, ensure_ascii=False) + "\n")
+
+    def _check(self) -> None:
+        remedy = "Choose another folder, or delete this one to start afresh."
+        try:
+            names = {entry.name for entry in self.path.iterdir()} if self.path.is_dir() else set()
+            if METRICS in names:
+                raise InputError(f"{self.path} holds a finished run. {remedy}")
+            if _FINGERPRINT not in names and (taken := sorted(names & {CONFIG, "model"})):
+                raise InputError(f"{self.path} already has a {taken[0]} of its own. Choose another folder.")
+            if CONFIG not in names:
+                return
+            before = _flat(yaml.safe_load((self.path / CONFIG).read_bytes()))
+            digest = (self.path / _FINGERPRINT).read_bytes()
+        except (OSError, yaml.YAMLError, AttributeError) as error:
+            raise InputError(f"Cannot read the run in {self.path}: {error}. {remedy}") from error
+        now = _flat(self.config)
+        changes = [
+            f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
+            for key in sorted(before.keys() | now.keys())
+            if (before.get(key) or None) != (now.get(key) or None)
+            and not key.startswith(_FREE_TO_CHANGE)
+        ]
+        if digest != self.digest.encode() and not changes:
+            changes = [f"the data in {now.get('data.path') or 'the table'} have changed"]
+        if changes:
+            raise InputError(f"Cannot resume the run in {self.path}: {'; '.join(changes)}. {remedy}")
