@@ -42,6 +42,7 @@ def test_day_and_month_are_never_guessed():
     with pytest.raises(InputError, match=r"row 0, column 'day': '03/01/2023'.*data.date_format"):
         read(written("%d/%m/%Y", early))
     assert_same(read(written("%d/%m/%Y", early), date_format="%d/%m/%Y")[1], read(early)[1])
+    assert_same(read(written("%d.%m.%Y", early), date_format="%d/%m/%Y")[1], read(early)[1])
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])

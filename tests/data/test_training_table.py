@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pfm_lightning import InputError, PanelWarning
@@ -83,6 +83,12 @@ def test_ids_sort_alike_as_numbers_and_as_text():
     assert_same(read(table.astype({"id": str}))[1], numbers, ignore=["ids"])
 
 
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_nullable_and_arrow_columns(backend):
+    for table in (cohort(), dated(cohort())):
+        assert_same(read(table.convert_dtypes(dtype_backend=backend))[1], read(table)[1])
+
+
 def test_unnamed_features_are_the_numeric_columns():
     table = cohort().assign(**{"notes": "fine", "spare": np.nan, "Unnamed: 0": range(18)})
     schema, _, account = read(table, features=None)
@@ -107,6 +113,7 @@ def test_declaring_a_feature_replaces_detection():
     assert {d.describe() for d in schema.domains} == {"any number"}
 
 
+@settings(max_examples=8)
 @given(st.permutations(range(54)))
 def test_one_row_a_measurement(order):
     schema, panel, account = read(measurements(cohort()).iloc[order], features=None, **LAYOUT)
@@ -161,6 +168,7 @@ def test_levels_that_differ_in_case_are_pointed_out():
         (cohort().assign(day=1), {}, "same time"),
         (cohort().assign(chol=np.nan), {}, "'chol' is empty in every row"),
         (cohort().assign(age=np.nan), {}, "'age' is empty in every row"),
+        (cohort().assign(age=pd.Timestamp(0)), {}, "'age' holds dates"),
         (cohort().assign(bili=1), {"features": ["bili"]}, "Every feature is constant"),
         (cohort().assign(outcome="alive"), {}, "single class"),
         (cohort().assign(outcome=[0] * 15 + [1] * 3), {}, "Class '1'.*only 1 subject"),

@@ -46,7 +46,7 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         for feature, count in zip(schema.features, empty, strict=True)
         if count
     ]
-    lines.append(f"Empty cells: {listing(gaps) or 'none'}.")
+    lines.append(f"Empty cells: {listing(gaps)}.")
     lines += _domains(schema)
     if schema.constants:
         constants = [f"{feature} = {value:g}" for feature, value in schema.constants.items()]

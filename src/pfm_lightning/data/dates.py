@@ -53,6 +53,8 @@ def read_times(column: Column, day_first: bool | None) -> tuple[pd.Series, bool 
         return cells, day_first
     if pd.api.types.is_timedelta64_dtype(cells):
         return (cells / pd.Timedelta(days=1)).astype(np.float64), day_first
+    if order := re.match(r"%([dm])\W%[dm]", column.table.options.date_format or ""):
+        day_first = order[1] == "d"
     if (formatted := _read_formatted(column)) is not None:
         return formatted, day_first
     if numeric_share(column) <= 0.5:

@@ -50,7 +50,7 @@ def shorten(value: Any) -> str:
 def listing(items: Any, most: int = 20) -> str:
     """The first items of a sequence, and how many more there are."""
     shown = ", ".join(shorten(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    return shown or "none" if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def counted(count: int, noun: str) -> str:

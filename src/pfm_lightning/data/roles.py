@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from pfm_lightning.config.data import DataOptions, DomainOptions
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.categories import read_categories
 from pfm_lightning.data.domains import Domain, declare_domain
 from pfm_lightning.data.limits import check_feature_count
@@ -109,6 +109,5 @@ def declared_domains(options: DataOptions, features: list[str]) -> dict[str, Dom
                 f"data.domains names '{name}', which is not a feature. "
                 f"The features are: {listing(features)}."
             )
-        stated = DomainOptions(**stated) if isinstance(stated, dict) else stated
         declared[features[found[0]]] = declare_domain(name, stated)
     return declared

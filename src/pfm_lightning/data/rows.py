@@ -113,7 +113,9 @@ def read_rows(table: Table, subject: str | None, time: str, day_first: bool | No
         totals = np.isin(owners, [i for i in named if (owners == i).sum() == 1])
     cells = table.column(time, "the time").cells
     # Files joined end to end repeat their header.
-    repeated = cells.isin([cells.name]).to_numpy(dtype=bool)
+    repeated = np.zeros(len(table), dtype=bool)
+    if cells.dtype.kind in "OU":
+        repeated = cells.astype(object).isin([cells.name]).to_numpy(dtype=bool)
     set_aside = _set_aside(table, repeated, "repeating the header")
     set_aside += _set_aside(table, totals, "summing up the others")
     set_aside += _set_aside(table, (owners < 0) & ~repeated, f"with no '{subject}'")

@@ -72,7 +72,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     schema = Schema(
         subject=subject,
         time=time,
-        label=options.label,
+        label=None if options.label is None else str(options.label),
         classes=classes,
         features=tuple(domains),
         columns=tuple(columns),
@@ -219,9 +219,9 @@ def _fit_covariates(rows: Rows, subjects: Ints) -> tuple[tuple[Covariate, ...], 
                 "Fill it in, or leave it out of data.covariates."
             )
         if found is None:
-            covariates.append(NumericCovariate.fit(name, cells))
+            covariates.append(NumericCovariate.fit(str(name), cells))
         else:
-            covariates.append(CategoricalCovariate.fit(name, cells, found.levels))
+            covariates.append(CategoricalCovariate.fit(str(name), cells, found.levels))
             present = np.unique(cells[~np.isnan(cells)])
             cells = np.where(np.isnan(cells), np.nan, np.searchsorted(present, cells))
         values.append(cells)
@@ -236,6 +236,11 @@ def _fit_covariates(rows: Rows, subjects: Ints) -> tuple[tuple[Covariate, ...], 
 
 
 def _is_categorical(column: Column) -> bool:
+    if column.cells.dtype.kind in "mM":
+        raise InputError(
+            f"The covariate '{column.name}' holds dates or durations. Turn them into a number, "
+            "such as an age, or list it in data.categorical."
+        )
     if column.cells.dtype.name in ("category", "bool", "boolean"):
         return True
     truths = column.cells.dropna().head(100).astype(str).str.lower().isin(["true", "false"])
