@@ -88,7 +88,12 @@ class PanelFlow:
         from pfm_lightning.training.cohort import Cohort
 
         settings = self._settings_for(
-            visits, subject=subject, time=time, features=features, label=label, covariates=covariates
+            visits,
+            subject=subject,
+            time=time,
+            features=features,
+            label=label,
+            covariates=covariates,
         )
         cohort = Cohort.read(visits, settings.data, settings.seed)
         if cohort.account.set_aside and not verbose:
@@ -145,7 +150,9 @@ class PanelFlow:
             seed: Makes the draw repeatable.
             covariates: Values by name, or a table with one row a subject. Others are drawn.
         """
-        return tables.sample(self._fitted, subjects, times, label, covariates, noise, seed).collect()
+        return tables.sample(
+            self._fitted, subjects, times, label, covariates, noise, seed
+        ).collect()
 
     def complete(
         self, visits: Table, at: Any, draws: int = 200, seed: int | None = None, noise: bool = True
@@ -170,13 +177,13 @@ class PanelFlow:
 
     def log_density(self, points: Table) -> pd.Series:
         """The panel density log pₜ(y) of each row, in the user's units."""
-        return tables.log_density(self._fitted, points)
+        return tables.log_density(self._fitted, points, None, None)["log_density"]
 
     def approximate_log_density(
         self, points: Table, probes: int = 8, seed: int | None = None
     ) -> pd.DataFrame:
         """`log_density` by a stochastic trace, for many features, with its `standard_error`."""
-        return tables.approximate_log_density(self._fitted, points, probes, seed)
+        return tables.log_density(self._fitted, points, probes, seed)
 
     def log_likelihood(self, visits: Table) -> pd.Series:
         """The joint log-density of each subject's visits."""

@@ -72,7 +72,9 @@ def hide_and_predict(fitted: Fitted, panel: Panel, budget: int, seed: int) -> Sc
         parts.append(score(draws, targets.values, subjects[chosen], rng))
     joined = (np.concatenate([getattr(p, k) for p in parts]) for k in ("truth", "crps", "ranks"))
     truth, errors, ranks = joined
-    return Scores(subjects, truth, errors, ranks, np.concatenate([p.covered for p in parts], axis=1))
+    return Scores(
+        subjects, truth, errors, ranks, np.concatenate([p.covered for p in parts], axis=1)
+    )
 
 
 def _excess(hits: np.ndarray, subjects: Ints, expected: float, tolerance: float) -> int:
@@ -85,7 +87,7 @@ def _excess(hits: np.ndarray, subjects: Ints, expected: float, tolerance: float)
 
 
 def verdict(ranks: Floats, subjects: Ints) -> str:
-    """"calibrated", "too narrow", "too wide", "shifted", or "too few subjects" to tell."""
+    """ "calibrated", "too narrow", "too wide", "shifted", or "too few subjects" to tell."""
     seen = ~np.isnan(ranks)
     ranks, subjects = ranks[seen], np.broadcast_to(subjects[:, None], seen.shape)[seen]
     if len(np.unique(subjects)) < 5:

@@ -39,7 +39,7 @@ class Wasserstein(Metric):
         self.add_state("cost", torch.zeros(size, size, dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, members: Tensor, squared_distances: Tensor) -> None:
-        """Enter the distances [k, size] from some `members` [k] of one sample to all of the other."""
+        """Enter the distances [k, size] from `members` [k] of one sample to all of the other."""
         self.cost[members] = squared_distances
 
     def compute(self) -> Tensor:

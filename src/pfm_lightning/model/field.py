@@ -24,8 +24,8 @@ def bridge(path: Path, noise: Tensor, data: Tensor, u: Tensor) -> tuple[Tensor, 
 
 
 def field_inputs(points: Tensor, u: Tensor, conditions: Tensor) -> Tensor:
-    """The network's input: `points` [..., p], `u` [..., 1] and `conditions` [..., k]."""
-    return torch.cat([points, u - 0.5, conditions], dim=-1)
+    """The network's input: `points` [..., p, B], `u` [..., 1, B] and `conditions` [..., k, B]."""
+    return torch.cat([points, u - 0.5, conditions], dim=-2)
 
 
 def envelope(path: Path, u: Tensor) -> Tensor:
@@ -34,65 +34,64 @@ def envelope(path: Path, u: Tensor) -> Tensor:
 
 
 class Velocity:
-    """One network of a stack as a field on N points with fixed `conditions` [N, k]."""
+    """One network of a stack as a field on N points [p, N] with fixed `conditions` [k, N]."""
 
     def __init__(self, network: StackedMLP, copy: int, path: Path, conditions: Tensor) -> None:
         like = conditions.dtype
         (first, bias), *rest = [(w[copy].to(like), b[copy].to(like)) for w, b in network.layers()]
-        features = rest[-1][0].shape[1]
+        features = len(rest[-1][0])
         self.network, self.path, self.rest = network, path, rest
-        self.entry, self.drift = first[:features], first[features]
-        self.fixed = torch.addmm(bias, conditions, first[features + 1 :])
+        self.entry, self.drift = first[:, :features], first[:, features, None]
+        self.fixed = torch.addmm(bias, first[:, features + 1 :], conditions)
 
     def _run(self, u: Tensor, points: Tensor, slopes: list[Tensor] | None = None) -> Tensor:
-        hidden = torch.addmm(self.fixed, points, self.entry).add_((u - 0.5) * self.drift)
+        hidden = (self.fixed + (u - 0.5) * self.drift).addmm_(self.entry, points)
         for weight, bias in self.rest:
             if slopes is None:
                 hidden = self.network.activate(hidden)
             elif self.network.activation == "relu":
-                hidden = hidden.relu_()
-                slopes.append(hidden.sign())
+                slopes.append(hidden.relu_().sign())
             else:
                 gate = hidden.sigmoid()
-                hidden = hidden * gate
-                slopes.append(torch.lerp(hidden, gate.new_ones(()), gate))
-            hidden = torch.addmm(bias, hidden, weight)
+                slopes.append(torch.lerp(hidden.mul_(gate), gate.new_ones(()), gate))
+            hidden = torch.addmm(bias, weight, hidden)
         return hidden * envelope(self.path, u)
 
     def __call__(self, u: Tensor, points: Tensor) -> Tensor:
-        """v at `points` [N, p]."""
+        """v at `points`."""
         return self._run(u, points)
 
     def with_divergence(
         self, u: Tensor, points: Tensor, probes: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """v and its divergence [N, 1], or Hutchinson's estimates [N, k] from `probes` [N, k, p].
+        """v and its divergence [1, N], or Hutchinson's estimates [k, N] from `probes` [k, p, N].
 
-        The Jacobian is W₀D₁W₁…D_L W_L with diagonal slopes D, so no autograd is needed.
+        The Jacobian is W_L D_L … W₁D₁W₀ with diagonal slopes D, so no autograd is needed.
         """
         slopes: list[Tensor] = []
         velocity = self._run(u, points, slopes)
         weights = [weight for weight, _ in self.rest]
         if probes is None:
-            trace = _exact_trace(self.entry, weights, slopes)[:, None]
+            trace = _exact_trace(self.entry, weights, slopes)[None]
         else:
-            tangents = probes @ self.entry
+            tangents = self.entry @ probes
             for slope, weight in zip(slopes, weights, strict=True):
-                tangents = (tangents * slope[:, None]) @ weight
-            trace = (tangents * probes).sum(-1)
+                tangents = weight @ (tangents * slope)
+            trace = (tangents * probes).sum(1)
         return velocity, trace * envelope(self.path, u)
 
 
 def _exact_trace(entry: Tensor, weights: list[Tensor], slopes: list[Tensor]) -> Tensor:
-    loop = weights[-1] @ entry
+    loop = entry @ weights[-1]
     if len(slopes) == 1:
-        return slopes[0] @ loop.diagonal()
+        return loop.diagonal() @ slopes[0]
     if len(slopes) == 2:
         # With two hidden layers the cost does not depend on p.
-        return ((slopes[0] @ (weights[0] * loop.T)) * slopes[1]).sum(-1)
-    shape = (len(slopes[0]), *entry.shape)
-    tangents = (slopes[0] @ (entry.T[:, :, None] * weights[0][:, None]).flatten(1)).view(shape)
+        return ((weights[0] * loop.T) @ slopes[0]).mul_(slopes[1]).sum(0)
+    # Otherwise the p tangents enter and leave by one matrix product each.
+    shape = (entry.shape[1], *slopes[0].shape)
+    tangents = ((weights[0] * entry.T[:, None]).flatten(0, 1) @ slopes[0]).view(shape)
     for slope, weight in zip(slopes[1:-2], weights[1:-2], strict=True):
-        tangents = (tangents * slope[:, None]) @ weight
-    back = slopes[-1] @ (weights[-1][:, :, None] * weights[-2].T[:, None]).flatten(1)
-    return (tangents.mul_(back.view(shape)).sum(1) * slopes[-2]).sum(-1)
+        tangents = weight @ (tangents * slope)
+    back = ((weights[-2].T * weights[-1][:, None]).flatten(0, 1) @ slopes[-1]).view(shape)
+    return tangents.mul_(back).sum(0).mul_(slopes[-2]).sum(0)

@@ -56,7 +56,9 @@ def moments(
                 curve=torch.einsum("nlmab,nlk->makb", half, at).reshape(-1, ORDERS * features),
                 mixer=mixer,
                 independent=(trace**2 / lagged.square().sum((1, 2)).clamp(min=1e-12)).sum(0),
-                warp=torch.einsum("nlak,nlam->akm", torch.einsum("njak,njla->nlak", design, own), design),
+                warp=torch.einsum(
+                    "nlak,nlam->akm", torch.einsum("njak,njla->nlak", design, own), design
+                ),
                 cells=group.seen.sum((0, 1)).to(at.dtype),
                 records=present.any(-1).sum().to(at.dtype),
             )

@@ -54,7 +54,7 @@ class LikelihoodFit(ABC):
         self.parameters = {name: value for name, value in parameters.items() if value.numel()}
         self.sample = sample
         self.variances = initial_variances(self.parameters) | variances
-        self._latest: tuple[Tensor, Tensor] | None = None
+        self._score: Tensor | None = None
 
     @abstractmethod
     def log_likelihood(self) -> Tensor:
@@ -71,7 +71,9 @@ class LikelihoodFit(ABC):
 
     def _prior(self) -> Tensor:
         named = self.parameters.items()
-        return 1 / torch.cat([self.variances[n][..., None].expand_as(v).flatten() for n, v in named])
+        return 1 / torch.cat(
+            [self.variances[n][..., None].expand_as(v).flatten() for n, v in named]
+        )
 
     def _assign(self, point: Tensor) -> None:
         for name, piece in self._split(point).items():
@@ -88,7 +90,7 @@ class LikelihoodFit(ABC):
     @torch.no_grad()
     def round(self, steps: int = STEPS_A_ROUND, adapt_priors: bool = True) -> tuple[float, float]:
         """Improve the fit; return the log-likelihood and the gain in the penalised one."""
-        value, score = self._latest or self.evaluate()
+        score = self.evaluate()[1] if self._score is None else self._score
         curvature, scores = self.curvature(), self._split(score)
         inverses, before = {}, self._prior()
         for name, parameter in self.parameters.items():
@@ -116,8 +118,8 @@ class LikelihoodFit(ABC):
         start = objective(point)
         point, loss, gradient = lbfgs.minimise(objective, point, start, precondition, steps)
         self._assign(point)
-        self._latest = point @ (prior * point) / 2 - loss, prior * point - gradient
-        return float(self._latest[0]), float(start[0] - loss)
+        self._score = prior * point - gradient
+        return float(point @ (prior * point) / 2 - loss), float(start[0] - loss)
 
     def _moments(
         self, terms: KernelTerms, basis: Tensor, design: Tensor, groups: list[Records]

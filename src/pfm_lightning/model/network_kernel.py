@@ -6,6 +6,9 @@ from torch import Tensor, nn
 from pfm_lightning.model.kalman import StateSpace
 from pfm_lightning.model.network import StackedMLP
 
+# Up to here, elementwise products beat a batch of tiny matrix products.
+_FEW_FEATURES = 6
+
 
 class NetworkKernel(nn.Module):
     """C(s, t) = A(s)A(t)ᵀ + σ²I·1{same visit}, with `copies` separate networks for A."""
@@ -17,13 +20,13 @@ class NetworkKernel(nn.Module):
         self.features = features
         self.network = StackedMLP(copies, [1, *[width] * depth, features * rank], "relu")
         # Until it is trained: unit variance, half of it shared between a subject's visits.
-        self.network.biases[-1].data += 0.5**0.5 * torch.eye(features, rank).flatten()
+        self.network.biases[-1].data += 0.5**0.5 * torch.eye(features, rank).view(-1, 1)
         self.register_buffer("nugget", torch.tensor(0.5, dtype=torch.float64))
 
     def forward(self, times: Tensor, copy: int) -> StateSpace:
         """The kernel at `times` [N]."""
-        outputs = self.network.single(copy, kernel_inputs(times))
-        factors = outputs.unflatten(1, (self.features, -1))
+        outputs = self.network.single(copy, kernel_inputs(times)[None])
+        factors = outputs.T.unflatten(1, (self.features, -1))
         identity = torch.eye(self.features, dtype=times.dtype, device=times.device)
         noise = (self.nugget.sqrt() * identity).expand(len(times), -1, -1)
         absent = factors[..., :0]
@@ -31,15 +34,19 @@ class NetworkKernel(nn.Module):
 
 
 def kernel_inputs(times: Tensor) -> Tensor:
-    """The network's input [..., 1] at `times` [...]."""
-    return times.clamp(0, 1)[..., None] - 0.5
+    """The network's input at `times`."""
+    return times.clamp(0, 1) - 0.5
 
 
 def moment_loss(latent: Tensor, factors: Tensor) -> Tensor:
-    """[E] the mean of ‖z₁z₂ᵀ − A₁A₂ᵀ‖²_F over pairs `latent` [E, 2, B, p] with A [E, 2, B, p, r]."""
-    left, right = factors.unbind(1)
-    products = latent[:, 0, :, :, None] * latent[:, 1, :, None]
-    return (left @ right.mT - products).square().sum((1, 2, 3)) / latent.shape[2]
+    """[E] the mean of ‖z₁z₂ᵀ − A₁A₂ᵀ‖²_F for z [E, p, 2, B] and A [E, p, r, 2, B] of B pairs."""
+    left, right = factors.unbind(3)
+    if factors.shape[1] <= _FEW_FEATURES:
+        modelled = (left[:, :, None] * right[:, None]).sum(3)
+    else:
+        modelled = torch.einsum("earb,ecrb->eacb", left, right)
+    misses = torch.addcmul(modelled, latent[:, :, None, 0], latent[:, None, :, 1], value=-1)
+    return misses.square().sum((1, 2, 3)) / latent.shape[3]
 
 
 def nugget_profile(factors: Tensor, latent: Tensor, owners: Tensor, nuggets: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The fitted model: warp, Gaussian process, flow and latent kernel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -65,7 +65,9 @@ class Frame:
         if self.whitens:
             self.mean = model.process.mean(context)[:, None]
             self.root = torch.linalg.cholesky_ex(model.process.kernel.terms(context).marginal()).L
-        self.transport = Transport(model.field, model.copy_for(label), shape.path, shape.solver_steps)
+        self.transport = Transport(
+            model.field, model.copy_for(label), shape.path, shape.solver_steps
+        )
 
     def conditions(self) -> Tensor:
         """[N, k] what the flow sees besides u and the point."""
@@ -86,7 +88,7 @@ class Frame:
         return white, -self.root.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
 
     def pull_back(self, warped: Tensor, probes: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """z and log|det ∂z/∂x| [N, S]; or its estimates [N, k] from `probes` [N, k, p] at S = 1."""
+        """z and log|det ∂z/∂x| [N, S], or at S = 1 its estimates from `probes` [N, k, p]."""
         white, log_det = self.whiten(warped)
         if not self.model.uses_flow:
             return white, log_det
@@ -98,14 +100,20 @@ class Frame:
         change = change if probes is not None else change.view(points.shape[:2])
         return latent if axes is None else latent @ axes, log_det + change
 
-    def push(self, latent: Tensor, precision: torch.dtype = torch.float64) -> Tensor:
-        """x from z, solving the ODE in `precision`."""
+    def push(self, latent: Tensor, roughly: bool = False) -> Tensor:
+        """x from z. `roughly` takes few steps in float32, for draws that only train a classifier."""
         white = latent
         if self.model.uses_flow:
             axes = self.axes()
-            points = (latent if axes is None else latent @ axes.mT).flatten(0, 1).to(precision)
+            points = (latent if axes is None else latent @ axes.mT).flatten(0, 1)
+            transport = self.transport
+            if roughly:
+                points, transport = (
+                    points.float(),
+                    replace(transport, steps=min(transport.steps, 4)),
+                )
             conditions = self.conditions().repeat_interleave(latent.shape[1], dim=0)
-            white = self.transport.push(points, conditions).view(latent.shape).to(latent.dtype)
+            white = transport.push(points, conditions).view(latent.shape).to(latent.dtype)
             white = white if axes is None else white @ axes
         return self.mean + white @ self.root.mT if self.whitens else white
 

@@ -42,7 +42,7 @@ class KernelTerms(NamedTuple):
 
 
 class StructuredKernel(nn.Module):
-    """K(s, t) = A(s)A(t)ᵀ + S(s)·[B₁ e^−|Δτ|/ℓ₁ + B₂ Matérn₃/₂(|Δτ|/ℓ₂) + g(t)² D·1{same visit}]·S(t).
+    """K(s, t) = A(s)A(t)ᵀ + S(s)[B₁e^(−|Δτ|/ℓ₁) + B₂Matérn₃/₂(|Δτ|/ℓ₂) + g²D·1{same visit}]S(t).
 
     A is a spline of rank r, S a diagonal spline scale, g a spline gain on the noise, and τ(t) a
     clock that runs faster where subjects change faster. Classes may differ in S, in g and in the

@@ -15,7 +15,7 @@ from pfm_lightning.model.process import KernelTerms
 
 
 class Records(NamedTuple):
-    """n records padded to J visits: their positions [n, J] and which cells were `seen` [n, J, p]."""
+    """n records padded to J visits: their positions [n, J] and the cells `seen` [n, J, p]."""
 
     visits: Tensor
     seen: Tensor

@@ -85,7 +85,9 @@ def load_model(folder: Path) -> tuple[PanelModel, dict[str, Any]]:
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"The model in {folder} is damaged: {_reason(error)}. {_RESTORE}") from error
+        raise InputError(
+            f"The model in {folder} is damaged: {_reason(error)}. {_RESTORE}"
+        ) from error
     return model.requires_grad_(False), record
 
 

@@ -14,8 +14,10 @@ from pfm_lightning.model.field import Path, Velocity
 from pfm_lightning.model.network import StackedMLP
 
 # Small enough for the hidden layers to stay in a CPU's cache, and for a GPU to be kept busy.
-_ROWS = {"cpu": 2048}
+_ROWS = {"cpu": 2000}
 _ACCELERATOR_ROWS = 131072
+
+Slope = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -28,46 +30,38 @@ class Transport:
     steps: int
 
     def _solve(
-        self, slope: Callable[[Tensor, Tensor], Tensor], state: Tensor, start: float, end: float
+        self,
+        slope: Callable[[Velocity, slice], Slope],
+        start: Tensor,
+        conditions: Tensor,
+        span: tuple[float, float],
     ) -> Tensor:
-        grid = torch.linspace(start, end, self.steps + 1, dtype=state.dtype, device=state.device)
-        with torch.autocast(state.device.type, enabled=False):
-            return odeint(slope, state, grid, method="rk4")[-1]
+        """Integrate the rows of `start` over `span`, a chunk at a time."""
+        size, ends = _ROWS.get(start.device.type, _ACCELERATOR_ROWS), []
+        grid = torch.linspace(*span, self.steps + 1, dtype=start.dtype, device=start.device)
+        with torch.no_grad(), torch.autocast(start.device.type, enabled=False):
+            for first in range(0, max(len(start), 1), size):
+                rows = slice(first, first + size)
+                fixed = conditions[rows].T.to(start.dtype)
+                field = Velocity(self.network, self.copy, self.path, fixed)
+                path = odeint(slope(field, rows), start[rows].T.contiguous(), grid, method="rk4")
+                ends.append(path[-1].T.contiguous())
+        return torch.cat(ends)
 
-    def _chunks(self, points: Tensor) -> list[slice]:
-        rows = _ROWS.get(points.device.type, _ACCELERATOR_ROWS)
-        return [slice(start, start + rows) for start in range(0, max(len(points), 1), rows)]
-
-    def _field(self, conditions: Tensor, points: Tensor) -> Velocity:
-        with torch.autocast(points.device.type, enabled=False):
-            return Velocity(self.network, self.copy, self.path, conditions.to(points.dtype))
-
-    @torch.no_grad()
     def push(self, points: Tensor, conditions: Tensor) -> Tensor:
-        """φ(z) for `points` [N, p]."""
-        return torch.cat(
-            [
-                self._solve(self._field(conditions[rows], points), points[rows], 0.0, 1.0)
-                for rows in self._chunks(points)
-            ]
-        )
+        """φ(z) for `points` [N, p] with `conditions` [N, k]."""
+        return self._solve(lambda field, _: field, points, conditions, (0.0, 1.0))
 
-    @torch.no_grad()
     def pull_back(
         self, points: Tensor, conditions: Tensor, probes: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """ψ(x) and log|det ∇ψ(x)|: [N, 1], or one estimate for each of `probes` [N, k, p]."""
         features, traces = points.shape[1], 1 if probes is None else probes.shape[1]
+
+        def slope(field: Velocity, rows: slice) -> Slope:
+            chosen = None if probes is None else probes[rows].permute(1, 2, 0).contiguous()
+            return lambda u, state: torch.cat(field.with_divergence(u, state[:features], chosen))
+
         start = torch.cat([points, points.new_zeros(len(points), traces)], dim=1)
-
-        def solve(rows: slice) -> Tensor:
-            field = self._field(conditions[rows], points)
-            chosen = None if probes is None else probes[rows]
-
-            def slope(u: Tensor, state: Tensor) -> Tensor:
-                return torch.cat(field.with_divergence(u, state[:, :features], chosen), dim=1)
-
-            return self._solve(slope, start[rows], 1.0, 0.0)
-
-        end = torch.cat([solve(rows) for rows in self._chunks(points)])
+        end = self._solve(slope, start, conditions, (1.0, 0.0))
         return end[:, :features], end[:, features:]

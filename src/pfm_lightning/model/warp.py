@@ -59,7 +59,9 @@ class Warp(nn.Module):
     def cosines(self) -> Tensor:
         """[ORDERS, KNOTS]: the log-slopes at the knots are `shape` times these."""
         steps = torch.arange(KNOTS, dtype=self.knots.dtype, device=self.knots.device)
-        return math.sqrt(2) * torch.cos(math.pi * steps[1 : ORDERS + 1, None] * (steps + 0.5) / KNOTS)
+        return math.sqrt(2) * torch.cos(
+            math.pi * steps[1 : ORDERS + 1, None] * (steps + 0.5) / KNOTS
+        )
 
     def slopes(self) -> Tensor:
         """[p, KNOTS] g′ at the knots."""

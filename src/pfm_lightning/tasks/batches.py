@@ -40,7 +40,10 @@ class Batch:
         """Pad the given subjects, each of whom has a visit."""
         counts = (panel.offsets[subjects + 1] - panel.offsets[subjects])[:, None]
         steps = np.arange(counts.max())
-        visits, present = panel.offsets[subjects, None] + np.minimum(steps, counts - 1), steps < counts
+        visits, present = (
+            panel.offsets[subjects, None] + np.minimum(steps, counts - 1),
+            steps < counts,
+        )
         values = np.where(present[..., None], panel.values[visits], np.nan)
         return cls(panel, subjects, visits, present, values)
 
@@ -65,7 +68,7 @@ class Batch:
         return fitted.context(self.panel.times[self.visits.ravel()], covariates, label)
 
     def random(self, key: tuple[int, ...], shape: tuple[int, ...], normal: bool = True) -> Floats:
-        """[n, J, *shape] standard normal or uniform numbers, seeded by `key` and each subject's id."""
+        """[n, J, *shape] normal or uniform numbers, seeded by `key` and each subject's id."""
         numbers = np.full((*self.visits.shape, *shape), 0.5)
         for row, count, subject in zip(numbers, self.present.sum(1), self.subjects, strict=True):
             generator = subject_generator(self.panel.ids[subject], key)

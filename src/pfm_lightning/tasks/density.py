@@ -62,6 +62,7 @@ def batch_log_likelihood(records: ClassRecords, form: Form) -> Tensor:
 @torch.no_grad()
 def class_log_likelihoods(fitted: Fitted, panel: Panel, form: Form, labels: Ints) -> Floats:
     """[n, K] log-density under each class. Where `labels` is not -1, others get −∞."""
+
     def subjects_with(cells: np.ndarray) -> np.ndarray:
         return np.bincount(panel.owners[cells.any(1)], minlength=len(panel)) > 0
 

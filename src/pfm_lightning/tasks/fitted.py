@@ -35,7 +35,7 @@ class Fitted:
         return torch.tensor(array, device=self.model.device)
 
     def context(self, times: Floats, covariates: Floats, labels: Ints | int) -> Context:
-        """The context of N visits with `covariates` [N, c], each of one class or all of the same."""
+        """The context of N visits with `covariates` [N, c], and one class for each or for all."""
         classes = self.tensor(np.broadcast_to(labels, times.shape))
         return Context(self.tensor(times), self.tensor(covariates), self.model.contrasts[classes])
 
@@ -82,7 +82,9 @@ class Fitted:
     def load(cls, folder: str | os.PathLike[str]) -> "Fitted":
         """Read a model folder, or the model of a run folder."""
         given = Path(folder)
-        homes = [home for home in (given, given / "model") if (home / storage.DESCRIPTION).is_file()]
+        homes = [
+            home for home in (given, given / "model") if (home / storage.DESCRIPTION).is_file()
+        ]
         if not homes:
             unfinished = (given / "config.yaml").is_file()
             raise InputError(
@@ -94,7 +96,9 @@ class Fitted:
         schema, shape = Schema.from_dict(description.get("schema")), model.architecture
         sizes = (len(schema.features), schema.covariate_width, max(len(schema.classes), 1))
         record = description.get("fit")
-        if sizes != (shape.features, shape.covariates, shape.classes) or not isinstance(record, dict):
+        if sizes != (shape.features, shape.covariates, shape.classes) or not isinstance(
+            record, dict
+        ):
             raise InputError(
                 f"The model in {homes[0]} is damaged: its description does not fit its weights. "
                 "Restore it from a copy, or fit again."

@@ -12,13 +12,13 @@ from pfm_lightning.tasks.records import ClassRecords
 
 
 def draw_records(
-    records: ClassRecords, normals: Floats, noise: bool, precision: torch.dtype = torch.float64
+    records: ClassRecords, normals: Floats, noise: bool, roughly: bool = False
 ) -> Tensor:
     """[n, J, S, p] warped values of new subjects at the batch's times."""
     curve, error = kalman.draw(records.latent, records.fitted.tensor(normals))
     latent = (curve + error if noise else curve).mT
     frame = records.frame(np.ones_like(records.batch.present))[0]
-    return frame.push(latent.flatten(0, 1), precision).view(latent.shape)
+    return frame.push(latent.flatten(0, 1), roughly).view(latent.shape)
 
 
 def draw_classes(panel: Panel, probabilities: Floats, draws: int, seed: int) -> Ints:

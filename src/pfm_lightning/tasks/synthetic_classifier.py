@@ -22,13 +22,13 @@ _BATCH_NUMBERS = 4_000_000
 
 
 def training_sets(fitted: Fitted, batch: Batch, seed: int) -> tuple[Tensor, Tensor]:
-    """Synthetic inputs [n, F·K, J·p] with the classes in turn, and the subjects' own [n, 1, J·p]."""
+    """Synthetic inputs [n, F·K, J·p] with the classes in turn, and the real ones [n, 1, J·p]."""
     classes = []
     for label in range(fitted.model.architecture.classes):
         records = ClassRecords(fitted, batch, label)
         shape = (1, batch.visits.shape[1], records.latent.shocks, SUBJECTS_A_CLASS)
         normals = np.random.default_rng([seed, label]).standard_normal(shape)
-        drawn = draw_records(records, normals, noise=True, precision=torch.float32)
+        drawn = draw_records(records, normals, noise=True, roughly=True)
         if fitted.intervals(batch.values).any():
             # Whole numbers are compared as whole numbers.
             drawn = fitted.encode(fitted.decode(drawn), 0.5)[0]
@@ -41,7 +41,9 @@ def training_sets(fitted: Fitted, batch: Batch, seed: int) -> tuple[Tensor, Tens
     inputs, own = inputs - centre, own - centre
     ridge = 1e-6 * torch.eye(inputs.shape[2], dtype=inputs.dtype, device=inputs.device)
     root = torch.linalg.cholesky_ex(inputs.mT @ inputs / inputs.shape[1] + ridge).L.mT
-    inputs, own = (torch.linalg.solve_triangular(root, x, upper=True, left=False) for x in (inputs, own))
+    inputs, own = (
+        torch.linalg.solve_triangular(root, x, upper=True, left=False) for x in (inputs, own)
+    )
     return inputs.float().contiguous(), own.float()
 
 
@@ -52,14 +54,16 @@ def train_and_score(inputs: Tensor, own: Tensor, classes: int, seed: int) -> Ten
     template = StackedMLP(1, [width, *_HIDDEN, classes], "relu")
     template.initialise(generator)
     network = stack([template] * subjects).to(inputs.device)
-    optimiser = torch.optim.AdamW(network.parameters(), _LEARNING_RATE, weight_decay=0.1)
+    optimiser = torch.optim.AdamW(
+        network.parameters(), _LEARNING_RATE, weight_decay=0.1, fused=True
+    )
     labels = (torch.arange(rows, device=inputs.device) % classes).expand(subjects, -1)
     split = rows * 4 // 5
     picks = torch.randint(split, (_STEPS, _BATCH_SIZE), generator=generator).to(inputs.device)
     logits, best = own.new_zeros(subjects, classes), own.new_full((subjects,), torch.inf)
 
     def losses(chosen: Tensor | slice) -> Tensor:
-        outputs = network(inputs[:, chosen]).mT
+        outputs = network(inputs[:, chosen].mT)
         return cross_entropy(outputs, labels[:, chosen], reduction="none").mean(1)
 
     for step, chosen in enumerate(picks, start=1):
@@ -69,7 +73,7 @@ def train_and_score(inputs: Tensor, own: Tensor, classes: int, seed: int) -> Ten
         optimiser.step()
         if step % _CHECK_EVERY == 0:
             held_back = losses(slice(split, None))
-            logits = torch.where((held_back < best)[:, None], network(own)[:, 0], logits)
+            logits = torch.where((held_back < best)[:, None], network(own.mT)[..., 0], logits)
             best = torch.minimum(best, held_back)
     return logits
 

@@ -78,7 +78,9 @@ def sample(
 ) -> Chunks:
     """Synthetic visits, followed by the subjects' label and covariates if the model has any."""
     schema, seed = fitted.schema, _seed(seed)
-    schedule, shown = read_schedule(times, schema, subjects, covariates, np.random.default_rng(seed))
+    schedule, shown = read_schedule(
+        times, schema, subjects, covariates, np.random.default_rng(seed)
+    )
     if label is not None:
         schedule = replace(schedule, labels=np.full(len(schedule), schema.class_index(label)))
 
@@ -108,7 +110,10 @@ def _completed(
     def pieces() -> Iterator[tuple[Panel, Floats]]:
         for chosen in _subject_ranges(targets.counts, draws * len(fitted.schema.features)):
             part = targets.select(chosen)
-            yield part, completion.complete(fitted, visits.select(chosen), part, draws, noise, fixed)
+            yield (
+                part,
+                completion.complete(fitted, visits.select(chosen), part, draws, noise, fixed),
+            )
 
     return len(targets.times), pieces()
 
@@ -154,20 +159,28 @@ def bands(
     return Chunks(targets * len(schema.columns), 7, pieces())
 
 
-def log_density(fitted: Fitted, table: Any) -> pd.Series:
-    """The panel density of each row."""
-    points, index = read_points(table, fitted.schema)
-    return pd.Series(density.log_density(fitted, points), index, name="log_density")
-
-
-def approximate_log_density(
-    fitted: Fitted, table: Any, probes: int, seed: int | None
-) -> pd.DataFrame:
-    """The panel density of each row by a stochastic trace, with its standard error."""
-    points, index = read_points(table, fitted.schema)
+def _densities(
+    fitted: Fitted, points: Panel, probes: int | None, seed: int | None
+) -> dict[str, Floats]:
+    if probes is None:
+        return {"log_density": density.log_density(fitted, points)}
     probes = whole_number("probes", probes, 2, 1024)
     estimate, error = density.approximate_log_density(fitted, points, probes, _seed(seed))
-    return pd.DataFrame({"log_density": estimate, "standard_error": error}, index)
+    return {"log_density": estimate, "standard_error": error}
+
+
+def log_density(fitted: Fitted, table: Any, probes: int | None, seed: int | None) -> pd.DataFrame:
+    """The panel density of each row; with `probes`, by a stochastic trace with its error."""
+    points, index = read_points(table, fitted.schema)
+    return pd.DataFrame(_densities(fitted, points, probes, seed), index)
+
+
+def scored_rows(fitted: Fitted, table: Any, probes: int | None, seed: int | None) -> pd.DataFrame:
+    """`log_density` beside the rows that it scores."""
+    points = read_points(table, fitted.schema)[0]
+    rows = fitted.schema.frame(points.ids, points.stamps, points.values)
+    scores = _densities(fitted, points, probes, seed).items()
+    return rows.assign(**{_free_name(name, fitted): values for name, values in scores})
 
 
 def _subjects(fitted: Fitted, panel: Panel) -> pd.Index:
@@ -195,7 +208,11 @@ def read_priors(fitted: Fitted, priors: Any) -> Floats | None:
         weights = np.array(priors, dtype=np.float64)
     except (TypeError, ValueError):
         weights = np.empty(0)
-    if weights.shape != (len(classes),) or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
+    if (
+        weights.shape != (len(classes),)
+        or not (weights >= 0).all()
+        or not 0 < weights.sum() < np.inf
+    ):
         raise InputError(
             f"priors must be 'uniform', or give a weight of 0 or more to each of the classes "
             f"{', '.join(map(str, classes))}."

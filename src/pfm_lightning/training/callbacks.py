@@ -110,7 +110,7 @@ class WassersteinCallback(_Validation):
 
     @staticmethod
     def _at_all_times(fitted: Fitted, real: Panel, share: np.ndarray) -> Floats:
-        """[k, N, p] a synthetic counterpart of each subject in `share`, at all of `real`'s times."""
+        """[k, N, p] a synthetic counterpart of each subject in `share`, at all `real`'s times."""
         order, total = np.argsort(real.times, kind="stable"), len(real.times)
         times = np.tile(real.times[order], len(share))
         schedule = replace(

@@ -54,7 +54,9 @@ class Cohort:
     def fingerprint(self) -> str:
         """A digest of everything read from the table."""
         panel = self.panel
-        digest = hashlib.sha256(json.dumps([self.schema.to_dict(), [*map(str, panel.ids)]]).encode())
+        digest = hashlib.sha256(
+            json.dumps([self.schema.to_dict(), [*map(str, panel.ids)]]).encode()
+        )
         for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
             digest.update(array.tobytes())
         return digest.hexdigest()

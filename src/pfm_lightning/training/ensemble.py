@@ -109,7 +109,7 @@ class Ensemble:
         return self.settings.gaussian.start and (member is self.twin or self.calibrates)
 
     def fit_processes(self, team: Team) -> None:
-        """Fit the warps and Gaussian processes. The twin's goes first, so that it sees no others."""
+        """Fit the warps and Gaussian processes. The twin goes first, to stay held out."""
         first = self.twin if self.twin and self.has_own_process(self.twin) else self.final
         self._adapt(first)
         steps = self.settings.gaussian.max_steps
@@ -157,7 +157,9 @@ class Ensemble:
 
     def snapshot(self) -> dict[str, Tensor]:
         """Everything learned so far."""
-        state = {f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()}
+        state = {
+            f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()
+        }
         for member in self.members:
             state |= prefixed(f"model{member.fold}", member.model.state_dict())
             state |= prefixed(f"prior{member.fold}", member.variances)

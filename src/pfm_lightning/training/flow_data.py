@@ -11,7 +11,7 @@ from pfm_lightning.model.panel_model import Frame, standard_log_density
 from pfm_lightning.model.transport import Transport
 from pfm_lightning.tasks.batches import by_class
 from pfm_lightning.training.ensemble import Ensemble, Member
-from pfm_lightning.training.sampling import VisitSampler
+from pfm_lightning.training.sampling import VisitSampler, gather
 from pfm_lightning.training.team import Team
 from pfm_lightning.training.visits import map_visits
 
@@ -32,7 +32,7 @@ def flow_rows(member: Member, panel: Panel, versions: int, seed: int, team: Team
         conditions = frame.conditions()[:, None].expand(-1, white.shape[1], -1)
         return torch.cat([white if axes is None else white @ axes.mT, conditions], dim=-1)
 
-    width = member.model.field.weights[0].shape[1] - 1
+    width = member.model.field.weights[0].shape[2] - 1
     return map_visits(member.fitted, panel, row, (versions, width), seed, team).float()
 
 
@@ -55,28 +55,30 @@ class FlowBatches:
                 offset = common
                 if member is ensemble.final or ensemble.has_own_process(member):
                     offset = sum(map(len, pools))
-                    pools.append(flow_rows(member, panel, _VERSIONS if uncertain else 1, seed, team))
+                    pools.append(
+                        flow_rows(member, panel, _VERSIONS if uncertain else 1, seed, team)
+                    )
                 for network in range(len(member.model.field)):
                     subjects = member.subjects_of(panel.labels, network)
                     self.streams.append((member, network, VisitSampler(panel, subjects, offset)))
         self.pool = torch.cat(pools)
 
     def draw(self, step: int, shape: tuple[int, int]) -> tuple[Tensor, Tensor, Tensor]:
-        """Inputs, output factors and target velocities, each [steps, E, batch, ·]."""
+        """Inputs, output factors and target velocities, each [steps, E, ·, batch]."""
         drawn, versions = [], self.pool.shape[1]
         for member, network, sampler in self.streams:
             generator = member.generator(self.seed, STAGE, network, self.team.rank, step)
             visits = sampler.draw(shape, 1, generator)[..., 0]
-            noise = torch.randn((*shape, self.features), generator=generator)
-            u = torch.rand((*shape, 1), generator=generator)
+            noise = torch.randn((shape[0], self.features, shape[1]), generator=generator)
+            u = torch.rand((shape[0], 1, shape[1]), generator=generator)
             if versions > 1:
                 visits = visits * versions + torch.randint(versions, shape, generator=generator)
             drawn.append((visits, noise, u))
         parts = zip(*drawn, strict=True)
         visits, noise, u = (torch.stack(part, dim=1).to(self.pool.device) for part in parts)
-        rows = self.pool.flatten(0, 1).index_select(0, visits.flatten()).view(*visits.shape, -1)
-        point, velocity = bridge(self.path, noise, rows[..., : self.features], u)
-        return field_inputs(point, u, rows[..., self.features :]), envelope(self.path, u), velocity
+        rows = gather(self.pool.flatten(0, 1), visits)
+        point, velocity = bridge(self.path, noise, rows[:, :, : self.features], u)
+        return field_inputs(point, u, rows[:, :, self.features :]), envelope(self.path, u), velocity
 
 
 class HeldOutGain:

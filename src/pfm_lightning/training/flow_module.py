@@ -95,7 +95,7 @@ class FlowMatchingModule(Stage):
         """[E] each network's flow-matching loss."""
         with self._network_precision():
             outputs = self.network(inputs)
-        return (outputs * factor - velocity).square().sum((1, 2)) / inputs.shape[1]
+        return (outputs * factor - velocity).square().sum((1, 2)) / inputs.shape[2]
 
     def _train_block(self, steps: int) -> Tensor:
         averages, weights = list(self.average.parameters()), list(self.network.parameters())

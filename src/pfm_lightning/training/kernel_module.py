@@ -33,6 +33,7 @@ class KernelFittingModule(Stage):
     _name = "kernel"
     network: StackedMLP
     converged: Tensor
+    latest: Tensor
 
     def __init__(self, flow: FlowMatchingModule) -> None:
         super().__init__(flow._settings)
@@ -40,15 +41,22 @@ class KernelFittingModule(Stage):
             raise InputError("Fit the FlowMatchingModule first, then make the KernelFittingModule.")
         self._ensembles, self._steps_before = flow._ensembles, flow._step
         self._members: list[tuple[Ensemble, Member]] = [
-            (ensemble, member) for ensemble in self._ensembles for member in ensemble.complete_members
+            (ensemble, member)
+            for ensemble in self._ensembles
+            for member in ensemble.complete_members
         ]
         self._by_moments = self._settings.kernel.loss == "moment"
         models = [member.model for _, member in self._members]
         # Without a flow, the Gaussian start's own correlation is already the answer.
-        done = [m.architecture.gaussian_start and not (m.uses_flow or self._by_moments) for m in models]
+        done = [
+            m.architecture.gaussian_start and not (m.uses_flow or self._by_moments) for m in models
+        ]
         self.register_buffer("converged", torch.tensor(done))
+        self.register_buffer("latest", torch.zeros(len(done)))
         if self._by_moments:
-            networks = [copy.deepcopy(cast(NetworkKernel, model.kernel).network) for model in models]
+            networks = [
+                copy.deepcopy(cast(NetworkKernel, model.kernel).network) for model in models
+            ]
             for (_, member), network in zip(self._members, networks, strict=True):
                 network.initialise(member.generator(self._settings.seed, STAGE))
             self.network = stack(networks)
@@ -87,23 +95,27 @@ class KernelFittingModule(Stage):
         return {index: latent_sample(*self._members[index], self._team) for index in pending}
 
     def _losses(self, inputs: Tensor, latent: Tensor) -> Tensor:
-        """[E] each network's moment loss on pairs of visits `latent` [E, 2, batch, p]."""
+        """[E] each network's moment loss on pairs of visits `latent` [E, p, 2, batch]."""
         with self._network_precision():
             outputs = self.network(inputs)
-        return moment_loss(latent, outputs.float().view(*latent.shape, -1))
+        return moment_loss(latent, outputs.float().view(*latent.shape[:2], -1, *latent.shape[2:]))
 
     def _train_block(self, steps: int) -> Tensor:
         if not self._by_moments:
-            return torch.stack([self._likelihood_round(i, steps) for i in range(len(self._members))])
+            return torch.stack(
+                [self._likelihood_round(i, steps) for i in range(len(self._members))]
+            )
         losses: list[Tensor] = []
         for first, shape in self._draws(steps):
-            losses += self._descend(zip(*self._batches.draw(first, shape), strict=True), self._losses)
+            losses += self._descend(
+                zip(*self._batches.draw(first, shape), strict=True), self._losses
+            )
         return torch.stack(losses).mean(0)
 
     def _likelihood_round(self, index: int, steps: int) -> Tensor:
         """One round of L-BFGS for a member; returns its negative log-likelihood a record."""
         if self.converged[index]:
-            return torch.zeros((), device=self.device)
+            return self.latest[index]
         member, sample = self._members[index][1], self._samples[index]
         fit = CorrelationFit(cast(StructuredKernel, member.model.kernel), sample, member.variances)
         value, gain = fit.round(steps, adapt_priors=self._step > 0)
@@ -111,13 +123,16 @@ class KernelFittingModule(Stage):
         count = torch.tensor(sum(len(group.visits) for group in sample.groups), device=self.device)
         records = int(sample.total(count))
         self.converged[index] = gain < TOLERANCE * records * sample.values.shape[1]
-        return torch.tensor(-value / records, device=self.device)
+        self.latest[index] = -value / records
+        return self.latest[index]
 
     def _after_block(self) -> None:
         if self._by_moments:
             for index, (_, member) in enumerate(self._members):
                 kernel = cast(NetworkKernel, member.model.kernel)
-                unstack(list(self.network.parameters()), index * len(kernel.network), kernel.network)
+                unstack(
+                    list(self.network.parameters()), index * len(kernel.network), kernel.network
+                )
                 self._nuggets[index](kernel)
 
     def _current(self, member: Member) -> Fitted:

@@ -23,7 +23,9 @@ _FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progre
 
 def config_of(settings: Settings) -> dict[str, Any]:
     """The settings as a config file has them. An object in `trainer` is named by its class."""
-    config = {name: asdict(getattr(settings, name)) for name in ("data", "gaussian", "flow", "kernel")}
+    config = {
+        name: asdict(getattr(settings, name)) for name in ("data", "gaussian", "flow", "kernel")
+    }
     whole = {"seed_everything": settings.seed, "preset": settings.preset, **config}
     plain = json.dumps(whole | {"trainer": settings.trainer}, default=lambda o: type(o).__name__)
     return dict(json.loads(plain))
@@ -76,7 +78,9 @@ class RunFolder:
 
     def finish(self, metrics: dict[str, Any]) -> None:
         """Write the metrics, and so mark the run as finished."""
-        write_atomically(self.path / METRICS, json.dumps(metrics, indent=1, ensure_ascii=False) + "\n")
+        write_atomically(
+            self.path / METRICS, json.dumps(metrics, indent=1, ensure_ascii=False) + "\n"
+        )
 
     def _check(self) -> None:
         remedy = "Choose another folder, or delete this one to start afresh."
@@ -85,7 +89,9 @@ class RunFolder:
             if METRICS in names:
                 raise InputError(f"{self.path} holds a finished run. {remedy}")
             if _FINGERPRINT not in names and (taken := sorted(names & {CONFIG, "model"})):
-                raise InputError(f"{self.path} already has a {taken[0]} of its own. Choose another folder.")
+                raise InputError(
+                    f"{self.path} already has a {taken[0]} of its own. Choose another folder."
+                )
             if CONFIG not in names:
                 return
             before = _flat(yaml.safe_load((self.path / CONFIG).read_bytes()))
@@ -102,4 +108,6 @@ class RunFolder:
         if digest != self.digest.encode() and not changes:
             changes = [f"the data in {now.get('data.path') or 'the table'} have changed"]
         if changes:
-            raise InputError(f"Cannot resume the run in {self.path}: {'; '.join(changes)}. {remedy}")
+            raise InputError(
+                f"Cannot resume the run in {self.path}: {'; '.join(changes)}. {remedy}"
+            )

@@ -56,7 +56,10 @@ def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
 
 
 def _train(
-    cohorts: Sequence[Cohort], settings: Settings, trainers: dict[str, Trainer], saved: dict[str, Any]
+    cohorts: Sequence[Cohort],
+    settings: Settings,
+    trainers: dict[str, Trainer],
+    saved: dict[str, Any],
 ) -> list[Ensemble]:
     data = holding(cohorts)
     sections = {name: asdict(getattr(settings, name)) for name in ("gaussian", "flow", "kernel")}
@@ -139,7 +142,8 @@ def _closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object) -> st
             f"\nThe model, its metrics and report.html are in {out}. Next:",
             f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv",
             f"  pfm complete {folder} VISITS.csv {times} --out bands.csv",
-            *[f"  pfm classify {folder} VISITS.csv --out classes.csv"] * bool(fitted.schema.classes),
+            *[f"  pfm classify {folder} VISITS.csv --out classes.csv"]
+            * bool(fitted.schema.classes),
             f"  tensorboard --logdir {folder}",
         ]
     return "\n".join(lines)

@@ -145,7 +145,9 @@ class Stage(LightningModule):
             self._validated = self._current(ensemble.twin or ensemble.final)
             if ensemble.twin is not None:
                 held_out = ensemble.cohort.validation
-                scores = log_likelihood(self._validated, held_out.select(self._team.share(len(held_out))))
+                scores = log_likelihood(
+                    self._validated, held_out.select(self._team.share(len(held_out)))
+                )
                 self._report({"val/log_likelihood": self._average(scores)})
 
     def _snapshot(self) -> dict[str, Tensor]:

@@ -41,7 +41,16 @@ _OBJECTS = ("logger", "callbacks", "strategy", "plugins", "profiler", "accelerat
 
 def add_trainer_arguments(parser: ArgumentParser) -> None:
     """Give a command line the `trainer` section."""
-    parser.add_class_arguments(Trainer, "trainer", skip=set(REFUSED), instantiate=False)
+    parser.add_class_arguments(Trainer, "trainer", skip=set(REFUSED))
+    parser.set_defaults({"trainer.devices": 1})
+
+
+def without_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """The entries of a parsed `trainer` section that the user changed."""
+    defaults = inspect.signature(Trainer).parameters
+    # Every device is used only on request, since these networks rarely gain from a second.
+    unchanged = {name: parameter.default for name, parameter in defaults.items()} | {"devices": 1}
+    return {key: value for key, value in options.items() if value != unchanged.get(key)}
 
 
 def _instantiated(options: dict[str, Any]) -> dict[str, Any]:
@@ -66,7 +75,9 @@ def _as_list(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
-def make_trainer(options: dict[str, Any], folder: Path | None, callbacks: list[Callback]) -> Trainer:
+def make_trainer(
+    options: dict[str, Any], folder: Path | None, callbacks: list[Callback]
+) -> Trainer:
     """A fresh trainer. It validates only if something will see the results."""
     known = inspect.signature(Trainer).parameters
     for key in options:

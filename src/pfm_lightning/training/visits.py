@@ -33,7 +33,7 @@ def map_visits(
     seed: int,
     team: Team,
 ) -> Tensor:
-    """[N, *shape] `transform` of each visit's `shape[0]` warped versions, gathered from all shares."""
+    """[N, *shape] `transform` of `shape[0]` warped versions of each visit, from all shares."""
     result = torch.zeros(len(panel.times), *shape, dtype=torch.float64, device=fitted.model.device)
     share = team.share(len(panel))
     for label, members in by_class(panel.labels[share], fitted.model.architecture.classes):

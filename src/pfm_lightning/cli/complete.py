@@ -1,0 +1,29 @@
+"""`pfm complete`."""
+
+from jsonargparse import ArgumentParser, Namespace
+
+from pfm_lightning.cli import parsing, task_io
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parsing.add_model(parser, "The visits that are known.")
+    parsing.add_text(parser, "--times", "Times for everyone: start:stop:count, or a list.")
+    parsing.add_text(parser, "--at", "A table of subjects and times, in place of --times.")
+    parser.add_argument("--level", type=float, default=0.9, help="Probability of the bands.")
+    parser.add_argument("--draws", type=int, help="Write this many draws in place of bands.")
+    parsing.add_noise(parser)
+    parsing.add_seed(parser)
+    parsing.add_out(parser)
+
+
+def run(args: Namespace) -> None:
+    from pfm_lightning.tasks import tables
+
+    fitted = task_io.load(args)
+    at = task_io.times(args, fitted)
+    if args.draws is None:
+        draws = tables.BAND_DRAWS
+        chunks = tables.bands(fitted, args.table, at, args.level, draws, args.noise, args.seed)
+    else:
+        chunks = tables.complete(fitted, args.table, at, args.draws, args.noise, args.seed)
+    task_io.write_chunks(chunks, args.out)

@@ -1,0 +1,69 @@
+"""The entry point: choose a command, and turn users' mistakes into one message."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from pfm_lightning import __version__
+from pfm_lightning.errors import InputError
+
+# Each module has `add_arguments` and `run`, and is imported only when its command is asked for.
+COMMANDS = {
+    "fit": "Train a model on a table, or resume an unfinished run.",
+    "sample": "Draw synthetic subjects.",
+    "complete": "Predict subjects' values at other times, as bands or draws.",
+    "density": "Log-density of each row, or of each subject.",
+    "classify": "Class probabilities of subjects.",
+    "evaluate": "Score a model on subjects that it has not seen.",
+    "crossval": "Cross-validate by subject.",
+    "report": "Write a run's report.html again.",
+    "simulate": "Write a simulated cohort.",
+    "microbiome": "Turn read counts into a table of components.",
+}
+_MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:<12}{purpose}" for name, purpose in COMMANDS.items())
+    return (
+        "usage: pfm COMMAND [options]\n\nPanel Flow Matching for longitudinal data.\n\n"
+        f"commands:\n{commands}\n\nRun 'pfm COMMAND --help' for a command's options."
+    )
+
+
+def _run(name: str, arguments: Sequence[str]) -> None:
+    from pfm_lightning.cli.parsing import Parser
+
+    if name not in COMMANDS:
+        raise InputError(f"'{name}' is not a command. Choose one of: {', '.join(COMMANDS)}.")
+    command = importlib.import_module(f"pfm_lightning.cli.{name}")
+    parser = Parser(prog=f"pfm {name}", description=COMMANDS[name])
+    command.add_arguments(parser)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"Warning: {message}", file=sys.stderr
+        )
+        command.run(parser.read(arguments))
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit code."""
+    name, *arguments = (sys.argv[1:] if args is None else args) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(__version__ if name == "--version" else _usage())
+        return 0
+    try:
+        _run(name, arguments)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return _MISTAKE
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader has left, as `head` does; Python must not try to flush to it at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _CLOSED_PIPE
+    return 0

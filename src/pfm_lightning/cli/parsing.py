@@ -1,0 +1,74 @@
+"""The argument parser, and the arguments that several commands share."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import ArgumentParser, Namespace
+
+from pfm_lightning.config.settings import unknown_option
+from pfm_lightning.errors import InputError
+
+
+class Parser(ArgumentParser):
+    """A parser whose errors are one message, without the page of usage."""
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        unknown = re.search(r"[Uu]nrecognized arguments: --([\w.]+)", message)
+        if unknown:
+            flags = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]
+            raise unknown_option(unknown[1], flags, "--")
+        raise InputError(" ".join(message.split()) + f" (See '{self.prog} --help'.)")
+
+    def read(self, arguments: Sequence[str]) -> Namespace:
+        """Parse `arguments`, in which a value may start with a minus, as in `--times -2:5:8`."""
+        joined: list[str] = []
+        for argument in arguments:
+            if re.match(r"-\.?\d", argument) and joined and re.fullmatch(r"--[\w.]+", joined[-1]):
+                joined[-1] += f"={argument}"
+            else:
+                joined.append(argument)
+        return self.parse_args(joined)
+
+
+def add_model(parser: ArgumentParser, table: str | None = None) -> None:
+    """The model's folder, the device, and optionally a table described by `table`."""
+    parser.add_argument("model", type=str, help="A run folder or a saved model.")
+    if table is not None:
+        parser.add_argument("table", type=str, help=table)
+    parser.add_argument("--device", type=str, default="cpu", help="Where to compute, e.g. cuda.")
+
+
+def add_seed(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, help="Seed of the random draws.")
+
+
+def add_noise(parser: ArgumentParser) -> None:
+    purpose = "Draw what would be measured; false draws the smooth curve beneath it."
+    parser.add_argument("--noise", type=bool, default=True, help=purpose)
+
+
+def add_priors(parser: ArgumentParser) -> None:
+    purpose = "Class priors: uniform, or '{class: weight, ...}'. By default, as in training."
+    add_text(parser, "--priors", purpose)
+
+
+def add_out(parser: ArgumentParser) -> None:
+    purpose = "A .csv, .tsv, .gz or .parquet file. By default, CSV on standard output."
+    add_text(parser, "--out", purpose)
+
+
+def add_text(parser: ArgumentParser, flag: str, purpose: str) -> None:
+    """An optional value that is taken as typed, and never read as YAML."""
+    parser.add_argument(flag, help=purpose)
+
+
+def read_mapping(text: str, flag: str) -> Any:
+    """`{name: value, ...}` or a list, with every value kept as text, so that `no` stays a word."""
+    try:
+        return yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        raise InputError(
+            f"Cannot read {flag} {text}. Write it as '{{name: value, ...}}'."
+        ) from error

@@ -1,0 +1,19 @@
+"""`pfm simulate`."""
+
+from jsonargparse import ArgumentParser, Namespace
+
+from pfm_lightning.cli import parsing
+from pfm_lightning.config.data import SimulationOptions
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_class_arguments(SimulationOptions)
+    parsing.add_out(parser)
+
+
+def run(args: Namespace) -> None:
+    from pfm_lightning.data.simulator import Simulation
+    from pfm_lightning.data.writing import write_table
+
+    simulation = Simulation(args.features, args.scores, args.classes)
+    write_table(simulation.table(args.subjects, args.seed), args.out)

@@ -1,0 +1,66 @@
+"""Loading a model and writing a result, for the task commands."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import Namespace
+
+from pfm_lightning.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pfm_lightning.tasks.fitted import Fitted
+    from pfm_lightning.tasks.tables import Chunks
+
+
+def check_out(args: Namespace) -> None:
+    """Refuse an `--out` that would replace one of the inputs."""
+    inputs = [Path(args[key]).resolve() for key in ("table", "at", "covariates") if args.get(key)]
+    if args.out is not None and Path(args.out).resolve() in inputs:
+        raise InputError(f"--out {args.out} is also an input. Choose another name.")
+
+
+def load(args: Namespace) -> "Fitted":
+    """The model that `args` name, on their device."""
+    from pfm_lightning.tasks.fitted import Fitted
+
+    check_out(args)
+    fitted = Fitted.load(args.model)
+    fitted.move_to(args.device)
+    return fitted
+
+
+def times(args: Namespace, fitted: "Fitted") -> Any:
+    """The list of `--times`, or the table of `--at`."""
+    from pfm_lightning.data.reading import parse_times
+
+    if (args.times is None) == (args.at is None):
+        raise InputError(
+            "Give either --times, such as 0:3650:20 or 0,365,730, or --at with a table."
+        )
+    return Path(args.at) if args.times is None else parse_times(args.times, fitted.schema)
+
+
+def write_chunks(chunks: "Chunks", out: str | None) -> None:
+    """Write a result piece by piece, with a progress bar."""
+    from pfm_lightning.console import progress_bar
+    from pfm_lightning.data.limits import check_output_size
+    from pfm_lightning.data.writing import write_table
+
+    check_output_size(chunks.rows, chunks.columns, streamed=True)
+    if out is None and sys.stdout.isatty():
+        # A bar would be drawn over the table.
+        write_table(chunks.pieces, out)
+        return
+
+    def counted() -> Iterator["pd.DataFrame"]:
+        with progress_bar() as bar:
+            task = bar.add_task("Rows", total=chunks.rows, note=out or "")
+            for piece in chunks.pieces:
+                yield piece
+                bar.advance(task, len(piece))
+
+    write_table(counted(), out)
