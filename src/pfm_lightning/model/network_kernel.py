@@ -1,13 +1,12 @@
 """The paper's kernel A(s)A(t)ᵀ with a network for A, and the nugget that makes it invertible."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.kalman import StateSpace
 from pfm_lightning.model.network import StackedMLP
-
-# Up to here, elementwise products beat a batch of tiny matrix products.
-_FEW_FEATURES = 6
 
 
 class NetworkKernel(nn.Module):
@@ -38,15 +37,36 @@ def kernel_inputs(times: Tensor) -> Tensor:
     return times.clamp(0, 1) - 0.5
 
 
+class _MomentLoss(torch.autograd.Function):
+    """The p × r products as a few elementwise steps over the batch.
+
+    Batched products of such tiny matrices, and their autograd, take several times as long.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, latent: Tensor, factors: Tensor) -> Tensor:
+        misses = -latent[:, :, None, 0] * latent[:, None, :, 1]
+        for column in factors.unbind(2):
+            misses.addcmul_(column[:, :, None, 0], column[:, None, :, 1])
+        ctx.save_for_backward(misses, factors)
+        return torch.linalg.vector_norm(misses.flatten(1), dim=1) ** 2 / latent.shape[3]
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> tuple[None, Tensor]:
+        misses, factors = ctx.saved_tensors
+        misses = misses * (2 * outer[0] / misses.shape[3]).view(-1, 1, 1, 1)
+        gradient = torch.zeros_like(factors)
+        left, right = gradient.unbind(3)
+        for feature, row in enumerate(factors.unbind(1)):
+            left.addcmul_(misses[:, :, feature, None], row[:, None, :, 1])
+            right.addcmul_(misses[:, feature, :, None], row[:, None, :, 0])
+        return None, gradient
+
+
 def moment_loss(latent: Tensor, factors: Tensor) -> Tensor:
     """[E] the mean of ‖z₁z₂ᵀ − A₁A₂ᵀ‖²_F for z [E, p, 2, B] and A [E, p, r, 2, B] of B pairs."""
-    left, right = factors.unbind(3)
-    if factors.shape[1] <= _FEW_FEATURES:
-        modelled = (left[:, :, None] * right[:, None]).sum(3)
-    else:
-        modelled = torch.einsum("earb,ecrb->eacb", left, right)
-    misses = torch.addcmul(modelled, latent[:, :, None, 0], latent[:, None, :, 1], value=-1)
-    return misses.square().sum((1, 2, 3)) / latent.shape[3]
+    loss: Tensor = _MomentLoss.apply(latent, factors)
+    return loss
 
 
 def nugget_profile(factors: Tensor, latent: Tensor, owners: Tensor, nuggets: Tensor) -> Tensor:
