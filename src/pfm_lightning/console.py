@@ -11,7 +11,7 @@ def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
 
-def progress_bar() -> Progress:
+def progress_bar(shown: bool = True) -> Progress:
     """A bar whose tasks have a `note` field. Without a terminal it prints once, at the end."""
     return Progress(
         TextColumn("{task.description}", markup=False),
@@ -20,6 +20,7 @@ def progress_bar() -> Progress:
         TimeElapsedColumn(),
         TextColumn("{task.fields[note]}", markup=False),
         console=Console(stderr=True),
+        disable=not shown,
         redirect_stdout=False,
         refresh_per_second=4,
     )

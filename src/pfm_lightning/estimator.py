@@ -3,25 +3,34 @@
 import copy
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import pandas as pd
 import torch
 
 from pfm_lightning.config.data import DataOptions
+from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.config.settings import Settings, build, resolve
 from pfm_lightning.data.reading import read_visits
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
-from pfm_lightning.evaluation.summary import band_warnings
+from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.tasks import tables
 from pfm_lightning.tasks.fitted import Fitted
 
+if TYPE_CHECKING:
+    from pfm_lightning.evaluation.crossval import CrossValidation
+
 Folder = str | os.PathLike[str]
-Table = pd.DataFrame | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names = Sequence[str] | None
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, PanelWarning, stacklevel=3)
 
 
 class PanelFlow:
@@ -97,10 +106,9 @@ class PanelFlow:
         )
         cohort = Cohort.read(visits, settings.data, settings.seed)
         if cohort.account.set_aside and not verbose:
-            warnings.warn(str(cohort.account), PanelWarning, stacklevel=2)
+            _warn([str(cohort.account)])
         self._model, self.metrics = runner.fit(cohort, settings, out, verbose)
-        for message in band_warnings(self.metrics.get("validation", {})):
-            warnings.warn(message, PanelWarning, stacklevel=2)
+        _warn(band_warnings(self.metrics.get("validation", {})))
         return self
 
     def fit_many(
@@ -122,13 +130,57 @@ class PanelFlow:
             subject=subject, time=time, features=features, label=label, covariates=covariates
         )
         cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
-        for cohort in cohorts:
-            if cohort.account.set_aside:
-                warnings.warn(str(cohort.account), PanelWarning, stacklevel=2)
+        _warn([str(cohort.account) for cohort in cohorts if cohort.account.set_aside])
         models = [copy.copy(self) for _ in cohorts]
         for model, fitted in zip(models, runner.fit_stacked(cohorts, settings), strict=True):
             model._model, model.metrics = fitted, {"fit": fitted.record}
         return models
+
+    def crossval(
+        self,
+        visits: Table | None = None,
+        subject: str | None = None,
+        time: str | None = None,
+        features: Names = None,
+        label: str | None = None,
+        covariates: Names = None,
+        *,
+        folds: int | str = 5,
+        methods: Sequence[str] = ("bayes",),
+        priors: Any = None,
+        microbiome: Mapping[str, Any] | MicrobiomeOptions | None = None,
+        out: Folder | None = None,
+        verbose: bool = False,
+    ) -> "CrossValidation":
+        """Cross-validate these settings by subject, leaving this model as it is.
+
+        The result has `predictions`, one row a subject, and `metrics`. Other arguments are as in
+        `fit`.
+
+        Args:
+            folds: A number of stratified folds, or "loo" to leave out one subject at a time.
+            methods: The classifiers to score, "bayes" and "synthetic".
+            priors: Weights by class, or "uniform". By default, the classes' shares of the table.
+            microbiome: A study's options, in place of `visits`. Each fold fits its own components.
+        """
+        from pfm_lightning.evaluation.crossval import Folds
+        from pfm_lightning.training.crossval_run import cross_validate
+
+        settings = self._settings_for(
+            visits,
+            subject=subject,
+            time=time,
+            features=features,
+            label=label,
+            covariates=covariates,
+        )
+        study = build(MicrobiomeOptions | None, microbiome, "microbiome")
+        dealt = Folds(visits, settings.data, study, folds, methods, priors, settings.seed)
+        if dealt.account.set_aside and not verbose:
+            _warn([str(dealt.account)])
+        result = cross_validate(dealt, settings, out, verbose)
+        _warn([*schedule_warnings(result.metrics), *band_warnings(result.metrics)])
+        return result
 
     def sample(
         self,

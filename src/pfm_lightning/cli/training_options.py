@@ -1,5 +1,7 @@
 """The config that `fit` and `crossval` share."""
 
+from itertools import count
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -26,17 +28,35 @@ def add_training_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--config", action="config", help="A YAML file; later ones override.")
     parser.add_argument("--seed_everything", type=int, default=0, help="Seed of the whole fit.")
     parser.add_argument("--preset", type=Preset, default="default", help="Values of unset options.")
+    purpose = "The run folder. By default logs/NAME, after the first config or the table."
+    parser.add_argument("--out", type=str | None, help=purpose)
     for name, section in _SECTIONS.items():
         parser.add_class_arguments(section, name)
     add_trainer_arguments(parser)
 
 
-def _plain(value: Any) -> Any:
+def run_folder(args: Namespace, suffix: str) -> Path:
+    """`--out`, or else the first of logs/NAME, logs/NAME-2, ... that holds no finished run.
+
+    It has no timestamp, so all processes of a launch agree on it and a rerun resumes it.
+    """
+    from pfm_lightning.training.run_folder import METRICS
+
+    if args.out:
+        return Path(args.out)
+    source = args.config[0] if args.config else args.data.path
+    name = (Path(str(source or "")).name.split(".")[0] or "run") + suffix
+    folders = (Path("logs", name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in folders if not (folder / METRICS).exists())
+
+
+def plain(value: Any) -> Any:
+    """Parsed arguments as dictionaries and lists."""
     if isinstance(value, Namespace):
         value = value.as_dict()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items() if not str(key).startswith("__")}
-    return [_plain(item) for item in value] if isinstance(value, list) else value
+        return {key: plain(item) for key, item in value.items() if not str(key).startswith("__")}
+    return [plain(item) for item in value] if isinstance(value, list) else value
 
 
 def configured_model(args: Namespace) -> "PanelFlow":
@@ -44,6 +64,6 @@ def configured_model(args: Namespace) -> "PanelFlow":
     from pfm_lightning.estimator import PanelFlow
     from pfm_lightning.training.trainers import without_defaults
 
-    sections = {name: _plain(args[name]) for name in _SECTIONS}
-    trainer = without_defaults(_plain(args.trainer))
+    sections = {name: plain(args[name]) for name in _SECTIONS}
+    trainer = without_defaults(plain(args.trainer))
     return PanelFlow(args.preset, args.seed_everything, trainer=trainer, **sections)

@@ -65,6 +65,11 @@ class Panel:
             labels=self.labels[subjects],
         )
 
+    @property
+    def measured(self) -> NDArray[np.bool_]:
+        """[N] the visits with at least one measured cell."""
+        return np.asarray(~np.isnan(self.values).all(1))
+
     def keep_visits(self, keep: NDArray[np.bool_]) -> "Panel":
         """The visits where `keep` holds. Every subject stays, even with no visit left."""
         return Panel(

@@ -51,7 +51,7 @@ def hide_and_predict(fitted: Fitted, panel: Panel, budget: int, seed: int) -> Sc
     Every subject with two visits has one hidden. More are, evenly spread, while the visits that
     must be conditioned on stay within `budget`. The labels are not used.
     """
-    panel = panel.keep_visits(~np.isnan(panel.values).all(1))
+    panel = panel.keep_visits(panel.measured)
     eligible = np.flatnonzero(panel.counts > 1)
     if not len(eligible):
         return None

@@ -48,3 +48,39 @@ def describe_flow(record: dict[str, Any]) -> str:
         f"The flow adds {record['flow_gain']:.3f} ± {record['flow_gain_error']:.3f} nats a visit "
         f"to the Gaussian process on held-out subjects, after {steps:,} steps."
     )
+
+
+def _auc(figures: dict[str, Any]) -> str:
+    low, high = figures["auc_interval"]
+    return f"AUC {figures['auc']:.2f} ({low:.2f} to {high:.2f})"
+
+
+def describe_crossval(metrics: dict[str, Any]) -> str:
+    """The pooled figures of a cross-validation."""
+    lines = [f"Held out, {metrics['subjects']} subjects in {metrics['folds']} folds:"]
+    if "schedule" not in metrics:
+        return "\n".join([*lines, describe(metrics)])
+    for method in ("bayes", "synthetic"):
+        if figures := metrics.get(method):
+            lines.append(
+                f"  {method}: accuracy {figures['accuracy']:.2f}, misclassification "
+                f"{figures['misclassification']:.2f}, Brier score {figures['brier']:.3f}"
+            )
+            shown = figures["classes"] if len(figures["classes"]) > 2 else [figures["positive"]]
+            for name in shown:
+                rates = figures["classes"][name]
+                lines.append(
+                    f"    {name}: TPR {rates['tpr']:.2f}, FPR {rates['fpr']:.2f}, {_auc(rates)}"
+                )
+    return "\n".join([*lines, f"  the visit times alone: {_auc(metrics['schedule'])}"])
+
+
+def schedule_warnings(metrics: dict[str, Any]) -> list[str]:
+    """One message if the visit times give the label away; else none."""
+    if not metrics.get("schedule", {}).get("leaks"):
+        return []
+    return [
+        f"The visit times alone predict the label, with {_auc(metrics['schedule'])}. If the "
+        "outcome ends or changes follow-up, that leaks into every classifier. Keep only visits "
+        "from before any outcome can be known."
+    ]

@@ -113,7 +113,7 @@ def complete(
         probabilities[unknown] = bayes_probabilities(fitted, visits.select(unknown), None)
     classes = draw_classes(visits, probabilities, draws, seed)
     # With nothing measured there is no anchor, and the answer is a synthetic subject.
-    measured = np.bincount(visits.owners, ~np.isnan(visits.values).all(1), len(visits)) > 0
+    measured = np.bincount(visits.owners, visits.measured, len(visits)) > 0
     through_flow = fitted.model.copula | ~measured
     result, owners = np.empty((len(positions), draws, visits.values.shape[1])), targets.owners
     for label in range(probabilities.shape[1]):

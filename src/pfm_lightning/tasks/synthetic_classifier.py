@@ -84,7 +84,7 @@ def synthetic_probabilities(
 ) -> Floats:
     """[n, K] PFM-Synthe. The priors default to the training frequencies."""
     classes, features = fitted.model.architecture.classes, panel.values.shape[1]
-    panel = panel.keep_visits(~np.isnan(panel.values).all(1))
+    panel = panel.keep_visits(panel.measured)
     counts, scores = panel.counts, np.zeros((len(panel), classes))
     if counts.max(initial=0) * features > MAX_CELLS:
         raise InputError(

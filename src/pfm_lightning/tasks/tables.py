@@ -11,6 +11,7 @@ import pandas as pd
 from pfm_lightning.data.limits import check_output_size
 from pfm_lightning.data.panel import Floats, Ints, Panel
 from pfm_lightning.data.reading import read_points, read_schedule, read_targets, read_visits
+from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.classification import bayes_probabilities
@@ -194,13 +195,18 @@ def log_likelihood(fitted: Fitted, table: Any) -> pd.Series:
     return pd.Series(scores, _subjects(fitted, panel), name="log_likelihood")
 
 
-def read_priors(fitted: Fitted, priors: Any) -> Floats | None:
+def check_method(method: str) -> str:
+    """`method`, if it names a classifier."""
+    if method not in METHODS:
+        raise InputError(f"method must be 'bayes' or 'synthetic', not {method!r}.")
+    return method
+
+
+def read_priors(schema: Schema, priors: Any) -> Floats:
     """Class priors from a mapping, a list in the order of the classes, or "uniform"."""
-    classes = fitted.schema.classes
-    if priors is None:
-        return None
+    classes = schema.classes
     if isinstance(priors, Mapping | pd.Series):
-        by_index = {fitted.schema.class_index(label): value for label, value in priors.items()}
+        by_index = {schema.class_index(label): value for label, value in priors.items()}
         priors = [by_index.get(index) for index in range(len(classes))]
     elif isinstance(priors, str) and priors == "uniform":
         priors = [1] * len(classes)
@@ -225,9 +231,8 @@ def predict_proba(fitted: Fitted, table: Any, method: str, priors: Any, seed: in
     schema = fitted.schema
     if schema.label is None:
         raise InputError("This model has no classes. To classify, fit it with a label column.")
-    if method not in METHODS:
-        raise InputError(f"method must be 'bayes' or 'synthetic', not {method!r}.")
-    weights = read_priors(fitted, priors)
+    check_method(method)
+    weights = fitted.frequencies if priors is None else read_priors(schema, priors)
     # The label is what is asked for, so whatever stands in its column is not read.
     panel = read_visits(table, replace(schema, label=None, classes=()))
     if method == "bayes":

@@ -53,13 +53,15 @@ class Cohort:
 
     def fingerprint(self) -> str:
         """A digest of everything read from the table."""
-        panel = self.panel
-        digest = hashlib.sha256(
-            json.dumps([self.schema.to_dict(), [*map(str, panel.ids)]]).encode()
-        )
-        for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
-            digest.update(array.tobytes())
-        return digest.hexdigest()
+        return fingerprint(self.schema, self.panel)
+
+
+def fingerprint(schema: Schema, panel: Panel) -> str:
+    """A digest of a table as it was read."""
+    digest = hashlib.sha256(json.dumps([schema.to_dict(), [*map(str, panel.ids)]]).encode())
+    for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
+        digest.update(array.tobytes())
+    return digest.hexdigest()
 
 
 def assign_folds(labels: Ints, validation_fraction: float, seed: int) -> Ints:

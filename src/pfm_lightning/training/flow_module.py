@@ -98,7 +98,7 @@ class FlowMatchingModule(Stage):
         return (outputs * factor - velocity).square().sum((1, 2)) / inputs.shape[2]
 
     def _train_block(self, steps: int) -> Tensor:
-        averages, weights = list(self.average.parameters()), list(self.network.parameters())
+        averages, weights = tuple(self.average.parameters()), tuple(self.network.parameters())
         losses = []
         for first, shape in self._draws(steps):
             batches = zip(*self._batches.draw(first, shape), strict=True)

@@ -47,9 +47,9 @@ class Checkpoints(Callback):
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def _save(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             save_checkpoint(self.path, cast(Stage, pl_module)._snapshot())
 
-    on_fit_start = _save
-    on_train_batch_end = _save
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self.on_fit_start(trainer, pl_module)

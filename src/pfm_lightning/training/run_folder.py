@@ -21,20 +21,22 @@ _FINGERPRINT, _LOCK = ".data-sha256", ".lock"
 _FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progress_bar")
 
 
-def config_of(settings: Settings) -> dict[str, Any]:
+def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
     """The settings as a config file has them. An object in `trainer` is named by its class."""
     config = {
         name: asdict(getattr(settings, name)) for name in ("data", "gaussian", "flow", "kernel")
     }
     whole = {"seed_everything": settings.seed, "preset": settings.preset, **config}
-    plain = json.dumps(whole | {"trainer": settings.trainer}, default=lambda o: type(o).__name__)
+    plain = json.dumps(
+        whole | {"trainer": settings.trainer} | more, default=lambda o: type(o).__name__
+    )
     return dict(json.loads(plain))
 
 
 def _flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in config.items():
-        nested = isinstance(value, Mapping) and value
+        nested = isinstance(value, Mapping) and (value or not prefix)
         flat |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
 
@@ -102,8 +104,7 @@ class RunFolder:
         changes = [
             f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
             for key in sorted(before.keys() | now.keys())
-            if (before.get(key) or None) != (now.get(key) or None)
-            and not key.startswith(_FREE_TO_CHANGE)
+            if before.get(key) != now.get(key) and not key.startswith(_FREE_TO_CHANGE)
         ]
         if digest != self.digest.encode() and not changes:
             changes = [f"the data in {now.get('data.path') or 'the table'} have changed"]

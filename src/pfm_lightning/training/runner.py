@@ -31,7 +31,6 @@ from pfm_lightning.training.stage import Stage
 from pfm_lightning.training.trainers import make_trainer, training_environment
 
 _TITLES = {"flow": "Stage 1, flow  ", "kernel": "Stage 2, kernel"}
-_SMALL_CELLS = 100_000
 _VALIDATION_BUDGET = 800
 
 
@@ -72,14 +71,11 @@ def _train(
     return kernel._ensembles
 
 
-def _is_small(cohorts: Sequence[Cohort]) -> bool:
-    return max(cohort.panel.values.size for cohort in cohorts) < _SMALL_CELLS
-
-
 def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
     """An independent model for each cohort. Those of one shape train as one batched network."""
-    shapes, results = [architecture(cohort, settings) for cohort in cohorts], {}
-    with training_environment(_is_small(cohorts)):
+    shapes = [architecture(cohort, settings) for cohort in cohorts]
+    results: dict[int, Fitted] = {}
+    with training_environment(max(cohort.panel.values.size for cohort in cohorts)):
         for shape in dict.fromkeys(shapes):
             chosen = [index for index, other in enumerate(shapes) if other == shape]
             trainers = {name: make_trainer(settings.trainer, None, []) for name in _TITLES}
@@ -97,14 +93,14 @@ def fit(
     """The model and its metrics. With `out`, the run is kept in that folder or resumed from it."""
     folder = None if out is None else RunFolder(out, config_of(settings), cohort.fingerprint())
     files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _TITLES if out}
-    with training_environment(_is_small([cohort])), ExitStack() as held:
+    with training_environment(cohort.panel.values.size), ExitStack() as held:
         trainers = {}
         for name, title in _TITLES.items():
             callbacks: list[Callback] = [ISECallback(), WassersteinCallback(), AccuracyCallback()]
             if verbose and settings.trainer.get("enable_progress_bar", True):
                 callbacks.append(StageProgress(title))
             callbacks += [Checkpoints(files[name])] if files else []
-            trainers[name] = make_trainer(settings.trainer, folder and folder.path, callbacks)
+            trainers[name] = make_trainer(settings.trainer, Path(out) if out else None, callbacks)
         leader = trainers["flow"].is_global_zero
         if folder:
             held.enter_context(folder.opened(writer=leader))

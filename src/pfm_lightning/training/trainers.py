@@ -35,6 +35,7 @@ REFUSED = {
     "accumulate_grad_batches": _OWN_STEPS,
     "default_root_dir": "Use the option 'out'.",
 }
+_SMALL_CELLS = 100_000
 _PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 _OBJECTS = ("logger", "callbacks", "strategy", "plugins", "profiler", "accelerator")
 
@@ -126,8 +127,8 @@ def make_trainer(
 
 
 @contextmanager
-def training_environment(small: bool) -> Iterator[None]:
-    """Quiet Lightning and tune torch for tiny networks; afterwards all is as it was."""
+def training_environment(cells: int) -> Iterator[None]:
+    """Quiet Lightning and tune torch for a table of `cells`; afterwards all is as it was."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
     flushed = bool(torch.tensor(1e-40) * 1 == 0)
@@ -135,7 +136,7 @@ def training_environment(small: bool) -> Iterator[None]:
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         # On small matrices, threads spend longer waiting for each other than computing.
-        torch.set_num_threads(1 if small else threads)
+        torch.set_num_threads(1 if cells < _SMALL_CELLS else threads)
         # Adam's moments for idle units decay into denormal numbers, which are very slow.
         torch.set_flush_denormal(True)
         with warnings.catch_warnings():
