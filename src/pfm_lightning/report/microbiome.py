@@ -9,13 +9,9 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from pfm_lightning.data.microbiome import Components
+from pfm_lightning.report.style import COLOURS, GREY, LINE_STYLES, finish, new_figure, shortened
 
-# Okabe and Ito's palette, without the yellow that is lost on white.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-LINE_STYLES = ["-", "--", ":", "-."]
-GREY = "#888888"
 INCHES_A_TAXON = 0.2
-MAX_INCHES = 60
 MAX_NAME_LENGTH = 40
 MEDIAN_BINS = 8
 
@@ -23,7 +19,7 @@ MEDIAN_BINS = 8
 def plot_dendrogram(components: Components) -> Figure:
     """The tree of taxa, coloured by cluster, with the height at which it was cut."""
     count, merges = len(components.taxa), components.merges
-    figure = _figure(7, 1.2 + INCHES_A_TAXON * count)
+    figure = new_figure(7, 1.2 + INCHES_A_TAXON * count)
     axes = figure.subplots()
     leaves = hierarchy.leaves_list(merges)
     within_clusters = count - len(components.names)
@@ -63,7 +59,7 @@ def plot_dendrogram(components: Components) -> Figure:
 def plot_loadings(components: Components) -> Figure:
     """Each taxon's weight in its cluster's component."""
     sizes = np.bincount(components.clusters)
-    figure = _figure(7, 0.6 + 0.6 * len(sizes) + INCHES_A_TAXON * sizes.sum())
+    figure = new_figure(7, 0.6 + 0.6 * len(sizes) + INCHES_A_TAXON * sizes.sum())
     panels = figure.subplots(len(sizes), sharex=True, squeeze=False, height_ratios=list(sizes + 1))
     for cluster, axes in enumerate(panels[:, 0]):
         members = np.flatnonzero(components.clusters == cluster)
@@ -89,7 +85,7 @@ def plot_trajectories(
             ("unlabelled" if pd.isna(name) else str(name), rows)
             for name, rows in table.groupby(label, dropna=False)
         ]
-    figure = _figure(8, 0.8 + 2.2 * len(names))
+    figure = new_figure(8, 0.8 + 2.2 * len(names))
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for name, axes in zip(names, panels, strict=True):
         medians = []
@@ -99,31 +95,19 @@ def plot_trajectories(
             bins = np.ceil(rows[time].rank(pct=True) * MEDIAN_BINS)
             middle = rows[[time, name]].groupby(bins).median()
             medians += axes.plot(middle[time], middle[name], style, color=colour, lw=2.5, zorder=3)
-        axes.set_ylabel(name, parse_math=False)
+        axes.set_ylabel(name)
         axes.spines[["top", "right"]].set_visible(False)
-    panels[-1].set_xlabel(time, parse_math=False)
-    captions = [f"{_shortened(name)} (n = {rows[subject].nunique()})" for name, rows in groups]
-    legend = figure.legend(
-        medians, captions, title="Median", loc="outside upper center", ncols=3, frameon=False
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
-    return figure
-
-
-def _figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, min(height, MAX_INCHES)), layout="constrained")
+    panels[-1].set_xlabel(time)
+    captions = [f"{shortened(name)} (n = {rows[subject].nunique()})" for name, rows in groups]
+    return finish(figure, list(zip(medians, captions, strict=True)), "Median")
 
 
 def _colour(cluster: int) -> str:
     return COLOURS[cluster % len(COLOURS)]
 
 
-def _shortened(name: str) -> str:
-    return name if len(name) <= MAX_NAME_LENGTH else name[: MAX_NAME_LENGTH - 1] + "…"
-
-
 def _name_rows(axes: Axes, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), map(_shortened, names), fontsize=8, parse_math=False)
+    captions = [shortened(name, MAX_NAME_LENGTH) for name in names]
+    axes.set_yticks(range(len(names)), captions, fontsize=8, parse_math=False)
     axes.set_ylim(len(names), -1)
     axes.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,32 @@
+"""`pfm report`."""
+
+from pathlib import Path
+
+from jsonargparse import ArgumentParser, Namespace
+
+from pfm_lightning.cli import parsing
+from pfm_lightning.errors import InputError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=str, help="A run folder or a saved model.")
+    purpose = "Subjects that the model has not seen. By default, the run's validation subjects."
+    parser.add_argument("table", nargs="?", help=purpose)
+    purpose = "The training table, if it is not where the run's config.yaml says."
+    parsing.add_text(parser, "--training", purpose)
+    parsing.add_seed(parser)
+    parsing.add_text(
+        parser, "--out", "An HTML file. By default, report.html in the model's folder."
+    )
+
+
+def run(args: Namespace) -> None:
+    from pfm_lightning.console import say
+    from pfm_lightning.training.run_report import rewrite_report
+
+    out = Path(args.out or Path(args.model, "report.html"))
+    # This also keeps a slip of the hand from replacing a table or a part of the model.
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out {out} must end in .html.")
+    rewrite_report(args.model, out, args.training, args.table, args.seed)
+    say(f"Wrote {out}.")

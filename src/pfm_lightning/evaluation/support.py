@@ -1,0 +1,61 @@
+"""Where a cohort says little, and which of its subjects do not fit the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.tasks.batches import batches
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.records import ClassRecords
+
+
+def seen_together(panel: Panel, bins: int) -> tuple[Ints, Ints]:
+    """Subjects seen in each of `bins` equal stretches of the fitted range, and in each pair.
+
+    On the pairs' diagonal are the subjects seen twice within one stretch.
+    """
+    panel = panel.keep_visits((panel.times >= 0) & (panel.times <= 1))
+    stretch = np.minimum((panel.times * bins).astype(np.int64), bins - 1)
+    visits = np.bincount(panel.owners * bins + stretch, minlength=len(panel) * bins)
+    visits = visits.reshape(len(panel), bins)
+    seen = (visits > 0).astype(np.float64)
+    pairs = (seen.T @ seen).astype(np.int64)
+    np.fill_diagonal(pairs, (visits > 1).sum(0))
+    return (visits > 0).sum(0), pairs
+
+
+@dataclass(frozen=True)
+class Surprise:
+    """How far n subjects with N visits lie from the model's Gaussian process."""
+
+    subjects: Floats  # [n] about standard Gaussian for subjects that follow it
+    cells: Floats  # [N, p] each value's distance from the mean, in standard deviations
+
+
+@torch.no_grad()
+def surprise(fitted: Fitted, panel: Panel) -> Surprise:
+    """Mahalanobis distances on the warped scale, made comparable across numbers of cells.
+
+    A likelihood would not do: it depends on the units and on how many visits a subject has.
+    A subject of unknown class is measured against the class nearest to it.
+    """
+    squares, cells = np.full(len(panel), np.inf), np.full(panel.values.shape, np.nan)
+    for label in range(len(fitted.frequencies)):
+        members = np.flatnonzero((panel.labels == label) | (panel.labels < 0))
+        for batch in batches(panel, members, 2):
+            records = ClassRecords(fitted, batch, label)
+            warped = records.encode(0.5)[0]
+            both = torch.cat([records.mean, warped], dim=2)
+            at_mean, at_values = records.gaussian_log_likelihood(both, records.seen).cpu().numpy().T
+            spread = records.process.marginal().diagonal(dim1=2, dim2=3).sqrt()
+            scores = ((warped - records.mean)[:, :, 0] / spread).cpu().numpy()
+            nearer = 2 * (at_mean - at_values) < squares[batch.subjects]
+            squares[batch.subjects[nearer]] = 2 * (at_mean - at_values)[nearer]
+            visits = batch.present & nearer[:, None]
+            cells[batch.visits[visits]] = np.where(batch.seen, scores, np.nan)[visits]
+    # Wilson and Hilferty's cube root takes a chi-square to a Gaussian.
+    freedom = np.bincount(panel.owners, (~np.isnan(panel.values)).sum(1), len(panel))
+    variance = 2 / (9 * freedom)
+    return Surprise((np.cbrt(squares / freedom) - 1 + variance) / np.sqrt(variance), cells)

@@ -1,0 +1,175 @@
+"""Plots of a fitted `PanelFlow`, in the user's names and units, and its HTML report.
+
+Each plot is a matplotlib `Figure` that pyplot does not know of: call its `savefig`, or let a
+notebook show it. `features` is one name or several, by default the table's first ones.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pfm_lightning.data.categories import find_level
+from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.data.reading import read_visits
+from pfm_lightning.data.time_lists import read_time_list
+from pfm_lightning.errors import InputError
+from pfm_lightning.estimator import Folder, PanelFlow, Table
+from pfm_lightning.evaluation.calibration import hide_and_predict
+from pfm_lightning.report import distributions, records, scores, selection, time_pairs
+from pfm_lightning.report.transport import plot_transport
+from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.tables import whole_number
+from pfm_lightning.training.run_report import report_on_tables, rewrite_report
+
+__all__ = [
+    "calibration",
+    "completion",
+    "correlation",
+    "densities",
+    "fans",
+    "report",
+    "roc",
+    "synthetic",
+    "trajectories",
+    "transport",
+    "visit_design",
+]
+
+_Features = str | Sequence[str] | None
+_MOST_TIMES = 8
+_HIDING_BUDGET = 8000
+
+
+def _read(model: PanelFlow, visits: Table) -> Panel:
+    return read_visits(visits, model._fitted.schema)
+
+
+def _features(
+    model: PanelFlow, names: _Features, count: int = selection.MOST_FEATURES
+) -> list[int]:
+    schema = model._fitted.schema
+    if names is None:
+        return selection.first_features(schema, count)
+    return selection.named_features(schema, names)
+
+
+def _one_or_two(model: PanelFlow, names: _Features) -> list[int]:
+    features = _features(model, names, 2)
+    if len(features) > 2:
+        raise InputError(f"This plot shows one feature or two, not {len(features)}. Name fewer.")
+    return features
+
+
+def _times(model: PanelFlow, times: Any, most: int) -> Floats:
+    schema = model._fitted.schema
+    stamps = read_time_list(times, schema)
+    if len(stamps) > most:
+        raise InputError(f"{len(stamps):,} times are too many for this plot. Give at most {most}.")
+    return schema.axis.to_model(stamps)
+
+
+def trajectories(model: PanelFlow, visits: Table, features: _Features = None) -> Figure:
+    """Observed subjects, one line each. Of a large table, a random part."""
+    return records.plot_trajectories(
+        model._fitted, _read(model, visits), _features(model, features)
+    )
+
+
+def visit_design(model: PanelFlow, visits: Table) -> Figure:
+    """How many subjects were seen at each time, and at each pair of times."""
+    return time_pairs.plot_visit_design(model._fitted.schema, _read(model, visits))
+
+
+def fans(model: PanelFlow, visits: Table | None = None, features: _Features = None) -> Figure:
+    """The model's quantiles over time, class by class, with `visits` as dots."""
+    panel = None if visits is None else _read(model, visits)
+    return distributions.plot_fans(model._fitted, panel, _features(model, features))
+
+
+def densities(model: PanelFlow, times: Any = None, features: _Features = None) -> Figure:
+    """The panel density of one feature or two at `times`, class beside class."""
+    fitted = model._fitted
+    if times is None:
+        chosen = selection.typical_times(fitted.schema, None)
+    else:
+        chosen = _times(model, times, _MOST_TIMES)
+    return distributions.plot_densities(fitted, chosen, _one_or_two(model, features))
+
+
+def transport(
+    model: PanelFlow, time: Any = None, features: _Features = None, label: Any = None
+) -> Figure:
+    """How Gaussian noise becomes one feature or two; by default mid-range, in the largest class."""
+    fitted = model._fitted
+    when = 0.5 if time is None else _times(model, time, 1)[0]
+    largest = selection.largest_classes(fitted, 1)[0]
+    index = largest if label is None else fitted.schema.class_index(label)
+    return plot_transport(fitted, when, _one_or_two(model, features), index)
+
+
+def synthetic(model: PanelFlow, visits: Table, features: _Features = None, seed: int = 0) -> Figure:
+    """Real subjects beside synthetic ones with the same visit times, classes and covariates."""
+    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
+    return records.plot_synthetic(model._fitted, panel, _features(model, features, 4), seed)
+
+
+def completion(
+    model: PanelFlow, visits: Table, subject: Any, features: _Features = None, seed: int = 0
+) -> Figure:
+    """One `subject` of `visits`, with its 50% and 90% bands over the whole time range."""
+    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
+    place = find_level(subject, panel.ids.tolist())
+    if place < 0:
+        raise InputError(
+            f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
+        )
+    chosen = panel.select(np.array([place]))
+    return records.plot_completion(model._fitted, chosen, _features(model, features), seed)
+
+
+def correlation(model: PanelFlow, features: _Features = None) -> Figure:
+    """The latent correlation between two visits of a subject, for every pair of times."""
+    return time_pairs.plot_correlation(model._fitted, _features(model, features))
+
+
+def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
+    """How often bands hold hidden visits. Give subjects that the model has not seen."""
+    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
+    found = hide_and_predict(model._fitted, panel, _HIDING_BUDGET, seed)
+    if found is None:
+        raise InputError("No visit can be hidden and predicted. Give subjects with two or more.")
+    return scores.plot_calibration(found.ranks)
+
+
+def roc(model: PanelFlow, visits: Table) -> Figure:
+    """Each class against the rest, by Bayes' rule. Give subjects that the model has not seen."""
+    fitted, panel = model._fitted, _read(model, visits)
+    if not fitted.schema.classes:
+        raise InputError("This model has no classes. For a ROC curve, fit it with a label column.")
+    panel = panel.select(np.flatnonzero(panel.labels >= 0))
+    if not scores.scored_classes(fitted, panel.labels):
+        raise InputError(f"A ROC curve needs two classes in '{fitted.schema.label}'. Add them.")
+    return scores.plot_roc(fitted, bayes_probabilities(fitted, panel, None), panel.labels)
+
+
+def report(
+    model: PanelFlow | Folder,
+    path: str | os.PathLike[str],
+    training: Table | None = None,
+    test: Table | None = None,
+) -> None:
+    """Write the HTML report to `path`.
+
+    Args:
+        model: A fitted model, or a run folder, which also knows its validation subjects.
+        path: The HTML file.
+        training: The table that the model was fitted on. A run folder finds it by itself.
+        test: Subjects that the model has not seen, for the held-out figures.
+    """
+    if isinstance(model, PanelFlow):
+        report_on_tables(model._fitted, path, training, test, 0)
+    else:
+        rewrite_report(model, path, training, test, 0)

@@ -1,0 +1,160 @@
+"""The questions that open the report, answered in plain words."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from pfm_lightning.data.names import counted, listing
+from pfm_lightning.evaluation.classification import auc, auc_interval
+from pfm_lightning.evaluation.summary import band_warnings, describe_flow
+from pfm_lightning.evaluation.support import seen_together
+from pfm_lightning.evaluation.synthetic import NO_GUARANTEE, findings
+from pfm_lightning.report.evidence import Evidence
+from pfm_lightning.report.scores import scored_classes
+from pfm_lightning.report.selection import class_text
+from pfm_lightning.report.style import time_text
+
+_STRETCHES = 10
+_ENOUGH_SUBJECTS, _ENOUGH_PAIRS = 20, 5
+_ENOUGH_TO_TRUST_BANDS = 20
+_FALSE_ALARMS = 0.05
+_NO_HELD_OUT = "No subjects were held out. Give a test table: pfm report RUN TEST_TABLE."
+
+
+class Answer(NamedTuple):
+    """A question, its answer in a few words, and the reasons. `section` has the details."""
+
+    question: str
+    short: str
+    tone: Literal["good", "warning", "neutral"]
+    reasons: list[str]
+    section: str
+
+
+def answers(evidence: Evidence) -> list[Answer]:
+    """All the questions that apply to this model."""
+    asked = [_bands, _flow, _support, _unusual, _synthetic]
+    if evidence.fitted.schema.classes:
+        asked.append(_classes)
+    return [answer(evidence) for answer in asked]
+
+
+def _bands(evidence: Evidence) -> Answer:
+    question, bands, scores = "Are the bands calibrated?", evidence.bands, evidence.scores
+    if bands is None or scores is None:
+        reason = "No held-out subject has two visits." if evidence.held_out else _NO_HELD_OUT
+        return Answer(question, "Not checked", "neutral", [reason], "")
+    subjects = len(np.unique(scores.subjects))
+    reasons = [
+        f"90% bands held {bands['coverage']['90']:.0%} and 50% bands {bands['coverage']['50']:.0%} "
+        f"of the values at {counted(bands['hidden_visits'], 'hidden visit')} of "
+        f"{counted(subjects, 'held-out subject')}."
+    ]
+    if faults := band_warnings(bands):
+        short = "Not for every feature" if bands["bands"] == "calibrated" else "No"
+        return Answer(question, short, "warning", reasons + faults, "bands")
+    if subjects < _ENOUGH_TO_TRUST_BANDS:
+        reasons.append("With so few subjects, only a gross fault would show.")
+        return Answer(question, "Too few subjects to be sure", "neutral", reasons, "bands")
+    return Answer(question, "Yes", "good", reasons, "bands")
+
+
+def _flow(evidence: Evidence) -> Answer:
+    question, model = "Did the flow add anything over a Gaussian?", evidence.fitted.model
+    record = evidence.fitted.record
+    reasons = [describe_flow(record)]
+    if not model.uses_flow:
+        reasons.append("The model is a Gaussian process on the transformed features.")
+        return Answer(question, "No", "neutral", reasons, "distribution")
+    if "flow_gain" not in record:
+        reasons.append("With flow.patience at 0 it is kept without being compared.")
+        return Answer(question, "Not checked", "neutral", reasons, "distribution")
+    reasons.append("The same subjects chose when to stop, so this gain is a little optimistic.")
+    if not model.copula:
+        reasons.append("Completion uses the Gaussian process, which fitted whole records better.")
+    return Answer(question, "Yes", "good", reasons, "distribution")
+
+
+def _support(evidence: Evidence) -> Answer:
+    question, panel = "Which times are poorly supported?", evidence.training
+    if panel is None:
+        return Answer(question, "Not checked", "neutral", ["This needs the training table."], "")
+    schema, (subjects, pairs) = evidence.fitted.schema, seen_together(panel, _STRETCHES)
+    thin = np.flatnonzero(np.diff(subjects < _ENOUGH_SUBJECTS, prepend=False, append=False))
+    spans = [
+        " to ".join(time_text(schema, edge / _STRETCHES) for edge in run)
+        for run in thin.reshape(-1, 2)
+    ]
+    reasons = [
+        f"{'There, fewer than' if spans else 'At least'} {_ENOUGH_SUBJECTS} subjects were seen in "
+        "each tenth of the time range."
+    ]
+    rare = (pairs[np.triu_indices(_STRETCHES, 1)] < _ENOUGH_PAIRS).mean()
+    if rare:
+        reasons.append(
+            f"{rare:.0%} of the pairs of tenths were seen together in fewer than {_ENOUGH_PAIRS} "
+            "subjects, so their correlation rests on the model's form."
+        )
+    if single := int((panel.counts == 1).sum()):
+        reasons.append(
+            f"{counted(single, 'subject')} had one visit, which says nothing about change."
+        )
+    if spans:
+        return Answer(question, f"{schema.time} {listing(spans)}", "warning", reasons, "data")
+    if rare:
+        return Answer(question, "Some pairs of times", "warning", reasons, "data")
+    return Answer(question, "None", "good", reasons, "data")
+
+
+def unusual_subjects(surprises: np.ndarray) -> np.ndarray:
+    """Those beyond what the largest of so many scores would reach by chance, worst first."""
+    order = np.argsort(-surprises)
+    return order[surprises[order] > -ndtri(_FALSE_ALARMS / len(surprises))]
+
+
+def _unusual(evidence: Evidence) -> Answer:
+    question = "Which subjects are unusual?"
+    if evidence.screened is None:
+        return Answer(question, "Not checked", "neutral", ["This needs a table of visits."], "")
+    panel, surprise = evidence.screened
+    among = counted(len(panel), f"{'test' if evidence.screens_test_table else 'training'} subject")
+    found = unusual_subjects(surprise.subjects)
+    if not len(found):
+        reason = f"None of {among} lies further from the model than chance explains."
+        return Answer(question, "None", "good", [reason], "unusual")
+    reason = (
+        f"{len(found):,} of {among} lie further from the model's Gaussian process than chance "
+        "explains. Look for errors in their records; heavy tails also have this effect."
+    )
+    short = f"{evidence.fitted.schema.subject} {listing(panel.ids[found], 5)}"
+    return Answer(question, short, "warning", [reason], "unusual")
+
+
+def _synthetic(evidence: Evidence) -> Answer:
+    question, result = "Do synthetic subjects look real, without being copies?", evidence.synthetic
+    if result is None:
+        return Answer(question, "Not checked", "neutral", [_NO_HELD_OUT, NO_GUARANTEE], "")
+    if result["flags"]:
+        return Answer(question, "Not in every respect", "warning", findings(result), "synthetic")
+    tone: Literal["good", "neutral"] = "good" if "closeness" in result else "neutral"
+    return Answer(question, result["verdict"].capitalize(), tone, findings(result), "synthetic")
+
+
+def _classes(evidence: Evidence) -> Answer:
+    question, fitted = "How well are the classes told apart?", evidence.fitted
+    if evidence.classified is None:
+        reason = "No held-out subject has a label." if evidence.held_out else _NO_HELD_OUT
+        return Answer(question, "Not checked", "neutral", [reason], "")
+    probabilities, labels = evidence.classified
+    accuracy = (probabilities.argmax(1) == labels).mean()
+    reasons = [
+        f"Of {counted(len(labels), 'held-out subject')}, {accuracy:.0%} were classified correctly; "
+        f"naming the largest class would get {(labels == fitted.frequencies.argmax()).mean():.0%}."
+    ]
+    short, scored = f"Accuracy {accuracy:.0%}", scored_classes(fitted, labels)
+    for label in scored:
+        pair = probabilities[:, label], labels == label
+        (low, high), name = auc_interval(*pair), class_text(fitted.schema, label)
+        reasons.append(f"AUC {auc(*pair):.2f} ({low:.2f} to {high:.2f}) for {name}.")
+    return Answer(question, short, "neutral", reasons, "classes" if scored else "")

@@ -1,0 +1,145 @@
+"""The subjects behind a report, and what is measured on them at a bounded cost."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pfm_lightning.data.names import counted
+from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.evaluation.calibration import Scores, hide_and_predict
+from pfm_lightning.evaluation.held_out import completion_summary, feature_spread
+from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
+from pfm_lightning.evaluation.support import Surprise, surprise
+from pfm_lightning.evaluation.synthetic import check_synthetic
+from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.fitted import Fitted
+
+# Visits that a default model with a handful of features gets for each job.
+_PREDICTED_VISITS, _HIDING_BUDGET = 1500, 800
+_CLASSIFIED_VISITS, _SCREENED_VISITS = 3000, 30_000
+
+
+def _present(panel: Panel | None) -> Panel | None:
+    return (measured(panel) or None) if panel is not None else None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """`judged` is the model that has not seen `held_out`: the final one, or its twin.
+
+    `notes` gathers what the reader must know about subjects that were left out.
+    """
+
+    fitted: Fitted
+    training: Panel | None
+    held_out: Panel | None
+    judged: Fitted
+    seed: int
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        fitted: Fitted,
+        training: Panel | None,
+        held_out: Panel | None,
+        judged: Fitted | None,
+        seed: int,
+    ) -> Self:
+        """Drop what has no values, and test subjects that the model was in fact trained on."""
+        training, held_out, notes = _present(training), _present(held_out if judged else None), []
+        if judged is fitted and training and held_out:
+            unseen = absent_from(held_out, training)
+            if seen := len(held_out) - len(unseen):
+                notes.append(
+                    f"Left out of the test table: {counted(seen, 'subject')} that the training "
+                    "table also holds."
+                )
+            held_out = held_out.select(unseen) or None
+        return cls(fitted, training, held_out, judged or fitted, seed, notes)
+
+    @property
+    def cohort(self) -> Panel | None:
+        """The subjects to show where it does not matter whether they were held out."""
+        return self.training or self.held_out
+
+    @property
+    def cohort_name(self) -> str:
+        """What `cohort` is, for a caption."""
+        return "training subjects" if self.training else "held-out subjects"
+
+    def _affordable(self, panel: Panel, visits: float, purpose: str) -> Panel:
+        part = subsample(panel, visits / relative_cost(self.fitted), self.seed)
+        if len(part.times) < len(panel.times):
+            self.notes.append(
+                f"For speed, {purpose} uses {len(part):,} of {counted(len(panel), 'subject')} and "
+                f"{len(part.times):,} of their {len(panel.times):,} visits."
+            )
+        return part
+
+    @property
+    def _class_cost(self) -> float:
+        """A subject of unknown class is worked through once for every class."""
+        return max(1.0, len(self.fitted.frequencies) / 2)
+
+    @cached_property
+    def predicted(self) -> Panel | None:
+        """The held-out subjects whose visits are predicted."""
+        visits = _PREDICTED_VISITS / self._class_cost
+        return self.held_out and self._affordable(self.held_out, visits, "the check of the bands")
+
+    @cached_property
+    def scores(self) -> Scores | None:
+        """Predictions of hidden visits, if any held-out subject has two."""
+        if self.predicted is None:
+            return None
+        budget = int(_HIDING_BUDGET / max(1, relative_cost(self.fitted) * self._class_cost / 3))
+        return hide_and_predict(self.judged, self.predicted, budget, self.seed)
+
+    @cached_property
+    def bands(self) -> dict[str, Any] | None:
+        """Coverage and CRPS of `scores`."""
+        if self.scores is None or self.predicted is None:
+            return None
+        spread = feature_spread(self.predicted.values)
+        return completion_summary(self.scores, self.fitted.schema.features, spread)
+
+    @cached_property
+    def classified(self) -> tuple[Floats, Ints] | None:
+        """Class probabilities [n, K] and true classes [n] of held-out subjects."""
+        if not (self.fitted.schema.classes and self.held_out and (self.held_out.labels >= 0).any()):
+            return None
+        labelled = self.held_out.select(np.flatnonzero(self.held_out.labels >= 0))
+        part = self._affordable(labelled, _CLASSIFIED_VISITS / self._class_cost, "classification")
+        return bayes_probabilities(self.judged, part, None), part.labels
+
+    @cached_property
+    def synthetic(self) -> dict[str, Any] | None:
+        """The check of synthetic data."""
+        if self.held_out is None:
+            return None
+        result = check_synthetic(self.judged, self.held_out, self.training, self.seed)
+        if result["subjects"] < len(self.held_out):
+            self.notes.append(
+                f"For speed, the check of synthetic data uses {result['subjects']:,} of "
+                f"{len(self.held_out):,} subjects."
+            )
+        return result
+
+    @property
+    def screens_test_table(self) -> bool:
+        """Whether unusual subjects are sought in a test table, not among the training subjects."""
+        return self.held_out is not None and (self.judged is self.fitted or not self.training)
+
+    @cached_property
+    def screened(self) -> tuple[Panel, Surprise] | None:
+        """The subjects searched for unusual ones, and how unusual each is."""
+        panel = self.held_out if self.screens_test_table else self.training
+        if panel is None:
+            return None
+        visits = _SCREENED_VISITS / relative_cost(self.fitted) ** 0.7
+        visits /= self._class_cost if (panel.labels < 0).any() else 1
+        part = self._affordable(panel, visits, "the search for unusual subjects")
+        return part, surprise(self.fitted, part)

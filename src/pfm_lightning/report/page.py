@@ -1,0 +1,119 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import io
+import os
+import warnings
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from pfm_lightning import __version__
+from pfm_lightning.atomic import write_atomically
+from pfm_lightning.data.names import counted, listing
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.report.answers import answers
+from pfm_lightning.report.evidence import Evidence
+from pfm_lightning.report.sections import HELD_OUT, SECTIONS, Exhibit
+from pfm_lightning.report.selection import MOST_CLASSES, MOST_FEATURES
+from pfm_lightning.tasks.fitted import Fitted
+
+# Text stays text, so the browser finds a font for any script. The salt makes files repeatable.
+_SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "pfm"}
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    fitted: Fitted,
+    training: Panel | None,
+    held_out: Panel | None,
+    held_out_model: Fitted | None,
+    seed: int = 0,
+) -> None:
+    """Write the report on `fitted`.
+
+    Args:
+        path: The HTML file.
+        fitted: The final model.
+        training: The subjects that it was fitted on, if they are at hand.
+        held_out: Subjects that `held_out_model` has not seen.
+        held_out_model: The twin for validation subjects, or `fitted` itself for a test table.
+        seed: Seed of the draws and of any subsampling.
+    """
+    evidence = Evidence.of(fitted, training, held_out, held_out_model, seed)
+    with matplotlib.style.context(["default", _SVG_STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        sections = [
+            {"name": name, "title": title, "exhibits": [*map(_shown, exhibits(evidence))]}
+            for name, (title, exhibits) in SECTIONS.items()
+        ]
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    page = environment.from_string(template).render(
+        answers=answers(evidence),
+        sections=[section for section in sections if section["exhibits"]],
+        facts=_facts(fitted),
+        shows_subjects=evidence.cohort is not None,
+        provenance=_provenance(evidence),
+        notes=[*evidence.notes, *_limits(fitted)],
+        held_out=HELD_OUT,
+        version=__version__,
+    )
+    write_atomically(path, page)
+
+
+def _shown(exhibit: Exhibit) -> dict[str, Any]:
+    """An exhibit for the template. A figure becomes an image, inside which nothing can run."""
+    if not isinstance(exhibit.content, Figure):
+        return exhibit._asdict()
+    image = io.BytesIO()
+    exhibit.content.savefig(image, format="svg", metadata={"Date": None})
+    return exhibit._asdict() | {"content": None, "svg": base64.b64encode(image.getvalue()).decode()}
+
+
+def _facts(fitted: Fitted) -> dict[str, str]:
+    schema, record = fitted.schema, fitted.record
+    sizes = [
+        counted(record[f"{noun}s"], noun) for noun in ("subject", "visit") if f"{noun}s" in record
+    ]
+    facts = {
+        "Fitted on": ", ".join(sizes),
+        "Time": f"{schema.time}, {schema.axis.describe()}",
+        "Features": listing(schema.columns, 12),
+        "Classes": f"{schema.label}: {listing(schema.classes, 8)}" if schema.classes else "",
+        "Covariates": ", ".join(covariate.name for covariate in schema.covariates),
+        "Preset": str(record.get("preset", "")),
+    }
+    return {name: text for name, text in facts.items() if text}
+
+
+def _provenance(evidence: Evidence) -> str:
+    if evidence.held_out is None:
+        return "No figure on this page comes from held-out subjects."
+    start = f"Figures marked “{HELD_OUT}” come from"
+    if evidence.judged is not evidence.fitted:
+        return (
+            f"{start} {counted(len(evidence.held_out), 'validation subject')} and a twin of the "
+            "model that was trained without them. They helped to choose when training stopped, so "
+            "a separate test table is the stricter check. All other figures show the final model."
+        )
+    unchecked = " Without the training table, it was not checked that they are new to the model."
+    count = counted(len(evidence.held_out), "subject")
+    return f"{start} the test table's {count}.{unchecked * (evidence.training is None)}"
+
+
+def _limits(fitted: Fitted) -> list[str]:
+    features, classes, limits = len(fitted.schema.features), len(fitted.schema.classes), []
+    if features > MOST_FEATURES:
+        limits.append(
+            f"Figures show at most the first {MOST_FEATURES} of {features:,} features. "
+            "pfm_lightning.plots draws any others."
+        )
+    if classes > MOST_CLASSES:
+        limits.append(f"Figures show the {MOST_CLASSES} largest of {classes:,} classes.")
+    return limits

@@ -1,0 +1,70 @@
+"""The main plots in TensorBoard, while the model trains."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.training.stage import Stage
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Every panel takes about a tenth of a second, and logging must not slow a fit.
+_FEATURES = 2
+_DOTS_AN_INCH = 90
+
+
+class FigureCallback(Callback):
+    """Logs quantile fans halfway through stage one and at its end, and synthetic subjects and the
+    latent correlation at the end of stage two. Only the first process draws.
+    """
+
+    def __init__(self) -> None:
+        self._past_halfway = False
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not isinstance(pl_module, Stage) or pl_module._name != "flow" or self._past_halfway:
+            return
+        self._past_halfway = 2 * pl_module._step >= pl_module._options.max_steps > 0
+        if self._past_halfway and pl_module._validated is not None and not pl_module._finished:
+            _log(trainer, pl_module, pl_module._validated)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, Stage):
+            _log(trainer, pl_module, pl_module._ensembles[0].final.fitted)
+
+
+def _figures(stage: Stage, fitted: Fitted) -> dict[str, "Figure"]:
+    # Imported here, so that a fit without TensorBoard does not wait for matplotlib.
+    from pfm_lightning.report import distributions, records, selection, time_pairs
+
+    panel = stage._ensembles[0].cohort.panel
+    features = selection.first_features(fitted.schema, _FEATURES)
+    if stage._name == "flow":
+        return {"fans": distributions.plot_fans(fitted, panel, features)}
+    return {
+        "synthetic": records.plot_synthetic(fitted, panel, features[:1], 0),
+        "correlation": time_pairs.plot_correlation(fitted, features),
+    }
+
+
+def _log(trainer: Trainer, stage: Stage, fitted: Fitted) -> None:
+    boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    if not (boards and trainer.is_global_zero):
+        return
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    with stage._full_precision(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        for name, figure in _figures(stage, fitted).items():
+            figure.set_dpi(_DOTS_AN_INCH)
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+            pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+            step = stage._steps_before + stage._step
+            for board in boards:
+                board.experiment.add_image(f"figures/{name}", pixels, step, dataformats="HWC")
