@@ -1,14 +1,15 @@
 """The presets and ablations of `PanelFlow`, with answers as arrays like the rivals'."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import pfm_lightning
 from benchmarks.harness.cohorts import feature_names
 from benchmarks.harness.settings import Settings
+from pfm_lightning import PanelFlow, PanelWarning
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -24,39 +25,40 @@ TINY_STEPS = 10
 class Fitted:
     """A fitted `PanelFlow`."""
 
-    def __init__(self, model: "pfm_lightning.PanelFlow", features: list[str]) -> None:
-        self.model, self._features = model, features
+    def __init__(self, model: PanelFlow, features: list[str]) -> None:
+        self._model, self._features = model, features
 
     def log_density(self, times: np.ndarray, values: np.ndarray) -> np.ndarray:
         points = pd.DataFrame(values, columns=self._features).assign(time=times)
-        return self.model.log_density(points).to_numpy()
+        return self._model.log_density(points).to_numpy()
 
     def curves(self, count: int, times: np.ndarray, seed: int) -> np.ndarray:
         """Noise-free curves at increasing times, as [count, times, features]."""
-        drawn = self.model.sample(count, times=times.tolist(), noise=False, seed=seed)
+        with warnings.catch_warnings():
+            # The times 0 and 1 always lie just outside a sample of uniform visits.
+            warnings.simplefilter("ignore", PanelWarning)
+            drawn = self._model.sample(count, times=times.tolist(), noise=False, seed=seed)
         values = drawn.sort_values(["id", "time"])[self._features].to_numpy(float)
         return values.reshape(count, len(times), -1)
 
     def complete(self, visits: pd.DataFrame, at: pd.DataFrame, draws: int, seed: int) -> np.ndarray:
         """[rows of `at`, draws, features]."""
         at = at[["id", "time"]]
-        drawn = at.merge(self.model.complete(visits, at, draws=draws, seed=seed), how="left")
+        drawn = at.merge(self._model.complete(visits, at, draws=draws, seed=seed), how="left")
         return drawn[self._features].to_numpy(float).reshape(len(at), draws, -1)
 
     def probabilities(self, visits: pd.DataFrame, method: str) -> np.ndarray:
         """Each subject's probability of class 1, in order of id."""
-        table = self.model.predict_proba(visits.drop(columns="label"), method=method)
+        table = self._model.predict_proba(visits.drop(columns="label"), method=method)
         return table[1].sort_index().to_numpy()
 
 
-def configure(
-    variant: str, seed: int, settings: Settings, **options: Any
-) -> "pfm_lightning.PanelFlow":
+def configure(variant: str, seed: int, settings: Settings, **options: Any) -> PanelFlow:
     options = VARIANTS[variant] | options
     if settings.tiny:
         for stage in ("flow", "kernel"):
             options[stage] = {"max_steps": TINY_STEPS} | options.get(stage, {})
-    return pfm_lightning.PanelFlow(seed=seed, **options)
+    return PanelFlow(seed=seed, **options)
 
 
 def column_roles(table: pd.DataFrame) -> dict[str, Any]:
