@@ -21,6 +21,7 @@ from pfm_lightning.evaluation.calibration import hide_and_predict
 from pfm_lightning.report import distributions, records, scores, selection, time_pairs
 from pfm_lightning.report.transport import plot_transport
 from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.tables import whole_number
 from pfm_lightning.training.run_report import report_on_tables, rewrite_report
 
@@ -39,18 +40,24 @@ __all__ = [
 ]
 
 _Features = str | Sequence[str] | None
-_MOST_TIMES = 8
+_MOST_TIMES = 6
 _HIDING_BUDGET = 8000
 
 
+def _fitted(model: PanelFlow) -> Fitted:
+    if not isinstance(model, PanelFlow):
+        raise InputError("A plot takes a fitted PanelFlow. Read a folder with PanelFlow.load.")
+    return model._fitted
+
+
 def _read(model: PanelFlow, visits: Table) -> Panel:
-    return read_visits(visits, model._fitted.schema)
+    return read_visits(visits, _fitted(model).schema)
 
 
 def _features(
     model: PanelFlow, names: _Features, count: int = selection.MOST_FEATURES
 ) -> list[int]:
-    schema = model._fitted.schema
+    schema = _fitted(model).schema
     if names is None:
         return selection.first_features(schema, count)
     return selection.named_features(schema, names)
@@ -64,7 +71,7 @@ def _one_or_two(model: PanelFlow, names: _Features) -> list[int]:
 
 
 def _times(model: PanelFlow, times: Any, most: int) -> Floats:
-    schema = model._fitted.schema
+    schema = _fitted(model).schema
     stamps = read_time_list(times, schema)
     if len(stamps) > most:
         raise InputError(f"{len(stamps):,} times are too many for this plot. Give at most {most}.")
@@ -74,24 +81,24 @@ def _times(model: PanelFlow, times: Any, most: int) -> Floats:
 def trajectories(model: PanelFlow, visits: Table, features: _Features = None) -> Figure:
     """Observed subjects, one line each. Of a large table, a random part."""
     return records.plot_trajectories(
-        model._fitted, _read(model, visits), _features(model, features)
+        _fitted(model), _read(model, visits), _features(model, features)
     )
 
 
 def visit_design(model: PanelFlow, visits: Table) -> Figure:
     """How many subjects were seen at each time, and at each pair of times."""
-    return time_pairs.plot_visit_design(model._fitted.schema, _read(model, visits))
+    return time_pairs.plot_visit_design(_fitted(model).schema, _read(model, visits))
 
 
 def fans(model: PanelFlow, visits: Table | None = None, features: _Features = None) -> Figure:
     """The model's quantiles over time, class by class, with `visits` as dots."""
     panel = None if visits is None else _read(model, visits)
-    return distributions.plot_fans(model._fitted, panel, _features(model, features))
+    return distributions.plot_fans(_fitted(model), panel, _features(model, features))
 
 
 def densities(model: PanelFlow, times: Any = None, features: _Features = None) -> Figure:
     """The panel density of one feature or two at `times`, class beside class."""
-    fitted = model._fitted
+    fitted = _fitted(model)
     if times is None:
         chosen = selection.typical_times(fitted.schema, None)
     else:
@@ -103,7 +110,7 @@ def transport(
     model: PanelFlow, time: Any = None, features: _Features = None, label: Any = None
 ) -> Figure:
     """How Gaussian noise becomes one feature or two; by default mid-range, in the largest class."""
-    fitted = model._fitted
+    fitted = _fitted(model)
     when = 0.5 if time is None else _times(model, time, 1)[0]
     largest = selection.largest_classes(fitted, 1)[0]
     index = largest if label is None else fitted.schema.class_index(label)
@@ -113,7 +120,7 @@ def transport(
 def synthetic(model: PanelFlow, visits: Table, features: _Features = None, seed: int = 0) -> Figure:
     """Real subjects beside synthetic ones with the same visit times, classes and covariates."""
     panel, seed = _read(model, visits), whole_number("seed", seed, 0)
-    return records.plot_synthetic(model._fitted, panel, _features(model, features, 4), seed)
+    return records.plot_synthetic(_fitted(model), panel, _features(model, features, 4), seed)
 
 
 def completion(
@@ -127,18 +134,18 @@ def completion(
             f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
         )
     chosen = panel.select(np.array([place]))
-    return records.plot_completion(model._fitted, chosen, _features(model, features), seed)
+    return records.plot_completion(_fitted(model), chosen, _features(model, features), seed)
 
 
 def correlation(model: PanelFlow, features: _Features = None) -> Figure:
     """The latent correlation between two visits of a subject, for every pair of times."""
-    return time_pairs.plot_correlation(model._fitted, _features(model, features))
+    return time_pairs.plot_correlation(_fitted(model), _features(model, features))
 
 
 def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
     """How often bands hold hidden visits. Give subjects that the model has not seen."""
     panel, seed = _read(model, visits), whole_number("seed", seed, 0)
-    found = hide_and_predict(model._fitted, panel, _HIDING_BUDGET, seed)
+    found = hide_and_predict(_fitted(model), panel, _HIDING_BUDGET, seed)
     if found is None:
         raise InputError("No visit can be hidden and predicted. Give subjects with two or more.")
     return scores.plot_calibration(found.ranks)
@@ -146,7 +153,7 @@ def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
 
 def roc(model: PanelFlow, visits: Table) -> Figure:
     """Each class against the rest, by Bayes' rule. Give subjects that the model has not seen."""
-    fitted, panel = model._fitted, _read(model, visits)
+    fitted, panel = _fitted(model), _read(model, visits)
     if not fitted.schema.classes:
         raise InputError("This model has no classes. For a ROC curve, fit it with a label column.")
     panel = panel.select(np.flatnonzero(panel.labels >= 0))
@@ -170,6 +177,6 @@ def report(
         test: Subjects that the model has not seen, for the held-out figures.
     """
     if isinstance(model, PanelFlow):
-        report_on_tables(model._fitted, path, training, test, 0)
+        report_on_tables(_fitted(model), path, training, test, 0)
     else:
         rewrite_report(model, path, training, test, 0)

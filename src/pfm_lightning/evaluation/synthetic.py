@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfm_lightning.data.names import counted, listing
-from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.data.panel import Floats, Panel, offsets_from
 from pfm_lightning.evaluation.classification import auc, auc_interval, held_out_logistic
 from pfm_lightning.evaluation.closeness import compare_closeness
 from pfm_lightning.evaluation.resemblance import (
@@ -71,7 +71,11 @@ def compare_panels(
     A synthetic subject that was made for a real one's visit times should carry its id.
     """
     real, synthetic = measured(real), measured(synthetic)
-    result: dict[str, Any] = {"subjects": len(real), "synthetic_subjects": len(synthetic)}
+    result: dict[str, Any] = {
+        "subjects": len(real),
+        "visits": len(real.times),
+        "synthetic_subjects": len(synthetic),
+    }
     if min(len(real), len(synthetic)) < FEWEST_SUBJECTS:
         return result | {"verdict": "too few subjects", "flags": [], "note": NO_GUARANTEE}
     pooled = _joined(real, synthetic)
@@ -88,8 +92,9 @@ def compare_panels(
     }
     if training is not None and len(training):
         result["closeness"] = compare_closeness(pooled, is_real, training, seed)
+        result["extremes"] = _extremes(synthetic, np.vstack([real.values, training.values]), names)
     flags = _flags(result)
-    verdict = "flagged" if flags else "no difference found"
+    verdict = "flagged" if flags else "no clear difference"
     return result | {"verdict": verdict, "flags": flags, "note": NO_GUARANTEE}
 
 
@@ -105,6 +110,21 @@ def _joined(first: Panel, second: Panel) -> Panel:
         covariates=np.empty((count, 0)),
         labels=np.full(count, -1),
     )
+
+
+def _extremes(synthetic: Panel, real: Floats, names: Sequence[str]) -> dict[str, float]:
+    """By feature, the synthetic value furthest from the range of `real` [N, p], if a range away.
+
+    One such value proves no fault, so it raises no flag, but it can ruin an analysis.
+    """
+    low, high = np.fmin.reduce(real), np.fmax.reduce(real)
+    beyond = np.nan_to_num(np.maximum(low - synthetic.values, synthetic.values - high))
+    furthest = enumerate(beyond.argmax(0))
+    return {
+        names[a]: float(synthetic.values[visit, a])
+        for a, visit in furthest
+        if beyond[visit, a] > high[a] - low[a]
+    }
 
 
 def _flags(result: dict[str, Any]) -> list[str]:
@@ -136,6 +156,8 @@ def findings(result: dict[str, Any]) -> list[str]:
         f"Real against synthetic, the AUC is {classifier['auc']:.2f} ({low:.2f} to {high:.2f}); "
         "0.5 is guessing.",
     ]
+    if extremes := [f"{name} {value:.4g}" for name, value in result.get("extremes", {}).items()]:
+        sentences.append(f"Some draws lie far outside all real values: {listing(extremes, 5)}.")
     if closeness is None:
         sentences.append("Closeness to training subjects was not checked: it needs their table.")
     else:

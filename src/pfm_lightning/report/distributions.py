@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -14,7 +15,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.subsets import subsample
 from pfm_lightning.report import style
 from pfm_lightning.report.population import population
-from pfm_lightning.report.selection import class_text, largest_classes, members
+from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -35,31 +36,36 @@ def plot_fans(fitted: Fitted, panel: Panel | None, features: Sequence[int]) -> F
     for axes, a in zip(grid, features, strict=True):
         legend: list[tuple[Artist, str]] = []
         drawn = [fan[..., a] for fan in fans]
-        for k, label in enumerate(classes):
-            low, lower, median, upper, high = fans[k][..., a]
-            (line,) = axes.plot(places, median, LINE_STYLES[k], color=COLOURS[k], lw=2, zorder=4)
+        for label, fan, colour, dashes in zip(classes, drawn, COLOURS, LINE_STYLES, strict=False):
+            low, lower, median, upper, high = fan
+            (line,) = axes.plot(places, median, dashes, color=colour, lw=2, zorder=4)
             legend.append((line, class_text(schema, label) or "median"))
-            axes.fill_between(places, low, high, color=COLOURS[k], alpha=0.15, lw=0)
+            axes.fill_between(places, low, high, color=colour, alpha=0.15, lw=0)
             if schema.classes:
-                for edge in (low, high):
-                    axes.plot(places, edge, LINE_STYLES[k], color=COLOURS[k], lw=0.7)
+                axes.plot(places, fan[[0, -1]].T, dashes, color=colour, lw=0.7)
             else:
-                band = axes.fill_between(places, lower, upper, color=COLOURS[k], alpha=0.3, lw=0)
+                band = axes.fill_between(places, lower, upper, color=colour, alpha=0.3, lw=0)
                 legend.append((band, "central 50%"))
-            # Without labels, every visit is drawn once, in the colour of no class.
-            if shown is not None and (k == 0 or (shown.labels >= 0).any()):
-                labelled = bool(schema.classes) and (shown.labels >= 0).any()
-                group = members(fitted, shown, label) if labelled else shown
-                drawn.append(group.values[:, a])
-                points = style.positions(schema, group.times), group.values[:, a]
-                colour = COLOURS[k] if labelled else INK
-                axes.plot(*points, _MARKERS[k], color=colour, ms=2.2, mew=0, alpha=0.5)
+        if shown is not None:
+            _draw_visits(axes, fitted, shown, a)
+            drawn.append(shown.values[:, a])
         style.time_axis(axes.xaxis, schema)
         style.value_axis(axes, "y", schema.features[a], style.scale_for(*drawn))
     legend.append((Patch(color=GREY if schema.classes else COLOURS[0], alpha=0.2), "central 90%"))
-    if shown is not None:
-        legend.append((Line2D([], [], color=INK, marker="o", ms=3, lw=0), "visits"))
-    return style.finish(figure, legend)
+    if shown is None or panel is None:
+        return style.finish(figure, legend)
+    legend.append((Line2D([], [], color=INK, marker="o", ms=3, lw=0), "visits"))
+    return style.finish(figure, legend, style.share_shown(shown, panel))
+
+
+def _draw_visits(axes: Axes, fitted: Fitted, panel: Panel, feature: int) -> None:
+    """Dots in their class's colour and shape, and dark ones where the class has no fan."""
+    classes = largest_classes(fitted) if fitted.schema.classes else []
+    labels, places = panel.labels[panel.owners], style.positions(fitted.schema, panel.times)
+    groups = [(labels == label, COLOURS[k], _MARKERS[k]) for k, label in enumerate(classes)]
+    for visits, colour, marker in [(~np.isin(labels, classes), INK, "o"), *groups]:
+        points = places[visits], panel.values[visits, feature]
+        axes.plot(*points, marker, color=colour, ms=2.4, mew=0, alpha=0.55)
 
 
 class Bins:
@@ -67,9 +73,11 @@ class Bins:
 
     def __init__(self, values: Floats, count: int = _DENSITY_BINS) -> None:
         self.scale = style.scale_for(values)
-        low, high = np.quantile(self.evened(values), [0.001, 0.999])
-        margin = 0.05 * (high - low) or 0.5
-        self.edges = np.linspace(low - margin, high + margin, count + 1)
+        least, low, high, most = np.quantile(self.evened(values), [0, 0.001, 0.999, 1])
+        # The margin stops where the values do, which may be at a bound of the feature.
+        margin = 0.05 * (high - low)
+        ends = (max(least, low - margin), min(most, high + margin))
+        self.edges = np.histogram_bin_edges([], count, ends)
         self.width = self.edges[1] - self.edges[0]
 
     def evened(self, values: Floats) -> Floats:
@@ -111,7 +119,8 @@ def _density_curves(
     schema: Schema, classes: list[int], times: Floats, draws: Floats, names: list[str]
 ) -> Figure:
     bins, bandwidth = Bins(draws), 0.7 * draws.shape[2] ** -0.2
-    figure, grid = style.panels(len(times), sharey=True)
+    figure, grid = style.panels(len(times), len(times), sharey=True)
+    grid[0].set_ylabel("Density of log₁₀" if bins.scale == "log" else "Density")
     for step, axes in enumerate(grid):
         legend = []
         for k, label in enumerate(classes):
@@ -121,8 +130,6 @@ def _density_curves(
             legend.append((line, class_text(schema, label)))
         style.title(axes, time_caption(schema, times[step]))
         style.value_axis(axes, "x", names[0], bins.scale)
-        if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            axes.set_ylabel("Density of log₁₀" if bins.scale == "log" else "Density")
     grid[0].set_ylim(bottom=0)
     return style.finish(figure, legend if schema.classes else ())
 
@@ -131,7 +138,7 @@ def _density_regions(
     schema: Schema, classes: list[int], times: Floats, draws: Floats, names: list[str]
 ) -> Figure:
     across, up = Bins(draws[..., 0]), Bins(draws[..., 1])
-    bandwidth = 0.8 * draws.shape[2] ** (-1 / 6)
+    bandwidth = draws.shape[2] ** (-1 / 6)
     figure, grid = style.panels(len(classes) * len(times), len(times))
     for axes, (k, step) in zip(grid, np.ndindex(draws.shape[:2]), strict=True):
         x, y = draws[k, step].T

@@ -72,12 +72,15 @@ class Evidence:
 
     def _affordable(self, panel: Panel, visits: float, purpose: str) -> Panel:
         part = subsample(panel, visits / relative_cost(self.fitted), self.seed)
-        if len(part.times) < len(panel.times):
-            self.notes.append(
-                f"For speed, {purpose} uses {len(part):,} of {counted(len(panel), 'subject')} and "
-                f"{len(part.times):,} of their {len(panel.times):,} visits."
-            )
+        self._note_part(purpose, len(part), len(part.times), panel)
         return part
+
+    def _note_part(self, purpose: str, subjects: int, visits: int, whole: Panel) -> None:
+        if visits < len(whole.times):
+            self.notes.append(
+                f"For speed, {purpose} uses {subjects:,} of {counted(len(whole), 'subject')} and "
+                f"{visits:,} of {len(whole.times):,} visits."
+            )
 
     @property
     def _class_cost(self) -> float:
@@ -121,11 +124,9 @@ class Evidence:
         if self.held_out is None:
             return None
         result = check_synthetic(self.judged, self.held_out, self.training, self.seed)
-        if result["subjects"] < len(self.held_out):
-            self.notes.append(
-                f"For speed, the check of synthetic data uses {result['subjects']:,} of "
-                f"{len(self.held_out):,} subjects."
-            )
+        self._note_part(
+            "the check of synthetic data", result["subjects"], result["visits"], self.held_out
+        )
         return result
 
     @property

@@ -15,6 +15,7 @@ from pfm_lightning import __version__
 from pfm_lightning.atomic import write_atomically
 from pfm_lightning.data.names import counted, listing
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.report.answers import answers
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.sections import HELD_OUT, SECTIONS, Exhibit
@@ -113,6 +114,11 @@ def _limits(fitted: Fitted) -> list[str]:
         limits.append(
             f"Figures show at most the first {MOST_FEATURES} of {features:,} features. "
             "pfm_lightning.plots draws any others."
+        )
+    if features > PAIRED_FEATURES:
+        limits.append(
+            "The real-against-synthetic classifier and the closeness to training subjects use the "
+            f"first {PAIRED_FEATURES} features."
         )
     if classes > MOST_CLASSES:
         limits.append(f"Figures show the {MOST_CLASSES} largest of {classes:,} classes.")

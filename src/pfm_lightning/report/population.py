@@ -18,7 +18,7 @@ _FEWEST_DRAWS = 256
 
 
 class Stages(NamedTuple):
-    """[S, p] the same draws as latent noise, and in the user's units without and with flow."""
+    """[S, k] draws of k features as latent noise, and in the user's units without and with flow."""
 
     noise: Floats
     gaussian: Floats
@@ -52,12 +52,17 @@ def population(fitted: Fitted, times: Floats, label: int, draws: int) -> Floats:
 
 
 @torch.no_grad()
-def stages(fitted: Fitted, time: float, label: int, draws: int) -> Stages:
-    """The way from noise to values at one time."""
+def stages(fitted: Fitted, time: float, label: int, features: list[int], draws: int) -> Stages:
+    """The way from noise to the values of `features` at one time."""
     frame, latent = _draw(fitted, np.array([time]), label, draws)
-    gaussian = frame.mean + latent @ frame.root.mT if frame.whitens else latent
-    values = (fitted.decode(warped, whole=False) for warped in (gaussian, frame.push(latent)))
-    return Stages(*(part.reshape(-1, part.shape[-1]) for part in (latent.cpu().numpy(), *values)))
+    noise, gaussian = latent[..., features], latent
+    if frame.whitens:
+        gaussian = frame.mean + latent @ frame.root.mT
+        # The root mixes all coordinates, so the noise is shown along those that make `features`.
+        directions, triangle = torch.linalg.qr(frame.root[0, features].T)
+        noise = latent @ (directions * triangle.diagonal().sign())
+    values = (fitted.decode(x, whole=False)[..., features] for x in (gaussian, frame.push(latent)))
+    return Stages(*(part.reshape(-1, len(features)) for part in (noise.cpu().numpy(), *values)))
 
 
 @torch.no_grad()

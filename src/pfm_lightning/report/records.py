@@ -10,7 +10,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pfm_lightning.data.names import counted
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.subsets import relative_cost, subsample
@@ -59,16 +58,7 @@ def plot_trajectories(fitted: Fitted, panel: Panel, features: Sequence[int]) -> 
         scale = style.scale_for(shown.values[:, feature])
         style.value_axis(axes, "y", schema.features[feature], scale)
     legend = [(Line2D([], [], color=c, linestyle=d), text) for _, text, c, d in groups if text]
-    return style.finish(figure, legend, _share_shown(shown, panel))
-
-
-def _share_shown(shown: Panel, panel: Panel) -> str:
-    if len(shown.times) == len(panel.times):
-        return f"All {counted(len(panel), 'subject')}"
-    return (
-        f"{len(shown):,} of {counted(len(panel), 'subject')}, "
-        f"{len(shown.times):,} of {len(panel.times):,} visits"
-    )
+    return style.finish(figure, legend, style.share_shown(shown, panel))
 
 
 def plot_synthetic(fitted: Fitted, panel: Panel, features: Sequence[int], seed: int) -> Figure:
@@ -85,7 +75,7 @@ def plot_synthetic(fitted: Fitted, panel: Panel, features: Sequence[int], seed: 
             style.time_axis(axes.xaxis, schema)
         for axes in pair:
             style.value_axis(axes, "y", schema.features[feature], scale)
-    return style.finish(figure, heading=_share_shown(real, panel))
+    return style.finish(figure, heading=style.share_shown(real, panel))
 
 
 def plot_completion(fitted: Fitted, subject: Panel, features: Sequence[int], seed: int) -> Figure:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pfm_lightning.data.panel import Floats, Ints
 from pfm_lightning.evaluation.classification import auc
@@ -37,8 +37,9 @@ def plot_calibration(ranks: Floats) -> Figure:
     right.bar(edges[:-1], counts / counts.sum(), 0.95 / _RANK_BINS, align="edge", color=COLOURS[0])
     right.axhline(1 / _RANK_BINS, linestyle="--", color=INK, lw=1)
     right.set(xlabel="Draws below the hidden value", ylabel="Share of hidden values")
+    right.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     for axis in (left.xaxis, left.yaxis, right.xaxis, right.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
     return style.finish(figure, legend)
 
 

@@ -20,12 +20,12 @@ HELD_OUT, MODEL = "held-out subjects", "the model alone"
 _LISTED_SUBJECTS, _LISTED_PAIRS = 8, 6
 _FEW_FEATURES = 4
 _SYNTHETIC_COLUMNS = {
-    "mean": ("Mean", "{:.4g}"),
-    "spread": ("Standard deviation", "{:.3g}"),
+    "mean": ("Mean", "{:zg}"),
+    "spread": ("Standard deviation", "{:zg}"),
     "lower_tail": ("Lower tail", "{:.0%}"),
     "upper_tail": ("Upper tail", "{:.0%}"),
-    "next_visit": ("Correlation, next visit", "{:.2f}"),
-    "last_visit": ("Correlation, first and last visit", "{:.2f}"),
+    "next_visit": ("Correlation, next visit", "{:z.2f}"),
+    "last_visit": ("Correlation, first and last visit", "{:z.2f}"),
 }
 
 
@@ -63,7 +63,8 @@ def _data(evidence: Evidence) -> Iterator[Exhibit]:
         figure = records.plot_trajectories(fitted, panel, first_features(fitted.schema))
         yield Exhibit("Observed trajectories", source, "One line is one subject.", figure)
         caption = (
-            "Correlation can be learnt only between times at which the same subjects were seen."
+            "Correlation can be learnt only between times at which the same subjects were seen. "
+            "The diagonal counts subjects seen twice in one stretch."
         )
         figure = time_pairs.plot_visit_design(fitted.schema, panel)
         yield Exhibit("Visit design", source, caption, figure)
@@ -141,7 +142,8 @@ def _classes(evidence: Evidence) -> Iterator[Exhibit]:
 def _compared(entry: dict[str, Any] | None, form: str) -> Cell:
     if entry is None:
         return Cell("–")
-    real, synthetic = form.format(entry["real"]), form.format(entry["synthetic"])
+    # Rounded first, so that 1,210 is not written with an exponent.
+    real, synthetic = (form.format(float(f"{entry[side]:.4g}")) for side in ("real", "synthetic"))
     return Cell(f"{real} / {synthetic}", entry["differs"])
 
 
@@ -167,7 +169,7 @@ def _synthetic(evidence: Evidence) -> Iterator[Exhibit]:
         yield Exhibit("Feature by feature", HELD_OUT, caption, table)
     if result.get("pairs"):
         pairs = sorted(result["pairs"], key=lambda pair: -abs(pair["real"] - pair["synthetic"]))
-        rows = [[Cell(" with ".join(p["features"])), _compared(p, "{:.2f}")] for p in pairs]
+        rows = [[Cell(" with ".join(p["features"])), _compared(p, "{:z.2f}")] for p in pairs]
         caption = f"The pairs that differ most, among the first {PAIRED_FEATURES} features."
         table = Table(["Features", "Real / synthetic"], rows[:_LISTED_PAIRS])
         yield Exhibit("Correlation across features", HELD_OUT, caption, table)

@@ -11,9 +11,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 
-from pfm_lightning.data.panel import Floats
+from pfm_lightning.data.names import counted
+from pfm_lightning.data.panel import Floats, Panel
 from pfm_lightning.data.schema import Schema
 
 # Okabe and Ito's palette, without the yellow that is lost on white.
@@ -28,7 +30,8 @@ _SKEW_FOR_LOG_SCALE = 2.5
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure that pyplot does not know of."""
-    return Figure(figsize=(width, min(height, _MAX_INCHES)), layout="constrained")
+    layout = ConstrainedLayoutEngine(w_pad=0.08, h_pad=0.06)
+    return Figure(figsize=(width, min(height, _MAX_INCHES)), layout=layout)
 
 
 def panels(count: int, columns: int | None = None, **sharing: Any) -> tuple[Figure, list[Axes]]:
@@ -61,13 +64,14 @@ def finish(figure: Figure, legend: Sequence[tuple[Artist, str]] = (), heading: s
     """Add a legend above the panels, and keep matplotlib from reading any text as a formula."""
     if legend:
         handles, captions = zip(*legend, strict=True)
-        room = int(figure.get_figwidth() // (0.7 + 0.08 * max(map(len, captions))))
+        inches = [0.65 + 0.075 * len(caption) for caption in captions]
+        width = figure.get_figwidth()
         figure.legend(
             handles,
             captions,
             title=heading or None,
             loc="outside upper center",
-            ncols=max(1, room),
+            ncols=len(inches) if sum(inches) < width else max(1, int(width // max(inches))),
             frameon=False,
             fontsize=9,
         )
@@ -100,7 +104,7 @@ def time_axis(axis: Axis, schema: Schema) -> None:
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
-        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
 
 
 def time_text(schema: Schema, time: float) -> str:
@@ -109,6 +113,16 @@ def time_text(schema: Schema, time: float) -> str:
     if schema.axis.calendar:
         return str(pd.Timestamp(stamp).strftime("%Y-%m-%d" if span > 10 else "%Y-%m-%d %H:%M"))
     return f"{round(float(stamp), 3 - math.floor(math.log10(span))) + 0.0:.12g}"
+
+
+def share_shown(shown: Panel, panel: Panel) -> str:
+    """How much of `panel` a figure shows."""
+    if len(shown.times) == len(panel.times):
+        return f"All {counted(len(panel), 'subject')}"
+    return (
+        f"{len(shown):,} of {counted(len(panel), 'subject')}, "
+        f"{len(shown.times):,} of {len(panel.times):,} visits"
+    )
 
 
 def scale_for(*samples: Floats) -> Literal["linear", "log"]:

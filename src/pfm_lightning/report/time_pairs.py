@@ -53,6 +53,8 @@ def plot_correlation(fitted: Fitted, features: Sequence[int]) -> Figure:
     schema, (label,) = fitted.schema, largest_classes(fitted, 1)
     times = (np.arange(_CORRELATION_TIMES) + 0.5) / _CORRELATION_TIMES
     figure, grid = style.panels(len(features))
+    if len(features) == 1:
+        figure.set_figwidth(4.2)
     for axes, feature in zip(grid, features, strict=True):
         cells = latent_correlation(fitted, times, label, feature)
         image = _draw_square(axes, schema, cells, cmap="RdBu_r", vmin=-1, vmax=1)

@@ -22,20 +22,20 @@ _NOISE_CAPTIONS = ["noise below −1", "−1 to 0", "0 to 1", "above 1"]
 def plot_transport(fitted: Fitted, time: float, features: Sequence[int], label: int) -> Figure:
     """The same draws at each step of the model, coloured by where they began."""
     schema, model = fitted.schema, fitted.model
-    drawn = stages(fitted, time, label, _DRAWS_BY_FEATURES[len(features)])
+    drawn = stages(fitted, time, label, list(features), _DRAWS_BY_FEATURES[len(features)])
     first = "Warp and Gaussian process" if model.architecture.gaussian_start else "Rescaled"
     steps = {"Gaussian noise": drawn.noise, first: drawn.gaussian}
     if model.uses_flow:
         steps["With the flow"] = drawn.values
-    origin = np.digitize(drawn.noise[:, features[0]], _NOISE_EDGES)
+    origin = np.digitize(drawn.noise[:, 0], _NOISE_EDGES)
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(_NOISE_CAPTIONS)))
     figure, grid = style.panels(len(steps))
     for axes, (name, points) in zip(grid, steps.items(), strict=True):
         is_noise = points is drawn.noise
         reference = points if is_noise else np.concatenate([drawn.gaussian, drawn.values])
-        bins = [Bins(reference[:, a], _HISTOGRAM_BINS) for a in features]
+        bins = [Bins(column, _HISTOGRAM_BINS) for column in reference.T]
         edges = [each.in_units(each.edges) for each in bins]
-        groups = [points[origin == k][:, features] for k in range(len(colours))]
+        groups = [points[origin == k] for k in range(len(colours))]
         if len(features) == 1:
             values = [group[:, 0] for group in groups]
             axes.hist(values, edges[0], stacked=True, color=colours, histtype="stepfilled")

@@ -1,0 +1,136 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.evaluation.closeness import nearest_distances
+from pfm_lightning.evaluation.subsets import subsample, thinned
+from pfm_lightning.evaluation.synthetic import compare_panels, describe_synthetic
+
+NAMES = ["skewed", "plain"]
+
+
+def schedule(subjects, rng):
+    counts = rng.integers(1, 9, subjects)
+    times = np.concatenate([np.sort(rng.random(count)) for count in counts])
+    values = np.where(rng.random((len(times), 2)) < [0, 0.2], np.nan, 0.0)
+    nothing, labels = np.empty((subjects, 0)), np.zeros(subjects, int)
+    return Panel(np.arange(subjects), offsets_from(counts), times, times, values, nothing, labels)
+
+
+def draw(panel, rng, over_time=True, across=0.7):
+    """Values for the cells of `panel`, with the same law at each time whatever `over_time` is."""
+    level = rng.normal(size=(len(panel.times), 2))
+    level = level[panel.owners] if over_time else level
+    first, second = (0.9 * level + 0.44 * rng.normal(size=level.shape)).T
+    second = across * first + np.sqrt(1 - across**2) * second
+    values = np.column_stack([np.exp(0.5 * first), second + 2 * panel.times])
+    return replace(panel, values=values + 0 * panel.values)
+
+
+def check(generator, seed=0, subjects=60):
+    rng = np.random.default_rng(seed)
+    training, real = (draw(schedule(count, rng), rng) for count in (240, subjects))
+    blank = real.select(np.tile(np.arange(subjects), 3))
+    return compare_panels(real, generator(blank, training, rng), training, NAMES, seed)
+
+
+def honest(blank, training, rng):
+    return draw(blank, rng)
+
+
+def test_an_honest_generator_is_hardly_ever_flagged():
+    results = [check(honest, seed, subjects) for seed in range(10) for subjects in (15, 60)]
+    assert sum(bool(result["flags"]) for result in results) <= 1
+    assert np.mean([r["classifier"]["auc"] for r in results]) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize(("copies", "jitter"), [(180, 0.0), (180, 0.05), (36, 0.0)])
+def test_copies_of_training_subjects_are_flagged(copies, jitter):
+    def copying(blank, training, rng):
+        fresh = draw(training, rng)
+        noisy = training.values + jitter * rng.normal(size=training.values.shape)
+        values = np.where(training.owners[:, None] < copies, noisy, fresh.values)
+        return replace(training, values=values).select(np.arange(180))
+
+    result = check(copying)
+    assert result["closeness"]["too_close"]
+    assert "closer to training subjects" in describe_synthetic(result)
+
+
+def test_ignoring_the_correlation_over_time_is_flagged():
+    result = check(lambda blank, _, rng: draw(blank, rng, over_time=False))
+    for found in result["features"].values():
+        assert found["next_visit"]["differs"] and found["last_visit"]["differs"]
+        assert not found["mean"]["differs"] and not found["spread"]["differs"]
+    assert result["classifier"]["separable"]
+    assert not result["closeness"]["too_close"]
+
+
+def test_ignoring_the_correlation_across_features_is_flagged():
+    result = check(lambda blank, _, rng: draw(blank, rng, across=0))
+    assert "The correlation across features differs for skewed with plain." in result["flags"]
+
+
+@pytest.mark.parametrize(
+    ("change", "statistic"),
+    [
+        (lambda x: x + 1, "mean"),
+        (lambda x: 2 * x - 1, "spread"),
+        (lambda x: x.clip(max=1.5), "upper_tail"),
+        (lambda x: x.clip(min=0.5), "lower_tail"),
+    ],
+)
+def test_a_wrong_margin_is_flagged_for_its_feature_only(change, statistic):
+    def distorted(blank, _, rng):
+        panel = draw(blank, rng)
+        panel.values[:, 1] = change(panel.values[:, 1])
+        return panel
+
+    features = check(distorted, subjects=150)["features"]
+    assert features["plain"][statistic]["differs"]
+    assert not any(entry["differs"] for entry in features["skewed"].values())
+
+
+def test_a_wild_draw_is_named():
+    def wild(blank, _, rng):
+        panel = draw(blank, rng)
+        panel.values[5, 0] = 900
+        return panel
+
+    assert check(wild)["extremes"] == {"skewed": 900}
+
+
+def test_single_visits_and_an_empty_feature_give_plain_json():
+    rng = np.random.default_rng(0)
+    real = thinned(draw(schedule(30, rng), rng), 1)
+    real.values[:, 1] = np.nan
+    result = compare_panels(real, draw(real, rng), None, NAMES, 0)
+    assert json.loads(json.dumps(result, allow_nan=False)) == result
+    assert result["features"]["plain"] == {}
+    assert "next_visit" not in result["features"]["skewed"]
+    assert "not checked" in describe_synthetic(result)
+
+
+def test_few_subjects_get_no_verdict_but_the_caveat():
+    result = check(honest, subjects=3)
+    assert result["verdict"] == "too few subjects"
+    assert "no privacy guarantee" in describe_synthetic(result)
+
+
+def test_a_record_is_read_at_the_candidates_own_times():
+    times, one = np.array([0.0, 1.0]), np.zeros(1, int)
+    line = Panel(one, np.array([0, 2]), times, times, np.array([[0.0], [4.0]]), one[:, None], one)
+    candidate = replace(line, times=np.array([0.25, 0.5]), values=np.array([[2.0], [1.0]]))
+    # Gaps of 1 and −1, over a standard deviation of 2.
+    assert nearest_distances(candidate, line) == pytest.approx([0.5])
+
+
+def test_a_subsample_spans_long_records_within_its_budget():
+    times, ids = np.tile(np.linspace(0, 1, 3000), 50), np.arange(50)
+    panel = Panel(ids, np.arange(51) * 3000, times, times, times[:, None], ids[:, None], ids)
+    part = subsample(panel, 1000, 0)
+    assert part.counts.tolist() == [40] * 25
+    assert part.times[0] == 0 and part.times[39] > 0.97
