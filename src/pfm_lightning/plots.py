@@ -1,7 +1,7 @@
 """Plots of a fitted `PanelFlow`, in the user's names and units, and its HTML report.
 
-Each plot is a matplotlib `Figure` that pyplot does not know of: call its `savefig`, or let a
-notebook show it. `features` is one name or several, by default the table's first ones.
+Each plot is a matplotlib `Figure` that pyplot does not know of: call its `savefig`, or show it in
+a notebook after `%matplotlib inline`. `features` is one name or several, by default the first ones.
 """
 
 import os

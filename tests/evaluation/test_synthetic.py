@@ -94,13 +94,16 @@ def test_a_wrong_margin_is_flagged_for_its_feature_only(change, statistic):
     assert not any(entry["differs"] for entry in features["skewed"].values())
 
 
-def test_a_wild_draw_is_named():
+@pytest.mark.parametrize(("count", "flagged"), [(1, False), (20, True)])
+def test_wild_draws_are_named_and_many_are_flagged(count, flagged):
     def wild(blank, _, rng):
         panel = draw(blank, rng)
-        panel.values[5, 0] = 900
+        panel.values[:count, 0] = 900
         return panel
 
-    assert check(wild)["extremes"] == {"skewed": 900}
+    result = check(wild)
+    assert "skewed = 900" in describe_synthetic(result)
+    assert any("wild" in flag for flag in result["flags"]) == flagged
 
 
 def test_single_visits_and_an_empty_feature_give_plain_json():

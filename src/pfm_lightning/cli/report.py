@@ -22,11 +22,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from pfm_lightning.console import say
+    from pfm_lightning.tasks.tables import whole_number
     from pfm_lightning.training.run_report import rewrite_report
 
     out = Path(args.out or Path(args.model, "report.html"))
     # This also keeps a slip of the hand from replacing a table or a part of the model.
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out} must end in .html.")
-    rewrite_report(args.model, out, args.training, args.table, args.seed)
+    rewrite_report(args.model, out, args.training, args.table, whole_number("seed", args.seed, 0))
     say(f"Wrote {out}.")

@@ -64,7 +64,7 @@ def _of_feature(panel: Panel, feature: int, scores: Floats) -> dict[str, _Statis
     if not seen.any():
         return {}
     values, scores, owners = panel.values[seen, feature], scores[seen], panel.owners[seen]
-    centre, spread, count = values.mean(), values.std(), len(panel)
+    centre, spread, count = np.median(values), values.std(), len(panel)
     low, high = np.quantile(values, [_TAIL, 1 - _TAIL])
     earlier = np.flatnonzero(np.diff(owners) == 0)
     first, last = (np.flatnonzero(np.diff(owners, **{end: -1})) for end in ("prepend", "append"))
@@ -100,7 +100,7 @@ def compare_statistics(
     rng, sides = np.random.default_rng(seed), np.array([real, ~real], dtype=np.float64)
     # Both sides are resampled at the real side's size: a small sample of a skewed feature
     # understates its own error, and the larger synthetic one then tells it.
-    resampled = [rng.multinomial(real.sum(), s / s.sum(), _RESAMPLES) * 1.0 for s in sides]
+    resampled = [rng.multinomial(real.sum(), s / s.sum(), _RESAMPLES).astype(float) for s in sides]
 
     def judge(statistic: _Statistic) -> dict[str, Any] | None:
         ours, theirs = statistic.weighted(sides)
@@ -125,8 +125,7 @@ def compare_statistics(
 
 def subject_summaries(panel: Panel, scores: Floats) -> Floats:
     """[n, d] each subject's levels, trends and roughness, and products of levels."""
-    scores = pd.DataFrame(scores[:, :PAIRED_FEATURES])
-    by_subject = scores.groupby(panel.owners)
+    by_subject = pd.DataFrame(scores[:, :PAIRED_FEATURES]).groupby(panel.owners)
     level = by_subject.mean()
     roughness = np.log(0.05 + by_subject.diff().abs().groupby(panel.owners).mean())
     change = by_subject.last() - by_subject.first()

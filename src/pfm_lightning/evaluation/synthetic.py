@@ -35,6 +35,7 @@ FEWEST_SUBJECTS = 10
 _REAL_VISITS = 3000
 _COUNTERPARTS = 3
 _CLEARLY_SEPARABLE = 0.6
+_MANY_EXTREMES = 0.01
 
 
 def counterparts(fitted: Fitted, real: Panel, each: int, seed: int) -> Panel:
@@ -112,18 +113,20 @@ def _joined(first: Panel, second: Panel) -> Panel:
     )
 
 
-def _extremes(synthetic: Panel, real: Floats, names: Sequence[str]) -> dict[str, float]:
-    """By feature, the synthetic value furthest from the range of `real` [N, p], if a range away.
+def _extremes(synthetic: Panel, real: Floats, names: Sequence[str]) -> dict[str, dict[str, float]]:
+    """By feature, the synthetic values that lie a whole range beyond the range of `real` [N, p].
 
-    One such value proves no fault, so it raises no flag, but it can ruin an analysis.
+    They need a check of their own, since they widen the errors of means and spreads.
     """
     low, high = np.fmin.reduce(real), np.fmax.reduce(real)
     beyond = np.nan_to_num(np.maximum(low - synthetic.values, synthetic.values - high))
-    furthest = enumerate(beyond.argmax(0))
+    wild, cells = (beyond > high - low).sum(0), (~np.isnan(synthetic.values)).sum(0)
     return {
-        names[a]: float(synthetic.values[visit, a])
-        for a, visit in furthest
-        if beyond[visit, a] > high[a] - low[a]
+        names[a]: {
+            "share": float(wild[a] / cells[a]),
+            "furthest": float(synthetic.values[beyond[:, a].argmax(), a]),
+        }
+        for a in np.flatnonzero(wild).tolist()
     }
 
 
@@ -137,6 +140,11 @@ def _flags(result: dict[str, Any]) -> list[str]:
             flags.append(f"The {words} differs for {listing(names, 8)}.")
     if pairs := [" with ".join(pair["features"]) for pair in result["pairs"] if pair["differs"]]:
         flags.append(f"The correlation across features differs for {listing(pairs, 5)}.")
+    extremes = result.get("extremes", {}).items()
+    if names := [name for name, found in extremes if found["share"] > _MANY_EXTREMES]:
+        flags.append(
+            f"More than {_MANY_EXTREMES:.0%} of the draws are wild for {listing(names, 8)}."
+        )
     if result["classifier"]["separable"]:
         flags.append("A classifier can tell real subjects from synthetic ones.")
     return flags
@@ -156,7 +164,8 @@ def findings(result: dict[str, Any]) -> list[str]:
         f"Real against synthetic, the AUC is {classifier['auc']:.2f} ({low:.2f} to {high:.2f}); "
         "0.5 is guessing.",
     ]
-    if extremes := [f"{name} {value:.4g}" for name, value in result.get("extremes", {}).items()]:
+    wild = result.get("extremes", {}).items()
+    if extremes := [f"{name} = {found['furthest']:.4g}" for name, found in wild]:
         sentences.append(f"Some draws lie far outside all real values: {listing(extremes, 5)}.")
     if closeness is None:
         sentences.append("Closeness to training subjects was not checked: it needs their table.")

@@ -137,6 +137,10 @@ def _synthetic(evidence: Evidence) -> Answer:
         return Answer(question, "Not checked", "neutral", [_NO_HELD_OUT, NO_GUARANTEE], "")
     if result["flags"]:
         return Answer(question, "Not in every respect", "warning", findings(result), "synthetic")
+    if result.get("extremes"):
+        return Answer(
+            question, "Mostly: a few draws are wild", "neutral", findings(result), "synthetic"
+        )
     tone: Literal["good", "neutral"] = "good" if "closeness" in result else "neutral"
     return Answer(question, result["verdict"].capitalize(), tone, findings(result), "synthetic")
 

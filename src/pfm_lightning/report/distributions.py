@@ -1,6 +1,7 @@
 """Figures of the model's distribution at each time: quantile fans and densities."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -22,7 +23,7 @@ from pfm_lightning.tasks.fitted import Fitted
 _FAN_TIMES, _FAN_DRAWS, _FAN_VISITS = 20, 512, 900
 _MARKERS = "o^sD"
 _DENSITY_DRAWS, _DENSITY_BINS = 8192, 80
-_REGIONS = {0.95: 0.18, 0.8: 0.45, 0.5: 0.85}  # probability held: opacity
+_REGIONS = {0.5: 0.85, 0.8: 0.45, 0.95: 0.18}  # probability held: opacity
 
 
 def plot_fans(fitted: Fitted, panel: Panel | None, features: Sequence[int]) -> Figure:
@@ -98,7 +99,10 @@ class Bins:
         evened = self.evened(values)
         sigma = max(bandwidth * evened.std(), 0.6 * self.width)
         gaps = (self.edges[1:, None] - self.width / 2 - evened) / sigma
-        return np.exp(-0.5 * np.minimum(gaps**2, 100)) * self.width / (sigma * np.sqrt(2 * np.pi))
+        weights = np.exp(-0.5 * np.minimum(gaps**2, 100))
+        # A value keeps its whole weight inside the bins, or density would sag at a bound.
+        inside = (self.edges[0] <= evened) & (evened <= self.edges[-1])
+        return np.asarray(weights * inside / weights.sum(0))
 
 
 def time_caption(schema: Schema, time: float) -> str:
@@ -140,21 +144,22 @@ def _density_regions(
     across, up = Bins(draws[..., 0]), Bins(draws[..., 1])
     bandwidth = draws.shape[2] ** (-1 / 6)
     figure, grid = style.panels(len(classes) * len(times), len(times))
-    for axes, (k, step) in zip(grid, np.ndindex(draws.shape[:2]), strict=True):
+    cases = product(range(len(classes)), range(len(times)))
+    for axes, (k, step) in zip(grid, cases, strict=True):
         x, y = draws[k, step].T
-        mass = up.spread_over(y, bandwidth) @ across.spread_over(x, bandwidth).T / len(x)
-        ordered = np.sort(mass, axis=None)[::-1]
-        heights = np.interp(list(_REGIONS), ordered.cumsum(), ordered)
+        mass = up.spread_over(y, bandwidth) @ across.spread_over(x, bandwidth).T
+        # Each cell gets the probability of all denser cells, so the contours' levels are fixed.
+        order, denser = np.argsort(-mass, axis=None), np.empty_like(mass)
+        denser.flat[order] = mass.flat[order].cumsum() / mass.sum()
         shades = [to_rgba(COLOURS[k], opacity) for opacity in _REGIONS.values()]
-        axes.contourf(across.centres, up.centres, mass, [*heights, 1.0], colors=shades)
-        style.title(
-            axes, f"{class_text(schema, classes[k])}\n{time_caption(schema, times[step])}".strip()
-        )
+        axes.contourf(across.centres, up.centres, denser, [0, *_REGIONS], colors=shades)
+        lines = (class_text(schema, classes[k]), time_caption(schema, times[step]))
+        style.title(axes, "\n".join(filter(None, lines)))
         style.value_axis(axes, "x", names[0], across.scale)
         style.value_axis(axes, "y", names[1], up.scale)
     shade = INK if schema.classes else COLOURS[0]
     legend = [
         (Patch(color=shade, alpha=opacity, lw=0), f"densest {share:.0%}")
-        for share, opacity in reversed(_REGIONS.items())
+        for share, opacity in _REGIONS.items()
     ]
     return style.finish(figure, legend)

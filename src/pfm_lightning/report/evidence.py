@@ -98,7 +98,7 @@ class Evidence:
         """Predictions of hidden visits, if any held-out subject has two."""
         if self.predicted is None:
             return None
-        budget = int(_HIDING_BUDGET / max(1, relative_cost(self.fitted) * self._class_cost / 3))
+        budget = int(_HIDING_BUDGET / max(1, relative_cost(self.fitted) * self._class_cost / 2))
         return hide_and_predict(self.judged, self.predicted, budget, self.seed)
 
     @cached_property

@@ -17,7 +17,7 @@ from pfm_lightning.report.style import time_text
 from pfm_lightning.report.transport import plot_transport
 
 HELD_OUT, MODEL = "held-out subjects", "the model alone"
-_LISTED_SUBJECTS, _LISTED_PAIRS = 8, 6
+_FEWEST_LISTED, _MOST_LISTED, _LISTED_PAIRS = 8, 30, 6
 _FEW_FEATURES = 4
 _SYNTHETIC_COLUMNS = {
     "mean": ("Mean", "{:zg}"),
@@ -180,12 +180,13 @@ def _unusual(evidence: Evidence) -> Iterator[Exhibit]:
         return
     schema, (panel, surprise) = evidence.fitted.schema, evidence.screened
     flagged, rows = unusual_subjects(surprise.subjects), []
-    for subject in np.argsort(-surprise.subjects)[:_LISTED_SUBJECTS]:
+    listed = np.clip(len(flagged), _FEWEST_LISTED, _MOST_LISTED)
+    for subject in np.argsort(-surprise.subjects)[:listed]:
         start, stop = panel.offsets[subject : subject + 2]
         distances = np.nan_to_num(np.abs(surprise.cells[start:stop]), nan=-1)
         visit, a = np.unravel_index(distances.argmax(), distances.shape)
-        time = time_text(schema, panel.times[start + visit])
-        value = f"{schema.features[a]} {panel.values[start + visit, a]:.6g} at {schema.time} {time}"
+        time = f"{schema.time} {time_text(schema, panel.times[start + visit])}"
+        value = f"{schema.features[a]} = {panel.values[start + visit, a]:.6g} at {time}"
         score = Cell(f"{surprise.subjects[subject]:.1f}", subject in flagged)
         rows.append([Cell(str(panel.ids[subject])), Cell(str(stop - start)), score, Cell(value)])
     caption = (

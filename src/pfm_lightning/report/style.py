@@ -20,7 +20,7 @@ from pfm_lightning.data.schema import Schema
 
 # Okabe and Ito's palette, without the yellow that is lost on white.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
-LINE_STYLES = ["-", "--", ":", "-."]
+LINE_STYLES: list[Literal["-", "--", ":", "-."]] = ["-", "--", ":", "-."]
 GREY = "#888888"
 INK = "#222222"
 _MAX_INCHES = 60
@@ -49,10 +49,12 @@ def panels(count: int, columns: int | None = None, **sharing: Any) -> tuple[Figu
     return figure, grid[:count]
 
 
-def shortened(name: object, length: int = 26) -> str:
+def shortened(name: object, length: int = 24) -> str:
     """A user's text on one line that fits beside a panel."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    return text if len(text) <= length else text[: length - 1] + "…"
+    # Long names often differ only at the end.
+    tail = length // 3
+    return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[-tail:]}"
 
 
 def title(axes: Axes, text: str) -> None:
@@ -98,7 +100,7 @@ def positions(schema: Schema, times: Any) -> Floats:
 def time_axis(axis: Axis, schema: Schema) -> None:
     """Ticks and a label for `positions`."""
     since = f", {'days ' * schema.axis.dates}from first visit" * schema.axis.relative
-    axis.set_label_text(shortened(schema.time, 12 if since else 26) + since)
+    axis.set_label_text(shortened(schema.time, 12 if since else 24) + since)
     if schema.axis.calendar:
         locator = dates.AutoDateLocator(minticks=2, maxticks=5)
         axis.set_major_locator(locator)
@@ -135,8 +137,8 @@ def scale_for(*samples: Floats) -> Literal["linear", "log"]:
     return "log" if skewed and high > 5 * low else "linear"
 
 
-def value_axis(axes: Axes, which: Literal["x", "y"], name: str, scale: str) -> None:
-    """Ticks and a label for a feature."""
+def value_axis(axes: Axes, which: str, name: str, scale: str) -> None:
+    """Ticks and a label for a feature, on the axis `which`: "x" or "y"."""
     axis = axes.xaxis if which == "x" else axes.yaxis
     if scale == "log":
         axes.set(**{f"{which}scale": "log"})

@@ -28,7 +28,7 @@ def plot_transport(fitted: Fitted, time: float, features: Sequence[int], label: 
     if model.uses_flow:
         steps["With the flow"] = drawn.values
     origin = np.digitize(drawn.noise[:, 0], _NOISE_EDGES)
-    colours = colormaps["viridis"](np.linspace(0, 0.9, len(_NOISE_CAPTIONS)))
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(_NOISE_CAPTIONS))).tolist()
     figure, grid = style.panels(len(steps))
     for axes, (name, points) in zip(grid, steps.items(), strict=True):
         is_noise = points is drawn.noise
@@ -38,7 +38,7 @@ def plot_transport(fitted: Fitted, time: float, features: Sequence[int], label: 
         groups = [points[origin == k] for k in range(len(colours))]
         if len(features) == 1:
             values = [group[:, 0] for group in groups]
-            axes.hist(values, edges[0], stacked=True, color=colours, histtype="stepfilled")
+            axes.hist(values, list(edges[0]), stacked=True, color=colours, histtype="stepfilled")
             axes.set_ylabel("Draws")
         else:
             for group, colour in zip(groups, colours, strict=True):
