@@ -10,6 +10,8 @@ from benchmarks.experiments import (
     held_out_subject,
     hidden_visit,
     one_class,
+    scale,
+    timings,
     two_class,
     untidy_tables,
 )
@@ -19,7 +21,16 @@ from benchmarks.harness.store import Cell, Store
 
 EXPERIMENTS = {
     module.NAME: module.run
-    for module in (one_class, two_class, hidden_visit, five_fold, held_out_subject, untidy_tables)
+    for module in (
+        one_class,
+        two_class,
+        hidden_visit,
+        five_fold,
+        held_out_subject,
+        untidy_tables,
+        timings,
+        scale,
+    )
 }
 STACKED_METHODS, STACK_SIZE = ("paper", "vae"), 10
 

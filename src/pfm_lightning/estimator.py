@@ -261,10 +261,20 @@ class PanelFlow:
         probabilities = self.predict_proba(visits, method, priors, seed)
         return probabilities.idxmax(axis=1).rename(self._fitted.schema.label)
 
-    def evaluate(self, visits: Table, seed: int = 0) -> dict[str, Any]:
-        """Log-likelihood, CRPS, coverage and accuracy on subjects that the model has not seen."""
-        panel = read_visits(visits, self._fitted.schema)
-        return evaluate(self._fitted, panel, tables.whole_number("seed", seed, 0))
+    def evaluate(
+        self, visits: Table, seed: int = 0, training: Table | None = None
+    ) -> dict[str, Any]:
+        """Likelihood, CRPS, coverage, accuracy and a check of synthetic data, on unseen subjects.
+
+        With the `training` table it also checks that synthetic subjects do not repeat those.
+        """
+        from pfm_lightning.evaluation.synthetic import check_synthetic
+
+        fitted, seed = self._fitted, tables.whole_number("seed", seed, 0)
+        panel = read_visits(visits, fitted.schema)
+        seen = None if training is None else read_visits(training, fitted.schema)
+        synthetic = check_synthetic(fitted, panel, seen, seed)
+        return evaluate(fitted, panel, seed) | {"synthetic": synthetic}
 
     def to(self, device: str | torch.device) -> Self:
         """Run the tasks on `device`, such as "cuda", and return this model."""

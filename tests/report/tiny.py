@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pfm_lightning import PanelFlow, PanelWarning
-from pfm_lightning.training.figures import FigureCallback
 
 MARKUP = "<b>$x_{</b>"
 
@@ -36,7 +35,6 @@ def fit(table, data=None, **arguments):
         gaussian={"max_steps": 16},
         flow={"max_steps": 50, "patience": 0, "check_every": 25},
         kernel={"max_steps": 8},
-        trainer={"callbacks": [FigureCallback()]},
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PanelWarning)

@@ -10,6 +10,7 @@ from pfm_lightning.cli import parsing, task_io
 
 def add_arguments(parser: ArgumentParser) -> None:
     parsing.add_model(parser, "The visits of subjects that the model has not seen.")
+    parsing.add_text(parser, "--training", "The training table, to check for copies of it.")
     parsing.add_seed(parser)
     parsing.add_text(parser, "--out", "A JSON file. By default, standard output.")
 
@@ -18,10 +19,13 @@ def run(args: Namespace) -> None:
     from pfm_lightning.console import say
     from pfm_lightning.estimator import PanelFlow
     from pfm_lightning.evaluation.summary import band_warnings, describe
+    from pfm_lightning.evaluation.synthetic import describe_synthetic
 
     task_io.check_out(args)
-    figures = PanelFlow.load(args.model, args.device).evaluate(args.table, args.seed)
+    model = PanelFlow.load(args.model, args.device)
+    figures = model.evaluate(args.table, args.seed, args.training)
     say(f"On {figures['subjects']} subjects:\n{describe(figures)}")
+    say(describe_synthetic(figures["synthetic"]))
     for message in band_warnings(figures):
         say(f"Warning: {message}")
     text = json.dumps(figures, indent=1) + "\n"

@@ -39,7 +39,7 @@ def _run(name: str, arguments: Sequence[str]) -> None:
     if name not in COMMANDS:
         raise InputError(f"'{name}' is not a command. Choose one of: {', '.join(COMMANDS)}.")
     command = importlib.import_module(f"pfm_lightning.cli.{name}")
-    parser = Parser(prog=f"pfm {name}", description=COMMANDS[name])
+    parser = Parser(prog=f"pfm {name}", description=COMMANDS[name], allow_abbrev=False)
     command.add_arguments(parser)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(

@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 def check_out(args: Namespace) -> None:
     """Refuse an `--out` that would replace one of the inputs."""
-    inputs = [Path(args[key]).resolve() for key in ("table", "at", "covariates") if args.get(key)]
+    inputs = [
+        Path(args[key]).resolve()
+        for key in ("table", "at", "covariates", "training")
+        if args.get(key)
+    ]
     if args.out is not None and Path(args.out).resolve() in inputs:
         raise InputError(f"--out {args.out} is also an input. Choose another name.")
 

@@ -30,8 +30,8 @@ class FlowSettings:
     """`FlowOptions`, resolved. The defaults are the default preset."""
 
     max_steps: int = 3000
-    patience: int = 1000
-    check_every: int = 100
+    patience: int = 400
+    check_every: int = 50
     batch_size: int = 256
     learning_rate: float = 1e-2
     weight_decay: float = 0.1
@@ -49,8 +49,8 @@ class KernelSettings:
     """`KernelOptions`, resolved. The defaults are the default preset."""
 
     loss: Literal["likelihood", "moment"] = "likelihood"
-    max_steps: int = 24
-    check_every: int = 8
+    max_steps: int = 10
+    check_every: int = 10
     rank: int | None = None
     batch_size: int = 500
     learning_rate: float = 1e-3

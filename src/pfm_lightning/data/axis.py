@@ -124,7 +124,8 @@ class TimeAxis:
         """The fitted range in the user's terms."""
         ends = self.from_model([0.0, 1.0])
         if self.calendar:
-            return " to ".join(str(pd.Timestamp(end)).removesuffix(" 00:00:00") for end in ends)
+            stamps = (pd.Timestamp(end).replace(microsecond=0) for end in ends)
+            return " to ".join(str(stamp).removesuffix(" 00:00:00") for stamp in stamps)
         unit = " days" if self.dates else ""
         since = f"{unit} after each subject's first visit" if self.relative else ""
         return f"{ends[0]:.10g} to {ends[1]:.10g}{since}"

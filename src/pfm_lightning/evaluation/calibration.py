@@ -12,7 +12,7 @@ LEVELS = (0.5, 0.8, 0.9, 0.95)
 DRAWS = 200
 _CASES_AT_ONCE = 2000
 # A fault must be both beyond chance and large enough to matter.
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.5
 _TOLERANCE = {"central": 0.1, "wide": 0.04, "side": 0.08}
 
 
@@ -82,7 +82,10 @@ def _excess(hits: np.ndarray, subjects: Ints, expected: float, tolerance: float)
     gap = hits.mean() - expected
     # A subject's cells are not independent, so the error comes from the subjects' sums.
     clustered = np.square(np.bincount(subjects, hits - hits.mean())).sum()
-    error = np.sqrt(max(clustered, len(hits) * expected * (1 - expected))) / len(hits)
+    # Where hits hardly vary that says too little, so the design effect scales the nominal spread.
+    spread = np.square(hits - hits.mean()).sum()
+    effect = clustered / spread if spread else len(hits) / len(np.unique(subjects))
+    error = np.sqrt(max(effect, 1) * expected * (1 - expected) / len(hits))
     return int(np.sign(gap)) if abs(gap) > max(tolerance, _STANDARD_ERRORS * error) else 0
 
 

@@ -12,7 +12,8 @@ def band_warnings(figures: dict[str, Any]) -> list[str]:
     if not faults and figures.get("bands") in _FAULTS:
         faults = [("the features together", figures)]
     found = "; ".join(
-        f"{entry['bands']} for {name} (90% bands cover {entry['coverage']['90']:.0%})"
+        f"{entry['bands']} for {name} (the 50% and 90% bands cover "
+        f"{entry['coverage']['50']:.0%} and {entry['coverage']['90']:.0%})"
         for name, entry in faults
     )
     advice = "Check their domains and extreme values before you rely on these bands."

@@ -32,14 +32,15 @@ def initialise(warp: Warp, process: GaussianProcess, sample: Sample) -> None:
         kernel.loadings[column, order] = 0.8 * 0.3**order * principal[axis]
     columns = kernel.columns()
     columns += 0.2 * principal[: columns.shape[1]]
-    kernel.log_variances += (0.5 * variances[0].clamp(min=1e-2)).log()
+    kernel.log_variances.add_((0.5 * variances[0].clamp(min=1e-2)).log())
 
 
-def converge(fit: LikelihoodFit, subjects: int, max_steps: int, cold: bool) -> None:
+def converge(fit: LikelihoodFit, max_steps: int, cold: bool) -> None:
     """Run rounds until one gains next to nothing."""
     for done in range(0, max_steps, STEPS_A_ROUND):
         # At a cold start the curvature is too far off to judge smoothness by.
         adapt = done > 0 or not cold
         gain = fit.round(min(STEPS_A_ROUND, max_steps - done), adapt)[1]
-        if adapt and gain < TOLERANCE * subjects * fit.sample.values.shape[1]:
+        if adapt and gain < TOLERANCE * fit.sample.records * fit.sample.values.shape[1]:
             break
+    fit.allow_for_overfitting()

@@ -25,13 +25,14 @@ Sum = Callable[[Tensor], Tensor]
 class Sample:
     """This process's share of the training visits: `values` [N, p] is NaN where empty.
 
-    `total` adds a tensor over all processes.
+    `total` adds a tensor over all processes, which have `records` between them.
     """
 
     context: Context
     values: Tensor
     groups: list[Records]
     total: Sum
+    records: int
 
 
 def initial_variances(parameters: dict[str, nn.Parameter]) -> dict[str, Tensor]:
@@ -49,12 +50,18 @@ class LikelihoodFit(ABC):
     """Rounds of: measure the curvature, let the evidence set the priors, take L-BFGS steps."""
 
     def __init__(
-        self, parameters: dict[str, nn.Parameter], sample: Sample, variances: dict[str, Tensor]
+        self,
+        kernel: StructuredKernel,
+        parameters: dict[str, nn.Parameter],
+        sample: Sample,
+        variances: dict[str, Tensor],
     ) -> None:
+        self.kernel = kernel
         self.parameters = {name: value for name, value in parameters.items() if value.numel()}
         self.sample = sample
         self.variances = initial_variances(self.parameters) | variances
         self._score: Tensor | None = None
+        self._degrees_of_freedom = 0.0
 
     @abstractmethod
     def log_likelihood(self) -> Tensor:
@@ -63,6 +70,13 @@ class LikelihoodFit(ABC):
     @abstractmethod
     def curvature(self) -> dict[str, Tensor]:
         """The curvature of the objective over all shares."""
+
+    def evidence(
+        self, scores: dict[str, Tensor], curvature: dict[str, Tensor]
+    ) -> dict[str, tuple[Tensor, Tensor]]:
+        """The score and information by which each adaptive prior is judged."""
+        adaptive = (name for name in self.parameters if name not in _FIXED_VARIANCES)
+        return {name: (scores[name], curvature[name]) for name in adaptive}
 
     def _split(self, flat: Tensor) -> dict[str, Tensor]:
         pieces = flat.split([value.numel() for value in self.parameters.values()])
@@ -91,17 +105,17 @@ class LikelihoodFit(ABC):
     def round(self, steps: int = STEPS_A_ROUND, adapt_priors: bool = True) -> tuple[float, float]:
         """Improve the fit; return the log-likelihood and the gain in the penalised one."""
         score = self.evaluate()[1] if self._score is None else self._score
-        curvature, scores = self.curvature(), self._split(score)
-        inverses, before = {}, self._prior()
-        for name, parameter in self.parameters.items():
-            if adapt_priors and name not in _FIXED_VARIANCES:
+        curvature, before, inverses = self.curvature(), self._prior(), {}
+        if adapt_priors:
+            for name, evidence in self.evidence(self._split(score), curvature).items():
                 self.variances[name] = shrinkage.update_variances(
-                    parameter, scores[name], curvature[name], self.variances[name]
+                    self.parameters[name], *evidence, self.variances[name]
                 )
         prior = self._prior()
         for name, precision in self._split(prior).items():
             penalised = curvature[name] + torch.diag_embed(precision.flatten(1))
             inverses[name] = torch.cholesky_inverse(torch.linalg.cholesky_ex(penalised).L)
+        self._degrees_of_freedom = sum(float((v * curvature[n]).sum()) for n, v in inverses.items())
 
         def precondition(flat: Tensor) -> Tensor:
             pieces = self._split(flat).items()
@@ -120,6 +134,12 @@ class LikelihoodFit(ABC):
         self._assign(point)
         self._score = prior * point - gradient
         return float(point @ (prior * point) / 2 - loss), float(start[0] - loss)
+
+    def allow_for_overfitting(self) -> None:
+        """Finish the fit. With k effective parameters on N cells, a new subject's residual
+        variance is about 1 + 2k/N times the fitted one (Akaike's final prediction error)."""
+        cells = float(self.sample.total((~self.sample.values.isnan()).sum()))
+        self.kernel.widen(1 + min(2 * self._degrees_of_freedom / cells, 1))
 
     def _moments(
         self, terms: KernelTerms, basis: Tensor, design: Tensor, groups: list[Records]
@@ -144,7 +164,8 @@ class ProcessFit(LikelihoodFit):
         fit_warp: bool,
     ) -> None:
         named = {name.split(".")[-1]: value for name, value in process.named_parameters()}
-        super().__init__(named | ({"shape": warp.shape} if fit_warp else {}), sample, variances)
+        named |= {"shape": warp.shape} if fit_warp else {}
+        super().__init__(process.kernel, named, sample, variances)
         self.warp, self.process = warp, process
         self.seen = ~sample.values.isnan()
         self.basis = process.kernel.basis(sample.context.times)
@@ -152,34 +173,49 @@ class ProcessFit(LikelihoodFit):
         visits = torch.arange(len(self.seen), device=self.seen.device)
         self.alone = Records(visits[:, None], self.seen[:, None])
 
-    def log_likelihood(self) -> Tensor:
+    def _log_likelihood(self, panel_weight: float, groups: list[Records]) -> Tensor:
         warped, log_slope = self.warp.combine(self.ramps, self.hats)
         residuals = warped - self.process.mean(self.sample.context, self.basis)
-        terms = self.process.kernel.terms(self.sample.context, self.basis)
-        total = PANEL_WEIGHT * records.log_likelihood(terms, residuals, self.alone)
-        for group in self.sample.groups:
+        terms = self.kernel.terms(self.sample.context, self.basis)
+        total = panel_weight * records.log_likelihood(terms, residuals, self.alone)
+        for group in groups:
             total = total + records.log_likelihood(terms, residuals, group)
-        return total + (1 + PANEL_WEIGHT) * (log_slope * self.seen).sum()
+        return total + (bool(groups) + panel_weight) * (log_slope * self.seen).sum()
+
+    def log_likelihood(self) -> Tensor:
+        return self._log_likelihood(PANEL_WEIGHT, self.sample.groups)
+
+    def _moments_with_warp(self, groups: list[Records]) -> information.Moments:
+        design, tilt = self.warp.sensitivities(self.ramps, self.hats)
+        terms = self.kernel.terms(self.sample.context, self.basis)
+        summed, tilt = self._moments(terms, self.basis, design, groups), tilt * self.seen[..., None]
+        jacobian = self.sample.total(torch.einsum("nak,nam->akm", tilt, tilt))
+        return summed._replace(warp=summed.warp + jacobian)
 
     def curvature(self) -> dict[str, Tensor]:
-        context, total = self.sample.context, self.sample.total
-        terms = self.process.kernel.terms(context, self.basis)
-        slopes, cosines = self.warp.slopes(), self.warp.cosines()
-        # How the warped values and the log-slopes move with the shape, at fixed variance.
-        parts = (self.ramps - self.warp.ramp_mean) * slopes
-        stretch = (slopes * (self.warp.ramp_covariance @ slopes[..., None])[..., 0]) @ cosines.T
-        design = parts @ cosines.T - parts.sum(-1, keepdim=True) * stretch
-        local = self.hats * slopes
-        tilt = (local @ cosines.T / local.sum(-1, keepdim=True) - stretch) * self.seen[..., None]
-        summed = self._moments(terms, self.basis, design, self.sample.groups)
+        context, summed = self.sample.context, self._moments_with_warp(self.sample.groups)
         squares = context.covariates.square() * self.seen.sum(1, keepdim=True)
-        power = total(squares.sum(0)) / summed.cells.sum()
-        classes = context.contrasts.shape[1] + 1
+        power = self.sample.total(squares.sum(0)) / summed.cells.sum()
         return (
-            information.mean_information(summed, power, classes)
-            | information.kernel_information(self.process.kernel, summed)
-            | {"shape": summed.warp + total(torch.einsum("nak,nam->akm", tilt, tilt))}
+            information.mean_information(summed, power, context.contrasts.shape[1] + 1)
+            | information.kernel_information(self.kernel, summed)
+            | {"shape": summed.warp}
         )
+
+    def evidence(
+        self, scores: dict[str, Tensor], curvature: dict[str, Tensor]
+    ) -> dict[str, tuple[Tensor, Tensor]]:
+        """A warp has to show in the density at each time. The joint likelihood would also bend
+        Gaussian features, merely to even out their measurement noise."""
+        evidence = super().evidence(scores, curvature)
+        if "shape" in evidence:
+            with torch.enable_grad():
+                (score,) = torch.autograd.grad(self._log_likelihood(1.0, []), self.warp.shape)
+            summed = self._moments_with_warp([self.alone])
+            # A subject's visits are worth more than one independent visit, and fewer than all.
+            worth = (self.sample.records / summed.records).sqrt()
+            evidence["shape"] = worth * self.sample.total(score), worth * summed.warp
+        return evidence
 
 
 class CorrelationFit(LikelihoodFit):
@@ -188,8 +224,7 @@ class CorrelationFit(LikelihoodFit):
     def __init__(
         self, kernel: StructuredKernel, sample: Sample, variances: dict[str, Tensor]
     ) -> None:
-        super().__init__(dict(kernel.named_parameters()), sample, variances)
-        self.kernel = kernel
+        super().__init__(kernel, dict(kernel.named_parameters()), sample, variances)
         self.basis = kernel.basis(sample.context.times)
 
     def log_likelihood(self) -> Tensor:

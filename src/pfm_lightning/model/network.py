@@ -32,15 +32,20 @@ class StackedMLP(nn.Module):
         return list(zip(self.weights.parameters(), self.biases.parameters(), strict=True))
 
     @torch.no_grad()
-    def initialise(self, generator: torch.Generator, zero_output: bool = False) -> None:
-        """Draw the weights as `nn.Linear` does, without touching the global random state."""
+    def initialise(self, generator: torch.Generator, as_correction: bool = False) -> None:
+        """Draw the weights as `nn.Linear` does, without touching the global random state.
+
+        A correction starts at zero. Its first layer is drawn twice as large, since nearly linear
+        units would take a thousand steps to find a shape such as two humps.
+        """
         for weight, bias in self.layers():
             for tensor in (weight, bias):
                 uniform = torch.rand(tensor.shape, generator=generator)
                 tensor.copy_((2 * uniform - 1) / weight.shape[2] ** 0.5)
-        if zero_output:
-            self.weights[-1].zero_()
-            self.biases[-1].zero_()
+        if as_correction:
+            for tensors in (self.weights, self.biases):
+                tensors[0].mul_(2)
+                tensors[-1].zero_()
 
     def activate(self, hidden: Tensor) -> Tensor:
         """Apply the nonlinearity."""

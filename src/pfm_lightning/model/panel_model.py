@@ -18,7 +18,7 @@ from pfm_lightning.model.transport import Transport
 from pfm_lightning.model.warp import Warp
 
 # After whitening, small inputs make the flow the same for all until the data insist otherwise.
-_CONDITION_SCALE = 0.4
+_CONDITION_SCALE = 0.2
 
 
 @dataclass(frozen=True)

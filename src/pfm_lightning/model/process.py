@@ -1,5 +1,6 @@
 """The time-varying Gaussian process that the flow starts from, and its structured kernel."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -70,6 +71,12 @@ class StructuredKernel(nn.Module):
     def columns(self) -> Tensor:
         """[3, q, p] the low-rank parts of B₁, B₂ and D."""
         return self.mixing.view(3, len(self.mixing) // 3, self.mixing.shape[-1])
+
+    @torch.no_grad()
+    def widen(self, factor: float) -> None:
+        """Multiply B₁, B₂ and D by `factor`."""
+        self.log_variances.add_(math.log(factor))
+        self.mixing.mul_(math.sqrt(factor))
 
     def _clock(self, times: Tensor) -> Tensor:
         middles = torch.arange(_CLOCK_STEPS, dtype=times.dtype, device=times.device) + 0.5

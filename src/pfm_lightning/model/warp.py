@@ -75,6 +75,17 @@ class Warp(nn.Module):
         offset = (self.ramp_mean * slopes).sum(-1)
         return (ramps * slopes).sum(-1) - offset, (hats * slopes).sum(-1).log()
 
+    def sensitivities(self, ramps: Tensor, hats: Tensor) -> tuple[Tensor, Tensor]:
+        """The derivatives [N, p, ORDERS] of `combine`'s two results with respect to `shape`."""
+        slopes, cosines = self.slopes(), self.cosines().T
+        parts, local = (ramps - self.ramp_mean) * slopes, hats * slopes
+        # What the standardisation takes back.
+        stretch = (slopes * (self.ramp_covariance @ slopes[..., None])[..., 0]) @ cosines
+        return (
+            parts @ cosines - parts.sum(-1, keepdim=True) * stretch,
+            local @ cosines / local.sum(-1, keepdim=True) - stretch,
+        )
+
     def _pieces(self, points: Tensor, of_warped: bool) -> tuple[Tensor, ...]:
         """Each point's quadratic piece (start, height, slope, bend) and its nearest point on it."""
         slopes = self.slopes()

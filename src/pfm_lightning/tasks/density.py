@@ -68,7 +68,7 @@ def class_log_likelihoods(fitted: Fitted, panel: Panel, form: Form, labels: Ints
 
     empty = np.isnan(panel.values)
     measured = subjects_with(~empty)
-    uncertain = subjects_with(fitted.intervals(panel.values) | (empty & ~empty.all(1)[:, None]))
+    uncertain = subjects_with(fitted.intervals(panel.values) | (empty & panel.measured[:, None]))
     result = np.full((len(panel), fitted.model.architecture.classes), -np.inf)
     for label in range(result.shape[1]):
         possible = (labels == label) | (labels < 0)

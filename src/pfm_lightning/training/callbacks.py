@@ -19,6 +19,7 @@ from pfm_lightning.training.stage import Stage
 
 # Sized to follow a curve cheaply. The benchmarks measure with more.
 _ISE_DRAWS = 50
+_ISE_SPAN = 0.9  # the integral runs over times 0.05 to 0.95
 _CURVES, _CURVE_TIMES = 120, 8
 _SUBJECTS, _VISITS = 20, 5
 
@@ -52,7 +53,7 @@ def _simulated(cohort: Cohort, times: Floats, values: Floats, labels: np.ndarray
 
 
 class ISECallback(_Validation):
-    """Logs `val/ise`, the mean of |log p̂ₜ − log pₜ| under the true density of a simulation.
+    """Logs `val/ise`, ∫∫ |log p̂ₜ − log pₜ| pₜ, where pₜ is the true density of a simulation.
 
     Real data have no true density, so there it logs `val/log_density` of the held-out visits.
     """
@@ -68,7 +69,7 @@ class ISECallback(_Validation):
             points = _simulated(cohort, times[:, None], values, np.full(len(times), label))
             share = stage._team.share(len(points))
             errors.append(np.abs(log_density(fitted, points.select(share)) - truth[share]))
-        return {"val/ise": stage._average(np.concatenate(errors))}
+        return {"val/ise": _ISE_SPAN * stage._average(np.concatenate(errors))}
 
 
 class WassersteinCallback(_Validation):

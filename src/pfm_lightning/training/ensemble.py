@@ -151,7 +151,7 @@ class Ensemble:
             gaussian_start.initialise(model.warp, model.process, sample)
         warp = self.settings.gaussian.warp
         fit = ProcessFit(model.warp, model.process, sample, member.variances, warp)
-        gaussian_start.converge(fit, len(pieces), steps, cold=origin is None)
+        gaussian_start.converge(fit, steps, cold=origin is None)
         member.variances = fit.variances
         model.adopt_process()
 

@@ -119,11 +119,10 @@ class KernelFittingModule(Stage):
         member, sample = self._members[index][1], self._samples[index]
         fit = CorrelationFit(cast(StructuredKernel, member.model.kernel), sample, member.variances)
         value, gain = fit.round(steps, adapt_priors=self._step > 0)
+        fit.allow_for_overfitting()
         member.variances = fit.variances
-        count = torch.tensor(sum(len(group.visits) for group in sample.groups), device=self.device)
-        records = int(sample.total(count))
-        self.converged[index] = gain < TOLERANCE * records * sample.values.shape[1]
-        self.latest[index] = -value / records
+        self.converged[index] = gain < TOLERANCE * sample.records * sample.values.shape[1]
+        self.latest[index] = -value / sample.records
         return self.latest[index]
 
     def _after_block(self) -> None:

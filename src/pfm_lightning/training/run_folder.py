@@ -16,7 +16,7 @@ from pfm_lightning.config.settings import Settings
 from pfm_lightning.errors import InputError
 
 CONFIG, METRICS = "config.yaml", "metrics.json"
-_FINGERPRINT, _LOCK = ".data-sha256", ".lock"
+FINGERPRINT, _LOCK = ".data-sha256", ".lock"
 # These change what is shown or where, never the model.
 _FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progress_bar")
 
@@ -71,7 +71,7 @@ class RunFolder:
             self._check()
             for leftover in self.path.rglob(".partial-*"):
                 leftover.unlink()
-            write_atomically(self.path / _FINGERPRINT, self.digest)
+            write_atomically(self.path / FINGERPRINT, self.digest)
             text = yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
             write_atomically(self.path / CONFIG, text)
             yield
@@ -90,14 +90,14 @@ class RunFolder:
             names = {entry.name for entry in self.path.iterdir()} if self.path.is_dir() else set()
             if METRICS in names:
                 raise InputError(f"{self.path} holds a finished run. {remedy}")
-            if _FINGERPRINT not in names and (taken := sorted(names & {CONFIG, "model"})):
+            if FINGERPRINT not in names and (taken := sorted(names & {CONFIG, "model"})):
                 raise InputError(
                     f"{self.path} already has a {taken[0]} of its own. Choose another folder."
                 )
             if CONFIG not in names:
                 return
             before = _flat(yaml.safe_load((self.path / CONFIG).read_bytes()))
-            digest = (self.path / _FINGERPRINT).read_bytes()
+            digest = (self.path / FINGERPRINT).read_bytes()
         except (OSError, yaml.YAMLError, AttributeError) as error:
             raise InputError(f"Cannot read the run in {self.path}: {error}. {remedy}") from error
         now = _flat(self.config)

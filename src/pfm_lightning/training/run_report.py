@@ -14,7 +14,7 @@ from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.report.page import write_report
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.cohort import Cohort
-from pfm_lightning.training.run_folder import _FINGERPRINT, CONFIG
+from pfm_lightning.training.run_folder import CONFIG, FINGERPRINT
 
 Location = str | os.PathLike[str]
 
@@ -31,7 +31,7 @@ def rewrite_report(folder: Location, out: Location, training: Any, test: Any, se
     `training` stands in for the table that the run's config names.
     """
     run, fitted = Path(folder), Fitted.load(folder)
-    if not (run / _FINGERPRINT).is_file():
+    if not (run / FINGERPRINT).is_file():
         report_on_tables(fitted, out, training, test, seed)
         return
     try:
@@ -56,7 +56,7 @@ def _training_cohort(run: Path, table: Any, seed: int) -> Cohort:
     """The run's subjects and their split, if the table is still the one that was fitted."""
     try:
         section = yaml.safe_load((run / CONFIG).read_bytes())["data"]
-        digest = (run / _FINGERPRINT).read_bytes()
+        digest = (run / FINGERPRINT).read_bytes()
     except (OSError, yaml.YAMLError, KeyError, TypeError) as error:
         raise InputError(f"Cannot read the data section of {run / CONFIG}.") from error
     options = build(DataOptions, section, "data")

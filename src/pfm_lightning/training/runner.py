@@ -23,6 +23,7 @@ from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, Wass
 from pfm_lightning.training.cohort import Cohort
 from pfm_lightning.training.datamodule import PanelDataModule, holding
 from pfm_lightning.training.ensemble import Ensemble, architecture
+from pfm_lightning.training.figures import FigureCallback
 from pfm_lightning.training.flow_module import FlowMatchingModule
 from pfm_lightning.training.kernel_module import KernelFittingModule
 from pfm_lightning.training.progress import Checkpoints, StageProgress
@@ -63,10 +64,11 @@ def _train(
     data = holding(cohorts)
     sections = {name: asdict(getattr(settings, name)) for name in ("gaussian", "flow", "kernel")}
     flow = FlowMatchingModule(settings.preset, settings.seed, **sections)
-    flow._resume = saved.get("flow")
+    unwatched = not settings.trainer.keys() & {"callbacks", "profiler"}
+    flow._resume, flow._unwatched = saved.get("flow"), unwatched
     _fit_stage(trainers["flow"], flow, data)
     kernel = KernelFittingModule(flow)
-    kernel._resume = saved.get("kernel")
+    kernel._resume, kernel._unwatched = saved.get("kernel"), unwatched
     _fit_stage(trainers["kernel"], kernel, data)
     return kernel._ensembles
 
@@ -97,6 +99,7 @@ def fit(
         trainers = {}
         for name, title in _TITLES.items():
             callbacks: list[Callback] = [ISECallback(), WassersteinCallback(), AccuracyCallback()]
+            callbacks.append(FigureCallback())
             if verbose and settings.trainer.get("enable_progress_bar", True):
                 callbacks.append(StageProgress(title))
             callbacks += [Checkpoints(files[name])] if files else []
@@ -118,11 +121,19 @@ def fit(
             fitted.save(folder.path / "model")
             if twin:
                 twin.save(folder.path / "validation_model")
+            _write_report(folder.path / "report.html", fitted, twin, cohort)
             folder.finish(metrics)
         trainers["kernel"].strategy.barrier()
     if verbose and leader:
         say(_closing_summary(fitted, metrics, out))
     return fitted, metrics
+
+
+def _write_report(path: Path, fitted: Fitted, twin: Fitted | None, cohort: Cohort) -> None:
+    # Imported here, so that a fit without a folder does not wait for matplotlib.
+    from pfm_lightning.report.page import write_report
+
+    write_report(path, fitted, cohort.panel, cohort.validation, twin)
 
 
 def _closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object) -> str:

@@ -38,6 +38,7 @@ class Stage(LightningModule):
         self._steps_before = 0
         self._loss = math.nan
         self._resume: dict[str, Tensor] | None = None
+        self._unwatched = False
         self._optimiser: torch.optim.Optimizer | None = None
         self._reduced_precision: torch.dtype | None = None
         self._validated: Fitted | None = None
@@ -80,11 +81,15 @@ class Stage(LightningModule):
         self, batches: Iterable[tuple[Tensor, ...]], losses: Callable[..., Tensor]
     ) -> Iterator[Tensor]:
         """One optimiser step on the summed `losses` [E] of each batch; yields those losses."""
-        optimiser: Any = self.optimizers()
+        # Lightning's hooks around a step cost a third as much as the step itself. They are needed
+        # to average or scale gradients, and wherever a user's code may be watching.
+        direct = self._unwatched and self._team.size == 1 and self._reduced_precision is None
+        optimiser: Any = self._optimiser if direct else self.optimizers()
+        backward = Tensor.backward if direct else self.manual_backward
         for batch in batches:
             optimiser.zero_grad()
             loss = losses(*batch)
-            self.manual_backward(loss.sum())
+            backward(loss.sum())
             optimiser.step()
             yield loss.detach()
 

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import typing
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -64,9 +65,11 @@ def _instantiated(options: dict[str, Any]) -> dict[str, Any]:
     if not specs:
         return options
     parser = ArgumentParser(exit_on_error=False)
-    add_trainer_arguments(parser)
+    hints = typing.get_type_hints(Trainer.__init__)
+    for key in specs:
+        parser.add_argument(f"--{key}", type=hints[key])
     try:
-        made = parser.instantiate(parser.parse_object({"trainer": specs})).trainer
+        made = parser.instantiate(parser.parse_object(specs))
     except ArgumentError as error:
         raise InputError(f"The trainer section is not valid: {error}") from error
     return options | {key: made[key] for key in specs}
@@ -100,7 +103,7 @@ def make_trainer(
         # Lightning's requeueing writes and loads checkpoints of its own, beside the run's.
         plugins = [SLURMEnvironment(auto_requeue=False)]
     watched = bool(given["logger"] or given.get("callbacks"))
-    arguments = (
+    arguments: dict[str, Any] = (
         {"devices": 1, "limit_val_batches": int(watched), "enable_checkpointing": False}
         | given
         | {
@@ -117,7 +120,7 @@ def make_trainer(
         arguments["enable_checkpointing"] = True
     try:
         trainer = Trainer(**arguments)
-    except (MisconfigurationException, ValueError, TypeError) as error:
+    except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(f"The trainer section cannot be used here: {error}") from error
     strategy = trainer.strategy
     launched = isinstance(strategy, DDPStrategy) and strategy._start_method == "popen"

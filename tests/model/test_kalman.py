@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_normal
+
+from pfm_lightning.model import kalman
+
+FEATURES = 2
+# Two visits share a time, and two nearly do.
+TIMES = np.array([0.0, 0.1, 0.1, 0.35, 0.350001, 0.9, 2.5])
+
+
+@pytest.fixture(params=[FEATURES, 0], ids=["structured", "factors only"])
+def process(request):
+    """A state space, with the covariances of its curve and its noise written out by hand."""
+    rng = np.random.default_rng(0)
+    widths = (3, request.param, request.param, FEATURES)
+    factors, rough, smooth, noise = (rng.normal(size=(len(TIMES), FEATURES, w)) for w in widths)
+    curve, error = np.zeros((2, len(TIMES), FEATURES, len(TIMES), FEATURES))
+    for j, s in enumerate(TIMES):
+        error[j, :, j] = noise[j] @ noise[j].T
+        for k, t in enumerate(TIMES):
+            lag = np.sqrt(3) * abs(s - t) / 0.5
+            curve[j, :, k] = (
+                factors[j] @ factors[k].T
+                + np.exp(-abs(s - t) / 0.2) * rough[j] @ rough[k].T
+                + (1 + lag) * np.exp(-lag) * smooth[j] @ smooth[k].T
+            )
+    parts = (factors, rough, smooth, noise, TIMES[:, None] / [0.2, 0.5])
+    size = len(TIMES) * FEATURES
+    space = kalman.StateSpace(*(torch.tensor(part)[None] for part in parts))
+    return space, curve.reshape(size, size), error.reshape(size, size)
+
+
+@pytest.fixture
+def record():
+    values = np.random.default_rng(1).normal(size=(len(TIMES), FEATURES))
+    seen = np.ones(values.shape, dtype=bool)
+    seen[1, 0] = seen[3] = seen[6, 1] = False
+    return torch.tensor(values)[None, ..., None], torch.tensor(seen)[None]
+
+
+def unit_shocks(space):
+    """Draws are linear in the normals, so unit vectors give their covariance exactly."""
+    return torch.eye(len(TIMES) * space.shocks).double().view(1, len(TIMES), space.shocks, -1)
+
+
+def test_dense_covariance(process):
+    space, curve, error = process
+    assert np.allclose(kalman.covariance(space).reshape(curve.shape), curve + error)
+
+
+def test_likelihood_with_empty_cells_is_the_marginal_normal(process, record):
+    (space, curve, error), (values, seen) = process, record
+    keep = seen.flatten().numpy()
+    normal = multivariate_normal(cov=(curve + error)[np.ix_(keep, keep)])
+    expected = normal.logpdf(values.flatten()[keep])
+    assert float(kalman.log_likelihood(space, values, seen)) == pytest.approx(expected, abs=1e-8)
+
+
+def test_prior_draws_have_the_kernel_as_covariance(process):
+    space, *covariances = process
+    for drawn, expected in zip(kalman.draw(space, unit_shocks(space)), covariances, strict=True):
+        root = drawn.flatten(0, 2)
+        assert np.allclose(root @ root.T, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [True, False])
+def test_conditioning_equals_the_closed_form(process, record, noise):
+    (space, curve, error), (values, seen) = process, record
+    keep, target = seen.flatten().numpy(), curve + noise * error
+    gain = target[:, keep] @ np.linalg.inv((curve + error)[np.ix_(keep, keep)])
+
+    def draws(normals):
+        smooth, rest = kalman.condition(space, values, seen, normals)
+        return (smooth + noise * rest).flatten(0, 2).numpy()
+
+    mean = draws(0 * unit_shocks(space)[..., :1])
+    root = draws(unit_shocks(space)) - mean
+    assert np.allclose(mean[:, 0], gain @ values.flatten()[keep].numpy())
+    assert np.allclose(root @ root.T, target - gain @ target[keep], atol=1e-6)
+
+
+def test_whitening_gives_unit_covariance_at_every_time(process):
+    assert np.allclose(process[0].whitened().marginal(), np.eye(FEATURES))

@@ -1,0 +1,127 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from pfm_lightning import InputError, PanelFlow
+from pfm_lightning.model import storage
+
+RELEASED = sorted((Path(__file__).parent / "formats").glob("*/"))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(RELEASED[0] / "model", tmp_path / "model")
+
+
+def edit(folder, change):
+    description = json.loads((folder / "model.json").read_text())
+    change(description)
+    (folder / "model.json").write_text(json.dumps(description))
+
+
+def test_every_format_version_has_a_saved_example():
+    versions = {
+        json.loads((f / "model/model.json").read_text())["format_version"] for f in RELEASED
+    }
+    assert versions == set(range(1, storage.FORMAT_VERSION + 1))
+
+
+@pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
+def test_released_models_give_the_answers_that_they_gave(released):
+    model, visits = PanelFlow.load(released), released / "visits.csv"
+    expected = json.loads((released / "answers.json").read_text())
+    assert np.allclose(model.log_density(visits), expected["log_density"])
+    assert np.allclose(model.log_likelihood(visits), expected["log_likelihood"])
+    assert np.allclose(model.predict_proba(visits), expected["predict_proba"])
+
+
+@pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
+def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, monkeypatch):
+    from pfm_lightning.cli.main import main
+
+    monkeypatch.chdir(shutil.copytree(released, tmp_path / "run"))
+    shutil.rmtree("model")
+    assert main(["fit", "--config", "config.yaml", "--out", "."]) == 0
+    expected = json.loads(Path("answers.json").read_text())["log_likelihood"]
+    assert np.allclose(PanelFlow.load(".").log_likelihood("visits.csv"), expected, atol=1e-4)
+
+
+def test_a_reloaded_model_gives_identical_results(labelled_model, tmp_path):
+    model, table = labelled_model
+    model.save(tmp_path)
+    loaded, table = PanelFlow.load(tmp_path), table[table.id < 5]
+    for task in (
+        lambda m: m.sample(3, [0.2, 0.7], seed=1),
+        lambda m: m.complete(table, [0.5], draws=3, seed=1),
+        lambda m: m.log_density(table),
+        lambda m: m.predict_proba(table),
+    ):
+        pd.testing.assert_frame_equal(
+            *(pd.DataFrame(task(m)) for m in (model, loaded)), check_exact=True
+        )
+    assert {path.name for path in tmp_path.iterdir()} == {"model.json", "weights.safetensors"}
+
+
+@pytest.mark.parametrize("name", ["model.json", "weights.safetensors"])
+@pytest.mark.parametrize("kept", [0, 0.5, 0.99])
+def test_a_truncated_file_is_called_damaged(folder, name, kept):
+    content = (folder / name).read_bytes()
+    (folder / name).write_bytes(content[: int(kept * len(content))])
+    with pytest.raises(InputError, match="is damaged"):
+        PanelFlow.load(folder)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: d.pop("schema"),
+        lambda d: d.pop("fit"),
+        lambda d: d.update(sha256="0"),
+        lambda d: d["architecture"].update(flow_width=10**9),
+        lambda d: d["architecture"].update(flow_depth=10**9),
+        lambda d: d["architecture"].update(activation={"class_path": "this.s"}),
+        lambda d: d["schema"].update(covariates=[]),
+    ],
+)
+def test_a_wrong_description_is_called_damaged(folder, change):
+    edit(folder, change)
+    with pytest.raises(InputError, match="is damaged"):
+        PanelFlow.load(folder)
+
+
+def test_a_newer_format_asks_for_an_upgrade(folder):
+    edit(folder, lambda d: d.update(format_version=storage.FORMAT_VERSION + 1))
+    with pytest.raises(InputError, match="Upgrade pfm_lightning"):
+        PanelFlow.load(folder)
+
+
+def test_a_missing_model_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"no model in .*nowhere"):
+        PanelFlow.load(tmp_path / "nowhere")
+
+
+def test_checkpoints_are_checked_and_never_unpickled(tmp_path):
+    path, witness = tmp_path / "stage.checkpoint", tmp_path / "ran"
+    storage.save_checkpoint(path, {"step": torch.tensor(7)})
+    assert storage.load_checkpoint(path) == {"step": 7}
+    whole = path.read_bytes()
+    path.write_bytes(whole.replace(b'"format_version": 1', b'"format_version": 99'))
+    with pytest.raises(InputError, match="Upgrade"):
+        storage.load_checkpoint(path)
+    path.write_bytes(whole[:-1])
+    with pytest.raises(InputError, match="is damaged"):
+        storage.load_checkpoint(path)
+
+    class Payload:
+        def __reduce__(self):
+            return Path.touch, (witness,)
+
+    torch.save(Payload(), path)
+    with pytest.raises(InputError, match="is damaged"):
+        storage.load_checkpoint(path)
+    assert not witness.exists()
