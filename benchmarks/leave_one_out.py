@@ -7,7 +7,8 @@ from benchmarks.harness.store import Cell, Results
 from benchmarks.methods.classifiers import PAPER_CLASSIFIERS
 
 WINDOWS = ("preterm-day196", "preterm-all")
-PRESETS = ("paper", "default")
+# The paper's recipe is left out: its 260 networks a window would take hours.
+PRESETS = ("default",)
 RATES = ("tpr", "fpr", "misclassification")
 
 
@@ -33,8 +34,16 @@ def render(results: Results, request: Request) -> dict[str, str]:
                 for title, method, prefix in classifiers
             ),
         )
+        + _footnote(view, window)
         for window in WINDOWS
     }
+
+
+def _footnote(view: View, window: str) -> str:
+    subjects, leak = (
+        view.estimate(window, "default", name) for name in ("subjects", "schedule_auc")
+    )
+    return f"\n\nPFM rows: {subjects.text(0)} pregnancies; the visit times alone give AUC {leak.text(2)}."
 
 
 TABLE = Table(__doc__, "study.md", 1, cells, render)

@@ -32,7 +32,7 @@ EXPERIMENTS = {
         scale,
     )
 }
-STACKED_METHODS, STACK_SIZE = ("paper", "vae"), 10
+STACKED_METHODS, STACK_SIZE = ("paper", "moment-loss", "vae"), 10
 
 log = logging.getLogger("benchmarks")
 

@@ -42,7 +42,7 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
     truth = Simulation(int(cell.data.removeprefix("p")), "gamma")
     # First calls pay for imports, which neither side should be charged with.
     plain_fit(truth.table(10, 0), 2)
-    configure("default", 0, replace(settings, tiny=True)).fit(truth.table(10, 0), "id", "time")
+    configure("default", 0, settings._replace(tiny=True)).fit(truth.table(10, 0), "id", "time")
     yield {"fit": _fits, "density": _densities, "help": _help}[cell.method](truth, settings)
 
 

@@ -17,7 +17,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "paper": {"preset": "paper", "data": {"validation_fraction": 0}},
     "no-warp": {"gaussian": {"warp": False}},
     "no-flow": {"flow": {"max_steps": 0}},
-    "moment-loss": {"kernel": {"loss": "moment"}},
+    "moment-loss": {"kernel": {"loss": "moment", "max_steps": 5000}},
 }
 TINY_STEPS = 10
 
@@ -57,7 +57,8 @@ def configure(variant: str, seed: int, settings: Settings, **options: Any) -> Pa
     options = VARIANTS[variant] | options
     if settings.tiny:
         for stage in ("flow", "kernel"):
-            options[stage] = {"max_steps": TINY_STEPS} | options.get(stage, {})
+            given = options.get(stage, {})
+            options[stage] = given | {"max_steps": min(TINY_STEPS, given.get("max_steps", np.inf))}
     return PanelFlow(seed=seed, **options)
 
 
@@ -69,9 +70,9 @@ def column_roles(table: pd.DataFrame) -> dict[str, Any]:
 def fit_panel_flows(
     variant: str, tables: Sequence[pd.DataFrame], seed: int, settings: Settings
 ) -> list[Fitted]:
-    """One model a table. Those of the paper's recipe are trained as one stacked network."""
+    """One model a table. Those with the paper's long stages are trained as one stacked network."""
     roles = column_roles(tables[0])
-    if variant == "paper":
+    if variant in ("paper", "moment-loss"):
         models = configure(variant, seed, settings).fit_many(list(tables), **roles)
     else:
         models = [configure(variant, seed, settings).fit(table, **roles) for table in tables]

@@ -101,7 +101,7 @@ class Frame:
         return latent if axes is None else latent @ axes, log_det + change
 
     def push(self, latent: Tensor, roughly: bool = False) -> Tensor:
-        """x from z. `roughly` takes few steps in float32, for draws that only train a classifier."""
+        """x from z. `roughly` takes few steps in float32, for draws that train a classifier."""
         white = latent
         if self.model.uses_flow:
             axes = self.axes()

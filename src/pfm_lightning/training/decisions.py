@@ -9,6 +9,8 @@ from pfm_lightning.training.ensemble import Ensemble, Member
 from pfm_lightning.training.team import Team
 
 _MOST_SUBJECTS = 1000
+# Nats a measured cell. Smaller gains in likelihood came with worse completion, not better.
+_DECISIVE_GAIN = 0.1
 
 
 def _some(subjects: Ints) -> Ints:
@@ -23,7 +25,7 @@ def _gathered(member: Member, rows: Floats, count: int, team: Team) -> Floats:
 
 
 def choose_joint_form(ensemble: Ensemble, team: Team) -> None:
-    """Tie a subject's visits through the flow only where that explains subjects better.
+    """Tie a subject's visits through the flow only where that explains subjects far better.
 
     A flow bends the straight lines along which some data move within a subject, and can then
     improve the density at each time while it harms completion.
@@ -40,8 +42,9 @@ def choose_joint_form(ensemble: Ensemble, team: Team) -> None:
     )
     gain = float(np.nan_to_num(_gathered(member, copula - anchored, len(subjects), team).mean()))
     ensemble.findings["copula_gain"] = gain
+    cells = (~np.isnan(ensemble.cohort.panel.select(subjects).values)).sum() / len(subjects)
     for chosen in ensemble.complete_members:
-        chosen.model.copula = gain > 0
+        chosen.model.copula = bool(gain > _DECISIVE_GAIN * cells)
 
 
 def calibrate(ensemble: Ensemble, team: Team) -> None:
