@@ -43,7 +43,7 @@ def _footnote(view: View, window: str) -> str:
     subjects, leak = (
         view.estimate(window, "default", name) for name in ("subjects", "schedule_auc")
     )
-    return f"\n\nPFM rows: {subjects.text(0)} pregnancies; the visit times alone give AUC {leak.text(2)}."
+    return f"\n\nPFM rows: {subjects.text(0)} pregnancies. Visit times alone: AUC {leak.text(2)}."
 
 
 TABLE = Table(__doc__, "study.md", 1, cells, render)

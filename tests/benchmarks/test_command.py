@@ -10,6 +10,7 @@ from benchmarks import (
     leave_one_out,
     runner,
     simulation,
+    speed,
     study,
     tables,
 )
@@ -17,7 +18,7 @@ from benchmarks.command import CHECKOUT, RESULTS, Request
 from benchmarks.harness.markdown import View, write_block
 from benchmarks.harness.store import Cell, Store
 
-TABLES = (simulation, completion, ablation, classification, tables, study, leave_one_out)
+TABLES = (simulation, completion, ablation, classification, tables, study, leave_one_out, speed)
 
 
 @pytest.fixture

@@ -72,7 +72,9 @@ def _flow(evidence: Evidence) -> Answer:
         return Answer(question, "Not checked", "neutral", reasons, "distribution")
     reasons.append("The same subjects chose when to stop, so this gain is a little optimistic.")
     if not model.copula:
-        reasons.append("Completion uses the Gaussian process, which fitted whole records better.")
+        reasons.append("Completion uses the Gaussian process: the flow gained too little there.")
+    if record["flow_gain"] < 2 * record["flow_gain_error"]:
+        return Answer(question, "Perhaps a little", "neutral", reasons, "distribution")
     return Answer(question, "Yes", "good", reasons, "distribution")
 
 

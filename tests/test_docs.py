@@ -1,0 +1,84 @@
+import importlib
+import os
+import re
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+from pfm_lightning.cli.main import main
+from pfm_lightning.cli.parsing import Parser
+from pfm_lightning.config.settings import resolve
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, language):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page].read_text(), re.MULTILINE | re.DOTALL)
+    return [code for kind, code in found if kind in language]
+
+
+def commands(page):
+    lines = "".join(blocks(page, ("", "bash"))).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("pfm ")]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["simulate", "--subjects", "60", "--classes", "2", "--out", "visits.csv"]) == 0
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, ["python"])])
+def test_python_blocks_run(page, folder, request):
+    if page == "microbiome.md":
+        for file in (request.getfixturevalue("cohorts") / "ecam").iterdir():
+            (folder / file.name).symlink_to(file)
+    names = {}
+    for code in blocks(page, ["python"]):
+        exec(compile(code, page, "exec"), names)
+    assert any(isinstance(value, pd.DataFrame) and len(value) for value in names.values())
+
+
+def test_the_readmes_commands_lead_to_a_report_and_bands(folder):
+    assert [main(command) for command in commands("README.md")] == [0, 0]
+    assert (folder / "logs/mine/report.html").exists()
+    assert len(pd.read_csv("bands.csv").query("lower < upper")) == 60 * 5 * 2
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_commands_are_spelt_as_the_program_takes_them(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    for name, *arguments in commands(page):
+        parser = Parser(allow_abbrev=False)
+        importlib.import_module(f"pfm_lightning.cli.{name}").add_arguments(parser)
+        assert parser.read(arguments)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", PAGES[page].read_text()):
+        path = Path(os.path.normpath(PAGES[page].parent / (target or page)))
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+@pytest.mark.parametrize(("column", "preset"), [(1, "default"), (2, "paper")])
+def test_the_reference_has_the_presets_values(column, preset):
+    rows = re.findall(
+        r"^\| `(\w+\.\w+)` \| (\S+) \| (\S+) \|", PAGES["reference.md"].read_text(), re.M
+    )
+    documented = {row[0]: yaml.safe_load(row[column]) for row in rows}
+    settings = asdict(resolve(preset, 0, {}))
+    stages = {f"{s}.{k}": v for s in ("gaussian", "flow", "kernel") for k, v in settings[s].items()}
+    assert documented == stages | {
+        f"data.{k}": settings["data"][k] for k in ("detect_domains", "denoise")
+    }
+    assert all(f"`data.{key}`" in PAGES["data.md"].read_text() for key in settings["data"])
