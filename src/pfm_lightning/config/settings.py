@@ -161,6 +161,7 @@ def _sections(options: Mapping[str, Any]) -> dict[str, Any]:
 def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
     """Lay `options` over the preset, and check them."""
     given = _sections(options)
+    seed = given.pop("seed_everything", seed)
     merged: dict[str, Any] = {"preset": build(Preset, preset, "preset"), "seed": seed} | given
     for section, values in _PRESETS[preset].items():
         if isinstance(given.get(section, {}), Mapping):

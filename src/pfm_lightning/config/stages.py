@@ -26,7 +26,7 @@ class FlowOptions:
     Args:
         max_steps: Most optimiser steps; 0 leaves the flow out.
         patience: Stop this many steps after the best held-out density; 0 keeps the last step.
-        check_every: Steps between validations and checkpoints.
+        check_every: Steps between checks and checkpoints.
         batch_size: Visits a step, over all devices together.
         learning_rate: AdamW's learning rate.
         weight_decay: AdamW's weight decay.
@@ -61,7 +61,7 @@ class KernelOptions:
     Args:
         loss: A structured kernel by likelihood, or a network by the moments of visit pairs.
         max_steps: Most optimiser steps.
-        check_every: Steps between validations and checkpoints.
+        check_every: Steps between checks and checkpoints.
         rank: Columns of the factor A(t). By default it follows the number of features.
         batch_size: Moment loss: visit pairs a step, over all devices together.
         learning_rate: Moment loss: Adam's learning rate.

@@ -17,6 +17,8 @@ STEPS_A_ROUND = 8
 PANEL_WEIGHT = 0.25
 # Priors that the evidence does not move: weak, and only there to keep small cohorts finite.
 _FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1}
+# A factor is free to turn towards the largest noise, so its wiggles need stronger evidence.
+_CAUTION, _LOADING_CAUTION = 1.5, 6.0
 
 Sum = Callable[[Tensor], Tensor]
 
@@ -108,8 +110,9 @@ class LikelihoodFit(ABC):
         curvature, before, inverses = self.curvature(), self._prior(), {}
         if adapt_priors:
             for name, evidence in self.evidence(self._split(score), curvature).items():
+                caution = _LOADING_CAUTION if name == "loadings" else _CAUTION
                 self.variances[name] = shrinkage.update_variances(
-                    self.parameters[name], *evidence, self.variances[name]
+                    self.parameters[name], *evidence, self.variances[name], caution
                 )
         prior = self._prior()
         for name, precision in self._split(prior).items():

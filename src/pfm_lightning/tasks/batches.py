@@ -22,7 +22,6 @@ class Purpose(IntEnum):
     CELL = 1
     FILL = 2
     CLASS = 3
-    TIE = 4
 
 
 @dataclass(frozen=True)

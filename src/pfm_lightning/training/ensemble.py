@@ -65,6 +65,11 @@ class Member:
     def model(self) -> PanelModel:
         return self.fitted.model
 
+    def move_to(self, device: torch.device) -> None:
+        """Put the model and its priors on `device`."""
+        self.model.to(device)
+        self.variances = {name: value.to(device) for name, value in self.variances.items()}
+
     def subjects_of(self, labels: Ints, network: int) -> Ints:
         """The training subjects of one of a stage's networks."""
         shared = self.model.architecture.share_classes
@@ -170,8 +175,8 @@ class Ensemble:
         self.findings = {name: float(value) for name, value in section("finding", state).items()}
         for member in self.members:
             member.model.load_state_dict(section(f"model{member.fold}", state))
-            priors = section(f"prior{member.fold}", state).items()
-            member.variances = {name: value.to(member.model.device) for name, value in priors}
+            member.variances = section(f"prior{member.fold}", state)
+            member.move_to(member.model.device)
 
     def export(self, member: Member) -> Fitted:
         """The member as a model of its own, with a record of how it was made."""

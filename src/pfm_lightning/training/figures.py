@@ -29,8 +29,9 @@ class FigureCallback(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not isinstance(pl_module, Stage) or pl_module._name != "flow" or self._past_halfway:
             return
-        self._past_halfway = 2 * pl_module._step >= pl_module._options.max_steps > 0
-        if self._past_halfway and pl_module._validated is not None and not pl_module._finished:
+        halfway = 2 * pl_module._step >= pl_module._options.max_steps
+        if halfway and pl_module._validated is not None and not pl_module._finished:
+            self._past_halfway = True
             _log(trainer, pl_module, pl_module._validated)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -64,6 +64,8 @@ class KernelFittingModule(Stage):
             self.kernels = nn.ModuleList(model.kernel for model in models)
 
     def setup(self, stage: str) -> None:
+        for _, member in self._members:
+            member.move_to(self.trainer.strategy.root_device)
         if self._resume is not None:
             self._restore(self._resume)
 
@@ -72,10 +74,6 @@ class KernelFittingModule(Stage):
             # The likelihood has its own L-BFGS, in float64, which no gradient scaler may touch.
             return None
         return self._adam(self.network.parameters(), self._settings.kernel.learning_rate, 0.0)
-
-    def on_train_start(self) -> None:
-        for _, member in self._members:
-            member.model.to(self.device)
 
     @property
     def _finished(self) -> bool:
@@ -147,7 +145,7 @@ class KernelFittingModule(Stage):
     def teardown(self, stage: str) -> None:
         # Lightning has moved this module, and the kernels with it, back to the CPU.
         for _, member in self._members:
-            member.model.cpu()
+            member.move_to(torch.device("cpu"))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the finished model, for `PanelFlow.load`."""

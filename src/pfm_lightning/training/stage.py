@@ -144,8 +144,16 @@ class Stage(LightningModule):
         metric.update(torch.tensor(values, device=self.device))
         return float(metric.compute())
 
+    @property
+    def _validation_is_due(self) -> bool:
+        """After blocks 0, 1, 2, 3, 4, 6, 8, 12, 16, ... and the last, since curves flatten out."""
+        block = self._step // self._options.check_every
+        return not self._unwatched or self._finished or "1" not in f"{block:b}"[2:]
+
     def validation_step(self, batch: Any, batch_index: int) -> None:
-        ensemble = self._ensembles[0]
+        ensemble, self._validated = self._ensembles[0], None
+        if not self._validation_is_due:
+            return
         with self._full_precision():
             self._validated = self._current(ensemble.twin or ensemble.final)
             if ensemble.twin is not None:

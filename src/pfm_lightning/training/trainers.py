@@ -109,7 +109,8 @@ def make_trainer(
         | {
             "callbacks": [*callbacks, *_as_list(given.get("callbacks"))],
             "plugins": plugins,
-            "default_root_dir": folder,
+            # Of its own, since under SLURM Lightning loads any hpc_ckpt file that it finds there.
+            "default_root_dir": Path(folder or ".", "lightning_logs"),
             "max_epochs": -1,
             "use_distributed_sampler": False,
             "enable_progress_bar": False,
