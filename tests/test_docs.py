@@ -34,11 +34,18 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def as_in_the_readme():
+    visits = pd.read_csv("visits.csv").rename(columns={"x1": "bili", "x2": "albumin"})
+    visits.assign(day=730 * visits.time).to_csv("visits.csv", index=False)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, ["python"])])
 def test_python_blocks_run(page, folder, request):
     if page == "microbiome.md":
         for file in (request.getfixturevalue("cohorts") / "ecam").iterdir():
             (folder / file.name).symlink_to(file)
+    if page == "README.md":
+        as_in_the_readme()
     names = {}
     for code in blocks(page, ["python"]):
         exec(compile(code, page, "exec"), names)
@@ -46,6 +53,7 @@ def test_python_blocks_run(page, folder, request):
 
 
 def test_the_readmes_commands_lead_to_a_report_and_bands(folder):
+    as_in_the_readme()
     assert [main(command) for command in commands("README.md")] == [0, 0]
     assert (folder / "logs/mine/report.html").exists()
     assert len(pd.read_csv("bands.csv").query("lower < upper")) == 60 * 5 * 2

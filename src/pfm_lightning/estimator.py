@@ -53,6 +53,10 @@ class PanelFlow:
         self._model: Fitted | None = None
         self.metrics: dict[str, Any] = {}
 
+    def __repr__(self) -> str:
+        state = "unfitted" if self._model is None else ", ".join(self._model.schema.columns)
+        return f"<PanelFlow {self._settings.preset}: {state}>"
+
     @property
     def _fitted(self) -> Fitted:
         if self._model is None:

@@ -21,7 +21,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from pfm_lightning.data.writing import write_table
     from pfm_lightning.tasks import tables
 
     fitted = task_io.load(args)
@@ -29,4 +28,4 @@ def run(args: Namespace) -> None:
     probabilities = tables.predict_proba(fitted, args.table, args.method, priors, args.seed)
     result = probabilities.add_prefix("p_")
     result.insert(0, "predicted", probabilities.idxmax(axis=1))
-    write_table(result.reset_index(allow_duplicates=True), args.out)
+    task_io.write_frame(result.reset_index(allow_duplicates=True), args.out)

@@ -3,6 +3,7 @@
 from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.cli import parsing, task_io
+from pfm_lightning.console import say
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,7 +24,7 @@ def run(args: Namespace) -> None:
     at = task_io.times(args, fitted)
     if args.draws is None:
         draws = tables.BAND_DRAWS
-        chunks = tables.bands(fitted, args.table, at, args.level, draws, args.noise, args.seed)
+        chunks = tables.bands(fitted, args.table, at, args.level, draws, args.noise, args.seed, say)
     else:
-        chunks = tables.complete(fitted, args.table, at, args.draws, args.noise, args.seed)
+        chunks = tables.complete(fitted, args.table, at, args.draws, args.noise, args.seed, say)
     task_io.write_chunks(chunks, args.out)

@@ -15,7 +15,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from pfm_lightning.data.writing import write_table
     from pfm_lightning.tasks import tables
 
     if args.joint and args.probes is not None:
@@ -25,4 +24,4 @@ def run(args: Namespace) -> None:
         result = tables.log_likelihood(fitted, args.table).reset_index(allow_duplicates=True)
     else:
         result = tables.scored_rows(fitted, args.table, args.probes, args.seed)
-    write_table(result, args.out)
+    task_io.write_frame(result, args.out)

@@ -60,7 +60,10 @@ def main(args: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return _MISTAKE
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print(
+            "Interrupted." + " The same command resumes." * (name in ("fit", "crossval")),
+            file=sys.stderr,
+        )
         return _INTERRUPTED
     except BrokenPipeError:
         # The reader has left, as `head` does; Python must not try to flush to it at exit.

@@ -1,6 +1,5 @@
 """`pfm microbiome`: from read counts to a panel of components."""
 
-import sys
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -9,6 +8,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.atomic import atomic_path
 from pfm_lightning.config.microbiome import MicrobiomeOptions, Rank
+from pfm_lightning.console import say
 from pfm_lightning.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--config", action="config", help="A YAML file with these options.")
     parser.add_class_arguments(MicrobiomeOptions)
     parser.add_argument(
         "--transform",
@@ -46,11 +47,11 @@ def run(args: Namespace) -> None:
             pseudocount=saved.pseudocount,
             window=saved.window if options.has_default_window else options.window,
         )
-        _say(f"Applying {args.transform}, with its own rank, pseudocount, taxa and clusters.")
+        say(f"Applying {args.transform}, with its own rank, pseudocount, taxa and clusters.")
     study = read_study(options)
-    _say(study.account)
+    say(str(study.account))
     components = saved or fit_components(study, options)
-    _say(components)
+    say(str(components))
     table = components.apply(study)
     write_table(table, out)
     # A pipe or a device has no folder to put further files in.
@@ -61,7 +62,7 @@ def run(args: Namespace) -> None:
     if saved is None:
         components.save(_beside(out, "transform.json"))
     _save_figures(components, table, options, out)
-    _say(f"Wrote {out}, and {_beside(out, '*')} beside it.")
+    say(f"Wrote {out}, and {_beside(out, '*')} beside it.")
 
 
 def _checked_destination(out: str, options: MicrobiomeOptions) -> Path:
@@ -92,7 +93,3 @@ def _save_figures(
 
 def _beside(out: Path, ending: str) -> Path:
     return out.with_name(f"{Path(out.name.removesuffix('.gz')).stem}.{ending}")
-
-
-def _say(message: object) -> None:
-    print(message, file=sys.stderr)

@@ -2,7 +2,7 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from pfm_lightning.cli import parsing
+from pfm_lightning.cli import parsing, task_io
 from pfm_lightning.config.data import SimulationOptions
 
 
@@ -13,7 +13,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from pfm_lightning.data.simulator import Simulation
-    from pfm_lightning.data.writing import write_table
 
     simulation = Simulation(args.features, args.scores, args.classes)
-    write_table(simulation.table(args.subjects, args.seed), args.out)
+    task_io.write_frame(simulation.table(args.subjects, args.seed), args.out)

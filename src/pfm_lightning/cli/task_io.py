@@ -48,6 +48,16 @@ def times(args: Namespace, fitted: "Fitted") -> Any:
     return Path(args.at) if args.times is None else parse_times(args.times, fitted.schema)
 
 
+def write_frame(frame: "pd.DataFrame", out: str | None) -> None:
+    """Write a result, and say where."""
+    from pfm_lightning.console import say
+    from pfm_lightning.data.writing import write_table
+
+    write_table(frame, out)
+    if out is not None:
+        say(f"Wrote {out}.")
+
+
 def write_chunks(chunks: "Chunks", out: str | None) -> None:
     """Write a result piece by piece, with a progress bar."""
     from pfm_lightning.console import progress_bar

@@ -217,5 +217,5 @@ def _why_no_number(text: str) -> str:
         )
     return (
         "is not a number. Correct it, leave the cell empty, or list it in data.missing if it "
-        "means that nothing was measured."
+        "means that nothing was measured. A column of categories is a covariate or a label."
     )

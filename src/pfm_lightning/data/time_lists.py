@@ -78,7 +78,10 @@ def parse_times(text: str, schema: Schema) -> list[Any]:
     check_visit_count(int(count), _NAME.capitalize())
     start, stop = _read_stamps(parts, schema)
     if schema.axis.calendar:
-        return list(pd.date_range(start, stop, periods=int(count)))
+        grid = pd.date_range(start, stop, periods=int(count))
+        # Between two plain dates come plain dates, as long as they stay apart.
+        days = grid.normalize()
+        return list(days if days.is_unique and (days == grid)[[0, -1]].all() else grid)
     return _as_list(np.linspace(start, stop, int(count)))
 
 

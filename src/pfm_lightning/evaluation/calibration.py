@@ -99,5 +99,8 @@ def verdict(ranks: Floats, subjects: Ints) -> str:
         return "shifted"
     distance = np.abs(ranks - 0.5)
     width = _excess(distance < 0.45, subjects, 0.9, _TOLERANCE["wide"])
-    width = width or _excess(distance < 0.25, subjects, 0.5, _TOLERANCE["central"])
+    # The centre shows a fault sooner. Alone it shows only heavy tails, which are no fault.
+    central = _excess(distance < 0.25, subjects, 0.5, _TOLERANCE["central"])
+    if not width and central * ((distance < 0.45).mean() - 0.9) > _TOLERANCE["wide"]:
+        width = central
     return {0: "calibrated", -1: "too narrow", 1: "too wide"}[width]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+ENOUGH_SUBJECTS = 20
 _FAULTS = ("too narrow", "too wide", "shifted")
 
 
@@ -24,17 +25,22 @@ def describe(figures: dict[str, Any]) -> str:
     """A few lines for a terminal."""
     lines = [f"  log-likelihood  {figures['log_likelihood']:.2f} a subject"]
     if "accuracy" in figures:
-        lines.append(f"  accuracy        {figures['accuracy']:.2f}")
+        lines.append(f"  accuracy        {figures['accuracy']:.2f} of classes right")
     if "coverage" in figures:
         rows = [*figures["features"].items(), ("all", figures)]
         width = max(len(name) for name in ("feature", *figures["features"]))
         levels = "".join(f"{level + '%':>6}" for level in figures["coverage"])
-        lines.append(f"  coverage of the bands on {figures['hidden_visits']} hidden visits:")
+        lines.append(
+            f"  coverage of the bands, on {figures['hidden_visits']} visits hidden in turn:"
+        )
         lines.append(f"    {'feature':<{width}}{levels}{'CRPS':>11}")
         for name, entry in rows:
             covered = "".join(f"{share:>6.0%}" for share in entry["coverage"].values())
             error = f"{entry['crps']:.4g}" if "crps" in entry else f"{entry['scaled_crps']:.3f} sd"
-            lines.append(f"    {name:<{width}}{covered}{error:>11}  {entry['bands']}")
+            unsure = entry["bands"] == "calibrated" and figures["subjects"] < ENOUGH_SUBJECTS
+            verdict = "no fault found, but few subjects" if unsure else entry["bands"]
+            lines.append(f"    {name:<{width}}{covered}{error:>11}  {verdict}")
+        lines.append("  CRPS is the error of a prediction. Bands of whole numbers cover extra.")
     return "\n".join(lines)
 
 
@@ -42,7 +48,7 @@ def describe_flow(record: dict[str, Any]) -> str:
     """What the flow contributed, from a model's record of its fit."""
     steps = int(record.get("flow_steps", 0))
     if not steps:
-        return "The flow added nothing to the Gaussian process, and is left out."
+        return "No flow improved on the Gaussian process, so the model uses that alone."
     if "flow_gain" not in record:
         return f"The flow was trained for {steps:,} steps."
     return (

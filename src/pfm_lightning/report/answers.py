@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from pfm_lightning.data.names import counted, listing
 from pfm_lightning.evaluation.classification import auc, auc_interval
-from pfm_lightning.evaluation.summary import band_warnings, describe_flow
+from pfm_lightning.evaluation.summary import ENOUGH_SUBJECTS, band_warnings, describe_flow
 from pfm_lightning.evaluation.support import seen_together
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE, findings
 from pfm_lightning.report.evidence import Evidence
@@ -17,7 +17,6 @@ from pfm_lightning.report.style import time_text
 
 _STRETCHES = 10
 _ENOUGH_SUBJECTS, _ENOUGH_PAIRS = 20, 5
-_ENOUGH_TO_TRUST_BANDS = 20
 _FALSE_ALARMS = 0.05
 _NO_HELD_OUT = "No subjects were held out. Give a test table: pfm report RUN TEST_TABLE."
 
@@ -54,7 +53,7 @@ def _bands(evidence: Evidence) -> Answer:
     if faults := band_warnings(bands):
         short = "Not for every feature" if bands["bands"] == "calibrated" else "No"
         return Answer(question, short, "warning", reasons + faults, "bands")
-    if subjects < _ENOUGH_TO_TRUST_BANDS:
+    if subjects < ENOUGH_SUBJECTS:
         reasons.append("With so few subjects, only a gross fault would show.")
         return Answer(question, "Too few subjects to be sure", "neutral", reasons, "bands")
     return Answer(question, "Yes", "good", reasons, "bands")

@@ -1,7 +1,7 @@
 """The tasks as tables in and tables out. Large results come in chunks."""
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +23,8 @@ METHODS = ("bayes", "synthetic")
 BAND_DRAWS = 500
 _CHUNK_CELLS = 1_000_000
 _MAX_DRAWS = 100_000
+
+Notify = Callable[[str], None] | None
 
 
 @dataclass(frozen=True)
@@ -98,12 +100,17 @@ def sample(
 
 
 def _completed(
-    fitted: Fitted, table: Any, at: Any, draws: int, noise: bool, seed: int | None
+    fitted: Fitted, table: Any, at: Any, draws: int, noise: bool, seed: int | None, notify: Notify
 ) -> tuple[int, Iterator[tuple[Panel, Floats]]]:
     """The number of targets, and chunks of them with their draws."""
     draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), _seed(seed)
     visits = read_visits(table, fitted.schema)
     targets = read_targets(at, fitted.schema, visits)
+    if notify is not None and (visits.labels >= 0).any():
+        notify(
+            f"Each subject's '{fitted.schema.label}' is taken as known. To predict as you would "
+            "before it is known, remove that column or leave it empty."
+        )
     longest = int((visits.counts + targets.counts).max())
     # A subject is never split, so its draws have to fit in memory.
     check_output_size(longest * draws, 4 * len(fitted.schema.features), streamed=False)
@@ -120,10 +127,16 @@ def _completed(
 
 
 def complete(
-    fitted: Fitted, table: Any, at: Any, draws: int, noise: bool, seed: int | None
+    fitted: Fitted,
+    table: Any,
+    at: Any,
+    draws: int,
+    noise: bool,
+    seed: int | None,
+    notify: Notify = None,
 ) -> Chunks:
     """One row for each subject, time and draw."""
-    targets, parts = _completed(fitted, table, at, draws, noise, seed)
+    targets, parts = _completed(fitted, table, at, draws, noise, seed, notify)
 
     def pieces() -> Iterator[pd.DataFrame]:
         for part, values in parts:
@@ -136,13 +149,20 @@ def complete(
 
 
 def bands(
-    fitted: Fitted, table: Any, at: Any, level: float, draws: int, noise: bool, seed: int | None
+    fitted: Fitted,
+    table: Any,
+    at: Any,
+    level: float,
+    draws: int,
+    noise: bool,
+    seed: int | None,
+    notify: Notify = None,
 ) -> Chunks:
     """One row for each subject, time and feature."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
     schema = fitted.schema
-    targets, parts = _completed(fitted, table, at, draws, noise, seed)
+    targets, parts = _completed(fitted, table, at, draws, noise, seed, notify)
 
     def pieces() -> Iterator[pd.DataFrame]:
         for part, values in parts:
@@ -150,7 +170,12 @@ def bands(
             columns = {"feature": np.tile(schema.columns, len(ids))}
             # The mean of equal numbers can be off by a rounding error.
             mean = values.mean(1).clip(values.min(1), values.max(1))
-            summaries = (mean, *completion.band_edges(values, level))
+            edges = completion.band_edges(values, level)
+            whole = [noise and domain.integer for domain in schema.domains]
+            summaries = (
+                mean,
+                *np.where(whole & (values == values.round()).all(1), edges.round(), edges),
+            )
             for name, summary in zip(("mean", "lower", "median", "upper"), summaries, strict=True):
                 wide = schema.frame(ids, part.stamps, summary)[list(schema.columns)]
                 columns[name] = wide.to_numpy(np.float64).ravel()

@@ -22,7 +22,7 @@ from pfm_lightning.model.panel_model import Architecture, PanelModel
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.cohort import Cohort
 from pfm_lightning.training.team import Team, seeded
-from pfm_lightning.training.visits import cut, likelihood_sample
+from pfm_lightning.training.visits import MOST_PIECES, cut, likelihood_sample
 
 _MOST_FOR_QUANTILES = 20_000
 _FINAL = -1
@@ -111,7 +111,9 @@ class Ensemble:
 
     def has_own_process(self, member: Member) -> bool:
         """Whether the member's Gaussian process differs from the final model's."""
-        return self.settings.gaussian.start and (member is self.twin or self.calibrates)
+        # In a large cohort, having seen a subject makes no difference to its class scores.
+        for_calibration = self.calibrates and len(self.cohort.panel) <= MOST_PIECES
+        return self.settings.gaussian.start and (member is self.twin or for_calibration)
 
     def fit_processes(self, team: Team) -> None:
         """Fit the warps and Gaussian processes. The twin goes first, to stay held out."""

@@ -29,9 +29,7 @@ class StageProgress(Callback):
         if self.bar is not None:
             # A stage that stops early is complete, not stuck.
             total = stage._step if trainer.should_stop else stage._options.max_steps
-            note = (
-                f"loss {stage._loss:.3f}" if stage._loss == stage._loss else "nothing left to fit"
-            )
+            note = f"loss {stage._loss:.3f}" if stage._loss == stage._loss else "not needed"
             self.bar.update(self.task, completed=stage._step, total=total, note=note)
 
     def teardown(self, *_: Any, **__: Any) -> None:

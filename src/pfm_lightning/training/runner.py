@@ -1,9 +1,9 @@
 """Both stages, one after the other."""
 
 import os
-import shlex
 import signal
 import threading
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -15,11 +15,13 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import say
+from pfm_lightning.data.advice import advice
+from pfm_lightning.errors import PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
-from pfm_lightning.evaluation.summary import describe, describe_flow
 from pfm_lightning.model.storage import load_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
+from pfm_lightning.training.closing import closing_summary
 from pfm_lightning.training.cohort import Cohort
 from pfm_lightning.training.datamodule import PanelDataModule, holding
 from pfm_lightning.training.ensemble import Ensemble, architecture
@@ -111,6 +113,8 @@ def fit(
         saved = {name: load_checkpoint(path) for name, path in files.items() if path.exists()}
         if verbose and leader:
             say(f"{cohort.account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
+        for message in advice(cohort.schema, cohort.panel) if leader else []:
+            warnings.warn(message, PanelWarning, stacklevel=3)
         (ensemble,) = _train([cohort], settings, trainers, saved)
         fitted = ensemble.export(ensemble.final)
         twin = ensemble.export(ensemble.twin) if ensemble.twin else None
@@ -125,7 +129,7 @@ def fit(
             folder.finish(metrics)
         trainers["kernel"].strategy.barrier()
     if verbose and leader:
-        say(_closing_summary(fitted, metrics, out))
+        say(closing_summary(fitted, metrics, out, settings.data.path))
     return fitted, metrics
 
 
@@ -134,23 +138,3 @@ def _write_report(path: Path, fitted: Fitted, twin: Fitted | None, cohort: Cohor
     from pfm_lightning.report.page import write_report
 
     write_report(path, fitted, cohort.panel, cohort.validation, twin)
-
-
-def _closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object) -> str:
-    lines = ["", describe_flow(fitted.record)]
-    if figures := metrics.get("validation"):
-        lines += [f"On {figures['subjects']} validation subjects:", describe(figures)]
-    if out is not None:
-        folder = shlex.quote(str(out))
-        ends = fitted.schema.axis.from_model([0.0, 1.0])
-        span = [str(end)[:10] if fitted.schema.axis.calendar else f"{end:.6g}" for end in ends]
-        times = f"--times={span[0]}:{span[1]}:20"
-        lines += [
-            f"\nThe model, its metrics and report.html are in {out}. Next:",
-            f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv",
-            f"  pfm complete {folder} VISITS.csv {times} --out bands.csv",
-            *[f"  pfm classify {folder} VISITS.csv --out classes.csv"]
-            * bool(fitted.schema.classes),
-            f"  tensorboard --logdir {folder}",
-        ]
-    return "\n".join(lines)

@@ -1,0 +1,38 @@
+"""What `fit` says when it is done."""
+
+import math
+import shlex
+from typing import Any
+
+import pandas as pd
+
+from pfm_lightning.data.axis import TimeAxis
+from pfm_lightning.evaluation.summary import describe, describe_flow
+from pfm_lightning.tasks.fitted import Fitted
+
+
+def _grid(axis: TimeAxis) -> str:
+    """A `--times` value with round ends inside the fitted range."""
+    start, stop = axis.from_model([0.0, 1.0])
+    if axis.calendar:
+        return f"{pd.Timestamp(start).date()}:{pd.Timestamp(stop).date()}:11"
+    unit = 10.0 ** math.floor(math.log10((stop - start) / 20))
+    return f"{math.ceil(start / unit) * unit:.12g}:{math.floor(stop / unit) * unit:.12g}:11"
+
+
+def closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object, table: str | None) -> str:
+    """The validation figures, where the results are, and what to run next."""
+    lines = ["", describe_flow(fitted.record)]
+    if figures := metrics.get("validation"):
+        lines += [f"On {figures['subjects']} validation subjects:", describe(figures)]
+    if out is not None:
+        folder, times = shlex.quote(str(out)), f"--times={_grid(fitted.schema.axis)}"
+        visits = shlex.quote(table or "synthetic.csv")
+        lines += [
+            f"\nThe model, its metrics and report.html are in {out}. Next:",
+            f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv",
+            f"  pfm complete {folder} {visits} {times} --out bands.csv",
+            *[f"  pfm classify {folder} {visits} --out classes.csv"] * bool(fitted.schema.classes),
+            f"  tensorboard --logdir {folder}",
+        ]
+    return "\n".join(lines)
