@@ -210,3 +210,11 @@ def test_all_seven_biomarkers_use_every_row(cohorts):
     model.fit(cohorts / "pbcseq.csv", "subject", "day", features)
     assert model.metrics["fit"]["visits"] == 1945
     assert model.metrics["validation"]["coverage"]["90"] == pytest.approx(0.9, abs=0.06)
+
+
+def test_fewer_solver_steps_are_taken_only_within_the_tolerance(simulate, fit_briefly):
+    table = simulate()
+    quick, exact = (fit_briefly(table, **{"flow.solver_tolerance": t}) for t in (1e-3, 0))
+    steps = [model._fitted.model.architecture.solver_steps for model in (quick, exact)]
+    assert steps[0] < steps[1] == 8
+    assert (quick.log_density(table) - exact.log_density(table)).abs().mean() < 1e-3

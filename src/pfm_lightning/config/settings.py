@@ -42,6 +42,7 @@ class FlowSettings:
     path: Literal["straight", "spherical"] = "spherical"
     share_classes: bool = True
     solver_steps: int = 8
+    solver_tolerance: float = 1e-3
 
 
 @dataclass(frozen=True)
@@ -90,12 +91,13 @@ _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
             "path": "straight",
             "share_classes": False,
             "solver_steps": 16,
+            "solver_tolerance": 0.0,
         },
         "kernel": {"loss": "moment"},
     },
 }
 _MOMENT_STEPS = {"max_steps": 20_000, "check_every": 2000}
-_MAY_BE_ZERO = {"max_steps", "patience", "weight_decay"}
+_MAY_BE_ZERO = {"max_steps", "patience", "weight_decay", "solver_tolerance"}
 _LARGEST = {"width": 4096, "depth": 32, "rank": 256, "batch_size": 2**20, "solver_steps": 1000}
 
 

@@ -36,7 +36,8 @@ class FlowOptions:
         activation: Nonlinearity of the hidden layers.
         path: Path from noise to data.
         share_classes: One network for all classes, instead of one each.
-        solver_steps: Runge-Kutta steps of every ODE solve.
+        solver_steps: Runge-Kutta steps of an ODE solve.
+        solver_tolerance: The tasks take fewer steps if log-densities move by less than this.
     """
 
     max_steps: int | None = None
@@ -52,6 +53,7 @@ class FlowOptions:
     path: Literal["straight", "spherical"] | None = None
     share_classes: bool | None = None
     solver_steps: int | None = None
+    solver_tolerance: float | None = None
 
 
 @dataclass

@@ -18,7 +18,7 @@ def relative_cost(fitted: Fitted) -> float:
 
 def measured(panel: Panel) -> Panel:
     """The visits that have a value, and the subjects that have such a visit."""
-    panel = panel.keep_visits((~np.isnan(panel.values)).sum(1) > 0)
+    panel = panel.keep_visits(panel.measured)
     return panel.select(np.flatnonzero(panel.counts))
 
 

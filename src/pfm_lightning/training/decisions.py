@@ -1,14 +1,21 @@
-"""The last choices of a fit, made on held-out subjects."""
+"""The last choices of a fit."""
+
+import copy
+from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from pfm_lightning.data.panel import Floats, Ints
+from pfm_lightning.evaluation.subsets import subsample
+from pfm_lightning.model.panel_model import Frame, standard_log_density
 from pfm_lightning.tasks.classification import class_scores, fit_temperature
 from pfm_lightning.tasks.density import class_log_likelihoods
 from pfm_lightning.training.ensemble import Ensemble, Member
 from pfm_lightning.training.team import Team
+from pfm_lightning.training.visits import map_visits
 
-_MOST_SUBJECTS = 1000
+_MOST_SUBJECTS = _CHECKED_VISITS = 1000
 # Nats a measured cell. Smaller gains in likelihood came with worse completion, not better.
 _DECISIVE_GAIN = 0.1
 
@@ -61,3 +68,25 @@ def calibrate(ensemble: Ensemble, team: Team) -> None:
     temperature = fit_temperature(np.concatenate(scores), np.concatenate(labels), priors)
     for member in ensemble.complete_members:
         member.model.temperature = temperature
+
+
+def choose_solver_steps(ensemble: Ensemble) -> int:
+    """The fewest solver steps that leave the log-density of training visits as it is."""
+    flow, model = ensemble.settings.flow, ensemble.final.model
+    if not (model.uses_flow and flow.solver_tolerance):
+        return flow.solver_steps
+    points = subsample(ensemble.cohort.panel, _CHECKED_VISITS, 0)
+    trial = replace(ensemble.final.fitted, model=copy.deepcopy(model))
+
+    def densities(steps: int) -> Tensor:
+        def transform(frame: Frame, warped: Tensor) -> Tensor:
+            latent, log_det = frame.pull_back(warped)
+            return (standard_log_density(latent) + log_det)[..., None]
+
+        trial.model.architecture = replace(model.architecture, solver_steps=steps)
+        return map_visits(trial, points, transform, (1, 1), 0, Team())
+
+    reference = densities(flow.solver_steps)
+    fewer = (steps for steps in (2, 3, 4, 6, 8, 12, 16, 32) if steps < flow.solver_steps)
+    enough = (k for k in fewer if (densities(k) - reference).abs().mean() < flow.solver_tolerance)
+    return next(enough, flow.solver_steps)

@@ -141,6 +141,9 @@ class KernelFittingModule(Stage):
         for ensemble in self._ensembles:
             decisions.choose_joint_form(ensemble, self._team)
             decisions.calibrate(ensemble, self._team)
+            steps = decisions.choose_solver_steps(ensemble)
+            for member in ensemble.complete_members:
+                member.model.architecture = replace(member.model.architecture, solver_steps=steps)
 
     def teardown(self, stage: str) -> None:
         # Lightning has moved this module, and the kernels with it, back to the CPU.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from pfm_lightning.data.microbiome.cells import some_of
+from pfm_lightning.data.names import listing
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Account:
 
     def __str__(self) -> str:
         reasons = [
-            f"  {len(ids)} set aside: {reason} ({some_of(ids)})"
+            f"  {len(ids)} set aside: {reason} ({listing(list(ids), 3)})"
             for reason, ids in self.set_aside.items()
         ]
         return "\n".join([f"Found {self.samples} samples.", *reasons, *self.notes])

@@ -15,9 +15,9 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
-import charset_normalizer
 import pandas as pd
 
+from pfm_lightning.data.encodings import decode
 from pfm_lightning.data.files import read_table
 from pfm_lightning.errors import InputError
 
@@ -84,12 +84,6 @@ def require_unique(ids: pd.Series, path: Path) -> None:
         )
 
 
-def some_of(names: Iterable[object], limit: int = 3) -> str:
-    """The first few names, for a message."""
-    texts = [str(name) for name in names]
-    return ", ".join(texts[:limit]) + (", ..." if len(texts) > limit else "")
-
-
 def _artifact_payload(path: Path) -> bytes:
     with zipfile.ZipFile(path) as archive:
         members = [name for name in archive.namelist() if ARTIFACT_PAYLOAD.fullmatch(name)]
@@ -114,7 +108,7 @@ def _typed_rows(path: Path) -> Iterator[Row]:
 
 
 def _text_rows(path: Path, content: bytes) -> Iterator[Row]:
-    lines = io.StringIO(_decode(path, content), newline=None)
+    lines = io.StringIO(decode(content, str(path), None, set()), newline=None)
     header = next((row for row in enumerate(lines) if _is_header(row[1])), None)
     if header is None:
         return
@@ -133,16 +127,6 @@ def _text_rows(path: Path, content: bytes) -> Iterator[Row]:
 
 def _is_header(line: str) -> bool:
     return bool(COMMENTED_HEADER.match(line) or (line.strip() and not line.startswith("#")))
-
-
-def _decode(path: Path, content: bytes) -> str:
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        guess = charset_normalizer.from_bytes(content).best()
-    if guess is None:
-        raise InputError(f"{path} is not a text table. Save it as tab-separated UTF-8 text.")
-    return str(guess)
 
 
 def _squared(path: Path, width: int, rows: Iterable[Row]) -> Iterator[Row]:

@@ -13,8 +13,9 @@ from scipy.cluster.hierarchy import is_valid_linkage
 
 from pfm_lightning.atomic import write_atomically
 from pfm_lightning.config.microbiome import Rank
-from pfm_lightning.data.microbiome.cells import read_content, some_of
+from pfm_lightning.data.microbiome.cells import read_content
 from pfm_lightning.data.microbiome.study import Study
+from pfm_lightning.data.names import listing
 from pfm_lightning.data.panel import Floats, Ints
 from pfm_lightning.errors import InputError, PanelWarning
 
@@ -116,7 +117,7 @@ class Components:
             members = np.array(self.taxa)[self.clusters == cluster]
             lines.append(
                 f"  {name}: {self.explained[cluster]:.0%} of the variance in a cluster of "
-                f"{len(members)} ({some_of(members)})"
+                f"{len(members)} ({listing(list(members), 3)})"
             )
         return "\n".join(lines)
 
@@ -125,7 +126,7 @@ class Components:
         absent = np.array(self.taxa)[positions < 0]
         problem = (
             f"{len(absent)} of the transform's {len(self.taxa)} taxa are not in the new counts "
-            f"({some_of(absent)})"
+            f"({listing(list(absent), 3)})"
         )
         remedy = "Check that both studies were classified with the same reference taxonomy."
         if len(absent) == len(self.taxa):

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pfm_lightning.data.microbiome.cells import read_content, read_rows, some_of
+from pfm_lightning.data.microbiome.cells import read_content, read_rows
+from pfm_lightning.data.names import listing
 from pfm_lightning.data.panel import Floats
 from pfm_lightning.errors import InputError
 
@@ -42,7 +43,7 @@ def read_counts(path: Path) -> CountTable:
     for side, ids in [("row", table.rows), ("column", table.columns)]:
         if ids.has_duplicates:
             raise InputError(
-                f"{path} has more than one {side} named {some_of(ids[ids.duplicated()])}. "
+                f"{path} has more than one {side} named {listing(list(ids[ids.duplicated()]), 3)}. "
                 "Sum or rename them."
             )
     cells = table.counts.tocoo()

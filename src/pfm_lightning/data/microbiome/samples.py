@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pfm_lightning.config.microbiome import MicrobiomeOptions
-from pfm_lightning.data.microbiome.cells import require_unique, some_of
+from pfm_lightning.data.microbiome.cells import require_unique
 from pfm_lightning.data.microbiome.counts import CountTable
+from pfm_lightning.data.names import listing
 from pfm_lightning.errors import InputError
 
 # With the terms that sequence archives prescribe for missing metadata.
@@ -29,7 +30,7 @@ def check_columns(cells: pd.DataFrame, options: MicrobiomeOptions, path: Path) -
         if name not in headings:
             problem = f"No {option} column is named" if name is None else f"No column {name!r}"
             raise InputError(
-                f"{problem} in {path}. Set {option} to one of: {some_of(headings, 60)}."
+                f"{problem} in {path}. Set {option} to one of: {listing(list(headings), 60)}."
             )
         if headings.count(name) > 1:
             raise InputError(f"{path} has more than one column {name!r}. Rename the others.")
@@ -51,9 +52,10 @@ def match_samples(
     position = 0 if overlaps[0].any() else int(overlaps.max(axis=1).argmax())
     ids, (with_rows, with_columns) = columns[position], overlaps[position]
     if with_rows == with_columns == 0:
+        ours, rows, columns = (listing(list(x), 3) for x in (ids, table.rows, table.columns))
         raise InputError(
-            f"No sample of {path} ({some_of(ids)}) is among the rows ({some_of(table.rows)}) or "
-            f"columns ({some_of(table.columns)}) of {counts_path}. Spell the ids alike in both."
+            f"No sample of {path} ({ours}) is among the rows ({rows}) or "
+            f"columns ({columns}) of {counts_path}. Spell the ids alike in both."
         )
     if with_rows == with_columns:
         raise InputError(

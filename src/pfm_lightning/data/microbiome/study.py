@@ -11,9 +11,10 @@ from scipy import sparse
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.data.microbiome import samples as sample_table
 from pfm_lightning.data.microbiome.account import Account
-from pfm_lightning.data.microbiome.cells import read_cells, some_of
+from pfm_lightning.data.microbiome.cells import read_cells
 from pfm_lightning.data.microbiome.counts import CountTable, read_counts
 from pfm_lightning.data.microbiome.taxonomy import name_in_lineage, read_taxonomy
+from pfm_lightning.data.names import listing
 from pfm_lightning.data.panel import Floats
 from pfm_lightning.errors import InputError, PanelWarning
 
@@ -110,10 +111,12 @@ def _check_coverage(
     unlisted = features[~features.isin(taxonomy.keys())]
     problem = (
         f"{len(unlisted)} of the {len(features)} features in {options.counts} "
-        f"({some_of(unlisted)}) are not in the first column of {options.taxonomy}"
+        f"({listing(list(unlisted), 3)}) are not in the first column of {options.taxonomy}"
     )
     if len(unlisted) == len(features):
-        raise InputError(f"{problem} ({some_of(taxonomy)}). Give the taxonomy of these counts.")
+        raise InputError(
+            f"{problem} ({listing(list(taxonomy), 3)}). Give the taxonomy of these counts."
+        )
     if len(unlisted):
         warnings.warn(f"{problem}. Their reads are left out.", PanelWarning, stacklevel=4)
 
@@ -140,7 +143,7 @@ def _select(
         cells = set_aside(
             ~sample_table.holds_value(cells[name], wanted),
             f"{name} is not {wanted}",
-            f"Set where to a value of {name!r}: {some_of(cells[name].unique(), 10)}.",
+            f"Set where to a value of {name!r}: {listing(list(cells[name].unique()), 10)}.",
         )
     for name in (str(options.subject), str(options.time)):
         cells = set_aside(sample_table.is_missing(cells[name]), f"no {name}", f"Fill in {name!r}.")

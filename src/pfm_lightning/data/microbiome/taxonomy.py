@@ -5,8 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from pfm_lightning.data.microbiome.cells import read_cells, require_unique, some_of
+from pfm_lightning.data.microbiome.cells import read_cells, require_unique
 from pfm_lightning.data.microbiome.counts import LINEAGE_HEADINGS
+from pfm_lightning.data.names import listing
 from pfm_lightning.errors import InputError
 
 LEVELS = ["kingdom", "phylum", "class", "order", "family", "genus", "species"]
@@ -39,7 +40,7 @@ def read_taxonomy(path: Path, rank: str) -> dict[str, str | None]:
     else:
         raise InputError(
             f"{path} has neither a {rank.title()} column nor a Taxon column of lineages; it has "
-            f"{some_of(table.columns, 10)}. Add one, or set rank to a column that it has."
+            f"{listing(list(table.columns), 10)}. Add one, or set rank to a column that it has."
         )
     return dict(zip(features, names, strict=True))
 

@@ -51,6 +51,7 @@ flow:
   path: spherical
   share_classes: true
   solver_steps: 8
+  solver_tolerance: 0.001
 kernel:
   loss: likelihood
   max_steps: 4

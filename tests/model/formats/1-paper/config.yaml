@@ -51,6 +51,7 @@ flow:
   path: straight
   share_classes: false
   solver_steps: 16
+  solver_tolerance: 0.0
 kernel:
   loss: moment
   max_steps: 4
