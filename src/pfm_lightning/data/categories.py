@@ -67,6 +67,10 @@ class Categories:
 
 def read_categories(column: Column) -> Categories:
     """Levels keep their type, unless numbers and text are mixed: then all are text."""
+    # Numbered subjects are the usual large case, and need no look at each level.
+    if column.cells.dtype == np.int64 and not column.table.options.missing:
+        numbers, places = np.unique(column.cells.to_numpy(), return_inverse=True)
+        return Categories(numbers.tolist(), places)
     try:
         codes, distinct = pd.factorize(column.cells)
     except TypeError:
