@@ -218,3 +218,11 @@ def test_fewer_solver_steps_are_taken_only_within_the_tolerance(simulate, fit_br
     steps = [model._fitted.model.architecture.solver_steps for model in (quick, exact)]
     assert steps[0] < steps[1] == 8
     assert (quick.log_density(table) - exact.log_density(table)).abs().mean() < 1e-3
+
+
+def test_no_real_factor_is_pruned_from_nearly_noise_free_data():
+    truth = Simulation(4)
+    times, values, expected = truth.density_points(0, draws=100)
+    points = pd.DataFrame(values, columns=truth.feature_names).assign(time=times)
+    model = PanelFlow(flow={"max_steps": 0}).fit(truth.table(200, 101), "id", "time")
+    assert np.abs(model.log_density(points) - expected).mean() < 0.35

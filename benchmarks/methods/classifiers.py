@@ -91,7 +91,9 @@ def _by_vae(
 ) -> list[np.ndarray]:
     """One autoencoder a class; the lower bounds stand in for the likelihoods."""
     tables = [table[table["label"] == label] for table, _ in splits for label in (0, 1)]
-    models = vae.fit_vaes(tables, seed, settings.size(vae.STEPS))
+    # Leave-one-out trains hundreds of them, on few subjects each.
+    steps = vae.STEPS // 3 if len(splits) > 100 else vae.STEPS
+    models = vae.fit_vaes(tables, seed, settings.size(steps))
     probabilities = []
     for (training, test), zero, one in zip(splits, models[::2], models[1::2], strict=True):
         share = subject_labels(training).mean() if prior is None else prior

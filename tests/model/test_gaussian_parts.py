@@ -91,7 +91,9 @@ def test_evidence_finds_the_variance_of_signal_and_drops_noise():
     truth = normal(1, 3, 200) * torch.tensor([1.0, 0.3, 0.0])[:, None]
     estimate, information = truth + 0.1 * normal(1, 3, 200, seed=1), 100 * torch.eye(600).double()
     start = torch.full((1, 3), 1e-8).double()
-    found = shrinkage.update_variances(0 * truth, 100 * estimate, information[None], start, 1.5)[0]
+    found = shrinkage.update_variances(
+        0 * truth, 100 * estimate, information[None], start, 1.5 + 0 * start
+    )[0]
     assert np.allclose(found[:2], [1.0, 0.09], rtol=0.3)
     assert found[2] < 1e-6
 

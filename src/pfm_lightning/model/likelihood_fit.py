@@ -18,7 +18,8 @@ PANEL_WEIGHT = 0.25
 # Priors that the evidence does not move: weak, and only there to keep small cohorts finite.
 _FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1}
 # A factor is free to turn towards the largest noise, so its wiggles need stronger evidence.
-_CAUTION, _LOADING_CAUTION = 1.5, 6.0
+# Its first orders do not: a real factor that is pruned by mistake never comes back.
+_CAUTION, _WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
 
 Sum = Callable[[Tensor], Tensor]
 
@@ -110,7 +111,9 @@ class LikelihoodFit(ABC):
         curvature, before, inverses = self.curvature(), self._prior(), {}
         if adapt_priors:
             for name, evidence in self.evidence(self._split(score), curvature).items():
-                caution = _LOADING_CAUTION if name == "loadings" else _CAUTION
+                caution = torch.full_like(self.variances[name], _CAUTION)
+                if name == "loadings":
+                    caution[:, _FIRST_WIGGLE:] = _WIGGLE_CAUTION
                 self.variances[name] = shrinkage.update_variances(
                     self.parameters[name], *evidence, self.variances[name], caution
                 )

@@ -17,14 +17,14 @@ def non_increasing(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def update_variances(
-    coefficients: Tensor, score: Tensor, information: Tensor, variances: Tensor, caution: float
+    coefficients: Tensor, score: Tensor, information: Tensor, variances: Tensor, caution: Tensor
 ) -> Tensor:
     """New prior variances [B, K] for `coefficients` [B, K, d] of B curves with K orders.
 
     `score` is the log-likelihood's gradient and `information` [B, K·d, K·d] its curvature. On that
     quadratic, this takes Fisher-scoring steps on the marginal likelihood, with variances that may
     only fall from one order to the next. A coefficient counts as signal only where its square
-    exceeds `caution` times its sampling variance.
+    exceeds `caution` [B, K] times its sampling variance.
     """
     pull = information @ coefficients.flatten(1)[..., None] + score.flatten(1)[..., None]
     for _ in range(3):
@@ -36,6 +36,6 @@ def update_variances(
         unshrunk = (posterior @ pull).view_as(prior) / learned
         error = prior * (1 - learned) / learned
         weights = (prior + error) ** -2
-        excess = (weights * (unshrunk**2 - caution * error)).sum(-1) / weights.sum(-1)
+        excess = (weights * (unshrunk**2 - caution[..., None] * error)).sum(-1) / weights.sum(-1)
         variances = non_increasing(excess, weights.sum(-1)).clamp(_SMALLEST, _LARGEST)
     return variances
