@@ -52,10 +52,10 @@ def match_samples(
     position = 0 if overlaps[0].any() else int(overlaps.max(axis=1).argmax())
     ids, (with_rows, with_columns) = columns[position], overlaps[position]
     if with_rows == with_columns == 0:
-        ours, rows, columns = (listing(list(x), 3) for x in (ids, table.rows, table.columns))
+        ours, down, across = (listing(list(x), 3) for x in (ids, table.rows, table.columns))
         raise InputError(
-            f"No sample of {path} ({ours}) is among the rows ({rows}) or "
-            f"columns ({columns}) of {counts_path}. Spell the ids alike in both."
+            f"No sample of {path} ({ours}) is among the rows ({down}) or "
+            f"columns ({across}) of {counts_path}. Spell the ids alike in both."
         )
     if with_rows == with_columns:
         raise InputError(
