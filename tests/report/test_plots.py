@@ -110,7 +110,8 @@ def test_the_area_under_the_roc_curve_is_the_one_stated(model, new_visits):
     false, true = figure.axes[0].lines[0].get_data()
     area = (np.diff(false) * (true[1:] + true[:-1]) / 2).sum()
     assert area > 0.85
-    assert figure.legends[0].get_texts()[0].get_text().endswith(f"AUC {area:.2f}")
+    stated = figure.legends[0].get_texts()[0].get_text().split("AUC ")[1]
+    assert float(stated) == pytest.approx(area, abs=0.0051)
 
 
 @pytest.mark.parametrize(

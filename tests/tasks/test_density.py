@@ -52,15 +52,16 @@ def test_an_empty_cell_is_integrated_out(any_model):
     assert np.allclose(found, np.log(expected), atol=0.15)
 
 
-def test_an_empty_cell_is_integrated_out_of_the_joint_density(any_model, simulate):
+def test_an_empty_cell_is_integrated_out_of_the_joint_density(any_model, simulate, monkeypatch):
+    # With enough fillings the estimate must converge, however poor the proposal.
+    monkeypatch.setattr("pfm_lightning.tasks.density.VERSIONS", 20_000)
     record = simulate(1, seed=3).head(3).reset_index(drop=True)
     axis = record.x2[1] + np.linspace(-4, 4, 801)
     copies = pd.concat([record.assign(id=i) for i in range(len(axis))])
     copies.loc[1, "x2"] = axis
     expected = np.log(np.exp(any_model.log_likelihood(copies)).sum() * (axis[1] - axis[0]))
     record.loc[1, "x2"] = np.nan
-    # The Gaussian process proposes the fillings, and it is far from the paper's recipe.
-    tolerance = 0.1 if any_model.metrics["fit"]["preset"] == "default" else 1.5
+    tolerance = 0.05 if any_model.metrics["fit"]["preset"] == "default" else 1.5
     assert any_model.log_likelihood(record).iloc[0] == pytest.approx(expected, abs=tolerance)
 
 
@@ -80,7 +81,7 @@ def test_the_joint_density_of_two_visits_integrates_to_one(simulate, fit_briefly
 def test_synthetic_subjects_follow_the_models_own_density(simulate, fit_briefly):
     model = fit_briefly(simulate(100), **{"flow.max_steps": 200})
     axis = np.linspace(-6, 9, 241)
-    drawn = model.sample(4000, times=[0.2, 0.7], seed=0)
+    drawn = model.sample(40_000, times=[0.2, 0.7], seed=0)
     for time, visits in drawn.groupby("time"):
         points = grid(time, x1=axis, x2=axis)
         mass = np.exp(model.log_density(points)) * (axis[1] - axis[0]) ** 2
@@ -89,7 +90,7 @@ def test_synthetic_subjects_follow_the_models_own_density(simulate, fit_briefly)
             order = np.argsort(project(points).to_numpy(), kind="stable")
             by_value = mass.iloc[order].groupby(project(points).iloc[order].round(9)).sum()
             below = np.interp(project(visits), by_value.index, by_value.cumsum() - by_value / 2)
-            assert kstest(below, "uniform").pvalue > 0.001
+            assert kstest(below, "uniform").statistic < 0.01
 
 
 def test_probabilities_of_whole_numbers_add_up_and_match_the_draws(simulate, fit_briefly):
