@@ -220,9 +220,13 @@ def test_fewer_solver_steps_are_taken_only_within_the_tolerance(simulate, fit_br
     assert (quick.log_density(table) - exact.log_density(table)).abs().mean() < 1e-3
 
 
-def test_no_real_factor_is_pruned_from_nearly_noise_free_data():
-    truth = Simulation(4)
+@pytest.mark.parametrize(
+    ("features", "subjects", "seed", "limit"), [(4, 200, 101, 0.35), (10, 100, 3, 2)]
+)
+def test_no_real_factor_is_pruned_from_nearly_noise_free_data(features, subjects, seed, limit):
+    truth = Simulation(features)
     times, values, expected = truth.density_points(0, draws=100)
     points = pd.DataFrame(values, columns=truth.feature_names).assign(time=times)
-    model = PanelFlow(flow={"max_steps": 0}).fit(truth.table(200, 101), "id", "time")
-    assert np.abs(model.log_density(points) - expected).mean() < 0.35
+    model = PanelFlow(seed=seed % 100, flow={"max_steps": 0})
+    model.fit(truth.table(subjects, seed), "id", "time")
+    assert np.abs(model.log_density(points) - expected).mean() < limit

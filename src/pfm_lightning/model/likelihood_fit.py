@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +21,7 @@ _FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1}
 # A factor is free to turn towards the largest noise, so its wiggles need stronger evidence.
 # Its first orders do not: a real factor that is pruned by mistake never comes back.
 _CAUTION, _WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
+_LOSS_A_CELL = 0.03
 
 Sum = Callable[[Tensor], Tensor]
 
@@ -63,7 +65,7 @@ class LikelihoodFit(ABC):
         self.parameters = {name: value for name, value in parameters.items() if value.numel()}
         self.sample = sample
         self.variances = initial_variances(self.parameters) | variances
-        self._score: Tensor | None = None
+        self._latest: tuple[Tensor, Tensor] | None = None
         self._degrees_of_freedom = 0.0
 
     @abstractmethod
@@ -107,7 +109,25 @@ class LikelihoodFit(ABC):
     @torch.no_grad()
     def round(self, steps: int = STEPS_A_ROUND, adapt_priors: bool = True) -> tuple[float, float]:
         """Improve the fit; return the log-likelihood and the gain in the penalised one."""
-        score = self.evaluate()[1] if self._score is None else self._score
+        latest = self._latest = self._latest or self.evaluate()
+        point = nn.utils.parameters_to_vector(self.parameters.values())
+        variances, freedom = dict(self.variances), self._degrees_of_freedom
+        value, gain = self._round(latest[1], steps, adapt_priors)
+        # The curvature is approximate, and now and then prunes a real factor. That costs far more
+        # likelihood than pruning noise does, and would spread, so such a round is taken back.
+        pruned = max(freedom - self._degrees_of_freedom, 0)
+        allowed = _WIGGLE_CAUTION / 2 * pruned + _LOSS_A_CELL * self._cells
+        if adapt_priors and not value > float(latest[0]) - allowed:
+            self._assign(point)
+            self.variances = variances
+            return self._round(latest[1], steps, adapt_priors=False)
+        return value, gain
+
+    @cached_property
+    def _cells(self) -> float:
+        return float(self.sample.total((~self.sample.values.isnan()).sum()))
+
+    def _round(self, score: Tensor, steps: int, adapt_priors: bool) -> tuple[float, float]:
         curvature, before, inverses = self.curvature(), self._prior(), {}
         if adapt_priors:
             for name, evidence in self.evidence(self._split(score), curvature).items():
@@ -138,14 +158,13 @@ class LikelihoodFit(ABC):
         start = objective(point)
         point, loss, gradient = lbfgs.minimise(objective, point, start, precondition, steps)
         self._assign(point)
-        self._score = prior * point - gradient
-        return float(point @ (prior * point) / 2 - loss), float(start[0] - loss)
+        self._latest = point @ (prior * point) / 2 - loss, prior * point - gradient
+        return float(self._latest[0]), float(start[0] - loss)
 
     def allow_for_overfitting(self) -> None:
         """Finish the fit. With k effective parameters on N cells, a new subject's residual
         variance is about 1 + 2k/N times the fitted one (Akaike's final prediction error)."""
-        cells = float(self.sample.total((~self.sample.values.isnan()).sum()))
-        self.kernel.widen(1 + min(2 * self._degrees_of_freedom / cells, 1))
+        self.kernel.widen(1 + min(2 * self._degrees_of_freedom / self._cells, 1))
 
     def _moments(
         self, terms: KernelTerms, basis: Tensor, design: Tensor, groups: list[Records]
