@@ -32,7 +32,7 @@ def checkout():
 @pytest.fixture(scope="session")
 def simulate():
     """simulate(subjects, features, scores, classes, seed) gives a table with id, time, x1, ..."""
-    from pfm_lightning.data.simulator import Simulation
+    from pfm_lightning.simulation import Simulation
 
     def table(subjects=60, features=2, scores="gamma", classes=1, seed=0):
         return Simulation(features, scores, classes).table(subjects, seed)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pfm_lightning import InputError, PanelFlow, PanelWarning
-from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.simulation import Simulation
 
 
 def weights(model):

@@ -17,7 +17,7 @@ from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.panel_flow import configure
 from pfm_lightning import PanelWarning
 from pfm_lightning.cli.main import main
-from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.simulation import Simulation
 
 NAME = "scale"
 FEATURES, DRAWS, LONG_RECORDS = 10, 20, 20

@@ -18,10 +18,10 @@ from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.panel_flow import Fitted, configure
 from benchmarks.methods.plain_loop import STEPS, plain_fit
-from pfm_lightning.data.reading import read_points
-from pfm_lightning.data.simulator import Simulation
-from pfm_lightning.model.field import envelope, field_inputs
+from pfm_lightning.ingest.reading import read_points
+from pfm_lightning.model.flow.field import envelope, field_inputs
 from pfm_lightning.model.panel_model import standard_log_density
+from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.records import ClassRecords
 

@@ -7,7 +7,7 @@ import ot
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.simulation import Simulation
 
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.simulation import Simulation
 
 CURVE_TIMES = np.linspace(0, 1, 20)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from PIL import Image
 
 from pfm_lightning import PanelFlow, plots
-from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.simulation import Simulation
 
 visits = Simulation(features=2, scores="gamma", classes=1).table(200, seed=0)
 model = PanelFlow().fit(visits, "id", "time")

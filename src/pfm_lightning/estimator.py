@@ -13,10 +13,10 @@ import torch
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.config.settings import Settings, build, resolve
-from pfm_lightning.data.reading import read_visits
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
+from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.tasks import tables
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -97,7 +97,7 @@ class PanelFlow:
             verbose: Print what was read, progress bars and a summary.
         """
         # Lightning is slow to import, and only fitting needs it.
-        from pfm_lightning.training import runner
+        from pfm_lightning.runs import runner
         from pfm_lightning.training.cohort import Cohort
 
         settings = self._settings_for(
@@ -125,7 +125,7 @@ class PanelFlow:
         covariates: Names = None,
     ) -> list[Self]:
         """A new, independent model for each table, trained together at a fraction of the cost."""
-        from pfm_lightning.training import runner
+        from pfm_lightning.runs import runner
         from pfm_lightning.training.cohort import Cohort
 
         if isinstance(tables, pd.DataFrame | str | os.PathLike) or not len(tables):
@@ -168,7 +168,7 @@ class PanelFlow:
             microbiome: A study's options, in place of `visits`. Each fold fits its own components.
         """
         from pfm_lightning.evaluation.crossval import Folds
-        from pfm_lightning.training.crossval_run import cross_validate
+        from pfm_lightning.runs.crossval_run import cross_validate
 
         settings = self._settings_for(
             visits,

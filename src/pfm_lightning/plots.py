@@ -11,19 +11,21 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pfm_lightning.data.categories import find_level
-from pfm_lightning.data.panel import Floats, Panel
-from pfm_lightning.data.reading import read_visits
-from pfm_lightning.data.time_lists import read_time_list
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.estimator import Folder, PanelFlow, Table
 from pfm_lightning.evaluation.calibration import hide_and_predict
-from pfm_lightning.report import distributions, records, scores, selection, time_pairs
+from pfm_lightning.ingest.reading import read_visits
+from pfm_lightning.ingest.time_lists import read_time_list
+from pfm_lightning.io.categories import find_level
+from pfm_lightning.report import distributions, scores, selection, time_pairs
+from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
 from pfm_lightning.report.transport import plot_transport
+from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.tables import whole_number
-from pfm_lightning.training.run_report import report_on_tables, rewrite_report
 
 __all__ = [
     "calibration",
@@ -80,9 +82,7 @@ def _times(model: PanelFlow, times: Any, most: int) -> Floats:
 
 def trajectories(model: PanelFlow, visits: Table, features: _Features = None) -> Figure:
     """Observed subjects, one line each. Of a large table, a random part."""
-    return records.plot_trajectories(
-        _fitted(model), _read(model, visits), _features(model, features)
-    )
+    return plot_trajectories(_fitted(model), _read(model, visits), _features(model, features))
 
 
 def visit_design(model: PanelFlow, visits: Table) -> Figure:
@@ -120,7 +120,7 @@ def transport(
 def synthetic(model: PanelFlow, visits: Table, features: _Features = None, seed: int = 0) -> Figure:
     """Real subjects beside synthetic ones with the same visit times, classes and covariates."""
     panel, seed = _read(model, visits), whole_number("seed", seed, 0)
-    return records.plot_synthetic(_fitted(model), panel, _features(model, features, 4), seed)
+    return plot_synthetic(_fitted(model), panel, _features(model, features, 4), seed)
 
 
 def completion(
@@ -134,7 +134,7 @@ def completion(
             f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
         )
     chosen = panel.select(np.array([place]))
-    return records.plot_completion(_fitted(model), chosen, _features(model, features), seed)
+    return plot_completion(_fitted(model), chosen, _features(model, features), seed)
 
 
 def correlation(model: PanelFlow, features: _Features = None) -> Figure:

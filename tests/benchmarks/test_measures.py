@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.harness import measures
 from benchmarks.harness.markdown import geometric_mean_ratio
-from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.simulation import Simulation
 
 
 def test_both_forms_of_ise_integrate_a_constant_error():

@@ -16,7 +16,7 @@ from benchmarks.methods.fpca import MultivariateFPCA, SparseFPCA
 from benchmarks.methods.kde import ReconstructionKDE
 from benchmarks.methods.peers import PEERS, Peer, Warp
 from benchmarks.methods.score_generators import SCORE_GENERATORS
-from pfm_lightning.data.simulator import Simulation
+from pfm_lightning.simulation import Simulation
 
 TIMES = np.array([0.1, 0.5, 0.9])
 

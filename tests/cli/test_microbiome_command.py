@@ -8,7 +8,7 @@ from jsonargparse import ArgumentParser
 
 from pfm_lightning import InputError
 from pfm_lightning.cli import microbiome
-from tests.data.microbiome.toy import write_toy
+from tests.microbiome.toy import write_toy
 
 
 @pytest.fixture

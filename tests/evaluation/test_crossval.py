@@ -5,7 +5,7 @@ from sklearn.metrics import brier_score_loss, recall_score, roc_auc_score
 
 from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.evaluation import classification, crossval
-from pfm_lightning.training import crossval_run
+from pfm_lightning.runs import crossval_run
 
 BRIEF = {"flow": {"max_steps": 0}, "gaussian": {"max_steps": 2}}
 

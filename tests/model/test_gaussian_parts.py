@@ -4,13 +4,13 @@ import torch
 from scipy.optimize import isotonic_regression
 from scipy.stats import multivariate_normal
 
-from pfm_lightning.model import kalman, lbfgs, records, shrinkage
-from pfm_lightning.model.alignment import NODES, aligned_axes, axes_at
-from pfm_lightning.model.basis import TimeBasis
-from pfm_lightning.model.context import Context, class_contrasts
-from pfm_lightning.model.network_kernel import moment_loss, nugget_profile
-from pfm_lightning.model.process import StructuredKernel
-from pfm_lightning.model.warp import Warp
+from pfm_lightning.model.flow.alignment import NODES, aligned_axes, axes_at
+from pfm_lightning.model.observation.warp import Warp
+from pfm_lightning.model.process import dense, kalman, lbfgs, shrinkage
+from pfm_lightning.model.process.basis import TimeBasis
+from pfm_lightning.model.process.context import Context, class_contrasts
+from pfm_lightning.model.process.gaussian import StructuredKernel
+from pfm_lightning.model.process.network_kernel import moment_loss, nugget_profile
 
 
 def normal(*shape, seed=0):
@@ -26,12 +26,12 @@ def test_dense_likelihood_and_its_gradient_equal_the_filters():
     context = Context(times, normal(12, 0), normal(12, 1))
     residuals, visits = normal(12, 3).requires_grad_(), torch.arange(12).view(3, 4)
     seen = normal(3, 4, 3, seed=5) > -0.7
-    dense = records.log_likelihood(kernel.terms(context), residuals, records.Records(visits, seen))
+    direct = dense.log_likelihood(kernel.terms(context), residuals, dense.Records(visits, seen))
     space = kernel(context).take(visits)
     filtered = kalman.log_likelihood(space, residuals[visits, :, None], seen).sum()
-    assert torch.allclose(dense, filtered)
+    assert torch.allclose(direct, filtered)
     inputs = [residuals, *kernel.parameters()]
-    gradients = (torch.autograd.grad(value, inputs) for value in (dense, filtered))
+    gradients = (torch.autograd.grad(value, inputs) for value in (direct, filtered))
     for ours, theirs in zip(*gradients, strict=True):
         assert ours.abs().max() > 1e-4
         assert torch.allclose(ours, theirs, atol=1e-8)

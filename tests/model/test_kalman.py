@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal
 
-from pfm_lightning.model import kalman
+from pfm_lightning.model.process import kalman
 
 FEATURES = 2
 # Two visits share a time, and two nearly do.

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from pfm_lightning.model.field import Velocity, bridge, envelope, field_inputs
+from pfm_lightning.model.flow.field import Velocity, bridge, envelope, field_inputs
+from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.network import StackedMLP, stack
-from pfm_lightning.model.transport import Transport
 
 
 def make(depth=2, activation="silu", path="straight", steps=32, rows=6):

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.cluster import hierarchy
 
-from pfm_lightning.data.microbiome import fit_components, read_study
+from pfm_lightning.microbiome import fit_components, read_study
 from pfm_lightning.report.microbiome import plot_dendrogram, plot_loadings, plot_trajectories
-from tests.data.microbiome.toy import write_toy
+from tests.microbiome.toy import write_toy
 
 BAD_MATH = r"$\nonsense{$"
 

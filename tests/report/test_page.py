@@ -14,10 +14,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from pfm_lightning import PanelWarning, plots
 from pfm_lightning.cli.main import main
-from pfm_lightning.data.reading import read_visits
+from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.answers import answers
 from pfm_lightning.report.evidence import Evidence
-from pfm_lightning.training import run_report
+from pfm_lightning.runs import run_report
 from tests.report.tiny import MARKUP, cohort, fit, words
 
 

@@ -10,10 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.model import transport
-from pfm_lightning.model.likelihood_fit import CorrelationFit, ProcessFit
+from pfm_lightning.model.flow import transport
 from pfm_lightning.model.network import stack
-from pfm_lightning.model.network_kernel import moment_loss
+from pfm_lightning.model.process.likelihood_fit import CorrelationFit, ProcessFit
+from pfm_lightning.model.process.network_kernel import moment_loss
 from pfm_lightning.tasks import completion, density, synthesis, synthetic_classifier
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.records import ClassRecords

@@ -14,7 +14,7 @@ from pfm_lightning.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pfm_lightning.data.microbiome import Components
+    from pfm_lightning.microbiome import Components
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -34,8 +34,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from pfm_lightning.data.microbiome import Components, fit_components, read_study
-    from pfm_lightning.data.writing import write_table
+    from pfm_lightning.io.writing import write_table
+    from pfm_lightning.microbiome import Components, fit_components, read_study
 
     options = MicrobiomeOptions(**{f.name: args[f.name] for f in fields(MicrobiomeOptions)})
     out = None if args.out is None else _checked_destination(args.out, options)

@@ -22,8 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> None:
     from pfm_lightning.console import say
+    from pfm_lightning.runs.run_report import rewrite_report
     from pfm_lightning.tasks.tables import whole_number
-    from pfm_lightning.training.run_report import rewrite_report
 
     out = Path(args.out or Path(args.model, "report.html"))
     # This also keeps a slip of the hand from replacing a table or a part of the model.

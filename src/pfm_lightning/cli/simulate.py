@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from pfm_lightning.data.simulator import Simulation
+    from pfm_lightning.simulation import Simulation
 
     simulation = Simulation(args.features, args.scores, args.classes)
     task_io.write_frame(simulation.table(args.subjects, args.seed), args.out)

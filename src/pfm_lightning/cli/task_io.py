@@ -39,7 +39,7 @@ def load(args: Namespace) -> "Fitted":
 
 def times(args: Namespace, fitted: "Fitted") -> Any:
     """The list of `--times`, or the table of `--at`."""
-    from pfm_lightning.data.reading import parse_times
+    from pfm_lightning.ingest.reading import parse_times
 
     if (args.times is None) == (args.at is None):
         raise InputError(
@@ -51,7 +51,7 @@ def times(args: Namespace, fitted: "Fitted") -> Any:
 def write_frame(frame: "pd.DataFrame", out: str | None) -> None:
     """Write a result, and say where."""
     from pfm_lightning.console import say
-    from pfm_lightning.data.writing import write_table
+    from pfm_lightning.io.writing import write_table
 
     write_table(frame, out)
     if out is not None:
@@ -61,8 +61,8 @@ def write_frame(frame: "pd.DataFrame", out: str | None) -> None:
 def write_chunks(chunks: "Chunks", out: str | None) -> None:
     """Write a result piece by piece, with a progress bar."""
     from pfm_lightning.console import progress_bar
-    from pfm_lightning.data.limits import check_output_size
-    from pfm_lightning.data.writing import write_table
+    from pfm_lightning.ingest.limits import check_output_size
+    from pfm_lightning.io.writing import write_table
 
     check_output_size(chunks.rows, chunks.columns, streamed=True)
     if out is None and sys.stdout.isatty():

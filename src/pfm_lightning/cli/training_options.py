@@ -23,7 +23,7 @@ _SECTIONS = {
 
 def add_training_arguments(parser: ArgumentParser) -> None:
     """`--config` and every section of a config."""
-    from pfm_lightning.training.trainers import add_trainer_arguments
+    from pfm_lightning.runs.trainers import add_trainer_arguments
 
     parser.add_argument("--config", action="config", help="A YAML file; later ones override.")
     parser.add_argument("--seed_everything", type=int, default=0, help="Seed of the whole fit.")
@@ -40,7 +40,7 @@ def run_folder(args: Namespace, suffix: str) -> Path:
 
     It has no timestamp, so all processes of a launch agree on it and a rerun resumes it.
     """
-    from pfm_lightning.training.run_folder import METRICS
+    from pfm_lightning.runs.run_folder import METRICS
 
     if args.out:
         return Path(args.out)
@@ -62,7 +62,7 @@ def plain(value: Any) -> Any:
 def configured_model(args: Namespace) -> "PanelFlow":
     """An unfitted model with the options of `args`."""
     from pfm_lightning.estimator import PanelFlow
-    from pfm_lightning.training.trainers import without_defaults
+    from pfm_lightning.runs.trainers import without_defaults
 
     sections = {name: plain(args[name]) for name in _SECTIONS}
     trainer = without_defaults(plain(args.trainer))

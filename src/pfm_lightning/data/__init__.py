@@ -1,1 +1,1 @@
-"""Tables in and out, and the ragged container between them. NumPy and pandas only."""
+"""The panel, and what a model remembers of its table. NumPy and pandas only."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pfm_lightning.data.panel import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.errors import InputError
 
 # Coarse enough to absorb the rounding of a change of units: 0.3 s in ten years.

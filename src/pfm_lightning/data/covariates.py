@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pfm_lightning.data.categories import Level, level_array, read_known
-from pfm_lightning.data.numbers import read_numbers
-from pfm_lightning.data.panel import Floats
-from pfm_lightning.data.table import Column
+from pfm_lightning.arrays import Floats
+from pfm_lightning.io.categories import Level, level_array, read_known
+from pfm_lightning.io.numbers import read_numbers
+from pfm_lightning.io.table import Column
 
 _FEW_VALUES = 10
 _MAX_GROUPS = 20

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
-from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
 
 MIN_VISITS = 6
 # Capping the knots makes the cost linear in the length of a record.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DomainOptions
-from pfm_lightning.data.panel import Floats
 from pfm_lightning.errors import InputError
 
 # Keeps a dequantised value off the edges of its cell, where the logarithm is infinite.

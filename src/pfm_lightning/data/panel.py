@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from pfm_lightning.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import TimeAxis
-from pfm_lightning.data.categories import Level, find_level
 from pfm_lightning.data.covariates import (
     CategoricalCovariate,
     Covariate,
@@ -17,9 +16,10 @@ from pfm_lightning.data.covariates import (
     whole_if_possible,
 )
 from pfm_lightning.data.domains import Domain
-from pfm_lightning.data.names import listing
-from pfm_lightning.data.records import from_record
+from pfm_lightning.data.from_json import from_record
 from pfm_lightning.errors import InputError
+from pfm_lightning.io.categories import Level, find_level
+from pfm_lightning.io.names import listing
 
 _COVARIATE_KINDS: dict[str, type] = {
     "categorical": CategoricalCovariate,

@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfm_lightning.data.panel import Floats, Ints, Panel, offsets_from
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.tasks.completion import band_edges, complete
 from pfm_lightning.tasks.fitted import Fitted
 

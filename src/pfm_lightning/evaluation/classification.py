@@ -7,7 +7,8 @@ from scipy.optimize import minimize
 from scipy.special import expit, log_softmax, logit, softmax
 from scipy.stats import rankdata
 
-from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
 
 _Z95 = 1.959964
 _FOLDS = 5

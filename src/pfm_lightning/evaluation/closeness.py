@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.classification import auc, auc_interval
 from pfm_lightning.evaluation.held_out import feature_spread
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES

@@ -8,14 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
-from pfm_lightning.data.categories import key_of
-from pfm_lightning.data.files import read_table
-from pfm_lightning.data.microbiome import fit_components, read_study
-from pfm_lightning.data.panel import Ints
-from pfm_lightning.data.reading import read_training, read_visits, subject_keys
-from pfm_lightning.data.sources import training_source
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.calibration import Scores, hide_and_predict
 from pfm_lightning.evaluation.classification import (
@@ -24,6 +19,11 @@ from pfm_lightning.evaluation.classification import (
     stratified_folds,
 )
 from pfm_lightning.evaluation.held_out import completion_summary, feature_spread
+from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
+from pfm_lightning.ingest.sources import training_source
+from pfm_lightning.io.categories import key_of
+from pfm_lightning.io.files import read_table
+from pfm_lightning.microbiome import fit_components, read_study
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted

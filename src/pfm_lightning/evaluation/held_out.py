@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.calibration import LEVELS, Scores, hide_and_predict, verdict
 from pfm_lightning.tasks import density
 from pfm_lightning.tasks.classification import bayes_probabilities

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
 
 # Pairs of features are compared among this many, since their number grows as the square.
 PAIRED_FEATURES = 10

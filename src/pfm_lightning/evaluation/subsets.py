@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pfm_lightning.data.panel import Ints, Panel
+from pfm_lightning.arrays import Ints
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.tasks.fitted import Fitted
 
 LONGEST_RECORD = 40

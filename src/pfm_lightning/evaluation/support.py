@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.records import ClassRecords

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pfm_lightning.data.names import counted, listing
-from pfm_lightning.data.panel import Floats, Panel, offsets_from
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.evaluation.classification import auc, auc_interval, held_out_logistic
 from pfm_lightning.evaluation.closeness import compare_closeness
 from pfm_lightning.evaluation.resemblance import (
@@ -16,6 +16,7 @@ from pfm_lightning.evaluation.resemblance import (
     subject_summaries,
 )
 from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
+from pfm_lightning.io.names import counted, listing
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.synthesis import synthesise
 

@@ -7,15 +7,15 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.model.alignment import NODES, aligned_axes, axes_at
-from pfm_lightning.model.context import Context
-from pfm_lightning.model.field import Path
-from pfm_lightning.model.kalman import StateSpace
+from pfm_lightning.model.flow.alignment import NODES, aligned_axes, axes_at
+from pfm_lightning.model.flow.field import Path
+from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.network import Activation, StackedMLP
-from pfm_lightning.model.network_kernel import NetworkKernel
-from pfm_lightning.model.process import GaussianProcess, StructuredKernel
-from pfm_lightning.model.transport import Transport
-from pfm_lightning.model.warp import Warp
+from pfm_lightning.model.observation.warp import Warp
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.gaussian import GaussianProcess, StructuredKernel
+from pfm_lightning.model.process.kalman import StateSpace
+from pfm_lightning.model.process.network_kernel import NetworkKernel
 
 # After whitening, small inputs make the flow the same for all until the data insist otherwise.
 _CONDITION_SCALE = 0.2

@@ -5,11 +5,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pfm_lightning.data.names import counted, listing
 from pfm_lightning.evaluation.classification import auc, auc_interval
 from pfm_lightning.evaluation.summary import ENOUGH_SUBJECTS, band_warnings, describe_flow
 from pfm_lightning.evaluation.support import seen_together
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE, findings
+from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.scores import scored_classes
 from pfm_lightning.report.selection import class_text

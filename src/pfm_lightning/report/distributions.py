@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.subsets import subsample
 from pfm_lightning.report import style

@@ -6,13 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from pfm_lightning.data.names import counted
-from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.calibration import Scores, hide_and_predict
 from pfm_lightning.evaluation.held_out import completion_summary, feature_spread
 from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
 from pfm_lightning.evaluation.support import Surprise, surprise
 from pfm_lightning.evaluation.synthetic import check_synthetic
+from pfm_lightning.io.names import counted
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
-from pfm_lightning.data.microbiome import Components
+from pfm_lightning.microbiome import Components
 from pfm_lightning.report.style import COLOURS, GREY, LINE_STYLES, finish, new_figure, shortened
 
 INCHES_A_TAXON = 0.2

@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from pfm_lightning import __version__
 from pfm_lightning.atomic import write_atomically
-from pfm_lightning.data.names import counted, listing
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
+from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.answers import answers
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.sections import HELD_OUT, SECTIONS, Exhibit

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
-from pfm_lightning.data.panel import Floats
 from pfm_lightning.evaluation.subsets import relative_cost
-from pfm_lightning.model import kalman
 from pfm_lightning.model.panel_model import Frame
+from pfm_lightning.model.process import kalman
 from pfm_lightning.tasks.fitted import Fitted
 
 _COVARIATE_DRAWS = 64

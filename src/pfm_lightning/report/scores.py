@@ -5,7 +5,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pfm_lightning.data.panel import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.evaluation.classification import auc
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes

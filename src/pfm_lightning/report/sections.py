@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.evaluation.subsets import LONGEST_RECORD, thinned
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE
-from pfm_lightning.report import distributions, records, scores, time_pairs
+from pfm_lightning.report import distributions, scores, time_pairs
 from pfm_lightning.report.answers import unusual_subjects
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
+from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
 from pfm_lightning.report.transport import plot_transport
 
 HELD_OUT, MODEL = "held-out subjects", "the model alone"
@@ -60,7 +61,7 @@ def _names(evidence: Evidence) -> list[str]:
 def _data(evidence: Evidence) -> Iterator[Exhibit]:
     fitted, panel, source = evidence.fitted, evidence.cohort, evidence.cohort_name
     if panel is not None:
-        figure = records.plot_trajectories(fitted, panel, first_features(fitted.schema))
+        figure = plot_trajectories(fitted, panel, first_features(fitted.schema))
         yield Exhibit("Observed trajectories", source, "One line is one subject.", figure)
         caption = (
             "Correlation can be learnt only between times at which the same subjects were seen. "
@@ -111,7 +112,7 @@ def _bands(evidence: Evidence) -> Iterator[Exhibit]:
         typical = np.argsort(panel.counts, kind="stable")[[2 * len(panel) // 3]]
         subject = thinned(panel.select(typical), LONGEST_RECORD)
         features = first_features(evidence.fitted.schema)
-        figure = records.plot_completion(evidence.judged, subject, features, evidence.seed)
+        figure = plot_completion(evidence.judged, subject, features, evidence.seed)
         caption = "Where a further measurement of this subject would lie, given the visits shown."
         source = HELD_OUT if evidence.held_out else evidence.cohort_name
         yield Exhibit("One subject, completed", source, caption, figure)
@@ -150,7 +151,7 @@ def _compared(entry: dict[str, Any] | None, form: str) -> Cell:
 def _synthetic(evidence: Evidence) -> Iterator[Exhibit]:
     if panel := evidence.held_out or evidence.training:
         features = first_features(evidence.fitted.schema, _FEW_FEATURES)
-        figure = records.plot_synthetic(evidence.judged, panel, features, evidence.seed)
+        figure = plot_synthetic(evidence.judged, panel, features, evidence.seed)
         caption = "Each synthetic subject has a real one's visit times, class and covariates."
         source = HELD_OUT if evidence.held_out else evidence.cohort_name
         yield Exhibit("Real beside synthetic", source, f"{caption} {NO_GUARANTEE}", figure)

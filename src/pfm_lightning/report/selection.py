@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pfm_lightning.data.names import listing, matches
-from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
+from pfm_lightning.io.names import listing, matches
 from pfm_lightning.report.style import shortened
 from pfm_lightning.tasks.fitted import Fitted
 

@@ -7,8 +7,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from pfm_lightning.data.panel import Floats, Ints, Panel, similar_lengths
-from pfm_lightning.model.context import Context
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel, similar_lengths
+from pfm_lightning.model.process.context import Context
 from pfm_lightning.tasks.fitted import Fitted
 
 # Numbers in a batch's largest array. Memory stays flat however many subjects there are.

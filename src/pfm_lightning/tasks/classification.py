@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.tasks.density import class_log_likelihoods
 from pfm_lightning.tasks.fitted import Fitted
 

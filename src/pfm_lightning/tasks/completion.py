@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Floats, Ints, Panel, offsets_from
-from pfm_lightning.model import kalman
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.model.process import kalman
 from pfm_lightning.tasks.batches import Purpose, batches
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Floats, Ints, Panel
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.panel_model import standard_log_density
 from pfm_lightning.tasks.batches import batches, by_class

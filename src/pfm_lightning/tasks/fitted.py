@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.model import storage
-from pfm_lightning.model.context import Context
 from pfm_lightning.model.panel_model import PanelModel
+from pfm_lightning.model.process.context import Context
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Floats
-from pfm_lightning.model import kalman
-from pfm_lightning.model.kalman import StateSpace
+from pfm_lightning.arrays import Floats
 from pfm_lightning.model.panel_model import Frame, standard_log_density
+from pfm_lightning.model.process import kalman
+from pfm_lightning.model.process.kalman import StateSpace
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.fitted import Fitted
 

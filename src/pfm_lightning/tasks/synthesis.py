@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Floats, Ints, Panel
-from pfm_lightning.model import kalman
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.process import kalman
 from pfm_lightning.tasks.batches import Purpose, batches, by_class, subject_generator
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.records import ClassRecords

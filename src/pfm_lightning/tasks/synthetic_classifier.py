@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from pfm_lightning.data.panel import Floats, Panel
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.network import StackedMLP, stack
 from pfm_lightning.tasks.batches import Batch

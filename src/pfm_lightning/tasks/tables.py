@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.data.limits import check_output_size
-from pfm_lightning.data.panel import Floats, Ints, Panel
-from pfm_lightning.data.reading import read_points, read_schedule, read_targets, read_visits
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
+from pfm_lightning.ingest.limits import check_output_size
+from pfm_lightning.ingest.reading import read_points, read_schedule, read_targets, read_visits
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted

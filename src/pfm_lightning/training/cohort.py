@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.denoising import denoise
-from pfm_lightning.data.panel import Ints, Panel
-from pfm_lightning.data.reading import Account, read_training
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.data.simulator import Simulation
-from pfm_lightning.data.sources import training_source
+from pfm_lightning.ingest.reading import Account, read_training
+from pfm_lightning.ingest.sources import training_source
+from pfm_lightning.simulation import Simulation
 
 FOLDS = 5
 _MOST_VALIDATION_SUBJECTS = 2000

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from pfm_lightning.data.panel import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.evaluation.subsets import subsample
 from pfm_lightning.model.panel_model import Frame, standard_log_density
 from pfm_lightning.tasks.classification import class_scores, fit_temperature

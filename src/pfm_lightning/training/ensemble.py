@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.data.panel import Ints
-from pfm_lightning.model import gaussian_start
-from pfm_lightning.model.context import class_contrasts
-from pfm_lightning.model.likelihood_fit import STEPS_A_ROUND, ProcessFit
 from pfm_lightning.model.panel_model import Architecture, PanelModel
+from pfm_lightning.model.process import start
+from pfm_lightning.model.process.context import class_contrasts
+from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, ProcessFit
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.cohort import Cohort
 from pfm_lightning.training.team import Team, seeded
@@ -155,10 +155,10 @@ class Ensemble:
         values = member.fitted.tensor(member.fitted.unbound(pieces.values, uniform)[0])
         sample = likelihood_sample(member.fitted, pieces, values, team)
         if origin is None:
-            gaussian_start.initialise(model.warp, model.process, sample)
+            start.initialise(model.warp, model.process, sample)
         warp = self.settings.gaussian.warp
         fit = ProcessFit(model.warp, model.process, sample, member.variances, warp)
-        gaussian_start.converge(fit, steps, cold=origin is None)
+        start.converge(fit, steps, cold=origin is None)
         member.variances = fit.variances
         model.adopt_process()
 

@@ -41,14 +41,15 @@ class FigureCallback(Callback):
 
 def _figures(stage: Stage, fitted: Fitted) -> dict[str, "Figure"]:
     # Imported here, so that a fit without TensorBoard does not wait for matplotlib.
-    from pfm_lightning.report import distributions, records, selection, time_pairs
+    from pfm_lightning.report import distributions, selection, time_pairs
+    from pfm_lightning.report.trajectories import plot_synthetic
 
     panel = stage._ensembles[0].cohort.panel
     features = selection.first_features(fitted.schema, _FEATURES)
     if stage._name == "flow":
         return {"fans": distributions.plot_fans(fitted, panel, features)}
     return {
-        "synthetic": records.plot_synthetic(fitted, panel, features[:1], 0),
+        "synthetic": plot_synthetic(fitted, panel, features[:1], 0),
         "correlation": time_pairs.plot_correlation(fitted, features),
     }
 

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.model.field import Path, bridge, envelope, field_inputs
+from pfm_lightning.model.flow.field import Path, bridge, envelope, field_inputs
+from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.network import StackedMLP
 from pfm_lightning.model.panel_model import Frame, standard_log_density
-from pfm_lightning.model.transport import Transport
 from pfm_lightning.tasks.batches import by_class
 from pfm_lightning.training.ensemble import Ensemble, Member
 from pfm_lightning.training.sampling import VisitSampler, gather

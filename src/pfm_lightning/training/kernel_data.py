@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.likelihood_fit import Sample
-from pfm_lightning.model.network_kernel import NetworkKernel, kernel_inputs, nugget_profile
+from pfm_lightning.model.process.likelihood_fit import Sample
+from pfm_lightning.model.process.network_kernel import NetworkKernel, kernel_inputs, nugget_profile
 from pfm_lightning.tasks.batches import by_class
 from pfm_lightning.training.ensemble import Ensemble, Member
 from pfm_lightning.training.sampling import VisitSampler, gather

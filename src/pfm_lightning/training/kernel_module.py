@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.errors import InputError
-from pfm_lightning.model.gaussian_start import TOLERANCE
-from pfm_lightning.model.likelihood_fit import CorrelationFit, Sample
 from pfm_lightning.model.network import StackedMLP, stack, unstack
-from pfm_lightning.model.network_kernel import NetworkKernel, moment_loss
-from pfm_lightning.model.process import StructuredKernel
+from pfm_lightning.model.process.gaussian import StructuredKernel
+from pfm_lightning.model.process.likelihood_fit import CorrelationFit, Sample
+from pfm_lightning.model.process.network_kernel import NetworkKernel, moment_loss
+from pfm_lightning.model.process.start import TOLERANCE
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training import decisions
 from pfm_lightning.training.ensemble import Ensemble, Member

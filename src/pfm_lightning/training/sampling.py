@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Ints, Panel
+from pfm_lightning.arrays import Ints
+from pfm_lightning.data.panel import Panel
 
 
 class VisitSampler:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Ints
+from pfm_lightning.arrays import Ints
 
 
 @dataclass(frozen=True)

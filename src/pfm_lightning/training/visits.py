@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.data.panel import Ints, Panel, offsets_from, similar_lengths
-from pfm_lightning.model.likelihood_fit import Sample
+from pfm_lightning.arrays import Ints
+from pfm_lightning.data.panel import Panel, offsets_from, similar_lengths
 from pfm_lightning.model.panel_model import Frame
-from pfm_lightning.model.records import Records
+from pfm_lightning.model.process.dense import Records
+from pfm_lightning.model.process.likelihood_fit import Sample
 from pfm_lightning.tasks.batches import Batch, batches, by_class
 from pfm_lightning.tasks.completion import versions
 from pfm_lightning.tasks.fitted import Fitted

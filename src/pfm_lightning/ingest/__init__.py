@@ -1,0 +1,1 @@
+"""A table to a panel: roles, checks, schedules and the account of what was read."""

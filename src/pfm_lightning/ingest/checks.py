@@ -1,0 +1,113 @@
+"""Comparing a table's cells with what the user declared and with what training saw."""
+
+import warnings
+
+import numpy as np
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.axis import TimeAxis, are_dates, zone_of
+from pfm_lightning.data.covariates import Covariate, NumericCovariate
+from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.ingest.rows import Measurements, Rows
+from pfm_lightning.io.names import counted, listing
+from pfm_lightning.io.table import Column
+
+ONE_LABEL = "A label is fixed for a subject: give it the same one in every row, or in just one."
+ONE_VALUE = (
+    "A covariate is fixed for a subject: use its value at the first visit, or make it a feature."
+)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, PanelWarning, stacklevel=4)
+
+
+def check_declared(domain: Domain, name: str, column: Column, values: Floats) -> None:
+    """Refuse a value outside the domain that the user declared."""
+    outside = domain.excludes(values)
+    if outside.any():
+        raise column.error(
+            outside.argmax(),
+            f"is outside the declared domain of '{name}' ({domain.describe()}). "
+            "Correct it, leave the cell empty, or fit with a wider one in data.domains.",
+        )
+
+
+def check_features(cells: Measurements, schema: Schema) -> None:
+    """Check values, in the order of the schema's features and then its constants."""
+    outside, varying = [], []
+    names = (*schema.features, *schema.constants)
+    for index, (name, column) in enumerate(zip(names, cells.columns, strict=True)):
+        values = cells.values[:, index]
+        if name in schema.constants:
+            if (changed := np.abs(values - schema.constants[name]) > 0).any():
+                rows = column.table.rows(changed)
+                varying.append(f"'{name}' was always {schema.constants[name]:g}, but not in {rows}")
+        elif (domain := schema.domains[index]).declared:
+            check_declared(domain, name, column, values)
+        elif (excluded := domain.excludes(values)).any():
+            outside.append(f"'{name}' ({domain.describe()}) in {column.table.rows(excluded)}")
+    table = cells.columns[0].table.name
+    if outside:
+        _warn(
+            f"In {table}, values are outside the domain detected in training: "
+            f"{'; '.join(outside)}. They are used, but draws stay inside that domain. "
+            "To widen it, fit with data.domains."
+        )
+    if varying:
+        _warn(
+            f"In {table}, a feature that was constant in training varies: {'; '.join(varying)}. "
+            "The model ignores these values; fit again to model them."
+        )
+
+
+def check_rows(rows: Rows) -> None:
+    """Warn of rows set aside, and refuse a table with no others."""
+    reasons = "; ".join(map(str, rows.set_aside))
+    if not len(rows.owners):
+        raise InputError(
+            f"There is no usable row in {rows.table.name}{f': {reasons}' * bool(reasons)}. "
+            "Give at least one row with a subject and a time."
+        )
+    if reasons:
+        _warn(f"Set aside in {rows.table.name}: {reasons}.")
+
+
+def check_time_kind(column: Column, stamps: np.ndarray, axis: TimeAxis) -> None:
+    """Refuse numbers where the model needs dates, and the reverse."""
+    if are_dates(stamps) and not axis.dates:
+        raise column.error(
+            0, f"is a date, but the model's times are numbers ({axis.describe()}). Give numbers."
+        )
+    if axis.calendar and not are_dates(stamps):
+        raise column.error(
+            0, f"is a number, but the model's times are dates ({axis.describe()}). Give dates."
+        )
+    if axis.calendar and axis.zone is None and zone_of(stamps) is not None:
+        raise column.error(0, "has a time zone, but the training times had none. Remove it.")
+
+
+def warn_of_extrapolation(times: Floats, axis: TimeAxis) -> None:
+    """Warn of model times outside the fitted range."""
+    if outside := int(((times < 0) | (times > 1)).sum()):
+        _warn(
+            f"{counted(outside, 'time')} of {len(times):,} outside the fitted range "
+            f"({axis.describe()}). There the distribution is held at that of the nearest end of "
+            "the range, while correlation with earlier visits keeps fading."
+        )
+
+
+def warn_of_unseen_covariates(covariates: tuple[Covariate, ...], values: list[Floats]) -> None:
+    """Warn of numeric covariates outside their training range."""
+    unseen = [
+        f"{c.name} ({c.knots[0]:g} to {c.knots[-1]:g})"
+        for c, cells in zip(covariates, values, strict=True)
+        if isinstance(c, NumericCovariate) and ((cells < c.knots[0]) | (cells > c.knots[-1])).any()
+    ]
+    if unseen:
+        _warn(
+            f"Covariates are outside their training range: {listing(unseen)}. "
+            "Results for those subjects are extrapolated."
+        )

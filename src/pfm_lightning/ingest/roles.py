@@ -1,0 +1,113 @@
+"""Which columns of a training table play which part."""
+
+import re
+
+import numpy as np
+
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.data.domains import Domain, declare_domain
+from pfm_lightning.errors import InputError
+from pfm_lightning.ingest.limits import check_feature_count
+from pfm_lightning.io.categories import read_categories
+from pfm_lightning.io.names import by_name, fold, listing, matches, tidy
+from pfm_lightning.io.numbers import numeric_share
+from pfm_lightning.io.table import Column, Table
+
+# What spreadsheets, pandas and R call a column of row numbers.
+_UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|rownames")
+
+
+def assign_roles(table: Table) -> dict[int, str]:
+    """The option that names each column, by position. Every name must match one column."""
+    options = table.options
+    absent = [f"data.{key}" for key in ("subject", "time") if getattr(options, key) is None]
+    if absent:
+        raise InputError(
+            f"Set {' and '.join(absent)}: the columns that say whose visit a row is, and when. "
+            f"The columns of {table.name} are: {listing(table.headers, 40)}."
+        )
+    if (options.name_column is None) != (options.value_column is None):
+        raise InputError(
+            "One row a measurement needs both data.name_column and data.value_column. "
+            "Set both, or neither."
+        )
+    keys = ("subject", "time", "label", "name_column", "value_column")
+    named = [(key, getattr(options, key)) for key in keys]
+    named += [("covariates", name) for name in options.covariates]
+    check_feature_count(len(options.features or ()))
+    if options.name_column is None:
+        named += [("features", name) for name in options.features or ()]
+    roles: dict[int, str] = {}
+    for key, name in named:
+        if name is not None:
+            position = table.position(name, f"data.{key}")
+            if position in roles:
+                raise InputError(
+                    f"Column '{name}' is named in data.{roles[position]} and again in data.{key}. "
+                    "Name each column once."
+                )
+            roles[position] = key
+    for name in options.categorical:
+        if not matches(name, options.covariates):
+            raise InputError(f"data.categorical names '{name}'. Add it to data.covariates too.")
+    return roles
+
+
+def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], list[str] | None]:
+    """The features in the user's order and, if they were not named, the columns left out."""
+    options = table.options
+    unused: list[str] | None = None
+    if options.features is not None:
+        features = [tidy(name) for name in options.features]
+    elif options.name_column is not None:
+        levels = read_categories(table.column(options.name_column, "data.name_column")).levels
+        spellings = {fold(level): str(level) for level in levels}
+        features = by_name(spellings.values())
+        unused = [name for i, name in enumerate(table.headers) if i not in roles and name]
+    else:
+        features, unused = _numeric_columns(table, roles)
+    if not features:
+        raise InputError(
+            f"There is no feature to model in {table.name}. Name numeric columns in "
+            f"data.features. Its columns are: {listing(table.headers, 40)}."
+        )
+    check_feature_count(len(features))
+    if options.name_column is not None:
+        taken = [options.subject, options.time, options.label, *options.covariates]
+        for index, name in enumerate(features):
+            if name in taken or name in features[:index]:
+                raise InputError(
+                    f"The feature '{name}' has the name of another feature or column. Rename "
+                    "it, or leave it out of data.features."
+                )
+    return features, unused
+
+
+def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], list[str]]:
+    features, unused = [], []
+    for position, name in enumerate(table.headers):
+        if position in roles:
+            continue
+        share = numeric_share(Column(table, name, table.frame.iloc[:, position]))
+        if _UNNAMED.fullmatch(name):
+            if not np.isnan(share):
+                unused.append(f"column {position + 1} (no name)")
+        elif share >= 0.5:
+            features.append(name)
+        else:
+            unused.append(f"{name} ({'empty' if np.isnan(share) else 'not numeric'})")
+    return features, unused
+
+
+def declared_domains(options: DataOptions, features: list[str]) -> dict[str, Domain]:
+    """The domains that the user stated, by feature."""
+    declared = {}
+    for name, stated in options.domains.items():
+        found = matches(name, features)
+        if len(found) != 1:
+            raise InputError(
+                f"data.domains names '{name}', which is not a feature. "
+                f"The features are: {listing(features)}."
+            )
+        declared[features[found[0]]] = declare_domain(name, stated)
+    return declared

@@ -1,0 +1,251 @@
+"""Visits that have times but no values: where to complete, and whom to synthesise."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.axis import are_dates, elapsed
+from pfm_lightning.data.covariates import encode_covariates
+from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError
+from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.limits import check_output_size
+from pfm_lightning.ingest.rows import Rows, arrange_times
+from pfm_lightning.ingest.task_tables import is_elapsed, model_times, read_labels, read_timed_rows
+from pfm_lightning.ingest.time_lists import read_time_list
+from pfm_lightning.io.categories import key_of, level_array, read_categories
+from pfm_lightning.io.files import open_later_table
+from pfm_lightning.io.names import counted, listing, matches, shorten
+from pfm_lightning.io.table import Table, given_column
+
+
+def read_targets(at: Any, schema: Schema, visits: Panel) -> Panel:
+    """The subjects of `visits` at the times `at`: a list for all of them, or a table."""
+    if not _is_table(at):
+        targets = _on_grid(read_time_list(at, schema), len(visits), schema)
+        return replace(targets, ids=visits.ids, covariates=visits.covariates, labels=visits.labels)
+    rows = _read_rows(at, schema)
+    subjects = _positions(rows.ids, visits.ids)[rows.owners]
+    if (subjects < 0).any():
+        raise rows.table.column(schema.subject, "the subject").error(
+            subjects.argmin(),
+            "is not among the subjects whose visits were given. Add its visits (a row with empty "
+            "features will do), or remove it.",
+        )
+    rows = replace(rows, ids=visits.ids, owners=subjects)
+    arranged = arrange_times(rows)
+    _check_size(len(arranged.rows), schema)
+    times = _target_times(rows, schema, visits)[arranged.rows]
+    checks.warn_of_extrapolation(times, schema.axis)
+    return replace(
+        visits,
+        offsets=arranged.offsets,
+        times=times,
+        stamps=rows.stamps[arranged.rows],
+        values=_no_values(len(times), schema),
+    )
+
+
+def read_schedule(
+    times: Any, schema: Schema, subjects: int | None, covariates: Any, rng: np.random.Generator
+) -> tuple[Panel, pd.DataFrame]:
+    """The design of a synthetic cohort, and its subjects' covariates in the user's terms.
+
+    A covariate comes from `covariates`, else from the table of `times`, else from a draw.
+    """
+    if subjects is not None and (
+        isinstance(subjects, bool) or not isinstance(subjects, Integral) or subjects < 1
+    ):
+        raise InputError(f"subjects is {subjects!r}. Give a whole number of at least 1.")
+    table = None
+    if covariates is not None and not isinstance(covariates, Mapping):
+        table = open_later_table(covariates, schema.options)
+    by_id = False
+    if _is_table(times):
+        panel, known = _from_table(_read_rows(times, schema), subjects, schema)
+        by_id = subjects is None and table is not None and table.has(schema.subject)
+    else:
+        if subjects is None and table is None:
+            raise InputError("With a list of times, give the number of subjects to draw.")
+        count = len(table) if subjects is None and table is not None else int(subjects or 0)
+        panel, known = _on_grid(read_time_list(times, schema), count, schema), {}
+        if subjects is None and table is not None and table.has(schema.subject):
+            panel = replace(panel, ids=_listed_ids(table, schema))
+    if table is None:
+        given = _from_mapping(covariates or {}, len(panel), schema)
+    else:
+        given = _from_rows(table, panel.ids, by_id, schema)
+
+    values = []
+    for covariate in schema.covariates:
+        # Drawn even if given, so that fixing one covariate leaves the others' draws as they were.
+        cells = covariate.draw(len(panel), rng)
+        for source in (known, given):
+            stated = source.get(covariate.name, np.nan)
+            cells = np.where(np.isnan(stated), cells, stated)
+        values.append(cells)
+    checks.warn_of_unseen_covariates(schema.covariates, values)
+    shown = {c.name: c.decode(cells) for c, cells in zip(schema.covariates, values, strict=True)}
+    encoded = encode_covariates(schema.covariates, values, len(panel))
+    return replace(panel, covariates=encoded), pd.DataFrame(shown, index=range(len(panel)))
+
+
+def _is_table(times: Any) -> bool:
+    if isinstance(times, str):
+        # One date or number as text starts with a digit and has no file extension.
+        is_time = times.lstrip("+-")[:1].isdigit() and not Path(times).suffix[1:2].isalpha()
+        return not is_time or os.access(times, os.F_OK)
+    return isinstance(times, pd.DataFrame | os.PathLike)
+
+
+def _read_rows(source: Any, schema: Schema) -> Rows:
+    rows = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
+    checks.check_rows(rows)
+    return rows
+
+
+def _check_size(visits: int, schema: Schema) -> None:
+    check_output_size(visits, 2 + len(schema.columns), streamed=False)
+
+
+def _no_values(visits: int, schema: Schema) -> Floats:
+    return np.full((visits, len(schema.features)), np.nan)
+
+
+def _positions(ids: NDArray[Any], among: NDArray[Any]) -> Ints:
+    """Where each id is in `among`, or -1."""
+    positions = {key_of(subject): i for i, subject in enumerate(among.tolist())}
+    return np.array([positions.get(key_of(subject), -1) for subject in ids.tolist()], np.int64)
+
+
+def _on_grid(stamps: NDArray[Any], count: int, schema: Schema) -> Panel:
+    """Subjects 1 to `count`, all seen at `stamps`."""
+    _check_size(count * len(stamps), schema)
+    times = schema.axis.to_model(stamps)
+    checks.warn_of_extrapolation(times, schema.axis)
+    return Panel(
+        ids=np.arange(1, count + 1),
+        offsets=offsets_from(np.full(count, len(stamps))),
+        times=np.tile(times, count),
+        stamps=np.tile(stamps, count),
+        values=_no_values(count * len(stamps), schema),
+        covariates=np.empty((count, 0)),
+        labels=np.full(count, -1),
+    )
+
+
+def _target_times(rows: Rows, schema: Schema, visits: Panel) -> Floats:
+    """Model times of rows whose owners are the subjects of `visits`, and share their origins."""
+    axis = schema.axis
+    if not axis.relative or is_elapsed(rows.stamps, schema):
+        return axis.to_model(rows.stamps)
+    unanchored = (visits.counts[rows.owners] == 0) | (
+        are_dates(rows.stamps) != are_dates(visits.stamps)
+    )
+    if unanchored.any():
+        raise rows.table.column(schema.time, "the time").error(
+            unanchored.argmax(),
+            "cannot be counted from the subject's first visit, as the visits do not say when that "
+            "was. Give both tables' times in the same way, or a list of elapsed times.",
+        )
+    first = visits.offsets[rows.owners]
+    # The earliest visit given is the origin, unless earlier ones were taken out of the panel.
+    lag = (visits.times[first] - axis.scale(np.zeros(1))) * (axis.stop - axis.start)
+    return axis.scale(elapsed(rows.stamps, visits.stamps[first]) + lag)
+
+
+def _from_table(
+    rows: Rows, subjects: int | None, schema: Schema
+) -> tuple[Panel, dict[str, Floats]]:
+    """A table's schedules and covariates, recycled to `subjects` subjects if that is given."""
+    arranged = arrange_times(rows)
+    count = len(rows.ids)
+    rounds, rest = divmod(int(subjects or count), count)
+    _check_size(rounds * len(arranged.rows) + int(arranged.offsets[rest]), schema)
+    panel = Panel(
+        ids=rows.ids,
+        offsets=arranged.offsets,
+        times=model_times(rows, schema)[arranged.rows],
+        stamps=rows.stamps[arranged.rows],
+        values=_no_values(len(arranged.rows), schema),
+        covariates=np.empty((count, 0)),
+        labels=read_labels(rows, schema),
+    )
+    chosen = np.arange(subjects or count) % count
+    if subjects is not None:
+        panel = replace(panel.select(chosen), ids=np.arange(1, subjects + 1))
+    checks.warn_of_extrapolation(panel.times, schema.axis)
+    known = {}
+    for covariate in schema.covariates:
+        if rows.table.has(covariate.name):
+            column = rows.table.column(covariate.name, "a covariate")
+            cells = rows.per_subject(column, covariate.read(column), checks.ONE_VALUE)
+            known[covariate.name] = cells[chosen]
+    return panel, known
+
+
+def _no_such_covariate(what: str, schema: Schema) -> InputError:
+    names = [covariate.name for covariate in schema.covariates]
+    remedy = f"Its covariates are: {listing(names)}." if names else "It was fitted without any."
+    return InputError(f"{what} a covariate of the model. {remedy}")
+
+
+def _from_mapping(stated: Mapping[str, Any], count: int, schema: Schema) -> dict[str, Floats]:
+    given = {}
+    for name, value in stated.items():
+        found = matches(name, [covariate.name for covariate in schema.covariates])
+        if len(found) != 1:
+            raise _no_such_covariate(f"'{shorten(name)}' is not", schema)
+        covariate = schema.covariates[found[0]]
+        cells = list(value) if pd.api.types.is_list_like(value) else [value]
+        if len(cells) not in (1, count):
+            raise InputError(
+                f"The covariate '{name}' has {counted(len(cells), 'value')} for "
+                f"{counted(count, 'subject')}. Give one for all, or one for each."
+            )
+        options = replace(schema.options, decimal=None)
+        given[covariate.name] = covariate.read(
+            given_column(cells, covariate.name, "the covariates", options)
+        )
+    return given
+
+
+def _listed_ids(table: Table, schema: Schema) -> NDArray[Any]:
+    """The ids of a table with one row a subject, in its order."""
+    column = table.column(schema.subject, "the subject")
+    found = read_categories(column)
+    faulty = (found.codes < 0) | pd.Series(found.codes).duplicated().to_numpy()
+    if faulty.any():
+        raise column.error(
+            faulty.argmax(), "is not a new subject id. Give covariates as one row a subject."
+        )
+    return level_array(found.levels)[found.codes]
+
+
+def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> dict[str, Floats]:
+    present = [covariate for covariate in schema.covariates if table.has(covariate.name)]
+    if not present:
+        raise _no_such_covariate(f"No column of {table.name} is", schema)
+    order = np.arange(len(table))
+    if by_id:
+        order = _positions(ids, _listed_ids(table, schema))
+        if (order < 0).any():
+            raise InputError(
+                f"Subject '{shorten(ids[order.argmin()])}' has visit times but no row in "
+                f"{table.name}. Add one; empty cells are drawn."
+            )
+    elif len(table) != len(ids) or not len(table):
+        raise InputError(
+            f"The covariates in {table.name} have {counted(len(table), 'row')} for "
+            f"{counted(len(ids), 'subject')}. Give one row a subject."
+        )
+    return {c.name: c.read(table.column(c.name, "a covariate"))[order] for c in present}

@@ -1,0 +1,138 @@
+"""Reading the visits that a fitted model is asked about."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.data.axis import are_dates, since_first
+from pfm_lightning.data.covariates import encode_covariates
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError
+from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.roles import assign_roles
+from pfm_lightning.ingest.rows import Rows, arrange, read_measurements, read_rows
+from pfm_lightning.io.categories import level_array, read_categories, read_known
+from pfm_lightning.io.files import Source, open_later_table, read_table
+from pfm_lightning.io.table import Table
+
+
+def read_visits(source: Source, schema: Schema) -> Panel:
+    """The visits of new subjects, in canonical order. Visits with only empty cells are kept."""
+    described = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
+    rows, cells = read_measurements(described, [*schema.features, *schema.constants])
+    checks.check_rows(rows)
+    checks.check_features(cells, schema)
+    visits = arrange(rows, cells.values[:, : len(schema.features)], cells.measured)
+    kept, subjects = rows.within(described)
+    times = model_times(described, schema)[kept][visits.rows]
+    checks.warn_of_extrapolation(times, schema.axis)
+    return Panel(
+        ids=rows.ids,
+        offsets=visits.offsets,
+        times=times,
+        stamps=rows.stamps[visits.rows],
+        values=visits.values,
+        covariates=_read_covariates(described, schema)[subjects],
+        labels=read_labels(described, schema)[subjects],
+    )
+
+
+def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
+    """Each row as a subject of its own, in the table's order, and the index of those rows.
+
+    Unless every row has a subject, ids are row positions. A file's index counts from 0.
+    """
+    table = open_later_table(source, schema.options)
+    named = table.has(schema.subject)
+    if named and not schema.axis.relative:
+        # A point needs no id, so a gap among the ids is no reason to set its row aside.
+        named = bool(
+            (read_categories(table.column(schema.subject, "the subject")).codes >= 0).all()
+        )
+    described = read_timed_rows(table, schema, schema.subject if named else None)
+    if named:
+        times = model_times(described, schema)
+    elif schema.axis.relative and are_dates(described.stamps):
+        raise InputError(
+            f"Time counts from each subject's first visit, so dates in {table.name} need the "
+            f"column '{schema.subject}'. Add it, or give '{schema.time}' as days since that visit."
+        )
+    else:
+        times = schema.axis.to_model(described.stamps)
+    rows, cells = read_measurements(described, [*schema.features, *schema.constants])
+    checks.check_rows(rows)
+    checks.check_features(cells, schema)
+    kept, _ = rows.within(described)
+    checks.warn_of_extrapolation(times[kept], schema.axis)
+    panel = Panel(
+        ids=rows.ids[rows.owners],
+        offsets=np.arange(len(kept) + 1),
+        times=times[kept],
+        stamps=rows.stamps,
+        values=cells.values[:, : len(schema.features)],
+        covariates=_read_covariates(described, schema)[described.owners[kept]],
+        labels=read_labels(described, schema)[described.owners[kept]],
+    )
+    index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(table))
+    return panel, index if len(kept) == len(index) else index[rows.positions]
+
+
+def subject_keys(table: Source, options: DataOptions) -> NDArray[Any]:
+    """[N] each row's subject id as it appears in `Panel.ids`, None where there is none."""
+    whole = Table(read_table(table, options), options)
+    if options.subject is None:
+        assign_roles(whole)
+    found = read_categories(whole.column(str(options.subject), "data.subject"))
+    return found.cells() if (found.codes < 0).any() else level_array(found.levels)[found.codes]
+
+
+def read_timed_rows(table: Table, schema: Schema, subject: str | None) -> Rows:
+    """The rows that have a subject and a time of the kind that the model knows."""
+    rows = read_rows(table, subject, schema.time, schema.axis.day_first)
+    if not len(rows.owners):
+        checks.check_rows(rows)
+    checks.check_time_kind(rows.table.column(schema.time, "the time"), rows.stamps, schema.axis)
+    return rows
+
+
+def is_elapsed(stamps: NDArray[Any], schema: Schema) -> bool:
+    """Whether a table's times are days since the first visit already, in place of dates."""
+    return schema.axis.dates and not are_dates(stamps)
+
+
+def model_times(rows: Rows, schema: Schema) -> Floats:
+    """[N] the model time of each row."""
+    if schema.axis.relative and not is_elapsed(rows.stamps, schema):
+        return schema.axis.scale(since_first(rows.stamps, rows.owners))
+    return schema.axis.to_model(rows.stamps)
+
+
+def read_labels(rows: Rows, schema: Schema) -> Ints:
+    """[n] each subject's class, -1 where the table does not give it."""
+    if schema.label is None or not rows.table.has(schema.label):
+        return np.full(len(rows.ids), -1)
+    column = rows.table.column(schema.label, "the label")
+    codes = read_known(column, schema.classes)
+    labels = rows.per_subject(column, np.where(codes < 0, np.nan, codes), checks.ONE_LABEL)
+    return np.nan_to_num(labels, nan=-1).astype(np.int64)
+
+
+def _read_covariates(rows: Rows, schema: Schema) -> Floats:
+    values = []
+    for covariate in schema.covariates:
+        column = rows.table.column(covariate.name, "a covariate of the model")
+        values.append(rows.per_subject(column, covariate.read(column), checks.ONE_VALUE))
+        empty = np.isnan(values[-1])[rows.owners]
+        if empty.any() and not covariate.gaps:
+            raise column.error(
+                empty.argmax(),
+                "leaves a subject without this covariate, which every training subject had. "
+                "Fill it in, or remove the subject.",
+            )
+    checks.warn_of_unseen_covariates(schema.covariates, values)
+    return encode_covariates(schema.covariates, values, len(rows.ids))

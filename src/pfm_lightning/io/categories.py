@@ -1,0 +1,126 @@
+"""Columns of names: subject ids, labels and the levels of a covariate."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pfm_lightning.arrays import Ints
+from pfm_lightning.errors import PanelWarning
+from pfm_lightning.io.names import listing, tidy
+from pfm_lightning.io.numbers import empty_spellings
+from pfm_lightning.io.table import Column
+
+Level = str | int | float | bool
+
+WHOLE = re.compile(r"(0|-?[1-9]\d*)(?:\.0)?", re.ASCII)
+_NUMBER = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)
+
+
+def as_level(cell: Any) -> Level:
+    """A cell as a plain Python value; whole floats become integers."""
+    if isinstance(cell, bool | np.bool_):
+        return bool(cell)
+    if isinstance(cell, int | np.integer):
+        return int(cell)
+    if isinstance(cell, float | np.floating) and np.isfinite(cell):
+        return int(cell) if cell == int(cell) else float(cell)
+    return tidy(cell)
+
+
+def key_of(cell: Any) -> str:
+    """The text by which values are compared: 7, 7.0 and "7" share one, "007" has its own."""
+    text = str(as_level(cell))
+    return text[:-2] if text.endswith(".0") and WHOLE.fullmatch(text) else text
+
+
+def _order(key: str) -> tuple[bool, Decimal, str]:
+    numeric = _NUMBER.fullmatch(key)
+    return not numeric, Decimal(key if numeric else 0), key
+
+
+def level_array(levels: Sequence[Level]) -> NDArray[Any]:
+    """Levels of one type as an array: text as objects, numbers as numbers."""
+    if all(type(level) is int and abs(level) < 2**63 for level in levels):
+        return np.array(levels, dtype=np.int64)
+    uniform = {type(level) for level in levels} in ({bool}, {float})
+    return np.array(levels, dtype=None if uniform else object)
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A column as its sorted distinct `levels` and [N] `codes` into them, -1 where empty."""
+
+    levels: list[Level]
+    codes: Ints
+
+    def cells(self) -> NDArray[Any]:
+        """[N] each row's level, None where empty."""
+        return np.array([*self.levels, None], dtype=object)[self.codes]
+
+
+def read_categories(column: Column) -> Categories:
+    """Levels keep their type, unless numbers and text are mixed: then all are text."""
+    # Numbered subjects are the usual large case, and need no look at each level.
+    if column.cells.dtype == np.int64 and not column.table.options.missing:
+        numbers, places = np.unique(column.cells.to_numpy(), return_inverse=True)
+        return Categories(numbers.tolist(), places)
+    try:
+        codes, distinct = pd.factorize(column.cells)
+    except TypeError:
+        position = column.cells.map(pd.api.types.is_scalar).argmin()
+        raise column.error(position, "is not a single value. Put one in each cell.") from None
+    found = [as_level(cell) for cell in distinct.tolist()]
+    keys = [key_of(level) for level in found]
+    empty = empty_spellings(column.table.options, numeric=False)
+    kept = {key: level for key, level in zip(keys, found, strict=True) if key.lower() not in empty}
+    ordered = sorted(kept, key=_order)
+    levels = [kept[key] for key in ordered]
+    types = {type(level) for key, level in zip(keys, found, strict=True) if key in kept}
+    if len(types) > 1 and types != {int, float}:
+        levels = list(ordered)
+    rank = {key: index for index, key in enumerate(ordered)}
+    return Categories(levels, np.array([*(rank.get(key, -1) for key in keys), -1])[codes])
+
+
+def find_level(value: Any, levels: Sequence[Level]) -> int:
+    """The position of `value` in `levels`, or -1. Letter case counts only where it must."""
+    key, keys = key_of(value), [key_of(level) for level in levels]
+    if key in keys:
+        return keys.index(key)
+    alike = [index for index, other in enumerate(keys) if other.casefold() == key.casefold()]
+    return alike[0] if len(alike) == 1 else -1
+
+
+def read_known(column: Column, levels: Sequence[Level]) -> Ints:
+    """[N] positions in a fitted model's `levels`, -1 where a cell is empty."""
+    found = read_categories(column)
+    positions = []
+    for code, level in enumerate(found.levels):
+        positions.append(find_level(level, levels))
+        if positions[-1] < 0:
+            raise column.error(
+                (found.codes == code).argmax(),
+                f"did not occur in training. Use one of: {listing(levels)}.",
+            )
+    return np.array([*positions, -1])[found.codes]
+
+
+def warn_of_case(column: Column, found: Categories) -> None:
+    """`Aa` and `aa` may be two genotypes or one typing slip, so they stay apart with a warning."""
+    seen: dict[str, str] = {}
+    for code, level in enumerate(found.levels):
+        if isinstance(level, str) and seen.setdefault(level.casefold(), level) != level:
+            problem = (
+                f"differs from '{seen[level.casefold()]}' only in letter case. They are kept "
+                "apart; spell them alike if they are the same."
+            )
+            position = (found.codes == code).argmax()
+            warnings.warn(column.describe(position, problem), PanelWarning, stacklevel=2)
+            return

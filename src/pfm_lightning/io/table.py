@@ -1,0 +1,101 @@
+"""Columns found by name, and messages that name file, row and column."""
+
+import difflib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.errors import InputError
+from pfm_lightning.io.names import listing, matches, shorten
+
+# The key in `DataFrame.attrs` of a file's name, separator and evident decimal marks.
+ORIGIN = "pfm_origin"
+
+
+@dataclass(frozen=True)
+class Table:
+    """A result of `read_table`, with the options by which its cells are read."""
+
+    frame: pd.DataFrame
+    options: DataOptions
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def origin(self) -> dict[str, Any]:
+        return self.frame.attrs.get(ORIGIN, {})
+
+    @property
+    def name(self) -> str:
+        return self.origin.get("name", "the table")
+
+    @cached_property
+    def headers(self) -> list[str]:
+        return list(self.frame.columns)
+
+    def has(self, name: str | None) -> bool:
+        return name is not None and bool(matches(name, self.headers))
+
+    def position(self, name: str, role: str) -> int:
+        """Where the column is. `role` says what it is needed as."""
+        found = matches(name, self.headers)
+        if not found:
+            close = difflib.get_close_matches(str(name), self.headers, n=1)
+            hint = f" Did you mean '{close[0]}'?" if close else ""
+            raise InputError(
+                f"There is no column '{name}' ({role}) in {self.name}.{hint} "
+                f"Its columns are: {listing(self.headers, 40)}."
+            )
+        if len(found) > 1:
+            raise InputError(
+                f"Columns {listing([i + 1 for i in found])} of {self.name} are all named "
+                f"'{name}'. Rename or remove all but one."
+            )
+        return found[0]
+
+    def column(self, name: str, role: str) -> "Column":
+        return Column(self, name, self.frame.iloc[:, self.position(name, role)])
+
+    def take(self, rows: NDArray[Any]) -> "Table":
+        """The rows at the given positions, or where a mask holds."""
+        return replace(self, frame=self.frame.iloc[rows])
+
+    def rows(self, positions: Any) -> str:
+        """`row 3` or `rows 3, 8`: numbers in a file, index labels in a DataFrame."""
+        labels = self.frame.index[positions]
+        return f"row{'s' * (len(labels) > 1)} {listing(labels, 10)}"
+
+
+@dataclass(frozen=True)
+class Column:
+    """The cells of one column, under the name that the user knows it by."""
+
+    table: Table
+    name: str
+    cells: pd.Series
+
+    def describe(self, position: Any, problem: str) -> str:
+        """A message about one cell. `problem` continues a sentence that starts with its value."""
+        row = self.table.rows([int(position)])
+        value = self.cells.iloc[int(position)]
+        shown = "an empty cell" if pd.isna(value) is True or str(value) == "" else None
+        return (
+            f"In {self.table.name}, {row}, column '{self.name}': "
+            f"{shown or repr(shorten(value))} {problem}"
+        )
+
+    def error(self, position: Any, problem: str) -> InputError:
+        return InputError(self.describe(position, problem))
+
+
+def given_column(values: Any, name: str, origin: str, options: DataOptions) -> Column:
+    """Values passed as an argument, as a column whose rows count from 1."""
+    frame = pd.DataFrame({name: pd.Series(values).reset_index(drop=True)})
+    frame.index += 1
+    frame.attrs[ORIGIN] = {"name": origin}
+    return Column(Table(frame, options), name, frame[name])

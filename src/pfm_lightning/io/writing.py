@@ -1,0 +1,130 @@
+"""Writing result tables, chunk by chunk."""
+
+import gzip
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfm_lightning.atomic import atomic_path
+from pfm_lightning.errors import InputError
+from pfm_lightning.io.formats import require
+from pfm_lightning.io.formulas import guard
+
+_SEPARATORS = {"": ",", ".csv": ",", ".txt": ",", ".tsv": "\t"}
+_CELLS_AT_ONCE = 200_000
+
+
+def write_table(
+    chunks: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike[str] | None
+) -> None:
+    """Write chunks with the same columns, without their index, in the format that `path` names.
+
+    With no path, CSV goes to standard output. A file appears only once it is complete.
+    """
+    chunks = [chunks] if isinstance(chunks, pd.DataFrame) else chunks
+    if path is None:
+        _print(_as_text(chunks, ","))
+        return
+    target = Path(path).expanduser()
+    name = target.name.lower()
+    separator = _SEPARATORS.get(Path(name.removesuffix(".gz")).suffix)
+    if target.is_dir() or (separator is None and not name.endswith(".parquet")):
+        raise InputError(
+            f"Cannot write a table to {target}. "
+            "Give a file name that ends in .csv, .tsv, .csv.gz, .tsv.gz or .parquet."
+        )
+    # A pipe or a device must be written to, not replaced.
+    is_stream = target.exists() and not target.is_file()
+    with nullcontext(target) if is_stream else atomic_path(target) as partial:
+        if separator is None:
+            _write_parquet(chunks, partial)
+            return
+        with partial.open("wb") as file:
+            # No name or time in the header, so that equal tables give equal files.
+            packed = name.endswith(".gz")
+            with gzip.GzipFile("", "wb", 1, file, mtime=0) if packed else nullcontext(file) as out:
+                out.writelines(text.encode() for text in _as_text(chunks, separator))
+
+
+def _print(texts: Iterable[str]) -> None:
+    sys.stdout.flush()
+    # As UTF-8 bytes where possible: the locale's encoding may not have every id's letters.
+    if hasattr(sys.stdout, "buffer"):
+        sys.stdout.buffer.writelines(text.encode() for text in texts)
+    else:
+        sys.stdout.writelines(texts)
+    sys.stdout.flush()
+
+
+def _as_text(chunks: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
+    for number, chunk in enumerate(chunks):
+        if number == 0:
+            yield separator.join(_quoted(guard(str(name))) for name in chunk.columns) + "\n"
+        step = max(1, _CELLS_AT_ONCE // max(1, chunk.shape[1]))
+        for start in range(0, len(chunk), step):
+            columns = [_cells(column) for _, column in chunk.iloc[start : start + step].items()]
+            # A row of one empty cell would otherwise be a blank line, which readers skip.
+            yield "".join(
+                [(separator.join(row) or '""') + "\n" for row in zip(*columns, strict=True)]
+            )
+
+
+def _quoted(text: str) -> str:
+    # Semicolons too: where they separate cells, what follows one could start a formula.
+    if any(sign in text for sign in ',;\t"\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def _cells(column: pd.Series) -> list[str]:
+    if column.dtype == np.float64:
+        cells = list(map(repr, column.tolist()))
+        for position in np.flatnonzero(column.isna()):
+            cells[position] = ""
+        return cells
+    codes, distinct = pd.factorize(column)
+    if pd.api.types.is_numeric_dtype(distinct) or isinstance(distinct, pd.DatetimeIndex):
+        texts = distinct.astype(str).tolist()
+    else:
+        texts = [_quoted(guard(v)) if isinstance(v, str) else _quoted(str(v)) for v in distinct]
+    return np.array([*texts, ""], dtype=object)[codes].tolist()
+
+
+def _write_parquet(chunks: Iterable[pd.DataFrame], path: Path) -> None:
+    arrow = require("pyarrow", "parquet", "Writing Parquet")
+    parquet = require("pyarrow.parquet", "parquet", "Writing Parquet")
+    writer: Any = None
+    try:
+        for chunk in chunks:
+            table = arrow.Table.from_pandas(chunk, preserve_index=False).replace_schema_metadata()
+            writer = writer or parquet.ParquetWriter(path, table.schema)
+            schema = arrow.unify_schemas(
+                [writer.schema, table.schema], promote_options="permissive"
+            )
+            if schema != writer.schema:
+                writer.close()
+                writer = _widened(path, schema, parquet)
+            writer.write_table(table.cast(schema, safe=False))
+        writer = writer or parquet.ParquetWriter(path, arrow.schema([]))
+    finally:
+        if writer is not None:
+            writer.close()
+
+
+def _widened(path: Path, schema: Any, parquet: Any) -> Any:
+    """A writer that has rewritten `path`, for a column that was whole only in earlier chunks."""
+    earlier = path.replace(path.with_name(path.name + ".narrow"))
+    try:
+        writer = parquet.ParquetWriter(path, schema)
+        with parquet.ParquetFile(earlier) as written:
+            for group in range(written.num_row_groups):
+                writer.write_table(written.read_row_group(group).cast(schema, safe=False))
+        return writer
+    finally:
+        earlier.unlink()

@@ -1,0 +1,172 @@
+"""The fitted transform from counts to components, and its file."""
+
+import json
+import os
+import warnings
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import is_valid_linkage
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.atomic import write_atomically
+from pfm_lightning.config.microbiome import Rank
+from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.io.names import listing
+from pfm_lightning.microbiome.cells import read_content
+from pfm_lightning.microbiome.study import Study
+
+FORMAT = "pfm-lightning microbiome transform"
+FORMAT_VERSION = 1
+
+
+def relative_abundance(
+    counts: Floats, totals: Floats, pseudocount: float, table_width: int
+) -> Floats:
+    """Shares of each sample's total, once all `table_width` taxa have had the pseudocount."""
+    return (counts + pseudocount) / (totals[:, None] + pseudocount * table_width)
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The first principal component of each of K clusters of G taxa.
+
+    Attributes:
+        rank: The rank of `taxa`.
+        window: The times that the fit was limited to.
+        pseudocount: Added to every count.
+        table_width: Number of taxa before filtering. It is fixed at the fit so that a sample's
+            scores do not depend on the table that it arrives in.
+        taxa: [G] names, the most abundant first.
+        clusters: [G] the component, from 0, that each taxon belongs to.
+        centres: [G] mean log relative abundances.
+        loadings: [G] weights, of unit length within each cluster.
+        explained: [K] each component's share of its cluster's variance.
+        merges: [G − 1, 4] the dendrogram, as a SciPy linkage matrix.
+    """
+
+    rank: str
+    window: tuple[float, float] | None
+    pseudocount: float
+    table_width: int
+    taxa: list[str]
+    clusters: Ints
+    centres: Floats
+    loadings: Floats
+    explained: Floats
+    merges: Floats
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that `apply` adds."""
+        return [f"pc{number + 1}" for number in range(len(self.explained))]
+
+    def apply(self, study: Study) -> pd.DataFrame:
+        """`study.samples`, row for row, with a column for each component.
+
+        A fitted taxon that the study lacks has no reads. Any other taxon adds only to the total.
+        """
+        if study.rank != self.rank:
+            raise InputError(
+                f"The transform was fitted at rank {self.rank}, but the study was read at rank "
+                f"{study.rank}. Set rank to {self.rank}."
+            )
+        if taken := [name for name in self.names if name in study.samples]:
+            raise InputError(
+                f"The sample table's column {taken[0]!r} has the name of a component. Rename it."
+            )
+        shares = relative_abundance(
+            self._counts_in(study), study.counts.sum(axis=1), self.pseudocount, self.table_width
+        )
+        weights = np.eye(len(self.names))[self.clusters] * self.loadings[:, None]
+        scores = (np.log(shares) - self.centres) @ weights
+        return study.samples.assign(**dict(zip(self.names, scores.T, strict=True)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the transform as JSON. It holds nothing about any one sample."""
+        content = {"format": FORMAT, "version": FORMAT_VERSION, **asdict(self)}
+        write_atomically(path, json.dumps(content, indent=1, default=lambda a: a.tolist()) + "\n")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Components":
+        """Read a transform that `save` wrote."""
+        text = read_content(Path(path).expanduser())
+        try:
+            content = json.loads(text)
+            if not isinstance(content, dict) or content.get("format") != FORMAT:
+                raise ValueError("it holds something else")
+            if content["version"] <= FORMAT_VERSION:
+                return _from_json(content)
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            reason = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise InputError(
+                f"{path} is damaged, or is not a microbiome transform ({reason}). "
+                "Give the .transform.json file that pfm microbiome wrote, or fit it again."
+            ) from error
+        raise InputError(
+            f"{path} has format version {content['version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade pfm-lightning."
+        )
+
+    def __str__(self) -> str:
+        lines = [f"{len(self.taxa)} of {self.table_width} taxa make up the components."]
+        for cluster, name in enumerate(self.names):
+            members = np.array(self.taxa)[self.clusters == cluster]
+            lines.append(
+                f"  {name}: {self.explained[cluster]:.0%} of the variance in a cluster of "
+                f"{len(members)} ({listing(list(members), 3)})"
+            )
+        return "\n".join(lines)
+
+    def _counts_in(self, study: Study) -> Floats:
+        positions = pd.Index(study.taxa).get_indexer(self.taxa)
+        absent = np.array(self.taxa)[positions < 0]
+        problem = (
+            f"{len(absent)} of the transform's {len(self.taxa)} taxa are not in the new counts "
+            f"({listing(list(absent), 3)})"
+        )
+        remedy = "Check that both studies were classified with the same reference taxonomy."
+        if len(absent) == len(self.taxa):
+            raise InputError(f"{problem}. {remedy}")
+        if len(absent):
+            warnings.warn(f"{problem} and count as 0 reads. {remedy}", PanelWarning, stacklevel=3)
+        return np.where(positions >= 0, study.counts[:, positions], 0)
+
+
+def _from_json(content: dict[str, Any]) -> Components:
+    taxa = [str(taxon) for taxon in content["taxa"]]
+
+    def numbers(name: str, *shape: int) -> Floats:
+        array = np.array(content[name], dtype=float)
+        if array.shape != shape or not np.isfinite(array).all():
+            raise ValueError(f"{name} has missing or surplus numbers")
+        return array
+
+    window = None
+    if content["window"] is not None:
+        first, last = map(float, content["window"])
+        window = (first, last)
+    components = Components(
+        rank=content["rank"],
+        window=window,
+        pseudocount=float(numbers("pseudocount")),
+        table_width=int(content["table_width"]),
+        taxa=taxa,
+        clusters=numbers("clusters", len(taxa)).astype(np.int64),
+        centres=numbers("centres", len(taxa)),
+        loadings=numbers("loadings", len(taxa)),
+        explained=numbers("explained", len(content["explained"])),
+        merges=numbers("merges", len(taxa) - 1, 4),
+    )
+    if not (
+        components.rank in get_args(Rank)
+        and components.pseudocount > 0
+        and len(set(taxa)) == len(taxa) <= components.table_width
+        and set(components.clusters) == set(range(len(components.names)))
+        and is_valid_linkage(components.merges)
+    ):
+        raise ValueError("its parts do not fit together")
+    return components

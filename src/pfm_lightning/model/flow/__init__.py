@@ -1,0 +1,1 @@
+"""Vector fields and the flows that they define."""

@@ -1,0 +1,67 @@
+"""The flow's ODE in both directions.
+
+Fixed-step Runge-Kutta, because an adaptive solver lets one row's result depend on its batch.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torchdiffeq import odeint
+
+from pfm_lightning.model.flow.field import Path, Velocity
+from pfm_lightning.model.network import StackedMLP
+
+# Small enough for the hidden layers to stay in a CPU's cache, and for a GPU to be kept busy.
+_ROWS = {"cpu": 2000}
+_ACCELERATOR_ROWS = 131072
+
+Slope = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Transport:
+    """φ and its inverse ψ for one network of a stack. It computes in the dtype of the points."""
+
+    network: StackedMLP
+    copy: int
+    path: Path
+    steps: int
+
+    def _solve(
+        self,
+        slope: Callable[[Velocity, slice], Slope],
+        start: Tensor,
+        conditions: Tensor,
+        span: tuple[float, float],
+    ) -> Tensor:
+        """Integrate the rows of `start` over `span`, a chunk at a time."""
+        size, ends = _ROWS.get(start.device.type, _ACCELERATOR_ROWS), []
+        grid = torch.linspace(*span, self.steps + 1, dtype=start.dtype, device=start.device)
+        with torch.no_grad(), torch.autocast(start.device.type, enabled=False):
+            for first in range(0, max(len(start), 1), size):
+                rows = slice(first, first + size)
+                fixed = conditions[rows].T.to(start.dtype)
+                field = Velocity(self.network, self.copy, self.path, fixed)
+                path = odeint(slope(field, rows), start[rows].T.contiguous(), grid, method="rk4")
+                ends.append(path[-1].T.contiguous())
+        return torch.cat(ends)
+
+    def push(self, points: Tensor, conditions: Tensor) -> Tensor:
+        """φ(z) for `points` [N, p] with `conditions` [N, k]."""
+        return self._solve(lambda field, _: field, points, conditions, (0.0, 1.0))
+
+    def pull_back(
+        self, points: Tensor, conditions: Tensor, probes: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """ψ(x) and log|det ∇ψ(x)|: [N, 1], or one estimate for each of `probes` [N, k, p]."""
+        features, traces = points.shape[1], 1 if probes is None else probes.shape[1]
+
+        def slope(field: Velocity, rows: slice) -> Slope:
+            chosen = None if probes is None else probes[rows].permute(1, 2, 0).contiguous()
+            return lambda u, state: torch.cat(field.with_divergence(u, state[:features], chosen))
+
+        start = torch.cat([points, points.new_zeros(len(points), traces)], dim=1)
+        end = self._solve(slope, start, conditions, (1.0, 0.0))
+        return end[:, :features], end[:, features:]

@@ -1,0 +1,1 @@
+"""How a cell is observed, apart from the law of the curves."""

@@ -1,0 +1,1 @@
+"""Gaussian processes: their kernels, exact inference and likelihood fits."""

@@ -1,0 +1,85 @@
+"""The log-likelihood of many short records under a structured kernel, by dense algebra.
+
+For the few visits of a usual record this is several times quicker to differentiate than the
+Kalman filter, so training uses it and the tasks use the filter.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.process.gaussian import KernelTerms
+from pfm_lightning.model.process.kalman import lag_correlations
+
+
+class Records(NamedTuple):
+    """n records padded to J visits: their positions [n, J] and the cells `seen` [n, J, p]."""
+
+    visits: Tensor
+    seen: Tensor
+
+
+def correlations(terms: KernelTerms, visits: Tensor) -> Tensor:
+    """[n, J, J, 3] what B₁, B₂ and D are multiplied by between the visits of each record."""
+    same_visit = torch.diag_embed(terms.noise_gain[visits] ** 2)
+    return torch.stack([*lag_correlations(terms.clock[visits]), same_visit], dim=-1)
+
+
+def scaled_factors(terms: KernelTerms, records: Records) -> Tensor:
+    """[n, J·p, r] loadings over the scale S, which leaves the other terms stationary."""
+    return (terms.factors[records.visits] / terms.scale[records.visits, :, None]).flatten(1, 2)
+
+
+def invert(factors: Tensor, lagged: Tensor, mixers: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The precision [n, J·p, J·p] of the seen cells, and its total log-determinant."""
+    records, visits, features = seen.shape
+    keep = seen.flatten(1).to(factors.dtype)
+    blocks = (lagged @ mixers.flatten(1)).view(records, visits, visits, features, features)
+    covariance = blocks.transpose(2, 3).reshape(records, visits * features, visits * features)
+    covariance.baddbmm_(factors, factors.mT).mul_(keep[:, :, None]).mul_(keep[:, None])
+    covariance.diagonal(dim1=1, dim2=2).add_(1 - keep)
+    root, failed = torch.linalg.cholesky_ex(covariance.mT)
+    # A failed factor must reach the caller as NaN, and a zero on its diagonal would raise here.
+    root.diagonal(dim1=1, dim2=2).clamp_(min=1e-100)
+    precision = torch.cholesky_inverse(root).mT
+    precision.diagonal(dim1=1, dim2=2).sub_(1 - keep)
+    log_determinant = -2 * root.diagonal(dim1=1, dim2=2).log().sum()
+    return precision, torch.where(failed.any(), torch.nan, log_determinant)
+
+
+class _LogDensity(torch.autograd.Function):
+    """Σᵢ log N(rᵢ; 0, Σᵢ). Its gradient in Σ is (ααᵀ − Σ⁻¹)/2, so no large matrix is kept."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, residuals: Tensor, factors: Tensor, lagged: Tensor, mixers: Tensor, seen: Tensor
+    ) -> Tensor:
+        records, visits, features = seen.shape
+        precision, log_determinant = invert(factors, lagged, mixers, seen)
+        weights = (residuals[:, None] @ precision).mT
+        descent = precision.addcmul_(weights, weights.mT, value=-1)
+        pairs = descent.view(records, visits, features, visits, features).transpose(2, 3)
+        pairs = pairs.reshape(-1, features**2)
+        ctx.save_for_backward(
+            -weights[..., 0],
+            -(descent @ factors),
+            (pairs @ mixers.flatten(1).T).view_as(lagged) / -2,
+            (lagged.reshape(-1, 3).T @ pairs).view_as(mixers) / -2,
+        )
+        constant = seen.sum().to(residuals.dtype) * math.log(2 * math.pi)
+        return (log_determinant - (weights[..., 0] * residuals).sum() - constant) / 2
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
+        return (*(outer[0] * gradient for gradient in ctx.saved_tensors), None)
+
+
+def log_likelihood(terms: KernelTerms, residuals: Tensor, records: Records) -> Tensor:
+    """The summed log-density of the records' `residuals` [N, p] from the mean."""
+    scale = terms.scale[records.visits]
+    scaled = (residuals[records.visits] / scale * records.seen).flatten(1)
+    factors, lagged = scaled_factors(terms, records), correlations(terms, records.visits)
+    density = _LogDensity.apply(scaled, factors, lagged, terms.mixers, records.seen)
+    return density - (scale.log() * records.seen).sum()

@@ -1,0 +1,134 @@
+"""The time-varying Gaussian process that the flow starts from, and its structured kernel."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pfm_lightning.model.process.basis import ORDERS, TimeBasis
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.kalman import StateSpace
+
+LOADING_ORDERS = 8
+EFFECT_ORDERS = 4
+SCALE_ORDERS = 4
+_CLOCK_STEPS = 64
+# Parameters are offsets from these, so that every prior is centred at zero.
+_LOG_VARIANCE = -3.0
+_LENGTHS = (0.3, 0.5)
+_VARIANCE_FLOOR = 1e-7
+
+
+def _zeros(*shape: int) -> nn.Parameter:
+    """Every parameter is [curves, orders, entries]; a curve's order shares one prior variance."""
+    return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+
+
+class KernelTerms(NamedTuple):
+    """The structured kernel at N visits."""
+
+    factors: Tensor  # [N, p, r]
+    scale: Tensor  # [N, p]
+    noise_gain: Tensor  # [N]
+    clock: Tensor  # [N, 2]
+    mixers: Tensor  # [3, p, p]: B₁, B₂ and D
+
+    def marginal(self) -> Tensor:
+        """[N, p, p] K(t, t)."""
+        rough, smooth, noise = self.mixers
+        stationary = rough + smooth + self.noise_gain[:, None, None] ** 2 * noise
+        outer = self.scale[:, :, None] * self.scale[:, None]
+        return torch.baddbmm(stationary * outer, self.factors, self.factors.mT)
+
+
+class StructuredKernel(nn.Module):
+    """K(s, t) = A(s)A(t)ᵀ + S(s)[B₁e^(−|Δτ|/ℓ₁) + B₂Matérn₃/₂(|Δτ|/ℓ₂) + g²D·1{same visit}]S(t).
+
+    A is a spline of rank r, S a diagonal spline scale, g a spline gain on the noise, and τ(t) a
+    clock that runs faster where subjects change faster. Classes may differ in S, in g and in the
+    size of each column of A.
+    """
+
+    def __init__(self, features: int, classes: int, rank: int) -> None:
+        super().__init__()
+        self.basis = TimeBasis()
+        self.loadings = _zeros(rank, LOADING_ORDERS, features)
+        self.mixing = _zeros(3 * min(features - 1, 8), 1, features)
+        self.log_variances = _zeros(3, 1, features)
+        self.log_lengths = _zeros(2, 1, 1)
+        self.log_rate = _zeros(1, SCALE_ORDERS, 1)
+        self.log_scale = _zeros(1, SCALE_ORDERS, features)
+        self.log_gain = _zeros(1, SCALE_ORDERS, 1)
+        self.class_scale = _zeros(classes - 1, 1, features)
+        self.class_gain = _zeros(classes - 1, 1, 1)
+        self.class_loading = _zeros(classes - 1, 1, rank)
+
+    def variances(self) -> Tensor:
+        """[3, p] the diagonal parts of B₁, B₂ and D."""
+        return (self.log_variances[:, 0] + _LOG_VARIANCE).exp() + _VARIANCE_FLOOR
+
+    def columns(self) -> Tensor:
+        """[3, q, p] the low-rank parts of B₁, B₂ and D."""
+        return self.mixing.view(3, len(self.mixing) // 3, self.mixing.shape[-1])
+
+    @torch.no_grad()
+    def widen(self, factor: float) -> None:
+        """Multiply B₁, B₂ and D by `factor`."""
+        self.log_variances.add_(math.log(factor))
+        self.mixing.mul_(math.sqrt(factor))
+
+    def _clock(self, times: Tensor) -> Tensor:
+        middles = torch.arange(_CLOCK_STEPS, dtype=times.dtype, device=times.device) + 0.5
+        shape = self.basis(middles / _CLOCK_STEPS)[:, 1 : SCALE_ORDERS + 1]
+        rates = (shape @ self.log_rate[0, :, 0]).exp() / _CLOCK_STEPS
+        position = times.clamp(0, 1) * _CLOCK_STEPS
+        step = position.long().clamp(max=_CLOCK_STEPS - 1)
+        inside = rates.cumsum(0)[step] - rates[step] * (step + 1 - position)
+        # Outside the fitted range only the clock runs on, so correlations keep fading.
+        clock = inside + times - times.clamp(0, 1)
+        scaled = clock[:, None] / self.log_lengths.flatten().exp()
+        return torch.stack([scaled[:, k] / length for k, length in enumerate(_LENGTHS)], dim=1)
+
+    def terms(self, context: Context, basis: Tensor | None = None) -> KernelTerms:
+        """The kernel's ingredients; `basis` may hand over `self.basis(context.times)`."""
+        basis = self.basis(context.times) if basis is None else basis
+        varying, contrasts = basis[:, 1 : SCALE_ORDERS + 1], context.contrasts
+        factors = torch.einsum("nm,rma->nar", basis[:, :LOADING_ORDERS], self.loadings)
+        columns = self.columns()
+        return KernelTerms(
+            factors=factors * (contrasts @ self.class_loading[:, 0]).exp()[:, None],
+            scale=(varying @ self.log_scale[0] + contrasts @ self.class_scale[:, 0]).exp(),
+            noise_gain=(varying @ self.log_gain[0] + contrasts @ self.class_gain[:, 0]).exp()[:, 0],
+            clock=self._clock(context.times),
+            mixers=columns.mT @ columns + torch.diag_embed(self.variances()),
+        )
+
+    def forward(self, context: Context) -> StateSpace:
+        """The kernel at N visits, in the form that conditioning needs."""
+        terms = self.terms(context)
+        roots = torch.linalg.cholesky_ex(terms.mixers).L
+        rough, smooth, noise = terms.scale[:, :, None] * roots[:, None]
+        noise = noise * terms.noise_gain[:, None, None]
+        return StateSpace(terms.factors, rough, smooth, noise, terms.clock)
+
+
+class GaussianProcess(nn.Module):
+    """Mean m(t) + Σ covariate·effect(t) + Σ contrast·shift(t), and a structured kernel."""
+
+    def __init__(self, features: int, covariates: int, classes: int, rank: int) -> None:
+        super().__init__()
+        self.trend = _zeros(1, ORDERS, features)
+        self.effects = _zeros(covariates, EFFECT_ORDERS, features)
+        self.shifts = _zeros(classes - 1, ORDERS, features)
+        self.kernel = StructuredKernel(features, classes, rank)
+
+    def mean(self, context: Context, basis: Tensor | None = None) -> Tensor:
+        """[N, p] mean at N visits."""
+        basis = self.kernel.basis(context.times) if basis is None else basis
+        mean = basis @ self.trend[0]
+        for design, curves in (context.covariates, self.effects), (context.contrasts, self.shifts):
+            if len(curves):
+                products = design[:, :, None] * basis[:, None, : curves.shape[1]]
+                mean = mean + products.flatten(1) @ curves.flatten(0, 1)
+        return mean

@@ -1,0 +1,46 @@
+"""Fit the warps and the Gaussian process, from a cold start or from a neighbouring fit."""
+
+import torch
+
+from pfm_lightning.model.observation.warp import Warp
+from pfm_lightning.model.process.gaussian import GaussianProcess
+from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, LikelihoodFit, Sample
+
+# Nats a subject and feature below which another round is not worth its time.
+TOLERANCE = 0.03
+
+
+@torch.no_grad()
+def initialise(warp: Warp, process: GaussianProcess, sample: Sample) -> None:
+    """A low-order mean, and loadings from the principal axes of what it leaves."""
+    kernel, total = process.kernel, sample.total
+    seen = ~sample.values.isnan()
+    warped = warp(sample.values.nan_to_num())[0] * seen
+    basis = kernel.basis(sample.context.times)[:, :5]
+    gram = total(torch.einsum("nm,na,nk->amk", basis, seen.to(basis.dtype), basis))
+    ridge = torch.eye(5, dtype=basis.dtype, device=basis.device)
+    process.trend[0, :5] = torch.linalg.solve(gram + ridge, total(warped.T @ basis)).T
+    residuals = (warped - basis @ process.trend[0, :5]) * seen
+    counts = total(seen.sum(0).to(basis.dtype)).clamp(min=1).sqrt()
+    variances, axes = torch.linalg.eigh(total(residuals.T @ residuals) / counts / counts[:, None])
+    axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+    principal = (axes * variances.clamp(min=1e-4).sqrt()).T.flip(0)
+    features = len(principal)
+    for column in range(len(kernel.loadings)):
+        # Zero is a saddle, so surplus factors start as small slopes, parabolas and so on.
+        order, axis = divmod(column, features)
+        kernel.loadings[column, order] = 0.8 * 0.3**order * principal[axis]
+    columns = kernel.columns()
+    columns += 0.2 * principal[: columns.shape[1]]
+    kernel.log_variances.add_((0.5 * variances[0].clamp(min=1e-2)).log())
+
+
+def converge(fit: LikelihoodFit, max_steps: int, cold: bool) -> None:
+    """Run rounds until one gains next to nothing."""
+    for done in range(0, max_steps, STEPS_A_ROUND):
+        # At a cold start the curvature is too far off to judge smoothness by.
+        adapt = done > 0 or not cold
+        gain = fit.round(min(STEPS_A_ROUND, max_steps - done), adapt)[1]
+        if adapt and gain < TOLERANCE * fit.sample.records * fit.sample.values.shape[1]:
+            break
+    fit.allow_for_overfitting()

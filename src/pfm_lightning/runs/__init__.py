@@ -1,0 +1,1 @@
+"""Run folders, trainers, the order of the stages, and cross-validation runs."""

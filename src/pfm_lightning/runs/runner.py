@@ -1,0 +1,140 @@
+"""Both stages, one after the other."""
+
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from pfm_lightning.config.settings import Settings
+from pfm_lightning.console import say
+from pfm_lightning.errors import PanelWarning
+from pfm_lightning.evaluation.held_out import evaluate
+from pfm_lightning.ingest.advice import advice
+from pfm_lightning.model.storage import load_checkpoint
+from pfm_lightning.runs.closing import closing_summary
+from pfm_lightning.runs.progress import Checkpoints, StageProgress
+from pfm_lightning.runs.run_folder import RunFolder, config_of
+from pfm_lightning.runs.trainers import make_trainer, training_environment
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
+from pfm_lightning.training.cohort import Cohort
+from pfm_lightning.training.datamodule import PanelDataModule, holding
+from pfm_lightning.training.ensemble import Ensemble, architecture
+from pfm_lightning.training.figures import FigureCallback
+from pfm_lightning.training.flow_module import FlowMatchingModule
+from pfm_lightning.training.kernel_module import KernelFittingModule
+from pfm_lightning.training.stage import Stage
+
+_TITLES = {"flow": "Stage 1, flow  ", "kernel": "Stage 2, kernel"}
+_VALIDATION_BUDGET = 800
+
+
+def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
+    interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        trainer.fit(module, data)
+    except SIGTERMException:
+        pass
+    except SystemExit:
+        if not trainer.interrupted:
+            raise
+        # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, interrupt)
+        raise KeyboardInterrupt from None
+    else:
+        if not trainer.received_sigterm:
+            return
+    # Lightning would exit with 0, and a scheduler would take the run for finished.
+    raise SystemExit(128 + signal.SIGTERM)
+
+
+def _train(
+    cohorts: Sequence[Cohort],
+    settings: Settings,
+    trainers: dict[str, Trainer],
+    saved: dict[str, Any],
+) -> list[Ensemble]:
+    data = holding(cohorts)
+    sections = {name: asdict(getattr(settings, name)) for name in ("gaussian", "flow", "kernel")}
+    flow = FlowMatchingModule(settings.preset, settings.seed, **sections)
+    unwatched = not settings.trainer.keys() & {"callbacks", "profiler"}
+    flow._resume, flow._unwatched = saved.get("flow"), unwatched
+    _fit_stage(trainers["flow"], flow, data)
+    kernel = KernelFittingModule(flow)
+    kernel._resume, kernel._unwatched = saved.get("kernel"), unwatched
+    _fit_stage(trainers["kernel"], kernel, data)
+    return kernel._ensembles
+
+
+def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
+    """An independent model for each cohort. Those of one shape train as one batched network."""
+    shapes = [architecture(cohort, settings) for cohort in cohorts]
+    results: dict[int, Fitted] = {}
+    with training_environment(max(cohort.panel.values.size for cohort in cohorts)):
+        for shape in dict.fromkeys(shapes):
+            chosen = [index for index, other in enumerate(shapes) if other == shape]
+            trainers = {name: make_trainer(settings.trainer, None, []) for name in _TITLES}
+            ensembles = _train([cohorts[index] for index in chosen], settings, trainers, {})
+            results |= {i: e.export(e.final) for i, e in zip(chosen, ensembles, strict=True)}
+    return [results[index] for index in range(len(cohorts))]
+
+
+def fit(
+    cohort: Cohort,
+    settings: Settings,
+    out: str | os.PathLike[str] | None,
+    verbose: bool,
+) -> tuple[Fitted, dict[str, Any]]:
+    """The model and its metrics. With `out`, the run is kept in that folder or resumed from it."""
+    folder = None if out is None else RunFolder(out, config_of(settings), cohort.fingerprint())
+    files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _TITLES if out}
+    with training_environment(cohort.panel.values.size), ExitStack() as held:
+        trainers = {}
+        for name, title in _TITLES.items():
+            callbacks: list[Callback] = [ISECallback(), WassersteinCallback(), AccuracyCallback()]
+            callbacks.append(FigureCallback())
+            if verbose and settings.trainer.get("enable_progress_bar", True):
+                callbacks.append(StageProgress(title))
+            callbacks += [Checkpoints(files[name])] if files else []
+            trainers[name] = make_trainer(settings.trainer, Path(out) if out else None, callbacks)
+        leader = trainers["flow"].is_global_zero
+        if folder:
+            held.enter_context(folder.opened(writer=leader))
+        # Read before the processes meet, and so before the leader can write a newer one.
+        saved = {name: load_checkpoint(path) for name, path in files.items() if path.exists()}
+        if verbose and leader:
+            say(f"{cohort.account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
+        for message in advice(cohort.schema, cohort.panel) if leader else []:
+            warnings.warn(message, PanelWarning, stacklevel=3)
+        (ensemble,) = _train([cohort], settings, trainers, saved)
+        fitted = ensemble.export(ensemble.final)
+        twin = ensemble.export(ensemble.twin) if ensemble.twin else None
+        metrics: dict[str, Any] = {"fit": fitted.record}
+        if twin and leader:
+            metrics["validation"] = evaluate(twin, cohort.validation, 0, _VALIDATION_BUDGET)
+        if folder and leader:
+            fitted.save(folder.path / "model")
+            if twin:
+                twin.save(folder.path / "validation_model")
+            _write_report(folder.path / "report.html", fitted, twin, cohort)
+            folder.finish(metrics)
+        trainers["kernel"].strategy.barrier()
+    if verbose and leader:
+        say(closing_summary(fitted, metrics, out, settings.data.path))
+    return fitted, metrics
+
+
+def _write_report(path: Path, fitted: Fitted, twin: Fitted | None, cohort: Cohort) -> None:
+    # Imported here, so that a fit without a folder does not wait for matplotlib.
+    from pfm_lightning.report.page import write_report
+
+    write_report(path, fitted, cohort.panel, cohort.validation, twin)

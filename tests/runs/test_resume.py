@@ -1,0 +1,112 @@
+import errno
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+
+from pfm_lightning import InputError, PanelFlow
+from pfm_lightning.runs import runner
+
+
+@pytest.fixture(scope="module")
+def stopped(tmp_path_factory):
+    folder, script = (
+        tmp_path_factory.mktemp("stopped"),
+        Path(__file__).parent / "scripts/stopped.py",
+    )
+    done = subprocess.run(
+        [sys.executable, script, folder], capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return folder, json.loads(done.stdout), done.stderr
+
+
+@pytest.mark.parametrize(
+    ("run", "code"),
+    [
+        *[
+            (f"{preset}-{place}-SIGKILL", -9)
+            for preset in ("default", "paper")
+            for place in ("flow", "between", "kernel")
+        ],
+        ("paper-flow-SIGTERM", 143),
+        ("paper-kernel-SIGINT", 130),
+    ],
+)
+def test_a_stopped_run_resumes_to_the_same_bytes(stopped, run, code):
+    folder, codes, printed = stopped
+    checkpoints = ["flow", "kernel"] if "kernel" in run else ["flow"]
+    assert codes[run] == [code, checkpoints, False, 0], printed
+    assert f"Resuming the run in {folder / run}." in printed
+    for name in ("model/weights.safetensors", "model/model.json", "metrics.json"):
+        assert (folder / run / name).read_bytes() == (
+            folder / run.split("-")[0] / name
+        ).read_bytes()
+
+
+@pytest.fixture
+def fit(simulate, tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "_write_report", lambda *_: None)
+
+    def run(table=None, out=tmp_path / "run", **options):
+        brief = {"flow.max_steps": 5, "gaussian.max_steps": 1, "trainer.logger": False}
+        table = simulate(10) if table is None else table
+        return PanelFlow(**brief | options).fit(table, "id", "time", out=out)
+
+    return run
+
+
+def test_changes_are_refused_by_name(fit, simulate, tmp_path):
+    fit()
+    with pytest.raises(InputError, match="holds a finished run"):
+        fit()
+    (tmp_path / "run/metrics.json").unlink()
+    with pytest.raises(InputError, match=r"flow.width was 32 and is now 8"):
+        fit(**{"flow.width": 8})
+    with pytest.raises(InputError, match="the data in the table have changed"):
+        fit(simulate(10).assign(x1=lambda t: t.x1.where(t.index != 4, 0.5)))
+    (tmp_path / "run/checkpoints/kernel.checkpoint").write_bytes(b"")
+    with pytest.raises(InputError, match=r"kernel\.checkpoint is damaged"):
+        fit()
+
+
+def test_a_folder_in_use_or_with_files_of_its_own_is_left_alone(fit, tmp_path):
+    (tmp_path / "run").mkdir()
+    with FileLock(tmp_path / "run/.lock"), pytest.raises(InputError, match="Another run"):
+        fit()
+    (tmp_path / "run/config.yaml").write_text("mine")
+    with pytest.raises(InputError, match="of its own"):
+        fit()
+    assert (tmp_path / "run/config.yaml").read_text() == "mine"
+
+
+def test_an_unwritable_folder_is_refused_before_training(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "_train", None)
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="Cannot write to"):
+        fit(out=tmp_path / "file" / "run")
+
+
+def test_a_full_disk_is_an_error_after_which_the_run_resumes(fit, tmp_path, monkeypatch):
+    calls, fsync = [], os.fsync
+
+    def filling(descriptor):
+        calls.append(descriptor)
+        if len(calls) > 3:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        fsync(descriptor)
+
+    with (
+        monkeypatch.context() as full,
+        pytest.raises(InputError, match=r"flow.checkpoint: No space"),
+    ):
+        full.setattr(os, "fsync", filling)
+        fit()
+    assert not list(tmp_path.rglob(".partial-*"))
+    with pytest.raises(InputError, match="has not finished"):
+        PanelFlow.load(tmp_path / "run")
+    assert fit().metrics == fit(out=None).metrics
