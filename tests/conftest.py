@@ -63,7 +63,8 @@ def fit_briefly():
 def any_model(request, simulate, fit_briefly):
     """A model of two features with a flow, in each way of tying a subject's visits together."""
     model = fit_briefly(simulate(), "paper" if request.param == "paper" else "default")
-    model._fitted.model.copula = request.param != "anchored"
+    if request.param == "copula":
+        model._fitted.model.law = "anchored classes"
     return model
 
 

@@ -90,3 +90,15 @@ def test_the_reference_has_the_presets_values(column, preset):
         f"data.{k}": settings["data"][k] for k in ("detect_domains", "denoise")
     }
     assert all(f"`data.{key}`" in PAGES["data.md"].read_text() for key in settings["data"])
+
+
+def test_the_architecture_page_has_every_folder_and_no_other():
+    package, text = ROOT / "src/pfm_lightning", PAGES["architecture.md"].read_text()
+    listed = set(re.findall(r"`([\w/]+)/`", text.split("## What is public")[0]))
+    folders = {f.parent.relative_to(package).as_posix() for f in package.rglob("__init__.py")}
+    assert listed - {"benchmarks", "tests", "src"} == folders - {"."}
+    assert all(
+        (package / name).exists()
+        for name in re.findall(r"`([\w/]+\.py)`", text)
+        if not name.startswith("tests")
+    )

@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.base import clone
 
 from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.simulation import Simulation
@@ -230,3 +231,23 @@ def test_no_real_factor_is_pruned_from_nearly_noise_free_data(features, subjects
     model = PanelFlow(seed=seed % 100, flow={"max_steps": 0})
     model.fit(truth.table(subjects, seed), "id", "time")
     assert np.abs(model.log_density(points) - expected).mean() < limit
+
+
+def test_a_clone_has_the_same_options_and_no_fit(simulate):
+    model = PanelFlow("paper", 3, flow={"max_steps": 5}, **{"kernel.max_steps": 5})
+    table = simulate(10)
+    twin = clone(model.fit(table, "id", "time"))
+    assert twin.get_params() == model.get_params()
+    assert "unfitted" in repr(twin)
+    assert torch.equal(weights(twin.fit(table, "id", "time")), weights(model))
+
+
+def test_set_params_changes_the_next_fit_and_refuses_mistakes(simulate):
+    model = PanelFlow(flow={"max_steps": 0, "width": 8}, gaussian={"max_steps": 2})
+    assert model.set_params(seed=4, flow__max_steps=7, flow__patience=0) is model
+    assert model.get_params()["flow"] == {"max_steps": 7, "width": 8, "patience": 0}
+    record = model.fit(simulate(10), "id", "time").metrics["fit"]
+    assert (record["seed"], record["flow_steps"]) == (4, 7)
+    with pytest.raises(InputError, match=r"Did you mean 'flow\.width'"):
+        model.set_params(flow__widht=3)
+    assert "widht" not in model.get_params()["flow"]

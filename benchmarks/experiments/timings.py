@@ -18,12 +18,13 @@ from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.panel_flow import Fitted, configure
 from benchmarks.methods.plain_loop import STEPS, plain_fit
+from pfm_lightning.estimator import fitted_of
 from pfm_lightning.ingest.reading import read_points
 from pfm_lightning.model.flow.field import envelope, field_inputs
-from pfm_lightning.model.panel_model import standard_log_density
+from pfm_lightning.model.flow.visit_map import VisitMap
+from pfm_lightning.model.process.kalman import standard_log_density
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.batches import Batch
-from pfm_lightning.tasks.records import ClassRecords
 
 NAME = "timings"
 SUBJECTS, STACK, POINTS, ACCURACY = 200, 20, 100_000, 1e-3
@@ -71,16 +72,16 @@ def _fits(truth: Simulation, settings: Settings) -> Measures:
 def _densities(truth: Simulation, settings: Settings) -> Measures:
     """Our whole `log_density` against the peer's ODE solve alone, on the same field."""
     model = configure("default", 0, settings, flow={"max_steps": 200, "patience": 0})
-    fitted = model.fit(truth.table(SUBJECTS, 0), "id", "time")._fitted
+    fitted = fitted_of(model.fit(truth.table(SUBJECTS, 0), "id", "time"))
     count = settings.size(POINTS)
     points: pd.DataFrame = truth.table(count // 4, 1).head(count)
     seconds = timed(model.log_density, points)[0]
 
     panel = read_points(points, fitted.schema)[0]
-    records = ClassRecords(fitted, Batch.of(panel, np.arange(len(panel))), 0)
-    frame = records.frame(records.batch.present)[0]
-    white = (frame.whiten(records.encode(0.5)[0][:, 0])[0] @ frame.axes().mT)[:, 0]
-    conditions, transport, checked = frame.conditions(), frame.transport, slice(2000)
+    records = Batch.of(panel, np.arange(len(panel))).records(fitted, 0)[0]
+    visit_map = VisitMap(fitted.model, records.visits.context, 0)
+    white = visit_map.flow_targets(records.values[:, 0])[:, 0]
+    conditions, transport, checked = visit_map.conditions(), visit_map.transport, slice(2000)
 
     def ours(steps: int) -> torch.Tensor:
         latent, log_det = replace(transport, steps=steps).pull_back(

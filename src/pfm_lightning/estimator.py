@@ -12,7 +12,8 @@ import torch
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
-from pfm_lightning.config.settings import Settings, build, resolve
+from pfm_lightning.config.networks import ROLES, read_networks
+from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
@@ -43,15 +44,44 @@ class PanelFlow:
         preset: "default", or "paper" for the published recipe.
         seed: Seed of the fit.
         options: Config sections as dictionaries: `data`, `gaussian`, `flow`, `kernel`, `trainer`.
+            `field` and `kernel_network` take your own networks: each is called with the numbers
+            of inputs and outputs, and returns a torch module.
 
     Attributes:
         metrics: After `fit`, how the fit went and its figures on the validation subjects.
     """
 
     def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
-        self._settings = resolve(preset, seed, options)
+        self._params: dict[str, Any] = dict.fromkeys(("preset", "seed", *SECTIONS, *ROLES))
+        self._configure({"preset": preset, "seed": seed} | options)
         self._model: Fitted | None = None
         self.metrics: dict[str, Any] = {}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments as they were given, as scikit-learn's `clone` needs them."""
+        return dict(self._params)
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments for the next fit, and return this model.
+
+        `flow={...}` replaces that section, and `flow__max_steps=0` sets one of its options.
+        """
+        self._configure({name.replace("__", ".", 1): value for name, value in params.items()})
+        return self
+
+    def _configure(self, changes: dict[str, Any]) -> None:
+        params = dict(self._params)
+        # Whole sections go first, so that single options are laid over them.
+        for name, value in sorted(changes.items(), key=lambda change: "." in change[0]):
+            name = "seed" if name == "seed_everything" else name
+            section, _, option = name.partition(".")
+            if option and section in SECTIONS:
+                value = nest({section: params[section]}).get(section, {}) | {option: value}
+                name = section
+            params[name] = value
+        options = {name: value for name, value in params.items() if name not in ("preset", "seed")}
+        self._settings = resolve(params["preset"], params["seed"], options)
+        self._params = params
 
     def __repr__(self) -> str:
         state = "unfitted" if self._model is None else ", ".join(self._model.schema.columns)
@@ -290,9 +320,27 @@ class PanelFlow:
         self._fitted.save(folder)
 
     @classmethod
-    def load(cls, folder: Folder, device: str | torch.device = "cpu") -> Self:
-        """Read a saved model, or the model of a run folder."""
-        fitted = Fitted.load(folder)
-        model = cls(fitted.record.get("preset", "default"), fitted.record.get("seed", 0))
-        model._model, model.metrics = fitted, {"fit": fitted.record}
+    def load(
+        cls,
+        folder: Folder,
+        device: str | torch.device = "cpu",
+        *,
+        field: Any = None,
+        kernel_network: Any = None,
+    ) -> Self:
+        """Read a saved model, or the model of a run folder.
+
+        Loading imports nothing, so a model with networks of your own needs their classes again.
+        """
+        own = read_networks(field=field, kernel_network=kernel_network)
+        fitted = Fitted.load(folder, own)
+        loss = {"kernel.loss": "moment"} if kernel_network is not None else {}
+        record = fitted.record
+        model = cls(record.get("preset", "default"), record.get("seed", 0), **own, **loss)
+        model._model, model.metrics = fitted, {"fit": record}
         return model.to(device)
+
+
+def fitted_of(model: PanelFlow) -> Fitted:
+    """What the layers below take in place of a fitted `model`."""
+    return model._fitted

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
-from pfm_lightning.estimator import Folder, PanelFlow, Table
+from pfm_lightning.estimator import Folder, PanelFlow, Table, fitted_of
 from pfm_lightning.evaluation.calibration import hide_and_predict
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
@@ -49,7 +49,7 @@ _HIDING_BUDGET = 8000
 def _fitted(model: PanelFlow) -> Fitted:
     if not isinstance(model, PanelFlow):
         raise InputError("A plot takes a fitted PanelFlow. Read a folder with PanelFlow.load.")
-    return model._fitted
+    return fitted_of(model)
 
 
 def _read(model: PanelFlow, visits: Table) -> Panel:
@@ -179,4 +179,4 @@ def report(
     if isinstance(model, PanelFlow):
         report_on_tables(_fitted(model), path, training, test, 0)
     else:
-        rewrite_report(model, path, training, test, 0)
+        rewrite_report(model, path, training, test, 0, {})

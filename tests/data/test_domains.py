@@ -32,7 +32,7 @@ def test_decode_inverts_encode(case):
     unbounded, log_jacobian = domain.encode(values, np.array([[0], [0.3], [1]]))
     assert unbounded.shape == log_jacobian.shape == (3, 200)
     np.testing.assert_allclose(domain.decode(unbounded), np.tile(values, (3, 1)), atol=1e-12)
-    np.testing.assert_array_equal(domain.is_interval(values), unbounded[0] != unbounded[1])
+    np.testing.assert_array_equal(np.less(*domain.ends(values)), unbounded[0] != unbounded[1])
     np.testing.assert_array_equal(domain.encode(np.nan, 0.5), (np.nan, 0))
 
 
@@ -89,7 +89,7 @@ def test_a_change_of_units_only_shifts_the_log_density(values):
     scaled, scaled_jacobian = large.encode(1000 * points, 0.3)
     np.testing.assert_allclose(scaled - unbounded, np.log(1000))
     # A pile has a probability, which has no units.
-    shift = np.where(small.is_interval(points), 0, np.log(1000))
+    shift = np.where(np.less(*small.ends(points)), 0, np.log(1000))
     np.testing.assert_allclose(log_jacobian - scaled_jacobian, shift, atol=1e-12)
 
 

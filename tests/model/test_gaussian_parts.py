@@ -26,7 +26,7 @@ def test_dense_likelihood_and_its_gradient_equal_the_filters():
     context = Context(times, normal(12, 0), normal(12, 1))
     residuals, visits = normal(12, 3).requires_grad_(), torch.arange(12).view(3, 4)
     seen = normal(3, 4, 3, seed=5) > -0.7
-    direct = dense.log_likelihood(kernel.terms(context), residuals, dense.Records(visits, seen))
+    direct = dense.log_likelihood(kernel.terms(context), residuals, dense.RecordGroup(visits, seen))
     space = kernel(context).take(visits)
     filtered = kalman.log_likelihood(space, residuals[visits, :, None], seen).sum()
     assert torch.allclose(direct, filtered)

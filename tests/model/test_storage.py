@@ -41,6 +41,20 @@ def test_released_models_give_the_answers_that_they_gave(released):
 
 
 @pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
+def test_released_models_give_the_draws_that_they_gave(released):
+    model, visits = PanelFlow.load(released), pd.read_csv(released / "visits.csv")
+    few, at = visits[visits.id < 2].drop(columns="outcome"), sorted(visits.date)[10::20]
+    found = {
+        "sample": model.sample(3, at, seed=1),
+        "curves": model.sample(3, at, seed=1, noise=False),
+        "complete": model.complete(few, at, draws=2, seed=1),
+        "impute": model.complete(few, few, draws=2, seed=1),
+    }
+    for name, expected in json.loads((released / "draws.json").read_text()).items():
+        assert np.allclose(found[name].select_dtypes("number").to_numpy().ravel(), expected)
+
+
+@pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
 def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, monkeypatch):
     from pfm_lightning.cli.main import main
 

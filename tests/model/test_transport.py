@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from pfm_lightning.model.flow.field import Velocity, bridge, envelope, field_inputs
+from pfm_lightning.model.flow.field import Velocity, bridge, envelope, field_inputs, velocity_of
 from pfm_lightning.model.flow.transport import Transport
-from pfm_lightning.model.network import StackedMLP, stack
+from pfm_lightning.model.network import StackedMLP
 
 
 def make(depth=2, activation="silu", path="straight", steps=32, rows=6):
@@ -26,7 +26,8 @@ def test_pulling_back_undoes_pushing(path):
 
 @pytest.mark.parametrize("activation", ["relu", "silu"])
 @pytest.mark.parametrize("depth", [1, 2, 3, 5])
-def test_velocity_and_divergence_are_those_of_the_trained_network(depth, activation):
+@pytest.mark.parametrize("field", [velocity_of, Velocity], ids=["closed form", "autograd"])
+def test_velocity_and_divergence_are_those_of_the_trained_network(field, depth, activation):
     transport, points, conditions = make(depth, activation, "spherical")
     network, u = transport.network.double(), torch.tensor(0.3).double()
 
@@ -35,9 +36,7 @@ def test_velocity_and_divergence_are_those_of_the_trained_network(depth, activat
         return network(inputs.expand(2, -1, -1))[1] * envelope("spherical", u)
 
     jacobian = torch.autograd.functional.jacobian(trained, points.T)
-    velocity, divergence = Velocity(network, 1, "spherical", conditions.T).with_divergence(
-        u, points.T
-    )
+    velocity, divergence = field(network, 1, "spherical", conditions.T).with_divergence(u, points.T)
     assert torch.allclose(velocity, trained(points.T))
     assert torch.allclose(divergence[0], torch.einsum("anan->n", jacobian))
     assert divergence.abs().max() > 0.01
@@ -100,4 +99,17 @@ def test_stacked_networks_are_independent():
     second.initialise(torch.Generator().manual_seed(1))
     inputs = torch.linspace(-1, 1, 12).view(2, 2, 3)
     expected = torch.cat([first(inputs[:1]), second(inputs[1:])])
-    assert torch.allclose(stack([first, second])(inputs), expected)
+    assert torch.allclose(first.joined([second])(inputs), expected)
+
+
+def test_both_kinds_of_field_give_the_same_stochastic_trace():
+    transport, points, conditions = make()
+    probes = torch.randn(4, 3, 6, generator=torch.Generator().manual_seed(0)).double()
+    closed, automatic = (
+        field(transport.network, 1, "straight", conditions.T).with_divergence(
+            torch.tensor(0.3).double(), points.T, probes
+        )[1]
+        for field in (velocity_of, Velocity)
+    )
+    assert closed.shape == (4, 6)
+    assert torch.allclose(closed, automatic)

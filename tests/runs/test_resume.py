@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 from filelock import FileLock
 
 from pfm_lightning import InputError, PanelFlow
+from pfm_lightning.cli.main import main
 from pfm_lightning.runs import runner
 
 
@@ -31,7 +33,7 @@ def stopped(tmp_path_factory):
         *[
             (f"{preset}-{place}-SIGKILL", -9)
             for preset in ("default", "paper")
-            for place in ("flow", "between", "kernel")
+            for place in ("gaussian", "flow", "between", "kernel")
         ],
         ("paper-flow-SIGTERM", 143),
         ("paper-kernel-SIGINT", 130),
@@ -110,3 +112,32 @@ def test_a_full_disk_is_an_error_after_which_the_run_resumes(fit, tmp_path, monk
     with pytest.raises(InputError, match="has not finished"):
         PanelFlow.load(tmp_path / "run")
     assert fit().metrics == fit(out=None).metrics
+
+
+UNFINISHED = sorted((Path(__file__).parent / "unfinished").glob("*/"))
+
+
+@pytest.fixture
+def finish(checkout, tmp_path, monkeypatch):
+    def run(folder, checkpoints=True):
+        monkeypatch.setattr(runner, "_write_report", lambda *_: None)
+        monkeypatch.chdir(shutil.copytree(folder, tmp_path / "run"))
+        shutil.copy(checkout / "tests/model/formats/1-default/visits.csv", ".")
+        if not checkpoints:
+            shutil.rmtree("checkpoints")
+        assert main(["fit", "--config", "config.yaml", "--out", "."]) == 0
+        expected = json.loads(Path("answers.json").read_text())["log_likelihood"]
+        return PanelFlow.load(".").log_likelihood("visits.csv").tolist(), expected
+
+    return run
+
+
+@pytest.mark.parametrize("folder", UNFINISHED, ids=lambda path: path.name)
+def test_a_run_that_a_release_left_unfinished_ends_as_it_would_have(finish, folder):
+    found, expected = finish(folder)
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_run_that_a_release_left_before_its_first_checkpoint_finishes(finish):
+    found, expected = finish(UNFINISHED[0], checkpoints=False)
+    assert found == pytest.approx(expected, abs=1e-3)

@@ -9,7 +9,7 @@ from pfm_lightning import InputError
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_draws_follow_the_ratio_of_joint_densities(simulate, fit_briefly, preset):
     model = fit_briefly(simulate(features=1), preset)
-    model._fitted.model.copula = True
+    model._fitted.model.law = "copula"
     known, axis = pd.DataFrame({"time": [0.1, 0.9], "x1": [0.5, -0.4]}), np.linspace(-6, 6, 1201)
     records = pd.concat(
         [

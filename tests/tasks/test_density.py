@@ -68,7 +68,7 @@ def test_an_empty_cell_is_integrated_out_of_the_joint_density(any_model, simulat
 @pytest.mark.parametrize("copula", [False, True])
 def test_the_joint_density_of_two_visits_integrates_to_one(simulate, fit_briefly, copula):
     model = fit_briefly(simulate(features=1))
-    model._fitted.model.copula = copula
+    model._fitted.model.law = "copula" if copula else "anchored"
     pairs = grid(0, first=AXIS, second=AXIS).reset_index(names="id")
     visits = pd.concat(
         [pairs.assign(time=0.1, x1=pairs["first"]), pairs.assign(time=0.8, x1=pairs.second)]

@@ -1,28 +1,26 @@
 """Without a GPU: the model sits on the meta device, and any operation that mixes devices fails."""
 
-import copy
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
+from pfm_lightning import FlowMatchingModule, PanelDataModule
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.model.flow import transport
-from pfm_lightning.model.network import stack
+from pfm_lightning.model.laws.registry import law_of
 from pfm_lightning.model.process.likelihood_fit import CorrelationFit, ProcessFit
 from pfm_lightning.model.process.network_kernel import moment_loss
-from pfm_lightning.tasks import completion, density, synthesis, synthetic_classifier
+from pfm_lightning.tasks import completion, density, synthetic_classifier
 from pfm_lightning.tasks.batches import Batch
-from pfm_lightning.tasks.records import ClassRecords
+from pfm_lightning.tasks.randomness import SubjectRandomness
+from pfm_lightning.training.batches import PairRequest, VisitRequest
 from pfm_lightning.training.cohort import Cohort
-from pfm_lightning.training.ensemble import Ensemble
-from pfm_lightning.training.flow_data import FlowBatches
-from pfm_lightning.training.flow_module import FlowMatchingModule
-from pfm_lightning.training.kernel_data import PairBatches, latent_sample
-from pfm_lightning.training.team import Team
+from pfm_lightning.training.cohort_fit import CohortFit, Outline
+from pfm_lightning.training.kernel_data import PairExamples, latent_sample
+from pfm_lightning.training.ranks import ProcessGroup
+from pfm_lightning.training.visit_flow import VisitExamples
 
 
 class OneDevice(TorchDispatchMode):
@@ -33,7 +31,7 @@ class OneDevice(TorchDispatchMode):
 
 
 @pytest.fixture(params=["default", "paper"])
-def ensemble(request, simulate, monkeypatch):
+def fit(request, simulate, monkeypatch):
     # torchdiffeq reads its grid's values, and autocast knows no meta device.
     monkeypatch.setattr(transport, "odeint", lambda f, y, t, method: (y + f(t[0], y))[None])
     autocast = torch.autocast
@@ -43,7 +41,9 @@ def ensemble(request, simulate, monkeypatch):
     columns = {"subject": "id", "time": "time", "label": "label", "covariates": ["age"]}
     options = {"data": columns | {"validation_fraction": 0}, "flow.patience": 0}
     settings = resolve(request.param, 0, options)
-    made = Ensemble(Cohort.read(table, settings.data, 0), settings, torch.device("meta"))
+    cohort = Cohort.read(table, settings.data, 0)
+    made = CohortFit(Outline.of(cohort), settings)
+    made.attach(cohort, torch.device("meta"))
     made.members = made.members[:1]
     made.final.model.uses_flow = True
     with OneDevice():
@@ -55,43 +55,48 @@ def test_the_guard_catches_a_stray_tensor():
         torch.zeros(2, 2, device="meta") @ torch.zeros(2, 2)
 
 
-def test_a_flow_step(ensemble):
-    module = FlowMatchingModule(ensemble.settings.preset)
-    module.network = stack([ensemble.final.model.field])
-    batches = FlowBatches([ensemble], ensemble.settings.flow.path, 0, Team()).draw(0, (1, 8))
-    module._losses(*(part[0] for part in batches)).sum().backward()
+def drawn(request):
+    """A batch, moved as Lightning moves it."""
+    return tree_map(lambda tensor: tensor.to("meta"), request.draw(PanelDataModule()))
+
+
+def test_a_flow_step(fit):
+    module, examples = FlowMatchingModule(fit.settings.preset), VisitExamples([fit], ProcessGroup())
+    module.network = fit.final.model.field.joined([])
+    batch = drawn(VisitRequest(examples.streams, range(1), 1, 8, 2, examples.versions))
+    module.losses(*(part[0] for part in examples.of(batch))).sum().backward()
     assert all(weight.grad.is_meta for weight in module.network.parameters())
 
 
-def test_a_kernel_step(ensemble):
-    member = ensemble.final
-    if ensemble.settings.kernel.loss == "moment":
-        network = stack([member.model.kernel.network])
-        inputs, latent = PairBatches([(ensemble, member)], 0, Team()).draw(0, (1, 8))
+def test_a_kernel_step(fit):
+    member = fit.final
+    if fit.settings.kernel.loss == "moment":
+        network = member.model.kernel.network.joined([])
+        examples = PairExamples([(fit, member)], ProcessGroup())
+        inputs, latent = examples.of(drawn(PairRequest(examples.streams, range(1), 1, 8)))
         moment_loss(latent[0], network(inputs[0]).view(2, 2, 2, 2, 8)).sum().backward()
         assert all(weight.grad.is_meta for weight in network.parameters())
         return
-    sample, model = latent_sample(ensemble, member, Team()), member.model
-    for fit in (
+    sample, model = latent_sample(fit, member, fit.training(member), ProcessGroup()), member.model
+    for likelihood in (
         CorrelationFit(model.kernel, sample, {}),
         ProcessFit(model.warp, model.process, sample, {}, True),
     ):
-        assert fit.evaluate()[1].is_meta
-        assert all(block.is_meta for block in fit.curvature().values())
+        assert likelihood.evaluate()[1].is_meta
+        assert all(block.is_meta for block in likelihood.curvature().values())
 
 
+@pytest.mark.parametrize("name", ["gaussian", "copula", "anchored"])
 @torch.no_grad()
-def test_the_tasks(ensemble):
-    fitted = replace(ensemble.final.fitted, model=copy.deepcopy(ensemble.final.model))
-    batch = Batch.of(ensemble.cohort.panel, np.arange(2))
-    records = ClassRecords(fitted, batch, 1)
-    results = [density.batch_log_likelihood(records, form) for form in ("anchored", "copula")]
-    results += [
-        completion.complete_records(records, batch.present, 3, True, 0, c) for c in (True, False)
-    ]
-    drawn = synthesis.draw_records(records, batch.random((0,), (records.latent.shocks, 1)), True)
-    results += [
-        fitted.model.warp.inverse(drawn),
+def test_the_tasks(fit, name):
+    fitted, batch = fit.final.fitted, Batch.of(fit.cohort.panel, np.arange(2))
+    fitted.model.law = name
+    law, random = law_of(fitted.model), SubjectRandomness(fitted, batch, (0,))
+    records = completion.drawn_records(batch, 1, 3, random)
+    results = [
+        density.batch_log_likelihood(fitted, law, batch, 1),
+        law.draw_given(records, batch.present, 3, True, random),
+        fitted.model.warp.inverse(law.draw(records.visits, 1, True, random)),
         *synthetic_classifier.training_sets(fitted, batch, 0),
     ]
     assert all(result.is_meta for result in results)

@@ -81,7 +81,7 @@ def test_a_bfloat16_fit_is_within_the_noise_between_seeds(simulate, fit_briefly)
     def fit(seed, precision):
         model = fit_briefly(train, seed=seed, trainer={"precision": precision})
         # Through the flow at every visit, where its precision matters most.
-        model._fitted.model.copula = True
+        model._fitted.model.law = "copula"
         return model
 
     full = [fit(seed, 32).log_likelihood(test).mean() for seed in range(4)]

@@ -4,9 +4,9 @@ import torch
 
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.data.panel import Panel, offsets_from
-from pfm_lightning.training import visits
+from pfm_lightning.training import pieces as cutting
 from pfm_lightning.training.cohort import Cohort, assign_folds
-from pfm_lightning.training.sampling import VisitSampler
+from pfm_lightning.training.samplers import Subjects, uniform_visits
 
 
 def panel_of(counts):
@@ -17,8 +17,9 @@ def panel_of(counts):
 
 
 def test_subjects_are_uniform_and_their_two_visits_uniform_and_independent():
-    sampler = VisitSampler(panel_of([1, 2, 3, 4]), np.array([0, 1, 3]))
-    pairs = sampler.draw((400_000,), 2, torch.Generator().manual_seed(0)).numpy()
+    subjects = Subjects(panel_of([1, 2, 3, 4]), np.array([0, 1, 3]))
+    subject, *visits = uniform_visits(subjects, 400_000, 2, torch.Generator().manual_seed(0))
+    pairs = np.array([0, 1, 6])[subject, None] + np.stack(visits, axis=1)
     found, expected = np.zeros((2, 10, 10))
     np.add.at(found, tuple(pairs.T), 1 / len(pairs))
     for start, count in (0, 1), (1, 2), (6, 4):
@@ -46,7 +47,7 @@ def test_validation_subjects_come_whole_and_raw(simulate):
 
 
 def test_long_records_are_cut_without_losing_or_repeating_a_visit():
-    pieces = visits.cut(panel_of([3, 100, 33]), np.arange(3), seed=0)
+    pieces = cutting.cut(panel_of([3, 100, 33]), np.arange(3), seed=0)
     assert sorted(pieces.values[:, 0]) == list(range(136))
     assert pieces.counts.max() <= 32
-    assert len(visits.cut(panel_of([3000]), np.arange(1), seed=0)) < 20
+    assert len(cutting.cut(panel_of([3000]), np.arange(1), seed=0)) < 20

@@ -22,7 +22,7 @@ def run(args: Namespace) -> None:
     from pfm_lightning.evaluation.synthetic import describe_synthetic
 
     task_io.check_out(args)
-    model = PanelFlow.load(args.model, args.device)
+    model = PanelFlow.load(args.model, args.device, **parsing.networks(args))
     figures = model.evaluate(args.table, args.seed, args.training)
     say(f"On {figures['subjects']} subjects:\n{describe(figures)}")
     say(describe_synthetic(figures["synthetic"]))

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
+from pfm_lightning.config.networks import ROLES
 from pfm_lightning.config.settings import unknown_option
 from pfm_lightning.errors import InputError
 
@@ -38,6 +39,19 @@ def add_model(parser: ArgumentParser, table: str | None = None) -> None:
     if table is not None:
         parser.add_argument("table", type=str, help=table)
     parser.add_argument("--device", type=str, default="cpu", help="Where to compute, e.g. cuda.")
+    add_networks(parser)
+
+
+def add_networks(parser: ArgumentParser) -> None:
+    """The user's own networks."""
+    for role, purpose in ROLES.items():
+        form = "Your own, as module.Class or {class_path, init_args}."
+        parser.add_argument(f"--{role}", type=dict | str | None, help=f"{purpose} {form}")
+
+
+def networks(args: Namespace) -> dict[str, Any]:
+    """What `add_networks` was given, by role."""
+    return {role: args[role] for role in ROLES}
 
 
 def add_seed(parser: ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.cli import parsing
+from pfm_lightning.config.networks import read_networks
 from pfm_lightning.errors import InputError
 
 
@@ -15,6 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     purpose = "The training table, if it is not where the run's config.yaml says."
     parsing.add_text(parser, "--training", purpose)
     parsing.add_seed(parser)
+    parsing.add_networks(parser)
     parsing.add_text(
         parser, "--out", "An HTML file. By default, report.html in the model's folder."
     )
@@ -29,5 +31,6 @@ def run(args: Namespace) -> None:
     # This also keeps a slip of the hand from replacing a table or a part of the model.
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out} must end in .html.")
-    rewrite_report(args.model, out, args.training, args.table, whole_number("seed", args.seed, 0))
+    seed, networks = whole_number("seed", args.seed, 0), read_networks(**parsing.networks(args))
+    rewrite_report(args.model, out, args.training, args.table, seed, networks)
     say(f"Wrote {out}.")

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import Namespace
 
+from pfm_lightning.cli.parsing import networks
+from pfm_lightning.config.networks import read_networks
 from pfm_lightning.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ def load(args: Namespace) -> "Fitted":
     from pfm_lightning.tasks.fitted import Fitted
 
     check_out(args)
-    fitted = Fitted.load(args.model)
+    fitted = Fitted.load(args.model, read_networks(**networks(args)))
     fitted.move_to(args.device)
     return fitted
 

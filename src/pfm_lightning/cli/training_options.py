@@ -6,19 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
+from pfm_lightning.cli.parsing import add_networks, networks
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.settings import Preset
-from pfm_lightning.config.stages import FlowOptions, GaussianOptions, KernelOptions
+from pfm_lightning.config.stages import STAGE_OPTIONS, left_to_preset
 
 if TYPE_CHECKING:
     from pfm_lightning.estimator import PanelFlow
 
-_SECTIONS = {
-    "data": DataOptions,
-    "gaussian": GaussianOptions,
-    "flow": FlowOptions,
-    "kernel": KernelOptions,
-}
+_SECTIONS = {"data": DataOptions} | {k: left_to_preset(v) for k, v in STAGE_OPTIONS.items()}
 
 
 def add_training_arguments(parser: ArgumentParser) -> None:
@@ -32,6 +28,7 @@ def add_training_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--out", type=str | None, help=purpose)
     for name, section in _SECTIONS.items():
         parser.add_class_arguments(section, name)
+    add_networks(parser)
     add_trainer_arguments(parser)
 
 
@@ -66,4 +63,6 @@ def configured_model(args: Namespace) -> "PanelFlow":
 
     sections = {name: plain(args[name]) for name in _SECTIONS}
     trainer = without_defaults(plain(args.trainer))
-    return PanelFlow(args.preset, args.seed_everything, trainer=trainer, **sections)
+    return PanelFlow(
+        args.preset, args.seed_everything, trainer=trainer, **sections, **networks(args)
+    )

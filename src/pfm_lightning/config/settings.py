@@ -7,56 +7,16 @@ import os
 import types
 import typing
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from typing import Any, Literal
 
 from pfm_lightning.config.data import DataOptions
+from pfm_lightning.config.networks import ROLES, OwnNetworks, read_networks
+from pfm_lightning.config.stages import STAGE_OPTIONS, FlowOptions, GaussianOptions, KernelOptions
 from pfm_lightning.errors import InputError
 
 Preset = Literal["default", "paper"]
-
-
-@dataclass(frozen=True)
-class GaussianSettings:
-    """`GaussianOptions`, resolved. The defaults are the default preset."""
-
-    start: bool = True
-    warp: bool = True
-    max_steps: int = 48
-
-
-@dataclass(frozen=True)
-class FlowSettings:
-    """`FlowOptions`, resolved. The defaults are the default preset."""
-
-    max_steps: int = 3000
-    patience: int = 400
-    check_every: int = 50
-    batch_size: int = 256
-    learning_rate: float = 1e-2
-    weight_decay: float = 0.1
-    average: bool = True
-    width: int = 32
-    depth: int = 2
-    activation: Literal["relu", "silu"] = "silu"
-    path: Literal["straight", "spherical"] = "spherical"
-    share_classes: bool = True
-    solver_steps: int = 8
-    solver_tolerance: float = 1e-3
-
-
-@dataclass(frozen=True)
-class KernelSettings:
-    """`KernelOptions`, resolved. The defaults are the default preset."""
-
-    loss: Literal["likelihood", "moment"] = "likelihood"
-    max_steps: int = 10
-    check_every: int = 10
-    rank: int | None = None
-    batch_size: int = 500
-    learning_rate: float = 1e-3
-    width: int = 30
-    depth: int = 3
+SECTIONS = ("data", *STAGE_OPTIONS, "trainer")
 
 
 @dataclass(frozen=True)
@@ -66,10 +26,15 @@ class Settings:
     preset: Preset = "default"
     seed: int = 0
     data: DataOptions = field(default_factory=DataOptions)
-    gaussian: GaussianSettings = GaussianSettings()
-    flow: FlowSettings = FlowSettings()
-    kernel: KernelSettings = KernelSettings()
+    gaussian: GaussianOptions = field(default_factory=GaussianOptions)
+    flow: FlowOptions = field(default_factory=FlowOptions)
+    kernel: KernelOptions = field(default_factory=KernelOptions)
     trainer: dict[str, Any] = field(default_factory=dict)
+    networks: OwnNetworks = field(default_factory=dict)
+
+    def stage_options(self) -> dict[str, dict[str, Any]]:
+        """The sections of the model and its stages, as dictionaries."""
+        return {name: asdict(getattr(self, name)) for name in STAGE_OPTIONS}
 
 
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
@@ -143,7 +108,7 @@ def build(kind: Any, value: Any, name: str) -> Any:
     raise InputError(f"Option '{name}' must be {wanted}, not {value!r}.")
 
 
-def _sections(options: Mapping[str, Any]) -> dict[str, Any]:
+def nest(options: Mapping[str, Any]) -> dict[str, Any]:
     """Nest dotted keys, and drop what was left to the preset."""
     nested: dict[str, Any] = {}
     for key, value in options.items():
@@ -162,8 +127,11 @@ def _sections(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
     """Lay `options` over the preset, and check them."""
-    given = _sections(options)
+    networks = read_networks(**{role: options.get(role) for role in ROLES})
+    given = nest({key: value for key, value in options.items() if key not in ROLES})
     seed = given.pop("seed_everything", seed)
+    for key in given.keys() - set(SECTIONS):
+        raise unknown_option(key, [*SECTIONS, *ROLES, "preset", "seed"])
     merged: dict[str, Any] = {"preset": build(Preset, preset, "preset"), "seed": seed} | given
     for section, values in _PRESETS[preset].items():
         if isinstance(given.get(section, {}), Mapping):
@@ -172,7 +140,12 @@ def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
         merged["kernel"] = _MOMENT_STEPS | merged["kernel"]
     settings: Settings = build(Settings, merged, "")
     _check_ranges(settings)
-    return settings
+    if "kernel_network" in networks and settings.kernel.loss != "moment":
+        raise InputError(
+            "Only the moment loss trains a kernel_network. Set kernel.loss to 'moment', or use "
+            "the preset 'paper'."
+        )
+    return replace(settings, networks=networks)
 
 
 def _check_ranges(settings: Settings) -> None:
@@ -180,7 +153,7 @@ def _check_ranges(settings: Settings) -> None:
         raise InputError(f"The seed must be 0 or more, not {settings.seed}.")
     if not 0 <= settings.data.validation_fraction <= 0.5:
         raise InputError("Option 'data.validation_fraction' must lie between 0 and 0.5.")
-    for section in ("gaussian", "flow", "kernel"):
+    for section in STAGE_OPTIONS:
         for option in fields(getattr(settings, section)):
             name, value = option.name, getattr(getattr(settings, section), option.name)
             if type(value) not in (int, float):

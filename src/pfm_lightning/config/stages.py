@@ -1,10 +1,10 @@
-"""Options of the model and its stages. An option left at None takes the preset's value."""
+"""Options of the model and its stages. The defaults are the default preset."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, fields, make_dataclass
+from typing import Literal, Optional
 
 
-@dataclass
+@dataclass(frozen=True)
 class GaussianOptions:
     """The time-varying Gaussian process that is fitted before the flow.
 
@@ -14,19 +14,19 @@ class GaussianOptions:
         max_steps: Most L-BFGS steps.
     """
 
-    start: bool | None = None
-    warp: bool | None = None
-    max_steps: int | None = None
+    start: bool = True
+    warp: bool = True
+    max_steps: int = 48
 
 
-@dataclass
+@dataclass(frozen=True)
 class FlowOptions:
     """Stage one: flow matching.
 
     Args:
         max_steps: Most optimiser steps; 0 leaves the flow out.
         patience: Stop this many steps after the best held-out density; 0 keeps the last step.
-        check_every: Steps between checks and checkpoints.
+        check_every: Steps between validations and checkpoints. It never changes the fit.
         batch_size: Visits a step, over all devices together.
         learning_rate: AdamW's learning rate.
         weight_decay: AdamW's weight decay.
@@ -40,30 +40,30 @@ class FlowOptions:
         solver_tolerance: The tasks take fewer steps if log-densities move by less than this.
     """
 
-    max_steps: int | None = None
-    patience: int | None = None
-    check_every: int | None = None
-    batch_size: int | None = None
-    learning_rate: float | None = None
-    weight_decay: float | None = None
-    average: bool | None = None
-    width: int | None = None
-    depth: int | None = None
-    activation: Literal["relu", "silu"] | None = None
-    path: Literal["straight", "spherical"] | None = None
-    share_classes: bool | None = None
-    solver_steps: int | None = None
-    solver_tolerance: float | None = None
+    max_steps: int = 3000
+    patience: int = 400
+    check_every: int = 50
+    batch_size: int = 256
+    learning_rate: float = 1e-2
+    weight_decay: float = 0.1
+    average: bool = True
+    width: int = 32
+    depth: int = 2
+    activation: Literal["relu", "silu"] = "silu"
+    path: Literal["straight", "spherical"] = "spherical"
+    share_classes: bool = True
+    solver_steps: int = 8
+    solver_tolerance: float = 1e-3
 
 
-@dataclass
+@dataclass(frozen=True)
 class KernelOptions:
     """Stage two: the latent correlation over time.
 
     Args:
         loss: A structured kernel by likelihood, or a network by the moments of visit pairs.
         max_steps: Most optimiser steps.
-        check_every: Steps between checks and checkpoints.
+        check_every: Steps between validations and checkpoints. It never changes the fit.
         rank: Columns of the factor A(t). By default it follows the number of features.
         batch_size: Moment loss: visit pairs a step, over all devices together.
         learning_rate: Moment loss: Adam's learning rate.
@@ -71,11 +71,24 @@ class KernelOptions:
         depth: Moment loss: number of hidden layers.
     """
 
-    loss: Literal["likelihood", "moment"] | None = None
-    max_steps: int | None = None
-    check_every: int | None = None
+    loss: Literal["likelihood", "moment"] = "likelihood"
+    max_steps: int = 10
+    check_every: int = 10
     rank: int | None = None
-    batch_size: int | None = None
-    learning_rate: float | None = None
-    width: int | None = None
-    depth: int | None = None
+    batch_size: int = 500
+    learning_rate: float = 1e-3
+    width: int = 30
+    depth: int = 3
+
+
+STAGE_OPTIONS: dict[str, type] = {
+    "gaussian": GaussianOptions,
+    "flow": FlowOptions,
+    "kernel": KernelOptions,
+}
+
+
+def left_to_preset(options: type) -> type:
+    """The same options with None as every default, as a config has them before it is resolved."""
+    unset = [(option.name, Optional[option.type], None) for option in fields(options)]  # noqa: UP045
+    return make_dataclass(options.__name__, unset, namespace={"__doc__": options.__doc__})

@@ -75,9 +75,10 @@ class Domain:
         below, above = self.piles[0] * (values == lower), self.piles[1] * (values == upper)
         return values - below, below + above
 
-    def is_interval(self, values: Any) -> NDArray[np.bool_]:
-        """Where a value stands for an interval, so that `uniform` matters in `encode`."""
-        return self._cells(np.asarray(values, dtype=np.float64))[1] > 0
+    def ends(self, values: Any) -> tuple[Floats, Floats]:
+        """The ends of the interval that each value stands for; equal for a point."""
+        start, width = self._cells(np.asarray(values, dtype=np.float64))
+        return start, start + width
 
     def encode(self, values: Any, uniform: Any) -> tuple[Floats, Floats]:
         """Unbounded values z and log-Jacobians J; NaN gives (NaN, 0).

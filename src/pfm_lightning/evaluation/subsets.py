@@ -12,9 +12,7 @@ _FEWEST_SUBJECTS = 12
 
 def relative_cost(fitted: Fitted) -> float:
     """Roughly what a visit costs, in visits of a default model with a handful of features."""
-    shape = fitted.model.architecture
-    solver = shape.solver_steps * shape.flow_depth * shape.flow_width**2 / (8 * 2 * 32**2)
-    return max(1.0, solver * fitted.model.uses_flow, (shape.features / 10) ** 1.3)
+    return max(fitted.law.cost, (len(fitted.schema.features) / 10) ** 1.3)
 
 
 def measured(panel: Panel) -> Panel:

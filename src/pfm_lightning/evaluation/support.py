@@ -7,9 +7,9 @@ import torch
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.process import kalman
 from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.records import ClassRecords
 
 
 def seen_together(panel: Panel, bins: int) -> tuple[Ints, Ints]:
@@ -43,19 +43,21 @@ def surprise(fitted: Fitted, panel: Panel) -> Surprise:
     A subject of unknown class is measured against the class nearest to it.
     """
     squares, cells = np.full(len(panel), np.inf), np.full(panel.values.shape, np.nan)
-    for label in range(len(fitted.frequencies)):
+    for label in range(fitted.classes):
         members = np.flatnonzero((panel.labels == label) | (panel.labels < 0))
         for batch in batches(panel, members, 2):
-            records = ClassRecords(fitted, batch, label)
-            warped = records.encode(0.5)[0]
-            both = torch.cat([records.mean, warped], dim=2)
-            at_mean, at_values = records.gaussian_log_likelihood(both, records.seen).cpu().numpy().T
-            spread = records.process.marginal().diagonal(dim1=2, dim2=3).sqrt()
-            scores = ((warped - records.mean)[:, :, 0] / spread).cpu().numpy()
+            records = batch.records(fitted, label)[0]
+            mean, space = fitted.law.gaussian.before_flow(records.visits)
+            residuals = (records.values - mean).mT
+            both = torch.cat([0 * residuals, residuals], dim=-1)
+            densities = kalman.log_likelihood(space, both, fitted.tensor(records.seen))
+            at_mean, at_values = densities.cpu().numpy().T
+            spread = space.marginal().diagonal(dim1=2, dim2=3).sqrt()
+            scores = (residuals[..., 0] / spread).cpu().numpy()
             nearer = 2 * (at_mean - at_values) < squares[batch.subjects]
             squares[batch.subjects[nearer]] = 2 * (at_mean - at_values)[nearer]
             visits = batch.present & nearer[:, None]
-            cells[batch.visits[visits]] = np.where(batch.seen, scores, np.nan)[visits]
+            cells[batch.visits[visits]] = np.where(records.seen, scores, np.nan)[visits]
     # Wilson and Hilferty's cube root takes a chi-square to a Gaussian.
     freedom = np.bincount(panel.owners, (~np.isnan(panel.values)).sum(1), len(panel))
     variance = 2 / (9 * freedom)

@@ -1,9 +1,10 @@
-"""Many small perceptrons as one batched network."""
+"""Many networks of one shape as one batched network."""
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,30 @@ from torch import Tensor, nn
 Activation = Literal["relu", "silu"]
 
 
-class StackedMLP(nn.Module):
+class NetworkStack(nn.Module, ABC):
+    """E independent networks, which `forward` takes from [E, in, B] to [E, out, B]."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def initialise(self, generator: torch.Generator, as_correction: bool = False) -> None:
+        """Draw the weights, leaving the global random state alone. A correction starts at zero."""
+
+    @abstractmethod
+    def single(self, copy: int, inputs: Tensor) -> Tensor:
+        """[out, B] from [in, B] by one of the trained networks, in the precision of `inputs`."""
+
+    @abstractmethod
+    def joined(self, others: Sequence[Self]) -> Self:
+        """A new stack of these networks and then those of `others`."""
+
+    @abstractmethod
+    def load_from(self, source: Self, start: int) -> None:
+        """Take over the networks of `source`, from number `start` on."""
+
+
+class StackedMLP(NetworkStack):
     """E independent perceptrons of one shape. A step for all costs far less than E steps.
 
     The batch is the last dimension: with such narrow layers, matrix products are then up to
@@ -33,10 +57,10 @@ class StackedMLP(nn.Module):
 
     @torch.no_grad()
     def initialise(self, generator: torch.Generator, as_correction: bool = False) -> None:
-        """Draw the weights as `nn.Linear` does, without touching the global random state.
+        """Draw the weights as `nn.Linear` does.
 
-        A correction starts at zero. Its first layer is drawn twice as large, since nearly linear
-        units would take a thousand steps to find a shape such as two humps.
+        A correction's first layer is drawn twice as large, since nearly linear units would take a
+        thousand steps to find a shape such as two humps.
         """
         for weight, bias in self.layers():
             for tensor in (weight, bias):
@@ -52,30 +76,25 @@ class StackedMLP(nn.Module):
         return hidden.relu_() if self.activation == "relu" else nn.functional.silu(hidden)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        """[E, out, B] from [E, in, B]."""
         *hidden, (last_weight, last_bias) = self.layers()
         for weight, bias in hidden:
             inputs = self.activate(torch.baddbmm(bias, weight, inputs))
         return torch.baddbmm(last_bias, last_weight, inputs)
 
     def single(self, copy: int, inputs: Tensor) -> Tensor:
-        """[out, B] from [in, B] by one of the perceptrons, in the precision of `inputs`."""
         for depth, (weight, bias) in enumerate(self.layers()):
             hidden = self.activate(inputs) if depth else inputs
             inputs = torch.addmm(bias[copy].to(inputs.dtype), weight[copy].to(inputs.dtype), hidden)
         return inputs
 
+    def joined(self, others: Sequence[Self]) -> Self:
+        stacked = copy.deepcopy(self)
+        parameters = (network.parameters() for network in (stacked, self, *others))
+        for target, *sources in zip(*parameters, strict=True):
+            target.data = torch.cat([source.detach() for source in sources])
+        return stacked.requires_grad_()
 
-def stack(networks: Sequence[StackedMLP]) -> StackedMLP:
-    """One network that holds the copies of all of `networks`."""
-    stacked = copy.deepcopy(networks[0])
-    for target, *sources in zip(*(net.parameters() for net in (stacked, *networks)), strict=True):
-        target.data = torch.cat([source.detach() for source in sources])
-    return stacked.requires_grad_()
-
-
-@torch.no_grad()
-def unstack(tensors: Sequence[Tensor], start: int, network: StackedMLP) -> None:
-    """Fill `network` from the stacked parameters `tensors`, beginning at copy `start`."""
-    for target, source in zip(network.parameters(), tensors, strict=True):
-        target.copy_(source[start : start + len(network)])
+    @torch.no_grad()
+    def load_from(self, source: Self, start: int) -> None:
+        for target, tensor in zip(self.parameters(), source.parameters(), strict=True):
+            target.copy_(tensor[start : start + len(self)])

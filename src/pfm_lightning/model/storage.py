@@ -13,8 +13,10 @@ from torch import Tensor
 
 from pfm_lightning import __version__
 from pfm_lightning.atomic import write_atomically
+from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.config.settings import build
 from pfm_lightning.errors import InputError
+from pfm_lightning.model.own_network import check_own, describe_own, matched
 from pfm_lightning.model.panel_model import Architecture, PanelModel
 
 FORMAT_VERSION = 1
@@ -25,7 +27,12 @@ _DAMAGE = (OSError, ValueError, KeyError, TypeError, RuntimeError, IndexError, S
 
 
 def _serialise(tensors: dict[str, Tensor]) -> bytes:
-    return safetensors.torch.save({k: v.detach().cpu().contiguous() for k, v in tensors.items()})
+    return safetensors.torch.save(
+        {
+            k: v.detach().cpu().clone(memory_format=torch.contiguous_format)
+            for k, v in tensors.items()
+        }
+    )
 
 
 def _stamp(weights: bytes) -> dict[str, Any]:
@@ -60,12 +67,14 @@ def save_model(folder: Path, model: PanelModel, description: dict[str, Any]) -> 
     """Write the weights, and last the description that vouches for them."""
     weights = _serialise(model.state_dict())
     record = _stamp(weights) | {"architecture": asdict(model.architecture)} | description
+    if own := describe_own(model):
+        record["networks"] = own
     write_atomically(folder / _WEIGHTS, weights)
     write_atomically(folder / DESCRIPTION, json.dumps(record, indent=1, ensure_ascii=False) + "\n")
 
 
-def load_model(folder: Path) -> tuple[PanelModel, dict[str, Any]]:
-    """The model on the CPU, and its description."""
+def load_model(folder: Path, networks: OwnNetworks) -> tuple[PanelModel, dict[str, Any]]:
+    """The model on the CPU, and its description. Only `networks` are called, never a name."""
     try:
         record = json.loads((folder / DESCRIPTION).read_bytes())
         _check_version(record, folder)
@@ -78,9 +87,11 @@ def load_model(folder: Path) -> tuple[PanelModel, dict[str, Any]]:
             raise ValueError("its networks are impossibly deep")
         if not 0 < architecture.solver_steps <= 1000:
             raise ValueError("its number of solver steps is impossible")
+        own = record.get("networks", {})
         # Built without memory, so that a damaged size cannot take any.
         with torch.device("meta"):
-            model = PanelModel(architecture)
+            model = PanelModel(architecture, matched(own, networks))
+        check_own(model, own, tensors)
         model.load_state_dict(tensors, assign=True)
     except InputError:
         raise

@@ -60,18 +60,17 @@ def _bands(evidence: Evidence) -> Answer:
 
 
 def _flow(evidence: Evidence) -> Answer:
-    question, model = "Did the flow add anything over a Gaussian?", evidence.fitted.model
+    question = "Did the flow add anything over a Gaussian?"
     record = evidence.fitted.record
     reasons = [describe_flow(record)]
-    if not model.uses_flow:
+    if not evidence.fitted.law.has_flow:
         reasons.append("The model is a Gaussian process on the transformed features.")
         return Answer(question, "No", "neutral", reasons, "distribution")
     if "flow_gain" not in record:
         reasons.append("With flow.patience at 0 it is kept without being compared.")
         return Answer(question, "Not checked", "neutral", reasons, "distribution")
     reasons.append("The same subjects chose when to stop, so this gain is a little optimistic.")
-    if not model.copula:
-        reasons.append("Completion uses the Gaussian process: the flow gained too little there.")
+    reasons += evidence.fitted.law.caveats
     if record["flow_gain"] < 2 * record["flow_gain_error"]:
         return Answer(question, "Perhaps a little", "neutral", reasons, "distribution")
     return Answer(question, "Yes", "good", reasons, "distribution")

@@ -46,7 +46,7 @@ def plot_calibration(ranks: Floats) -> Figure:
 def scored_classes(fitted: Fitted, labels: Ints) -> list[int]:
     """The classes that get a curve: with two, the rarer one says it all."""
     classes = largest_classes(fitted)
-    if len(fitted.frequencies) == 2:
+    if fitted.classes == 2:
         classes = [int(fitted.frequencies[1] <= fitted.frequencies[0])]
     return [label for label in classes if 0 < (labels == label).sum() < len(labels)]
 

@@ -21,11 +21,10 @@ _NOISE_CAPTIONS = ["noise below −1", "−1 to 0", "0 to 1", "above 1"]
 
 def plot_transport(fitted: Fitted, time: float, features: Sequence[int], label: int) -> Figure:
     """The same draws at each step of the model, coloured by where they began."""
-    schema, model = fitted.schema, fitted.model
+    schema = fitted.schema
     drawn = stages(fitted, time, label, list(features), _DRAWS_BY_FEATURES[len(features)])
-    first = "Warp and Gaussian process" if model.architecture.gaussian_start else "Rescaled"
-    steps = {"Gaussian noise": drawn.noise, first: drawn.gaussian}
-    if model.uses_flow:
+    steps = {"Gaussian noise": drawn.noise, "Before the flow": drawn.gaussian}
+    if fitted.law.has_flow:
         steps["With the flow"] = drawn.values
     origin = np.digitize(drawn.noise[:, 0], _NOISE_EDGES)
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(_NOISE_CAPTIONS))).tolist()

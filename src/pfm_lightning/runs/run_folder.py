@@ -23,10 +23,9 @@ _FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progre
 
 def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
     """The settings as a config file has them. An object in `trainer` is named by its class."""
-    config = {
-        name: asdict(getattr(settings, name)) for name in ("data", "gaussian", "flow", "kernel")
-    }
-    whole = {"seed_everything": settings.seed, "preset": settings.preset, **config}
+    whole: dict[str, Any] = {"seed_everything": settings.seed, "preset": settings.preset}
+    whole |= {"data": asdict(settings.data)} | settings.stage_options()
+    whole |= {role: own.to_config() for role, own in settings.networks.items()}
     plain = json.dumps(
         whole | {"trainer": settings.trainer} | more, default=lambda o: type(o).__name__
     )

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from pfm_lightning.config.data import DataOptions
+from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.config.settings import build
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest.reading import read_visits
@@ -25,12 +26,14 @@ def report_on_tables(fitted: Fitted, out: Location, training: Any, test: Any, se
     write_report(out, fitted, seen, unseen, fitted, seed)
 
 
-def rewrite_report(folder: Location, out: Location, training: Any, test: Any, seed: int) -> None:
+def rewrite_report(
+    folder: Location, out: Location, training: Any, test: Any, seed: int, networks: OwnNetworks
+) -> None:
     """The report of a run folder or a saved model, on the `test` table if there is one.
 
     `training` stands in for the table that the run's config names.
     """
-    run, fitted = Path(folder), Fitted.load(folder)
+    run, fitted = Path(folder), Fitted.load(folder, networks)
     if not (run / FINGERPRINT).is_file():
         report_on_tables(fitted, out, training, test, seed)
         return
@@ -48,8 +51,9 @@ def rewrite_report(folder: Location, out: Location, training: Any, test: Any, se
     if test is not None:
         write_report(out, fitted, cohort.panel, read_visits(test, fitted.schema), fitted, seed)
         return
-    twin = Fitted.load(run / "validation_model") if (run / "validation_model").is_dir() else None
-    write_report(out, fitted, cohort.panel, cohort.validation, twin, seed)
+    saved = run / "validation_model"
+    held_out = Fitted.load(saved, networks) if saved.is_dir() else None
+    write_report(out, fitted, cohort.panel, cohort.validation, held_out, seed)
 
 
 def _training_cohort(run: Path, table: Any, seed: int) -> Cohort:

@@ -6,7 +6,6 @@ import threading
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +25,14 @@ from pfm_lightning.runs.trainers import make_trainer, training_environment
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
 from pfm_lightning.training.cohort import Cohort
-from pfm_lightning.training.datamodule import PanelDataModule, holding
-from pfm_lightning.training.ensemble import Ensemble, architecture
+from pfm_lightning.training.cohort_fit import CohortFit, architecture
+from pfm_lightning.training.datamodule import PanelDataModule
 from pfm_lightning.training.figures import FigureCallback
 from pfm_lightning.training.flow_module import FlowMatchingModule
 from pfm_lightning.training.kernel_module import KernelFittingModule
 from pfm_lightning.training.stage import Stage
 
-_TITLES = {"flow": "Stage 1, flow  ", "kernel": "Stage 2, kernel"}
+_STAGES = ("flow", "kernel")
 _VALIDATION_BUDGET = 800
 
 
@@ -62,29 +61,28 @@ def _train(
     settings: Settings,
     trainers: dict[str, Trainer],
     saved: dict[str, Any],
-) -> list[Ensemble]:
-    data = holding(cohorts)
-    sections = {name: asdict(getattr(settings, name)) for name in ("gaussian", "flow", "kernel")}
-    flow = FlowMatchingModule(settings.preset, settings.seed, **sections)
-    unwatched = not settings.trainer.keys() & {"callbacks", "profiler"}
-    flow._resume, flow._unwatched = saved.get("flow"), unwatched
+) -> list[CohortFit]:
+    data, options = PanelDataModule.holding(cohorts), settings.stage_options()
+    watched = bool(settings.trainer.keys() & {"callbacks", "profiler"})
+    flow = FlowMatchingModule(settings.preset, settings.seed, **options, **settings.networks)
+    flow.resume_from, flow.watched = saved.get("flow"), watched
     _fit_stage(trainers["flow"], flow, data)
     kernel = KernelFittingModule(flow)
-    kernel._resume, kernel._unwatched = saved.get("kernel"), unwatched
+    kernel.resume_from, kernel.watched = saved.get("kernel"), watched
     _fit_stage(trainers["kernel"], kernel, data)
-    return kernel._ensembles
+    return kernel.fits
 
 
 def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
     """An independent model for each cohort. Those of one shape train as one batched network."""
-    shapes = [architecture(cohort, settings) for cohort in cohorts]
+    shapes = [architecture(cohort.schema, settings) for cohort in cohorts]
     results: dict[int, Fitted] = {}
     with training_environment(max(cohort.panel.values.size for cohort in cohorts)):
         for shape in dict.fromkeys(shapes):
             chosen = [index for index, other in enumerate(shapes) if other == shape]
-            trainers = {name: make_trainer(settings.trainer, None, []) for name in _TITLES}
-            ensembles = _train([cohorts[index] for index in chosen], settings, trainers, {})
-            results |= {i: e.export(e.final) for i, e in zip(chosen, ensembles, strict=True)}
+            trainers = {name: make_trainer(settings.trainer, None, []) for name in _STAGES}
+            fits = _train([cohorts[index] for index in chosen], settings, trainers, {})
+            results |= {i: f.export(f.final) for i, f in zip(chosen, fits, strict=True)}
     return [results[index] for index in range(len(cohorts))]
 
 
@@ -96,14 +94,14 @@ def fit(
 ) -> tuple[Fitted, dict[str, Any]]:
     """The model and its metrics. With `out`, the run is kept in that folder or resumed from it."""
     folder = None if out is None else RunFolder(out, config_of(settings), cohort.fingerprint())
-    files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _TITLES if out}
+    files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _STAGES if out}
     with training_environment(cohort.panel.values.size), ExitStack() as held:
         trainers = {}
-        for name, title in _TITLES.items():
+        for name in _STAGES:
             callbacks: list[Callback] = [ISECallback(), WassersteinCallback(), AccuracyCallback()]
             callbacks.append(FigureCallback())
             if verbose and settings.trainer.get("enable_progress_bar", True):
-                callbacks.append(StageProgress(title))
+                callbacks.append(StageProgress())
             callbacks += [Checkpoints(files[name])] if files else []
             trainers[name] = make_trainer(settings.trainer, Path(out) if out else None, callbacks)
         leader = trainers["flow"].is_global_zero
@@ -115,17 +113,17 @@ def fit(
             say(f"{cohort.account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
         for message in advice(cohort.schema, cohort.panel) if leader else []:
             warnings.warn(message, PanelWarning, stacklevel=3)
-        (ensemble,) = _train([cohort], settings, trainers, saved)
-        fitted = ensemble.export(ensemble.final)
-        twin = ensemble.export(ensemble.twin) if ensemble.twin else None
+        (trained,) = _train([cohort], settings, trainers, saved)
+        fitted = trained.export(trained.final)
+        held_out = trained.export(trained.validation) if trained.validation else None
         metrics: dict[str, Any] = {"fit": fitted.record}
-        if twin and leader:
-            metrics["validation"] = evaluate(twin, cohort.validation, 0, _VALIDATION_BUDGET)
+        if held_out and leader:
+            metrics["validation"] = evaluate(held_out, cohort.validation, 0, _VALIDATION_BUDGET)
         if folder and leader:
             fitted.save(folder.path / "model")
-            if twin:
-                twin.save(folder.path / "validation_model")
-            _write_report(folder.path / "report.html", fitted, twin, cohort)
+            if held_out:
+                held_out.save(folder.path / "validation_model")
+            _write_report(folder.path / "report.html", fitted, held_out, cohort)
             folder.finish(metrics)
         trainers["kernel"].strategy.barrier()
     if verbose and leader:
@@ -133,8 +131,8 @@ def fit(
     return fitted, metrics
 
 
-def _write_report(path: Path, fitted: Fitted, twin: Fitted | None, cohort: Cohort) -> None:
+def _write_report(path: Path, fitted: Fitted, held_out: Fitted | None, cohort: Cohort) -> None:
     # Imported here, so that a fit without a folder does not wait for matplotlib.
     from pfm_lightning.report.page import write_report
 
-    write_report(path, fitted, cohort.panel, cohort.validation, twin)
+    write_report(path, fitted, cohort.panel, cohort.validation, held_out)

@@ -1,28 +1,18 @@
-"""Subjects as padded arrays of bounded size, and random numbers that belong to a subject."""
+"""Subjects as padded arrays of bounded size, in the form that a law takes."""
 
-import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
+from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel, similar_lengths
-from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.laws.interface import Records, Visits
 from pfm_lightning.tasks.fitted import Fitted
 
 # Numbers in a batch's largest array. Memory stays flat however many subjects there are.
 _BATCH_NUMBERS = 3_000_000
-
-
-class Purpose(IntEnum):
-    """Each use of randomness has a stream of its own, so skipping one moves no other."""
-
-    PATH = 0
-    CELL = 1
-    FILL = 2
-    CLASS = 3
 
 
 @dataclass(frozen=True)
@@ -47,39 +37,22 @@ class Batch:
         values = np.where(present[..., None], panel.values[visits], np.nan)
         return cls(panel, subjects, visits, present, values)
 
-    @property
-    def seen(self) -> np.ndarray:
-        """[n, J, p] the measured cells."""
-        return ~np.isnan(self.values)
-
-    @property
-    def measured(self) -> np.ndarray:
-        """[n, J] the visits with a measured cell."""
-        return np.asarray(self.seen.any(-1))
-
-    @property
-    def gaps(self) -> np.ndarray:
-        """[n] the subjects with an empty cell inside a measured visit."""
-        return np.asarray((self.measured & ~self.seen.all(-1)).any(-1))
-
-    def context(self, fitted: Fitted, label: int) -> Context:
-        """The context of all n·J visits, as members of class `label`."""
+    def schedule(self, fitted: Fitted, label: int) -> Visits:
+        """The visits, with the subjects as members of class `label`."""
         covariates = np.repeat(self.panel.covariates[self.subjects], self.visits.shape[1], axis=0)
-        return fitted.context(self.panel.times[self.visits.ravel()], covariates, label)
+        context = fitted.context(self.panel.times[self.visits.ravel()], covariates, label)
+        return Visits(context, label, (len(self.subjects), self.visits.shape[1]))
 
-    def random(self, key: tuple[int, ...], shape: tuple[int, ...], normal: bool = True) -> Floats:
-        """[n, J, *shape] normal or uniform numbers, seeded by `key` and each subject's id."""
-        numbers = np.full((*self.visits.shape, *shape), 0.5)
-        for row, count, subject in zip(numbers, self.present.sum(1), self.subjects, strict=True):
-            generator = subject_generator(self.panel.ids[subject], key)
-            (generator.standard_normal if normal else generator.random)(out=row[:count])
-        return numbers
+    def records(
+        self, fitted: Fitted, label: int, uniform: Floats | float = 0.5
+    ) -> tuple[Records, Tensor]:
+        """The records and their log-weights [n, S].
 
-
-def subject_generator(subject: object, key: tuple[int, ...]) -> np.random.Generator:
-    """A stream that depends on nobody else in the table."""
-    digest = hashlib.blake2b(f"{[int(part) for part in key]}{subject}".encode(), digest_size=16)
-    return np.random.default_rng(int.from_bytes(digest.digest()))
+        `uniform` [n or 1, J, S, p] places S versions of each cell that is an interval.
+        """
+        values, log_weights = fitted.observation.encode(self.values[:, :, None], uniform)
+        records = Records(self.schedule(fitted, label), values, ~np.isnan(self.values))
+        return records, log_weights.sum(1)
 
 
 def batches(panel: Panel, subjects: Ints, draws: int) -> Iterator[Batch]:

@@ -9,14 +9,8 @@ from pfm_lightning.tasks.fitted import Fitted
 
 
 def class_scores(fitted: Fitted, panel: Panel) -> Floats:
-    """[n, K] each subject's log-likelihood under each class; its own label is never looked at.
-
-    After a Gaussian start the anchored form is used. The copula would add up the flow's
-    estimation error once for every visit, which drowns a small difference between classes.
-    """
-    unknown = np.full(len(panel), -1)
-    anchored = fitted.model.architecture.gaussian_start
-    return class_log_likelihoods(fitted, panel, "anchored" if anchored else "copula", unknown)
+    """[n, K] each subject's log-likelihood under each class; its own label is never looked at."""
+    return class_log_likelihoods(fitted, panel, fitted.law.between_classes, np.full(len(panel), -1))
 
 
 def posterior(scores: Floats, priors: Floats, temperature: float) -> Floats:

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel, offsets_from
-from pfm_lightning.model.process import kalman
-from pfm_lightning.tasks.batches import Purpose, batches
+from pfm_lightning.model.laws.interface import Purpose, Records
+from pfm_lightning.model.observation.interface import intervals
+from pfm_lightning.tasks.batches import Batch, batches
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.records import ClassRecords
+from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.tasks.synthesis import draw_classes
 
 
@@ -43,51 +43,12 @@ def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Int
     return merged, positions[len(visits.times) :]
 
 
-def versions(records: ClassRecords, draws: int, seed: int, fill: bool) -> Tensor:
-    """[n, J, S, p] warped records, with intervals and, if `fill`, empty cells drawn at random.
-
-    S is 1 where there is nothing to draw.
-    """
-    batch, key = records.batch, (seed, records.label)
+def drawn_records(batch: Batch, label: int, draws: int, random: SubjectRandomness) -> Records:
+    """The records with a random place in each interval for every draw; S is 1 if there is none."""
     uniform: Floats | float = 0.5
-    if records.fitted.intervals(batch.values).any():
-        uniform = batch.random((*key, Purpose.CELL), (draws, batch.values.shape[2]), normal=False)
-    warped = records.encode(uniform)[0]
-    if fill and batch.gaps.any():
-        normals = batch.random((*key, Purpose.FILL), (records.process.shocks, draws))
-        warped = records.gaussian_draws(warped, normals)
-    return warped
-
-
-def _resample(log_weights: Tensor) -> Tensor:
-    """[n, S] which versions to keep; equal weights keep each one once."""
-    draws = log_weights.shape[1]
-    # Weights too uneven to leave enough distinct versions are flattened, towards the Gaussian.
-    spread = log_weights.std(1, correction=0, keepdim=True).clamp(min=1)
-    edges = (log_weights / spread).softmax(1).cumsum(1)
-    marks = (torch.arange(draws, dtype=edges.dtype, device=edges.device) + 0.5) / draws
-    return torch.searchsorted(edges, marks.repeat(len(edges), 1)).clamp(max=draws - 1)
-
-
-def complete_records(
-    records: ClassRecords, wanted: np.ndarray, draws: int, noise: bool, seed: int, copula: bool
-) -> Tensor:
-    """[M, S, p] warped draws at the M visits where `wanted` [n, J] holds."""
-    batch, key = records.batch, (seed, records.label, Purpose.PATH)
-    warped = versions(records, draws, seed, fill=copula)
-    frame, positions = records.frame(wanted)
-    if not copula:
-        normals = batch.random(key, (records.process.shocks, draws))
-        return records.gaussian_draws(warped, normals, noise).flatten(0, 1)[positions]
-    latent, log_det = records.pull_back(warped)
-    if batch.gaps.any():
-        log_weights = records.copula_log_likelihood(latent, log_det)
-        log_weights -= records.gaussian_log_likelihood(warped, records.whole_visits)
-        kept = _resample(log_weights * records.fitted.tensor(batch.gaps)[:, None])
-        latent = latent.take_along_dim(kept[:, None, :, None], dim=2)
-    shocks = records.fitted.tensor(batch.random(key, (records.latent.shocks, draws)))
-    curve, error = kalman.condition(records.latent, latent.mT, records.whole_visits, shocks)
-    return frame.push((curve + error if noise else curve).mT.flatten(0, 1)[positions])
+    if intervals(random.fitted.observation, batch.values).any():
+        uniform = random.uniform(Purpose.CELL, draws, batch.values.shape[2])
+    return batch.records(random.fitted, label, uniform)[0]
 
 
 @torch.no_grad()
@@ -113,20 +74,17 @@ def complete(
     if probabilities.shape[1] > 1 and len(unknown):
         probabilities[unknown] = bayes_probabilities(fitted, visits.select(unknown), None)
     classes = draw_classes(visits, probabilities, draws, seed)
-    # With nothing measured there is no anchor, and the answer is a synthetic subject.
-    measured = np.bincount(visits.owners, visits.measured, len(visits)) > 0
-    through_flow = fitted.model.copula | ~measured
     result, owners = np.empty((len(positions), draws, visits.values.shape[1])), targets.owners
     for label in range(probabilities.shape[1]):
         needed = (classes == label).any(1) & (targets.counts > 0)
-        for copula in (True, False):
-            for batch in batches(merged, np.flatnonzero(needed & (through_flow == copula)), draws):
-                wanted = batch.present & (row_of[batch.visits] >= 0)
-                records = ClassRecords(fitted, batch, label)
-                warped = complete_records(records, wanted, draws, noise, seed, copula)
-                rows = row_of[batch.visits[wanted]]
-                ours = (classes[owners[rows]] == label)[..., None]
-                result[rows] = np.where(ours, fitted.decode(warped, whole=noise), result[rows])
+        for batch in batches(merged, np.flatnonzero(needed), draws):
+            wanted = batch.present & (row_of[batch.visits] >= 0)
+            random = SubjectRandomness(fitted, batch, (seed, label))
+            records = drawn_records(batch, label, draws, random)
+            drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
+            rows = row_of[batch.visits[wanted]]
+            ours = (classes[owners[rows]] == label)[..., None]
+            result[rows] = np.where(ours, fitted.observation.decode(drawn, noise), result[rows])
     known = merged.values[positions, None]
     return np.where(np.isnan(known), result, known) if noise else result
 

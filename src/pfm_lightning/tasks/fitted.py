@@ -10,9 +10,14 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.model import storage
+from pfm_lightning.model.laws.interface import Law
+from pfm_lightning.model.laws.registry import law_of
+from pfm_lightning.model.observation.dequantised import Dequantised
+from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.context import Context
 
@@ -24,6 +29,11 @@ class Fitted:
     schema: Schema
     model: PanelModel
     record: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def classes(self) -> int:
+        """K, which is 1 for a model without a label."""
+        return self.model.architecture.classes
 
     @property
     def frequencies(self) -> Floats:
@@ -39,30 +49,15 @@ class Fitted:
         classes = self.tensor(np.broadcast_to(labels, times.shape))
         return Context(self.tensor(times), self.tensor(covariates), self.model.contrasts[classes])
 
-    def unbound(self, values: Floats, uniform: Floats | float) -> tuple[Floats, Floats]:
-        """The user's `values` [..., p] on the real line, and the log-Jacobians."""
-        values, uniform = np.broadcast_arrays(values, uniform)
-        domains = enumerate(self.schema.domains)
-        pairs = [domain.encode(values[..., a], uniform[..., a]) for a, domain in domains]
-        unbounded, log_jacobian = (np.stack(part, axis=-1) for part in zip(*pairs, strict=True))
-        return unbounded, log_jacobian
+    @property
+    def law(self) -> Law:
+        """The distribution of the subjects' values."""
+        return law_of(self.model)
 
-    def intervals(self, values: Floats) -> np.ndarray:
-        """Where `values` [..., p] stand for an interval: whole numbers, and piles at a bound."""
-        domains = enumerate(self.schema.domains)
-        return np.stack([domain.is_interval(values[..., a]) for a, domain in domains], axis=-1)
-
-    def encode(self, values: Floats, uniform: Floats | float) -> tuple[Tensor, Tensor]:
-        """Warped values [..., p] and their summed log-Jacobian [...]; an empty cell adds none."""
-        unbounded, log_jacobian = map(self.tensor, self.unbound(values, uniform))
-        warped, log_slope = self.model.warp(unbounded.nan_to_num())
-        return warped, torch.where(unbounded.isnan(), 0, log_jacobian + log_slope).sum(-1)
-
-    def decode(self, warped: Tensor, whole: bool = True) -> Floats:
-        """The user's values from `warped` [..., p]."""
-        unbounded = self.model.warp.inverse(warped).cpu().numpy()
-        domains = enumerate(self.schema.domains)
-        return np.stack([domain.decode(unbounded[..., a], whole) for a, domain in domains], axis=-1)
+    @property
+    def observation(self) -> Observation:
+        """How those values become cells of a table."""
+        return Dequantised(self.schema.domains, self.model.warp)
 
     def move_to(self, device: str | torch.device) -> None:
         """Put the model on `device`."""
@@ -79,7 +74,7 @@ class Fitted:
         storage.save_model(Path(folder), self.model, description)
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str]) -> "Fitted":
+    def load(cls, folder: str | os.PathLike[str], networks: OwnNetworks) -> "Fitted":
         """Read a model folder, or the model of a run folder."""
         given = Path(folder)
         homes = [
@@ -92,7 +87,7 @@ class Fitted:
                 if unfinished
                 else f"There is no model in {given}. Give the folder that `fit` or `save` wrote."
             )
-        model, description = storage.load_model(homes[0])
+        model, description = storage.load_model(homes[0], networks)
         schema, shape = Schema.from_dict(description.get("schema")), model.architecture
         sizes = (len(schema.features), schema.covariate_width, max(len(schema.classes), 1))
         record = description.get("fit")

@@ -2,24 +2,13 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.model.process import kalman
-from pfm_lightning.tasks.batches import Purpose, batches, by_class, subject_generator
+from pfm_lightning.model.laws.interface import Purpose
+from pfm_lightning.tasks.batches import batches, by_class
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.records import ClassRecords
-
-
-def draw_records(
-    records: ClassRecords, normals: Floats, noise: bool, roughly: bool = False
-) -> Tensor:
-    """[n, J, S, p] warped values of new subjects at the batch's times."""
-    curve, error = kalman.draw(records.latent, records.fitted.tensor(normals))
-    latent = (curve + error if noise else curve).mT
-    frame = records.frame(np.ones_like(records.batch.present))[0]
-    return frame.push(latent.flatten(0, 1), roughly).view(latent.shape)
+from pfm_lightning.tasks.randomness import SubjectRandomness, subject_generator
 
 
 def draw_classes(panel: Panel, probabilities: Floats, draws: int, seed: int) -> Ints:
@@ -41,8 +30,8 @@ def synthesise(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> tuple
     values = np.empty(schedule.values.shape)
     for label, members in by_class(labels, priors.shape[1]):
         for batch in batches(schedule, members, 1):
-            records = ClassRecords(fitted, batch, label)
-            normals = batch.random((seed, Purpose.PATH), (records.latent.shocks, 1))
-            drawn = fitted.decode(draw_records(records, normals, noise)[:, :, 0], whole=noise)
-            values[batch.visits[batch.present]] = drawn[batch.present]
+            random = SubjectRandomness(fitted, batch, (seed,))
+            drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
+            cells = fitted.observation.decode(drawn[:, :, 0], noise)
+            values[batch.visits[batch.present]] = cells[batch.present]
     return values, labels

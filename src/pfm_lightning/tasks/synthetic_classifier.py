@@ -8,12 +8,12 @@ from torch.nn.functional import cross_entropy
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
-from pfm_lightning.model.network import StackedMLP, stack
+from pfm_lightning.model.network import StackedMLP
+from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.classification import posterior
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.records import ClassRecords
-from pfm_lightning.tasks.synthesis import draw_records
+from pfm_lightning.tasks.randomness import SharedRandomness
 
 SUBJECTS_A_CLASS = 2000
 MAX_CELLS = 1000
@@ -24,19 +24,18 @@ _BATCH_NUMBERS = 4_000_000
 
 def training_sets(fitted: Fitted, batch: Batch, seed: int) -> tuple[Tensor, Tensor]:
     """Synthetic inputs [n, F·K, J·p] with the classes in turn, and the real ones [n, 1, J·p]."""
-    classes = []
-    for label in range(fitted.model.architecture.classes):
-        records = ClassRecords(fitted, batch, label)
-        shape = (1, batch.visits.shape[1], records.latent.shocks, SUBJECTS_A_CLASS)
-        normals = np.random.default_rng([seed, label]).standard_normal(shape)
-        drawn = draw_records(records, normals, noise=True, roughly=True)
-        if fitted.intervals(batch.values).any():
+    classes, observation = [], fitted.observation
+    for label in range(fitted.classes):
+        records = batch.records(fitted, label)[0]
+        random = SharedRandomness(records.visits, (seed, label))
+        drawn = fitted.law.draw_roughly(records.visits, SUBJECTS_A_CLASS, random)
+        if intervals(observation, batch.values).any():
             # Whole numbers are compared as whole numbers.
-            drawn = fitted.encode(fitted.decode(drawn), 0.5)[0]
+            drawn = observation.encode(observation.decode(drawn), 0.5)[0]
         classes.append(drawn.transpose(1, 2).flatten(2))
-    seen = records.seen.flatten(1)[:, None]
+    seen = fitted.tensor(records.seen).flatten(1)[:, None]
     inputs = torch.stack(classes, dim=2).flatten(1, 2) * seen
-    own = records.encode(0.5)[0].transpose(1, 2).flatten(2) * seen
+    own = records.values.transpose(1, 2).flatten(2) * seen
     # Visits are so correlated that a network would not find their small differences unaided.
     centre = inputs.mean(1, keepdim=True)
     inputs, own = inputs - centre, own - centre
@@ -54,7 +53,7 @@ def train_and_score(inputs: Tensor, own: Tensor, classes: int, seed: int) -> Ten
     generator = torch.Generator().manual_seed(seed)
     template = StackedMLP(1, [width, *_HIDDEN, classes], "relu")
     template.initialise(generator)
-    network = stack([template] * subjects).to(inputs.device)
+    network = template.joined([template] * (subjects - 1)).to(inputs.device)
     optimiser = torch.optim.AdamW(
         network.parameters(), _LEARNING_RATE, weight_decay=0.1, fused=True
     )
@@ -84,7 +83,7 @@ def synthetic_probabilities(
     fitted: Fitted, panel: Panel, priors: Floats | None, seed: int
 ) -> Floats:
     """[n, K] PFM-Synthe. The priors default to the training frequencies."""
-    classes, features = fitted.model.architecture.classes, panel.values.shape[1]
+    classes, features = fitted.classes, panel.values.shape[1]
     panel = panel.keep_visits(panel.measured)
     counts, scores = panel.counts, np.zeros((len(panel), classes))
     if counts.max(initial=0) * features > MAX_CELLS:

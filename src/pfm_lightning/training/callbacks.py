@@ -29,10 +29,10 @@ class _Validation(Callback):
     """Logs what `_measure` finds for the model that the stage has just validated."""
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if isinstance(pl_module, Stage) and pl_module._validated is not None:
-            cohort = pl_module._ensembles[0].cohort
-            with pl_module._full_precision():
-                pl_module._report(self._measure(pl_module, pl_module._validated, cohort))
+        if isinstance(pl_module, Stage) and pl_module.validated is not None:
+            cohort = pl_module.fits[0].cohort
+            with pl_module.full_precision():
+                pl_module.report(self._measure(pl_module, pl_module.validated, cohort))
 
     def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         raise NotImplementedError
@@ -62,15 +62,15 @@ class ISECallback(_Validation):
     def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         if cohort.simulation is None:
             points = cohort.validation.single_visits()
-            scores = log_density(fitted, points.select(stage._team.share(len(points))))
-            return {"val/log_density": stage._average(scores)} if len(points) else {}
+            scores = log_density(fitted, points.select(stage.group.share(len(points))))
+            return {"val/log_density": stage.mean_over_ranks(scores)} if len(points) else {}
         errors = []
-        for label in range(fitted.model.architecture.classes):
+        for label in range(fitted.classes):
             times, values, truth = cohort.simulation.density_points(0, label, draws=_ISE_DRAWS)
             points = _simulated(cohort, times[:, None], values, np.full(len(times), label))
-            share = stage._team.share(len(points))
+            share = stage.group.share(len(points))
             errors.append(np.abs(log_density(fitted, points.select(share)) - truth[share]))
-        return {"val/ise": _ISE_SPAN * stage._average(np.concatenate(errors))}
+        return {"val/ise": _ISE_SPAN * stage.mean_over_ranks(np.concatenate(errors))}
 
 
 class WassersteinCallback(_Validation):
@@ -82,14 +82,14 @@ class WassersteinCallback(_Validation):
 
     def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         if cohort.simulation is not None:
-            real = self._true_curves(cohort, cohort.simulation, fitted.model.architecture.classes)
+            real = self._true_curves(cohort, cohort.simulation, fitted.classes)
         else:
             real = cohort.validation.select(np.arange(min(len(cohort.validation), _SUBJECTS)))
             stride = -(-real.counts // _VISITS)[real.owners]
             real = real.keep_visits(np.arange(len(real.times)) % stride == 0)
         if not len(real):
             return {}
-        share = stage._team.share(len(real))
+        share = stage.group.share(len(real))
         if cohort.simulation is not None:
             drawn = synthesise(fitted, real.select(share), False, 0)[0]
             drawn = np.tile(drawn.reshape(len(share), _CURVE_TIMES, -1), (1, len(real), 1))
@@ -99,7 +99,7 @@ class WassersteinCallback(_Validation):
             gaps = (drawn - real.values) / feature_spread(cohort.validation.values)
             squares = np.nanmean(np.square(gaps), axis=-1) * gaps.shape[-1]
         cost = np.add.reduceat(squares, real.offsets[:-1], axis=1) / real.counts
-        metric = Wasserstein(len(real), sync_on_compute=stage._team.size > 1).to(stage.device)
+        metric = Wasserstein(len(real), sync_on_compute=stage.group.size > 1).to(stage.device)
         metric.update(*(torch.tensor(part, device=stage.device) for part in (share, cost)))
         return {"val/wasserstein": float(metric.compute())}
 
@@ -132,6 +132,6 @@ class AccuracyCallback(_Validation):
     def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         if not (cohort.schema.classes and len(cohort.validation)):
             return {}
-        panel = cohort.validation.select(stage._team.share(len(cohort.validation)))
+        panel = cohort.validation.select(stage.group.share(len(cohort.validation)))
         hits = bayes_probabilities(fitted, panel, None).argmax(1) == panel.labels
-        return {"val/accuracy": stage._average(hits)}
+        return {"val/accuracy": stage.mean_over_ranks(hits)}

@@ -56,6 +56,12 @@ class Cohort:
         """A digest of everything read from the table."""
         return fingerprint(self.schema, self.panel)
 
+    @cached_property
+    def split_fingerprint(self) -> str:
+        """A digest of that, the folds and the denoising."""
+        whole = f"{self.fingerprint()}{self.denoised}".encode() + self.folds.tobytes()
+        return hashlib.sha256(whole).hexdigest()
+
 
 def fingerprint(schema: Schema, panel: Panel) -> str:
     """A digest of a table as it was read."""

@@ -27,16 +27,17 @@ class FigureCallback(Callback):
         self._past_halfway = False
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not isinstance(pl_module, Stage) or pl_module._name != "flow" or self._past_halfway:
+        if not isinstance(pl_module, Stage) or pl_module.name != "flow" or self._past_halfway:
             return
-        halfway = 2 * pl_module._step >= pl_module._options.max_steps
-        if halfway and pl_module._validated is not None and not pl_module._finished:
+        halfway = 2 * pl_module.step >= pl_module.options.max_steps
+        if halfway and pl_module.validated is not None and not pl_module.finished:
             self._past_halfway = True
-            _log(trainer, pl_module, pl_module._validated)
+            _log(trainer, pl_module, pl_module.validated)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if isinstance(pl_module, Stage):
-            _log(trainer, pl_module, pl_module._ensembles[0].final.fitted)
+            pl_module.settle()
+            _log(trainer, pl_module, pl_module.fits[0].export(pl_module.fits[0].final))
 
 
 def _figures(stage: Stage, fitted: Fitted) -> dict[str, "Figure"]:
@@ -44,9 +45,9 @@ def _figures(stage: Stage, fitted: Fitted) -> dict[str, "Figure"]:
     from pfm_lightning.report import distributions, selection, time_pairs
     from pfm_lightning.report.trajectories import plot_synthetic
 
-    panel = stage._ensembles[0].cohort.panel
+    panel = stage.fits[0].cohort.panel
     features = selection.first_features(fitted.schema, _FEATURES)
-    if stage._name == "flow":
+    if stage.name == "flow":
         return {"fans": distributions.plot_fans(fitted, panel, features)}
     return {
         "synthetic": plot_synthetic(fitted, panel, features[:1], 0),
@@ -60,13 +61,13 @@ def _log(trainer: Trainer, stage: Stage, fitted: Fitted) -> None:
         return
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    with stage._full_precision(), warnings.catch_warnings():
+    with stage.full_precision(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         for name, figure in _figures(stage, fitted).items():
             figure.set_dpi(_DOTS_AN_INCH)
             canvas = FigureCanvasAgg(figure)
             canvas.draw()
             pixels = np.asarray(canvas.buffer_rgba())[..., :3]
-            step = stage._steps_before + stage._step
+            step = stage.steps_before + stage.step
             for board in boards:
                 board.experiment.add_image(f"figures/{name}", pixels, step, dataformats="HWC")

@@ -1,7 +1,7 @@
-"""Stage one: flow matching."""
+"""Stage one: the Gaussian process, and then flow matching."""
 
 import copy
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,131 +9,193 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.errors import InputError
-from pfm_lightning.model.network import StackedMLP, stack, unstack
-from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.datamodule import PanelDataModule
-from pfm_lightning.training.ensemble import Ensemble, Member
-from pfm_lightning.training.flow_data import STAGE, FlowBatches, HeldOutGain
+from pfm_lightning.model.network import NetworkStack
+from pfm_lightning.training.batches import (
+    STEPS_A_DRAW,
+    Batch,
+    RecordBatch,
+    RecordRequest,
+    Request,
+    VisitBatch,
+    VisitRequest,
+)
+from pfm_lightning.training.cohort_fit import CohortFit
+from pfm_lightning.training.gaussian_rounds import GaussianRounds
+from pfm_lightning.training.samplers import seeded
 from pfm_lightning.training.stage import Stage
+from pfm_lightning.training.state import State, prefixed, section
+from pfm_lightning.training.visit_flow import STAGE, HeldOutGain, VisitExamples
 
 # The running average forgets with weight 4/step, so it spans the last quarter or so of training.
 _AVERAGE_RATE = 4.0
 
 
 class FlowMatchingModule(Stage):
-    """Fits the Gaussian start, and then the vector field by flow matching.
+    """Fits the Gaussian process by likelihood, and then the vector field by flow matching.
+
+    The Gaussian fit comes first in the first epoch, one round of L-BFGS a batch. Its steps do not
+    count towards a trainer's `max_steps`.
 
     Args:
         preset: "default" or "paper".
         seed: Seed of the weights and the batches.
-        options: The config's `gaussian`, `flow` and `kernel` sections, as dictionaries.
+        options: The config's `gaussian`, `flow` and `kernel` sections, as dictionaries, and your
+            own `field` and `kernel_network`.
     """
 
-    _name = "flow"
-    network: StackedMLP
-    average: StackedMLP
+    name = "flow"
+    network: NetworkStack
+    average: NetworkStack
 
     def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
-        super().__init__(resolve(preset, seed, options))
+        super().__init__()
+        self._configure(resolve(preset, seed, options))
+        self._rounds: list[GaussianRounds] = []
+        self._latest_gain = 0.0
+
+    def _build(self) -> None:
+        self._rounds = [GaussianRounds(fit) for fit in self.fits]
+        fields = []
+        for fit in self.fits:
+            for member in fit.members:
+                fields.append(copy.deepcopy(member.model.field))
+                # After a Gaussian start the flow begins as the identity.
+                fields[-1].initialise(seeded(*fit.key(member, STAGE)), self.settings.gaussian.start)
+        self.network = fields[0].joined(fields[1:])
+        self.average = copy.deepcopy(self.network).requires_grad_(False)
 
     def setup(self, stage: str) -> None:
-        if self._ensembles:
-            return
-        data = getattr(self.trainer, "datamodule", None)
-        if not isinstance(data, PanelDataModule):
-            raise InputError("Give the trainer a PanelDataModule: trainer.fit(module, datamodule).")
-        settings, device = self._settings, self.trainer.strategy.root_device
-        self._ensembles = [Ensemble(cohort, settings, device) for cohort in data._cohorts]
-        if self._resume is None:
-            for ensemble in self._ensembles:
-                ensemble.fit_processes(self._team)
-        fields = [copy.deepcopy(member.model.field) for member in self._members]
-        for member, field in zip(self._members, fields, strict=True):
-            # After a Gaussian start the flow begins as the identity.
-            field.initialise(member.generator(settings.seed, STAGE), settings.gaussian.start)
-        self.network = stack(fields)
-        self.average = copy.deepcopy(self.network).requires_grad_(False)
-        if self._resume is not None:
-            self._restore(self._resume)
+        fresh = not self.fits
+        self._attach_data()
+        if fresh and self.resume_from is not None:
+            self._restore(self.resume_from)
+        elif fresh:
+            for rounds in self._rounds:
+                rounds.begin(self.group)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        flow = self._settings.flow
+        flow = self.settings.flow
         return self._adam(self.network.parameters(), flow.learning_rate, flow.weight_decay)
 
-    @cached_property
-    def _members(self) -> list[Member]:
-        return [member for ensemble in self._ensembles for member in ensemble.members]
+    @property
+    def gaussian_finished(self) -> bool:
+        """Whether every cohort's Gaussian processes are fitted."""
+        return bool(self._rounds) and all(rounds.finished for rounds in self._rounds)
 
-    def _first_network(self, member: Member) -> int:
-        return [other is member for other in self._members].index(True) * len(member.model.field)
+    @property
+    def finished(self) -> bool:
+        stopped = all(self._out_of_patience(fit, self.step) for fit in self.fits)
+        return self.gaussian_finished and (stopped or super().finished)
+
+    @property
+    def progress(self) -> tuple[str, int, int]:
+        if self.step:
+            return super().progress
+        done, most = ([getattr(r, k) for r in self._rounds] for k in ("steps", "most_steps"))
+        return "gaussian", sum(done), sum(most)
+
+    def requests(self) -> Iterator[Request]:
+        records = RecordRequest([f.record_stream(m) for f in self.fits for m in f.members])
+        # Lightning fetches one batch ahead, so the last of these finds nothing left to do.
+        while not self.gaussian_finished:
+            yield records
+        if self.finished:
+            yield records
+        for steps in self._block():
+            examples, length = self.examples, self.options.max_steps
+            shape = examples.dimensions, examples.versions
+            yield VisitRequest(examples.streams, steps, length, self._batch_size, *shape)
+
+    def _train_on(self, batch: Batch) -> None:
+        if isinstance(batch, RecordBatch):
+            self._fit_gaussian(batch)
+        elif isinstance(batch, VisitBatch) and not self.finished:
+            self._match_flow(batch)
+
+    def _fit_gaussian(self, batch: RecordBatch) -> None:
+        subjects = batch.subjects
+        for rounds in self._rounds:
+            if not rounds.finished:
+                self.loss = rounds.advance(subjects, self.group)
+                self.report({"train/gaussian_loss": self.loss}, self.progress[1])
+                return
+            subjects = subjects[len(rounds.fit.members) :]
 
     @cached_property
-    def _batches(self) -> FlowBatches:
-        settings = self._settings
-        return FlowBatches(self._ensembles, settings.flow.path, settings.seed, self._team)
+    def examples(self) -> VisitExamples:
+        return VisitExamples(self.fits, self.group)
 
     @cached_property
     def _gains(self) -> list[HeldOutGain]:
-        seed, team = self._settings.seed, self._team
-        return [HeldOutGain(e, self._first_network(e.final), seed, team) for e in self._ensembles]
+        return [HeldOutGain(fit, self._first_network(fit), self.group) for fit in self.fits]
 
-    @property
-    def _result(self) -> StackedMLP:
-        return self.average if self._settings.flow.average else self.network
+    def _first_network(self, fit: CohortFit) -> int:
+        earlier = self.fits[: self.fits.index(fit)]
+        return sum(len(member.model.field) for other in earlier for member in other.members)
 
-    def _out_of_patience(self, ensemble: Ensemble, step: int) -> bool:
-        patience = self._settings.flow.patience
-        return 0 < patience <= step - ensemble.findings.get("flow_steps", 0)
-
-    @property
-    def _finished(self) -> bool:
-        stopped = all(self._out_of_patience(ensemble, self._step) for ensemble in self._ensembles)
-        return stopped or super()._finished
-
-    def _losses(self, inputs: Tensor, factor: Tensor, velocity: Tensor) -> Tensor:
+    def losses(self, inputs: Tensor, factor: Tensor, velocity: Tensor) -> Tensor:
         """[E] each network's flow-matching loss."""
         with self._network_precision():
             outputs = self.network(inputs)
         return (outputs * factor - velocity).square().sum((1, 2)) / inputs.shape[2]
 
-    def _train_block(self, steps: int) -> Tensor:
+    def _match_flow(self, batch: VisitBatch) -> None:
         averages, weights = tuple(self.average.parameters()), tuple(self.network.parameters())
-        losses = []
-        for first, shape in self._draws(steps):
-            batches = zip(*self._batches.draw(first, shape), strict=True)
-            for step, loss in enumerate(self._descend(batches, self._losses), start=first + 1):
-                losses.append(loss)
-                if self._settings.flow.average:
-                    with torch.no_grad():
-                        torch._foreach_lerp_(averages, weights, min(1.0, _AVERAGE_RATE / step))
-        return torch.stack(losses).mean(0)
+        examples, losses = zip(*self.examples.of(batch), strict=True), []
+        for step, loss in enumerate(self._descend(examples, self.losses), start=self.step + 1):
+            losses.append(loss)
+            if self.settings.flow.average:
+                with torch.no_grad():
+                    torch._foreach_lerp_(averages, weights, min(1.0, _AVERAGE_RATE / step))
+        for target, source in zip(self.average.buffers(), self.network.buffers(), strict=True):
+            target.copy_(source)
+        self._count(len(losses), torch.stack(losses).mean(0))
+        # Held-out checks keep a beat of their own, so that `check_every` cannot move the stop.
+        if self.step % STEPS_A_DRAW == 0 or self.step >= self._limit or not self._patience:
+            self._keep_the_best()
 
-    def _after_block(self) -> None:
-        every = self._settings.flow.check_every
-        previous = (self._step - 1) // every * every
-        for index, ensemble in enumerate(self._ensembles):
-            if self._settings.flow.patience:
+    @property
+    def _patience(self) -> int:
+        return self.settings.flow.patience
+
+    def _out_of_patience(self, fit: CohortFit, step: int) -> bool:
+        checked = step // STEPS_A_DRAW * STEPS_A_DRAW
+        return 0 < self._patience <= checked - fit.findings.get("flow_steps", 0)
+
+    def _keep_the_best(self) -> None:
+        trained = self.average if self.settings.flow.average else self.network
+        for index, fit in enumerate(self.fits):
+            if self._patience:
                 # A cohort that stopped stays stopped, as it would if it were trained alone.
-                if self._out_of_patience(ensemble, previous):
+                if self._out_of_patience(fit, self.step - 1):
                     continue
-                gain, error = self._gains[index](self._result)
+                gain, error = self._gains[index](trained)
                 if index == 0:
-                    self._report({"val/flow_gain": gain})
+                    self._latest_gain = gain
+                    self.report({"val/flow_gain": gain})
                 # The Gaussian has seen most of these subjects, so merely beating it is evidence.
-                if not gain > ensemble.findings.get("flow_gain", 0.0):
+                if not gain > fit.findings.get("flow_gain", 0.0):
                     continue
-                ensemble.findings |= {"flow_gain": gain, "flow_gain_error": error}
-            ensemble.findings["flow_steps"] = float(self._step)
-            for member in ensemble.members:
-                self._install(member, member.fitted)
+                fit.findings |= {"flow_gain": gain, "flow_gain_error": error}
+            fit.findings["flow_steps"], first = float(self.step), self._first_network(fit)
+            for place, member in enumerate(fit.members):
+                model = member.model
+                model.field.load_from(trained, first + place * len(model.field))
+                model.uses_flow, model.law = True, fit.shape.law(uses_flow=True, copula=False)
 
-    def _install(self, member: Member, fitted: Fitted) -> None:
-        unstack(list(self._result.parameters()), self._first_network(member), fitted.model.field)
-        fitted.model.uses_flow = True
+    def on_validation_epoch_end(self) -> None:
+        if self._patience:
+            gain = {"val/flow_gain": self._latest_gain}
+            self.log_dict(gain, logger=False, rank_zero_only=True)
 
-    def _current(self, member: Member) -> Fitted:
-        fitted = replace(member.fitted, model=copy.deepcopy(member.model))
-        if self._step:
-            self._install(member, fitted)
-        return fitted
+    def snapshot(self) -> State:
+        state = super().snapshot() | {"latest_gain": torch.tensor(self._latest_gain)}
+        for index, rounds in enumerate(self._rounds):
+            state |= prefixed(f"gaussian{index}", rounds.snapshot())
+        return state
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self._latest_gain = float(state.get("latest_gain", 0.0))
+        for index, rounds in enumerate(self._rounds):
+            rounds.restore(section(f"gaussian{index}", state))

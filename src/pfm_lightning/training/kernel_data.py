@@ -1,67 +1,62 @@
 """Pulled-back visits for stage two."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.model.process.likelihood_fit import Sample
 from pfm_lightning.model.process.network_kernel import NetworkKernel, kernel_inputs, nugget_profile
 from pfm_lightning.tasks.batches import by_class
-from pfm_lightning.training.ensemble import Ensemble, Member
-from pfm_lightning.training.sampling import VisitSampler, gather
-from pfm_lightning.training.team import Team
-from pfm_lightning.training.visits import cut, likelihood_sample, pull_back
+from pfm_lightning.training.batches import PairBatch
+from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.training.pieces import cut, likelihood_sample
+from pfm_lightning.training.ranks import ProcessGroup
+from pfm_lightning.training.visit_pool import VisitPool, pull_back
 
 STAGE = 2
 
 
-def latent_sample(ensemble: Ensemble, member: Member, team: Team) -> Sample:
-    """The member's training records, pulled back, for the likelihood loss."""
-    seed = ensemble.settings.seed
-    pieces = cut(ensemble.cohort.targets, member.train, seed)
-    return likelihood_sample(
-        member.fitted, pieces, pull_back(member.fitted, pieces, seed, team), team
-    )
+def latent_sample(fit: CohortFit, member: FoldModel, subjects: Ints, group: ProcessGroup) -> Sample:
+    """The records of `subjects`, pulled back, for the likelihood loss."""
+    pieces = cut(fit.cohort.targets, subjects, fit.settings.seed)
+    latent = pull_back(member.fitted, pieces, fit.settings.seed, group)
+    return likelihood_sample(member.fitted, pieces, latent, group)
 
 
-class PairBatches:
-    """Batches of within-subject visit pairs, for the moment loss."""
+class PairExamples:
+    """Turns batches of visit pairs into what the moment loss takes."""
 
-    def __init__(self, members: list[tuple[Ensemble, Member]], seed: int, team: Team) -> None:
-        self.seed, self.team = seed, team
-        self.streams: list[tuple[Member, int, VisitSampler]] = []
-        pools: list[Tensor] = []
-        for ensemble, member in members:
-            panel, offset = ensemble.cohort.targets, sum(map(len, pools))
+    def __init__(self, members: list[tuple[CohortFit, FoldModel]], group: ProcessGroup) -> None:
+        self.members, self.group = members, group
+        self.streams = [s for fit, m in members for s in fit.network_streams(m, STAGE, group.rank)]
+
+    @cached_property
+    def _pool(self) -> VisitPool:
+        panels, rows = [], []
+        for fit, member in self.members:
+            panel = fit.cohort.targets
             inputs = kernel_inputs(member.fitted.tensor(panel.times))[:, None]
-            pools.append(
-                torch.cat([inputs, pull_back(member.fitted, panel, seed, team)], 1).float()
-            )
-            for network in range(member.model.architecture.copies):
-                subjects = member.subjects_of(panel.labels, network)
-                self.streams.append((member, network, VisitSampler(panel, subjects, offset)))
-        self.pool = torch.cat(pools)
+            latent = pull_back(member.fitted, panel, fit.settings.seed, self.group)
+            panels += [panel] * fit.shape.copies
+            rows += [torch.cat([inputs, latent], 1).float()[:, None]] * fit.shape.copies
+        return VisitPool(panels, rows)
 
-    def draw(self, step: int, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
-        """The network's inputs [steps, E, 1, 2·batch] and the pairs [steps, E, p, 2, batch]."""
-        drawn = [
-            sampler.draw(
-                shape, 2, member.generator(self.seed, STAGE, network, self.team.rank, step)
-            )
-            for member, network, sampler in self.streams
-        ]
-        visits = torch.stack(drawn, dim=1).mT.to(self.pool.device)
-        rows = gather(self.pool, visits.flatten(2))
+    def of(self, batch: PairBatch) -> tuple[Tensor, Tensor]:
+        """The network's inputs [T, E, 1, 2·B] and the pulled-back pairs [T, E, p, 2, B]."""
+        rows = self._pool.take(batch.subjects, batch.visits)
         return rows[:, :, :1], rows[:, :, 1:].unflatten(3, (2, -1))
 
 
 class NuggetSearch:
     """Chooses the one nugget under which a member's raw training visits are most likely."""
 
-    def __init__(self, ensemble: Ensemble, member: Member, team: Team) -> None:
-        self.member, seed = member, ensemble.settings.seed
-        self.pieces = cut(ensemble.cohort.panel, member.train, seed)
-        self.latent = pull_back(member.fitted, self.pieces, seed, team)
+    def __init__(self, fit: CohortFit, member: FoldModel, group: ProcessGroup) -> None:
+        self.member, seed = member, fit.settings.seed
+        self.pieces = cut(fit.cohort.panel, fit.training(member), seed)
+        self.latent = pull_back(member.fitted, self.pieces, seed, group)
 
     @torch.no_grad()
     def __call__(self, kernel: NetworkKernel) -> None:

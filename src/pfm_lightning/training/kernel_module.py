@@ -1,156 +1,202 @@
-"""Stage two: the latent kernel."""
+"""Stage two: the latent kernel, and the last choices of a fit."""
 
 import copy
 import os
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import asdict
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from pfm_lightning.errors import InputError
-from pfm_lightning.model.network import StackedMLP, stack, unstack
+from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.model.process.gaussian import StructuredKernel
 from pfm_lightning.model.process.likelihood_fit import CorrelationFit, Sample
 from pfm_lightning.model.process.network_kernel import NetworkKernel, moment_loss
-from pfm_lightning.model.process.start import TOLERANCE
-from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training import decisions
-from pfm_lightning.training.ensemble import Ensemble, Member
+from pfm_lightning.training.batches import (
+    Batch,
+    PairBatch,
+    PairRequest,
+    RecordBatch,
+    RecordRequest,
+    Request,
+)
+from pfm_lightning.training.cohort_fit import CohortFit, Decisions, FoldModel
+from pfm_lightning.training.decisions import decide
 from pfm_lightning.training.flow_module import FlowMatchingModule
-from pfm_lightning.training.kernel_data import STAGE, NuggetSearch, PairBatches, latent_sample
+from pfm_lightning.training.kernel_data import STAGE, NuggetSearch, PairExamples, latent_sample
+from pfm_lightning.training.samplers import seeded
 from pfm_lightning.training.stage import Stage
+from pfm_lightning.training.state import State
+
+_STEPS_A_ROUND = 10
 
 
 class KernelFittingModule(Stage):
     """Pulls the visits back through a trained flow, and fits their correlation over time.
 
     Args:
-        flow: Stage one, already fitted. Its `kernel` options apply here.
+        flow: Stage one, already fitted, which stays as it is. Its `kernel` options apply here.
+            Only `load_from_checkpoint` goes without.
     """
 
-    _name = "kernel"
-    network: StackedMLP
+    name = "kernel"
+    network: NetworkStack
     converged: Tensor
     latest: Tensor
 
-    def __init__(self, flow: FlowMatchingModule) -> None:
-        super().__init__(flow._settings)
-        if not flow._ensembles:
-            raise InputError("Fit the FlowMatchingModule first, then make the KernelFittingModule.")
-        self._ensembles, self._steps_before = flow._ensembles, flow._step
-        self._members: list[tuple[Ensemble, Member]] = [
-            (ensemble, member)
-            for ensemble in self._ensembles
-            for member in ensemble.complete_members
-        ]
-        self._by_moments = self._settings.kernel.loss == "moment"
+    def __init__(self, flow: FlowMatchingModule | None = None) -> None:
+        super().__init__()
+        self._samples: dict[int, Sample] = {}
+        self._settled_at: int | None = None
+        # `load_from_checkpoint` passes the options of that name, and restores the rest later.
+        if not isinstance(flow, FlowMatchingModule):
+            return
+        if not flow.gaussian_finished:
+            raise _too_early()
+        self._configure(flow.settings)
+        self.fits, self.steps_before = [fit.copy() for fit in flow.fits], flow.step
+        self._build()
+
+    @cached_property
+    def _members(self) -> list[tuple[CohortFit, FoldModel]]:
+        return [(fit, member) for fit in self.fits for member in fit.exported_members]
+
+    @property
+    def _by_moments(self) -> bool:
+        return self.settings.kernel.loss == "moment"
+
+    def _build(self) -> None:
         models = [member.model for _, member in self._members]
         # Without a flow, the Gaussian start's own correlation is already the answer.
-        done = [
-            m.architecture.gaussian_start and not (m.uses_flow or self._by_moments) for m in models
-        ]
-        self.register_buffer("converged", torch.tensor(done))
-        self.register_buffer("latest", torch.zeros(len(done)))
-        if self._by_moments:
-            networks = [
-                copy.deepcopy(cast(NetworkKernel, model.kernel).network) for model in models
-            ]
-            for (_, member), network in zip(self._members, networks, strict=True):
-                network.initialise(member.generator(self._settings.seed, STAGE))
-            self.network = stack(networks)
-        else:
+        self.register_buffer("converged", torch.tensor([m.law == "gaussian" for m in models]))
+        self.register_buffer("latest", torch.zeros(len(models)))
+        if not self._by_moments:
             self.kernels = nn.ModuleList(model.kernel for model in models)
+            return
+        networks = [copy.deepcopy(cast(NetworkKernel, model.kernel).network) for model in models]
+        for (fit, member), network in zip(self._members, networks, strict=True):
+            network.initialise(seeded(*fit.key(member, STAGE)))
+        self.network = networks[0].joined(networks[1:])
 
     def setup(self, stage: str) -> None:
-        for _, member in self._members:
-            member.move_to(self.trainer.strategy.root_device)
-        if self._resume is not None:
-            self._restore(self._resume)
+        if not self.fits:
+            raise _too_early()
+        self._attach_data()
+        if self.resume_from is not None and not self.step:
+            self._restore(self.resume_from)
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         if not self._by_moments:
             # The likelihood has its own L-BFGS, in float64, which no gradient scaler may touch.
             return None
-        return self._adam(self.network.parameters(), self._settings.kernel.learning_rate, 0.0)
+        return self._adam(self.network.parameters(), self.settings.kernel.learning_rate, 0.0)
 
     @property
-    def _finished(self) -> bool:
-        return bool(self.converged.all()) or super()._finished
+    def finished(self) -> bool:
+        return bool(self.converged.all()) or super().finished
+
+    def requests(self) -> Iterator[Request]:
+        if self._by_moments and not self.finished:
+            streams, length = self.examples.streams, self.options.max_steps
+            yield from (PairRequest(streams, s, length, self._batch_size) for s in self._block())
+            return
+        # A round is never cut short, so that `check_every` cannot change where it leads.
+        steps = sum(map(len, self._block()))
+        records = RecordRequest([fit.record_stream(member) for fit, member in self._members])
+        yield from [records] * max(-(-steps // _STEPS_A_ROUND), 1)
+
+    def _train_on(self, batch: Batch) -> None:
+        if self.finished:
+            return
+        if isinstance(batch, PairBatch):
+            examples = zip(*self.examples.of(batch), strict=True)
+            losses = list(self._descend(examples, self.losses))
+            self._count(len(losses), torch.stack(losses).mean(0))
+        elif isinstance(batch, RecordBatch) and self.step < self._limit:
+            steps = min(_STEPS_A_ROUND, self._limit - self.step)
+            for index, subjects in enumerate(batch.subjects):
+                if not self.converged[index]:
+                    self._likelihood_round(index, subjects, steps)
+            self._count(steps, self.latest.clone())
+            self._tell_lightning(steps)
 
     @cached_property
-    def _batches(self) -> PairBatches:
-        return PairBatches(self._members, self._settings.seed, self._team)
+    def examples(self) -> PairExamples:
+        return PairExamples(self._members, self.group)
 
     @cached_property
     def _nuggets(self) -> list[NuggetSearch]:
-        return [NuggetSearch(*pair, self._team) for pair in self._members]
+        return [NuggetSearch(fit, member, self.group) for fit, member in self._members]
 
-    @cached_property
-    def _samples(self) -> dict[int, Sample]:
-        pending = [index for index, done in enumerate(self.converged.tolist()) if not done]
-        return {index: latent_sample(*self._members[index], self._team) for index in pending}
-
-    def _losses(self, inputs: Tensor, latent: Tensor) -> Tensor:
+    def losses(self, inputs: Tensor, latent: Tensor) -> Tensor:
         """[E] each network's moment loss on pairs of visits `latent` [E, p, 2, batch]."""
         with self._network_precision():
             outputs = self.network(inputs)
-        return moment_loss(latent, outputs.float().view(*latent.shape[:2], -1, *latent.shape[2:]))
+        return moment_loss(
+            latent, outputs.float().reshape(*latent.shape[:2], -1, *latent.shape[2:])
+        )
 
-    def _train_block(self, steps: int) -> Tensor:
-        if not self._by_moments:
-            return torch.stack(
-                [self._likelihood_round(i, steps) for i in range(len(self._members))]
-            )
-        losses: list[Tensor] = []
-        for first, shape in self._draws(steps):
-            losses += self._descend(
-                zip(*self._batches.draw(first, shape), strict=True), self._losses
-            )
-        return torch.stack(losses).mean(0)
-
-    def _likelihood_round(self, index: int, steps: int) -> Tensor:
-        """One round of L-BFGS for a member; returns its negative log-likelihood a record."""
-        if self.converged[index]:
-            return self.latest[index]
-        member, sample = self._members[index][1], self._samples[index]
-        fit = CorrelationFit(cast(StructuredKernel, member.model.kernel), sample, member.variances)
-        value, gain = fit.round(steps, adapt_priors=self._step > 0)
-        fit.allow_for_overfitting()
-        member.variances = fit.variances
-        self.converged[index] = gain < TOLERANCE * sample.records * sample.values.shape[1]
+    def _likelihood_round(self, index: int, subjects: Tensor, steps: int) -> None:
+        fit, member = self._members[index]
+        if index not in self._samples:
+            self._samples[index] = latent_sample(fit, member, subjects.cpu().numpy(), self.group)
+        kernel, sample = cast(StructuredKernel, member.model.kernel), self._samples[index]
+        likelihood = CorrelationFit(kernel, sample, member.variances)
+        value, gain = likelihood.round(steps, adapt_priors=self.step > 0)
+        likelihood.allow_for_overfitting()
+        member.variances = likelihood.variances
+        self.converged[index] = likelihood.is_negligible(gain)
         self.latest[index] = -value / sample.records
-        return self.latest[index]
 
-    def _after_block(self) -> None:
-        if self._by_moments:
+    @torch.no_grad()
+    def settle(self) -> None:
+        if self._settled_at == self.step:
+            return
+        if self._by_moments and self.step:
             for index, (_, member) in enumerate(self._members):
                 kernel = cast(NetworkKernel, member.model.kernel)
-                unstack(
-                    list(self.network.parameters()), index * len(kernel.network), kernel.network
-                )
+                kernel.network.load_from(self.network, index * len(kernel.network))
                 self._nuggets[index](kernel)
-
-    def _current(self, member: Member) -> Fitted:
-        fitted = replace(member.fitted, model=copy.deepcopy(member.model))
-        fitted.model.copula |= fitted.model.uses_flow or self._by_moments
-        return fitted
+        for fit in self.fits:
+            decide(fit, self.group)
+        self._settled_at = self.step
 
     def on_train_end(self) -> None:
-        for ensemble in self._ensembles:
-            decisions.choose_joint_form(ensemble, self._team)
-            decisions.calibrate(ensemble, self._team)
-            steps = decisions.choose_solver_steps(ensemble)
-            for member in ensemble.complete_members:
-                member.model.architecture = replace(member.model.architecture, solver_steps=steps)
+        with self.full_precision():
+            self.settle()
 
     def teardown(self, stage: str) -> None:
         # Lightning has moved this module, and the kernels with it, back to the CPU.
-        for _, member in self._members:
-            member.move_to(torch.device("cpu"))
+        for fit in self.fits:
+            fit.move_to(torch.device("cpu"))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        with self.full_precision():
+            self.settle()
+        super().on_save_checkpoint(checkpoint)
+        decided = (fit.decisions for fit in self.fits)
+        checkpoint["panel_flow_decisions"] = [asdict(each) for each in decided if each]
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        for fit, decided in zip(
+            self.fits, checkpoint.get("panel_flow_decisions", []), strict=False
+        ):
+            fit.decisions, self._settled_at = Decisions(**decided), self.step
+
+    def _restore(self, state: State) -> None:
+        super()._restore(state)
+        self._settled_at = None
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the finished model, for `PanelFlow.load`."""
-        ensemble = self._ensembles[0]
-        ensemble.export(ensemble.final).save(folder)
+        """Write the model, for `PanelFlow.load`."""
+        if not self.fits or self.fits[0].decisions is None:
+            raise InputError("Fit the KernelFittingModule before you save its model.")
+        self.fits[0].export(self.fits[0].final).save(folder)
+
+
+def _too_early() -> InputError:
+    return InputError("Fit the FlowMatchingModule first, then make the KernelFittingModule of it.")

@@ -1,186 +1,296 @@
-"""What the two LightningModules have in common: blocks of steps, validation and snapshots."""
+"""What the two LightningModules have in common: blocks of steps, validation and checkpoints."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 
-from pfm_lightning.config.settings import FlowSettings, KernelSettings, Settings
+from pfm_lightning.config.networks import ROLES
+from pfm_lightning.config.settings import Settings, resolve
+from pfm_lightning.config.stages import FlowOptions, KernelOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.evaluation.metrics import Mean
+from pfm_lightning.model.own_network import check_own, describe_own, global_seed, matched
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.ensemble import Ensemble, Member, prefixed, section
-from pfm_lightning.training.team import Team
-
-# Batches are drawn this many steps at a time, which makes drawing them nearly free.
-_STEPS_A_DRAW = 50
+from pfm_lightning.training.batches import STEPS_A_DRAW, Batch, RecordBatch, Request
+from pfm_lightning.training.cohort_fit import CohortFit, Outline
+from pfm_lightning.training.datamodule import PanelDataModule
+from pfm_lightning.training.ranks import ProcessGroup
+from pfm_lightning.training.samplers import seeded
+from pfm_lightning.training.state import State, prefixed, section
 
 
 class Stage(LightningModule):
-    """One `training_step` is a block of optimiser steps, since a single one is too small a job.
+    """An epoch is a block of `check_every` optimiser steps, and a batch holds up to 50 of them.
 
     Only the networks run under autocast. Everything else keeps full precision.
+
+    Attributes:
+        name: The stage's section of the config.
+        fits: The models of each cohort.
+        step: Optimiser steps so far, after `steps_before` in the earlier stage.
+        block_ended: The latest batch was the last of its block.
+        validated: The model that the latest validation scored, if one was due.
+        resume_from: A `snapshot` to go on from, once the data are there.
+        watched: A user's callback or profiler may be looking at every step.
     """
 
-    _name: str
+    name: str
+    settings: Settings
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self._settings = settings
-        self._ensembles: list[Ensemble] = []
-        self._step = 0
-        self._steps_before = 0
-        self._loss = math.nan
-        self._resume: dict[str, Tensor] | None = None
-        self._unwatched = False
+        self.fits: list[CohortFit] = []
+        self.step = self.steps_before = 0
+        self.loss, self.block_ended = math.nan, False
+        self.validated: Fitted | None = None
+        self.resume_from: State | None = None
+        self.watched = True
+        self._block_losses: list[Tensor] = []
         self._optimiser: torch.optim.Optimizer | None = None
         self._reduced_precision: torch.dtype | None = None
-        self._validated: Fitted | None = None
+
+    def requests(self) -> Iterator[Request]:
+        """What the data module is to draw for the next epoch."""
+        raise NotImplementedError
+
+    def _build(self) -> None:
+        """Make this stage's own networks and state for `fits`."""
+        raise NotImplementedError
+
+    def _train_on(self, batch: Batch) -> None:
+        """Take the steps of one batch."""
+        raise NotImplementedError
+
+    def settle(self) -> None:
+        """Make the models what they would be if training ended now. All ranks must call it."""
 
     @property
-    def _options(self) -> FlowSettings | KernelSettings:
-        options: FlowSettings | KernelSettings = getattr(self._settings, self._name)
+    def options(self) -> FlowOptions | KernelOptions:
+        options: FlowOptions | KernelOptions = getattr(self.settings, self.name)
         return options
 
     @property
-    def _team(self) -> Team:
-        return Team(self.trainer.global_rank, self.trainer.world_size)
+    def group(self) -> ProcessGroup:
+        return ProcessGroup(self.trainer.global_rank, self.trainer.world_size)
 
     @property
-    def _finished(self) -> bool:
-        return self._step >= self._options.max_steps
+    def finished(self) -> bool:
+        """Whether the stage has nothing left to do."""
+        return self.step >= self.options.max_steps
 
-    def _train_block(self, steps: int) -> Tensor:
-        """Take `steps` optimiser steps, and return their mean loss."""
-        raise NotImplementedError
+    @property
+    def progress(self) -> tuple[str, int, int]:
+        """The part of the fit that is running, its steps so far, and the most that it can take."""
+        return self.name, self.step, self.step if self.finished else self.options.max_steps
 
-    def _current(self, member: Member) -> Fitted:
-        """The member as it stands in the middle of this stage."""
-        raise NotImplementedError
+    def _configure(self, settings: Settings) -> None:
+        self.settings = settings
+        # Own networks are left out, so that a checkpoint names nothing to import.
+        plain = {"preset": settings.preset, "seed": settings.seed} | settings.stage_options()
+        self.save_hyperparameters(plain)
 
-    def _full_precision(self) -> torch.autocast:
-        return torch.autocast(self.device.type, enabled=False)
+    def _attach_data(self) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, PanelDataModule):
+            raise InputError("Give the trainer a PanelDataModule: trainer.fit(module, datamodule).")
+        if not self.fits:
+            self.fits = [CohortFit(Outline.of(cohort), self.settings) for cohort in data.cohorts]
+            self._build()
+        for fit, cohort in zip(self.fits, data.cohorts, strict=True):
+            fit.attach(cohort, self.trainer.strategy.root_device)
+
+    @contextmanager
+    def full_precision(self) -> Iterator[None]:
+        """No autocast; and no inference mode, which a field's divergence by autograd rules out."""
+        enabled = torch.is_grad_enabled()
+        with (
+            torch.autocast(self.device.type, enabled=False),
+            torch.inference_mode(False),
+            torch.set_grad_enabled(enabled),
+        ):
+            yield
 
     def _network_precision(self) -> torch.autocast:
         dtype = self._reduced_precision
         return torch.autocast(self.device.type, dtype, dtype is not None, cache_enabled=False)
 
-    def _draws(self, steps: int) -> Iterator[tuple[int, tuple[int, int]]]:
-        """The first step and the [steps, this process's batch size] of each draw in a block."""
-        size = -(-self._options.batch_size // self._team.size)
-        for start in range(0, steps, _STEPS_A_DRAW):
-            yield self._step + start, (min(_STEPS_A_DRAW, steps - start), size)
+    @property
+    def _limit(self) -> int:
+        most, trainers = self.options.max_steps, self.trainer.max_steps
+        return most if trainers < 0 else min(most, trainers)
+
+    @property
+    def _batch_size(self) -> int:
+        return -(-self.options.batch_size // self.group.size)
+
+    def _block(self) -> Iterator[range]:
+        """The steps of each batch in the next block. No batch spans two draws."""
+        start, every = self.step, self.options.check_every
+        end = start if self.finished else min((start // every + 1) * every, self._limit)
+        while start < end:
+            stop = min((start // STEPS_A_DRAW + 1) * STEPS_A_DRAW, end)
+            yield range(start, stop)
+            start = stop
 
     def _descend(
-        self, batches: Iterable[tuple[Tensor, ...]], losses: Callable[..., Tensor]
+        self, examples: Iterable[tuple[Tensor, ...]], losses: Callable[..., Tensor]
     ) -> Iterator[Tensor]:
-        """One optimiser step on the summed `losses` [E] of each batch; yields those losses."""
+        """One optimiser step on the summed `losses` [E] of each of `examples`; yields those."""
         # Lightning's hooks around a step cost a third as much as the step itself. They are needed
         # to average or scale gradients, and wherever a user's code may be watching.
-        direct = self._unwatched and self._team.size == 1 and self._reduced_precision is None
+        group = self.group
+        direct = not self.watched and group.size == 1 and self._reduced_precision is None
         optimiser: Any = self._optimiser if direct else self.optimizers()
         backward = Tensor.backward if direct else self.manual_backward
-        for batch in batches:
+        for step, example in enumerate(examples, self.step):
             optimiser.zero_grad()
-            loss = losses(*batch)
+            # A user's network may draw numbers of its own, as dropout does.
+            key = (self.settings.seed, group.rank, self.steps_before + step)
+            with (
+                global_seed(seeded(*key), self.device) if self.settings.networks else nullcontext()
+            ):
+                loss = losses(*example)
             backward(loss.sum())
             optimiser.step()
             yield loss.detach()
 
+    def _count(self, steps: int, losses: Tensor) -> None:
+        """Account for `steps` more steps, whose mean loss on this rank was `losses` [E]."""
+        losses = self.group.total(losses) / self.group.size
+        self.step += steps
+        if not torch.isfinite(losses).all():
+            raise InputError(
+                f"The {self.name} loss became NaN or infinite by step {self.step}. Lower "
+                f"{self.name}.learning_rate (now {self.options.learning_rate:g}), use "
+                "trainer.precision 32, or look for extreme values in the features."
+            )
+        self._block_losses.append(losses[0].expand(steps))
+
+    def _tell_lightning(self, steps: int) -> None:
+        """Count steps that no optimiser of Lightning's took: ModelCheckpoint waits for new ones."""
+        counter = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+        for _ in range(steps):
+            counter.increment_ready()
+            counter.increment_completed()
+
     def _adam(self, parameters: Iterable[Tensor], rate: float, decay: float) -> torch.optim.AdamW:
         optimiser = torch.optim.AdamW(parameters, rate, weight_decay=decay, fused=True)
-        if saved := section("optimiser", self._resume or {}):
+        if saved := section("optimiser", self.resume_from or {}):
             state = optimiser.state_dict()
-            slots = state["param_groups"][0]["params"]
-            optimiser.load_state_dict(state | {"state": {k: section(str(k), saved) for k in slots}})
+            slots = ((k, section(str(k), saved)) for k in state["param_groups"][0]["params"])
+            optimiser.load_state_dict(state | {"state": {k: slot for k, slot in slots if slot}})
         self._optimiser = optimiser
         return optimiser
 
-    def training_step(self, batch: Any, batch_index: int) -> None:
-        kind = self.device.type
+    def training_step(self, batch: Batch, batch_index: int) -> None:
+        kind, before = self.device.type, self.step
         if torch.is_autocast_enabled(kind):
             self._reduced_precision = torch.get_autocast_dtype(kind)
-        limit = self._options.max_steps
-        if self.trainer.max_steps >= 0:
-            limit = min(limit, self.trainer.max_steps)
-        if not self._finished and self._step < limit:
-            steps = min(self._options.check_every, limit - self._step)
-            with self._full_precision():
-                losses = self._team.total(self._train_block(steps)) / self._team.size
-                self._step += steps
-                self._check(losses)
-                self._after_block()
-            self._loss = float(losses[0])
-            self._report({f"train/{self._name}_loss": self._loss})
-        if self._finished or self._step >= limit:
+        with self.full_precision():
+            self._train_on(batch)
+        done = self.finished or 0 < self._limit <= self.step
+        every = self.options.check_every
+        self.block_ended = done or self.step // every > before // every
+        if self._block_losses and self.block_ended:
+            self.loss, self._block_losses = float(torch.cat(self._block_losses).mean()), []
+            self.report({f"train/{self.name}_loss": self.loss})
+        if done:
+            self._tell_lightning(self.watched and not self.trainer.global_step)
             self.trainer.should_stop = True
 
-    def _after_block(self) -> None:
-        """Carry the block's progress over to the members."""
+    def report(self, metrics: dict[str, float], step: int | None = None) -> None:
+        """Log, by default against optimiser steps, which go on counting through both stages."""
+        # In a fit, Lightning would plot them against its own count of batches.
+        fitting = self.trainer.state.fn == TrainerFn.FITTING
+        for logger in self.loggers if fitting else []:
+            logger.log_metrics(metrics, self.steps_before + self.step if step is None else step)
+        # Every rank has the same figures, so EarlyStopping and ModelCheckpoint agree everywhere.
+        self.log_dict(metrics, logger=False if fitting else None, batch_size=1, rank_zero_only=True)
 
-    def _check(self, losses: Tensor) -> None:
-        if not torch.isfinite(losses).all():
-            raise InputError(
-                f"The {self._name} loss became NaN or infinite by step {self._step}. Lower "
-                f"{self._name}.learning_rate (now {self._options.learning_rate:g}), use "
-                "trainer.precision 32, or look for extreme values in the features."
-            )
-
-    def _report(self, metrics: dict[str, float]) -> None:
-        """Log against optimiser steps, which go on counting through both stages."""
-        for logger in self.loggers:
-            logger.log_metrics(metrics, step=self._steps_before + self._step)
-        self.log_dict(metrics, logger=False, batch_size=1, rank_zero_only=True)
-
-    def _average(self, values: np.ndarray) -> float:
+    def mean_over_ranks(self, values: np.ndarray) -> float:
         """The mean over all processes' `values`."""
-        metric = Mean(sync_on_compute=self._team.size > 1).to(self.device)
+        metric = Mean(sync_on_compute=self.group.size > 1).to(self.device)
         metric.update(torch.tensor(values, device=self.device))
         return float(metric.compute())
 
     @property
     def _validation_is_due(self) -> bool:
-        """After blocks 0, 1, 2, 3, 4, 6, 8, 12, 16, ... and the last, since curves flatten out."""
-        block = self._step // self._options.check_every
-        return not self._unwatched or self._finished or "1" not in f"{block:b}"[2:]
+        """After blocks 1, 2, 3, 4, 6, 8, 12, 16, ... and the last, since curves flatten out."""
+        block = self.step // self.options.check_every
+        due = self.watched or self.finished or "1" not in f"{block:b}"[2:]
+        return due and not self.trainer.sanity_checking
 
-    def validation_step(self, batch: Any, batch_index: int) -> None:
-        ensemble, self._validated = self._ensembles[0], None
+    def validation_step(self, batch: RecordBatch, batch_index: int) -> None:
+        fit, self.validated = self.fits[0], None
         if not self._validation_is_due:
             return
-        with self._full_precision():
-            self._validated = self._current(ensemble.twin or ensemble.final)
-            if ensemble.twin is not None:
-                held_out = ensemble.cohort.validation
-                scores = log_likelihood(
-                    self._validated, held_out.select(self._team.share(len(held_out)))
-                )
-                self._report({"val/log_likelihood": self._average(scores)})
+        with self.full_precision():
+            self.settle()
+            self.validated = fit.export(fit.validation or fit.final)
+            subjects = batch.subjects[0].cpu().numpy()
+            if len(subjects):
+                panel = fit.cohort.panel.select(subjects[self.group.share(len(subjects))])
+                scores = log_likelihood(self.validated, panel)
+                self.report({"val/log_likelihood": self.mean_over_ranks(scores)})
 
-    def _snapshot(self) -> dict[str, Tensor]:
-        """All that is needed to go on from the end of the latest block."""
-        state = {"step": torch.tensor(self._step)} | prefixed("module", self.state_dict())
-        for index, ensemble in enumerate(self._ensembles):
-            state |= prefixed(f"ensemble{index}", ensemble.snapshot())
+    def snapshot(self) -> State:
+        """All that is needed to go on from the end of the latest batch."""
+        state = {"step": torch.tensor(self.step)} | prefixed("module", self.state_dict())
+        for index, fit in enumerate(self.fits):
+            state |= prefixed(f"ensemble{index}", fit.snapshot())
         slots = self._optimiser.state_dict()["state"] if self._optimiser else {}
         for slot, values in slots.items():
             state |= prefixed(f"optimiser.{slot}", values)
         return state
 
-    def _restore(self, state: dict[str, Tensor]) -> None:
-        self._step = int(state["step"])
+    def _restore(self, state: State) -> None:
+        self.step = int(state["step"])
         self.load_state_dict(section("module", state))
-        for index, ensemble in enumerate(self._ensembles):
-            ensemble.restore(section(f"ensemble{index}", state))
+        for index, fit in enumerate(self.fits):
+            fit.restore(section(f"ensemble{index}", state))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["panel_flow"] = self._snapshot()
+        checkpoint["panel_flow"] = self.snapshot()
+        checkpoint["panel_flow_outline"] = {
+            "cohorts": [fit.outline.to_json() for fit in self.fits],
+            "networks": describe_own(self.fits[0].final.model),
+            "steps_before": self.steps_before,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._restore(checkpoint["panel_flow"])
+        outline, state = checkpoint.get("panel_flow_outline"), checkpoint["panel_flow"]
+        if outline is None and not self.fits:
+            raise InputError(
+                "This checkpoint does not describe its table, so it cannot be opened alone. Give "
+                "it as ckpt_path to trainer.fit, with the module and the data that wrote it."
+            )
+        if outline is not None:
+            self._adopt(outline, checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY])
+            final = section("ensemble0.model-1", state)
+            check_own(self.fits[0].final.model, outline["networks"], final)
+        self._restore(state)
+
+    def _adopt(self, outline: dict[str, Any], hyperparameters: dict[str, Any]) -> None:
+        """Be the module that wrote a checkpoint, or refuse it if these are other data."""
+        outlines = [Outline.from_json(text) for text in outline["cohorts"]]
+        if self.fits:
+            matched(outline["networks"], self.settings.networks)
+            if [fit.outline.digest for fit in self.fits] != [each.digest for each in outlines]:
+                raise InputError("The checkpoint is of another table, or of another split of it.")
+            return
+        options = {k: v for k, v in hyperparameters.items() if k not in ("preset", "seed")}
+        preset, seed = hyperparameters["preset"], hyperparameters["seed"]
+        own = matched(outline["networks"], resolve(preset, seed, options).networks)
+        self._configure(resolve(preset, seed, options | dict.fromkeys(ROLES) | dict(own)))
+        self.fits = [CohortFit(each, self.settings) for each in outlines]
+        self.steps_before = outline["steps_before"]
+        self._build()

@@ -15,24 +15,23 @@ from pfm_lightning.runs import runner
 from pfm_lightning.training.stage import Stage
 
 OPTIONS = {
-    "default": ["--kernel.max_steps", "6", "--kernel.check_every", "2", "--flow.patience", "0"],
+    "default": ["--kernel.max_steps", "20", "--kernel.check_every", "2", "--flow.patience", "0"],
     "paper": ["--kernel.max_steps", "30", "--kernel.check_every", "10"],
 }
 COMMON = [
-    *("--data.simulate", "{subjects: 20, scores: gamma, classes: 2}", "--gaussian.max_steps", "8"),
+    *("--data.simulate", "{subjects: 20, scores: gamma, classes: 2}", "--gaussian.max_steps", "16"),
     *("--flow.max_steps", "30", "--flow.check_every", "10", "--trainer.logger", "false"),
 ]
 
 
 def arm(place, number):
-    """Send the signal to this process at `place`: in a stage's second block, or between stages."""
-    owner, name = (runner, "KernelFittingModule") if place == "between" else (Stage, "_check")
-    original = getattr(owner, name)
+    """Send the signal to this process in the second round or block of `place`, or in between."""
+    owner, name = (runner, "KernelFittingModule") if place == "between" else (Stage, "report")
+    original, calls = getattr(owner, name), []
 
     def tripwire(stage, *rest):
-        if place == "between" or (
-            stage._name == place and stage._step > stage._options.check_every
-        ):
+        calls.extend([stage] * (place == "between" or f"train/{place}_loss" in rest[0]))
+        if place == "between" or len(calls) == 2:
             os.kill(os.getpid(), number)
         return original(stage, *rest)
 
@@ -59,7 +58,12 @@ def fit(preset, out, *stop):
 
 folder, codes = Path(sys.argv[1]), {}
 for preset in OPTIONS:
-    stops = [("flow", "SIGKILL"), ("between", "SIGKILL"), ("kernel", "SIGKILL")]
+    stops = [
+        ("gaussian", "SIGKILL"),
+        ("flow", "SIGKILL"),
+        ("between", "SIGKILL"),
+        ("kernel", "SIGKILL"),
+    ]
     stops += [("flow", "SIGTERM"), ("kernel", "SIGINT")] * (preset == "paper")
     fit(preset, folder / preset)
     for place, name in stops:

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.network import StackedMLP
+from pfm_lightning.model.network import NetworkStack, StackedMLP
 
 Path = Literal["straight", "spherical"]
 
@@ -36,11 +36,49 @@ def envelope(path: Path, u: Tensor) -> Tensor:
 class Velocity:
     """One network of a stack as a field on N points [p, N] with fixed `conditions` [k, N]."""
 
+    def __init__(self, network: NetworkStack, copy: int, path: Path, conditions: Tensor) -> None:
+        self.network, self.copy, self.path, self.conditions = network, copy, path, conditions
+
+    def __call__(self, u: Tensor, points: Tensor) -> Tensor:
+        """v at `points`."""
+        inputs = field_inputs(points, u.expand(1, points.shape[1]), self.conditions)
+        return self.network.single(self.copy, inputs) * envelope(self.path, u)
+
+    def with_divergence(
+        self, u: Tensor, points: Tensor, probes: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """v and its divergence [1, N], or Hutchinson's estimates [k, N] from `probes` [k, p, N]."""
+        with torch.inference_mode(False), torch.enable_grad():
+            points = points.clone().requires_grad_()
+            velocity = self(u.clone(), points)
+            axes = torch.eye(len(points), dtype=points.dtype, device=points.device)
+            directions = axes[..., None].expand(-1, *points.shape) if probes is None else probes
+            along = [
+                (torch.autograd.grad(velocity, points, way, retain_graph=True)[0] * way).sum(0)
+                for way in directions.clone()
+            ]
+        traces = torch.stack(along)
+        return velocity.detach(), traces.sum(0, keepdim=True) if probes is None else traces
+
+
+def velocity_of(network: NetworkStack, copy: int, path: Path, conditions: Tensor) -> Velocity:
+    """The field of one network. Only our own perceptron is known well enough to bypass."""
+    if type(network) is StackedMLP:
+        return _PerceptronVelocity(network, copy, path, conditions)
+    return Velocity(network, copy, path, conditions)
+
+
+class _PerceptronVelocity(Velocity):
+    """The same from the weights. The Jacobian is W_L D_L … W₁D₁W₀ with diagonal slopes D."""
+
+    network: StackedMLP
+
     def __init__(self, network: StackedMLP, copy: int, path: Path, conditions: Tensor) -> None:
+        super().__init__(network, copy, path, conditions)
         like = conditions.dtype
         (first, bias), *rest = [(w[copy].to(like), b[copy].to(like)) for w, b in network.layers()]
         features = len(rest[-1][0])
-        self.network, self.path, self.rest = network, path, rest
+        self.rest = rest
         self.entry, self.drift = first[:, :features], first[:, features, None]
         self.fixed = torch.addmm(bias, first[:, features + 1 :], conditions)
 
@@ -58,16 +96,11 @@ class Velocity:
         return hidden * envelope(self.path, u)
 
     def __call__(self, u: Tensor, points: Tensor) -> Tensor:
-        """v at `points`."""
         return self._run(u, points)
 
     def with_divergence(
         self, u: Tensor, points: Tensor, probes: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """v and its divergence [1, N], or Hutchinson's estimates [k, N] from `probes` [k, p, N].
-
-        The Jacobian is W_L D_L … W₁D₁W₀ with diagonal slopes D, so no autograd is needed.
-        """
         slopes: list[Tensor] = []
         velocity = self._run(u, points, slopes)
         weights = [weight for weight, _ in self.rest]

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from pfm_lightning.model.flow.field import Path, Velocity
-from pfm_lightning.model.network import StackedMLP
+from pfm_lightning.model.flow.field import Path, Velocity, velocity_of
+from pfm_lightning.model.network import NetworkStack
 
 # Small enough for the hidden layers to stay in a CPU's cache, and for a GPU to be kept busy.
 _ROWS = {"cpu": 2000}
@@ -24,7 +24,7 @@ Slope = Callable[[Tensor, Tensor], Tensor]
 class Transport:
     """φ and its inverse ψ for one network of a stack. It computes in the dtype of the points."""
 
-    network: StackedMLP
+    network: NetworkStack
     copy: int
     path: Path
     steps: int
@@ -43,7 +43,7 @@ class Transport:
             for first in range(0, max(len(start), 1), size):
                 rows = slice(first, first + size)
                 fixed = conditions[rows].T.to(start.dtype)
-                field = Velocity(self.network, self.copy, self.path, fixed)
+                field = velocity_of(self.network, self.copy, self.path, fixed)
                 path = odeint(slope(field, rows), start[rows].T.contiguous(), grid, method="rk4")
                 ends.append(path[-1].T.contiguous())
         return torch.cat(ends)

@@ -11,23 +11,16 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.process.gaussian import KernelTerms
-from pfm_lightning.model.process.kalman import lag_correlations
 
 
-class Records(NamedTuple):
+class RecordGroup(NamedTuple):
     """n records padded to J visits: their positions [n, J] and the cells `seen` [n, J, p]."""
 
     visits: Tensor
     seen: Tensor
 
 
-def correlations(terms: KernelTerms, visits: Tensor) -> Tensor:
-    """[n, J, J, 3] what B₁, B₂ and D are multiplied by between the visits of each record."""
-    same_visit = torch.diag_embed(terms.noise_gain[visits] ** 2)
-    return torch.stack([*lag_correlations(terms.clock[visits]), same_visit], dim=-1)
-
-
-def scaled_factors(terms: KernelTerms, records: Records) -> Tensor:
+def scaled_factors(terms: KernelTerms, records: RecordGroup) -> Tensor:
     """[n, J·p, r] loadings over the scale S, which leaves the other terms stationary."""
     return (terms.factors[records.visits] / terms.scale[records.visits, :, None]).flatten(1, 2)
 
@@ -76,10 +69,10 @@ class _LogDensity(torch.autograd.Function):
         return (*(outer[0] * gradient for gradient in ctx.saved_tensors), None)
 
 
-def log_likelihood(terms: KernelTerms, residuals: Tensor, records: Records) -> Tensor:
+def log_likelihood(terms: KernelTerms, residuals: Tensor, records: RecordGroup) -> Tensor:
     """The summed log-density of the records' `residuals` [N, p] from the mean."""
     scale = terms.scale[records.visits]
     scaled = (residuals[records.visits] / scale * records.seen).flatten(1)
-    factors, lagged = scaled_factors(terms, records), correlations(terms, records.visits)
+    factors, lagged = scaled_factors(terms, records), terms.weights(records.visits)
     density = _LogDensity.apply(scaled, factors, lagged, terms.mixers, records.seen)
     return density - (scale.log() * records.seen).sum()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from pfm_lightning.model.process.basis import ORDERS, TimeBasis
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.kalman import StateSpace
+from pfm_lightning.model.process.kalman import StateSpace, lag_correlations
 
 LOADING_ORDERS = 8
 EFFECT_ORDERS = 4
@@ -26,20 +26,32 @@ def _zeros(*shape: int) -> nn.Parameter:
 
 
 class KernelTerms(NamedTuple):
-    """The structured kernel at N visits."""
+    """The structured kernel at N visits. `gains` multiply the roots of the three `mixers`."""
 
     factors: Tensor  # [N, p, r]
     scale: Tensor  # [N, p]
-    noise_gain: Tensor  # [N]
+    gains: Tensor  # [N, 3]
     clock: Tensor  # [N, 2]
     mixers: Tensor  # [3, p, p]: B₁, B₂ and D
 
     def marginal(self) -> Tensor:
         """[N, p, p] K(t, t)."""
-        rough, smooth, noise = self.mixers
-        stationary = rough + smooth + self.noise_gain[:, None, None] ** 2 * noise
+        rough, smooth, noise = (self.gains[..., None, None] ** 2 * self.mixers).unbind(1)
         outer = self.scale[:, :, None] * self.scale[:, None]
-        return torch.baddbmm(stationary * outer, self.factors, self.factors.mT)
+        return torch.baddbmm((rough + smooth + noise) * outer, self.factors, self.factors.mT)
+
+    def weights(self, visits: Tensor) -> Tensor:
+        """[n, J, J, 3] what the mixers are multiplied by between the `visits` [n, J] of records."""
+        gains = self.gains[visits]
+        return torch.stack(lag_correlations(self.clock[visits]), -1) * (
+            gains[:, :, None] * gains[:, None]
+        )
+
+    def state_space(self) -> StateSpace:
+        """The form that conditioning needs."""
+        roots = self.scale[:, :, None] * torch.linalg.cholesky_ex(self.mixers).L[:, None]
+        rough, smooth, noise = roots * self.gains.T[..., None, None]
+        return StateSpace(self.factors, rough, smooth, noise, self.clock)
 
 
 class StructuredKernel(nn.Module):
@@ -96,21 +108,18 @@ class StructuredKernel(nn.Module):
         varying, contrasts = basis[:, 1 : SCALE_ORDERS + 1], context.contrasts
         factors = torch.einsum("nm,rma->nar", basis[:, :LOADING_ORDERS], self.loadings)
         columns = self.columns()
+        noise_gain = (varying @ self.log_gain[0] + contrasts @ self.class_gain[:, 0]).exp()
         return KernelTerms(
             factors=factors * (contrasts @ self.class_loading[:, 0]).exp()[:, None],
             scale=(varying @ self.log_scale[0] + contrasts @ self.class_scale[:, 0]).exp(),
-            noise_gain=(varying @ self.log_gain[0] + contrasts @ self.class_gain[:, 0]).exp()[:, 0],
+            gains=nn.functional.pad(noise_gain, (2, 0), value=1.0),
             clock=self._clock(context.times),
             mixers=columns.mT @ columns + torch.diag_embed(self.variances()),
         )
 
     def forward(self, context: Context) -> StateSpace:
         """The kernel at N visits, in the form that conditioning needs."""
-        terms = self.terms(context)
-        roots = torch.linalg.cholesky_ex(terms.mixers).L
-        rough, smooth, noise = terms.scale[:, :, None] * roots[:, None]
-        noise = noise * terms.noise_gain[:, None, None]
-        return StateSpace(terms.factors, rough, smooth, noise, terms.clock)
+        return self.terms(context).state_space()
 
 
 class GaussianProcess(nn.Module):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.process.basis import ORDERS
-from pfm_lightning.model.process.dense import Records, correlations, invert, scaled_factors
+from pfm_lightning.model.process.dense import RecordGroup, invert, scaled_factors
 from pfm_lightning.model.process.gaussian import (
     EFFECT_ORDERS,
     LOADING_ORDERS,
@@ -33,13 +33,13 @@ class Moments(NamedTuple):
 
 
 def moments(
-    terms: KernelTerms, basis: Tensor, warp_design: Tensor, groups: Iterable[Records]
+    terms: KernelTerms, basis: Tensor, warp_design: Tensor, groups: Iterable[RecordGroup]
 ) -> Moments:
     """`basis` is [N, M]; `warp_design` [N, p, K] is the warped values' derivative."""
     parts = []
     for group in groups:
         records, visits, features = group.seen.shape
-        lagged = correlations(terms, group.visits)
+        lagged = terms.weights(group.visits)
         precision = invert(scaled_factors(terms, group), lagged, terms.mixers, group.seen)[0]
         precision = precision.view(records, visits, features, visits, features)
         mixer = torch.einsum("njlc,njalb->cab", lagged, precision)

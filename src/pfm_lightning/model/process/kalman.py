@@ -6,7 +6,7 @@ subjects, J visits, p features, d = r + 3q states, S parallel right-hand sides.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -30,6 +30,11 @@ class StateSpace(NamedTuple):
         """Index the leading dimension, say from [N] visits to [n, J] records."""
         return StateSpace(*(part[visits] for part in self))
 
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "StateSpace":
+        """The process with a linear `change` made to the rows of every matrix."""
+        factors, rough, smooth, noise = map(change, self[:4])
+        return StateSpace(factors, rough, smooth, noise, self.clock)
+
     @property
     def shocks(self) -> int:
         """How many standard normals one visit of a draw takes."""
@@ -47,6 +52,11 @@ class StateSpace(NamedTuple):
         white = torch.linalg.solve_triangular(root, joined, upper=False)
         factors, rough, smooth, noise = white.split([part.shape[-1] for part in self[:4]], -1)
         return StateSpace(factors, rough, smooth, noise, self.clock)
+
+
+def standard_log_density(points: Tensor) -> Tensor:
+    """log N(0, I) over the last dimension."""
+    return -0.5 * (points.square().sum(-1) + points.shape[-1] * math.log(2 * math.pi))
 
 
 class _Dynamics:
@@ -173,16 +183,16 @@ def condition(
     return curve, noise + space.noise @ (space.noise.mT @ weights)
 
 
-def lag_correlations(clock: Tensor) -> tuple[Tensor, Tensor]:
-    """The rough and the smooth processes' correlations [n, J, J] at `clock` [n, J, 2]."""
+def lag_correlations(clock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rough, smooth and noise terms' correlations [n, J, J] at `clock` [n, J, 2]."""
     gaps = (clock[:, :, None] - clock[:, None]).abs()
     lag = math.sqrt(3) * gaps[..., 1]
-    return (-gaps[..., 0]).exp(), (1 + lag) * (-lag).exp()
+    same = torch.eye(lag.shape[-1], dtype=lag.dtype, device=lag.device).expand_as(lag)
+    return (-gaps[..., 0]).exp(), (1 + lag) * (-lag).exp(), same
 
 
 def covariance(space: StateSpace) -> Tensor:
     """The dense covariance [n, J, p, J, p] of [n, J] records."""
-    rough, smooth = lag_correlations(space.clock)
-    same = torch.eye(rough.shape[-1], dtype=rough.dtype, device=rough.device).expand_as(rough)
+    rough, smooth, same = lag_correlations(space.clock)
     terms = zip(space[:4], (torch.ones_like(rough), rough, smooth, same), strict=True)
     return torch.stack([torch.einsum("njak,nlbk,njl->njalb", m, m, k) for m, k in terms]).sum(0)

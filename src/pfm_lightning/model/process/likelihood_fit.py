@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from pfm_lightning.model.observation.warp import Warp
 from pfm_lightning.model.process import dense, information, lbfgs, shrinkage
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.dense import Records
+from pfm_lightning.model.process.dense import RecordGroup
 from pfm_lightning.model.process.gaussian import GaussianProcess, KernelTerms, StructuredKernel
 
 STEPS_A_ROUND = 8
@@ -22,6 +22,8 @@ _FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1}
 # Its first orders do not: a real factor that is pruned by mistake never comes back.
 _CAUTION, _WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
 _LOSS_A_CELL = 0.03
+# The gain in log-likelihood, a subject and feature, below which a round is not worth its time.
+_TOLERANCE = 0.03
 
 Sum = Callable[[Tensor], Tensor]
 
@@ -35,7 +37,7 @@ class Sample:
 
     context: Context
     values: Tensor
-    groups: list[Records]
+    groups: list[RecordGroup]
     total: Sum
     records: int
 
@@ -123,6 +125,24 @@ class LikelihoodFit(ABC):
             return self._round(latest[1], steps, adapt_priors=False)
         return value, gain
 
+    def is_negligible(self, gain: float) -> bool:
+        """Whether a round that gained this much should be the last."""
+        return gain < _TOLERANCE * self.sample.records * self.sample.values.shape[1]
+
+    def snapshot(self) -> dict[str, Tensor]:
+        """What one round hands to the next, besides the parameters and their priors."""
+        if self._latest is None:
+            return {}
+        freedom = torch.tensor(self._degrees_of_freedom, dtype=torch.float64)
+        return {"value": self._latest[0], "score": self._latest[1], "freedom": freedom}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """The inverse of `snapshot`."""
+        if state:
+            device = self.sample.values.device
+            self._latest = state["value"].to(device), state["score"].to(device)
+            self._degrees_of_freedom = float(state["freedom"])
+
     @cached_property
     def _cells(self) -> float:
         return float(self.sample.total((~self.sample.values.isnan()).sum()))
@@ -167,7 +187,7 @@ class LikelihoodFit(ABC):
         self.kernel.widen(1 + min(2 * self._degrees_of_freedom / self._cells, 1))
 
     def _moments(
-        self, terms: KernelTerms, basis: Tensor, design: Tensor, groups: list[Records]
+        self, terms: KernelTerms, basis: Tensor, design: Tensor, groups: list[RecordGroup]
     ) -> information.Moments:
         local = information.moments(terms, basis, design, groups)
         return information.Moments(*map(self.sample.total, local))
@@ -196,9 +216,9 @@ class ProcessFit(LikelihoodFit):
         self.basis = process.kernel.basis(sample.context.times)
         self.ramps, self.hats = warp.ramps(sample.values.nan_to_num())
         visits = torch.arange(len(self.seen), device=self.seen.device)
-        self.alone = Records(visits[:, None], self.seen[:, None])
+        self.alone = RecordGroup(visits[:, None], self.seen[:, None])
 
-    def _log_likelihood(self, panel_weight: float, groups: list[Records]) -> Tensor:
+    def _log_likelihood(self, panel_weight: float, groups: list[RecordGroup]) -> Tensor:
         warped, log_slope = self.warp.combine(self.ramps, self.hats)
         residuals = warped - self.process.mean(self.sample.context, self.basis)
         terms = self.kernel.terms(self.sample.context, self.basis)
@@ -210,7 +230,7 @@ class ProcessFit(LikelihoodFit):
     def log_likelihood(self) -> Tensor:
         return self._log_likelihood(PANEL_WEIGHT, self.sample.groups)
 
-    def _moments_with_warp(self, groups: list[Records]) -> information.Moments:
+    def _moments_with_warp(self, groups: list[RecordGroup]) -> information.Moments:
         design, tilt = self.warp.sensitivities(self.ramps, self.hats)
         terms = self.kernel.terms(self.sample.context, self.basis)
         summed, tilt = self._moments(terms, self.basis, design, groups), tilt * self.seen[..., None]

@@ -5,21 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.model.network import StackedMLP
+from pfm_lightning.model.network import NetworkStack, StackedMLP
 from pfm_lightning.model.process.kalman import StateSpace
 
 
 class NetworkKernel(nn.Module):
-    """C(s, t) = A(s)A(t)ᵀ + σ²I·1{same visit}, with `copies` separate networks for A."""
+    """C(s, t) = A(s)A(t)ᵀ + σ²I·1{same visit}, with A from a stack of networks."""
 
     nugget: Tensor
 
-    def __init__(self, features: int, rank: int, copies: int, width: int, depth: int) -> None:
+    def __init__(self, features: int, network: NetworkStack) -> None:
         super().__init__()
-        self.features = features
-        self.network = StackedMLP(copies, [1, *[width] * depth, features * rank], "relu")
-        # Until it is trained: unit variance, half of it shared between a subject's visits.
-        self.network.biases[-1].data += 0.5**0.5 * torch.eye(features, rank).view(-1, 1)
+        self.features, self.network = features, network
+        if isinstance(network, StackedMLP):
+            # Until it is trained: unit variance, half of it shared between a subject's visits.
+            bias = network.biases[-1].data
+            bias += 0.5**0.5 * torch.eye(features, bias.shape[1] // features).view(-1, 1)
         self.register_buffer("nugget", torch.tensor(0.5, dtype=torch.float64))
 
     def forward(self, times: Tensor, copy: int) -> StateSpace:

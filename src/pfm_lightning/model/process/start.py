@@ -1,13 +1,10 @@
-"""Fit the warps and the Gaussian process, from a cold start or from a neighbouring fit."""
+"""Where the fit of a Gaussian process starts."""
 
 import torch
 
 from pfm_lightning.model.observation.warp import Warp
 from pfm_lightning.model.process.gaussian import GaussianProcess
-from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, LikelihoodFit, Sample
-
-# Nats a subject and feature below which another round is not worth its time.
-TOLERANCE = 0.03
+from pfm_lightning.model.process.likelihood_fit import Sample
 
 
 @torch.no_grad()
@@ -33,14 +30,3 @@ def initialise(warp: Warp, process: GaussianProcess, sample: Sample) -> None:
     columns = kernel.columns()
     columns += 0.2 * principal[: columns.shape[1]]
     kernel.log_variances.add_((0.5 * variances[0].clamp(min=1e-2)).log())
-
-
-def converge(fit: LikelihoodFit, max_steps: int, cold: bool) -> None:
-    """Run rounds until one gains next to nothing."""
-    for done in range(0, max_steps, STEPS_A_ROUND):
-        # At a cold start the curvature is too far off to judge smoothness by.
-        adapt = done > 0 or not cold
-        gain = fit.round(min(STEPS_A_ROUND, max_steps - done), adapt)[1]
-        if adapt and gain < TOLERANCE * fit.sample.records * fit.sample.values.shape[1]:
-            break
-    fit.allow_for_overfitting()

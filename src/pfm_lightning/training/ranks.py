@@ -10,7 +10,7 @@ from pfm_lightning.arrays import Ints
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """This process's `rank` among `size` processes."""
 
     rank: int = 0
@@ -28,7 +28,8 @@ class Team:
         torch.distributed.all_reduce(summed)
         return summed
 
-
-def seeded(*key: int) -> torch.Generator:
-    """A generator that depends on `key` alone, so a resumed run draws what an unbroken one does."""
-    return torch.Generator().manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+    def gathered(self, rows: Tensor, count: int) -> Tensor:
+        """All `count` rows, from each process's `share` of them."""
+        whole = rows.new_zeros(count, *rows.shape[1:])
+        whole[self.rank :: self.size] = rows
+        return self.total(whole)

@@ -1,21 +1,15 @@
-"""A panel's visits as the tensors that the stages train on."""
-
-from collections.abc import Callable
+"""Records in the short, padded form that the likelihood fits take."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.data.panel import Panel, offsets_from, similar_lengths
-from pfm_lightning.model.panel_model import Frame
-from pfm_lightning.model.process.dense import Records
+from pfm_lightning.model.process.dense import RecordGroup
 from pfm_lightning.model.process.likelihood_fit import Sample
-from pfm_lightning.tasks.batches import Batch, batches, by_class
-from pfm_lightning.tasks.completion import versions
+from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.records import ClassRecords
-from pfm_lightning.training.team import Team
+from pfm_lightning.training.ranks import ProcessGroup
 
 # The Gaussian parts have a few thousand parameters at most, which this many records settle.
 MOST_PIECES = 6000
@@ -23,33 +17,6 @@ _MOST_PIECES_A_SUBJECT = 8
 _RUN = 4
 # Numbers in a group's covariances: about a CPU cache's worth.
 _GROUP_NUMBERS = 250_000
-
-
-@torch.no_grad()
-def map_visits(
-    fitted: Fitted,
-    panel: Panel,
-    transform: Callable[[Frame, Tensor], Tensor],
-    shape: tuple[int, int],
-    seed: int,
-    team: Team,
-) -> Tensor:
-    """[N, *shape] `transform` of `shape[0]` warped versions of each visit, from all shares."""
-    result = torch.zeros(len(panel.times), *shape, dtype=torch.float64, device=fitted.model.device)
-    share = team.share(len(panel))
-    for label, members in by_class(panel.labels[share], fitted.model.architecture.classes):
-        for batch in batches(panel, share[members], shape[0]):
-            records = ClassRecords(fitted, batch, label)
-            frame, positions = records.frame(batch.present)
-            warped = versions(records, shape[0], seed, fill=True).flatten(0, 1)[positions]
-            result[fitted.tensor(batch.visits[batch.present])] = transform(frame, warped)
-    return team.total(result)
-
-
-def pull_back(fitted: Fitted, panel: Panel, seed: int, team: Team) -> Tensor:
-    """[N, p] latent values of all visits."""
-    shape = (1, panel.values.shape[1])
-    return map_visits(fitted, panel, lambda f, x: f.pull_back(x)[0], shape, seed, team)[:, 0]
 
 
 def cut(panel: Panel, subjects: Ints, seed: int) -> Panel:
@@ -78,10 +45,10 @@ def cut(panel: Panel, subjects: Ints, seed: int) -> Panel:
     return whole.select(np.sort(kept[np.argsort(luck[kept])[:MOST_PIECES]]))
 
 
-def likelihood_sample(fitted: Fitted, pieces: Panel, values: Tensor, team: Team) -> Sample:
+def likelihood_sample(fitted: Fitted, pieces: Panel, values: Tensor, group: ProcessGroup) -> Sample:
     """This process's share of `pieces`, whose visits have `values` [N, p]."""
-    team = team if len(pieces) >= team.size else Team()
-    share = team.share(len(pieces))
+    group = group if len(pieces) >= group.size else ProcessGroup()
+    share = group.share(len(pieces))
     part, values = pieces.select(share), values[fitted.tensor(pieces.visits_of(share))]
     counts, features, groups = part.counts, values.shape[1], []
     # Padding costs the cube of a record's size, so only small records are padded.
@@ -89,10 +56,10 @@ def likelihood_sample(fitted: Fitted, pieces: Panel, values: Tensor, team: Team)
     for count in np.unique(exact):
         members = np.flatnonzero(exact == count)
         size = max(_GROUP_NUMBERS // (max(count * features, 16) * features), 1)
-        for group in similar_lengths(counts[members], size if values.is_cpu else 100 * size):
-            batch = Batch.of(part, members[group])
+        for alike in similar_lengths(counts[members], size if values.is_cpu else 100 * size):
+            batch = Batch.of(part, members[alike])
             visits = fitted.tensor(batch.visits)
             seen = fitted.tensor(batch.present[..., None]) & ~values[visits].isnan()
-            groups.append(Records(visits, seen))
+            groups.append(RecordGroup(visits, seen))
     context = fitted.context(part.times, part.covariates[part.owners], part.labels[part.owners])
-    return Sample(context, values, groups, team.total, len(pieces))
+    return Sample(context, values, groups, group.total, len(pieces))

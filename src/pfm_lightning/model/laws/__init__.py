@@ -1,0 +1,1 @@
+"""The laws that a fitted model can have. `interface` says what they have in common."""

@@ -1,0 +1,31 @@
+"""What the tasks need to know about the way from a law's values to a table's cells."""
+
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from pfm_lightning.arrays import Floats
+
+
+class Observation(Protocol):
+    """Cells are [..., p] in the user's units, and NaN where empty."""
+
+    def ends(self, cells: Floats) -> tuple[Floats, Floats]:
+        """The lower and the upper end of what each cell stands for; equal if it is exact."""
+
+    def encode(self, cells: Floats, uniform: Floats | float) -> tuple[Tensor, Tensor]:
+        """Values [..., p] on the law's scale, each at place `uniform` between its cell's ends.
+
+        With them come log-weights [...]: the mean of the law's density times the weight, over
+        `uniform`, is the cells' density, or their probability where they are intervals.
+        """
+
+    def decode(self, values: Tensor, measured: bool = True) -> Floats:
+        """The cells that `values` lead to. Unless `measured`, nothing is rounded."""
+
+
+def intervals(observation: Observation, cells: Floats) -> np.ndarray:
+    """Where `cells` stand for more than one value."""
+    lower, upper = observation.ends(cells)
+    return lower < upper

@@ -1,0 +1,56 @@
+"""Random numbers for a law that never depend on who else is in the table."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.model.laws.interface import Purpose, Visits
+from pfm_lightning.tasks.batches import Batch
+from pfm_lightning.tasks.fitted import Fitted
+
+
+def subject_generator(subject: object, key: tuple[int, ...]) -> np.random.Generator:
+    """The stream of one subject's id."""
+    digest = hashlib.blake2b(f"{[int(part) for part in key]}{subject}".encode(), digest_size=16)
+    return np.random.default_rng(int.from_bytes(digest.digest()))
+
+
+@dataclass(frozen=True)
+class SubjectRandomness:
+    """Numbers of each subject's own, seeded by `key` and its id."""
+
+    fitted: Fitted
+    batch: Batch
+    key: tuple[int, ...]
+
+    def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self.fitted.tensor(self._numbers("standard_normal", purpose, shocks, draws))
+
+    def uniform(self, purpose: Purpose, draws: int, features: int) -> Floats:
+        """[n, J, draws, features] numbers between 0 and 1."""
+        return self._numbers("random", purpose, draws, features)
+
+    def _numbers(self, kind: str, purpose: Purpose, *shape: int) -> Floats:
+        batch = self.batch
+        numbers = np.full((*batch.visits.shape, *shape), 0.5)
+        for row, count, subject in zip(numbers, batch.present.sum(1), batch.subjects, strict=True):
+            generator = subject_generator(batch.panel.ids[subject], (*self.key, purpose))
+            getattr(generator, kind)(out=row[:count])
+        return numbers
+
+
+@dataclass(frozen=True)
+class SharedRandomness:
+    """The same numbers for every subject, seeded by `key`."""
+
+    visits: Visits
+    key: tuple[int, ...]
+
+    def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        generator = np.random.default_rng([*self.key, *[purpose] * (purpose != Purpose.PATH)])
+        return self.visits.tensor(
+            generator.standard_normal((1, self.visits.shape[1], shocks, draws))
+        )

@@ -1,0 +1,219 @@
+"""The models that one fit trains side by side.
+
+The final model sees every subject. Each of the others leaves out one fold, and together they say
+when to stop the flow and how far to trust class probabilities. The one that leaves out the
+validation subjects gives the validation metrics.
+"""
+
+import copy
+import json
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.arrays import Ints
+from pfm_lightning.config.settings import Settings, build
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError
+from pfm_lightning.model.panel_model import Architecture, LawName, PanelModel
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.training.batches import Stream
+from pfm_lightning.training.cohort import Cohort
+from pfm_lightning.training.samplers import Subjects
+from pfm_lightning.training.state import State, prefixed, section
+
+_FINAL = -1
+
+
+def architecture(schema: Schema, settings: Settings) -> Architecture:
+    """The shape that `settings` give a model of a table."""
+    flow, kernel, features = settings.flow, settings.kernel, len(schema.features)
+    structured = kernel.loss == "likelihood"
+    return Architecture(
+        features=features,
+        covariates=schema.covariate_width,
+        classes=max(len(schema.classes), 1),
+        process_rank=kernel.rank if structured and kernel.rank else min(features + 4, 16),
+        gaussian_start=settings.gaussian.start,
+        share_classes=flow.share_classes,
+        path=flow.path,
+        activation=flow.activation,
+        flow_width=flow.width,
+        flow_depth=flow.depth,
+        solver_steps=flow.solver_steps,
+        kernel="structured" if structured else "network",
+        kernel_rank=kernel.rank or features,
+        kernel_width=kernel.width,
+        kernel_depth=kernel.depth,
+    )
+
+
+@dataclass(frozen=True)
+class Outline:
+    """All that is needed of a cohort to rebuild its models without it. It holds no row.
+
+    `sizes` has the subjects and visits of each of the `folds`.
+    """
+
+    schema: Schema
+    digest: str
+    folds: tuple[int, ...]
+    sizes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, cohort: Cohort) -> Self:
+        folds, counts = np.unique(cohort.folds).tolist(), cohort.panel.counts
+        inside = (counts[cohort.folds == fold] for fold in folds)
+        sizes = tuple((len(visits), int(visits.sum())) for visits in inside)
+        return cls(cohort.schema, cohort.split_fingerprint, tuple(folds), sizes)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self) | {"schema": self.schema.to_dict()})
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        record = json.loads(text)
+        sizes = build(tuple[tuple[int, ...], ...], record["sizes"], "sizes")
+        return cls(Schema.from_dict(record["schema"]), record["digest"], (*record["folds"],), sizes)
+
+
+@dataclass
+class FoldModel:
+    """A model that trains on all subjects but those of one `fold`, and its priors' variances."""
+
+    fitted: Fitted
+    fold: int
+    variances: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def model(self) -> PanelModel:
+        return self.fitted.model
+
+    def move_to(self, device: torch.device) -> None:
+        """Put the model and its priors on `device`."""
+        self.model.to(device)
+        self.variances = {name: value.to(device) for name, value in self.variances.items()}
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """What is settled only after stage two, and laid over a model as it is exported."""
+
+    law: LawName
+    temperature: float
+    solver_steps: int
+
+
+class CohortFit:
+    """The models of one cohort; the final one comes first.
+
+    Attributes:
+        cohort: The data, once they are attached. A fit from a checkpoint starts without.
+        findings: How the fit went, for the saved model and the report.
+    """
+
+    cohort: Cohort
+
+    def __init__(self, outline: Outline, settings: Settings) -> None:
+        self.outline, self.settings = outline, settings
+        shape = self.shape = architecture(outline.schema, settings)
+        # Only class probabilities need folds whose Gaussian process has not seen them either.
+        self.calibrates = shape.classes > 1 and shape.gaussian_start
+        scored = self.calibrates or (settings.flow.patience > 0 and settings.flow.max_steps > 0)
+        folds = [fold for fold in outline.folds if scored or fold == 0]
+        self.members = [
+            FoldModel(Fitted(outline.schema, PanelModel(shape, settings.networks)), fold)
+            for fold in (_FINAL, *folds)
+        ]
+        self.final = self.members[0]
+        self.validation = self.members[1] if 0 in folds else None
+        self.findings: dict[str, float] = {}
+        self.decisions: Decisions | None = None
+
+    def copy(self) -> "CohortFit":
+        """These models, to be trained on without changing them."""
+        other = CohortFit(self.outline, self.settings)
+        other.restore(self.snapshot())
+        return other
+
+    def attach(self, cohort: Cohort, device: torch.device) -> None:
+        """Take the data, if they are those that these models were begun on."""
+        if cohort.split_fingerprint != self.outline.digest:
+            raise InputError(
+                "This module has been fitted to another table, or to another split of it. Make a "
+                "new FlowMatchingModule to fit these data, or use PanelFlow.evaluate to score them."
+            )
+        self.cohort = cohort
+        self.move_to(device)
+
+    def move_to(self, device: torch.device) -> None:
+        """Put all models on `device`."""
+        for member in self.members:
+            member.move_to(device)
+
+    @property
+    def exported_members(self) -> list[FoldModel]:
+        """The models that go through stage two."""
+        return [self.final] if self.validation is None else [self.final, self.validation]
+
+    def training(self, member: FoldModel) -> Ints:
+        """The subjects that `member` trains on."""
+        return np.flatnonzero(self.cohort.folds != member.fold)
+
+    def held_out(self, member: FoldModel) -> Ints:
+        """The subjects that `member` never sees."""
+        return np.flatnonzero(self.cohort.folds == member.fold)
+
+    def key(self, member: FoldModel, *purpose: int) -> tuple[int, ...]:
+        """A seed that does not depend on what else is trained beside `member`."""
+        return self.settings.seed, member.fold - _FINAL, *purpose
+
+    def record_stream(self, member: FoldModel) -> Stream:
+        """The stream of the member's likelihoods."""
+        return Stream(Subjects(self.cohort.panel, self.training(member)), self.key(member, 0))
+
+    def network_streams(self, member: FoldModel, stage: int, rank: int) -> list[Stream]:
+        """One stream for each of the member's networks in a stage: all classes', or each one's."""
+        panel, subjects = self.cohort.panel, self.training(member)
+        labels = panel.labels[subjects] * (self.shape.copies > 1)
+        return [
+            Stream(Subjects(panel, subjects[labels == k]), self.key(member, stage, k, rank))
+            for k in range(self.shape.copies)
+        ]
+
+    def snapshot(self) -> State:
+        """Everything learned so far."""
+        state = {
+            f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()
+        }
+        for member in self.members:
+            state |= prefixed(f"model{member.fold}", member.model.state_dict())
+            state |= prefixed(f"prior{member.fold}", member.variances)
+        return {name: tensor.clone() for name, tensor in state.items()}
+
+    def restore(self, state: State) -> None:
+        """The inverse of `snapshot`."""
+        self.findings = {name: float(value) for name, value in section("finding", state).items()}
+        for member in self.members:
+            member.model.load_state_dict(section(f"model{member.fold}", state))
+            member.variances = section(f"prior{member.fold}", state)
+            member.move_to(member.model.device)
+
+    def export(self, member: FoldModel) -> Fitted:
+        """The member as a model of its own, with a record of how it was made."""
+        sizes = zip(self.outline.folds, self.outline.sizes, strict=True)
+        subjects, visits = np.sum([size for fold, size in sizes if fold != member.fold], 0).tolist()
+        record: dict[str, Any] = {
+            "preset": self.settings.preset,
+            "seed": self.settings.seed,
+            "subjects": subjects,
+            "visits": visits,
+        } | dict(sorted(self.findings.items()))
+        model = copy.deepcopy(member.model).requires_grad_(False)
+        if decided := self.decisions:
+            model.law, model.temperature = decided.law, decided.temperature
+            model.architecture = replace(model.architecture, solver_steps=decided.solver_steps)
+        return replace(member.fitted, model=model, record=record)
