@@ -12,9 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.io.categories import Level, level_array, read_known
-from pfm_lightning.io.numbers import read_numbers
-from pfm_lightning.io.table import Column
+from pfm_lightning.io.categories import Level, level_array
 
 _FEW_VALUES = 10
 _MAX_GROUPS = 20
@@ -52,10 +50,6 @@ class CategoricalCovariate:
     @property
     def width(self) -> int:
         return len(self._indicated) + self.gaps
-
-    def read(self, column: Column) -> Floats:
-        codes = read_known(column, self.levels)
-        return np.where(codes < 0, np.nan, codes)
 
     def encode(self, values: Floats) -> Floats:
         indicated = np.array(self._indicated, dtype=np.int64)
@@ -121,9 +115,6 @@ class NumericCovariate:
     @property
     def width(self) -> int:
         return (self.scale > 0) + self.gaps
-
-    def read(self, column: Column) -> Floats:
-        return read_numbers(column)
 
     def encode(self, values: Floats) -> Floats:
         if self.scale == 0:

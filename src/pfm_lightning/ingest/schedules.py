@@ -20,7 +20,13 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.rows import Rows, arrange_times
-from pfm_lightning.ingest.task_tables import is_elapsed, model_times, read_labels, read_timed_rows
+from pfm_lightning.ingest.task_tables import (
+    is_elapsed,
+    model_times,
+    read_covariate,
+    read_labels,
+    read_timed_rows,
+)
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import key_of, level_array, read_categories
 from pfm_lightning.io.files import open_later_table
@@ -188,7 +194,7 @@ def _from_table(
     for covariate in schema.covariates:
         if rows.table.has(covariate.name):
             column = rows.table.column(covariate.name, "a covariate")
-            cells = rows.per_subject(column, covariate.read(column), checks.ONE_VALUE)
+            cells = rows.per_subject(column, read_covariate(column, covariate), checks.ONE_VALUE)
             known[covariate.name] = cells[chosen]
     return panel, known
 
@@ -213,8 +219,8 @@ def _from_mapping(stated: Mapping[str, Any], count: int, schema: Schema) -> dict
                 f"{counted(count, 'subject')}. Give one for all, or one for each."
             )
         options = replace(schema.options, decimal=None)
-        given[covariate.name] = covariate.read(
-            given_column(cells, covariate.name, "the covariates", options)
+        given[covariate.name] = read_covariate(
+            given_column(cells, covariate.name, "the covariates", options), covariate
         )
     return given
 
@@ -248,4 +254,4 @@ def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> 
             f"The covariates in {table.name} have {counted(len(table), 'row')} for "
             f"{counted(len(ids), 'subject')}. Give one row a subject."
         )
-    return {c.name: c.read(table.column(c.name, "a covariate"))[order] for c in present}
+    return {c.name: read_covariate(table.column(c.name, "a covariate"), c)[order] for c in present}

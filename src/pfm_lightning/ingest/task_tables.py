@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import are_dates, since_first
-from pfm_lightning.data.covariates import encode_covariates
+from pfm_lightning.data.covariates import Covariate, NumericCovariate, encode_covariates
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
@@ -18,7 +18,8 @@ from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import Rows, arrange, read_measurements, read_rows
 from pfm_lightning.io.categories import level_array, read_categories, read_known
 from pfm_lightning.io.files import Source, open_later_table, read_table
-from pfm_lightning.io.table import Table
+from pfm_lightning.io.numbers import read_numbers
+from pfm_lightning.io.table import Column, Table
 
 
 def read_visits(source: Source, schema: Schema) -> Panel:
@@ -122,11 +123,19 @@ def read_labels(rows: Rows, schema: Schema) -> Ints:
     return np.nan_to_num(labels, nan=-1).astype(np.int64)
 
 
+def read_covariate(column: Column, covariate: Covariate) -> Floats:
+    """[N] the numbers, or the positions of the levels; NaN where a cell is empty."""
+    if isinstance(covariate, NumericCovariate):
+        return read_numbers(column)
+    codes = read_known(column, covariate.levels)
+    return np.where(codes < 0, np.nan, codes)
+
+
 def _read_covariates(rows: Rows, schema: Schema) -> Floats:
     values = []
     for covariate in schema.covariates:
         column = rows.table.column(covariate.name, "a covariate of the model")
-        values.append(rows.per_subject(column, covariate.read(column), checks.ONE_VALUE))
+        values.append(rows.per_subject(column, read_covariate(column, covariate), checks.ONE_VALUE))
         empty = np.isnan(values[-1])[rows.owners]
         if empty.any() and not covariate.gaps:
             raise column.error(
