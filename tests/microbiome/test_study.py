@@ -89,7 +89,7 @@ def test_proportions_need_a_smaller_pseudocount(tmp_path):
     ("change", "message"),
     [
         ({"counts": None}, "counts is not set"),
-        ({"samples": "absent.tsv"}, "Cannot read absent.tsv"),
+        ({"samples": "absent.tsv"}, "no file absent.tsv"),
         ({"taxonomy": None}, "no feature a genus name"),
         ({"subject": None}, "No subject column.*sample, id, day"),
         ({"carry": ["Age"]}, "No column 'Age'.*Set carry"),

@@ -20,6 +20,10 @@ _YEAR_FIRST = re.compile(
 _YEAR_LAST = re.compile(
     r"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)(?P=mark) ?(?P<year>\d{4}|\d\d)" + _CLOCK
 )
+# ISO 8601 also lets a time go without its colons, or its minutes.
+_COMPACT = re.compile(
+    r"(\d{4})-?(\d\d)-?(\d\d)[T ](\d\d)(\d\d)?(\d\d(?:\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?"
+)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -57,7 +61,7 @@ def read_times(column: Column, day_first: bool | None) -> tuple[pd.Series, bool 
         day_first = order[1] == "d"
     if (formatted := _read_formatted(column)) is not None:
         return formatted, day_first
-    if numeric_share(column) <= 0.5:
+    if numeric_share(column) < 0.5:
         return _read_written(column, day_first)
     numbers = pd.Series(read_numbers(replace(column, cells=cells)))
     if pd.api.types.is_integer_dtype(cells):
@@ -159,6 +163,8 @@ def _day_comes_first(
 
 def _standard_form(text: str, day_first: bool) -> str | None:
     """A date in ISO 8601, or None if it is in no known form."""
+    if compact := _COMPACT.fullmatch(text):
+        return "{}-{}-{}T{}:{}:{}".format(*compact.groups("00")[:6]) + (compact[7] or "")
     for form in (_YEAR_FIRST, _YEAR_LAST, *_WITH_MONTH_NAME):
         if found := form.fullmatch(text):
             break

@@ -1,33 +1,55 @@
-"""CSV and its relatives, read as text so that no cell is reinterpreted before its role is known."""
+"""CSV and its relatives, split into rows of text."""
 
 import csv
 import io
 import re
 import warnings
-from collections.abc import Iterator
-from itertools import islice
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.io.encodings import decode
-from pfm_lightning.io.formulas import unguard
+from pfm_lightning.io.formulas import unwrap
 from pfm_lightning.io.header import SEARCHED_ROWS, find_header
-from pfm_lightning.io.names import fold, listing, named_columns
-from pfm_lightning.io.numbers import evident_decimals
-from pfm_lightning.io.table import ORIGIN
-from pfm_lightning.io.text_columns import TextColumn
+from pfm_lightning.io.names import listing, named_columns
+from pfm_lightning.io.numbers import is_number
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _SEARCHED_TEXT = 2_000_000
-_BLOCK_CELLS = 20_000
+_SAMPLED_ROWS = 9
+
+# The first and last line of a row, and its cells.
+_Record = tuple[int, int, list[str]]
 
 
-def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
-    """Cells as text, or as numbers where that loses nothing, indexed by line number."""
+@dataclass(frozen=True)
+class Conventions:
+    """What one family of files does that others do not.
+
+    Attributes:
+        comment: Matches the start of a line that is no row.
+        row_names: Rows start with a name, for which the header need not have a cell.
+    """
+
+    comment: re.Pattern[str] | None = None
+    row_names: bool = False
+
+
+@dataclass(frozen=True)
+class TextRows:
+    """A header, and a single pass over the rows: each one's number, and a cell for each heading."""
+
+    header: list[str]
+    rows: Iterator[tuple[int, list[str]]]
+    separator: str | None = None
+
+
+def split_rows(
+    content: bytes, name: str, options: DataOptions, conventions: Conventions
+) -> TextRows:
+    """The rows of a text file, in which no cell has been interpreted yet."""
     wanted = named_columns(options)
     text = decode(content, name, options.encoding, wanted).rstrip("\x1a\0")
     if "\0" in text:
@@ -36,93 +58,106 @@ def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFr
             f"Line {line} of {name} has a zero byte, so the file is damaged or not a table in a "
             "known format. Save it again as CSV."
         )
-    if not text or text.isspace():
-        raise InputError(f"{name} is empty. It needs a header and one row for each visit.")
     # Excel's hint names the separator, and is not a row.
     hint = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
     if hint:
         text = text[hint.end() :]
-    separator, skipped = _find_layout(text, hint[1] if hint else options.separator, wanted)
-    reader = _reader(text, separator)
+    if not text or text.isspace():
+        raise InputError(f"{name} is empty. It needs a header and rows of data.")
+    preferred = hint[1] if hint else options.separator
+    separator, skipped = _find_layout(text[:_SEARCHED_TEXT], name, preferred, wanted, conventions)
+    records = islice(_records(text, name, separator, conventions), skipped, None)
+    header = [unwrap(cell) for cell in next(records)[2]]
+    first = list(islice((record for record in records if record[2]), _SAMPLED_ROWS))
+    if _lacks_first_heading(len(header), [row for *_, row in first], separator, conventions):
+        header = ["", *header]
+    return TextRows(header, _squared(chain(first, records), header, name, separator), separator)
+
+
+def _records(text: str, name: str, separator: str, conventions: Conventions) -> Iterator[_Record]:
+    """Every row. Blank lines and comments have no cells."""
+    # StringIO would take four bytes a character.
+    stream = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
+    comment, ended = conventions.comment, 0
+
+    def uncommented(lines: Iterable[str], pattern: re.Pattern[str]) -> Iterator[str]:
+        # A line that continues a quoted cell is no comment.
+        return (
+            "\n" if i == ended and pattern.match(line) else line for i, line in enumerate(lines)
+        )
+
+    lines: Iterable[str] = stream if comment is None else uncommented(stream, comment)
+    if separator == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
-        header = next(islice(reader, skipped, None))
-        if _has_row_names(text, separator, skipped):
-            header = ["", *header]
-        header = [unguard(cell) for cell in header]
-        columns = [TextColumn(_may_hold_amounts(cell, options)) for cell in header]
-        lines: list[int] = []
-        for cells in _read_body(reader, header, lines, name, separator):
-            for position, column in enumerate(columns):
-                column.extend(cells[position :: len(columns)])
-    except (csv.Error, StopIteration) as error:
+        for row in reader:
+            yield ended + 1, reader.line_num, row
+            ended = reader.line_num
+    except csv.Error as error:
         raise InputError(
             f"Cannot read {name} up to line {reader.line_num}: a cell is too long, as happens "
             "after a quotation mark that is never closed. Close or remove it."
         ) from error
-    frame = pd.DataFrame({position: column.finish() for position, column in enumerate(columns)})
-    frame.columns, frame.index = header, np.array(lines, dtype=np.int64)
-    decimals = set(evident_decimals(frame)).union(*(column.decimal for column in columns))
-    frame.attrs[ORIGIN] = {"separator": separator, "decimals": "".join(sorted(decimals))}
-    return frame
 
 
-def _may_hold_amounts(column: str, options: DataOptions) -> bool:
-    """False for every column in which 1.10 could be a name or a date, and so differ from 1.1."""
-    named = [options.subject, options.label, options.name_column, *options.covariates]
-    if options.date_format is not None:
-        named.append(options.time)
-    return options.subject is not None and fold(column) not in map(fold, filter(None, named))
-
-
-def _reader(text: str, separator: str) -> Any:
-    # StringIO would take four bytes a character.
-    stream = io.BytesIO(text.encode(errors="replace"))
-    lines: Iterator[str] = io.TextIOWrapper(stream, encoding="utf-8", newline="")
-    if separator == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
-def _find_layout(text: str, preferred: str | None, wanted: set[str]) -> tuple[str, int]:
+def _find_layout(
+    text: str, name: str, preferred: str | None, wanted: set[str], conventions: Conventions
+) -> tuple[str, int]:
     """The separator, and the number of rows above the header."""
     preferred = "\t" if preferred in ("tab", "\\t") else preferred
     layouts = []
     for separator in dict.fromkeys(filter(None, (preferred, *_SEPARATORS))):
+        records = _records(text, name, separator, conventions)
+        # However many comments open a file, they do not use up the search.
+        above = 0
         rows: list[list[str]] = []
         try:
-            rows.extend(islice(_reader(text[:_SEARCHED_TEXT], separator), SEARCHED_ROWS))
-        except csv.Error:
+            for *_, row in records:
+                if rows or row:
+                    rows.append(row)
+                else:
+                    above += 1
+                if len(rows) == SEARCHED_ROWS:
+                    break
+        except InputError:
             rows.append([])
-        position, hits = find_header(rows, wanted)
+        if not rows:
+            rows, above = [[]], 0
+        position, hits = find_header(rows, wanted, conventions.row_names)
         width = len(rows[position])
         body = [len(row) for row in rows[position:] if row]
-        regular = body.count(width) / max(1, len(body))
-        splits = width > 1 and (separator != " " or hits > 1 or regular == 1)
-        score = (hits, splits, separator == preferred, separator != " ", regular * len(body))
-        layouts.append((score, separator, position))
+        regular = sum(width <= cells <= width + conventions.row_names for cells in body)
+        # One column of numbers beside row names has a header of one cell.
+        is_table = width > 1 or (
+            conventions.row_names and any(len(row) == 2 and is_number(row[1]) for row in rows)
+        )
+        splits = is_table and (separator != " " or hits > 1 or regular == len(body))
+        score = (hits, splits, separator == preferred, separator != " ", regular)
+        layouts.append((score, separator, above + position))
     _, separator, position = max(layouts, key=lambda layout: layout[0])
     return separator, position
 
 
-def _has_row_names(text: str, separator: str, skipped: int) -> bool:
-    """Whether each row starts with a row number that the header has no cell for, as R writes."""
-    header, *rows = islice(_reader(text[:_SEARCHED_TEXT], separator), skipped, skipped + 10)
-    numbers = [int(row[0]) for row in rows if len(row) == len(header) + 1 and row[0].isdecimal()]
+def _lacks_first_heading(
+    width: int, rows: list[list[str]], separator: str, conventions: Conventions
+) -> bool:
+    """Whether rows start with a name or number that the header has no cell for, as R writes."""
+    longer = [row for row in rows if len(row) == width + 1]
+    if conventions.row_names:
+        return 2 * len(longer) > len(rows) and any(row[-1].strip() for row in longer)
+    numbers = {int(row[0]) for row in longer if row[0].isdecimal()}
     # With commas, the extra cell is more likely the second half of a decimal number.
-    return separator != "," and 1 < len(set(numbers)) == len(rows)
+    return separator != "," and 1 < len(numbers) == len(rows)
 
 
-def _read_body(
-    reader: Any, header: list[str], lines: list[int], name: str, separator: str
-) -> Iterator[list[str]]:
-    """Blocks of cells, row after row. Each row's line number is added to `lines`."""
+def _squared(
+    records: Iterable[_Record], header: list[str], name: str, separator: str
+) -> Iterator[tuple[int, list[str]]]:
     width = len(header)
-    cells: list[str] = []
     short: list[int] = []
-    previous = reader.line_num
-    for row in reader:
-        line, previous = previous + 1, reader.line_num
-        if previous > line and _holds_rows(row, width, separator):
+    for line, last, row in records:
+        if last > line and _holds_rows(row, width, separator):
             raise InputError(
                 f"In {name}, a quotation mark on line {line} is not closed on that line, so the "
                 "rows below became part of one cell. Close or remove it."
@@ -139,12 +174,7 @@ def _read_body(
             if 1 < len(row) < width and "".join(header[len(row) :]).strip():
                 short.append(line)
             row = row[:width] + [""] * (width - len(row))
-        cells += row
-        lines.append(line)
-        if len(cells) > _BLOCK_CELLS:
-            yield cells
-            cells = []
-    yield cells
+        yield line, row
     if short:
         warnings.warn(
             f"In {name}, some lines have fewer cells than the header ({listing(short, 10)}). "

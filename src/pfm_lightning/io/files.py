@@ -1,13 +1,10 @@
 """One way in for every table, whatever its file format."""
 
 import codecs
-import gzip
 import os
 import re
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
@@ -16,10 +13,12 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io import formats
 from pfm_lightning.io.categories import read_categories
-from pfm_lightning.io.delimited import read_delimited
+from pfm_lightning.io.content import read_bytes
+from pfm_lightning.io.delimited import Conventions, TextRows, split_rows
 from pfm_lightning.io.names import tidy
 from pfm_lightning.io.numbers import evident_decimals
 from pfm_lightning.io.table import ORIGIN, Table
+from pfm_lightning.io.text_columns import read_delimited
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Reader = Callable[[bytes, str, DataOptions], pd.DataFrame]
@@ -74,6 +73,22 @@ def open_later_table(source: Source, options: DataOptions) -> Table:
     return table
 
 
+def read_text_rows(
+    content: bytes, name: str, options: DataOptions, conventions: Conventions
+) -> TextRows:
+    """A table in any format as rows of text: for ids that must stay as written, or great width."""
+    frame = _read_typed(content, name, options)
+    if frame is None:
+        return split_rows(content, name, options, conventions)
+    numbers = frame.index.tolist()
+    if conventions.row_names and (names := formats.parquet_row_names(content)) is not None:
+        frame = frame.drop(columns=names.names, errors="ignore").set_axis(names).reset_index()
+    # Without it, whole numbers in a column with gaps would be written as 7.0.
+    stored = frame.convert_dtypes().itertuples(index=False)
+    rows = (["" if pd.isna(cell) is True else str(cell) for cell in row] for row in stored)
+    return TextRows([str(heading) for heading in frame.columns], zip(numbers, rows, strict=True))
+
+
 def _check_reading_options(options: DataOptions) -> None:
     separator = options.separator
     if separator not in (None, "tab", "\\t") and not re.fullmatch(r'[^"\r\n]', separator or ""):
@@ -99,12 +114,12 @@ def _check_reading_options(options: DataOptions) -> None:
             )
 
 
-def _read_file(name: str, options: DataOptions) -> pd.DataFrame:
-    content = _read_bytes(name)
+def _read_typed(content: bytes, name: str, options: DataOptions) -> pd.DataFrame | None:
+    """The table in a format that stores its cells' types; None if `content` is in no such one."""
     for signature, kind, reader in _SIGNATURES:
         if re.match(signature, content):
             try:
-                frame = reader(content, name, options)
+                return reader(content, name, options)
             except (InputError, MemoryError):
                 raise
             # Each library has its own errors for a damaged file, with no common base.
@@ -112,29 +127,16 @@ def _read_file(name: str, options: DataOptions) -> pd.DataFrame:
                 raise InputError(
                     f"Cannot read {name} as {kind} ({error}). Save it again, or as CSV."
                 ) from error
-            break
-    else:
+    return None
+
+
+def _read_file(name: str, options: DataOptions) -> pd.DataFrame:
+    content = read_bytes(name)
+    frame = _read_typed(content, name, options)
+    if frame is None:
         frame = read_delimited(content, name, options)
     frame.attrs = {ORIGIN: {**frame.attrs.get(ORIGIN, {}), "name": name}}
     return frame
-
-
-def _read_bytes(name: str) -> bytes:
-    if re.match(r"[A-Za-z][\w+.-]+://", name):
-        raise InputError(f"{name} is a URL, and nothing is fetched. Download it and give its path.")
-    try:
-        content = Path(name).expanduser().read_bytes()
-    except FileNotFoundError:
-        raise InputError(
-            f"There is no file {name}. Check the path; a relative one starts at {Path.cwd()}."
-        ) from None
-    except (OSError, ValueError, RuntimeError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"Cannot read {name}: {reason}. Give a file that you can read.") from error
-    try:
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"Cannot unpack {name} ({error}). Copy or compress it again.") from error
 
 
 def _give_ids_one_type(frame: pd.DataFrame, options: DataOptions) -> None:

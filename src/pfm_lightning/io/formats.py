@@ -49,6 +49,15 @@ def read_parquet(content: bytes, name: str, options: DataOptions) -> pd.DataFram
     return _numbered(with_index_columns(stored.to_pandas(integer_object_nulls=True)))
 
 
+def parquet_row_names(content: bytes) -> pd.Index | None:
+    """The index that pandas saved in a Parquet file, unless it only counts the rows."""
+    if not content.startswith(b"PAR1"):
+        return None
+    index = pd.read_parquet(io.BytesIO(content), columns=[]).index
+    named = index.name or not pd.api.types.is_numeric_dtype(index)
+    return index if index.nlevels == 1 and named else None
+
+
 def read_stata(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
     return _numbered(pd.read_stata(io.BytesIO(content)))
 
@@ -99,7 +108,7 @@ def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFra
         if not grid.empty
     }
     if not headers:
-        raise InputError(f"{name} is empty. It needs a header and one row for each visit.")
+        raise InputError(f"{name} is empty. It needs a header and rows of data.")
     most = max(hits for _, hits in headers.values())
     best = [sheet for sheet, (_, hits) in headers.items() if hits == most]
     if len(best) > 1 or (options.sheet is not None and not chosen and len(headers) > 1):

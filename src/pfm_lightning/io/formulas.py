@@ -19,3 +19,8 @@ def guard(text: str) -> str:
 def unguard(text: str) -> str:
     """The inverse of `guard`."""
     return text[1:] if text.startswith("'") and _needs_guard(text[1:]) else text
+
+
+def unwrap(cell: str) -> str:
+    """Text without the wrapping that keeps a spreadsheet from reinterpreting it."""
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else unguard(cell)

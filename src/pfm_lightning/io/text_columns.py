@@ -1,4 +1,4 @@
-"""A text file's column, stored compactly as far as that cannot change its meaning."""
+"""A text file's columns, stored compactly as far as that cannot change their meaning."""
 
 from itertools import chain
 from typing import Any
@@ -6,11 +6,49 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.io.categories import WHOLE
-from pfm_lightning.io.formulas import unguard
-from pfm_lightning.io.numbers import EMPTY, needed_decimals, plain_numbers
+from pfm_lightning.io.delimited import Conventions, split_rows
+from pfm_lightning.io.formulas import unwrap
+from pfm_lightning.io.names import fold
+from pfm_lightning.io.numbers import EMPTY, evident_decimals, needed_decimals, plain_numbers
+from pfm_lightning.io.table import ORIGIN
 
 _SAMPLED_CELLS = 200
+_BLOCK_CELLS = 20_000
+
+
+def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
+    """Cells as text, or as numbers where that loses nothing, indexed by line number."""
+    text = split_rows(content, name, options, Conventions())
+    columns = [TextColumn(_may_hold_amounts(heading, options)) for heading in text.header]
+    lines: list[int] = []
+    cells: list[str] = []
+
+    def store() -> None:
+        for position, column in enumerate(columns):
+            column.extend(cells[position :: len(columns)])
+        cells.clear()
+
+    for line, row in text.rows:
+        lines.append(line)
+        cells += row
+        if len(cells) > _BLOCK_CELLS:
+            store()
+    store()
+    frame = pd.DataFrame({position: column.finish() for position, column in enumerate(columns)})
+    frame.columns, frame.index = text.header, np.array(lines, dtype=np.int64)
+    decimals = set(evident_decimals(frame)).union(*(column.decimal for column in columns))
+    frame.attrs[ORIGIN] = {"separator": text.separator, "decimals": "".join(sorted(decimals))}
+    return frame
+
+
+def _may_hold_amounts(column: str, options: DataOptions) -> bool:
+    """False for every column in which 1.10 could be a name or a date, and so differ from 1.1."""
+    named = [options.subject, options.label, options.name_column, *options.covariates]
+    if options.date_format is not None:
+        named.append(options.time)
+    return options.subject is not None and fold(column) not in map(fold, filter(None, named))
 
 
 class TextColumn:
@@ -47,7 +85,7 @@ class TextColumn:
             integers = {text: _as_integer(text.strip()) for text in self._seen}
             dtype = "Int64" if None in integers.values() else "int64"
             return pd.Series(list(map(integers.get, cells)), dtype=dtype)
-        wrapped = {text: _unwrap(text) for text in self._seen if text.startswith(("'", '="'))}
+        wrapped = {text: unwrap(text) for text in self._seen if text.startswith(("'", '="'))}
         return pd.Series(list(map(wrapped.get, cells, cells)) if wrapped else cells, dtype=object)
 
 
@@ -58,8 +96,3 @@ def _is_integer(text: str) -> bool:
 
 def _as_integer(text: str) -> int | None:
     return None if text.lower() in EMPTY else int(text.removesuffix(".0"))
-
-
-def _unwrap(cell: str) -> str:
-    """Text without the wrapping that keeps a spreadsheet from reinterpreting it."""
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else unguard(cell)

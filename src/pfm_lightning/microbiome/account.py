@@ -9,7 +9,7 @@ from pfm_lightning.io.names import listing
 
 
 @dataclass
-class Account:
+class SampleAccount:
     """Every sample that was set aside, and why. Print it for a summary.
 
     Attributes:

@@ -4,7 +4,6 @@ import json
 import os
 import warnings
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -15,8 +14,8 @@ from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.atomic import write_atomically
 from pfm_lightning.config.microbiome import Rank
 from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.io.content import read_bytes
 from pfm_lightning.io.names import listing
-from pfm_lightning.microbiome.cells import read_content
 from pfm_lightning.microbiome.study import Study
 
 FORMAT = "pfm-lightning microbiome transform"
@@ -93,7 +92,7 @@ class Components:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Components":
         """Read a transform that `save` wrote."""
-        text = read_content(Path(path).expanduser())
+        text = read_bytes(os.fspath(path))
         try:
             content = json.loads(text)
             if not isinstance(content, dict) or content.get("format") != FORMAT:

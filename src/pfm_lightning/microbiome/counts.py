@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,10 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pfm_lightning.arrays import Floats
 from pfm_lightning.errors import InputError
-from pfm_lightning.io.names import listing
-from pfm_lightning.microbiome.cells import read_content, read_rows
+from pfm_lightning.io.delimited import TextRows
+from pfm_lightning.io.formulas import unwrap
+from pfm_lightning.io.names import listing, tidy
+from pfm_lightning.microbiome.count_matrix import parse_counts
+from pfm_lightning.microbiome.qiime import read_payload, read_rows
 
 LINEAGE_HEADINGS = {"taxon", "taxonomy", "lineage", "consensus lineage", "consensuslineage"}
 HDF5_SIGNATURE = b"\x89HDF"
@@ -37,7 +40,7 @@ class CountTable:
 
 def read_counts(path: Path) -> CountTable:
     """Read a table of non-negative counts with distinct ids on both sides."""
-    content = read_content(path)
+    content = read_payload(path)
     is_biom = content.startswith(HDF5_SIGNATURE) or content[:100].lstrip().startswith(b"{")
     table = _from_biom(path, content) if is_biom else _from_rows(path, content)
     for side, ids in [("row", table.rows), ("column", table.columns)]:
@@ -75,45 +78,38 @@ def _from_biom(path: Path, content: bytes) -> CountTable:
         raise InputError(
             f"{path} is not a valid BIOM table ({error}). Export or download it again."
         ) from error
-    features = [str(feature) for feature in table.ids("observation")]
+    features = [tidy(feature) for feature in table.ids("observation")]
     lineages = {
         feature: lineage if isinstance(lineage, str) else ";".join(lineage)
         for feature, notes in zip(features, table.metadata(axis="observation") or [], strict=False)
         for heading, lineage in notes.items()
         if heading.lower() in LINEAGE_HEADINGS and lineage
     }
-    samples = pd.Index([str(sample) for sample in table.ids()])
+    samples = pd.Index([tidy(sample) for sample in table.ids()])
     return CountTable(pd.Index(features), samples, sparse.csr_array(table.matrix_data), lineages)
 
 
 def _from_rows(path: Path, content: bytes) -> CountTable:
-    header, rows = read_rows(path, content)
-    has_lineages = header[-1].lower() in LINEAGE_HEADINGS
-    numbers = slice(1, -1 if has_lineages else None)
-    columns = header[numbers]
+    text = read_rows(path, content)
+    # Spreadsheets leave columns at the end that have neither a heading nor cells.
+    width = max((i + 1 for i, heading in enumerate(text.header) if heading), default=0)
+    has_lineages = width > 1 and text.header[width - 1].lower() in LINEAGE_HEADINGS
+    columns = text.header[1 : max(1, width - has_lineages)]
     if not columns:
         raise InputError(f"{path} has no columns of counts. Separate columns by tabs or commas.")
-    ids, lineages, positions, amounts = [], {}, [], []
-    for number, cells in rows:
-        ids.append(cells[0].strip())
-        if has_lineages:
-            lineages[ids[-1]] = cells[-1]
-        counts = _parse_counts(cells[numbers], columns, f"{path}, row {number}")
-        positions.append(np.flatnonzero(counts))
-        amounts.append(counts[positions[-1]])
-    starts = np.cumsum([0, *map(len, positions)])
-    matrix = sparse.csr_array(
-        (np.concatenate(amounts), np.concatenate(positions), starts), (len(ids), len(columns))
-    )
-    return CountTable(pd.Index(ids), pd.Index(columns), matrix, lineages)
+    ids, lineages = [], {}
 
+    def amounts() -> Iterator[tuple[int, list[str]]]:
+        for number, cells in text.rows:
+            if "".join(cells[width:]).strip():
+                raise InputError(
+                    f"{path}, row {number}: a cell lies beyond the last heading. "
+                    "Name its column, or remove it."
+                )
+            ids.append(tidy(unwrap(cells[0])))
+            if has_lineages:
+                lineages[ids[-1]] = cells[width - 1]
+            yield number, cells[1 : 1 + len(columns)]
 
-def _parse_counts(cells: list[str], columns: list[str], place: str) -> Floats:
-    try:
-        return np.array(cells, dtype=float)
-    except ValueError:
-        at = pd.to_numeric(pd.Series(cells), errors="coerce").isna().argmax()
-        raise InputError(
-            f"{place}, column {columns[at]!r}: {cells[at]!r} is not a count. "
-            "Keep only ids and counts in this table, with 0 for no reads."
-        ) from None
+    counts = parse_counts(TextRows(columns, amounts(), text.separator), path)
+    return CountTable(pd.Index(ids), pd.Index(columns), counts, lineages)

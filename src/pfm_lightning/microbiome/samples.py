@@ -6,25 +6,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.errors import InputError
+from pfm_lightning.io.dates import read_times
 from pfm_lightning.io.names import listing
-from pfm_lightning.microbiome.cells import require_unique
+from pfm_lightning.io.numbers import empty_spellings, is_number, read_numbers
+from pfm_lightning.io.table import ORIGIN, Column, Table
 from pfm_lightning.microbiome.counts import CountTable
+from pfm_lightning.microbiome.qiime import read_cells, require_unique
 
-# With the terms that sequence archives prescribe for missing metadata.
-MISSING = (
-    r"(?i)|na|n/a|nan|null|missing(:.*)?|not (applicable|collected|provided)|restricted access"
-)
+# The terms that sequence archives prescribe for missing metadata.
+ARCHIVE_TERMS = r"missing(:.*)?|not (applicable|collected|provided)|restricted access"
 TRUTH_WORDS = {True: ["true", "yes", "on"], False: ["false", "no", "off"]}
 
 
-def check_columns(cells: pd.DataFrame, options: MicrobiomeOptions, path: Path) -> None:
-    """Every column that the options name must be in the table, once."""
+def read_samples(path: Path, options: MicrobiomeOptions) -> pd.DataFrame:
+    """The table as text. Every column that the options name must be in it, once."""
     named = [("subject", options.subject), ("time", options.time)]
     named += [("label", options.label)] if options.label is not None else []
     named += [("carry", name) for name in options.carry]
     named += [("where", name) for name in options.where]
+    cells = read_cells(path, [name for _, name in named if name is not None])
     headings = list(cells.columns)
     for option, name in named:
         if name not in headings:
@@ -36,6 +39,7 @@ def check_columns(cells: pd.DataFrame, options: MicrobiomeOptions, path: Path) -
             raise InputError(f"{path} has more than one column {name!r}. Rename the others.")
     if len({options.subject, options.time, options.label}) < 3:
         raise InputError("Options subject, time and label must name different columns.")
+    return cells
 
 
 def match_samples(
@@ -76,44 +80,58 @@ def holds_value(column: pd.Series, wanted: Any) -> pd.Series:
         elif isinstance(value, bool):
             found |= column.str.lower().isin(TRUTH_WORDS[value])
         elif isinstance(value, int | float):
-            found |= pd.to_numeric(column, errors="coerce") == value
+            has_commas = column.attrs[ORIGIN]["decimals"] == ","
+            pointed = column.str.replace(",", ".") if has_commas else column
+            found |= pd.to_numeric(pointed, errors="coerce") == value
         else:
             found |= column == str(value)
     return found
 
 
-def is_missing(column: pd.Series) -> pd.Series:
-    return column.str.fullmatch(MISSING).astype(bool)
+def is_missing(column: pd.Series, numeric: bool = False) -> pd.Series:
+    """Where a column of text is empty; more words mean so among numbers or dates."""
+    lower = column.str.lower()
+    empty = lower.isin(empty_spellings(DataOptions(), numeric))
+    return empty | lower.str.fullmatch(ARCHIVE_TERMS).astype(bool)
 
 
-def parse_times(column: pd.Series, path: Path) -> pd.Series:
-    """Numbers or ISO dates, whichever reads more of the column."""
-    numbers = pd.to_numeric(column, errors="coerce").replace([np.inf, -np.inf], np.nan)
-    if numbers.notna().all():
-        return numbers
-    dates = pd.to_datetime(column, errors="coerce", format="ISO8601", utc=True).dt.tz_localize(None)
-    times = dates if dates.count() > numbers.count() else numbers
+def parse_times(column: pd.Series) -> pd.Series:
+    """Numbers or dates, from cells that are not missing. Dates with a time zone become UTC."""
+    cells = _as_column(column)
+    times = read_times(cells, None)[0].set_axis(column.index)
     if times.isna().any():
-        row = times.isna().idxmax()
-        raise InputError(
-            f"{path}, row {row}, column {column.name!r}: {column[row]!r} is not a time like the "
-            "others. Write all times as numbers, or all as dates like 2024-01-31."
-        )
-    return times
+        raise cells.error(times.isna().argmax(), "is not a time. Correct it, or leave it empty.")
+    if pd.api.types.is_numeric_dtype(times):
+        return _as_written(times, column)
+    return times if times.dt.tz is None else times.dt.tz_convert(None)
 
 
 def parse_names(column: pd.Series) -> pd.Series:
     """Ids or classes: numbers only if they would be written back exactly as they were."""
-    parsed = parse_amounts(column)
-    return parsed if (parsed.astype(str) == column).all() else _as_text(column)
+    text = _as_text(column)
+    numbers = pd.to_numeric(text, errors="coerce")
+    return numbers if (numbers.astype(str) == column).all() else text
 
 
 def parse_amounts(column: pd.Series) -> pd.Series:
-    """Numbers if every cell is one, and text otherwise. A leading zero marks a code."""
-    text = _as_text(column)
-    numbers = pd.to_numeric(text, errors="coerce")
-    is_numeric = numbers.count() == text.count() and not column.str.match(r"0\d").any()
-    return numbers if is_numeric else text
+    """Numbers if every cell is one, and text otherwise."""
+    filled = column[~is_missing(column)]
+    # A leading zero marks a code, and a comma may mark a list.
+    if not all(map(is_number, filled.unique())) or filled.str.match(r"0\d|.*,").any():
+        return _as_text(column)
+    numbers = pd.Series(read_numbers(_as_column(filled)), filled.index)
+    return _as_written(numbers, filled).reindex(column.index)
+
+
+def _as_column(column: pd.Series) -> Column:
+    return Column(Table(column.to_frame(), DataOptions()), str(column.name), column)
+
+
+def _as_written(numbers: pd.Series, column: pd.Series) -> pd.Series:
+    """Integers if all were written so, and then with every digit."""
+    if len(column) and column.str.fullmatch(r"[+-]?[0-9]+").all():
+        return pd.to_numeric(column)
+    return numbers.astype(np.float64)
 
 
 def _as_text(column: pd.Series) -> pd.Series:

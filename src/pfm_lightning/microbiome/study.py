@@ -1,5 +1,6 @@
 """Joining counts, taxonomy and samples. Nothing here is estimated from the data."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,13 +14,14 @@ from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.io.names import listing
 from pfm_lightning.microbiome import samples as sample_table
-from pfm_lightning.microbiome.account import Account
-from pfm_lightning.microbiome.cells import read_cells
+from pfm_lightning.microbiome.account import SampleAccount
 from pfm_lightning.microbiome.counts import CountTable, read_counts
 from pfm_lightning.microbiome.taxonomy import name_in_lineage, read_taxonomy
 
 # A default window that loses more than this share of samples was probably not meant.
 SUSPICIOUS_WINDOW_LOSS = 0.2
+# The table reader offers these as remedies.
+READING_OPTION = re.compile(r"\bdata\.(date_format|decimal|encoding|missing|separator|sheet)\b")
 
 
 @dataclass(frozen=True)
@@ -40,23 +42,33 @@ class Study:
     rank: str
     taxa: list[str]
     counts: Floats
-    account: Account
+    account: SampleAccount
 
 
 def read_study(options: MicrobiomeOptions) -> Study:
     """Read the files, sum counts to the rank, and apply `where`, the window and minimum visits."""
     options.check()
+    try:
+        return _join(options)
+    except InputError as error:
+        if not READING_OPTION.search(str(error)):
+            raise
+        raise InputError(
+            f"{error} (Options under data do not apply to microbiome files: change the file.)"
+        ) from error
+
+
+def _join(options: MicrobiomeOptions) -> Study:
     if options.counts is None or options.samples is None:
         absent = "counts" if options.counts is None else "samples"
         raise InputError(f"Option {absent} is not set. Give the path of the table of {absent}.")
     counts_path, path = Path(options.counts).expanduser(), Path(options.samples).expanduser()
-    cells = read_cells(path)
-    sample_table.check_columns(cells, options, path)
+    cells = sample_table.read_samples(path, options)
     ids, table = sample_table.match_samples(cells, read_counts(counts_path), path, counts_path)
     taxa, membership = _membership(table, options)
 
     unlisted = table.rows[~table.rows.isin(ids)]
-    account = Account(len(ids) + len(unlisted))
+    account = SampleAccount(len(ids) + len(unlisted))
     account.record("not in the sample table", unlisted)
     summed = table.counts @ membership
     reads = ids.map(pd.Series(summed.sum(axis=1), index=table.rows))
@@ -65,7 +77,7 @@ def read_study(options: MicrobiomeOptions) -> Study:
     positions = table.rows.get_indexer(ids[cells.index])
     counts = summed[positions].toarray()
     _reject_proportions(counts, options)
-    samples = _typed_columns(cells, options, path)
+    samples = _typed_columns(cells, options)
     subjects = samples[options.subject].nunique()
     account.notes.append(f"Kept {len(samples)} samples of {subjects} subjects.")
     account.notes.append(
@@ -118,7 +130,7 @@ def _check_coverage(
             f"{problem} ({listing(list(taxonomy), 3)}). Give the taxonomy of these counts."
         )
     if len(unlisted):
-        warnings.warn(f"{problem}. Their reads are left out.", PanelWarning, stacklevel=4)
+        warnings.warn(f"{problem}. Their reads are left out.", PanelWarning, stacklevel=5)
 
 
 def _select(
@@ -126,7 +138,7 @@ def _select(
     ids: pd.Series,
     reads: pd.Series,
     options: MicrobiomeOptions,
-    account: Account,
+    account: SampleAccount,
     path: Path,
 ) -> pd.DataFrame:
     """The rows of the sample table that stay; the others go into the account."""
@@ -146,11 +158,12 @@ def _select(
             f"Set where to a value of {name!r}: {listing(list(cells[name].unique()), 10)}.",
         )
     for name in (str(options.subject), str(options.time)):
-        cells = set_aside(sample_table.is_missing(cells[name]), f"no {name}", f"Fill in {name!r}.")
+        missing = sample_table.is_missing(cells[name], numeric=name == options.time)
+        cells = set_aside(missing, f"no {name}", f"Fill in {name!r}.")
     cells = set_aside(reads == 0, f"no reads at rank {options.rank}", "Choose a higher rank.")
     if options.window is not None:
         first, last = options.window
-        times = sample_table.parse_times(cells[options.time], path)
+        times = sample_table.parse_times(cells[options.time])
         if not pd.api.types.is_numeric_dtype(times):
             raise InputError(
                 f"{path}, column {options.time!r} holds dates, but window is in numbers. "
@@ -167,7 +180,7 @@ def _select(
                 f"The default window, days {first:g} to {last:g} of a pregnancy, sets aside "
                 f"{outside.sum()} of {len(outside)} samples. {remedy}",
                 PanelWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
     visits = cells[options.subject].map(cells[options.subject].value_counts())
     return set_aside(
@@ -177,10 +190,10 @@ def _select(
     )
 
 
-def _typed_columns(cells: pd.DataFrame, options: MicrobiomeOptions, path: Path) -> pd.DataFrame:
+def _typed_columns(cells: pd.DataFrame, options: MicrobiomeOptions) -> pd.DataFrame:
     columns = {
         options.subject: sample_table.parse_names(cells[options.subject]),
-        options.time: sample_table.parse_times(cells[options.time], path),
+        options.time: sample_table.parse_times(cells[options.time]),
     }
     if options.label is not None:
         columns[options.label] = sample_table.parse_names(cells[options.label])

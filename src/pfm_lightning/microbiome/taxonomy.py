@@ -5,17 +5,21 @@ from pathlib import Path
 
 import pandas as pd
 
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.names import listing
-from pfm_lightning.microbiome.cells import read_cells, require_unique
+from pfm_lightning.io.numbers import empty_spellings
 from pfm_lightning.microbiome.counts import LINEAGE_HEADINGS
+from pfm_lightning.microbiome.qiime import read_cells, require_unique
 
 LEVELS = ["kingdom", "phylum", "class", "order", "family", "genus", "species"]
 PREFIX = re.compile(r"^(?:D_\d+|([a-z]*))__")
 BOOTSTRAP_SUPPORT = re.compile(r"\(\d+(\.\d+)?\)$")
+# Unlike a class, a taxon is never named "none" or "-".
+NO_NAME = empty_spellings(DataOptions(), numeric=True)
 # Summing these would make one taxon out of unrelated organisms.
 PLACEHOLDER = re.compile(
-    r"^(na|nan|none|null|other|sp\.?|)$"
+    r"^(other|sp\.?)$"
     r"|unassigned|unclassified|uncultured|unidentified|unknown|metagenome|ambiguous",
     re.IGNORECASE,
 )
@@ -23,7 +27,7 @@ PLACEHOLDER = re.compile(
 
 def read_taxonomy(path: Path, rank: str) -> dict[str, str | None]:
     """The name at `rank` by feature id; None where a feature is not classified that far."""
-    table = read_cells(path)
+    table = read_cells(path, [*LEVELS, *LINEAGE_HEADINGS])
     if table.shape[1] > 1 and ";" in table.columns[1]:
         # A reference taxonomy without a header: what was taken for one is its first row.
         first = pd.DataFrame([table.columns[:2]], index=[1])
@@ -56,7 +60,7 @@ def name_in_lineage(lineage: str, rank: str) -> str | None:
 
 def _name_at(levels: dict[str, str], rank: str) -> str | None:
     name = BOOTSTRAP_SUPPORT.sub("", PREFIX.sub("", levels.get(rank, ""))).strip()
-    if PLACEHOLDER.search(name):
+    if name.lower() in NO_NAME or PLACEHOLDER.search(name):
         return None
     # Unrelated species share epithets, so an epithet alone is not a name.
     if rank == "species" and name[0].islower() and (genus := _name_at(levels, "genus")):
