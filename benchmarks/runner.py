@@ -6,10 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from benchmarks.experiments import (
+    dropout_trial,
     five_fold,
     held_out_subject,
     hidden_visit,
     one_class,
+    random_cohort,
     scale,
     timings,
     two_class,
@@ -30,6 +32,8 @@ EXPERIMENTS = {
         untidy_tables,
         timings,
         scale,
+        random_cohort,
+        dropout_trial,
     )
 }
 STACKED_METHODS, STACK_SIZE = ("paper", "moment-loss", "vae"), 10

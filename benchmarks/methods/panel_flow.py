@@ -34,10 +34,17 @@ class Fitted:
 
     def curves(self, count: int, times: np.ndarray, seed: int) -> np.ndarray:
         """Noise-free curves at increasing times, as [count, times, features]."""
+        return self._sample(count, times, seed, noise=False)
+
+    def measurements(self, count: int, times: np.ndarray, seed: int) -> np.ndarray:
+        """The same with noise."""
+        return self._sample(count, times, seed, noise=True)
+
+    def _sample(self, count: int, times: np.ndarray, seed: int, noise: bool) -> np.ndarray:
         with warnings.catch_warnings():
             # The times 0 and 1 always lie just outside a sample of uniform visits.
             warnings.simplefilter("ignore", PanelWarning)
-            drawn = self._model.sample(count, times=times.tolist(), noise=False, seed=seed)
+            drawn = self._model.sample(count, times=times.tolist(), noise=noise, seed=seed)
         values = drawn.sort_values(["id", "time"])[self._features].to_numpy(float)
         return values.reshape(count, len(times), -1)
 

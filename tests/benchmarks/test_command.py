@@ -7,7 +7,9 @@ from benchmarks import (
     classification,
     completion,
     discard,
+    dropout,
     leave_one_out,
+    random_cohorts,
     runner,
     simulation,
     speed,
@@ -19,6 +21,7 @@ from benchmarks.harness.markdown import View, write_block
 from benchmarks.harness.store import Cell, Store
 
 TABLES = (simulation, completion, ablation, classification, tables, study, leave_one_out, speed)
+TABLES += (random_cohorts, dropout)
 
 
 @pytest.fixture

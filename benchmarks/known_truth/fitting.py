@@ -1,0 +1,28 @@
+"""The methods that are compared on a known truth, and the seeds that they are compared on."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.harness.settings import Settings
+from benchmarks.known_truth.criteria import Model
+from benchmarks.methods.panel_flow import fit_panel_flows
+from benchmarks.methods.spline_mixed import SplineMixedModel
+
+METHODS = ("mixed-model", "default")
+FULL_SIZE = Settings(cohorts=Path())
+FIRST_DEVELOPMENT_SEED = 10_000
+
+
+def fit(method: str, table: pd.DataFrame, seed: int, settings: Settings = FULL_SIZE) -> Model:
+    """The mixed model, or any variant of `PanelFlow`."""
+    if method == "mixed-model":
+        return SplineMixedModel(table)
+    (model,) = fit_panel_flows(method, [table], seed, settings)
+    return model
+
+
+def study_seeds(replications: int, tiny: bool) -> range:
+    """Trial runs keep off the reported seeds, so that nothing is developed on them."""
+    first = FIRST_DEVELOPMENT_SEED if tiny else 0
+    return range(first, first + replications)
