@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.axis import are_dates, elapsed
+from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.schema import Schema
@@ -62,11 +63,19 @@ def read_targets(at: Any, schema: Schema, visits: Panel) -> Panel:
 
 
 def read_schedule(
-    times: Any, schema: Schema, subjects: int | None, covariates: Any, rng: np.random.Generator
+    times: Any,
+    schema: Schema,
+    subjects: int | None,
+    covariates: Any,
+    rng: np.random.Generator,
+    model: CovariateModel | None = None,
+    label: Any = None,
 ) -> tuple[Panel, pd.DataFrame]:
     """The design of a synthetic cohort, and its subjects' covariates in the user's terms.
 
-    A covariate comes from `covariates`, else from the table of `times`, else from a draw.
+    A covariate comes from `covariates`, else from the table of `times`, else from a draw. The
+    class is `label`, else that in the table. A `model` draws the other classes and covariates
+    together; without one, covariates are independent and those classes stay unknown.
     """
     if subjects is not None and (
         isinstance(subjects, bool) or not isinstance(subjects, Integral) or subjects < 1
@@ -91,14 +100,19 @@ def read_schedule(
     else:
         given = _from_rows(table, panel.ids, by_id, schema)
 
+    if label is not None:
+        panel = replace(panel, labels=np.full(len(panel), schema.class_index(label)))
     values = []
     for covariate in schema.covariates:
         # Drawn even if given, so that fixing one covariate leaves the others' draws as they were.
-        cells = covariate.draw(len(panel), rng)
+        cells = covariate.draw(len(panel), rng) if model is None else np.full(len(panel), np.nan)
         for source in (known, given):
             stated = source.get(covariate.name, np.nan)
             cells = np.where(np.isnan(stated), cells, stated)
         values.append(cells)
+    if model is not None:
+        values, labels = model.draw(values, panel.labels, rng)
+        panel = replace(panel, labels=labels)
     checks.warn_of_unseen_covariates(schema.covariates, values)
     shown = {c.name: c.decode(cells) for c, cells in zip(schema.covariates, values, strict=True)}
     encoded = encode_covariates(schema.covariates, values, len(panel))
