@@ -1,4 +1,4 @@
-from dataclasses import asdict, fields
+from dataclasses import asdict
 
 import pytest
 
@@ -22,15 +22,16 @@ def test_the_paper_preset_has_the_papers_settings():
 def test_options_come_as_sections_dotted_keys_or_dataclasses():
     given = {"flow": stages.FlowOptions(width=7), "flow.depth": 1, "kernel": {"loss": "moment"}}
     found = settings.resolve("default", 0, given)
-    assert asdict(found.flow) == asdict(settings.FlowSettings()) | {"width": 7, "depth": 1}
+    assert asdict(found.flow) == asdict(stages.FlowOptions()) | {"width": 7, "depth": 1}
     assert found.kernel.max_steps == 20_000
 
 
 @pytest.mark.parametrize("stage", ["Gaussian", "Flow", "Kernel"])
 def test_every_setting_is_a_documented_option(stage):
-    options, resolved = getattr(stages, f"{stage}Options"), getattr(settings, f"{stage}Settings")
-    assert [f.name for f in fields(options)] == [f.name for f in fields(resolved)]
-    assert all(f"{field.name}: " in options.__doc__ for field in fields(options))
+    resolved = getattr(stages, f"{stage}Options")
+    options = stages.left_to_preset(resolved)
+    assert asdict(options()) == dict.fromkeys(asdict(resolved()))
+    assert all(f"{name}:" in options.__doc__ for name in asdict(resolved()))
 
 
 @pytest.mark.parametrize(

@@ -224,10 +224,9 @@ class Stage(LightningModule):
 
     @property
     def _validation_is_due(self) -> bool:
-        """After blocks 1, 2, 3, 4, 6, 8, 12, 16, ... and the last, since curves flatten out."""
+        """After blocks 0, 1, 2, 3, 4, 6, 8, 12, 16, ... and the last, since curves flatten out."""
         block = self.step // self.options.check_every
-        due = self.watched or self.finished or "1" not in f"{block:b}"[2:]
-        return due and not self.trainer.sanity_checking
+        return self.watched or self.finished or "1" not in f"{block:b}"[2:]
 
     def validation_step(self, batch: RecordBatch, batch_index: int) -> None:
         fit, self.validated = self.fits[0], None
