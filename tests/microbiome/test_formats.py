@@ -132,6 +132,7 @@ def test_lineage_conventions(lineage, rank, name):
         ("samples", "# only a note", "no rows of data"),
         ("samples", "s,id,day,arm", "no rows of data"),
         ("counts", "id;f0;f1\n000;1.250;2", "row 2, column 'f0': '1.250' may have three decimals"),
+        ("counts", "id,f0,f1\n000,8.302,2", "row 2, column 'f0': '8.302' may have three decimals"),
         ("counts", "id,f0,f1\n000,0,1_2", "row 2, column 'f1': '1_2' is not a count"),
         ("counts", "id,f0,f1\n000,0,0\n001,NA,1", "row 3, column 'f0': 'NA' is not a count"),
         ("counts", "id,f0,f1\n000,0,True", "'True' is not a count"),

@@ -135,11 +135,12 @@ def _expected_decimal(column: Column) -> str | None:
 
 
 def _point_is_doubtful(column: Column) -> bool:
-    """Whether 1.234 may mean 1234: semicolons mostly come from places that write it so."""
+    """Whether 1.234 may mean 1234: among counts, or with the semicolons of places that write so."""
     if expected := _expected_decimal(column):
         return expected == ","
     origin = column.table.origin
-    return origin.get("separator") == ";" or "," in origin.get("decimals", "")
+    suspect = origin.get("separator") == ";" or origin.get("mostly_whole", False)
+    return suspect or "," in origin.get("decimals", "")
 
 
 def plain_numbers(texts: Sequence[str], decimal: str) -> Floats | None:

@@ -12,7 +12,8 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.names import listing, matches, shorten
 
-# The key in `DataFrame.attrs` of a file's name, separator and evident decimal marks.
+# The key in `DataFrame.attrs` of a file's name, separator and evident decimal marks, and of
+# whether its numbers are expected to be mostly whole.
 ORIGIN = "pfm_origin"
 
 

@@ -50,7 +50,9 @@ def parse_counts(text: TextRows, path: Path) -> sparse.csr_array:
         return f"{path}, row {number}, column {text.header[columns[cell]]!r}"
 
     frame = pd.DataFrame({"count": list(code_of)}, dtype=object)
-    frame.attrs[ORIGIN] = {"separator": text.separator, "decimals": evident_decimals(frame)}
+    # A format with no separator stores true numbers, which have no thousands to group.
+    is_written = text.separator is not None
+    frame.attrs[ORIGIN] = {"mostly_whole": is_written, "decimals": evident_decimals(frame)}
     spellings = _Spellings(Table(frame, DataOptions()), "count", frame["count"], place)
     amounts = read_numbers(spellings)
     # An empty cell may be no reads or a lost count, and truth values belong in the sample table.
