@@ -59,13 +59,11 @@ def fit_briefly():
     return fit
 
 
-@pytest.fixture(scope="session", params=["anchored", "copula", "paper"])
+@pytest.fixture(scope="session", params=["subject flow", "copula", "paper"])
 def any_model(request, simulate, fit_briefly):
     """A model of two features with a flow, in each way of tying a subject's visits together."""
-    model = fit_briefly(simulate(), "paper" if request.param == "paper" else "default")
-    if request.param == "copula":
-        model._fitted.model.law = "anchored classes"
-    return model
+    options = {"gaussian.start": False} if request.param == "copula" else {}
+    return fit_briefly(simulate(), "paper" if request.param == "paper" else "default", **options)
 
 
 @pytest.fixture(scope="session", params=["default", "paper"])

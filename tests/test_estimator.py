@@ -133,7 +133,8 @@ def test_the_flow_is_kept_where_it_helps_and_only_there(scores):
 
 @pytest.mark.parametrize("loss", ["likelihood", "moment"])
 def test_the_latent_kernel_is_the_identity_at_equal_times(simulate, fit_briefly, loss):
-    fitted = fit_briefly(simulate(30, features=3), **{"kernel.loss": loss})._fitted
+    options = {"kernel.loss": loss, "gaussian.start": loss == "moment"}
+    fitted = fit_briefly(simulate(30, features=3), **options)._fitted
     context = fitted.context(np.linspace(-0.5, 1.5, 30), np.empty((30, 0)), 0)
     assert np.allclose(fitted.model.latent(context, 0).marginal(), np.eye(3), atol=1e-10)
 
@@ -149,7 +150,7 @@ def test_covariate_effects_are_recovered(simulate, fit_briefly):
     model = fit_briefly(table, covariates=["age", "arm"], **{"flow.max_steps": 0})
 
     def means(**covariates):
-        drawn = model.sample(300, [0.1, 0.9], seed=0, covariates=covariates)
+        drawn = model.sample(4000, [0.1, 0.9], seed=0, covariates=covariates)
         return drawn.groupby("time")[["x1", "x2"]].mean()
 
     base = means(age=45, arm="no")
@@ -178,9 +179,8 @@ def test_draws_respect_domains_piles_constants_dates_and_a_schedule(simulate, fi
     assert drawn.x2.dtype.kind == "i"
     assert drawn.x2.max() == 30
     assert (drawn.x3 == 2.5).all()
-    # Piles this large, a quarter and nearly half of the visits, come out a few points small.
-    assert (drawn.x1 == 0).mean() == pytest.approx((table.x1 == 0).mean(), abs=0.07)
-    assert (drawn.x2 == 30).mean() == pytest.approx((table.x2 == 30).mean(), abs=0.07)
+    assert (drawn.x1 == 0).mean() == pytest.approx((table.x1 == 0).mean(), abs=0.04)
+    assert (drawn.x2 == 30).mean() == pytest.approx((table.x2 == 30).mean(), abs=0.04)
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
@@ -215,7 +215,10 @@ def test_all_seven_biomarkers_use_every_row(cohorts):
 
 def test_fewer_solver_steps_are_taken_only_within_the_tolerance(simulate, fit_briefly):
     table = simulate()
-    quick, exact = (fit_briefly(table, **{"flow.solver_tolerance": t}) for t in (1e-3, 0))
+    quick, exact = (
+        fit_briefly(table, **{"flow.solver_tolerance": t, "kernel.loss": "moment"})
+        for t in (1e-3, 0)
+    )
     steps = [model._fitted.model.architecture.solver_steps for model in (quick, exact)]
     assert steps[0] < steps[1] == 8
     assert (quick.log_density(table) - exact.log_density(table)).abs().mean() < 1e-3

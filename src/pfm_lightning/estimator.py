@@ -308,7 +308,7 @@ class PanelFlow:
         panel = read_visits(visits, fitted.schema)
         seen = None if training is None else read_visits(training, fitted.schema)
         synthetic = check_synthetic(fitted, panel, seen, seed)
-        return evaluate(fitted, panel, seed) | {"synthetic": synthetic}
+        return evaluate(fitted, panel, fitted, seen or panel, seed) | {"synthetic": synthetic}
 
     def to(self, device: str | torch.device) -> Self:
         """Run the tasks on `device`, such as "cuda", and return this model."""

@@ -3,8 +3,8 @@ import pytest
 from scipy.stats import norm
 
 from pfm_lightning.evaluation.calibration import crps, score, verdict
-from pfm_lightning.evaluation.held_out import completion_summary
 from pfm_lightning.evaluation.summary import band_warnings
+from pfm_lightning.evaluation.verdict import completion_summary
 
 
 def scored(spread=1.0, shift=0.0, subjects=300, rounded=False):
@@ -58,3 +58,15 @@ def test_evaluate_catches_data_noisier_than_the_model(simulate, fit_briefly):
     assert figures["log_likelihood"] == pytest.approx(model.log_likelihood(test).mean())
     test["x1"] += np.random.default_rng(0).normal(0, 0.5, len(test))
     assert model.evaluate(test)["features"]["x1"]["bands"] == "too narrow"
+
+
+def test_central_bands_that_cover_61_percent_fail_although_the_wide_ones_are_right():
+    distances = np.interp(np.linspace(0, 1, 400), [0, 0.61, 0.9, 1], [0, 0.25, 0.45, 0.5])
+    ranks = 0.5 + distances * np.resize([1, -1], 400)
+    assert verdict(ranks[:, None], np.arange(400)) == "too wide"
+
+
+def test_right_bands_are_seldom_faulted_even_with_few_subjects():
+    rng, subjects = np.random.default_rng(0), np.arange(8).repeat(5)
+    faults = [verdict(rng.random((40, 1)), subjects) != "calibrated" for _ in range(1000)]
+    assert np.mean(faults) < 0.01

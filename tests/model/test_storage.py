@@ -124,7 +124,7 @@ def test_checkpoints_are_checked_and_never_unpickled(tmp_path):
     storage.save_checkpoint(path, {"step": torch.tensor(7)})
     assert storage.load_checkpoint(path) == {"step": 7}
     whole = path.read_bytes()
-    path.write_bytes(whole.replace(b'"format_version": 1', b'"format_version": 99'))
+    path.write_bytes(whole.replace(b'"format_version": 2', b'"format_version": 99'))
     with pytest.raises(InputError, match="Upgrade"):
         storage.load_checkpoint(path)
     path.write_bytes(whole[:-1])

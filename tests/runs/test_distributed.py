@@ -67,8 +67,11 @@ def test_ranks_end_with_identical_weights_from_different_batches(ranks):
         assert 2 * first[name][-1].shape[-1] == alone[name][-1].shape[-1]
 
 
-@pytest.mark.parametrize("stage", ["flow", "kernel"])
-def test_a_steps_gradient_is_that_of_the_joint_batch(ranks, stage):
+@pytest.mark.parametrize("stage", ["gaussian", "flow", "kernel"])
+def test_a_steps_gradient_is_that_of_the_joint_batch(ranks, stage, request):
+    if stage == "kernel" and "default" in request.node.name:
+        assert "kernel gradient" not in ranks[0]
+        return
     for rank in ranks[:2]:
         expected = rank[f"{stage} joint gradient"]
         assert expected.abs().max() > 0.01

@@ -1,5 +1,9 @@
+import copy
+
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit
 
 from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.evaluation.classification import auc
@@ -80,10 +84,66 @@ def test_temperature_undoes_overconfidence():
     labels = rng.integers(2, size=4000)
     evidence = rng.normal(labels - 0.5)
     scores = np.column_stack([0 * evidence, 4 * evidence])
-    assert fit_temperature(scores, labels, np.array([0.5, 0.5])) == pytest.approx(0.25, abs=0.03)
+    assert fit_temperature(scores, labels, np.zeros(2)) == pytest.approx(0.25, abs=0.03)
 
 
 @pytest.mark.parametrize("priors", [{"high": 1}, [1, -1], [0, 0], "even", {"high": 1, "mid": 1}])
 def test_bad_priors_name_the_classes(labelled_model, priors):
     with pytest.raises(InputError, match=r"high.*low"):
         labelled_model[0].predict(labelled_model[1], priors=priors)
+
+
+@pytest.fixture(scope="module")
+def aged():
+    """The ill are older, the old are heavier, and the visits say little."""
+    rng, ids = np.random.default_rng(0), np.arange(600).repeat(4)
+    ill = rng.random(600) < 0.5
+    age = 60 + 15 * ill + 7 * rng.normal(size=600)
+    subjects = pd.DataFrame({"label": ill, "age": age, "weight": age + 5 * rng.normal(size=600)})
+    table = subjects.iloc[ids].reset_index(names="id").assign(time=np.tile(np.arange(4.0), 600))
+    table["y"] = rng.normal(size=600)[ids] + 0.5 * rng.normal(size=2400)
+    model = PanelFlow().fit(table[table.id < 200], "id", "time", ["y"], "label", ["age", "weight"])
+    return model, table[table.id >= 200]
+
+
+def test_covariates_tell_the_class(aged, tmp_path):
+    model, test = aged
+    exact = expit((test.groupby("id").age.first() - 67.5) * 15 / 49)
+    model.save(tmp_path)
+    found = PanelFlow.load(tmp_path).predict_proba(test)[True]
+    assert (found - exact).abs().mean() < 0.06
+    few = test[test.id < 206]
+    assert np.allclose(model.predict_proba(few, "synthetic")[True], exact[:6], atol=0.2)
+
+
+def test_densities_mix_over_the_classes_that_the_covariates_suggest(aged):
+    model, test = aged
+    old = test.head(1).assign(age=85.0, weight=85.0)
+    scores = [
+        model.log_density(point).iloc[0]
+        for point in (old.drop(columns="label"), old.assign(label=True))
+    ]
+    assert scores[0] == pytest.approx(scores[1], abs=0.01)
+
+
+def test_synthetic_covariates_go_with_each_other_and_with_the_class(aged):
+    model, test = aged
+    drawn, columns = model.sample(3000, [1], seed=0), ["label", "age", "weight"]
+    assert np.allclose(drawn[columns].corr(), test[columns].corr(), atol=0.08)
+    assert model.sample(1000, [1], label=True, seed=0).age.mean() == pytest.approx(75, abs=2)
+
+
+@pytest.mark.parametrize(
+    "arms", [[{"label": k} for k in (False, True)], [{"covariates": {"age": k}} for k in (60, 70)]]
+)
+def test_arms_drawn_with_one_seed_are_independent(aged, arms):
+    first, second = (aged[0].sample(2000, [1], seed=0, **arm)[["y", "weight"]] for arm in arms)
+    assert first.corrwith(second).abs().max() < 0.08
+
+
+def test_the_temperature_of_bayes_does_not_reach_the_synthetic_method(aged):
+    model, few = copy.deepcopy(aged[0]), aged[1].head(4)
+    before = [model.predict_proba(few, method) for method in ("bayes", "synthetic")]
+    model._fitted.model.temperature *= 5
+    assert not model.predict_proba(few).equals(before[0])
+    assert model.predict_proba(few, "synthetic").equals(before[1])

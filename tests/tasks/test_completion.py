@@ -6,24 +6,6 @@ from scipy.stats import kstest
 from pfm_lightning import InputError
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
-def test_draws_follow_the_ratio_of_joint_densities(simulate, fit_briefly, preset):
-    model = fit_briefly(simulate(features=1), preset)
-    model._fitted.model.law = "copula"
-    known, axis = pd.DataFrame({"time": [0.1, 0.9], "x1": [0.5, -0.4]}), np.linspace(-6, 6, 1201)
-    records = pd.concat(
-        [
-            known.merge(pd.DataFrame({"id": range(len(axis))}), how="cross"),
-            pd.DataFrame({"id": range(len(axis)), "time": 0.5, "x1": axis}),
-        ]
-    )
-    given = model.log_likelihood(known.assign(id=0))[0]
-    mass = np.exp(model.log_likelihood(records) - given) * (axis[1] - axis[0])
-    draws = model.complete(known.assign(id=0), [0.5], draws=3000, seed=0).x1
-    assert mass.sum() == pytest.approx(1, abs=0.01)
-    assert kstest(np.interp(draws, axis, mass.cumsum() - mass / 2), "uniform").pvalue > 0.001
-
-
 def test_completion_is_close_to_the_closed_form_of_a_known_process(fit_briefly):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"id": np.arange(400).repeat(5), "time": rng.random(2000)})

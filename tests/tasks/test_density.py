@@ -65,10 +65,9 @@ def test_an_empty_cell_is_integrated_out_of_the_joint_density(any_model, simulat
     assert any_model.log_likelihood(record).iloc[0] == pytest.approx(expected, abs=tolerance)
 
 
-@pytest.mark.parametrize("copula", [False, True])
-def test_the_joint_density_of_two_visits_integrates_to_one(simulate, fit_briefly, copula):
-    model = fit_briefly(simulate(features=1))
-    model._fitted.model.law = "copula" if copula else "anchored"
+@pytest.mark.parametrize("loss", ["likelihood", "moment"])
+def test_the_joint_density_of_two_visits_integrates_to_one(simulate, fit_briefly, loss):
+    model = fit_briefly(simulate(features=1), **{"kernel.loss": loss})
     pairs = grid(0, first=AXIS, second=AXIS).reset_index(names="id")
     visits = pd.concat(
         [pairs.assign(time=0.1, x1=pairs["first"]), pairs.assign(time=0.8, x1=pairs.second)]
@@ -127,6 +126,11 @@ def test_without_a_label_densities_mix_over_the_classes(labelled_model):
 def test_the_stochastic_trace_reports_an_honest_error(any_model, simulate):
     points = simulate(80, seed=2)
     found = any_model.approximate_log_density(points, probes=64, seed=0)
+    if any_model.metrics["fit"].get("flow_moves") == "subject":
+        # Its flows have one dimension each, so there is no trace to estimate.
+        assert np.allclose(found.log_density, any_model.log_density(points))
+        assert np.allclose(found.standard_error, 0)
+        return
     scores = (found.log_density - any_model.log_density(points)) / found.standard_error
     assert abs(scores.mean()) < 0.2
     assert scores.std() == pytest.approx(1, abs=0.15)
@@ -148,4 +152,10 @@ def test_beyond_the_fitted_range_the_density_is_held(any_model, simulate):
     end = simulate().time.max()
     with pytest.warns(PanelWarning, match="outside the fitted range"):
         found = any_model.log_density(pd.DataFrame({"time": [end, 50.0], "x1": 0.1, "x2": 0.2}))
+    if any_model.metrics["fit"].get("flow_moves") == "subject":
+        # What fades over time also fades from the scores, so the shape beyond is only nearly held.
+        drawn = any_model.sample(20_000, [end, 50.0], seed=0).groupby("time")[["x1", "x2"]]
+        assert np.allclose(*drawn.mean().to_numpy(), atol=0.04)
+        assert np.allclose(*drawn.std().to_numpy(), rtol=0.04)
+        return
     assert found[0] == pytest.approx(found[1])

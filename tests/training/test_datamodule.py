@@ -56,9 +56,13 @@ def test_the_kernel_learns_the_pairs_that_the_sampler_draws(tmp_path):
     table["y"], shared = np.random.default_rng(0).normal(size=1200), []
     for kind in (pfm.PanelDataModule, SameVisit):
         data = kind(table, preset="paper", validation_fraction=0, **COLUMNS)
-        options = PAPER | {"flow.max_steps": 0, "kernel.max_steps": 200}
+        options = PAPER | {
+            "flow.max_steps": 0,
+            "kernel.max_steps": 600,
+            "kernel.learning_rate": 0.002,
+        }
         model = trained(data, tmp_path / kind.__name__, "paper", **options)
-        shared.append(model.sample(2000, [0, 1], noise=False, seed=0).y.var())
+        shared.append(model.sample(8000, [0, 1], noise=False, seed=0).y.var())
     assert shared == pytest.approx([0.5, 1], abs=0.12)
 
 

@@ -1,5 +1,7 @@
 """Without a GPU: the model sits on the meta device, and any operation that mixes devices fails."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -9,8 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from pfm_lightning import FlowMatchingModule, PanelDataModule
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.model.flow import transport
-from pfm_lightning.model.laws.registry import law_of
-from pfm_lightning.model.process.likelihood_fit import CorrelationFit, ProcessFit
+from pfm_lightning.model.process.likelihood_fit import CorrelationFit
 from pfm_lightning.model.process.network_kernel import moment_loss
 from pfm_lightning.tasks import completion, density, synthetic_classifier
 from pfm_lightning.tasks.batches import Batch
@@ -18,9 +19,11 @@ from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.training.batches import PairRequest, VisitRequest
 from pfm_lightning.training.cohort import Cohort
 from pfm_lightning.training.cohort_fit import CohortFit, Outline
+from pfm_lightning.training.gaussian_setup import likelihood_of
 from pfm_lightning.training.kernel_data import PairExamples, latent_sample
 from pfm_lightning.training.ranks import ProcessGroup
-from pfm_lightning.training.visit_flow import VisitExamples
+from pfm_lightning.training.score_training import ScoreTraining
+from pfm_lightning.training.visit_training import VisitTraining
 
 
 class OneDevice(TorchDispatchMode):
@@ -30,7 +33,7 @@ class OneDevice(TorchDispatchMode):
         return operation(*args, **kwargs or {})
 
 
-@pytest.fixture(params=["default", "paper"])
+@pytest.fixture(params=["default", "no start", "paper"])
 def fit(request, simulate, monkeypatch):
     # torchdiffeq reads its grid's values, and autocast knows no meta device.
     monkeypatch.setattr(transport, "odeint", lambda f, y, t, method: (y + f(t[0], y))[None])
@@ -40,12 +43,16 @@ def fit(request, simulate, monkeypatch):
     table.loc[::4, "x1"] = np.nan
     columns = {"subject": "id", "time": "time", "label": "label", "covariates": ["age"]}
     options = {"data": columns | {"validation_fraction": 0}, "flow.patience": 0}
-    settings = resolve(request.param, 0, options)
+    options |= {"gaussian.start": request.param == "default"}
+    settings = resolve(request.param.replace("no start", "default"), 0, options)
     cohort = Cohort.read(table, settings.data, 0)
     made = CohortFit(Outline.of(cohort), settings)
     made.attach(cohort, torch.device("meta"))
     made.members = made.members[:1]
-    made.final.model.uses_flow = True
+    model = made.final.model
+    model.uses_flow, model.law = True, made.shape.law(uses_flow=True, copula=False)
+    if made.shape.moves_subjects:
+        model.scores.flowing = [0, 2]
     with OneDevice():
         yield made
 
@@ -61,37 +68,39 @@ def drawn(request):
 
 
 def test_a_flow_step(fit):
-    module, examples = FlowMatchingModule(fit.settings.preset), VisitExamples([fit], ProcessGroup())
+    module = FlowMatchingModule(fit.settings.preset)
     module.network = fit.final.model.field.joined([])
-    batch = drawn(VisitRequest(examples.streams, range(1), 1, 8, 2, examples.versions))
-    module.losses(*(part[0] for part in examples.of(batch))).sum().backward()
+    training = (ScoreTraining if fit.shape.moves_subjects else VisitTraining)(fit, 0)
+    # SciPy turns the scores on the host, which needs their values.
+    with mock.patch.object(torch.Tensor, "cpu", lambda self: torch.ones(self.shape).double()):
+        training.prepare(ProcessGroup())
+    streams, shape = training.streams(ProcessGroup()), (8, training.dimensions)
+    batch = drawn(VisitRequest(streams, range(1), 1, *shape, [training.versions()] * len(streams)))
+    module.losses(*(part[0] for part in training.examples(batch, 0))).sum().backward()
     assert all(weight.grad.is_meta for weight in module.network.parameters())
 
 
-def test_a_kernel_step(fit):
-    member = fit.final
+def test_a_likelihood_or_kernel_step(fit):
+    member, group = fit.final, ProcessGroup()
+    likelihoods = [likelihood_of(fit, member, fit.training(member), group)]
     if fit.settings.kernel.loss == "moment":
         network = member.model.kernel.network.joined([])
-        examples = PairExamples([(fit, member)], ProcessGroup())
+        examples = PairExamples([(fit, member)], group)
         inputs, latent = examples.of(drawn(PairRequest(examples.streams, range(1), 1, 8)))
         moment_loss(latent[0], network(inputs[0]).view(2, 2, 2, 2, 8)).sum().backward()
         assert all(weight.grad.is_meta for weight in network.parameters())
-        return
-    sample, model = latent_sample(fit, member, fit.training(member), ProcessGroup()), member.model
-    for likelihood in (
-        CorrelationFit(model.kernel, sample, {}),
-        ProcessFit(model.warp, model.process, sample, {}, True),
-    ):
+    elif not fit.shape.moves_subjects:
+        sample = latent_sample(fit, member, fit.training(member), group)
+        likelihoods.append(CorrelationFit(member.model.kernel, sample, {}))
+    for likelihood in likelihoods:
         assert likelihood.evaluate()[1].is_meta
         assert all(block.is_meta for block in likelihood.curvature().values())
 
 
-@pytest.mark.parametrize("name", ["gaussian", "copula", "anchored"])
 @torch.no_grad()
-def test_the_tasks(fit, name):
+def test_the_tasks(fit):
     fitted, batch = fit.final.fitted, Batch.of(fit.cohort.panel, np.arange(2))
-    fitted.model.law = name
-    law, random = law_of(fitted.model), SubjectRandomness(fitted, batch, (0,))
+    law, random = fitted.law, SubjectRandomness(fitted, batch, (0,))
     records = completion.drawn_records(batch, 1, 3, random)
     results = [
         density.batch_log_likelihood(fitted, law, batch, 1),

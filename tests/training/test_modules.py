@@ -66,6 +66,7 @@ def test_mixed_precision_reaches_the_networks_only(
     spy(StackedMLP, "forward")
     spy(Transport, "pull_back")
     options = {"flow.max_steps": 10, "kernel.max_steps": 5, "data.validation_fraction": 0.2}
+    options |= {"kernel.loss": "moment"}
     fit_briefly(
         simulate(15),
         preset,
@@ -79,10 +80,7 @@ def test_a_bfloat16_fit_is_within_the_noise_between_seeds(simulate, fit_briefly)
     train, test = simulate(100, features=1), simulate(300, features=1, seed=1)
 
     def fit(seed, precision):
-        model = fit_briefly(train, seed=seed, trainer={"precision": precision})
-        # Through the flow at every visit, where its precision matters most.
-        model._fitted.model.law = "copula"
-        return model
+        return fit_briefly(train, seed=seed, trainer={"precision": precision})
 
     full = [fit(seed, 32).log_likelihood(test).mean() for seed in range(4)]
     reduced = fit(0, "bf16-mixed")

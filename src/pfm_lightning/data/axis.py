@@ -12,6 +12,7 @@ from pfm_lightning.errors import InputError
 
 # Coarse enough to absorb the rounding of a change of units: 0.3 s in ten years.
 _STEPS = 2.0**30
+_NEAR, _FEW_VISITS = 1 / 8, 3
 _DAY = np.timedelta64(86_400_000_000, "us")
 _EPOCH = np.datetime64("1970-01-01", "us")
 
@@ -120,6 +121,11 @@ class TimeAxis:
         zoned = pd.DatetimeIndex(dates.ravel(), tz="UTC").tz_convert(self.zone)
         return zoned.to_numpy().reshape(dates.shape)
 
+    def text(self, time: float) -> str:
+        """One model time in the user's terms, briefly."""
+        (stamp,) = self.from_model([time])
+        return str(pd.Timestamp(stamp).date()) if self.calendar else f"{stamp:.5g}"
+
     def describe(self) -> str:
         """The fitted range in the user's terms."""
         ends = self.from_model([0.0, 1.0])
@@ -129,3 +135,17 @@ class TimeAxis:
         unit = " days" if self.dates else ""
         since = f"{unit} after each subject's first visit" if self.relative else ""
         return f"{ends[0]:.10g} to {ends[1]:.10g}{since}"
+
+
+def unvisited_stretches(times: Floats) -> tuple[tuple[float, float], ...]:
+    """The stretches of model time that have hardly a visit within an eighth of the range."""
+    padded = np.pad(np.sort(times), _FEW_VISITS, constant_values=(-np.inf, np.inf))
+    starts, ends = padded[:-_FEW_VISITS] + _NEAR, padded[_FEW_VISITS:] - _NEAR
+    stretches: list[tuple[float, float]] = []
+    for start, end in zip(
+        starts[starts < ends].clip(0, 1), ends[starts < ends].clip(0, 1), strict=True
+    ):
+        if stretches and start <= stretches[-1][1]:
+            start = stretches.pop()[0]
+        stretches.append((round(float(start), 3), round(float(end), 3)))
+    return tuple(stretch for stretch in stretches if stretch[0] < stretch[1])

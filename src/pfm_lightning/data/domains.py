@@ -16,6 +16,7 @@ _EDGE = 2.0**-24
 # Above this a float has too few fractional digits to hold a dequantised value.
 _LARGEST_WHOLE = 2.0**40
 _LARGEST_EXPONENT = 700.0
+_FLOOR_CELLS, _FLOOR_SHARE = 5, 0.02
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,29 @@ class Domain:
         """The ends of the interval that each value stands for; equal for a point."""
         start, width = self._cells(np.asarray(values, dtype=np.float64))
         return start, start + width
+
+    def unbounded_ends(self, values: Any) -> tuple[Floats, Floats]:
+        """`ends` on the scale of `encode`. A cell on a bound reaches to infinity."""
+        values, (lower, upper) = np.asarray(values, dtype=np.float64), self._bounds
+        (start, end), (low, high) = self.ends(values), self._edges
+        exact = replace(
+            self,
+            lower=self.lower if self.lower is None else low,
+            upper=self.upper if self.upper is None else high,
+            integer=False,
+            piles=(0.0, 0.0),
+        )
+        coarse = start < end
+        return (
+            np.where(coarse & (values == lower), -np.inf, exact.encode(start, 0.5)[0]),
+            np.where(coarse & (values == upper), np.inf, exact.encode(end, 0.5)[0]),
+        )
+
+    def log_slope_back(self, unbounded: Floats) -> Floats:
+        """The log-slope of `decode`, up to a constant."""
+        if self.lower is not None and self.upper is not None:
+            return -np.logaddexp(0, unbounded) - np.logaddexp(0, -unbounded)
+        return unbounded * ((self.lower is not None) - (self.upper is not None))
 
     def encode(self, values: Any, uniform: Any) -> tuple[Floats, Floats]:
         """Unbounded values z and log-Jacobians J; NaN gives (NaN, 0).
@@ -192,3 +216,17 @@ def declare_domain(name: str, options: DomainOptions) -> Domain:
         declared=True,
         positive=positive and not options.integer,
     )
+
+
+def with_detected_floor(domain: Domain, values: Floats) -> Domain:
+    """`domain` with a lower bound at the least of the measured `values`, if they heap up there.
+
+    The heap must be far larger than ties elsewhere, and lie next to the other values, as a code
+    for "not measured" does not.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    if domain.declared or domain.integer or len(distinct) < 3 or distinct[0] == domain.lower:
+        return domain
+    heaped = counts[0] >= max(_FLOOR_CELLS, _FLOOR_SHARE * len(values), 3 * counts[1:].max())
+    adjacent = distinct[1] - distinct[0] < np.median(values[values > distinct[0]]) - distinct[1]
+    return Domain(float(distinct[0])).fitted_to(values) if heaped and adjacent else domain

@@ -57,6 +57,7 @@ class Schema:
         covariates: Their encoders, sorted by name.
         axis: The map to model time.
         reading: How later tables are read.
+        unvisited: Stretches of model time that lie far from the training visits.
     """
 
     subject: str
@@ -70,6 +71,7 @@ class Schema:
     covariates: tuple[Covariate, ...]
     axis: TimeAxis
     reading: Reading = field(default_factory=Reading)
+    unvisited: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -129,6 +131,9 @@ class Schema:
     def to_dict(self) -> dict[str, Any]:
         """The schema as plain JSON values."""
         record = asdict(self)
+        if not self.unvisited:
+            # Run folders hold a digest of this record, which a new key must not change.
+            del record["unvisited"]
         kinds = {kind: name for name, kind in _COVARIATE_KINDS.items()}
         record["covariates"] = [{"kind": kinds[type(c)], **asdict(c)} for c in self.covariates]
         return json.loads(json.dumps(record, allow_nan=False))

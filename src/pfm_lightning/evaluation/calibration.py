@@ -13,8 +13,9 @@ LEVELS = (0.5, 0.8, 0.9, 0.95)
 DRAWS = 200
 _CASES_AT_ONCE = 2000
 # A fault must be both beyond chance and large enough to matter.
-_STANDARD_ERRORS = 3.5
-_TOLERANCE = {"central": 0.1, "wide": 0.04, "side": 0.08}
+_FALSE_ALARMS = 0.004
+_TOLERANCES, _SHIFT_TOLERANCE = (0.07, 0.05, 0.04, 0.035), 0.08
+FAULTLESS = ("calibrated", "too few subjects")
 
 
 @dataclass(frozen=True)
@@ -46,31 +47,43 @@ def score(draws: Floats, truth: Floats, subjects: Ints, rng: np.random.Generator
     return Scores(subjects, truth, crps(draws, truth), ranks + empty, covered + empty)
 
 
-def hide_and_predict(fitted: Fitted, panel: Panel, budget: int, seed: int) -> Scores | None:
-    """Hide visits one at a time, and predict each from the subject's other visits.
+def hidden_visits(panel: Panel, budget: int, forecast: bool) -> tuple[Ints, Ints]:
+    """Subjects, with repeats, and which of its visits each is to have hidden.
 
     Every subject with two visits has one hidden. More are, evenly spread, while the visits that
-    must be conditioned on stay within `budget`. The labels are not used.
+    must be conditioned on stay within `budget`. A `forecast` never hides a first visit.
     """
-    panel = panel.keep_visits(panel.measured)
     eligible = np.flatnonzero(panel.counts > 1)
-    if not len(eligible):
-        return None
-    counts = panel.counts[eligible]
-    repeats = np.minimum(counts, max(1, budget // counts.sum()))
+    counts = panel.counts[eligible] - forecast
+    repeats = np.minimum(counts, max(1, budget // max(panel.counts[eligible].sum(), 1)))
     subjects = eligible.repeat(repeats)
     turn = np.arange(len(subjects)) - offsets_from(repeats)[:-1].repeat(repeats)
     length = counts.repeat(repeats)
-    hidden = (subjects + turn * length // repeats.repeat(repeats)) % length
+    return subjects, (subjects + turn * length // repeats.repeat(repeats)) % length + forecast
+
+
+def hide_and_predict(
+    fitted: Fitted, panel: Panel, budget: int, seed: int, forecast: bool = False, draws: int = DRAWS
+) -> Scores | None:
+    """Predict each of the `hidden_visits` from the subject's other visits, without its label.
+
+    A `forecast` sees only the earlier ones, which keeps its ranks uniform when subjects leave
+    because of what was seen.
+    """
+    panel = panel.keep_visits(panel.measured)
+    subjects, hidden = hidden_visits(panel, budget, forecast)
+    if not len(subjects):
+        return None
     rng, parts = np.random.default_rng(seed), []
     for start in range(0, len(subjects), _CASES_AT_ONCE):
         chosen = np.arange(start, min(start + _CASES_AT_ONCE, len(subjects)))
         cases = replace(panel.select(subjects[chosen]), ids=chosen, labels=np.full(len(chosen), -1))
         hide = np.zeros(len(cases.times), dtype=bool)
         hide[cases.offsets[:-1] + hidden[chosen]] = True
-        known, targets = cases.keep_visits(~hide), cases.keep_visits(hide)
-        draws = complete(fitted, known, targets, DRAWS, True, seed, reuse_visits=False)
-        parts.append(score(draws, targets.values, subjects[chosen], rng))
+        later = np.arange(len(hide)) - cases.offsets[cases.owners] >= hidden[chosen][cases.owners]
+        known, targets = cases.keep_visits(~(later if forecast else hide)), cases.keep_visits(hide)
+        drawn = complete(fitted, known, targets, draws, True, seed, reuse_visits=False)
+        parts.append(score(drawn, targets.values, subjects[chosen], rng))
     joined = (np.concatenate([getattr(p, k) for p in parts]) for k in ("truth", "crps", "ranks"))
     truth, errors, ranks = joined
     return Scores(
@@ -78,30 +91,50 @@ def hide_and_predict(fitted: Fitted, panel: Panel, budget: int, seed: int) -> Sc
     )
 
 
-def _excess(hits: np.ndarray, subjects: Ints, expected: float, tolerance: float) -> int:
-    """+1 or −1 if the share of `hits` is clearly above or below `expected`, else 0."""
-    gap = hits.mean() - expected
-    # A subject's cells are not independent, so the error comes from the subjects' sums.
-    clustered = np.square(np.bincount(subjects, hits - hits.mean())).sum()
-    # Where hits hardly vary that says too little, so the design effect scales the nominal spread.
-    spread = np.square(hits - hits.mean()).sum()
-    effect = clustered / spread if spread else len(hits) / len(np.unique(subjects))
-    error = np.sqrt(max(effect, 1) * expected * (1 - expected) / len(hits))
-    return int(np.sign(gap)) if abs(gap) > max(tolerance, _STANDARD_ERRORS * error) else 0
+def _worth(values: Floats, subjects: Ints, chance: float) -> float:
+    """How many independent values these are worth, in a test with this `chance` of a false alarm.
+
+    A subject's values go together, by a design effect that is itself uncertain with few subjects.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    centred, count = values - values.mean(), len(np.unique(subjects))
+    clustered, spread = np.square(np.bincount(subjects, centred)).sum(), np.square(centred).sum()
+    effect = max(clustered / spread, 1) if spread else len(values) / count
+    return len(values) / effect * (ndtri(chance / 2) / stdtrit(count - 1, chance / 2)) ** 2
 
 
-def verdict(ranks: Floats, subjects: Ints) -> str:
-    """ "calibrated", "too narrow", "too wide", "shifted", or "too few subjects" to tell."""
+def _excess(
+    hits: np.ndarray, count: float, expected: float, tolerance: float, chance: float
+) -> int:
+    """+1 or −1 if the share of `hits`, worth `count`, is clearly above or below `expected`."""
+    from scipy.special import betainc
+
+    side, share = int(np.sign(hits.mean() - expected)), hits.mean()
+    if abs(share - expected) <= tolerance:
+        return 0
+    share, expected = (share, expected) if side > 0 else (1 - share, 1 - expected)
+    # The binomial tail, which is a beta integral.
+    return side * bool(betainc(count * share, count * (1 - share) + 1, expected) < chance / 2)
+
+
+def verdict(ranks: Floats, subjects: Ints, comparisons: int = 1, slack: float = 1) -> str:
+    """ "calibrated", "too narrow", "too wide", "shifted", or "too few subjects" to tell.
+
+    The more such `comparisons` are made, the more evidence a fault needs. `slack` multiplies the
+    tolerances.
+    """
     seen = ~np.isnan(ranks)
     ranks, subjects = ranks[seen], np.broadcast_to(subjects[:, None], seen.shape)[seen]
     if len(np.unique(subjects)) < 5:
         return "too few subjects"
-    if _excess(ranks < 0.5, subjects, 0.5, _TOLERANCE["side"]):
+    chance = _FALSE_ALARMS / comparisons
+    below, distances = ranks < 0.5, np.abs(ranks - 0.5)
+    if _excess(below, _worth(ranks, subjects, chance), 0.5, slack * _SHIFT_TOLERANCE, chance):
         return "shifted"
-    distance = np.abs(ranks - 0.5)
-    width = _excess(distance < 0.45, subjects, 0.9, _TOLERANCE["wide"])
-    # The centre shows a fault sooner. Alone it shows only heavy tails, which are no fault.
-    central = _excess(distance < 0.25, subjects, 0.5, _TOLERANCE["central"])
-    if not width and central * ((distance < 0.45).mean() - 0.9) > _TOLERANCE["wide"]:
-        width = central
-    return {0: "calibrated", -1: "too narrow", 1: "too wide"}[width]
+    count = _worth(distances, subjects, chance)
+    widths = {
+        _excess(distances < level / 2, count, level, slack * tolerance, chance)
+        for level, tolerance in zip(LEVELS, _TOLERANCES, strict=True)
+    }
+    return "too narrow" if -1 in widths else "too wide" if 1 in widths else "calibrated"

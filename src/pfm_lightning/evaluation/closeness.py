@@ -7,8 +7,8 @@ import numpy as np
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.classification import auc, auc_interval
-from pfm_lightning.evaluation.held_out import feature_spread
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
+from pfm_lightning.evaluation.verdict import feature_spread
 
 _MOST_COMPARISONS = 50_000_000
 _MOST_TRAINING_SUBJECTS = 5000

@@ -18,7 +18,7 @@ from pfm_lightning.evaluation.classification import (
     schedule_figures,
     stratified_folds,
 )
-from pfm_lightning.evaluation.held_out import completion_summary, feature_spread
+from pfm_lightning.evaluation.verdict import completion_summary, feature_spread
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
 from pfm_lightning.ingest.sources import training_source
 from pfm_lightning.io.categories import key_of

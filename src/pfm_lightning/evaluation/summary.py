@@ -6,19 +6,26 @@ ENOUGH_SUBJECTS = 20
 _FAULTS = ("too narrow", "too wide", "shifted")
 
 
+def describe_fault(name: str, figures: dict[str, Any]) -> str:
+    """The verdict on the bands of `name`, with the coverage behind it."""
+    coverage = figures["randomised_coverage"]
+    return (
+        f"{figures['bands']} for {name} (the 50% and 90% bands cover "
+        f"{coverage['50']:.0%} and {coverage['90']:.0%})"
+    )
+
+
 def band_warnings(figures: dict[str, Any]) -> list[str]:
-    """One message if the bands are clearly off, overall or for some features; else none."""
+    """One message if the model is clearly off, overall or for some features; else none."""
     features = figures.get("features", {}).items()
     faults = [(f"'{name}'", entry) for name, entry in features if entry["bands"] in _FAULTS]
     if not faults and figures.get("bands") in _FAULTS:
         faults = [("the features together", figures)]
-    found = "; ".join(
-        f"{entry['bands']} for {name} (the 50% and 90% bands cover "
-        f"{entry['coverage']['50']:.0%} and {entry['coverage']['90']:.0%})"
-        for name, entry in faults
-    )
-    advice = "Check their domains and extreme values before you rely on these bands."
-    return [f"On held-out subjects the bands are {found}. {advice}"] if faults else []
+    found = "; ".join(describe_fault(*fault) for fault in faults)
+    sentences = [f"On held-out subjects the bands are {found}."] * bool(faults)
+    sentences += figures.get("faults", [])
+    advice = "Check the features' domains and extreme values before you rely on the results."
+    return [" ".join([*sentences, advice])] if sentences else []
 
 
 def describe(figures: dict[str, Any]) -> str:
@@ -40,6 +47,9 @@ def describe(figures: dict[str, Any]) -> str:
             unsure = entry["bands"] == "calibrated" and figures["subjects"] < ENOUGH_SUBJECTS
             verdict = "no fault found, but few subjects" if unsure else entry["bands"]
             lines.append(f"    {name:<{width}}{covered}{error:>11}  {verdict}")
+        if forecasts := figures.get("forecasts"):
+            covered = ", ".join(f"{share:.0%}" for share in forecasts["coverage"].values())
+            lines.append(f"  Forecasts of the next visit cover {covered}.")
         lines.append("  CRPS is the error of a prediction. Bands of whole numbers cover extra.")
     return "\n".join(lines)
 
@@ -52,8 +62,8 @@ def describe_flow(record: dict[str, Any]) -> str:
     if "flow_gain" not in record:
         return f"The flow was trained for {steps:,} steps."
     return (
-        f"The flow adds {record['flow_gain']:.3f} ± {record['flow_gain_error']:.3f} nats a visit "
-        f"to the Gaussian process on held-out subjects, after {steps:,} steps."
+        f"The flow adds {record['flow_gain']:.3f} ± {record['flow_gain_error']:.3f} to the "
+        f"log-likelihood of a held-out {record.get('flow_moves', 'visit')}, after {steps:,} steps."
     )
 
 

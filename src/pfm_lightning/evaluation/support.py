@@ -1,6 +1,7 @@
 """Where a cohort says little, and which of its subjects do not fit the model."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import torch
@@ -10,6 +11,8 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.process import kalman
 from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.fitted import Fitted
+
+_FALSE_ALARMS, _ENOUGH_TO_COMPARE = 0.05, 20
 
 
 def seen_together(panel: Panel, bins: int) -> tuple[Ints, Ints]:
@@ -33,6 +36,7 @@ class Surprise:
 
     subjects: Floats  # [n] about standard Gaussian for subjects that follow it
     cells: Floats  # [N, p] each value's distance from the mean, in standard deviations
+    unusual: Ints  # the subjects that stand out, worst first
 
 
 @torch.no_grad()
@@ -50,9 +54,12 @@ def surprise(fitted: Fitted, panel: Panel) -> Surprise:
             mean, space = fitted.law.gaussian.before_flow(records.visits)
             residuals = (records.values - mean).mT
             both = torch.cat([0 * residuals, residuals], dim=-1)
-            densities = kalman.log_likelihood(space, both, fitted.tensor(records.seen))
+            densities = kalman.log_likelihood(
+                space, both, fitted.tensor(records.seen), records.blur
+            )
             at_mean, at_values = densities.cpu().numpy().T
-            spread = space.marginal().diagonal(dim1=2, dim2=3).sqrt()
+            variances = space.marginal().diagonal(dim1=2, dim2=3)
+            spread = (variances if records.blur is None else variances + records.blur).sqrt()
             scores = (residuals[..., 0] / spread).cpu().numpy()
             nearer = 2 * (at_mean - at_values) < squares[batch.subjects]
             squares[batch.subjects[nearer]] = 2 * (at_mean - at_values)[nearer]
@@ -61,4 +68,20 @@ def surprise(fitted: Fitted, panel: Panel) -> Surprise:
     # Wilson and Hilferty's cube root takes a chi-square to a Gaussian.
     freedom = np.bincount(panel.owners, (~np.isnan(panel.values)).sum(1), len(panel))
     variance = 2 / (9 * freedom)
-    return Surprise((np.cbrt(squares / freedom) - 1 + variance) / np.sqrt(variance), cells)
+    scores = (np.cbrt(squares / freedom) - 1 + variance) / np.sqrt(variance)
+    return Surprise(scores, cells, _standing_out(scores, np.log(squares / freedom + 1e-12)))
+
+
+def _standing_out(scores: Floats, log_ratios: Floats) -> Ints:
+    """Those beyond what the largest of so many would reach by chance, worst first.
+
+    Subjects differ in how much they fluctuate, so where there are enough to tell, one must also
+    lie beyond the others' log mean squares, taken as normal.
+    """
+    limit = -NormalDist().inv_cdf(_FALSE_ALARMS / len(scores))
+    beyond = scores > limit
+    if len(scores) >= _ENOUGH_TO_COMPARE:
+        low, middle, high = np.quantile(log_ratios, [0.1, 0.5, 0.9])
+        beyond &= log_ratios > middle + limit * (high - low) / (2 * NormalDist().inv_cdf(0.9))
+    order = np.argsort(-scores)
+    return order[beyond[order]]

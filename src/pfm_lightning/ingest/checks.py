@@ -89,13 +89,22 @@ def check_time_kind(column: Column, stamps: np.ndarray, axis: TimeAxis) -> None:
         raise column.error(0, "has a time zone, but the training times had none. Remove it.")
 
 
-def warn_of_extrapolation(times: Floats, axis: TimeAxis) -> None:
-    """Warn of model times outside the fitted range."""
+def warn_of_extrapolation(times: Floats, schema: Schema) -> None:
+    """Warn of model times outside the fitted range, or inside it but far from the visits."""
+    axis = schema.axis
+    inside = {(a, b): int(((times >= a) & (times <= b)).sum()) for a, b in schema.unvisited}
+    if far := sum(inside.values()):
+        spans = [f"{axis.text(a)} to {axis.text(b)}" for (a, b), count in inside.items() if count]
+        _warn(
+            f"{counted(far, 'time')} of {len(times):,} far from the training visits: hardly anyone "
+            f"was seen near {schema.time} {' or '.join(spans)}. Results there rest on the curves "
+            "being smooth, not on data."
+        )
     if outside := int(((times < 0) | (times > 1)).sum()):
         _warn(
             f"{counted(outside, 'time')} of {len(times):,} outside the fitted range "
-            f"({axis.describe()}). There the distribution is held at that of the nearest end of "
-            "the range, while correlation with earlier visits keeps fading."
+            f"({axis.describe()}). There the mean and the spread are held at those of the nearest "
+            "end of the range, while correlation with earlier visits keeps fading."
         )
 
 

@@ -52,7 +52,7 @@ def read_targets(at: Any, schema: Schema, visits: Panel) -> Panel:
     arranged = arrange_times(rows)
     _check_size(len(arranged.rows), schema)
     times = _target_times(rows, schema, visits)[arranged.rows]
-    checks.warn_of_extrapolation(times, schema.axis)
+    checks.warn_of_extrapolation(times, schema)
     return replace(
         visits,
         offsets=arranged.offsets,
@@ -151,7 +151,7 @@ def _on_grid(stamps: NDArray[Any], count: int, schema: Schema) -> Panel:
     """Subjects 1 to `count`, all seen at `stamps`."""
     _check_size(count * len(stamps), schema)
     times = schema.axis.to_model(stamps)
-    checks.warn_of_extrapolation(times, schema.axis)
+    checks.warn_of_extrapolation(times, schema)
     return Panel(
         ids=np.arange(1, count + 1),
         offsets=offsets_from(np.full(count, len(stamps))),
@@ -203,7 +203,7 @@ def _from_table(
     chosen = np.arange(subjects or count) % count
     if subjects is not None:
         panel = replace(panel.select(chosen), ids=np.arange(1, subjects + 1))
-    checks.warn_of_extrapolation(panel.times, schema.axis)
+    checks.warn_of_extrapolation(panel.times, schema)
     known = {}
     for covariate in schema.covariates:
         if rows.table.has(covariate.name):

@@ -31,7 +31,7 @@ def read_visits(source: Source, schema: Schema) -> Panel:
     visits = arrange(rows, cells.values[:, : len(schema.features)], cells.measured)
     kept, subjects = rows.within(described)
     times = model_times(described, schema)[kept][visits.rows]
-    checks.warn_of_extrapolation(times, schema.axis)
+    checks.warn_of_extrapolation(times, schema)
     return Panel(
         ids=rows.ids,
         offsets=visits.offsets,
@@ -69,7 +69,7 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     checks.check_rows(rows)
     checks.check_features(cells, schema)
     kept, _ = rows.within(described)
-    checks.warn_of_extrapolation(times[kept], schema.axis)
+    checks.warn_of_extrapolation(times[kept], schema)
     panel = Panel(
         ids=rows.ids[rows.owners],
         offsets=np.arange(len(kept) + 1),

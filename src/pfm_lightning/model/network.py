@@ -31,8 +31,8 @@ class NetworkStack(nn.Module, ABC):
         """A new stack of these networks and then those of `others`."""
 
     @abstractmethod
-    def load_from(self, source: Self, start: int) -> None:
-        """Take over the networks of `source`, from number `start` on."""
+    def load_from(self, source: Self, start: int, only: Sequence[int] | None = None) -> None:
+        """Take over the networks of `source` from number `start` on, or `only` some of those."""
 
 
 class StackedMLP(NetworkStack):
@@ -95,6 +95,7 @@ class StackedMLP(NetworkStack):
         return stacked.requires_grad_()
 
     @torch.no_grad()
-    def load_from(self, source: Self, start: int) -> None:
+    def load_from(self, source: Self, start: int, only: Sequence[int] | None = None) -> None:
+        places = slice(None) if only is None else list(only)
         for target, tensor in zip(self.parameters(), source.parameters(), strict=True):
-            target.copy_(tensor[start : start + len(self)])
+            target[places] = tensor[start : start + len(self)][places].to(target.device)

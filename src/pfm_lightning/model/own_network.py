@@ -87,15 +87,16 @@ class OwnStack(NetworkStack):
         stacked.copies.extend(copy.deepcopy(module) for other in others for module in other.copies)
         return stacked
 
-    def load_from(self, source: Self, start: int) -> None:
-        for place, module in enumerate(self.copies, start):
-            module.load_state_dict(source.copies[place].state_dict())
+    def load_from(self, source: Self, start: int, only: Sequence[int] | None = None) -> None:
+        for place in range(len(self)) if only is None else only:
+            self.copies[place].load_state_dict(source.copies[start + place].state_dict())
 
     @torch.no_grad()
     def signature(self) -> Tensor:
         """The outputs at a few fixed inputs."""
         steps = torch.arange(self.inputs * _PROBES, device=next(self.parameters()).device)
-        return self.single(0, steps.double().cos().view(self.inputs, _PROBES)).flatten().cpu()
+        inputs = steps.double().cos().view(self.inputs, _PROBES)
+        return torch.cat([self.single(k, inputs).flatten() for k in range(len(self))]).cpu()
 
 
 def _own_stacks(model: nn.Module) -> dict[str, OwnStack]:

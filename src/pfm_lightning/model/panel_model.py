@@ -9,15 +9,23 @@ from torch import Tensor, nn
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.model.flow.alignment import NODES, aligned_axes
 from pfm_lightning.model.flow.field import Path
+from pfm_lightning.model.flow.score_flow import ScoreFlow
 from pfm_lightning.model.network import Activation, NetworkStack, StackedMLP
+from pfm_lightning.model.observation.power_warp import PowerWarp
 from pfm_lightning.model.observation.warp import Warp
 from pfm_lightning.model.own_network import OwnStack
+from pfm_lightning.model.process.basis import TimeBasis
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess, StructuredKernel
-from pfm_lightning.model.process.kalman import StateSpace
+from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.network_kernel import NetworkKernel
+from pfm_lightning.model.process.scores import principal_functionals
+from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.process.uncertainty import CurveError
 
-LawName = Literal["gaussian", "copula", "anchored", "anchored classes"]
+_MOST_SCORES = 8
+
+LawName = Literal["gaussian", "copula", "subject flow", "anchored", "anchored classes"]
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,22 @@ class Architecture:
     kernel_rank: int
     kernel_width: int
     kernel_depth: int
+    version: int = 1
+
+    @property
+    def natural(self) -> bool:
+        """Whether the Gaussian process has natural splines and a power warp."""
+        return self.version > 1 and self.gaussian_start
+
+    @property
+    def moves_subjects(self) -> bool:
+        """Whether the flow moves a subject's scores, and not each visit."""
+        return self.natural and self.kernel == "structured"
+
+    @property
+    def scores(self) -> int:
+        """How many scores may get a flow. A record of a few visits determines little more."""
+        return min(self.features + 2, _MOST_SCORES)
 
     @property
     def copies(self) -> int:
@@ -52,7 +76,9 @@ class Architecture:
 
     def law(self, uses_flow: bool, copula: bool) -> LawName:
         """The law with or without a flow, and with or without visits tied together through Z."""
-        if not self.gaussian_start:
+        if self.moves_subjects:
+            return "subject flow" if uses_flow else "gaussian"
+        if self.natural or not self.gaussian_start:
             return "copula"
         if copula:
             return "anchored classes"
@@ -78,24 +104,34 @@ class PanelModel(nn.Module):
         features, classes = shape.features, shape.classes
         self.law, self.uses_flow, self.temperature = shape.law(False, False), False, 1.0
 
-        def stack(role: str, sizes: list[int], activation: Activation) -> NetworkStack:
+        def stack(role: str, count: int, sizes: list[int], activation: Activation) -> NetworkStack:
             if role in networks:
-                return OwnStack(shape.copies, sizes[0], sizes[-1], role, networks[role])
-            return StackedMLP(shape.copies, sizes, activation)
+                return OwnStack(count, sizes[0], sizes[-1], role, networks[role])
+            return StackedMLP(count, sizes, activation)
 
-        self.warp = Warp(features)
-        self.process = GaussianProcess(features, shape.covariates, classes, shape.process_rank)
-        sizes = [shape.field_inputs, *[shape.flow_width] * shape.flow_depth, features]
-        self.field = stack("field", sizes, shape.activation)
-        sizes = [1, *[shape.kernel_width] * shape.kernel_depth, features * shape.kernel_rank]
-        self.kernel: StructuredKernel | NetworkKernel = (
-            StructuredKernel(features, classes, shape.process_rank)
-            if shape.kernel == "structured"
-            else NetworkKernel(features, stack("kernel_network", sizes, "relu"))
+        self.warp = PowerWarp(features) if shape.natural else Warp(features)
+        basis = NaturalBasis() if shape.natural else TimeBasis()
+        self.process = GaussianProcess(
+            features, shape.covariates, classes, shape.process_rank, basis
         )
-        like = torch.zeros((), dtype=torch.float64)
+        like, hidden = torch.zeros((), dtype=torch.float64), [shape.flow_width] * shape.flow_depth
         self.register_buffer("frequencies", like.new_zeros(classes))
         self.register_buffer("contrasts", like.new_zeros(classes, classes - 1))
+        if shape.moves_subjects:
+            self.field = stack(
+                "field", shape.copies * shape.scores, [2, *hidden, 1], shape.activation
+            )
+            self.scores = ScoreFlow(features, shape.scores, shape.copies)
+            self.error = CurveError(features)
+            return
+        sizes = [shape.field_inputs, *hidden, features]
+        self.field = stack("field", shape.copies, sizes, shape.activation)
+        sizes = [1, *[shape.kernel_width] * shape.kernel_depth, features * shape.kernel_rank]
+        self.kernel: StructuredKernel | NetworkKernel = (
+            StructuredKernel(features, classes, shape.process_rank, TimeBasis())
+            if shape.kernel == "structured"
+            else NetworkKernel(features, stack("kernel_network", shape.copies, sizes, "relu"))
+        )
         self.register_buffer("axes", like.new_zeros(NODES, features, features))
 
     def get_extra_state(self) -> Tensor:
@@ -109,11 +145,18 @@ class PanelModel(nn.Module):
     @property
     def device(self) -> torch.device:
         """Where the model's tensors are."""
-        return self.axes.device
+        return self.frequencies.device
 
     def copy_for(self, label: int) -> int:
         """Which of a stage's networks serves class `label`."""
         return 0 if self.architecture.share_classes else label
+
+    def covariance(self, context: Context) -> StateSpace:
+        """The Gaussian process at N visits, with the error of its fitted curves if known."""
+        space, basis = self.process.kernel(context), self.process.kernel.basis
+        if self.architecture.moves_subjects and isinstance(basis, NaturalBasis):
+            return self.error.added_to(space, basis, context.times)
+        return space
 
     def latent(self, context: Context, label: int) -> StateSpace:
         """The process Z at N visits of class `label`."""
@@ -124,10 +167,19 @@ class PanelModel(nn.Module):
 
     @torch.no_grad()
     def adopt_process(self) -> None:
-        """Derive the flow's axes and the first latent kernel from the fitted Gaussian process."""
-        times = torch.linspace(0, 1, NODES, dtype=torch.float64, device=self.device)
+        """Derive what the flow acts on, and the first latent kernel, from the Gaussian process."""
         shape = self.architecture
-        typical = (times.new_zeros(NODES, width) for width in (shape.covariates, shape.classes - 1))
-        self.axes.copy_(aligned_axes(self.process.kernel(Context(times, *typical)).whitened()))
+
+        def typical(times: Tensor) -> StateSpace:
+            zeros = (times.new_zeros(len(times), k) for k in (shape.covariates, shape.classes - 1))
+            return self.process.kernel(Context(times, *zeros))
+
+        if shape.moves_subjects:
+            self.scores.weights.copy_(
+                principal_functionals(typical(self.scores.nodes), shape.scores)
+            )
+            return
+        times = torch.linspace(0, 1, NODES, dtype=torch.float64, device=self.device)
+        self.axes.copy_(aligned_axes(typical(times).whitened()))
         if isinstance(self.kernel, StructuredKernel):
             self.kernel.load_state_dict(self.process.kernel.state_dict())

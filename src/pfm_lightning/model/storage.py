@@ -19,7 +19,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.model.own_network import check_own, describe_own, matched
 from pfm_lightning.model.panel_model import Architecture, PanelModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION = "model.json"
 _WEIGHTS = "weights.safetensors"
 _RESTORE = "Restore it from a copy, or fit again."

@@ -3,8 +3,8 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from pfm_lightning.evaluation.calibration import FAULTLESS
 from pfm_lightning.evaluation.classification import auc, auc_interval
 from pfm_lightning.evaluation.summary import ENOUGH_SUBJECTS, band_warnings, describe_flow
 from pfm_lightning.evaluation.support import seen_together
@@ -17,7 +17,6 @@ from pfm_lightning.report.style import time_text
 
 _STRETCHES = 10
 _ENOUGH_SUBJECTS, _ENOUGH_PAIRS = 20, 5
-_FALSE_ALARMS = 0.05
 _NO_HELD_OUT = "No subjects were held out. Give a test table: pfm report RUN TEST_TABLE."
 
 
@@ -51,7 +50,9 @@ def _bands(evidence: Evidence) -> Answer:
         f"{counted(subjects, 'held-out subject')}."
     ]
     if faults := band_warnings(bands):
-        short = "Not for every feature" if bands["bands"] == "calibrated" else "No"
+        some = any(entry["bands"] == "calibrated" for entry in bands["features"].values())
+        named = any(entry["bands"] not in FAULTLESS for entry in bands["features"].values())
+        short = "Not for every feature" if some and named else "No"
         return Answer(question, short, "warning", reasons + faults, "bands")
     if subjects < ENOUGH_SUBJECTS:
         reasons.append("With so few subjects, only a gross fault would show.")
@@ -107,25 +108,19 @@ def _support(evidence: Evidence) -> Answer:
     return Answer(question, "None", "good", reasons, "data")
 
 
-def unusual_subjects(surprises: np.ndarray) -> np.ndarray:
-    """Those beyond what the largest of so many scores would reach by chance, worst first."""
-    order = np.argsort(-surprises)
-    return order[surprises[order] > -ndtri(_FALSE_ALARMS / len(surprises))]
-
-
 def _unusual(evidence: Evidence) -> Answer:
     question = "Which subjects are unusual?"
     if evidence.screened is None:
         return Answer(question, "Not checked", "neutral", ["This needs a table of visits."], "")
     panel, surprise = evidence.screened
     among = counted(len(panel), f"{'test' if evidence.screens_test_table else 'training'} subject")
-    found = unusual_subjects(surprise.subjects)
+    found = surprise.unusual
     if not len(found):
-        reason = f"None of {among} lies further from the model than chance explains."
+        reason = f"None of {among} lies further from the model than chance and the others explain."
         return Answer(question, "None", "good", [reason], "unusual")
     reason = (
-        f"{len(found):,} of {among} lie further from the model's Gaussian process than chance "
-        "explains. Look for errors in their records; heavy tails also have this effect."
+        f"{len(found):,} of {among} lie further from the model than chance and the spread of the "
+        "others explain. Look for errors in their records."
     )
     short = f"{evidence.fitted.schema.subject} {listing(panel.ids[found], 5)}"
     return Answer(question, short, "warning", [reason], "unusual")

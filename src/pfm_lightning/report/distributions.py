@@ -14,9 +14,9 @@ from matplotlib.patches import Patch
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.evaluation.population import population
 from pfm_lightning.evaluation.subsets import subsample
 from pfm_lightning.report import style
-from pfm_lightning.report.population import population
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.fitted import Fitted

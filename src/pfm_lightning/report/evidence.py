@@ -8,11 +8,11 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.calibration import Scores, hide_and_predict
-from pfm_lightning.evaluation.held_out import completion_summary, feature_spread
+from pfm_lightning.evaluation.calibration import Scores
 from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
 from pfm_lightning.evaluation.support import Surprise, surprise
 from pfm_lightning.evaluation.synthetic import check_synthetic
+from pfm_lightning.evaluation.verdict import check_bands
 from pfm_lightning.io.names import counted
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
@@ -28,7 +28,7 @@ def _present(panel: Panel | None) -> Panel | None:
 
 @dataclass(frozen=True)
 class Evidence:
-    """`judged` is the model that has not seen `held_out`: the final one, or its twin.
+    """`judged` is the model that has not seen `held_out`: the final one, or the validation model.
 
     `notes` gathers what the reader must know about subjects that were left out.
     """
@@ -95,20 +95,21 @@ class Evidence:
         return self.held_out and self._affordable(self.held_out, visits, "the check of the bands")
 
     @cached_property
+    def _checked(self) -> tuple[Scores | None, dict[str, Any]]:
+        if self.predicted is None or self.cohort is None:
+            return None, {}
+        budget = int(_HIDING_BUDGET / max(1, relative_cost(self.fitted) * self._class_cost / 2))
+        return check_bands(self.judged, self.predicted, self.fitted, self.cohort, budget, self.seed)
+
+    @property
     def scores(self) -> Scores | None:
         """Predictions of hidden visits, if any held-out subject has two."""
-        if self.predicted is None:
-            return None
-        budget = int(_HIDING_BUDGET / max(1, relative_cost(self.fitted) * self._class_cost / 2))
-        return hide_and_predict(self.judged, self.predicted, budget, self.seed)
+        return self._checked[0]
 
-    @cached_property
+    @property
     def bands(self) -> dict[str, Any] | None:
-        """Coverage and CRPS of `scores`."""
-        if self.scores is None or self.predicted is None:
-            return None
-        spread = feature_spread(self.predicted.values)
-        return completion_summary(self.scores, self.fitted.schema.features, spread)
+        """Coverage and CRPS of `scores`, and the verdict."""
+        return self._checked[1] if self.scores else None
 
     @cached_property
     def classified(self) -> tuple[Floats, Ints] | None:

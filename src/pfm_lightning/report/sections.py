@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from pfm_lightning.evaluation.calibration import FAULTLESS
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.evaluation.subsets import LONGEST_RECORD, thinned
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE
 from pfm_lightning.report import distributions, scores, time_pairs
-from pfm_lightning.report.answers import unusual_subjects
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
@@ -126,7 +126,7 @@ def _coverage(bands: dict[str, Any], names: list[str]) -> Table:
             Cell(f"{entry['cells']:,}"),
             *(Cell(f"{share:.0%}") for share in entry["coverage"].values()),
             Cell(f"{entry['crps']:.4g}"),
-            Cell(entry["bands"], entry["bands"] not in ("calibrated", "too few subjects")),
+            Cell(entry["bands"], entry["bands"] not in FAULTLESS),
         ]
         for name in names
         if (entry := bands["features"].get(name))
@@ -180,9 +180,11 @@ def _unusual(evidence: Evidence) -> Iterator[Exhibit]:
     if evidence.screened is None:
         return
     schema, (panel, surprise) = evidence.fitted.schema, evidence.screened
-    flagged, rows = unusual_subjects(surprise.subjects), []
+    flagged, rows = surprise.unusual, []
     listed = np.clip(len(flagged), _FEWEST_LISTED, _MOST_LISTED)
-    for subject in np.argsort(-surprise.subjects)[:listed]:
+    for subject in np.lexsort((-surprise.subjects, ~np.isin(np.arange(len(panel)), flagged)))[
+        :listed
+    ]:
         start, stop = panel.offsets[subject : subject + 2]
         distances = np.nan_to_num(np.abs(surprise.cells[start:stop]), nan=-1)
         visit, a = np.unravel_index(distances.argmax(), distances.shape)
@@ -192,7 +194,7 @@ def _unusual(evidence: Evidence) -> Iterator[Exhibit]:
         rows.append([Cell(str(panel.ids[subject])), Cell(str(stop - start)), score, Cell(value)])
     caption = (
         "The score measures a whole record, jumps between visits included, and is about standard "
-        "Gaussian for subjects that follow the model. ▲ marks a score beyond chance."
+        "Gaussian for subjects that follow the model. ▲ marks one that stands out."
     )
     source = HELD_OUT if evidence.screens_test_table else evidence.cohort_name
     table = Table([schema.subject, "Visits", "Score", "Most extreme value"], rows)

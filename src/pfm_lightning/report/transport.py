@@ -7,9 +7,9 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from pfm_lightning.evaluation.population import stages
 from pfm_lightning.report import style
 from pfm_lightning.report.distributions import Bins, time_caption
-from pfm_lightning.report.population import stages
 from pfm_lightning.report.selection import class_text
 from pfm_lightning.tasks.fitted import Fitted
 

@@ -111,14 +111,15 @@ def fit(
         saved = {name: load_checkpoint(path) for name, path in files.items() if path.exists()}
         if verbose and leader:
             say(f"{cohort.account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
-        for message in advice(cohort.schema, cohort.panel) if leader else []:
+        for message in advice(cohort.modelled_schema, cohort.panel) if leader else []:
             warnings.warn(message, PanelWarning, stacklevel=3)
         (trained,) = _train([cohort], settings, trainers, saved)
         fitted = trained.export(trained.final)
         held_out = trained.export(trained.validation) if trained.validation else None
         metrics: dict[str, Any] = {"fit": fitted.record}
         if held_out and leader:
-            metrics["validation"] = evaluate(held_out, cohort.validation, 0, _VALIDATION_BUDGET)
+            checked = held_out, cohort.validation, fitted, cohort.panel
+            metrics["validation"] = evaluate(*checked, 0, _VALIDATION_BUDGET)
         if folder and leader:
             fitted.save(folder.path / "model")
             if held_out:

@@ -50,9 +50,7 @@ class Batch:
 
         `uniform` [n or 1, J, S, p] places S versions of each cell that is an interval.
         """
-        values, log_weights = fitted.observation.encode(self.values[:, :, None], uniform)
-        records = Records(self.schedule(fitted, label), values, ~np.isnan(self.values))
-        return records, log_weights.sum(1)
+        return fitted.observation.observe(self.schedule(fitted, label), self.values, uniform)
 
 
 def batches(panel: Panel, subjects: Ints, draws: int) -> Iterator[Batch]:

@@ -13,28 +13,32 @@ def class_scores(fitted: Fitted, panel: Panel) -> Floats:
     return class_log_likelihoods(fitted, panel, fitted.law.between_classes, np.full(len(panel), -1))
 
 
-def posterior(scores: Floats, priors: Floats, temperature: float) -> Floats:
-    """[n, K] probabilities from log-likelihoods `scores` [n, K]."""
+def posterior(scores: Floats, log_priors: Floats, temperature: float) -> Floats:
+    """[n, K] probabilities from log-likelihoods `scores` and `log_priors`, both [n, K]."""
     scores = np.maximum(scores, -1e300)
-    with np.errstate(divide="ignore"):
-        logits = temperature * (scores - scores.max(1, keepdims=True)) + np.log(priors)
+    logits = temperature * (scores - scores.max(1, keepdims=True)) + log_priors
     weights = np.exp(logits - logits.max(1, keepdims=True))
     return weights / weights.sum(1, keepdims=True)
 
 
 def bayes_probabilities(fitted: Fitted, panel: Panel, priors: Floats | None) -> Floats:
     """[n, K] PFM-Bayes. The priors default to the training frequencies."""
-    priors = fitted.frequencies if priors is None else priors
-    return posterior(class_scores(fitted, panel), priors, fitted.model.temperature)
+    scores, log_priors = class_scores(fitted, panel), fitted.log_priors(panel, priors)
+    return posterior(scores, log_priors, fitted.model.temperature)
 
 
-def fit_temperature(scores: Floats, labels: Ints, priors: Floats) -> float:
+def untempered(fitted: Fitted, scores: Floats, log_priors: Floats) -> Floats:
+    """[n, K] `posterior` for the uses that the temperature of PFM-Bayes was not fitted for."""
+    return posterior(scores, log_priors, fitted.model.temperature if fitted.of_format_1 else 1.0)
+
+
+def fit_temperature(scores: Floats, labels: Ints, log_priors: Floats) -> float:
     """The posterior mean of the temperature, from held-out `scores` [n, K] and a flat prior.
 
     A mean rather than the best value, which separable or tiny cohorts would push to an extreme.
     """
     grid = np.linspace(0.0125, 1.2375, 50)
-    own = [posterior(scores, priors, value)[np.arange(len(labels)), labels] for value in grid]
+    own = [posterior(scores, log_priors, value)[np.arange(len(labels)), labels] for value in grid]
     # The floor keeps one wild subject from deciding alone.
     evidence = np.log(np.array(own) + 1e-3).sum(1)
     return float(np.average(grid, weights=np.exp(evidence - evidence.max())))

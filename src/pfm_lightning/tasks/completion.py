@@ -8,9 +8,8 @@ import torch
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
-from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.tasks.batches import Batch, batches
-from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.classification import class_scores, untempered
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.tasks.synthesis import draw_classes
@@ -46,7 +45,7 @@ def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Int
 def drawn_records(batch: Batch, label: int, draws: int, random: SubjectRandomness) -> Records:
     """The records with a random place in each interval for every draw; S is 1 if there is none."""
     uniform: Floats | float = 0.5
-    if intervals(random.fitted.observation, batch.values).any():
+    if random.fitted.observation.sampled(batch.values).any():
         uniform = random.uniform(Purpose.CELL, draws, batch.values.shape[2])
     return batch.records(random.fitted, label, uniform)[0]
 
@@ -72,7 +71,10 @@ def complete(
     probabilities = np.tile(fitted.frequencies, (len(visits), 1))
     unknown = np.flatnonzero((visits.labels < 0) & (targets.counts > 0))
     if probabilities.shape[1] > 1 and len(unknown):
-        probabilities[unknown] = bayes_probabilities(fitted, visits.select(unknown), None)
+        part = visits.select(unknown)
+        probabilities[unknown] = untempered(
+            fitted, class_scores(fitted, part), fitted.log_priors(part)
+        )
     classes = draw_classes(visits, probabilities, draws, seed)
     result, owners = np.empty((len(positions), draws, visits.values.shape[1])), targets.owners
     for label in range(probabilities.shape[1]):

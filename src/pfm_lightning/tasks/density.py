@@ -29,7 +29,7 @@ def _stratified(visits: int, features: int) -> Floats:
 
 def batch_log_likelihood(fitted: Fitted, law: Law, batch: Batch, label: int) -> Tensor:
     """[n] log-density of each subject's measured cells."""
-    coarse = intervals(fitted.observation, batch.values).any()
+    coarse = fitted.observation.sampled(batch.values).any()
     uniform = _stratified(*batch.values.shape[1:]) if coarse else 0.5
     records, log_weights = batch.records(fitted, label, uniform)
     total = log_weights + law.score(records, VERSIONS)
@@ -46,7 +46,7 @@ def class_log_likelihoods(fitted: Fitted, panel: Panel, law: Law, labels: Ints) 
     empty = np.isnan(panel.values)
     measured = subjects_with(~empty)
     uncertain = subjects_with(
-        intervals(fitted.observation, panel.values) | (empty & panel.measured[:, None])
+        fitted.observation.sampled(panel.values) | (empty & panel.measured[:, None])
     )
     result = np.full((len(panel), fitted.classes), -np.inf)
     for label in range(result.shape[1]):
@@ -62,7 +62,8 @@ def class_log_likelihoods(fitted: Fitted, panel: Panel, law: Law, labels: Ints) 
 
 def _mixed(fitted: Fitted, panel: Panel, law: Law) -> Floats:
     """Each subject under its own class if that is known, else under the mixture of classes."""
-    log_weights = np.where(panel.labels[:, None] < 0, np.log(fitted.frequencies), 0.0)
+    log_weights, unknown = np.zeros((len(panel), fitted.classes)), np.flatnonzero(panel.labels < 0)
+    log_weights[unknown] = fitted.log_priors(panel.select(unknown))
     scores = class_log_likelihoods(fitted, panel, law, panel.labels)
     return np.logaddexp.reduce(scores + log_weights, axis=1)
 

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.config.networks import OwnNetworks
+from pfm_lightning.data.covariate_model import CovariateModel
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.model import storage
 from pfm_lightning.model.laws.interface import Law
-from pfm_lightning.model.laws.registry import law_of
-from pfm_lightning.model.observation.dequantised import Dequantised
+from pfm_lightning.model.laws.registry import law_of, observation_of
 from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.context import Context
@@ -29,6 +30,7 @@ class Fitted:
     schema: Schema
     model: PanelModel
     record: dict[str, Any] = field(default_factory=dict)
+    covariate_model: CovariateModel | None = None
 
     @property
     def classes(self) -> int:
@@ -50,6 +52,23 @@ class Fitted:
         return Context(self.tensor(times), self.tensor(covariates), self.model.contrasts[classes])
 
     @property
+    def of_format_1(self) -> bool:
+        """Such a model keeps its answers, so its arms share their random numbers, and its
+        temperature also reaches completion and PFM-Synthe."""
+        return self.model.architecture.version == 1
+
+    def log_priors(self, panel: Panel, priors: Floats | None = None) -> Floats:
+        """[n, K] the classes' log-odds from the covariates alone, up to a constant.
+
+        `priors` are the classes' shares, by default those of the training subjects.
+        """
+        with np.errstate(divide="ignore"):
+            logs = np.tile(np.log(self.frequencies if priors is None else priors), (len(panel), 1))
+        if self.covariate_model is None or self.classes == 1:
+            return logs
+        return logs + self.covariate_model.class_log_ratios(panel.covariates)
+
+    @property
     def law(self) -> Law:
         """The distribution of the subjects' values."""
         return law_of(self.model)
@@ -57,7 +76,7 @@ class Fitted:
     @property
     def observation(self) -> Observation:
         """How those values become cells of a table."""
-        return Dequantised(self.schema.domains, self.model.warp)
+        return observation_of(self.model, self.schema.domains)
 
     def move_to(self, device: str | torch.device) -> None:
         """Put the model on `device`."""
@@ -71,6 +90,8 @@ class Fitted:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the model into `folder`."""
         description = {"schema": self.schema.to_dict(), "fit": self.record}
+        if self.covariate_model is not None:
+            description["covariate_model"] = self.covariate_model.to_dict()
         storage.save_model(Path(folder), self.model, description)
 
     @classmethod
@@ -90,12 +111,14 @@ class Fitted:
         model, description = storage.load_model(homes[0], networks)
         schema, shape = Schema.from_dict(description.get("schema")), model.architecture
         sizes = (len(schema.features), schema.covariate_width, max(len(schema.classes), 1))
-        record = description.get("fit")
-        if sizes != (shape.features, shape.covariates, shape.classes) or not isinstance(
-            record, dict
-        ):
+        try:
+            if sizes != (shape.features, shape.covariates, shape.classes):
+                raise ValueError
+            stored = description.get("covariate_model")
+            covariates = stored and CovariateModel.from_dict(stored, schema.covariates, sizes[2])
+            return cls(schema, model, dict(**description["fit"]), covariates or None)
+        except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"The model in {homes[0]} is damaged: its description does not fit its weights. "
                 "Restore it from a copy, or fit again."
-            )
-        return cls(schema, model, record)
+            ) from error

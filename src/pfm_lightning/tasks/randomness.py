@@ -20,14 +20,19 @@ def subject_generator(subject: object, key: tuple[int, ...]) -> np.random.Genera
 
 @dataclass(frozen=True)
 class SubjectRandomness:
-    """Numbers of each subject's own, seeded by `key` and its id."""
+    """Numbers of each subject's own, seeded by `key`, its id and, `by_covariates`, those too."""
 
     fitted: Fitted
     batch: Batch
     key: tuple[int, ...]
+    by_covariates: bool = False
 
     def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
         return self.fitted.tensor(self._numbers("standard_normal", purpose, shocks, draws))
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        streams = (self._generator(subject, purpose) for subject in self.batch.subjects)
+        return self.fitted.tensor(np.stack([g.standard_normal((shocks, draws)) for g in streams]))
 
     def uniform(self, purpose: Purpose, draws: int, features: int) -> Floats:
         """[n, J, draws, features] numbers between 0 and 1."""
@@ -37,9 +42,14 @@ class SubjectRandomness:
         batch = self.batch
         numbers = np.full((*batch.visits.shape, *shape), 0.5)
         for row, count, subject in zip(numbers, batch.present.sum(1), batch.subjects, strict=True):
-            generator = subject_generator(batch.panel.ids[subject], (*self.key, purpose))
-            getattr(generator, kind)(out=row[:count])
+            getattr(self._generator(subject, purpose), kind)(out=row[:count])
         return numbers
+
+    def _generator(self, subject: int, purpose: Purpose) -> np.random.Generator:
+        name = self.batch.panel.ids[subject]
+        if self.by_covariates:
+            name = f"{name}{(self.batch.panel.covariates[subject].round(6) + 0.0).tolist()}"
+        return subject_generator(name, (*self.key, purpose))
 
 
 @dataclass(frozen=True)
@@ -54,3 +64,6 @@ class SharedRandomness:
         return self.visits.tensor(
             generator.standard_normal((1, self.visits.shape[1], shocks, draws))
         )
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self.normal(purpose, shocks, draws)[:, 0]

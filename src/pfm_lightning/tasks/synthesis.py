@@ -25,12 +25,19 @@ def draw_classes(panel: Panel, probabilities: Floats, draws: int, seed: int) -> 
 @torch.no_grad()
 def synthesise(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> tuple[Floats, Ints]:
     """Values [N, p] for the visits of `schedule`, and each subject's class."""
-    priors = np.tile(fitted.frequencies, (len(schedule), 1))
+    priors, unknown = (
+        np.tile(fitted.frequencies, (len(schedule), 1)),
+        np.flatnonzero(schedule.labels < 0),
+    )
+    if fitted.covariate_model is not None:
+        priors[unknown] = np.exp(fitted.log_priors(schedule.select(unknown)))
     labels = draw_classes(schedule, priors, 1, seed)[:, 0]
     values = np.empty(schedule.values.shape)
     for label, members in by_class(labels, priors.shape[1]):
         for batch in batches(schedule, members, 1):
-            random = SubjectRandomness(fitted, batch, (seed,))
+            # Arms that are drawn with one seed must not be copies of each other.
+            random = SubjectRandomness(fitted, batch, (seed, label), by_covariates=True)
+            random = SubjectRandomness(fitted, batch, (seed,)) if fitted.of_format_1 else random
             drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
             cells = fitted.observation.decode(drawn[:, :, 0], noise)
             values[batch.visits[batch.present]] = cells[batch.present]

@@ -11,7 +11,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.model.network import StackedMLP
 from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.tasks.batches import Batch
-from pfm_lightning.tasks.classification import posterior
+from pfm_lightning.tasks.classification import untempered
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import SharedRandomness
 
@@ -26,16 +26,16 @@ def training_sets(fitted: Fitted, batch: Batch, seed: int) -> tuple[Tensor, Tens
     """Synthetic inputs [n, F·K, J·p] with the classes in turn, and the real ones [n, 1, J·p]."""
     classes, observation = [], fitted.observation
     for label in range(fitted.classes):
-        records = batch.records(fitted, label)[0]
-        random = SharedRandomness(records.visits, (seed, label))
-        drawn = fitted.law.draw_roughly(records.visits, SUBJECTS_A_CLASS, random)
+        visits = batch.schedule(fitted, label)
+        random = SharedRandomness(visits, (seed, label))
+        drawn = fitted.law.draw_roughly(visits, SUBJECTS_A_CLASS, random)
         if intervals(observation, batch.values).any():
             # Whole numbers are compared as whole numbers.
             drawn = observation.encode(observation.decode(drawn), 0.5)[0]
         classes.append(drawn.transpose(1, 2).flatten(2))
-    seen = fitted.tensor(records.seen).flatten(1)[:, None]
+    seen = fitted.tensor(~np.isnan(batch.values)).flatten(1)[:, None]
     inputs = torch.stack(classes, dim=2).flatten(1, 2) * seen
-    own = records.values.transpose(1, 2).flatten(2) * seen
+    own = observation.encode(batch.values[:, :, None], 0.5)[0].transpose(1, 2).flatten(2) * seen
     # Visits are so correlated that a network would not find their small differences unaided.
     centre = inputs.mean(1, keepdim=True)
     inputs, own = inputs - centre, own - centre
@@ -98,5 +98,4 @@ def synthetic_probabilities(
             batch = Batch.of(panel, members[start : start + size])
             logits = train_and_score(*training_sets(fitted, batch, seed), classes, seed)
             scores[batch.subjects] = logits.cpu().numpy()
-    priors = fitted.frequencies if priors is None else priors
-    return posterior(scores, priors, fitted.model.temperature)
+    return untempered(fitted, scores, fitted.log_priors(panel, priors))

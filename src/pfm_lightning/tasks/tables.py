@@ -1,6 +1,7 @@
 """The tasks as tables in and tables out. Large results come in chunks."""
 
 import numbers
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -71,6 +72,14 @@ def _free_name(name: str, fitted: Fitted) -> str:
     return name
 
 
+def _arm(schema: Schema, label: Any, covariates: Any) -> int:
+    """A number for what was fixed, so that two arms do not share the covariates that are drawn."""
+    fixed = (
+        sorted(f"{k}={v}" for k, v in covariates.items()) if isinstance(covariates, Mapping) else []
+    )
+    return zlib.crc32(f"{None if label is None else schema.class_index(label)}{fixed}".encode())
+
+
 def sample(
     fitted: Fitted,
     subjects: int | None,
@@ -82,11 +91,12 @@ def sample(
 ) -> Chunks:
     """Synthetic visits, followed by the subjects' label and covariates if the model has any."""
     schema, seed = fitted.schema, _seed(seed)
-    schedule, shown = read_schedule(
-        times, schema, subjects, covariates, np.random.default_rng(seed)
+    rng = np.random.default_rng(
+        seed if fitted.of_format_1 else [seed, _arm(schema, label, covariates)]
     )
-    if label is not None:
-        schedule = replace(schedule, labels=np.full(len(schedule), schema.class_index(label)))
+    schedule, shown = read_schedule(
+        times, schema, subjects, covariates, rng, fitted.covariate_model, label
+    )
 
     def pieces() -> Iterator[pd.DataFrame]:
         for chosen in _subject_ranges(schedule.counts, len(schema.features)):

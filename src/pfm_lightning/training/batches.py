@@ -126,22 +126,22 @@ class _StepRequest:
 
 @dataclass(frozen=True)
 class VisitRequest(_StepRequest):
-    """For a flow of `dimensions`, with as many `versions` of every example to choose from."""
+    """For a flow of `dimensions`, with each stream's number of `versions` of an example."""
 
     dimensions: int
-    versions: int
+    versions: Sequence[int]
 
     def draw(self, sampler: Sampler) -> VisitBatch:
         drawn: list[tuple[Tensor, ...]] = []
         steps, size = self._shape
-        for subjects, key in self.streams:
+        for (subjects, key), count in zip(self.streams, self.versions, strict=True):
             generator = seeded(*key, self._first)
             places, visits = self._sampled(sampler.sample_visits, subjects, 1, generator)
             noise = torch.randn((steps, self.dimensions, size), generator=generator)
             u = torch.rand((steps, 1, size), generator=generator)
             versions = torch.zeros_like(places)
-            if self.versions > 1:
-                versions.random_(self.versions, generator=generator)
+            if count > 1:
+                versions.random_(count, generator=generator)
             drawn.append((places, visits[:, 0], noise, u, versions))
         return VisitBatch(*self._side_by_side(drawn))
 

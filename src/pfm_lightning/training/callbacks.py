@@ -8,8 +8,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.held_out import feature_spread
 from pfm_lightning.evaluation.metrics import Wasserstein
+from pfm_lightning.evaluation.verdict import feature_spread
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_density

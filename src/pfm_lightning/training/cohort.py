@@ -10,7 +10,9 @@ import numpy as np
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.config.data import DataOptions
+from pfm_lightning.data.axis import unvisited_stretches
 from pfm_lightning.data.denoising import denoise
+from pfm_lightning.data.domains import with_detected_floor
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.reading import Account, read_training
@@ -31,6 +33,7 @@ class Cohort:
     folds: Ints
     denoised: bool
     simulation: Simulation | None
+    detects_domains: bool
 
     @classmethod
     def read(cls, table: Any, options: DataOptions, seed: int) -> "Cohort":
@@ -40,7 +43,25 @@ class Cohort:
         if not schema.classes:
             panel = replace(panel, labels=np.zeros_like(panel.labels))
         folds = assign_folds(panel.labels, options.validation_fraction, seed)
-        return cls(schema, panel, account, folds, bool(options.denoise), simulation)
+        return cls(
+            schema,
+            panel,
+            account,
+            folds,
+            bool(options.denoise),
+            simulation,
+            bool(options.detect_domains),
+        )
+
+    @cached_property
+    def modelled_schema(self) -> Schema:
+        """The schema with what run folders do not fingerprint: floors, and unvisited times."""
+        domains = self.schema.domains
+        if self.detects_domains:
+            pairs = zip(domains, self.panel.values.T, strict=True)
+            domains = tuple(with_detected_floor(d, cells[~np.isnan(cells)]) for d, cells in pairs)
+        unvisited = unvisited_stretches(self.panel.times[self.panel.measured])
+        return replace(self.schema, domains=domains, unvisited=unvisited)
 
     @cached_property
     def targets(self) -> Panel:

@@ -7,7 +7,7 @@ validation subjects gives the validation metrics.
 
 import copy
 import json
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints
-from pfm_lightning.config.settings import Settings, build
+from pfm_lightning.config.settings import Settings
+from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.panel_model import Architecture, LawName, PanelModel
+from pfm_lightning.model.storage import FORMAT_VERSION
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.batches import Stream
 from pfm_lightning.training.cohort import Cohort
@@ -28,7 +30,7 @@ from pfm_lightning.training.state import State, prefixed, section
 _FINAL = -1
 
 
-def architecture(schema: Schema, settings: Settings) -> Architecture:
+def architecture(schema: Schema, settings: Settings, version: int = FORMAT_VERSION) -> Architecture:
     """The shape that `settings` give a model of a table."""
     flow, kernel, features = settings.flow, settings.kernel, len(schema.features)
     structured = kernel.loss == "likelihood"
@@ -48,6 +50,7 @@ def architecture(schema: Schema, settings: Settings) -> Architecture:
         kernel_rank=kernel.rank or features,
         kernel_width=kernel.width,
         kernel_depth=kernel.depth,
+        version=version,
     )
 
 
@@ -55,29 +58,52 @@ def architecture(schema: Schema, settings: Settings) -> Architecture:
 class Outline:
     """All that is needed of a cohort to rebuild its models without it. It holds no row.
 
-    `sizes` has the subjects and visits of each of the `folds`.
+    `sizes` has the subjects and visits of each of the `folds`, and `version` is the models' format.
+    `covariate_models` are those of the final and the validation model, by fold.
     """
 
     schema: Schema
     digest: str
     folds: tuple[int, ...]
     sizes: tuple[tuple[int, ...], ...]
+    version: int
+    covariate_models: dict[int, CovariateModel]
 
     @classmethod
-    def of(cls, cohort: Cohort) -> Self:
+    def of(cls, cohort: Cohort, version: int = FORMAT_VERSION) -> Self:
         folds, counts = np.unique(cohort.folds).tolist(), cohort.panel.counts
         inside = (counts[cohort.folds == fold] for fold in folds)
         sizes = tuple((len(visits), int(visits.sum())) for visits in inside)
-        return cls(cohort.schema, cohort.split_fingerprint, tuple(folds), sizes)
+        schema = cohort.modelled_schema if version > 1 else cohort.schema
+        models = {}
+        for fold in {_FINAL, 0} & {_FINAL, *folds} if version > 1 and schema.covariates else ():
+            panel, classes = (
+                cohort.panel.select(np.flatnonzero(cohort.folds != fold)),
+                len(schema.classes),
+            )
+            models[fold] = CovariateModel.fit(
+                schema.covariates, panel.covariates, panel.labels, max(classes, 1)
+            )
+        return cls(schema, cohort.split_fingerprint, tuple(folds), sizes, version, models)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self) | {"schema": self.schema.to_dict()})
+        models = {fold: model.to_dict() for fold, model in self.covariate_models.items()}
+        return json.dumps(
+            vars(self) | {"schema": self.schema.to_dict(), "covariate_models": models}
+        )
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         record = json.loads(text)
-        sizes = build(tuple[tuple[int, ...], ...], record["sizes"], "sizes")
-        return cls(Schema.from_dict(record["schema"]), record["digest"], (*record["folds"],), sizes)
+        schema, folds = Schema.from_dict(record["schema"]), tuple(record["folds"])
+        models = {
+            int(fold): CovariateModel.from_dict(
+                model, schema.covariates, max(len(schema.classes), 1)
+            )
+            for fold, model in record.get("covariate_models", {}).items()
+        }
+        sizes = tuple(map(tuple, record["sizes"]))
+        return cls(schema, record["digest"], folds, sizes, record.get("version", 1), models)
 
 
 @dataclass
@@ -119,13 +145,21 @@ class CohortFit:
 
     def __init__(self, outline: Outline, settings: Settings) -> None:
         self.outline, self.settings = outline, settings
-        shape = self.shape = architecture(outline.schema, settings)
+        shape = self.shape = architecture(outline.schema, settings, outline.version)
         # Only class probabilities need folds whose Gaussian process has not seen them either.
         self.calibrates = shape.classes > 1 and shape.gaussian_start
         scored = self.calibrates or (settings.flow.patience > 0 and settings.flow.max_steps > 0)
         folds = [fold for fold in outline.folds if scored or fold == 0]
         self.members = [
-            FoldModel(Fitted(outline.schema, PanelModel(shape, settings.networks)), fold)
+            FoldModel(
+                Fitted(
+                    outline.schema,
+                    PanelModel(shape, settings.networks),
+                    {},
+                    outline.covariate_models.get(fold),
+                ),
+                fold,
+            )
             for fold in (_FINAL, *folds)
         ]
         self.final = self.members[0]
@@ -212,6 +246,7 @@ class CohortFit:
             "subjects": subjects,
             "visits": visits,
         } | dict(sorted(self.findings.items()))
+        record |= {"flow_moves": "subject"} if self.shape.moves_subjects else {}
         model = copy.deepcopy(member.model).requires_grad_(False)
         if decided := self.decisions:
             model.law, model.temperature = decided.law, decided.temperature

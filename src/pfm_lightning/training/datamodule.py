@@ -88,7 +88,7 @@ class PanelDataModule(LightningDataModule):
         cohort, size = self.cohorts[0], self._settings.flow.batch_size
         subjects = Subjects(cohort.panel, np.flatnonzero(cohort.folds != 0))
         streams, features = [Stream(subjects, (self._settings.seed,))], cohort.panel.values.shape[1]
-        yield VisitRequest(streams, range(STEPS_A_DRAW), STEPS_A_DRAW, size, features, 1)
+        yield VisitRequest(streams, range(STEPS_A_DRAW), STEPS_A_DRAW, size, features, [1])
 
 
 class _Epochs(IterableDataset[Batch]):

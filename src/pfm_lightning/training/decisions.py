@@ -40,7 +40,7 @@ def _law(fit: CohortFit, group: ProcessGroup) -> LawName:
     improve the density at each time while it harms completion.
     """
     member = fit.validation or fit.final
-    if member.model.law in ("gaussian", "copula"):
+    if member.model.law != "anchored":
         return member.model.law
     subjects = _some(fit.held_out(member) if fit.validation else fit.training(member))
     panel = fit.cohort.panel.select(subjects[group.share(len(subjects))])
@@ -58,20 +58,20 @@ def _temperature(fit: CohortFit, group: ProcessGroup) -> float:
     """The temperature of the class probabilities, from every fold's held-out subjects."""
     if not fit.calibrates:
         return 1.0
-    panel, scores, labels = fit.cohort.panel, [], []
+    panel, scores, scored = fit.cohort.panel, [], []
     for member in fit.members[1:]:
         subjects = _some(fit.held_out(member))
         share = class_scores(member.fitted, panel.select(subjects[group.share(len(subjects))]))
         scores.append(group.gathered(member.fitted.tensor(share), len(subjects)).cpu().numpy())
-        labels.append(panel.labels[subjects])
-    priors = fit.final.fitted.frequencies
-    return fit_temperature(np.concatenate(scores), np.concatenate(labels), priors)
+        scored.append(subjects)
+    panel = panel.select(np.concatenate(scored))
+    return fit_temperature(np.concatenate(scores), panel.labels, fit.final.fitted.log_priors(panel))
 
 
 def _solver_steps(fit: CohortFit) -> int:
     """The fewest solver steps that leave the log-density of training visits as it is."""
     flow, model = fit.settings.flow, fit.final.model
-    if not (model.uses_flow and flow.solver_tolerance):
+    if fit.shape.moves_subjects or not (model.uses_flow and flow.solver_tolerance):
         return flow.solver_steps
     points = subsample(fit.cohort.panel, _CHECKED_VISITS, 0)
     trial = replace(fit.final.fitted, model=copy.deepcopy(model))

@@ -16,15 +16,17 @@ from pfm_lightning.training.batches import (
     RecordBatch,
     RecordRequest,
     Request,
+    Stream,
     VisitBatch,
     VisitRequest,
 )
-from pfm_lightning.training.cohort_fit import CohortFit
+from pfm_lightning.training.flow_training import STAGE, FlowTraining
 from pfm_lightning.training.gaussian_rounds import GaussianRounds
 from pfm_lightning.training.samplers import seeded
+from pfm_lightning.training.score_training import ScoreTraining
 from pfm_lightning.training.stage import Stage
 from pfm_lightning.training.state import State, prefixed, section
-from pfm_lightning.training.visit_flow import STAGE, HeldOutGain, VisitExamples
+from pfm_lightning.training.visit_training import VisitTraining
 
 # The running average forgets with weight 4/step, so it spans the last quarter or so of training.
 _AVERAGE_RATE = 4.0
@@ -51,10 +53,14 @@ class FlowMatchingModule(Stage):
         super().__init__()
         self._configure(resolve(preset, seed, options))
         self._rounds: list[GaussianRounds] = []
-        self._latest_gain = 0.0
+        self._flows: list[FlowTraining] = []
+        self._latest_gain, self._prepared = 0.0, False
 
     def _build(self) -> None:
-        self._rounds = [GaussianRounds(fit) for fit in self.fits]
+        self._rounds, self._flows = [GaussianRounds(fit) for fit in self.fits], []
+        for fit in self.fits:
+            kind = ScoreTraining if fit.shape.moves_subjects else VisitTraining
+            self._flows.append(kind(fit, sum(flow.networks for flow in self._flows)))
         fields = []
         for fit in self.fits:
             for member in fit.members:
@@ -84,7 +90,7 @@ class FlowMatchingModule(Stage):
 
     @property
     def finished(self) -> bool:
-        stopped = all(self._out_of_patience(fit, self.step) for fit in self.fits)
+        stopped = all(self._out_of_patience(flow, self.step) for flow in self._flows)
         return self.gaussian_finished and (stopped or super().finished)
 
     @property
@@ -102,9 +108,16 @@ class FlowMatchingModule(Stage):
         if self.finished:
             yield records
         for steps in self._block():
-            examples, length = self.examples, self.options.max_steps
-            shape = examples.dimensions, examples.versions
-            yield VisitRequest(examples.streams, steps, length, self._batch_size, *shape)
+            streams, versions = self._streams
+            first = self._flows[0]
+            shape = first.subjects_for(self._batch_size), first.dimensions, versions
+            yield VisitRequest(streams, steps, self.options.max_steps, *shape)
+
+    @cached_property
+    def _streams(self) -> tuple[list[Stream], list[int]]:
+        """All cohorts' streams, and each one's number of versions."""
+        each = [(flow.streams(self.group), flow.versions()) for flow in self._flows]
+        return [s for streams, _ in each for s in streams], [v for own, v in each for _ in own]
 
     def _train_on(self, batch: Batch) -> None:
         if isinstance(batch, RecordBatch):
@@ -121,17 +134,16 @@ class FlowMatchingModule(Stage):
                 return
             subjects = subjects[len(rounds.fit.members) :]
 
-    @cached_property
-    def examples(self) -> VisitExamples:
-        return VisitExamples(self.fits, self.group)
-
-    @cached_property
-    def _gains(self) -> list[HeldOutGain]:
-        return [HeldOutGain(fit, self._first_network(fit), self.group) for fit in self.fits]
-
-    def _first_network(self, fit: CohortFit) -> int:
-        earlier = self.fits[: self.fits.index(fit)]
-        return sum(len(member.model.field) for other in earlier for member in other.members)
+    def examples(self, batch: VisitBatch) -> list[Tensor]:
+        """What `losses` takes at each of the batch's steps, for all networks."""
+        if not self._prepared:
+            for flow in self._flows:
+                flow.prepare(self.group)
+            self._prepared = True
+        sizes = [len(fit.members) * fit.shape.copies for fit in self.fits]
+        shares = zip(self._flows, *(part.split(sizes, dim=1) for part in batch), strict=True)
+        each = [flow.examples(VisitBatch(*share), self.step) for flow, *share in shares]
+        return [torch.cat(parts, 1) if parts[1:] else parts[0] for parts in zip(*each, strict=True)]
 
     def losses(self, inputs: Tensor, factor: Tensor, velocity: Tensor) -> Tensor:
         """[E] each network's flow-matching loss."""
@@ -141,7 +153,7 @@ class FlowMatchingModule(Stage):
 
     def _match_flow(self, batch: VisitBatch) -> None:
         averages, weights = tuple(self.average.parameters()), tuple(self.network.parameters())
-        examples, losses = zip(*self.examples.of(batch), strict=True), []
+        examples, losses = zip(*self.examples(batch), strict=True), []
         for step, loss in enumerate(self._descend(examples, self.losses), start=self.step + 1):
             losses.append(loss)
             if self.settings.flow.average:
@@ -158,30 +170,19 @@ class FlowMatchingModule(Stage):
     def _patience(self) -> int:
         return self.settings.flow.patience
 
-    def _out_of_patience(self, fit: CohortFit, step: int) -> bool:
+    def _out_of_patience(self, flow: FlowTraining, step: int) -> bool:
         checked = step // STEPS_A_DRAW * STEPS_A_DRAW
-        return 0 < self._patience <= checked - fit.findings.get("flow_steps", 0)
+        return 0 < self._patience <= checked - flow.improved_at
 
     def _keep_the_best(self) -> None:
         trained = self.average if self.settings.flow.average else self.network
-        for index, fit in enumerate(self.fits):
-            if self._patience:
-                # A cohort that stopped stays stopped, as it would if it were trained alone.
-                if self._out_of_patience(fit, self.step - 1):
-                    continue
-                gain, error = self._gains[index](trained)
-                if index == 0:
+        for flow in self._flows:
+            # A cohort that stopped stays stopped, as it would if it were trained alone.
+            if not self._out_of_patience(flow, self.step - 1):
+                gain = flow.review(trained, self.step, judge=self._patience > 0)
+                if gain is not None and flow is self._flows[0]:
                     self._latest_gain = gain
                     self.report({"val/flow_gain": gain})
-                # The Gaussian has seen most of these subjects, so merely beating it is evidence.
-                if not gain > fit.findings.get("flow_gain", 0.0):
-                    continue
-                fit.findings |= {"flow_gain": gain, "flow_gain_error": error}
-            fit.findings["flow_steps"], first = float(self.step), self._first_network(fit)
-            for place, member in enumerate(fit.members):
-                model = member.model
-                model.field.load_from(trained, first + place * len(model.field))
-                model.uses_flow, model.law = True, fit.shape.law(uses_flow=True, copula=False)
 
     def on_validation_epoch_end(self) -> None:
         if self._patience:
@@ -192,6 +193,7 @@ class FlowMatchingModule(Stage):
         state = super().snapshot() | {"latest_gain": torch.tensor(self._latest_gain)}
         for index, rounds in enumerate(self._rounds):
             state |= prefixed(f"gaussian{index}", rounds.snapshot())
+            state |= prefixed(f"flow{index}", self._flows[index].snapshot())
         return state
 
     def _restore(self, state: State) -> None:
@@ -199,3 +201,4 @@ class FlowMatchingModule(Stage):
         self._latest_gain = float(state.get("latest_gain", 0.0))
         for index, rounds in enumerate(self._rounds):
             rounds.restore(section(f"gaussian{index}", state))
+            self._flows[index].restore(section(f"flow{index}", state))

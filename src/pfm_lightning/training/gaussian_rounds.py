@@ -3,21 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.model.observation.dequantised import Dequantised
-from pfm_lightning.model.process import start
-from pfm_lightning.model.process.context import class_contrasts
-from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, ProcessFit, Sample
+from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, LikelihoodFit
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.training.pieces import MOST_PIECES, cut, likelihood_sample
+from pfm_lightning.training.gaussian_setup import begin, likelihood_of
+from pfm_lightning.training.pieces import MOST_PIECES
 from pfm_lightning.training.ranks import ProcessGroup
 from pfm_lightning.training.state import State, prefixed, section
-
-_MOST_FOR_QUANTILES = 20_000
 
 
 class _Job(NamedTuple):
@@ -55,7 +49,7 @@ class GaussianRounds:
             if member is not first
         ]
         self._job = self._job_steps = self.steps = 0
-        self._likelihood: ProcessFit | None = None
+        self._likelihood: LikelihoodFit | None = None
         self._carried: State = {}
 
     @property
@@ -67,23 +61,10 @@ class GaussianRounds:
         """What `steps` can still grow to."""
         return self.steps + sum(job.steps for job in self._jobs[self._job :]) - self._job_steps
 
-    @torch.no_grad()
     def begin(self, group: ProcessGroup) -> None:
-        """Fix the knots, the time basis and the class codes, and give every model a rough start."""
-        first, panel = self._jobs[0].member, self.fit.cohort.panel
-        fitted, model = first.fitted, first.model
-        unbounded = self._unbounded(panel.values)
-        thinned = np.full((min(len(unbounded), _MOST_FOR_QUANTILES), unbounded.shape[1]), np.nan)
-        for target, column in zip(thinned.T, unbounded.T, strict=True):
-            kept = _thin(column[~np.isnan(column)])
-            target[: len(kept)] = kept
-        model.warp.adapt(fitted.tensor(thinned))
-        model.process.kernel.basis.adapt(fitted.tensor(_thin(panel.times)))
-        model.frequencies.copy_(fitted.tensor(np.bincount(panel.labels) / len(panel)))
-        model.contrasts.copy_(class_contrasts(model.frequencies))
-        sample = self._sample(first, self.fit.training(first), group)
-        start.initialise(model.warp, model.process, sample)
-        model.adopt_process()
+        """Give every model the same knots and class codes, and a rough start."""
+        first = self._jobs[0].member
+        begin(self.fit, first, group)
         for member in self.fit.members:
             _copy(first, member)
 
@@ -97,9 +78,7 @@ class GaussianRounds:
             if origin is not None and not self._job_steps:
                 _copy(origin, member)
             place = [other is member for other in self.fit.members].index(True)
-            sample = self._sample(member, records[place].cpu().numpy(), group)
-            model, warp = member.model, self.fit.settings.gaussian.warp
-            self._likelihood = ProcessFit(model.warp, model.process, sample, member.variances, warp)
+            self._likelihood = likelihood_of(self.fit, member, records[place].cpu().numpy(), group)
             self._likelihood.restore(self._carried)
         likelihood, steps = self._likelihood, min(STEPS_A_ROUND, most - self._job_steps)
         # At a cold start the curvature is too far off to judge smoothness by.
@@ -110,7 +89,7 @@ class GaussianRounds:
         member.variances, self._carried = dict(likelihood.variances), likelihood.snapshot()
         self.steps, self._job_steps = self.steps + steps, self._job_steps + steps
         if self._job_steps == most or (adapt and likelihood.is_negligible(gain)):
-            likelihood.allow_for_overfitting()
+            likelihood.finish()
             member.model.adopt_process()
             self._next_job()
         return -value / likelihood.sample.records
@@ -120,16 +99,6 @@ class GaussianRounds:
         for member in self.fit.members if self.finished else []:
             if not has_own_process(self.fit, member):
                 _copy(self.fit.final, member)
-
-    def _unbounded(self, cells: Floats) -> Floats:
-        uniform = np.random.default_rng(self.fit.settings.seed).random(cells.shape)
-        final = self.fit.final.fitted
-        return Dequantised(final.schema.domains, final.model.warp).unbound(cells, uniform)[0]
-
-    def _sample(self, member: FoldModel, subjects: Ints, group: ProcessGroup) -> Sample:
-        pieces = cut(self.fit.cohort.panel, subjects, self.fit.settings.seed)
-        values = member.fitted.tensor(self._unbounded(pieces.values))
-        return likelihood_sample(member.fitted, pieces, values, group)
 
     def snapshot(self) -> State:
         """How far the rounds have come. The models themselves are the cohort fit's to store."""
@@ -146,9 +115,3 @@ class GaussianRounds:
 def _copy(origin: FoldModel, member: FoldModel) -> None:
     member.model.load_state_dict(origin.model.state_dict())
     member.variances = dict(origin.variances)
-
-
-def _thin(values: np.ndarray) -> np.ndarray:
-    """Evenly spaced order statistics of `values`."""
-    places = np.linspace(0, len(values) - 1, min(len(values), _MOST_FOR_QUANTILES))
-    return np.sort(values)[places.round().astype(int)]

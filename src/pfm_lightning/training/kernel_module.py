@@ -70,11 +70,12 @@ class KernelFittingModule(Stage):
 
     def _build(self) -> None:
         models = [member.model for _, member in self._members]
-        # Without a flow, the Gaussian start's own correlation is already the answer.
-        self.register_buffer("converged", torch.tensor([m.law == "gaussian" for m in models]))
+        # Unless a flow moves the visits, the Gaussian process's own kernel is already the answer.
+        fitted = [model.law in ("gaussian", "subject flow") for model in models]
+        self.register_buffer("converged", torch.tensor(fitted))
         self.register_buffer("latest", torch.zeros(len(models)))
         if not self._by_moments:
-            self.kernels = nn.ModuleList(model.kernel for model in models)
+            self.kernels = nn.ModuleList(m.kernel for m in models if hasattr(m, "kernel"))
             return
         networks = [copy.deepcopy(cast(NetworkKernel, model.kernel).network) for model in models]
         for (fit, member), network in zip(self._members, networks, strict=True):
@@ -146,7 +147,7 @@ class KernelFittingModule(Stage):
         kernel, sample = cast(StructuredKernel, member.model.kernel), self._samples[index]
         likelihood = CorrelationFit(kernel, sample, member.variances)
         value, gain = likelihood.round(steps, adapt_priors=self.step > 0)
-        likelihood.allow_for_overfitting()
+        likelihood.finish()
         member.variances = likelihood.variances
         self.converged[index] = likelihood.is_negligible(gain)
         self.latest[index] = -value / sample.records

@@ -17,6 +17,7 @@ from pfm_lightning.config.stages import FlowOptions, KernelOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.evaluation.metrics import Mean
 from pfm_lightning.model.own_network import check_own, describe_own, global_seed, matched
+from pfm_lightning.model.storage import FORMAT_VERSION
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.batches import STEPS_A_DRAW, Batch, RecordBatch, Request
@@ -98,13 +99,16 @@ class Stage(LightningModule):
         plain = {"preset": settings.preset, "seed": settings.seed} | settings.stage_options()
         self.save_hyperparameters(plain)
 
+    def _begin(self, outlines: list[Outline]) -> None:
+        self.fits = [CohortFit(outline, self.settings) for outline in outlines]
+        self._build()
+
     def _attach_data(self) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, PanelDataModule):
             raise InputError("Give the trainer a PanelDataModule: trainer.fit(module, datamodule).")
         if not self.fits:
-            self.fits = [CohortFit(Outline.of(cohort), self.settings) for cohort in data.cohorts]
-            self._build()
+            self._begin([Outline.of(cohort, _version(self.resume_from)) for cohort in data.cohorts])
         for fit, cohort in zip(self.fits, data.cohorts, strict=True):
             fit.attach(cohort, self.trainer.strategy.root_device)
 
@@ -243,7 +247,11 @@ class Stage(LightningModule):
 
     def snapshot(self) -> State:
         """All that is needed to go on from the end of the latest batch."""
-        state = {"step": torch.tensor(self.step)} | prefixed("module", self.state_dict())
+        state = {
+            "step": torch.tensor(self.step),
+            "version": torch.tensor(self.fits[0].outline.version),
+        }
+        state |= prefixed("module", self.state_dict())
         for index, fit in enumerate(self.fits):
             state |= prefixed(f"ensemble{index}", fit.snapshot())
         slots = self._optimiser.state_dict()["state"] if self._optimiser else {}
@@ -272,6 +280,11 @@ class Stage(LightningModule):
                 "This checkpoint does not describe its table, so it cannot be opened alone. Give "
                 "it as ckpt_path to trainer.fit, with the module and the data that wrote it."
             )
+        if self.fits and self.fits[0].outline.version != _version(state):
+            # A fit goes on as the format that it was begun in.
+            cohorts, self.fits = [fit.cohort for fit in self.fits], []
+            self._begin([Outline.of(cohort, _version(state)) for cohort in cohorts])
+            self._attach_data()
         if outline is not None:
             self._adopt(outline, checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY])
             final = section("ensemble0.model-1", state)
@@ -290,6 +303,10 @@ class Stage(LightningModule):
         preset, seed = hyperparameters["preset"], hyperparameters["seed"]
         own = matched(outline["networks"], resolve(preset, seed, options).networks)
         self._configure(resolve(preset, seed, options | dict.fromkeys(ROLES) | dict(own)))
-        self.fits = [CohortFit(each, self.settings) for each in outlines]
         self.steps_before = outline["steps_before"]
-        self._build()
+        self._begin(outlines)
+
+
+def _version(snapshot: State | None) -> int:
+    """The format of the fit that `snapshot` is of; without one, that of a new fit."""
+    return FORMAT_VERSION if snapshot is None else int(snapshot.get("version", 1))

@@ -31,7 +31,7 @@ def map_visits(
         for batch in batches(panel, share[members], shape[0]):
             random = SubjectRandomness(fitted, batch, (seed, label))
             records = drawn_records(batch, label, shape[0], random)
-            records = GaussianLaw(model.process).fill(records, shape[0], random)
+            records = GaussianLaw(model).fill(records, shape[0], random)
             positions = records.visits.positions(batch.present)
             visit_map = VisitMap(model, records.visits.context.take(positions), label)
             warped = records.values.flatten(0, 1)[positions]

@@ -7,10 +7,9 @@ import torch
 from lightning.pytorch import Callback
 
 from pfm_lightning import PanelFlow
-from pfm_lightning.model.process.likelihood_fit import CorrelationFit
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.training.batches import RecordBatch
-from pfm_lightning.training.kernel_data import latent_sample
+from pfm_lightning.training.gaussian_setup import likelihood_of
 from pfm_lightning.training.ranks import ProcessGroup
 
 folder, devices = Path(sys.argv[1]), int(sys.argv[2])
@@ -22,10 +21,13 @@ class Witness(Callback):
 
     def on_train_batch_start(self, trainer, module, batch, index):
         self.rank, stage = trainer.global_rank, module.name
-        if f"{stage} joint gradient" in self.seen or module.finished:
+        if f"{stage} joint gradient" in self.seen:
             return
         if not isinstance(batch, RecordBatch):
-            first = [part[0] for part in module.examples.of(batch)]
+            first = [
+                part[0]
+                for part in (module.examples if stage == "flow" else module.examples.of)(batch)
+            ]
             self.seen[f"{stage} batch"] = first
             # The gradient that one process would get from both ranks' batches together.
             gathered = [module.all_gather(part).view(-1, *part.shape) for part in first]
@@ -34,12 +36,12 @@ class Witness(Callback):
                 joint[0] = torch.cat(list(gathered[0].unflatten(-1, (2, -1))), -1).flatten(-2)
             expected = torch.autograd.grad(module.losses(*joint).sum(), module.network.parameters())
             self.seen[f"{stage} joint gradient"] = torch.cat([g.flatten() for g in expected])
-        elif stage == "kernel":
+        elif stage == "flow" and "gaussian gradient" not in self.seen:
             (fit,), subjects = module.fits, batch.subjects[0].numpy()
             for name, group in ("gradient", module.group), ("joint gradient", ProcessGroup()):
-                sample = latent_sample(fit, fit.final, subjects, group)
-                likelihood = CorrelationFit(fit.final.model.kernel, sample, {})
-                self.seen[f"kernel {name}"] = likelihood.evaluate()[1]
+                self.seen[f"gaussian {name}"] = likelihood_of(
+                    fit, fit.final, subjects, group
+                ).evaluate()[1]
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         gradient = torch.cat([weight.grad.flatten() for weight in module.network.parameters()])

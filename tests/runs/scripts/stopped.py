@@ -15,7 +15,7 @@ from pfm_lightning.runs import runner
 from pfm_lightning.training.stage import Stage
 
 OPTIONS = {
-    "default": ["--kernel.max_steps", "20", "--kernel.check_every", "2", "--flow.patience", "0"],
+    "default": ["--flow.max_steps", "160", "--flow.check_every", "55"],
     "paper": ["--kernel.max_steps", "30", "--kernel.check_every", "10"],
 }
 COMMON = [
@@ -58,13 +58,10 @@ def fit(preset, out, *stop):
 
 folder, codes = Path(sys.argv[1]), {}
 for preset in OPTIONS:
-    stops = [
-        ("gaussian", "SIGKILL"),
-        ("flow", "SIGKILL"),
-        ("between", "SIGKILL"),
-        ("kernel", "SIGKILL"),
-    ]
-    stops += [("flow", "SIGTERM"), ("kernel", "SIGINT")] * (preset == "paper")
+    stops = [("gaussian", "SIGKILL"), ("flow", "SIGKILL"), ("between", "SIGKILL")]
+    stops += [("kernel", "SIGKILL"), ("flow", "SIGTERM"), ("kernel", "SIGINT")] * (
+        preset == "paper"
+    )
     fit(preset, folder / preset)
     for place, name in stops:
         out = folder / f"{preset}-{place}-{name}"

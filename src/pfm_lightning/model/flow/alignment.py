@@ -8,7 +8,7 @@ learn it once from all times together.
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.process.kalman import StateSpace, covariance
+from pfm_lightning.model.process.state_space import StateSpace, covariance
 
 NODES = 33
 

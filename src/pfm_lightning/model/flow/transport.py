@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from pfm_lightning.model.flow.field import Path, Velocity, velocity_of
+from pfm_lightning.model.flow.field import Path, Velocity, envelope, field_inputs, velocity_of
 from pfm_lightning.model.network import NetworkStack
 
 # Small enough for the hidden layers to stay in a CPU's cache, and for a GPU to be kept busy.
@@ -65,3 +65,20 @@ class Transport:
         start = torch.cat([points, points.new_zeros(len(points), traces)], dim=1)
         end = self._solve(slope, start, conditions, (1.0, 0.0))
         return end[:, :features], end[:, features:]
+
+
+@torch.no_grad()
+def push_together(networks: NetworkStack, points: Tensor, path: Path, steps: int) -> Tensor:
+    """φ of each of E unconditional fields at its own `points` [E, p, N]."""
+
+    def slope(u: Tensor, state: Tensor) -> Tensor:
+        inputs = field_inputs(state, u.expand_as(state[:, :1]), state[:, :0])
+        return networks(inputs) * envelope(path, u)
+
+    training = networks.training
+    grid = torch.linspace(0, 1, steps + 1, dtype=points.dtype, device=points.device)
+    networks.eval()
+    try:
+        return odeint(slope, points, grid, method="rk4")[-1]
+    finally:
+        networks.train(training)

@@ -11,7 +11,7 @@ from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman
-from pfm_lightning.model.process.kalman import StateSpace
+from pfm_lightning.model.process.state_space import StateSpace
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,9 @@ class _Antithetic:
         shape = (1, self.visits.shape[1], shocks, draws // 2)
         half = np.random.default_rng(1).standard_normal(shape)
         return self.visits.tensor(np.concatenate([half, -half], axis=-1))
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self.normal(purpose, shocks, draws)[:, 0]
 
 
 def _resample(log_weights: Tensor) -> Tensor:
@@ -44,7 +47,7 @@ class CopulaLaw(Law):
     """
 
     def __init__(self, model: PanelModel) -> None:
-        self.model, self.proposal = model, GaussianLaw(model.process)
+        self.model, self.proposal = model, GaussianLaw(model)
         shape, self.has_flow = model.architecture, model.uses_flow
         solver = shape.solver_steps * shape.flow_depth * shape.flow_width**2 / (8 * 2 * 32**2)
         self.cost = max(1.0, solver * self.has_flow)

@@ -4,25 +4,25 @@ import numpy as np
 from torch import Tensor
 
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
+from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman
-from pfm_lightning.model.process.gaussian import GaussianProcess
-from pfm_lightning.model.process.kalman import StateSpace
+from pfm_lightning.model.process.state_space import StateSpace
 
 
 class GaussianLaw(Law):
     """X(t) = m(t) + a centred Gaussian process. Everything is exact."""
 
-    def __init__(self, process: GaussianProcess) -> None:
-        self.process = process
+    def __init__(self, model: PanelModel) -> None:
+        self.model = model
 
     def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
-        mean = self.process.mean(visits.context).view(*visits.shape, 1, -1)
-        return mean, visits.by_subject(self.process.kernel(visits.context))
+        mean = self.model.process.mean(visits.context).view(*visits.shape, 1, -1)
+        return mean, visits.by_subject(self.model.covariance(visits.context))
 
     def score(self, records: Records, fillings: int = 1) -> Tensor:
         mean, space = self.before_flow(records.visits)
         seen = records.visits.tensor(records.seen)
-        return kalman.log_likelihood(space, (records.values - mean).mT, seen)
+        return kalman.log_likelihood(space, (records.values - mean).mT, seen, records.blur)
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         mean, space = self.before_flow(visits)
@@ -45,9 +45,8 @@ class GaussianLaw(Law):
         self, records: Records, draws: int, noise: bool, random: Randomness, purpose: Purpose
     ) -> Tensor:
         mean, space = self.before_flow(records.visits)
-        seen, normals = (
-            records.visits.tensor(records.seen),
-            random.normal(purpose, space.shocks, draws),
-        )
-        curve, error = kalman.condition(space, (records.values - mean).mT, seen, normals)
+        curve, error = kalman.draw(space, random.normal(purpose, space.shocks, draws))
+        misses = (records.blurred(draws, random) - mean).mT - curve - error
+        seen = records.visits.tensor(records.seen)
+        curve, error, _ = kalman.regress(space, misses, seen, records.blur, curve, error)
         return mean + (curve + error if noise else curve).mT

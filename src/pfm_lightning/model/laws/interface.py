@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.kalman import StateSpace
+from pfm_lightning.model.process.state_space import StateSpace
 
 
 class Purpose(IntEnum):
@@ -25,6 +25,7 @@ class Purpose(IntEnum):
     CELL = 1
     FILL = 2
     CLASS = 3
+    SCORES = 4
 
 
 class Randomness(Protocol):
@@ -32,6 +33,9 @@ class Randomness(Protocol):
 
     def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
         """[n or 1, J, shocks, draws] standard normals."""
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        """[n or 1, shocks, draws] standard normals that belong to no visit."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +63,15 @@ class Visits:
 class Records:
     """Visits with `values` [n, J, S, p] in the cells that are `seen` [n, J, p].
 
-    The S versions of a record differ where a cell is only known to lie in an interval. The masks
-    stay on the host, so that choosing a branch never waits for a device.
+    A cell that is only known to lie in an interval either differs between the S versions of its
+    record, or has a `blur` [n, J, p]: further variance that is no part of the law. The masks stay
+    on the host, so that choosing a branch never waits for a device.
     """
 
     visits: Visits
     values: Tensor
     seen: np.ndarray
+    blur: Tensor | None = None
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -76,6 +82,13 @@ class Records:
     def gaps(self) -> np.ndarray:
         """[n] the subjects with an empty cell inside a measured visit."""
         return np.asarray((self.measured & ~self.seen.all(-1)).any(-1))
+
+    def blurred(self, draws: int, random: Randomness) -> Tensor:
+        """The values with their blur drawn, as conditioning a prior draw needs them."""
+        if self.blur is None:
+            return self.values
+        normals = random.normal(Purpose.CELL, self.blur.shape[-1], draws)
+        return self.values + (self.blur.sqrt()[..., None] * normals).mT
 
     def filled(self, values: Tensor) -> "Records":
         """These records with `values` in every cell of their measured visits."""

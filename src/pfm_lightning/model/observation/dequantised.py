@@ -9,10 +9,14 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.model.laws.interface import Records, Visits
+from pfm_lightning.model.observation.interface import intervals
+from pfm_lightning.model.observation.power_warp import PowerWarp
 from pfm_lightning.model.observation.warp import Warp
 
 
-def _side_by_side(pairs: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+def side_by_side(pairs: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """Pairs of arrays, one for each feature, as two arrays with the features last."""
     first, second = (np.stack(part, axis=-1) for part in zip(*pairs, strict=True))
     return first, second
 
@@ -22,16 +26,25 @@ class Dequantised:
     """The `Observation` that maps each feature's domain to the real line, and then warps it."""
 
     domains: Sequence[Domain]
-    warp: Warp
+    warp: Warp | PowerWarp
 
     def ends(self, cells: Floats) -> tuple[Floats, Floats]:
-        return _side_by_side(domain.ends(cells[..., a]) for a, domain in enumerate(self.domains))
+        return side_by_side(domain.ends(cells[..., a]) for a, domain in enumerate(self.domains))
+
+    def sampled(self, cells: Floats) -> np.ndarray:
+        return intervals(self, cells)
+
+    def observe(
+        self, visits: Visits, cells: Floats, uniform: Floats | float
+    ) -> tuple[Records, Tensor]:
+        values, log_weights = self.encode(cells[:, :, None], uniform)
+        return Records(visits, values, ~np.isnan(cells)), log_weights.sum(1)
 
     def unbound(self, cells: Floats, uniform: Floats | float) -> tuple[Floats, Floats]:
         """The cells on the real line, before the warp, and the log-Jacobians."""
         cells, uniform = np.broadcast_arrays(cells, uniform)
         domains = enumerate(self.domains)
-        return _side_by_side(domain.encode(cells[..., a], uniform[..., a]) for a, domain in domains)
+        return side_by_side(domain.encode(cells[..., a], uniform[..., a]) for a, domain in domains)
 
     def encode(self, cells: Floats, uniform: Floats | float) -> tuple[Tensor, Tensor]:
         device = self.warp.knots.device

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.model.laws.interface import Records, Visits
 
 
 class Observation(Protocol):
@@ -14,12 +15,20 @@ class Observation(Protocol):
     def ends(self, cells: Floats) -> tuple[Floats, Floats]:
         """The lower and the upper end of what each cell stands for; equal if it is exact."""
 
-    def encode(self, cells: Floats, uniform: Floats | float) -> tuple[Tensor, Tensor]:
-        """Values [..., p] on the law's scale, each at place `uniform` between its cell's ends.
+    def sampled(self, cells: Floats) -> np.ndarray:
+        """Where `observe` needs `uniform` to differ between the versions of a record."""
 
-        With them come log-weights [...]: the mean of the law's density times the weight, over
-        `uniform`, is the cells' density, or their probability where they are intervals.
+    def observe(
+        self, visits: Visits, cells: Floats, uniform: Floats | float
+    ) -> tuple[Records, Tensor]:
+        """The records of `cells` [n, J, p], in the S versions of `uniform` [n or 1, J, S, p].
+
+        With them come log-weights [n, S]: the mean of the law's density times the weight is the
+        cells' density, or their probability where they are intervals.
         """
+
+    def encode(self, cells: Floats, uniform: Floats | float) -> tuple[Tensor, Tensor]:
+        """Values [..., p] at place `uniform` between each cell's ends, and log-weights [...]."""
 
     def decode(self, values: Tensor, measured: bool = True) -> Floats:
         """The cells that `values` lead to. Unless `measured`, nothing is rounded."""

@@ -1,4 +1,7 @@
-"""Functions of time, ordered from constant to wiggly."""
+"""The splines of format 1, which the paper preset still fills its empty cells with.
+
+Their knots are even, so they swing between the visits of an uneven schedule. See `natural_basis`.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +25,7 @@ class TimeBasis(nn.Module):
     """
 
     coefficients: Tensor
+    orders, loading_orders, term_shares, resolution = ORDERS, 8, (1.0, 1.0, 1.0), 0.0
 
     def __init__(self) -> None:
         super().__init__()

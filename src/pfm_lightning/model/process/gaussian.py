@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.model.process.basis import ORDERS, TimeBasis
+from pfm_lightning.model.process.basis import TimeBasis
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.kalman import StateSpace, lag_correlations
+from pfm_lightning.model.process.natural_basis import NaturalBasis
+from pfm_lightning.model.process.state_space import StateSpace, lag_correlations
 
-LOADING_ORDERS = 8
 EFFECT_ORDERS = 4
 SCALE_ORDERS = 4
 _CLOCK_STEPS = 64
@@ -33,6 +33,7 @@ class KernelTerms(NamedTuple):
     gains: Tensor  # [N, 3]
     clock: Tensor  # [N, 2]
     mixers: Tensor  # [3, p, p]: B₁, B₂ and D
+    blur: Tensor  # [N, p]: in a fit, the further variance of cells that stand for intervals
 
     def marginal(self) -> Tensor:
         """[N, p, p] K(t, t)."""
@@ -62,10 +63,12 @@ class StructuredKernel(nn.Module):
     size of each column of A.
     """
 
-    def __init__(self, features: int, classes: int, rank: int) -> None:
+    def __init__(
+        self, features: int, classes: int, rank: int, basis: TimeBasis | NaturalBasis
+    ) -> None:
         super().__init__()
-        self.basis = TimeBasis()
-        self.loadings = _zeros(rank, LOADING_ORDERS, features)
+        self.basis = basis
+        self.loadings = _zeros(rank, basis.loading_orders, features)
         self.mixing = _zeros(3 * min(features - 1, 8), 1, features)
         self.log_variances = _zeros(3, 1, features)
         self.log_lengths = _zeros(2, 1, 1)
@@ -78,7 +81,8 @@ class StructuredKernel(nn.Module):
 
     def variances(self) -> Tensor:
         """[3, p] the diagonal parts of B₁, B₂ and D."""
-        return (self.log_variances[:, 0] + _LOG_VARIANCE).exp() + _VARIANCE_FLOOR
+        centres = _LOG_VARIANCE + self.log_variances.new_tensor(self.basis.term_shares).log()
+        return (self.log_variances[:, 0] + centres[:, None]).exp() + _VARIANCE_FLOOR
 
     def columns(self) -> Tensor:
         """[3, q, p] the low-rank parts of B₁, B₂ and D."""
@@ -99,14 +103,15 @@ class StructuredKernel(nn.Module):
         inside = rates.cumsum(0)[step] - rates[step] * (step + 1 - position)
         # Outside the fitted range only the clock runs on, so correlations keep fading.
         clock = inside + times - times.clamp(0, 1)
-        scaled = clock[:, None] / self.log_lengths.flatten().exp()
-        return torch.stack([scaled[:, k] / length for k, length in enumerate(_LENGTHS)], dim=1)
+        lengths = self.log_lengths.flatten().exp() * times.new_tensor(_LENGTHS)
+        # A term that faded between one visit and the next could not be told from noise.
+        return clock[:, None] / (lengths + self.basis.resolution)
 
     def terms(self, context: Context, basis: Tensor | None = None) -> KernelTerms:
         """The kernel's ingredients; `basis` may hand over `self.basis(context.times)`."""
         basis = self.basis(context.times) if basis is None else basis
         varying, contrasts = basis[:, 1 : SCALE_ORDERS + 1], context.contrasts
-        factors = torch.einsum("nm,rma->nar", basis[:, :LOADING_ORDERS], self.loadings)
+        factors = torch.einsum("nm,rma->nar", basis[:, : self.loadings.shape[1]], self.loadings)
         columns = self.columns()
         noise_gain = (varying @ self.log_gain[0] + contrasts @ self.class_gain[:, 0]).exp()
         return KernelTerms(
@@ -115,6 +120,7 @@ class StructuredKernel(nn.Module):
             gains=nn.functional.pad(noise_gain, (2, 0), value=1.0),
             clock=self._clock(context.times),
             mixers=columns.mT @ columns + torch.diag_embed(self.variances()),
+            blur=basis.new_zeros(factors.shape[:2]),
         )
 
     def forward(self, context: Context) -> StateSpace:
@@ -125,12 +131,19 @@ class StructuredKernel(nn.Module):
 class GaussianProcess(nn.Module):
     """Mean m(t) + Σ covariate·effect(t) + Σ contrast·shift(t), and a structured kernel."""
 
-    def __init__(self, features: int, covariates: int, classes: int, rank: int) -> None:
+    def __init__(
+        self,
+        features: int,
+        covariates: int,
+        classes: int,
+        rank: int,
+        basis: TimeBasis | NaturalBasis,
+    ) -> None:
         super().__init__()
-        self.trend = _zeros(1, ORDERS, features)
+        self.trend = _zeros(1, basis.orders, features)
         self.effects = _zeros(covariates, EFFECT_ORDERS, features)
-        self.shifts = _zeros(classes - 1, ORDERS, features)
-        self.kernel = StructuredKernel(features, classes, rank)
+        self.shifts = _zeros(classes - 1, basis.orders, features)
+        self.kernel = StructuredKernel(features, classes, rank, basis)
 
     def mean(self, context: Context, basis: Tensor | None = None) -> Tensor:
         """[N, p] mean at N visits."""

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.process.basis import ORDERS
-from pfm_lightning.model.process.dense import RecordGroup, invert, scaled_factors
+from pfm_lightning.model.process import dense
+from pfm_lightning.model.process.dense import RecordGroup
 from pfm_lightning.model.process.gaussian import (
     EFFECT_ORDERS,
-    LOADING_ORDERS,
     SCALE_ORDERS,
     KernelTerms,
     StructuredKernel,
@@ -28,6 +27,7 @@ class Moments(NamedTuple):
     mixer: Tensor  # [3, p, p] Σⱼₗ k(j, l) Pⱼₗ for each stationary term
     independent: Tensor  # [3] how many independent visits each term has in effect
     warp: Tensor  # [p, K, K] the information about the warps from the residuals
+    coupling: Tensor  # [M·p, p·K] ΦᵀP times the warps' derivatives
     cells: Tensor  # [p]
     records: Tensor
 
@@ -40,7 +40,7 @@ def moments(
     for group in groups:
         records, visits, features = group.seen.shape
         lagged = terms.weights(group.visits)
-        precision = invert(scaled_factors(terms, group), lagged, terms.mixers, group.seen)[0]
+        precision = dense.precision(terms, terms.blur[group.visits], group)
         precision = precision.view(records, visits, features, visits, features)
         mixer = torch.einsum("njlc,njalb->cab", lagged, precision)
         scale = terms.scale[group.visits]
@@ -53,12 +53,15 @@ def moments(
         trace = lagged.diagonal(dim1=1, dim2=2).sum(-1)
         parts.append(
             Moments(
-                curve=torch.einsum("nlmab,nlk->makb", half, at).reshape(-1, ORDERS * features),
+                curve=torch.einsum("nlmab,nlk->makb", half, at).reshape(
+                    -1, at.shape[-1] * features
+                ),
                 mixer=mixer,
                 independent=(trace**2 / lagged.square().sum((1, 2)).clamp(min=1e-12)).sum(0),
                 warp=torch.einsum(
                     "nlak,nlam->akm", torch.einsum("njak,njla->nlak", design, own), design
                 ),
+                coupling=torch.einsum("nlmab,nlbk->mabk", half, design).flatten(2).flatten(0, 1),
                 cells=group.seen.sum((0, 1)).to(at.dtype),
                 records=present.any(-1).sum().to(at.dtype),
             )
@@ -84,8 +87,8 @@ def kernel_information(kernel: StructuredKernel, summed: Moments) -> dict[str, T
     """Information [curves, size, size] about each parameter of the kernel."""
     features = len(summed.cells)
     # A loading is a mean curve times a subject's score, known only as well as this.
-    curve = summed.curve[: LOADING_ORDERS * features, : LOADING_ORDERS * features]
     loadings = kernel.loadings.flatten(1)
+    curve = summed.curve[: loadings.shape[1], : loadings.shape[1]]
     reliability = (((loadings @ curve) * loadings).sum(1) / summed.records).clamp(0.05, 1)
     columns, variances = kernel.columns(), kernel.variances()
     explained = ((columns @ summed.mixer) * columns).sum(-1)
@@ -105,3 +108,16 @@ def kernel_information(kernel: StructuredKernel, summed: Moments) -> dict[str, T
         "class_gain": _diagonal(kernel.class_gain, size[2] + 1),
         "class_loading": _diagonal(kernel.class_loading, 2 * summed.records * reliability**2),
     }
+
+
+def against_pruning(factors: Tensor, information: Tensor, draws: Tensor) -> Tensor:
+    """`information` [B, d, d] about `factors` [B, d], stiffened to show what zeroing one costs.
+
+    Near its estimate, a factor's size is only as certain as a variance from `draws` [B] scores.
+    But without the factor, all that it explains would count as noise, which costs far more.
+    """
+    pull = information @ factors[..., None]
+    local = (factors[..., None] * pull).sum((1, 2)).clamp(min=1e-300)
+    reliability = (local / draws).sqrt().clamp(max=0.999)
+    cost = draws * (reliability / (1 - reliability) + (-reliability).log1p())
+    return information + ((cost / local - 1).clamp(min=0) / local)[:, None, None] * pull * pull.mT

@@ -1,104 +1,22 @@
 """Exact Gaussian-process likelihood and conditioning, at a cost linear in the visits.
 
-Every kernel here is a state-space model. Its state holds r static factors, q Ornstein-Uhlenbeck
-processes and q Matérn-3/2 processes with their derivatives, all of unit variance. Shapes: n
-subjects, J visits, p features, d = r + 3q states, S parallel right-hand sides.
+Shapes are those of `state_space`. `blur` [n, J, p] is further, independent variance of the seen
+cells, by which a cell that is only known to lie in an interval is imitated.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-
-class StateSpace(NamedTuple):
-    """A visit is `factors`·a + `rough`·b(τ) + `smooth`·c(τ) + `noise`·ε, with τ its `clock`.
-
-    The matrices are [..., p, r], [..., p, q], [..., p, q] and [..., p, p]. `clock` is [..., 2]:
-    time in units of the rough and of the smooth length scale.
-    """
-
-    factors: Tensor
-    rough: Tensor
-    smooth: Tensor
-    noise: Tensor
-    clock: Tensor
-
-    def take(self, visits: Tensor) -> "StateSpace":
-        """Index the leading dimension, say from [N] visits to [n, J] records."""
-        return StateSpace(*(part[visits] for part in self))
-
-    def mapped(self, change: Callable[[Tensor], Tensor]) -> "StateSpace":
-        """The process with a linear `change` made to the rows of every matrix."""
-        factors, rough, smooth, noise = map(change, self[:4])
-        return StateSpace(factors, rough, smooth, noise, self.clock)
-
-    @property
-    def shocks(self) -> int:
-        """How many standard normals one visit of a draw takes."""
-        return self.factors.shape[-1] + 3 * self.rough.shape[-1] + self.noise.shape[-1]
-
-    def marginal(self) -> Tensor:
-        """[..., p, p] covariance of one visit."""
-        joined = torch.cat(self[:4], dim=-1)
-        return joined @ joined.mT
-
-    def whitened(self) -> "StateSpace":
-        """The same process, mapped at each time to unit covariance."""
-        joined = torch.cat(self[:4], dim=-1)
-        root = torch.linalg.cholesky_ex(joined @ joined.mT).L
-        white = torch.linalg.solve_triangular(root, joined, upper=False)
-        factors, rough, smooth, noise = white.split([part.shape[-1] for part in self[:4]], -1)
-        return StateSpace(factors, rough, smooth, noise, self.clock)
+from pfm_lightning.model.process.state_space import Dynamics, StateSpace
 
 
 def standard_log_density(points: Tensor) -> Tensor:
     """log N(0, I) over the last dimension."""
     return -0.5 * (points.square().sum(-1) + points.shape[-1] * math.log(2 * math.pi))
-
-
-class _Dynamics:
-    """The transitions into each visit of [n, J] records, applied without forming d × d matrices."""
-
-    def __init__(self, space: StateSpace) -> None:
-        rank, width = space.factors.shape[-1], space.rough.shape[-1]
-        self.sizes = [rank, width, width, width]
-        self.observe = torch.cat([*space[:3], torch.zeros_like(space.smooth)], dim=-1)
-        # The state before the first visit is infinitely long ago, so it is forgotten.
-        gaps = space.clock.diff(dim=1, prepend=space.clock[:, :1] - 1e3).clamp(0, 1e3)
-        lag = math.sqrt(3) * gaps[..., 1]
-        decay, fade, zero = (-gaps[..., 0]).exp(), (-lag).exp(), torch.zeros_like(lag)
-        kept = torch.ones_like(lag)
-        kept[:, 0] = 0
-        level, slope, across = fade * (1 + lag), fade * (1 - lag), fade * lag
-        self.diagonal = self._spread(kept, decay, level, slope)
-        self.cross = self._spread(zero, zero, across, -across)
-        states = torch.arange(sum(self.sizes), device=lag.device).split(self.sizes)
-        self.partner = torch.cat([states[0], states[1], states[3], states[2]])
-        # A Cholesky factor of the shocks' covariance I − T Tᵀ, block by block.
-        first = (1 - level**2 - across**2).clamp(min=1e-15).sqrt()
-        mixed = across * (level - slope) / first
-        second = (1 - slope**2 - across**2 - mixed**2).clamp(min=0).sqrt()
-        self.root = self._spread(1 - kept, (1 - decay**2).sqrt(), first, second)
-        self.root_cross = self._spread(zero, zero, zero, mixed)
-
-    def _spread(self, *blocks: Tensor) -> Tensor:
-        wide = [b[..., None].expand(-1, -1, k) for b, k in zip(blocks, self.sizes, strict=True)]
-        return torch.cat(wide, dim=-1)[..., None]
-
-    def advance(self, visit: int, state: Tensor) -> Tensor:
-        """T·state for `state` [n, d, S]."""
-        return self.diagonal[:, visit] * state + self.cross[:, visit] * state[:, self.partner]
-
-    def retreat(self, visit: int, state: Tensor) -> Tensor:
-        """Tᵀ·state."""
-        return self.diagonal[:, visit] * state - self.cross[:, visit] * state[:, self.partner]
-
-    def shock(self, visit: int, normals: Tensor) -> Tensor:
-        """A draw of the state's innovation from `normals` [n, d, S]."""
-        return self.root[:, visit] * normals + self.root_cross[:, visit] * normals[:, self.partner]
 
 
 class _Update(NamedTuple):
@@ -109,13 +27,14 @@ class _Update(NamedTuple):
 
 
 def _filter(
-    space: StateSpace, dynamics: _Dynamics, values: Tensor, seen: Tensor
+    space: StateSpace, dynamics: Dynamics, values: Tensor, seen: Tensor, blur: Tensor | None
 ) -> Iterator[_Update]:
     subjects, visits, features, states = dynamics.observe.shape
     keep = seen[..., None].to(values.dtype)
     observe, noise = dynamics.observe * keep, space.noise * keep
     # An unseen cell becomes an observation of zero with unit noise, which changes nothing.
-    noise = noise @ noise.mT + torch.diag_embed(1 - keep[..., 0])
+    extra = 1 - keep[..., 0] if blur is None else torch.where(seen, blur, 1)
+    noise = noise @ noise.mT + torch.diag_embed(extra)
     values = torch.where(seen[..., None], values, 0)
     identity = torch.eye(features, dtype=values.dtype, device=values.device)
     mean = values.new_zeros(subjects, states, values.shape[-1])
@@ -135,13 +54,47 @@ def _filter(
         explained = torch.baddbmm(explained, gain.mT, gain)
 
 
-def log_likelihood(space: StateSpace, values: Tensor, seen: Tensor) -> Tensor:
+def log_likelihood(
+    space: StateSpace, values: Tensor, seen: Tensor, blur: Tensor | None = None
+) -> Tensor:
     """[n, S] log-density of the cells of `values` [n, J, p, S] where `seen` [n, J, p] holds."""
     total = -0.5 * math.log(2 * math.pi) * seen.sum((1, 2))[:, None].to(values.dtype)
-    for update in _filter(space, _Dynamics(space), values, seen):
+    for update in _filter(space, Dynamics(space), values, seen, blur):
         log_scale = update.whitener.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
         total = total + log_scale - 0.5 * update.innovation.square().sum(1)
     return total
+
+
+def whiten(
+    space: StateSpace, values: Tensor, seen: Tensor, blur: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Σ^(−1/2)·values as [n, J·p, S], and the log-density [n, 1] of a record of zeros."""
+    total, white = -0.5 * math.log(2 * math.pi) * seen.sum((1, 2))[:, None].to(values.dtype), []
+    for update in _filter(space, Dynamics(space), values, seen, blur):
+        total = total + update.whitener.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+        white.append(update.innovation)
+    return torch.cat(white, dim=1), total
+
+
+def precisions(
+    space: StateSpace, values: Tensor, seen: Tensor, blur: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Σ⁻¹·values and the diagonal of Σ⁻¹, both [n, J, p], which predict a cell from all others."""
+    dynamics = Dynamics(space)
+    updates = list(_filter(space, dynamics, values[..., None], seen, blur))
+    later = values.new_zeros(len(values), dynamics.observe.shape[-1], 1)
+    spread = later * later.mT  # the covariance of `later`
+    weights, diagonal = torch.empty_like(values), torch.empty_like(values)
+    for visit, update in reversed(list(enumerate(updates))):
+        weight = update.whitener.mT @ (update.innovation - update.gain @ later)
+        gain = update.whitener.mT @ update.gain
+        reach = gain @ spread
+        inverse = update.whitener.mT @ update.whitener + reach @ gain.mT
+        weights[:, visit], diagonal[:, visit] = weight[..., 0], inverse.diagonal(dim1=1, dim2=2)
+        change = update.observe.mT @ (inverse @ update.observe / 2 - reach)
+        spread = dynamics.retreat(visit, dynamics.retreat(visit, spread + change + change.mT).mT)
+        later = dynamics.retreat(visit, torch.baddbmm(later, update.observe.mT, weight))
+    return weights, diagonal
 
 
 def draw(space: StateSpace, normals: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,7 +102,7 @@ def draw(space: StateSpace, normals: Tensor) -> tuple[Tensor, Tensor]:
 
     `normals` is [n or 1, J, `space.shocks`, S].
     """
-    dynamics = _Dynamics(space)
+    dynamics = Dynamics(space)
     states = dynamics.observe.shape[-1]
     state, curve = torch.zeros_like(normals[:, 0, :states]), []
     for visit in range(normals.shape[1]):
@@ -166,10 +119,22 @@ def condition(
     A prior draw is moved by the conditional mean of what it missed (Matheron's rule).
     """
     curve, noise = draw(space, normals)
-    dynamics = _Dynamics(space)
-    updates = list(_filter(space, dynamics, values - curve - noise, seen))
+    return regress(space, values - curve - noise, seen, None, curve, noise)[:2]
+
+
+def regress(
+    space: StateSpace,
+    misses: Tensor,
+    seen: Tensor,
+    blur: Tensor | None,
+    curve: Tensor,
+    noise: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`curve` and `noise`, each moved by its conditional mean given `misses`; and Σ⁻¹·misses."""
+    dynamics, curve = Dynamics(space), curve.clone()
+    updates = list(_filter(space, dynamics, misses, seen, blur))
     later = curve.new_zeros(len(curve), dynamics.observe.shape[-1], curve.shape[-1])
-    weights = torch.empty_like(curve)  # Σ⁻¹ times the misses
+    weights = torch.empty_like(curve)
     for visit, update in reversed(list(enumerate(updates))):
         weights[:, visit] = update.whitener.mT @ (update.innovation - update.gain @ later)
         later = torch.baddbmm(later, update.observe.mT, weights[:, visit])
@@ -180,19 +145,4 @@ def condition(
         earlier = dynamics.advance(visit, earlier)
         curve[:, visit] += dynamics.observe[:, visit] @ earlier
         earlier = torch.baddbmm(earlier, update.observe.mT, weights[:, visit])
-    return curve, noise + space.noise @ (space.noise.mT @ weights)
-
-
-def lag_correlations(clock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rough, smooth and noise terms' correlations [n, J, J] at `clock` [n, J, 2]."""
-    gaps = (clock[:, :, None] - clock[:, None]).abs()
-    lag = math.sqrt(3) * gaps[..., 1]
-    same = torch.eye(lag.shape[-1], dtype=lag.dtype, device=lag.device).expand_as(lag)
-    return (-gaps[..., 0]).exp(), (1 + lag) * (-lag).exp(), same
-
-
-def covariance(space: StateSpace) -> Tensor:
-    """The dense covariance [n, J, p, J, p] of [n, J] records."""
-    rough, smooth, same = lag_correlations(space.clock)
-    terms = zip(space[:4], (torch.ones_like(rough), rough, smooth, same), strict=True)
-    return torch.stack([torch.einsum("njak,nlbk,njl->njalb", m, m, k) for m, k in terms]).sum(0)
+    return curve, noise + space.noise @ (space.noise.mT @ weights), weights

@@ -17,14 +17,15 @@ from pfm_lightning.model.process.gaussian import GaussianProcess, KernelTerms, S
 STEPS_A_ROUND = 8
 PANEL_WEIGHT = 0.25
 # Priors that the evidence does not move: weak, and only there to keep small cohorts finite.
-_FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1}
+_FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1, "power": 1.0}
 # A factor is free to turn towards the largest noise, so its wiggles need stronger evidence.
 # Its first orders do not: a real factor that is pruned by mistake never comes back.
-_CAUTION, _WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
+_CAUTION, WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
 _LOSS_A_CELL = 0.03
 # The gain in log-likelihood, a subject and feature, below which a round is not worth its time.
 _TOLERANCE = 0.03
 
+Solve = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 Sum = Callable[[Tensor], Tensor]
 
 
@@ -85,6 +86,18 @@ class LikelihoodFit(ABC):
         adaptive = (name for name in self.parameters if name not in _FIXED_VARIANCES)
         return {name: (scores[name], curvature[name]) for name in adaptive}
 
+    def adapted_variances(self, name: str, score: Tensor, information: Tensor) -> Tensor:
+        """The prior variances of one parameter, in the light of its evidence."""
+        caution = torch.full_like(self.variances[name], _CAUTION)
+        if name == "loadings":
+            caution[:, _FIRST_WIGGLE:] = WIGGLE_CAUTION
+        parameter, variances = self.parameters[name], self.variances[name]
+        return shrinkage.update_variances(parameter, score, information, variances, caution)
+
+    def preconditioner(self, solve: Solve) -> Solve:
+        """The inverse curvature of the penalised objective, of which `solve` has each curve's."""
+        return solve
+
     def _split(self, flat: Tensor) -> dict[str, Tensor]:
         pieces = flat.split([value.numel() for value in self.parameters.values()])
         named = zip(self.parameters.items(), pieces, strict=True)
@@ -118,7 +131,7 @@ class LikelihoodFit(ABC):
         # The curvature is approximate, and now and then prunes a real factor. That costs far more
         # likelihood than pruning noise does, and would spread, so such a round is taken back.
         pruned = max(freedom - self._degrees_of_freedom, 0)
-        allowed = _WIGGLE_CAUTION / 2 * pruned + _LOSS_A_CELL * self._cells
+        allowed = WIGGLE_CAUTION / 2 * pruned + _LOSS_A_CELL * self._cell_count
         if adapt_priors and not value > float(latest[0]) - allowed:
             self._assign(point)
             self.variances = variances
@@ -131,41 +144,41 @@ class LikelihoodFit(ABC):
 
     def snapshot(self) -> dict[str, Tensor]:
         """What one round hands to the next, besides the parameters and their priors."""
-        if self._latest is None:
-            return {}
-        freedom = torch.tensor(self._degrees_of_freedom, dtype=torch.float64)
-        return {"value": self._latest[0], "score": self._latest[1], "freedom": freedom}
+        state = {"freedom": torch.tensor(self._degrees_of_freedom, dtype=torch.float64)}
+        return state | dict(zip(("value", "score"), self._latest or (), strict=False))
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """The inverse of `snapshot`."""
-        if state:
+        self._degrees_of_freedom = float(state.get("freedom", 0.0))
+        if "value" in state:
             device = self.sample.values.device
             self._latest = state["value"].to(device), state["score"].to(device)
-            self._degrees_of_freedom = float(state["freedom"])
 
     @cached_property
-    def _cells(self) -> float:
+    def _cell_count(self) -> float:
         return float(self.sample.total((~self.sample.values.isnan()).sum()))
 
     def _round(self, score: Tensor, steps: int, adapt_priors: bool) -> tuple[float, float]:
         curvature, before, inverses = self.curvature(), self._prior(), {}
         if adapt_priors:
             for name, evidence in self.evidence(self._split(score), curvature).items():
-                caution = torch.full_like(self.variances[name], _CAUTION)
-                if name == "loadings":
-                    caution[:, _FIRST_WIGGLE:] = _WIGGLE_CAUTION
-                self.variances[name] = shrinkage.update_variances(
-                    self.parameters[name], *evidence, self.variances[name], caution
-                )
+                self.variances[name] = self.adapted_variances(name, *evidence)
         prior = self._prior()
         for name, precision in self._split(prior).items():
             penalised = curvature[name] + torch.diag_embed(precision.flatten(1))
             inverses[name] = torch.cholesky_inverse(torch.linalg.cholesky_ex(penalised).L)
         self._degrees_of_freedom = sum(float((v * curvature[n]).sum()) for n, v in inverses.items())
 
+        def solve(pieces: dict[str, Tensor]) -> dict[str, Tensor]:
+            return {
+                n: (inverses[n] @ v.flatten(1)[..., None]).view_as(v) for n, v in pieces.items()
+            }
+
+        inverse = self.preconditioner(solve)
+
         def precondition(flat: Tensor) -> Tensor:
-            pieces = self._split(flat).items()
-            return torch.cat([(inverses[n] @ v.flatten(1)[..., None]).flatten() for n, v in pieces])
+            moves = inverse(self._split(flat))
+            return torch.cat([move.flatten() for move in moves.values()])
 
         def objective(point: Tensor) -> tuple[Tensor, Tensor]:
             self._assign(point)
@@ -181,10 +194,10 @@ class LikelihoodFit(ABC):
         self._latest = point @ (prior * point) / 2 - loss, prior * point - gradient
         return float(self._latest[0]), float(start[0] - loss)
 
-    def allow_for_overfitting(self) -> None:
-        """Finish the fit. With k effective parameters on N cells, a new subject's residual
+    def finish(self) -> None:
+        """Allow for overfitting. With k effective parameters on N cells, a new subject's residual
         variance is about 1 + 2k/N times the fitted one (Akaike's final prediction error)."""
-        self.kernel.widen(1 + min(2 * self._degrees_of_freedom / self._cells, 1))
+        self.kernel.widen(1 + min(2 * self._degrees_of_freedom / self._cell_count, 1))
 
     def _moments(
         self, terms: KernelTerms, basis: Tensor, design: Tensor, groups: list[RecordGroup]

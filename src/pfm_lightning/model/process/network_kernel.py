@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.network import NetworkStack, StackedMLP
-from pfm_lightning.model.process.kalman import StateSpace
+from pfm_lightning.model.process.state_space import StateSpace
 
 
 class NetworkKernel(nn.Module):

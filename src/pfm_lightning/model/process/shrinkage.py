@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_SMALLEST = 1e-10
+SMALLEST = 1e-10
 _LARGEST = 4.0
 
 
@@ -37,5 +37,5 @@ def update_variances(
         error = prior * (1 - learned) / learned
         weights = (prior + error) ** -2
         excess = (weights * (unshrunk**2 - caution[..., None] * error)).sum(-1) / weights.sum(-1)
-        variances = non_increasing(excess, weights.sum(-1)).clamp(_SMALLEST, _LARGEST)
+        variances = non_increasing(excess, weights.sum(-1)).clamp(SMALLEST, _LARGEST)
     return variances

@@ -1,23 +1,23 @@
 """Where the fit of a Gaussian process starts."""
 
 import torch
+from torch import nn
 
-from pfm_lightning.model.observation.warp import Warp
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.process.likelihood_fit import Sample
 
 
 @torch.no_grad()
-def initialise(warp: Warp, process: GaussianProcess, sample: Sample) -> None:
-    """A low-order mean, and loadings from the principal axes of what it leaves."""
+def initialise(warp: nn.Module, process: GaussianProcess, sample: Sample, orders: int) -> None:
+    """A mean of the first `orders`, and loadings from the principal axes of what it leaves."""
     kernel, total = process.kernel, sample.total
     seen = ~sample.values.isnan()
     warped = warp(sample.values.nan_to_num())[0] * seen
-    basis = kernel.basis(sample.context.times)[:, :5]
+    basis = kernel.basis(sample.context.times)[:, :orders]
     gram = total(torch.einsum("nm,na,nk->amk", basis, seen.to(basis.dtype), basis))
-    ridge = torch.eye(5, dtype=basis.dtype, device=basis.device)
-    process.trend[0, :5] = torch.linalg.solve(gram + ridge, total(warped.T @ basis)).T
-    residuals = (warped - basis @ process.trend[0, :5]) * seen
+    ridge = torch.eye(orders, dtype=basis.dtype, device=basis.device)
+    process.trend[0, :orders] = torch.linalg.solve(gram + ridge, total(warped.T @ basis)).T
+    residuals = (warped - basis @ process.trend[0, :orders]) * seen
     counts = total(seen.sum(0).to(basis.dtype)).clamp(min=1).sqrt()
     variances, axes = torch.linalg.eigh(total(residuals.T @ residuals) / counts / counts[:, None])
     axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
@@ -28,5 +28,6 @@ def initialise(warp: Warp, process: GaussianProcess, sample: Sample) -> None:
         order, axis = divmod(column, features)
         kernel.loadings[column, order] = 0.8 * 0.3**order * principal[axis]
     columns = kernel.columns()
-    columns += 0.2 * principal[: columns.shape[1]]
+    shares = principal.new_tensor(kernel.basis.term_shares).clamp(max=1).sqrt()
+    columns += 0.2 * principal[: columns.shape[1]] * shares[:, None, None]
     kernel.log_variances.add_((0.5 * variances[0].clamp(min=1e-2)).log())

@@ -19,18 +19,20 @@ def normal(*shape, seed=0):
 
 def test_dense_likelihood_and_its_gradient_equal_the_filters():
     times = normal(12).sigmoid().view(3, 4).sort().values.flatten()
-    kernel = StructuredKernel(features=3, classes=2, rank=2)
+    kernel = StructuredKernel(features=3, classes=2, rank=2, basis=TimeBasis())
     kernel.basis.adapt(times)
     for seed, parameter in enumerate(kernel.parameters()):
         parameter.data = 0.2 * normal(*parameter.shape, seed=seed)
     context = Context(times, normal(12, 0), normal(12, 1))
     residuals, visits = normal(12, 3).requires_grad_(), torch.arange(12).view(3, 4)
     seen = normal(3, 4, 3, seed=5) > -0.7
-    direct = dense.log_likelihood(kernel.terms(context), residuals, dense.RecordGroup(visits, seen))
+    blur = normal(12, 3, seed=6).square().requires_grad_()
+    terms = kernel.terms(context)._replace(blur=blur)
+    direct = dense.log_likelihood(terms, residuals, dense.RecordGroup(visits, seen))
     space = kernel(context).take(visits)
-    filtered = kalman.log_likelihood(space, residuals[visits, :, None], seen).sum()
+    filtered = kalman.log_likelihood(space, residuals[visits, :, None], seen, blur[visits]).sum()
     assert torch.allclose(direct, filtered)
-    inputs = [residuals, *kernel.parameters()]
+    inputs = [residuals, blur, *kernel.parameters()]
     gradients = (torch.autograd.grad(value, inputs) for value in (direct, filtered))
     for ours, theirs in zip(*gradients, strict=True):
         assert ours.abs().max() > 1e-4

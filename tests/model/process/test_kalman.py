@@ -4,6 +4,7 @@ import torch
 from scipy.stats import multivariate_normal
 
 from pfm_lightning.model.process import kalman
+from pfm_lightning.model.process.state_space import covariance
 
 FEATURES = 2
 # Two visits share a time, and two nearly do.
@@ -47,7 +48,7 @@ def unit_shocks(space):
 
 def test_dense_covariance(process):
     space, curve, error = process
-    assert np.allclose(kalman.covariance(space).reshape(curve.shape), curve + error)
+    assert np.allclose(covariance(space).reshape(curve.shape), curve + error)
 
 
 def test_likelihood_with_empty_cells_is_the_marginal_normal(process, record):
@@ -83,3 +84,26 @@ def test_conditioning_equals_the_closed_form(process, record, noise):
 
 def test_whitening_gives_unit_covariance_at_every_time(process):
     assert np.allclose(process[0].whitened().marginal(), np.eye(FEATURES))
+
+
+def test_precisions_and_whitening_with_blur_equal_the_dense_ones(process, record):
+    (space, curve, error), (values, seen) = process, record
+    blur, kept = torch.tensor(np.random.default_rng(2).random(seen.shape)), seen.flatten().numpy()
+    whole = (curve + error + np.diag(blur.flatten()))[kept][:, kept]
+    inverse, cells = np.linalg.inv(whole), values.flatten().numpy()[kept]
+    weights, diagonal = kalman.precisions(space, values[..., 0], seen, blur)
+    assert np.allclose(weights[seen], inverse @ cells)
+    assert np.allclose(diagonal[seen], inverse.diagonal())
+    white, constant = kalman.whiten(space, values, seen, blur)
+    expected = multivariate_normal(cov=whole).logpdf(cells)
+    assert float(constant - white.square().sum() / 2) == pytest.approx(expected)
+
+
+def test_rough_columns_may_have_clocks_of_their_own(process):
+    space = process[0]
+    rates = torch.arange(1.0, max(space.rough.shape[-1], 1) + 1)
+    space = space._replace(
+        clock=torch.cat([space.clock[..., :1] * rates, space.clock[..., 1:]], -1)
+    )
+    drawn = sum(kalman.draw(space, unit_shocks(space))).flatten(0, 2)
+    assert np.allclose(drawn @ drawn.T, covariance(space).reshape(len(drawn), -1), atol=1e-7)

@@ -12,6 +12,7 @@ from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.evaluation.subsets import relative_cost
 from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman
+from pfm_lightning.model.process.state_space import covariance
 from pfm_lightning.tasks.fitted import Fitted
 
 _COVARIATE_DRAWS = 64
@@ -36,9 +37,15 @@ class _EvenlySpread:
     def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
         sobol = torch.quasirandom.SobolEngine(shocks, scramble=True, seed=purpose)
         uniform = sobol.draw(self.rows * draws, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
+        if purpose != Purpose.PATH:
+            # Two Sobol sequences are independent only once one of them is shuffled.
+            uniform = uniform[np.random.default_rng(purpose).permutation(len(uniform))]
         normals = torch.special.ndtri(uniform).view(self.rows, 1, draws, shocks).mT
         times = self.visits.shape[0] // self.rows
         return normals.repeat(times, 1, 1, 1).to(self.visits.context.times.device)
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self.normal(purpose, shocks, draws)[:, 0]
 
 
 def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[_EvenlySpread, int]:
@@ -46,6 +53,9 @@ def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[_E
     schema, rng, cost = fitted.schema, np.random.default_rng(0), relative_cost(fitted)
     rows = max(8, int(_COVARIATE_DRAWS / cost)) if schema.covariates else 1
     drawn = [covariate.draw(rows, rng) for covariate in schema.covariates]
+    if fitted.covariate_model is not None:
+        free = [np.full(rows, np.nan) for _ in drawn]
+        drawn = fitted.covariate_model.draw(free, np.full(rows, label), rng)[0]
     covariates = np.tile(encode_covariates(schema.covariates, drawn, rows), (len(times), 1))
     context = fitted.context(times.repeat(rows), covariates, label)
     visits = Visits(context, label, (len(covariates), 1))
@@ -82,6 +92,6 @@ def latent_correlation(fitted: Fitted, times: Floats, label: int, feature: int) 
     context = fitted.context(times, np.zeros((len(times), fitted.schema.covariate_width)), label)
     space = fitted.law.before_flow(Visits(context, label, (1, len(times))))[1]
     along = space.mapped(lambda loadings: loadings[:, :, [feature]])
-    shared = kalman.covariance(along._replace(noise=0 * along.noise))[0, :, 0, :, 0]
+    shared = covariance(along._replace(noise=0 * along.noise))[0, :, 0, :, 0]
     spread = along.marginal().flatten().sqrt()
     return (shared / spread / spread[:, None]).cpu().numpy()

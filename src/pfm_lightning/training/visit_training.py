@@ -11,16 +11,15 @@ from pfm_lightning.model.flow.field import bridge, envelope, field_inputs
 from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.flow.visit_map import VisitMap
 from pfm_lightning.model.network import NetworkStack
-from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.model.process.kalman import standard_log_density
 from pfm_lightning.tasks.batches import by_class
 from pfm_lightning.training.batches import VisitBatch
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.training.flow_training import FlowTraining
 from pfm_lightning.training.gaussian_rounds import has_own_process
 from pfm_lightning.training.ranks import ProcessGroup
 from pfm_lightning.training.visit_pool import VisitPool, map_visits
 
-STAGE = 1
 # Fillings of the empty cells and intervals that the flow trains on.
 _VERSIONS = 4
 _MOST_SCORED_VISITS = 10_000
@@ -42,48 +41,49 @@ def flow_rows(
     return map_visits(member.fitted, panel, row, (versions, width), seed, group).float()
 
 
-class VisitExamples:
-    """Turns batches into what the networks of all models are to learn."""
+class VisitTraining(FlowTraining):
+    """One network for each model, or for each of its classes, that moves whole visits."""
 
-    def __init__(self, fits: list[CohortFit], group: ProcessGroup) -> None:
-        self.fits, self.group, self.dimensions = fits, group, fits[0].shape.features
-        self.streams = [
-            stream
-            for fit in fits
-            for member in fit.members
-            for stream in fit.network_streams(member, STAGE, group.rank)
-        ]
-        uncertain = any(
-            np.isnan(fit.cohort.targets.values).any()
-            or intervals(fit.final.fitted.observation, fit.cohort.targets.values).any()
-            for fit in fits
-        )
-        self.versions = _VERSIONS if uncertain else 1
+    def __init__(self, fit: CohortFit, first_network: int) -> None:
+        super().__init__(fit, first_network)
+        self.dimensions = fit.shape.features
+
+    def versions(self) -> int:
+        cells = self.fit.cohort.targets.values
+        uncertain = np.isnan(cells) | self.fit.final.fitted.observation.sampled(cells)
+        return _VERSIONS if uncertain.any() else 1
+
+    def prepare(self, group: ProcessGroup) -> None:
+        fit, panel = self.fit, self.fit.cohort.targets
+        rows: list[Tensor] = []
+        for member in fit.members:
+            if has_own_process(fit, member):
+                own = flow_rows(member, panel, self.versions(), fit.settings.seed, group)
+            else:
+                own = rows[0]
+            rows += [own] * fit.shape.copies
+        self._pool, self._group = VisitPool([panel] * len(rows), rows), group
 
     @cached_property
-    def _pool(self) -> VisitPool:
-        panels: list[Panel] = []
-        rows: list[Tensor] = []
-        for fit in self.fits:
-            panel, first = fit.cohort.targets, len(rows)
-            for member in fit.members:
-                if has_own_process(fit, member):
-                    own = flow_rows(member, panel, self.versions, fit.settings.seed, self.group)
-                else:
-                    own = rows[first]
-                panels += [panel] * fit.shape.copies
-                rows += [own] * fit.shape.copies
-        return VisitPool(panels, rows)
+    def _gain(self) -> "HeldOutGain":
+        return HeldOutGain(self.fit, self.first_network, self._group)
 
-    def of(self, batch: VisitBatch) -> tuple[Tensor, Tensor, Tensor]:
-        """Inputs, output factors and target velocities, each [T, E, ·, B]."""
+    def examples(self, batch: VisitBatch, step: int) -> tuple[Tensor, Tensor, Tensor]:
         rows = self._pool.take(batch.subjects, batch.visits[:, :, None], batch.versions)
-        path, (targets, conditions) = (
-            self.fits[0].shape.path,
-            rows.tensor_split([self.dimensions], 2),
-        )
+        path, (targets, conditions) = self.fit.shape.path, rows.tensor_split([self.dimensions], 2)
         point, velocity = bridge(path, batch.noise, targets, batch.u)
         return field_inputs(point, batch.u, conditions), envelope(path, batch.u), velocity
+
+    def review(self, trained: NetworkStack, step: int, judge: bool) -> float | None:
+        if not judge:
+            self._install(trained, step)
+            return None
+        gain, error = self._gain(trained)
+        # The Gaussian has seen most of these subjects, so merely beating it is evidence.
+        if gain > self.fit.findings.get("flow_gain", 0.0):
+            self.fit.findings |= {"flow_gain": gain, "flow_gain_error": error}
+            self._install(trained, step)
+        return gain
 
 
 class HeldOutGain:

@@ -1,0 +1,132 @@
+"""Whether a fit can be trusted: its bands, its forecasts, its curves and its draws."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.evaluation.calibration import (
+    FAULTLESS,
+    LEVELS,
+    Scores,
+    hidden_visits,
+    hide_and_predict,
+    verdict,
+)
+from pfm_lightning.evaluation.curves import curve_faults
+from pfm_lightning.evaluation.subsets import relative_cost, subsample
+from pfm_lightning.evaluation.summary import describe_fault
+from pfm_lightning.tasks.fitted import Fitted
+
+_STRETCHES = 8
+_COHORT_VISITS, _COHORT_BUDGET, _COHORT_DRAWS = 600, 3000, 19
+# A model may have seen the subjects, so only a gross fault counts there.
+_COHORT_SLACK = 3
+
+Faults = dict[str, tuple[str, str]]
+
+
+def _coverage(covered: Floats) -> dict[str, float]:
+    pairs = zip(LEVELS, covered, strict=True)
+    return {f"{100 * level:.0f}": float(np.nanmean(hits)) for level, hits in pairs}
+
+
+def _randomised_coverage(ranks: Floats) -> dict[str, float]:
+    """Coverage with ties broken at random, which is exact for whole numbers too."""
+    distances = np.abs(ranks[~np.isnan(ranks)] - 0.5)
+    return _coverage(np.array([distances < level / 2 for level in LEVELS]))
+
+
+def completion_summary(scores: Scores, features: tuple[str, ...], spread: Floats) -> dict[str, Any]:
+    """CRPS and coverage, by feature and overall. The overall CRPS is in units of `spread` [p]."""
+    by_feature = {
+        name: {
+            "cells": int(cells),
+            "crps": float(np.nanmean(scores.crps[:, a])),
+            "coverage": _coverage(scores.covered[..., a]),
+            "randomised_coverage": _randomised_coverage(scores.ranks[:, a]),
+            "bands": verdict(scores.ranks[:, [a]], scores.subjects, len(features)),
+        }
+        for a, name in enumerate(features)
+        if (cells := np.isfinite(scores.truth[:, a]).sum())
+    }
+    return {
+        "hidden_visits": len(scores.subjects),
+        "scaled_crps": float(np.nanmean(scores.crps / spread)),
+        "coverage": _coverage(scores.covered),
+        "randomised_coverage": _randomised_coverage(scores.ranks),
+        "bands": verdict(scores.ranks, scores.subjects),
+        "features": by_feature,
+    }
+
+
+def feature_spread(values: Floats) -> Floats:
+    """[p] standard deviations of `values` [N, p], with 1 where there is none."""
+    spread = np.ma.masked_invalid(values).std(0).filled(0)
+    return np.where(spread > 0, spread, 1.0)
+
+
+def check_bands(
+    judged: Fitted, held_out: Panel, final: Fitted, cohort: Panel, budget: int, seed: int
+) -> tuple[Scores | None, dict[str, Any]]:
+    """Hidden visits of subjects that `judged` has not seen, and the figures with their verdict.
+
+    The verdict also covers forecasts, and the `final` model on the whole `cohort`: its bands over
+    time, its curves between the visits, and the range of its draws. `faults` has a sentence for
+    each feature that fails one of those.
+    """
+    features, spread = judged.schema.features, feature_spread(held_out.values)
+    scores, figures = hide_and_predict(judged, held_out, budget, seed), {}
+    found = _faults_over_time(final, cohort, seed)
+    if scores and (ahead := hide_and_predict(judged, held_out, budget, seed, forecast=True)):
+        figures, forecasts = (completion_summary(s, features, spread) for s in (scores, ahead))
+        figures["forecasts"] = {key: forecasts[key] for key in ("scaled_crps", "coverage", "bands")}
+        found |= _forecast_faults(forecasts)
+    entries = figures.get("features", {})
+    already = {name for name, entry in entries.items() if entry["bands"] not in FAULTLESS}
+    found = {name: fault for name, fault in found.items() if name not in already}
+    found |= curve_faults(final, cohort)
+    for name in found.keys() & entries.keys():
+        entries[name]["bands"] = found[name][0]
+    faults = [fault for fault, _ in found.values()] + [entries[n]["bands"] for n in sorted(already)]
+    if faults and figures.get("bands", FAULTLESS[0]) in FAULTLESS:
+        figures["bands"] = faults[0]
+    return scores, figures | {"faults": [sentence for _, sentence in found.values()]}
+
+
+def _forecast_faults(forecasts: dict[str, Any]) -> Faults:
+    return {
+        name: (
+            f"forecasts {entry['bands']}",
+            f"Forecasts of held-out subjects are {describe_fault(repr(name), entry)}.",
+        )
+        for name, entry in forecasts["features"].items()
+        if entry["bands"] not in FAULTLESS
+    }
+
+
+def _faults_over_time(fitted: Fitted, cohort: Panel, seed: int) -> Faults:
+    """Stretches of time where forecasts are far off, as near a typing error, or pooled over all."""
+    cost, schema = relative_cost(fitted), fitted.schema
+    panel, budget = subsample(cohort, _COHORT_VISITS / cost, seed), int(_COHORT_BUDGET / cost)
+    scores = hide_and_predict(fitted, panel, budget, seed, True, _COHORT_DRAWS)
+    if scores is None:
+        return {}
+    subjects, hidden = hidden_visits(panel, budget, forecast=True)
+    times = panel.times[panel.offsets[subjects] + hidden]
+    stretch = np.searchsorted(np.quantile(times, np.arange(1, _STRETCHES) / _STRETCHES), times)
+    spans = [stretch >= 0, *(stretch == each for each in np.unique(stretch))]
+    faults: Faults = {}
+    for inside, (a, name) in product(spans, enumerate(schema.features)):
+        start, end = times[inside].min(), times[inside].max()
+        comparisons = len(spans) * len(schema.features)
+        ranks = scores.ranks[inside][:, [a]]
+        fault = verdict(ranks, subjects[inside], comparisons, _COHORT_SLACK)
+        if fault not in FAULTLESS and name not in faults:
+            figures = {"bands": fault, "randomised_coverage": _randomised_coverage(ranks)}
+            span = f"From {schema.time} {schema.axis.text(start)} to {schema.axis.text(end)}"
+            sentence = f"{span} the bands are {describe_fault(repr(name), figures)}."
+            faults[name] = f"{fault} at some times", sentence
+    return faults

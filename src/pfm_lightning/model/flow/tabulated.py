@@ -1,0 +1,154 @@
+"""Flows of single scores as tables, which can be integrated against any Gaussian in closed form.
+
+N(0, 1) is a mixture of narrow normals, and a smooth flow takes each of them to nearly a normal
+again. So a score's density q is a mixture too. Shapes: k scores, C components, S draws.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.flow.field import Path
+from pfm_lightning.model.flow.transport import push_together
+from pfm_lightning.model.network import NetworkStack
+
+_PIECES, _STEP, _WIDTH = 21, 0.42, 0.3
+COMPONENTS = _PIECES + 1
+# The last component is N(0, 1) itself, so that no subject is much less likely than without a flow.
+_GAUSSIAN_SHARE = 0.002
+# Against a standard normal, a flow's heavy tail would give a few draws all the weight.
+_WIDER = 1.2
+# Few enough for a CPU's cache.
+_DRAWS_AT_ONCE = 8192
+
+
+def _centres(like: Tensor) -> Tensor:
+    return _STEP * (torch.arange(_PIECES, dtype=like.dtype, device=like.device) - _PIECES // 2)
+
+
+def _log_shares(like: Tensor) -> Tensor:
+    pieces = (-(_centres(like) ** 2) / (2 * (1 - _WIDTH**2))).softmax(0) * (1 - _GAUSSIAN_SHARE)
+    return torch.cat([pieces, pieces.new_full((1,), _GAUSSIAN_SHARE)]).log()
+
+
+def tabulate(networks: NetworkStack, path: Path, steps: int) -> Tensor:
+    """[E, 2, C] the means and variances of the components, for each of E fields of one score."""
+    centres = _centres(next(networks.parameters()))
+    points = torch.cat([centres - _WIDTH, centres + _WIDTH]).expand(len(networks), 1, -1)
+    below, above = push_together(networks, points, path, steps)[:, 0].double().chunk(2, dim=1)
+    table = torch.stack([(above + below) / 2, ((above - below) / 2).square() + 1e-6], dim=1)
+    return torch.cat([table, table.new_tensor([[0.0], [1.0]]).expand(len(table), -1, -1)], dim=2)
+
+
+class Posterior(NamedTuple):
+    """What n records say of their scores under the Gaussian process: [n, S or 1, k], [n, k, k]."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    def turned(self, rotation: Tensor) -> "Posterior":
+        """The posterior of z·`rotation`."""
+        return Posterior(self.mean @ rotation, rotation.T @ self.covariance @ rotation)
+
+
+def _components(mean: Tensor, variance: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    """Each component's part of log E[q/N] under N(mean, variance), and their common divisor."""
+    centre, square = table.unbind(-2)
+    divisor = variance + square * (1 - variance)
+    constant = _log_shares(table) - (divisor.log() + centre**2 * (1 - variance) / divisor) / 2
+    slope = torch.addcmul(centre / divisor, mean, (square - 1) / (2 * divisor))
+    return torch.addcmul(constant, mean, slope), divisor
+
+
+def separate_gains(posterior: Posterior, tables: Tensor) -> Tensor:
+    """[n, k] what each score's flow alone adds to the log-likelihood of a record."""
+    variances = posterior.covariance.diagonal(dim1=1, dim2=2).clamp(0, 1)
+    return _components(posterior.mean[:, 0, :, None], variances[..., None], tables)[0].logsumexp(-1)
+
+
+def _widened(posterior: Posterior, flowing: int) -> tuple[Posterior, Tensor]:
+    """The posterior had the first `flowing` scores a wider prior, and the evidence [n, 1] for that.
+
+    Those scores are then divided by its standard deviation, which makes the prior standard again.
+    """
+    mean, covariance = posterior
+    spreads = torch.ones_like(mean[0, 0])
+    spreads[:flowing] = _WIDER
+    relaxed = 1 - spreads**-2
+    factors, pivots, _ = torch.linalg.lu_factor_ex(
+        torch.ones_like(spreads).diag() - covariance * relaxed
+    )
+    solved = torch.linalg.lu_solve(factors, pivots, torch.cat([mean, covariance], dim=1).mT).mT
+    log_volume = factors.diagonal(dim1=1, dim2=2).abs().log().sum(1, keepdim=True)
+    evidence = ((mean * relaxed * solved[:, :1]).sum(-1) - log_volume) / 2 - spreads.log().sum()
+    return Posterior(solved[:, :1] / spreads, solved[:, 1:] / spreads / spreads[:, None]), evidence
+
+
+def weighted_draws(
+    posterior: Posterior, tables: Tensor, flowing: list[int], normals: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Draws [n, S, k] from the posterior times ∏ q/N, and their log-weights [n, S].
+
+    Only the scores in `flowing` have a flow. Each is drawn exactly, given those before it and a
+    wide normal for those after it. So the weights vary only as far as the scores are correlated,
+    and their mean is E[∏ q/N]. `normals` is [n or 1, 2, k, S], and sets the precision.
+    """
+    count, rows = tables.shape[0], max(1, _DRAWS_AT_ONCE // normals.shape[-1])
+    order = [*flowing, *(score for score in range(count) if score not in flowing)]
+    ordered = Posterior(posterior.mean[..., order], posterior.covariance[:, order][:, :, order])
+    (means, covariances), evidence = _widened(ordered, len(flowing))
+    jitter = 1e-10 * torch.eye(count, dtype=tables.dtype, device=tables.device)
+    roots = torch.linalg.cholesky_ex(covariances + jitter).L
+    narrowed = tables[flowing] / tables.new_tensor([[_WIDER], [_WIDER**2]])
+    parts = (
+        part.to(normals).split(rows)
+        for part in (means, roots, normals.expand(len(means), -1, -1, -1))
+    )
+    drawn = [_in_turn(*part, narrowed.to(normals)) for part in zip(*parts, strict=True)]
+    scores, log_weights = (torch.cat(part) for part in zip(*drawn, strict=True))
+    scores[..., : len(flowing)] *= _WIDER
+    return scores[..., [order.index(k) for k in range(count)]], log_weights + evidence.to(normals)
+
+
+def _in_turn(means: Tensor, root: Tensor, normals: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
+    """Scores drawn one after another; the first of them have `tables`."""
+    scores, log_weights = means, means.new_zeros(len(means), normals.shape[-1])
+    for place in range(root.shape[-1]):
+        spread, step = root[:, place, place, None], normals[:, 0, place]
+        if place < len(tables):
+            mean, variance = scores[..., place], spread.square().clamp(max=1)
+            parts, divisor = _components(mean[..., None], variance[..., None], tables[place])
+            peak = parts.amax(-1, keepdim=True)
+            edges = parts.sub_(peak).clamp_(min=-60).exp_().cumsum_(-1)
+            log_weights += peak[..., 0] + edges[..., -1].log()
+            marks = torch.special.ndtr(normals[:, 1, place]) * edges[..., -1]
+            chosen = torch.searchsorted(edges, marks.view(*edges.shape[:2], -1)).view_as(marks)
+            chosen = chosen.clamp(max=COMPONENTS - 1)
+            (centre, square), divisor = tables[place][:, chosen], divisor[:, 0].gather(1, chosen)
+            shift = spread * (centre + mean * (square - 1)) / divisor
+            step = shift + step * (square / divisor).sqrt()
+        scores = scores + step[..., None] * root[:, None, :, place]
+    return scores, log_weights
+
+
+def resample(scores: Tensor, log_weights: Tensor, draws: int, normal: Tensor) -> Tensor:
+    """[n, draws, k] of the weighted `scores`, evenly by weight from a start set by `normal` [n]."""
+    edges = log_weights.softmax(1).cumsum(1)
+    steps = torch.arange(draws, dtype=edges.dtype, device=edges.device)
+    marks = ((steps + torch.special.ndtr(normal)[:, None]) / draws).expand(len(edges), -1)
+    kept = torch.searchsorted(edges, marks.contiguous()).clamp(max=edges.shape[1] - 1)
+    return scores.take_along_dim(kept[..., None], dim=1)
+
+
+def flow_moves(gaussian: Tensor, tables: Tensor, flowing: list[int], normals: Tensor) -> Tensor:
+    """[n, k, S] the moves that turn standard normal scores into draws of their flows.
+
+    A score's quantile picks its component, so a draw stays close to its Gaussian twin.
+    """
+    moves, edges = torch.zeros_like(gaussian), _log_shares(tables).exp().cumsum(0)[:-1]
+    for score in flowing:
+        chosen = torch.searchsorted(edges, torch.special.ndtr(gaussian[:, score]).contiguous())
+        centre, square = tables[score][:, chosen]
+        moves[:, score] = centre + square.sqrt() * normals[:, score] - gaussian[:, score]
+    return moves

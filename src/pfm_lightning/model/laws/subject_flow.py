@@ -1,0 +1,126 @@
+"""The default's law: a Gaussian process whose leading scores follow a flow."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.flow.tabulated import Posterior, flow_moves, resample, weighted_draws
+from pfm_lightning.model.laws.gaussian import GaussianLaw
+from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
+from pfm_lightning.model.panel_model import PanelModel
+from pfm_lightning.model.process import kalman, scores
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.state_space import Dynamics, StateSpace
+
+_POINTS = 128
+
+
+@functools.cache
+def even_normals(count: int, points: int = _POINTS) -> np.ndarray:
+    """[1, 2, k, points] fixed, evenly spread normals for `weighted_draws`."""
+    sobol = torch.quasirandom.SobolEngine(2 * count, scramble=True, seed=0)
+    normals = torch.special.ndtri(sobol.draw(points, dtype=torch.float64))
+    return normals.T.reshape(count, 2, points).transpose(0, 1)[None].numpy()
+
+
+class SubjectFlowLaw(Law):
+    """The scores z have the flows' density q in place of N(0, I); given z, nothing has changed.
+
+    So a record's density is its Gaussian one times E[q(z)/N(z) | record].
+    """
+
+    has_flow, cost = True, 2.0
+
+    def __init__(self, model: PanelModel) -> None:
+        self.model, self.flow, self.base = model, model.scores, GaussianLaw(model)
+
+    @property
+    def gaussian(self) -> Law:
+        return self.base
+
+    def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
+        return self.base.before_flow(visits)
+
+    def _links(self, visits: Visits, space: StateSpace) -> tuple[Tensor, Tensor]:
+        """The covariance of z with the states [n, J, d, k], and with the values [n, J, p, k]."""
+        nodes = self.flow.nodes
+        contrasts = self.model.contrasts[visits.label].expand(len(nodes), -1)
+        at_nodes = self.model.process.kernel(Context(nodes, contrasts[:, :0], contrasts))
+        links = scores.state_links(at_nodes, self.flow.weights, space) @ self.flow.rotation
+        return links, Dynamics(space).observe @ links
+
+    def posterior(self, records: Records) -> tuple[Posterior, Tensor]:
+        """What the records say of z without the flow, and their Gaussian score [n, 1]."""
+        mean, space = self.before_flow(records.visits)
+        both = torch.cat([(records.values - mean).mT, self._links(records.visits, space)[1]], -1)
+        white, constant = kalman.whiten(
+            space, both, records.visits.tensor(records.seen), records.blur
+        )
+        gram = white.mT @ white
+        return Posterior(gram[:, :1, 1:], _rest(gram[:, 1:, 1:])), constant - gram[:, 0, :1] / 2
+
+    def _draws(
+        self, visits: Visits, posterior: Posterior, normals: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        tables = self.flow.tables[self.model.copy_for(visits.label)]
+        return weighted_draws(posterior, tables, self.flow.flowing, normals)
+
+    def _normals(self, random: Randomness, draws: int) -> Tensor:
+        """[n or 1, 4, k, draws]: two for `weighted_draws`, one for the prior, one to resample."""
+        count = self.flow.weights.shape[-1]
+        return random.for_subject(Purpose.SCORES, 4 * count, draws).unflatten(1, (4, count))
+
+    def score(self, records: Records, fillings: int) -> Tensor:
+        posterior, gaussian = self.posterior(records)
+        normals = records.visits.tensor(even_normals(posterior.mean.shape[-1]))
+        log_weights = self._draws(records.visits, posterior, normals)[1]
+        return gaussian + log_weights.logsumexp(1, keepdim=True) - math.log(_POINTS)
+
+    def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
+        (mean, space), own = self.before_flow(visits), self._normals(random, draws)
+        normals, (links, loadings) = (
+            random.normal(Purpose.PATH, space.shocks, draws),
+            self._links(visits, space),
+        )
+        curve, error = kalman.draw(space, normals)
+        gaussian = scores.scores_of_draw(space, links, normals, own[:, 2])
+        tables = self.flow.tables[self.model.copy_for(visits.label)]
+        moves = flow_moves(gaussian, tables, self.flow.flowing, own[:, 1])
+        return mean + ((curve + error if noise else curve) + loadings @ moves[:, None]).mT
+
+    def draw_given(
+        self, records: Records, wanted: np.ndarray, draws: int, noise: bool, random: Randomness
+    ) -> Tensor:
+        """A Gaussian draw given the record is moved along the regression on z, to a draw of z."""
+        visits, seen = records.visits, records.visits.tensor(records.seen)
+        (mean, space), own = self.before_flow(visits), self._normals(random, max(draws, _POINTS))
+        normals, (links, loadings) = (
+            random.normal(Purpose.PATH, space.shocks, draws),
+            self._links(visits, space),
+        )
+        curve, error = kalman.draw(space, normals)
+        gaussian = scores.scores_of_draw(space, links, normals, own[:, 2, :, :draws])
+        misses = records.blurred(draws, random).mT - mean.mT - curve - error
+        starts = (torch.cat(pair, -1) for pair in ((curve, loadings), (error, 0 * loadings)))
+        curve, error, weights = kalman.regress(
+            space, torch.cat([misses, -loadings], -1), seen, records.blur, *starts
+        )
+        weights, loadings = weights.flatten(1, 2), loadings.flatten(1, 2)
+        residuals = torch.where(seen[..., None], (records.values - mean).mT, 0).flatten(1, 2)
+        gaussian = gaussian + loadings.mT @ weights[..., :draws]
+        pulls = -weights[..., draws:]
+        posterior = Posterior(residuals.mT @ pulls, _rest(loadings.mT @ pulls))
+        drawn = resample(*self._draws(visits, posterior, own[:, :2]), draws, own[:, 3, 0, 0])
+        moves = torch.linalg.solve_ex(posterior.covariance, drawn.mT - gaussian).result
+        values, regression = (curve + error if noise else curve).tensor_split([draws], -1)
+        moved = mean + (values + regression @ moves[:, None]).mT
+        return moved.flatten(0, 1)[visits.positions(wanted)]
+
+
+def _rest(explained: Tensor) -> Tensor:
+    """I − `explained`, kept positive definite against rounding."""
+    identity = torch.eye(explained.shape[-1], dtype=explained.dtype, device=explained.device)
+    return (1 + 1e-9) * identity - (explained + explained.mT) / 2

@@ -1,0 +1,120 @@
+"""A monotone map for each feature that holds every Box-Cox transformation exactly."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+KNOTS = 10
+ORDERS = 6
+_QUANTILES = 64
+# How far beyond the data the power still holds, on the unbounded scale: a factor of e² for a log.
+_REACH = 2.0
+
+
+def _ratio(function: str, values: Tensor) -> Tensor:
+    """expm1(x)/x or log1p(x)/x, smooth through zero."""
+    small = values.abs() < 1e-6
+    safe = torch.where(small, 0.5, values)
+    near_zero = 1 + values / (2 if function == "expm1" else -2)
+    return torch.where(small, near_zero, getattr(torch, function)(safe) / safe)
+
+
+class PowerWarp(nn.Module):
+    """x = g(s), feature by feature, with mean 0 and variance 1 over the training cells.
+
+    s is a feature on the real line, such as the logarithm of a positive one. log g′ is linear
+    between knots and stops falling beyond them, so g is a bijection with a closed-form inverse.
+    At the knots it is `power` times the log-slope of the way back to the user's units, which is the
+    Box-Cox family, plus a smooth `shape`.
+    """
+
+    knots: Tensor
+    tilts: Tensor
+    cosines: Tensor
+    quantiles: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        like = torch.zeros((), dtype=torch.float64)
+        self.power = nn.Parameter(like.new_zeros(features, 1, 1))
+        self.shape = nn.Parameter(like.new_zeros(features, ORDERS, 1))
+        self.register_buffer("knots", like.new_zeros(features, KNOTS + 2))
+        self.register_buffer("tilts", like.new_zeros(features, KNOTS + 2))
+        self.register_buffer("cosines", like.new_zeros(features, ORDERS, KNOTS))
+        self.register_buffer("quantiles", like.new_zeros(_QUANTILES, features))
+
+    def place_knots(self, values: Tensor) -> None:
+        """Place the knots and fix the standardisation on `values` [N, p], NaN where empty."""
+        levels = (torch.arange(_QUANTILES).to(values) + 0.5) / _QUANTILES
+        even = torch.linspace(0, 1, KNOTS).to(values)
+        quantiles = values.nanquantile(0.005 + 0.99 * even, dim=0).T
+        span = quantiles[:, -1:] - quantiles[:, :1]
+        span = torch.where(span > 0, span, 1.0)
+        # Halfway between quantiles and even steps: where the data are, yet never tied.
+        inner = (quantiles + quantiles[:, :1] + span * even) / 2
+        self.knots.copy_(torch.cat([inner[:, :1] - _REACH, inner, inner[:, -1:] + _REACH], dim=1))
+        spread = 1e-6 * span.T * levels[:, None]
+        self.quantiles.copy_(values.nanquantile(levels, dim=0) + spread)
+
+    def set_tilts(self, log_slopes: Tensor) -> None:
+        """Take [p, KNOTS + 2] the log-slopes at the knots of the way back to the user's units."""
+        self.tilts.copy_(log_slopes - log_slopes[:, 1:-1].mean(1, keepdim=True))
+        steps, inner = torch.arange(KNOTS).to(log_slopes), self.tilts[:, None, 1:-1]
+        cosines = math.sqrt(2) * torch.cos(
+            math.pi * steps[1 : ORDERS + 1, None] * (steps + 0.5) / KNOTS
+        )
+        # The shape is left only what the power cannot do, so that the two do not trade off.
+        along = (cosines * inner).sum(-1, keepdim=True) / inner.square().sum(
+            -1, keepdim=True
+        ).clamp(min=1e-12)
+        self.cosines.copy_(cosines - along * inner)
+
+    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        """g and log g′ at the knots, and the slope of log g′ after each, before standardising."""
+        power, tilts = self.power[:, 0], self.tilts
+        inner = power * tilts[:, 1:-1] + (self.shape.mT @ self.cosines)[:, 0]
+        # A negative power beyond the data would flatten g there, and let draws run wild.
+        outer = power.clamp(min=0) * (tilts[:, [0, -1]] - tilts[:, [1, -2]]) + inner[:, [0, -1]]
+        logs, widths = torch.cat([outer[:, :1], inner, outer[:, 1:]], dim=1), self.knots.diff()
+        rises = logs[:, :-1].exp() * widths * _ratio("expm1", logs.diff())
+        heights = nn.functional.pad(rises.cumsum(1), (1, 0))
+        # Further out g is linear in the user's units, so that no exponential blows a draw up.
+        return (
+            heights,
+            logs,
+            torch.cat([logs.diff(), tilts.diff()[:, -1:].clamp(min=0)], 1)
+            / widths[:, [*range(KNOTS + 1), -1]],
+        )
+
+    def _piece(self, points: Tensor, edges: Tensor, tables: tuple[Tensor, ...]) -> list[Tensor]:
+        """The knot, height, log-slope and bend of each point's piece."""
+        passed = (points[..., None] >= edges).sum(-1)
+        first = edges.shape[1] * torch.arange(len(edges), device=edges.device)
+        place = (passed - 1).clamp(min=0) + first
+        knot, height, log, bend = (table.take(place) for table in (self.knots, *tables))
+        return [knot, height, log, bend * (passed > 0)]
+
+    def _raw(self, values: Tensor, tables: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        knot, height, log, bend = self._piece(values, self.knots, tables)
+        run = values - knot
+        return height + log.exp() * run * _ratio("expm1", bend * run), log + bend * run
+
+    def _standard(self, tables: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        raw = self._raw(self.quantiles, tables)[0]
+        return raw.mean(0), raw.std(0, correction=0)
+
+    def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """g(s) and log g′(s) for `values` [..., p]."""
+        tables = self._tables()
+        (raw, log_slope), (centre, spread) = self._raw(values, tables), self._standard(tables)
+        return (raw - centre) / spread, log_slope - spread.log()
+
+    def inverse(self, warped: Tensor) -> Tensor:
+        """g⁻¹(x) for `warped` [..., p]."""
+        tables = self._tables()
+        centre, spread = self._standard(tables)
+        raw = centre + spread * warped
+        knot, height, log, bend = self._piece(raw, tables[0], tables)
+        straight = (raw - height) / log.exp()
+        return knot + straight * _ratio("log1p", bend * straight)

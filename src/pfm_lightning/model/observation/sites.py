@@ -1,0 +1,92 @@
+"""Cells that are only known to lie in an interval, as Gaussian measurements that say the same.
+
+This is expectation propagation: each such cell is replaced by the value and the further variance,
+its blur, that move its prediction from all other cells as the interval itself would.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MOST_SWEEPS = 16
+# Neighbouring cells say much the same, so undamped updates of all at once would overshoot.
+_DAMPING = 0.7
+_TOLERANCE = 0.02
+# In standard deviations: where a normal has no mass left, and where it is flat over an interval.
+_FAR, _NARROW = 40.0, 0.02
+_LEAST_PRECISION = 1e-6
+
+Precisions = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+class Sites(NamedTuple):
+    """[n, J, p] each. A record's probability is its Gaussian density times its weights."""
+
+    values: Tensor
+    blur: Tensor
+    log_weights: Tensor
+
+
+def _log_normal(points: Tensor) -> Tensor:
+    return -(points**2 + math.log(2 * math.pi)) / 2
+
+
+def truncated_normal(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log-probability, mean and variance of a standard normal between the ends."""
+    # Only the left tail can be computed without cancellation.
+    flipped = lower + upper > 0
+    lower, upper = torch.where(flipped, -upper, lower), torch.where(flipped, -lower, upper)
+    upper = upper.clamp(max=_FAR)
+    lower = torch.maximum(lower, upper.clamp(max=0) - _FAR)
+    below, above = torch.special.log_ndtr(lower), torch.special.log_ndtr(upper)
+    log_mass = above + torch.log(-torch.expm1(below - above))
+    left, right = ((_log_normal(end) - log_mass).exp() for end in (lower, upper))
+    mean, width, middle = left - right, upper - lower, (lower + upper) / 2
+    variance = 1 + lower * left - upper * right - mean**2
+    narrow, far = width * middle.abs().clamp(min=1) < _NARROW, upper < -_FAR
+    variance = torch.where(far, 1 / (12 / width**2 + upper**2), variance)
+    mean = torch.where(far, upper - torch.minimum(width / 2, -1 / upper), mean)
+    return (
+        torch.where(narrow, _log_normal(middle) + width.log(), log_mass),
+        torch.where(narrow, middle * (1 - width**2 / 12), mean) * torch.where(flipped, -1, 1),
+        torch.where(narrow, width**2 / 12, variance),
+    )
+
+
+def propagate(lower: Tensor, upper: Tensor, precisions: Precisions) -> Sites:
+    """The sites of n records of centred cells between `lower` and `upper` [n, J, p].
+
+    A cell with equal ends is exact or empty, and stays as it is. `precisions(values, blur)` gives
+    Σ⁻¹·values and the diagonal of Σ⁻¹. Each record stops when it has converged, so that it does
+    not depend on the others.
+    """
+    coarse, width = lower < upper, upper - lower
+    closed, end = width.isfinite(), torch.where(lower.isfinite(), lower, upper)
+    values, blur = (
+        torch.where(closed, lower + width / 2, end),
+        torch.where(closed, width**2 / 12, 1),
+    )
+    for sweep in range(_MOST_SWEEPS + 1):
+        weights, diagonal = precisions(values, blur)
+        diagonal = torch.where(coarse, diagonal, 1)
+        # Each cell's prediction from all the others.
+        mean = values - weights / diagonal
+        spread = torch.maximum(1 / diagonal - blur, 1e-12 * blur).sqrt()
+        ends = (torch.where(coarse, (e - mean) / spread, k) for e, k in ((lower, -1), (upper, 1)))
+        log_mass, shift, variance = truncated_normal(*ends)
+        precision = torch.where(coarse, spread**2 / blur, 1)
+        pull = precision * (values - mean) / spread
+        reached = 1 / (1 + precision)
+        miss = (shift - pull * reached).abs() + (variance.sqrt() - reached.sqrt()).abs()
+        moving = (coarse & (miss > _TOLERANCE)).flatten(1).any(1)[:, None, None] & coarse
+        if sweep == _MOST_SWEEPS or not moving.any():
+            break
+        precision = torch.lerp(precision, (1 / variance - 1).clamp(min=_LEAST_PRECISION), _DAMPING)
+        pull = torch.lerp(pull, shift / variance, _DAMPING)
+        values = torch.where(moving, mean + spread * pull / precision, values)
+        blur = torch.where(moving, spread**2 / precision, blur)
+    imitated = _log_normal(weights / diagonal.sqrt()) + diagonal.log() / 2
+    return Sites(values, blur, torch.where(coarse, log_mass - imitated, 0))

@@ -1,0 +1,113 @@
+"""From a cohort's panel to the start of a Gaussian process, and to the likelihood that fits it."""
+
+import numpy as np
+import torch
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.observation.dequantised import Dequantised
+from pfm_lightning.model.observation.power_warp import PowerWarp
+from pfm_lightning.model.observation.thresholded import unbounded_ends
+from pfm_lightning.model.observation.warp import Warp
+from pfm_lightning.model.process import start
+from pfm_lightning.model.process.basis import TimeBasis
+from pfm_lightning.model.process.bending import Bending, place_knots
+from pfm_lightning.model.process.context import class_contrasts
+from pfm_lightning.model.process.first_look import first_look
+from pfm_lightning.model.process.interval_fit import IntervalFit
+from pfm_lightning.model.process.likelihood_fit import LikelihoodFit, ProcessFit
+from pfm_lightning.model.process.natural_basis import NaturalBasis
+from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.training.pieces import cut, likelihood_sample
+from pfm_lightning.training.ranks import ProcessGroup
+
+_MOST_FOR_QUANTILES = 20_000
+_LOOKED_AT_VISITS = 4000
+_FIRST_ORDERS = 5
+
+
+@torch.no_grad()
+def begin(fit: CohortFit, member: FoldModel, group: ProcessGroup) -> None:
+    """Fix the member's knots, time basis and class codes, and start its Gaussian process."""
+    panel, fitted, model = fit.cohort.panel, member.fitted, member.model
+    model.frequencies.copy_(fitted.tensor(np.bincount(panel.labels) / len(panel)))
+    model.contrasts.copy_(class_contrasts(model.frequencies))
+    unbounded, times = _points(fit, panel.values), torch.tensor(_thin(panel.times))
+    thinned = np.full((min(len(unbounded), _MOST_FOR_QUANTILES), unbounded.shape[1]), np.nan)
+    for target, column in zip(thinned.T, unbounded.T, strict=True):
+        kept = _thin(column[~np.isnan(column)])
+        target[: len(kept)] = kept
+    pieces = cut(panel, fit.training(member), fit.settings.seed)
+    warp, basis, orders = model.warp, model.process.kernel.basis, _FIRST_ORDERS
+    if isinstance(warp, PowerWarp) and isinstance(basis, NaturalBasis):
+        warp.place_knots(fitted.tensor(thinned))
+        knots = zip(fitted.schema.domains, warp.knots.cpu().numpy(), strict=True)
+        warp.set_tilts(fitted.tensor(np.array([d.log_slope_back(own) for d, own in knots])))
+        basis.adapt(times, _first_look(fit, warp, place_knots(times), pieces))
+        lags = np.diff(panel.times)[np.diff(panel.owners) == 0]
+        basis.resolution.fill_(np.quantile(lags[lags > 0], 0.25) if lags.any() else 0)
+        orders = basis.orders
+    elif isinstance(warp, Warp) and isinstance(basis, TimeBasis):
+        warp.adapt(fitted.tensor(thinned))
+        basis.adapt(times.to(model.device))
+    if fit.shape.moves_subjects:
+        count = len(model.scores.nodes)
+        model.scores.nodes.copy_(times.quantile((torch.arange(count).to(times) + 0.5) / count))
+    values = fitted.tensor(_points(fit, pieces.values))
+    start.initialise(warp, model.process, likelihood_sample(fitted, pieces, values, group), orders)
+    model.adopt_process()
+
+
+def likelihood_of(
+    fit: CohortFit, member: FoldModel, subjects: Ints, group: ProcessGroup
+) -> LikelihoodFit:
+    """The fit of the member's warps and Gaussian process to the records of `subjects`."""
+    fitted, model, fit_warp = member.fitted, member.model, fit.settings.gaussian.warp
+    pieces = cut(fit.cohort.panel, subjects, fit.settings.seed)
+    if not isinstance(model.warp, PowerWarp):
+        sample = likelihood_sample(
+            fitted, pieces, fitted.tensor(_points(fit, pieces.values)), group
+        )
+        return ProcessFit(model.warp, model.process, sample, member.variances, fit_warp)
+    if fit.shape.moves_subjects:
+        ends, error = unbounded_ends(fitted.schema.domains, pieces.values), model.error
+    else:
+        ends, error = (_points(fit, pieces.values),) * 2, None
+    sample, upper = (likelihood_sample(fitted, pieces, fitted.tensor(end), group) for end in ends)
+    return IntervalFit(
+        model.warp,
+        model.process,
+        error,
+        sample,
+        upper.values if np.less(*ends).any() else None,
+        member.variances,
+        fit_warp,
+    )
+
+
+def _points(fit: CohortFit, cells: Floats) -> Floats:
+    """The cells on the real line, each at one place in its interval."""
+    domains, warp = fit.outline.schema.domains, fit.final.model.warp
+    if not fit.shape.moves_subjects:
+        uniform = np.random.default_rng(fit.settings.seed).random(cells.shape)
+        return Dequantised(domains, warp).unbound(cells, uniform)[0]
+    return Dequantised(domains, warp).unbound(cells, 0.5)[0]
+
+
+def _first_look(fit: CohortFit, warp: PowerWarp, knots: torch.Tensor, pieces: Panel) -> Bending:
+    pieces = pieces.select(np.arange(0, len(pieces), -(-len(pieces.times) // _LOOKED_AT_VISITS)))
+    lower, upper = unbounded_ends(fit.outline.schema.domains, pieces.values)
+    # A heap on a bound would pass for a reason to bend the scale.
+    points = np.where(np.isinf(upper - lower), np.nan, _points(fit, pieces.values))
+    times, owners, values = (
+        torch.tensor(pieces.times),
+        torch.tensor(pieces.owners),
+        fit.final.fitted.tensor(points),
+    )
+    return first_look(warp, knots, times, owners, values, fit.settings.gaussian.warp)
+
+
+def _thin(values: np.ndarray) -> np.ndarray:
+    """Evenly spaced order statistics of `values`."""
+    places = np.linspace(0, len(values) - 1, min(len(values), _MOST_FOR_QUANTILES))
+    return np.sort(values)[places.round().astype(int)]
