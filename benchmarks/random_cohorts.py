@@ -19,6 +19,7 @@ from benchmarks.known_truth.designs import FAMILIES
 from benchmarks.known_truth.fitting import METHODS, study_seeds
 from benchmarks.known_truth.scales import SCALES
 from benchmarks.known_truth.schedules import SCHEDULES
+from pfm_lightning.evaluation.calibration import FAULTLESS
 
 # An axis lists its levels or, if it starts at 0, the edges of classes.
 COHORT_AXES = {
@@ -55,7 +56,8 @@ def render(family: str, results: Results, request: Request) -> dict[str, str]:
         for title, names in criteria.items()
     ]
     return {
-        f"{family}-criteria": table(["cohorts that fail, %", *METHODS], overall),
+        f"{family}-criteria": table(["cohorts that fail, %", *METHODS], overall)
+        + _verdicts(cohorts["default"]),
         f"{family}-cohorts": table(
             ["axis", "level", "cohorts", *METHODS], _rows(cohorts, COHORT_AXES)
         ),
@@ -63,6 +65,16 @@ def render(family: str, results: Results, request: Request) -> dict[str, str]:
             ["axis", "level", "features", *METHODS], _rows(features, FEATURE_AXES)
         ),
     }
+
+
+def _verdicts(records: list[Measures]) -> str:
+    """How often the default's own verdict found a fault."""
+    counts = []
+    for failed in (True, False):
+        own = [record["verdict"] for record in records if bool(record["failures"]) == failed]
+        counts.append(f"{sum(verdict not in FAULTLESS for verdict in own)} of the {len(own)}")
+    sentence = "\n\nThe default's own verdict warned of {} fits that fail, and of {} others."
+    return sentence.format(*counts) * bool(records)
 
 
 def _rows(records: Records, axes: dict[str, tuple]) -> Iterator[list[object]]:

@@ -1,6 +1,7 @@
 """Completion on real cohorts: predict a held-out subject's visit from its others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,18 +30,28 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
 
     measures: Measures = {}
     for task, choose in (("completion", rotating_visit), ("forecast", last_visit)):
-        predicted, hidden = [], []
-        for model, test in zip(models, tests, strict=True):
-            followed = test[test.duplicated("id", keep=False)]
-            hide = choose(followed)
-            draws = settings.size(DRAWS)
-            predicted.append(model.complete(followed[~hide], followed[hide], draws, cell.seed))
-            hidden.append(followed.loc[hide, features].to_numpy())
-        pair = np.concatenate(predicted), np.concatenate(hidden)
+        pair = hidden_pair(models, tests, choose, settings.size(DRAWS), cell.seed)
         scaled = crps(*pair) / table[features].std().to_numpy()
         measures |= mean_with_error(f"{task}_crps", scaled.mean(1))
         measures |= mean_with_error(f"{task}_coverage", covered(*pair).mean(1))
     yield measures
+
+
+def hidden_pair(
+    models: Sequence[Any],
+    tests: Sequence[pd.DataFrame],
+    choose: Callable[[pd.DataFrame], pd.Series],
+    draws: int,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws for the chosen visit of every held-out subject with two or more, and its values."""
+    predicted, hidden = [], []
+    for model, test in zip(models, tests, strict=True):
+        followed = test[test.duplicated("id", keep=False)]
+        hide = choose(followed)
+        predicted.append(model.complete(followed[~hide], followed[hide], draws, seed))
+        hidden.append(followed.loc[hide, feature_names(test)].to_numpy())
+    return np.concatenate(predicted), np.concatenate(hidden)
 
 
 def rotating_visit(visits: pd.DataFrame) -> pd.Series:

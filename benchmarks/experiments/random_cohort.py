@@ -8,6 +8,7 @@ from benchmarks.known_truth.cohort import Cohort
 from benchmarks.known_truth.criteria import assess
 from benchmarks.known_truth.designs import draw_cohort
 from benchmarks.known_truth.fitting import FULL_SIZE, fit
+from benchmarks.methods.panel_flow import Fitted
 
 NAME = "random-cohort"
 
@@ -18,4 +19,5 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
 
 
 def judge(cohort: Cohort, method: str, settings: Settings = FULL_SIZE) -> Measures:
-    return assess(cohort, fit(method, cohort.table, cohort.seed, settings))
+    model = fit(method, cohort.table, cohort.seed, settings)
+    return assess(cohort, model) | ({"verdict": model.verdict} if isinstance(model, Fitted) else {})

@@ -71,7 +71,12 @@ def _fits(truth: Simulation, settings: Settings) -> Measures:
 
 def _densities(truth: Simulation, settings: Settings) -> Measures:
     """Our whole `log_density` against the peer's ODE solve alone, on the same field."""
-    model = configure("default", 0, settings, flow={"max_steps": 200, "patience": 0})
+    # Only a flow of single visits solves an equation for each point.
+    brief = {
+        "flow": {"max_steps": 200, "patience": 0},
+        "kernel": {"loss": "moment", "max_steps": 0},
+    }
+    model = configure("default", 0, settings, **brief)
     fitted = fitted_of(model.fit(truth.table(SUBJECTS, 0), "id", "time"))
     count = settings.size(POINTS)
     points: pd.DataFrame = truth.table(count // 4, 1).head(count)

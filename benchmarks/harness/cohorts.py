@@ -34,19 +34,22 @@ COHORTS = {
 }
 
 
+def read_file(path: Path) -> pd.DataFrame:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist; name the folder of cohorts with --cohorts.")
+    return pd.read_csv(path)
+
+
 def load_cohort(name: str, folder: Path) -> pd.DataFrame:
     """Sorted visits as `id` (the subject's rank), `time`, the features and a 0/1 `label` if any."""
     cohort = COHORTS[name]
-    path = folder / cohort.file
-    if not path.is_file():
-        raise InputError(f"{path} does not exist; name the folder of cohorts with --cohorts.")
-    source = pd.read_csv(path)
+    source = read_file(folder / cohort.file)
     source = source[source[cohort.time] <= cohort.last_time]
     table = pd.DataFrame({"id": source["subject"], "time": source[cohort.time]})
     table[list(cohort.features)] = source[list(cohort.features)]
     if cohort.label:
         table["label"] = (source[cohort.label] == cohort.positive).astype(int)
-    return _ranked(table.dropna(subset=list(cohort.features), how="all"))
+    return ranked(table.dropna(subset=list(cohort.features), how="all"))
 
 
 def feature_names(table: pd.DataFrame) -> list[str]:
@@ -59,7 +62,7 @@ def subject_labels(table: pd.DataFrame) -> pd.Series:
 
 def whole_visits(table: pd.DataFrame) -> pd.DataFrame:
     """Rows with every feature present, repeated times averaged, and subjects ranked anew."""
-    return _ranked(table.dropna().groupby(["id", "time"], as_index=False).mean())
+    return ranked(table.dropna().groupby(["id", "time"], as_index=False).mean())
 
 
 def split(table: pd.DataFrame, folds: pd.Series) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
@@ -67,6 +70,6 @@ def split(table: pd.DataFrame, folds: pd.Series) -> list[tuple[pd.DataFrame, pd.
     return [(table[folds != fold], table[folds == fold]) for fold in sorted(folds.unique())]
 
 
-def _ranked(table: pd.DataFrame) -> pd.DataFrame:
+def ranked(table: pd.DataFrame) -> pd.DataFrame:
     ranks = table["id"].rank(method="dense").astype(int) - 1
     return table.assign(id=ranks).sort_values(["id", "time"], ignore_index=True)

@@ -4,8 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 import ot
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from pfm_lightning.simulation import Simulation
 
@@ -56,6 +59,33 @@ def covered(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Whether each observed value lies in the central 90% of its draws, ends included."""
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=1)
     return (lower <= observed) & (observed <= upper)
+
+
+def randomised_ranks(draws: np.ndarray, observed: np.ndarray, seed: int) -> np.ndarray:
+    """Each value's place among its draws, with ties broken at random: uniform if they are right."""
+    below, tied = ((compare(draws, observed[:, None])).sum(1) for compare in (np.less, np.equal))
+    luck = np.random.default_rng(seed).random(observed.shape)
+    return (below + luck * (tied + 1)) / (draws.shape[1] + 1)
+
+
+def told_apart(real: pd.DataFrame, synthetic: pd.DataFrame, trees: int, seed: int) -> float:
+    """The cross-validated AUC of a random forest between two tables of the same visits."""
+    both = pd.concat([_subject_summaries(real), _subject_summaries(synthetic[real.columns])])
+    is_real = np.arange(len(both)) < len(both) / 2
+    forest = RandomForestClassifier(trees, min_samples_leaf=3, random_state=seed)
+    # A subject and its counterpart share a fold, or each would vote against the other.
+    folds = PredefinedSplit(both.index % 5)
+    scores = cross_val_predict(forest, both.to_numpy(), is_real, cv=folds, method="predict_proba")
+    return auc_with_error(is_real, scores[:, 1])["auc"]
+
+
+def _subject_summaries(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.sort_values(["id", "time"]).drop(columns="time").set_index("id")
+    values = table.groupby("id")
+    steps = values.diff().abs().groupby("id")
+    ends = values.first(), values.last(), values.last() - values.first()
+    sizes = steps.mean(), steps.max(), steps.mean() / steps.max()
+    return pd.concat([values.mean(), values.std(), *ends, *sizes], axis=1).fillna(0)
 
 
 def mean_with_error(name: str, values: ArrayLike) -> dict[str, float]:

@@ -40,6 +40,15 @@ class Fitted:
         """The same with noise."""
         return self._sample(count, times, seed, noise=True)
 
+    def counterparts(self, visits: pd.DataFrame, seed: int) -> pd.DataFrame:
+        """A synthetic subject with the id and the times of each one in `visits`."""
+        return self._model.sample(times=visits[["id", "time"]], seed=seed)
+
+    @property
+    def verdict(self) -> str:
+        """What the fit said of its own bands and curves."""
+        return self._model.metrics["validation"]["bands"]
+
     def _sample(self, count: int, times: np.ndarray, seed: int, noise: bool) -> np.ndarray:
         with warnings.catch_warnings():
             # The times 0 and 1 always lie just outside a sample of uniform visits.

@@ -20,6 +20,7 @@ from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.tasks import tables
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.screening import screened
 
 if TYPE_CHECKING:
     from pfm_lightning.evaluation.crossval import CrossValidation
@@ -213,7 +214,8 @@ class PanelFlow:
         if dealt.account.set_aside and not verbose:
             _warn([str(dealt.account)])
         result = cross_validate(dealt, settings, out, verbose)
-        _warn([*schedule_warnings(result.metrics), *band_warnings(result.metrics)])
+        found = result.metrics
+        _warn([*found["warnings"], *schedule_warnings(found), *band_warnings(found)])
         return result
 
     def sample(
@@ -305,8 +307,8 @@ class PanelFlow:
         from pfm_lightning.evaluation.synthetic import check_synthetic
 
         fitted, seed = self._fitted, tables.whole_number("seed", seed, 0)
-        panel = read_visits(visits, fitted.schema)
-        seen = None if training is None else read_visits(training, fitted.schema)
+        panel = screened(fitted, read_visits(visits, fitted.schema))
+        seen = None if training is None else screened(fitted, read_visits(training, fitted.schema))
         synthetic = check_synthetic(fitted, panel, seen, seed)
         return evaluate(fitted, panel, fitted, seen or panel, seed) | {"synthetic": synthetic}
 

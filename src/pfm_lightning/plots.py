@@ -25,6 +25,7 @@ from pfm_lightning.report.transport import plot_transport
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.tables import whole_number
 
 __all__ = [
@@ -54,6 +55,10 @@ def _fitted(model: PanelFlow) -> Fitted:
 
 def _read(model: PanelFlow, visits: Table) -> Panel:
     return read_visits(visits, _fitted(model).schema)
+
+
+def _screened(model: PanelFlow, visits: Table) -> Panel:
+    return screened(_fitted(model), _read(model, visits))
 
 
 def _features(
@@ -127,7 +132,7 @@ def completion(
     model: PanelFlow, visits: Table, subject: Any, features: _Features = None, seed: int = 0
 ) -> Figure:
     """One `subject` of `visits`, with its 50% and 90% bands over the whole time range."""
-    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
+    panel, seed = _screened(model, visits), whole_number("seed", seed, 0)
     place = find_level(subject, panel.ids.tolist())
     if place < 0:
         raise InputError(
@@ -144,7 +149,7 @@ def correlation(model: PanelFlow, features: _Features = None) -> Figure:
 
 def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
     """How often bands hold hidden visits. Give subjects that the model has not seen."""
-    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
+    panel, seed = _screened(model, visits), whole_number("seed", seed, 0)
     found = hide_and_predict(_fitted(model), panel, _HIDING_BUDGET, seed)
     if found is None:
         raise InputError("No visit can be hidden and predicted. Give subjects with two or more.")
@@ -153,7 +158,7 @@ def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
 
 def roc(model: PanelFlow, visits: Table) -> Figure:
     """Each class against the rest, by Bayes' rule. Give subjects that the model has not seen."""
-    fitted, panel = _fitted(model), _read(model, visits)
+    fitted, panel = _fitted(model), _screened(model, visits)
     if not fitted.schema.classes:
         raise InputError("This model has no classes. For a ROC curve, fit it with a label column.")
     panel = panel.select(np.flatnonzero(panel.labels >= 0))

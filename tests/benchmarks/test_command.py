@@ -8,6 +8,7 @@ from benchmarks import (
     completion,
     discard,
     dropout,
+    kinds,
     leave_one_out,
     random_cohorts,
     runner,
@@ -21,7 +22,7 @@ from benchmarks.harness.markdown import View, write_block
 from benchmarks.harness.store import Cell, Store
 
 TABLES = (simulation, completion, ablation, classification, tables, study, leave_one_out, speed)
-TABLES += (random_cohorts, dropout)
+TABLES += (random_cohorts, dropout, kinds)
 
 
 @pytest.fixture

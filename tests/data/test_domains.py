@@ -3,7 +3,8 @@ import pytest
 from scipy.stats import norm
 
 from pfm_lightning.config.data import DomainOptions
-from pfm_lightning.data.domains import declare_domain, detect_domain
+from pfm_lightning.data.detection import detect_domain
+from pfm_lightning.data.domains import declare_domain
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -70,7 +70,7 @@ def test_a_fit_wrecked_by_one_typing_error_is_not_called_calibrated(row):
     table["weight"] = 70 + 10 * rng.normal(size=80)[ids] + rng.normal(size=400)
     table.loc[row, "weight"] *= 100
     with pytest.warns(PanelWarning, match="'weight'"):
-        model = PanelFlow().fit(table, "id", "time")
+        model = PanelFlow(data={"detect_errors": False}).fit(table, "id", "time")
     assert model.metrics["validation"]["bands"] != "calibrated"
 
 

@@ -55,7 +55,8 @@ def with_cell(table, row, column, value):
 
 def assert_same(panel, expected, ignore=()):
     for field in fields(panel):
-        if field.name not in ignore:
+        # Row labels say where a cell stood, which another layout changes.
+        if field.name not in (*ignore, "rows"):
             np.testing.assert_array_equal(
                 getattr(panel, field.name), getattr(expected, field.name), err_msg=field.name
             )

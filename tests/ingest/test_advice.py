@@ -47,3 +47,10 @@ def test_a_range_between_plain_dates_has_plain_dates_while_they_stay_apart(dated
         11,
     ]
     assert parse_times("2020-03-01:2020-03-02:3", schema)[1].hour == 12
+
+
+@pytest.mark.parametrize("whole", [lambda t: t.x1 + 2 * t.x2, lambda t: t.x1 / t.x2**2])
+def test_a_feature_that_others_determine_is_named(simulate, whole):
+    table = simulate().assign(x1=lambda t: 70 + t.x1, x2=lambda t: 17 + t.x2).assign(total=whole)
+    (message,) = advice(*read(table))
+    assert "'total' follows exactly from 'x1'" in message

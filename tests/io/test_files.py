@@ -121,7 +121,7 @@ def test_a_stray_byte_does_not_garble_the_rest(saved):
         (TEXT.replace("bili", "billi"), "no column 'bili'.*Did you mean 'billi'"),
         (gzip.compress(TEXT.encode())[:50], "Cannot unpack"),
         (b"PK\x03\x04 cut short", "as Excel"),
-        (as_csv(with_cell(cohort(), 3, "bili", "<0.1")), "csv, row 5, column 'bili': '<0.1' is a"),
+        (as_csv(with_cell(cohort(), 3, "bili", "<LOD")), "csv, row 5, column 'bili': '<LOD' is "),
         (as_csv(with_cell(cohort(), 3, "bili", "inf")), "row 5, column 'bili'.*infinite"),
         (as_csv(with_cell(cohort(), 3, "bili", "1_0")), "row 5.*not a number.*data.missing"),
         (as_csv(with_cell(cohort(), 3, "bili", "10²")), "row 5.*not a number"),

@@ -111,7 +111,11 @@ def test_answers_point_at_a_wrong_value_and_at_bands_that_fail(model, visits, ne
     assert fine["Which times are poorly supported?"].short == "None"
     slip = new_visits.copy()
     slip.loc[slip.index[slip["id"] == 17][2], "weight"] += 15
-    assert answered(model, visits, slip)[0]["Which subjects are unusual?"].short.startswith("id 17")
+    (named,) = answered(model, visits, slip)[0]["Do any cells or rows look wrong?"].reasons
+    assert "in row 87 (id 17)" in named
+    swings = new_visits["weight"] + 5 * (new_visits["id"] == 17) * (-1) ** new_visits.index.to_numpy()
+    found = answered(model, visits, new_visits.assign(weight=swings))[0]
+    assert found["Which subjects are unusual?"].short.startswith("id 17")
     noise = np.random.default_rng(0).normal(0, 5, len(new_visits))
     noisy, _ = answered(model, None, new_visits.assign(weight=new_visits["weight"] + noise))
     assert "too narrow for 'weight'" in noisy["Are the bands calibrated?"].reasons[-1]

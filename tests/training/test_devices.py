@@ -46,7 +46,7 @@ def fit(request, simulate, monkeypatch):
     options |= {"gaussian.start": request.param == "default"}
     settings = resolve(request.param.replace("no start", "default"), 0, options)
     cohort = Cohort.read(table, settings.data, 0)
-    made = CohortFit(Outline.of(cohort), settings)
+    made = CohortFit(Outline.of(cohort, settings), settings)
     made.attach(cohort, torch.device("meta"))
     made.members = made.members[:1]
     model = made.final.model

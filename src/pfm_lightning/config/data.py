@@ -25,19 +25,31 @@ class SimulationOptions:
 
 @dataclass
 class DomainOptions:
-    """The values that a feature can take. Declaring them replaces detection for that feature.
+    """The values that a feature can take. Any of the first five replaces detection for it.
 
     Args:
         lower: Smallest possible value.
         upper: Largest possible value.
         integer: Values are whole numbers.
         positive: Values are greater than zero.
+        levels: The only possible values, lowest first: numbers or text. Two make a yes/no feature.
+        censored: A column that marks limits: -1 or < where the truth is below, 1 or > above.
+        decimals: Draws are rounded to this many decimals.
     """
 
     lower: float | None = None
     upper: float | None = None
     integer: bool = False
     positive: bool = False
+    levels: list[str | int | float | bool] | None = None
+    censored: str | None = None
+    decimals: int | None = None
+
+    @property
+    def states_range(self) -> bool:
+        """Whether these say which values are possible. With no option at all, any number is."""
+        bounded = self.lower is not None or self.upper is not None or self.integer or self.positive
+        return bounded or self.levels is not None or (self.censored, self.decimals) == (None, None)
 
 
 @dataclass
@@ -58,7 +70,8 @@ class DataOptions:
         value_column: For one row a measurement, the column that holds its value.
         relative_time: Count time from each subject's first visit.
         domains: Possible values by feature, e.g. {MMSE: {lower: 0, upper: 30, integer: true}}.
-        detect_domains: Detect positive and whole features. By default the preset decides.
+        detect_domains: Detect what values each feature can take. By default the preset decides.
+        detect_errors: Leave wild values and copied rows out of the fit. By default as the preset.
         denoise: Smooth long records before training. By default the preset decides.
         validation_fraction: Share of subjects held out for validation.
         encoding: Encoding of a text file, e.g. cp1252. Detected by default.
@@ -91,3 +104,4 @@ class DataOptions:
     date_format: str | None = None
     sheet: str | None = None
     missing: list[str | int | float] = field(default_factory=list)
+    detect_errors: bool | None = None

@@ -38,9 +38,9 @@ class Settings:
 
 
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "default": {"data": {"detect_domains": True, "denoise": False}},
+    "default": {"data": {"detect_domains": True, "detect_errors": True, "denoise": False}},
     "paper": {
-        "data": {"detect_domains": False, "denoise": True},
+        "data": {"detect_domains": False, "detect_errors": False, "denoise": True},
         "gaussian": {"start": False, "warp": False, "max_steps": 16},
         "flow": {
             "max_steps": 20_000,

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DomainOptions
 from pfm_lightning.errors import InputError
+from pfm_lightning.io.categories import key_of
+from pfm_lightning.io.names import listing
 
 # Keeps a dequantised value off the edges of its cell, where the logarithm is infinite.
 _EDGE = 2.0**-24
-# Above this a float has too few fractional digits to hold a dequantised value.
-_LARGEST_WHOLE = 2.0**40
 _LARGEST_EXPONENT = 700.0
-_FLOOR_CELLS, _FLOOR_SHARE = 5, 0.02
+# How many values of a feature can have a share of their own.
+MOST_HEAPS = 12
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,13 @@ class Domain:
         piles: Widths of the cells, just outside the lower and the upper bound, that stand for
             values exactly on the bound; 0 where training had none.
         margins: Half the smallest training distance to the lower and the upper edge.
+        levels: The only possible values, unless they are consecutive whole numbers. All other
+            attributes then speak of their ranks.
+        heaps: Values that are far more common than their neighbours.
+        heap_ends: Of the cell that each heap stands for. It spans any gap around the heap.
+        decimals: Draws are rounded to this many.
+        static: The value never changes within a subject.
+        pinned: Pairs of a model time and the value that everyone has then.
     """
 
     lower: float | None = None
@@ -41,11 +49,59 @@ class Domain:
     positive: bool = False
     piles: tuple[float, float] = (0.0, 0.0)
     margins: tuple[float, float] = (1.0, 1.0)
+    levels: tuple[float, ...] = ()
+    heaps: tuple[float, ...] = ()
+    heap_ends: tuple[tuple[float, float], ...] = ()
+    decimals: int | None = None
+    static: bool = False
+    pinned: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         lower, upper = self._bounds
         if not (lower <= upper and min(self.piles) >= 0 and min(self.margins) > 0):
             raise ValueError("a domain has impossible bounds")
+        if self.levels and (lower, upper, self.integer) != (0, len(self.levels) - 1, True):
+            raise ValueError("a domain's levels do not fit its bounds")
+
+    @classmethod
+    def of_levels(cls, levels: Any, declared: bool = False) -> "Domain":
+        """The domain of a feature that takes only these increasing numbers."""
+        levels = np.asarray(levels, dtype=np.float64)
+        if (levels == round(levels[0]) + np.arange(len(levels))).all():
+            return cls(float(levels[0]), float(levels[-1]), integer=True, declared=declared)
+        return cls(0.0, len(levels) - 1.0, True, declared, levels=tuple(levels.tolist()))
+
+    @property
+    def graded(self) -> bool:
+        """Whether there are so few possible values that each has thresholds of its own."""
+        lower, upper = self._bounds
+        return self.integer and upper - lower <= MOST_HEAPS + 1
+
+    def ranked(self, values: Any) -> Floats:
+        """`values` on the scale of the bounds: as they are, or the rank of the nearest level."""
+        values = np.asarray(values, dtype=np.float64)
+        if not self.levels:
+            return values
+        return np.interp(values, self.levels, np.arange(len(self.levels))).round()
+
+    def nearest(self, values: Floats) -> Floats:
+        """`values` as they could be written down: whole, on a level, or with their decimals."""
+        if self.levels:
+            return np.where(np.isnan(values), np.nan, self._level_at(self.ranked(values)))
+        if self.integer or self.decimals is None:
+            return values.round() if self.integer else values
+        lower, upper = self._bounds
+        rounded = values.round(self.decimals)
+        return np.clip(rounded, 10.0**-self.decimals if self.positive else lower, upper) + 0.0
+
+    def _level_at(self, ranks: Floats) -> Floats:
+        return np.interp(ranks, np.arange(len(self.levels)), self.levels)
+
+    def free_cells(self) -> Floats:
+        """[k, 2] the `unbounded_ends` of the values whose shares are fitted one by one."""
+        lower, upper = self._bounds
+        ranks = np.arange(lower + 1, upper) if self.graded else np.array(self.heaps)
+        return np.stack(replace(self, levels=()).unbounded_ends(ranks), axis=-1)
 
     @property
     def _bounds(self) -> tuple[float, float]:
@@ -63,6 +119,8 @@ class Domain:
 
     def excludes(self, values: Floats) -> NDArray[np.bool_]:
         """Where a measured value is outside the domain."""
+        if self.levels:
+            return ~np.isnan(values) & ~np.isin(values, self.levels)
         lower, upper = self._bounds
         outside = (values < lower) | (values > upper) | (self.positive & (values == 0))
         return outside | (self.integer & (np.abs(values - np.round(values)) > 0))
@@ -71,31 +129,41 @@ class Domain:
         """The start and width of the interval that each value stands for; width 0 for a point."""
         if self.integer:
             width = (values == np.round(values)).astype(np.float64)
-            return values - width / 2, width
-        lower, upper = self._bounds
-        below, above = self.piles[0] * (values == lower), self.piles[1] * (values == upper)
-        return values - below, below + above
+            start = values - width / 2
+        else:
+            lower, upper = self._bounds
+            below, above = self.piles[0] * (values == lower), self.piles[1] * (values == upper)
+            start, width = values - below, below + above
+        for low, high in self.heap_ends:
+            heaped = (low < values) & (values < high)
+            start, width = np.where(heaped, low, start), np.where(heaped, high - low, width)
+        return start, width
 
     def ends(self, values: Any) -> tuple[Floats, Floats]:
         """The ends of the interval that each value stands for; equal for a point."""
-        start, width = self._cells(np.asarray(values, dtype=np.float64))
+        start, width = self._cells(self.ranked(values))
         return start, start + width
 
-    def unbounded_ends(self, values: Any) -> tuple[Floats, Floats]:
-        """`ends` on the scale of `encode`. A cell on a bound reaches to infinity."""
-        values, (lower, upper) = np.asarray(values, dtype=np.float64), self._bounds
-        (start, end), (low, high) = self.ends(values), self._edges
-        exact = replace(
-            self,
-            lower=self.lower if self.lower is None else low,
-            upper=self.upper if self.upper is None else high,
-            integer=False,
-            piles=(0.0, 0.0),
+    def unbounded_ends(self, values: Any, sides: Any = 0) -> tuple[Floats, Floats]:
+        """`ends` on the scale of `encode`. A cell on a bound, or past a limit, reaches infinity.
+
+        `sides` is -1 where the truth lies below the value, and 1 where it lies above.
+        """
+        (lower, upper), (low, high) = self._bounds, self._edges
+        # A bound that has a cell of its own also stands for what lies beyond it.
+        held = lower if low < lower else -math.inf, upper if high > upper else math.inf
+        values = np.clip(self.ranked(values), *held)
+        start, width = self._cells(values)
+        exact = Domain(
+            self.lower if self.lower is None else low,
+            self.upper if self.upper is None else high,
+            margins=self.margins,
         )
-        coarse = start < end
+        below = np.where(values == held[0], -np.inf, exact.encode(start, 0.5)[0])
+        above = np.where(values == held[1], np.inf, exact.encode(start + width, 0.5)[0])
         return (
-            np.where(coarse & (values == lower), -np.inf, exact.encode(start, 0.5)[0]),
-            np.where(coarse & (values == upper), np.inf, exact.encode(end, 0.5)[0]),
+            np.select([sides < 0, (sides > 0) & np.isfinite(above)], [-np.inf, above], below),
+            np.select([sides > 0, (sides < 0) & np.isfinite(below)], [np.inf, below], above),
         )
 
     def log_slope_back(self, unbounded: Floats) -> Floats:
@@ -110,7 +178,7 @@ class Domain:
         The density of a point is p(z) exp(J). The probability of a whole number or a pile is the
         mean of p(z) exp(J) over `uniform` in [0, 1].
         """
-        start, width = self._cells(np.asarray(values, dtype=np.float64))
+        start, width = self._cells(self.ranked(values))
         spread = start + width * np.clip(np.asarray(uniform, dtype=np.float64), _EDGE, 1 - _EDGE)
         if self.lower is None and self.upper is None:
             return spread, np.zeros_like(spread)
@@ -139,13 +207,21 @@ class Domain:
             values = high - np.exp(-exponent)
         else:
             values = np.nan_to_num(unbounded, nan=np.nan)
-        if self.integer and whole:
-            values = np.round(values)
+        for heap, (low, high) in zip(self.heaps, self.heap_ends, strict=True):
+            # Rounding on the way back must not take a value out of a tiny cell.
+            slack = 1e-6 * (high - low) + 1e-13 * abs(heap)
+            if whole or not self.integer:
+                values = np.where((low - slack <= values) & (values <= high + slack), heap, values)
         # What lies between a bound and its edge is the bound's own cell.
-        return np.clip(values, *self._bounds) + 0.0
+        values = np.clip(values.round() if self.integer and whole else values, *self._bounds) + 0.0
+        if self.levels:
+            return self._level_at(values)
+        return self.nearest(values) if whole else values
 
     def describe(self) -> str:
         """The domain in words."""
+        if self.levels:
+            return f"one of {listing([f'{level:g}' for level in self.levels], 12)}"
         words = ["whole"] if self.integer else []
         if self.positive:
             words.append("positive")
@@ -157,7 +233,7 @@ class Domain:
 
     def fitted_to(self, values: Floats) -> "Domain":
         """This domain with the piles and margins of the measured training `values`."""
-        lower, upper = self._bounds
+        (lower, upper), values = self._bounds, self.ranked(values)
         inside = values[(values > lower) & (values < upper)]
         piles = [0.0, 0.0]
         for side, bound in enumerate((lower, upper)):
@@ -186,17 +262,25 @@ def _pile_width(count: int, distances: Floats, span: float) -> float:
     return float(np.partition(distances, nearest - 1)[nearest - 1]) * count / nearest
 
 
-def detect_domain(values: Floats) -> Domain:
-    """The domain that the measured training `values` suggest."""
-    smallest, largest = values.min(), np.abs(values).max()
-    if largest < _LARGEST_WHOLE and (values == np.round(values)).all():
-        lower = None if smallest < 0 else float(smallest > 0)
-        return Domain(lower, 1.0 if smallest == 0 and largest == 1 else None, integer=True)
-    return Domain(0.0, positive=bool(smallest > 0)) if smallest >= 0 else Domain()
+def level_numbers(name: str, options: DomainOptions) -> list[float]:
+    """What the declared levels count as: themselves if they are rising numbers, else 0, 1, ..."""
+    levels = options.levels or []
+    if len(levels) < 2 or len(set(map(key_of, levels))) < len(levels):
+        raise InputError(f"data.domains must list two or more different levels for '{name}'.")
+    if replace(options, levels=None) != DomainOptions():
+        raise InputError(
+            f"data.domains gives '{name}' levels, which already say what values it can take. "
+            "Remove its other options."
+        )
+    numbers = [float(level) for level in levels if not isinstance(level, str | bool)]
+    rising = len(numbers) == len(levels) and numbers == sorted(numbers)
+    return numbers if rising else [*map(float, range(len(levels)))]
 
 
 def declare_domain(name: str, options: DomainOptions) -> Domain:
     """The domain that the user stated for feature `name`."""
+    if options.levels is not None:
+        return Domain.of_levels(level_numbers(name, options), declared=True)
     lower = -math.inf if options.lower is None else float(options.lower)
     upper = math.inf if options.upper is None else float(options.upper)
     positive = options.positive and lower <= 0
@@ -216,17 +300,3 @@ def declare_domain(name: str, options: DomainOptions) -> Domain:
         declared=True,
         positive=positive and not options.integer,
     )
-
-
-def with_detected_floor(domain: Domain, values: Floats) -> Domain:
-    """`domain` with a lower bound at the least of the measured `values`, if they heap up there.
-
-    The heap must be far larger than ties elsewhere, and lie next to the other values, as a code
-    for "not measured" does not.
-    """
-    distinct, counts = np.unique(values, return_counts=True)
-    if domain.declared or domain.integer or len(distinct) < 3 or distinct[0] == domain.lower:
-        return domain
-    heaped = counts[0] >= max(_FLOOR_CELLS, _FLOOR_SHARE * len(values), 3 * counts[1:].max())
-    adjacent = distinct[1] - distinct[0] < np.median(values[values > distinct[0]]) - distinct[1]
-    return Domain(float(distinct[0])).fitted_to(values) if heaped and adjacent else domain

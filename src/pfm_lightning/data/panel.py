@@ -1,13 +1,13 @@
 """The ragged container that every table becomes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Panel:
         values: [N, p] in the user's units and the schema's feature order; NaN is an empty cell.
         covariates: [n, c] encoded, centred and scaled static covariates.
         labels: [n] index into the schema's classes, or -1 where unknown.
+        censoring: [N, p] -1 where the truth lies below the value and 1 above; None if nowhere.
+        rows: [N, p] what the user's table calls the row of each cell, if there is a table.
     """
 
     ids: NDArray[Any]
@@ -31,6 +33,8 @@ class Panel:
     values: Floats
     covariates: Floats
     labels: Ints
+    censoring: NDArray[np.int8] | None = None
+    rows: NDArray[Any] | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -51,48 +55,60 @@ class Panel:
         shift = self.offsets[subjects] - (np.cumsum(counts) - counts)
         return np.arange(counts.sum()) + np.repeat(shift, counts)
 
-    def select(self, subjects: Ints) -> "Panel":
-        """The given subjects, in the given order; repeats are allowed."""
-        visits = self.visits_of(subjects)
+    def regrouped(self, subjects: Ints, offsets: Ints, visits: Ints | Mask | slice) -> "Panel":
+        """Records that stand for `subjects`, and share out the given `visits` by `offsets`."""
         return Panel(
             ids=self.ids[subjects],
-            offsets=offsets_from(self.counts[subjects]),
+            offsets=offsets,
             times=self.times[visits],
             stamps=self.stamps[visits],
             values=self.values[visits],
             covariates=self.covariates[subjects],
             labels=self.labels[subjects],
+            censoring=None if self.censoring is None else self.censoring[visits],
+            rows=None if self.rows is None else self.rows[visits],
         )
 
+    def at(self, offsets: Ints, times: Floats, stamps: NDArray[Any] | None = None) -> "Panel":
+        """The same subjects at other visits, at which nothing is measured."""
+        values = np.full((len(times), self.values.shape[1]), np.nan)
+        stamps = times if stamps is None else stamps
+        return Panel(self.ids, offsets, times, stamps, values, self.covariates, self.labels)
+
+    def select(self, subjects: Ints) -> "Panel":
+        """The given subjects, in the given order; repeats are allowed."""
+        offsets = offsets_from(self.counts[subjects])
+        return self.regrouped(subjects, offsets, self.visits_of(subjects))
+
     @property
-    def measured(self) -> NDArray[np.bool_]:
+    def measured(self) -> Mask:
         """[N] the visits with at least one measured cell."""
         return np.asarray(~np.isnan(self.values).all(1))
 
-    def keep_visits(self, keep: NDArray[np.bool_]) -> "Panel":
+    @property
+    def sides(self) -> NDArray[np.int8]:
+        """[N, p] `censoring`, also where there is none."""
+        uncensored = np.broadcast_to(np.int8(0), self.values.shape)
+        return uncensored if self.censoring is None else self.censoring
+
+    @property
+    def exact(self) -> Floats:
+        """[N, p] the values, with NaN in place of limits."""
+        return np.where(self.sides, np.nan, self.values)
+
+    def blanked(self, cells: Mask) -> "Panel":
+        """This panel with the `cells` [N, p] empty."""
+        censoring = None if self.censoring is None else np.where(cells, 0, self.censoring)
+        return replace(self, values=np.where(cells, np.nan, self.values), censoring=censoring)
+
+    def keep_visits(self, keep: Mask) -> "Panel":
         """The visits where `keep` holds. Every subject stays, even with no visit left."""
-        return Panel(
-            ids=self.ids,
-            offsets=offsets_from(np.bincount(self.owners[keep], minlength=len(self))),
-            times=self.times[keep],
-            stamps=self.stamps[keep],
-            values=self.values[keep],
-            covariates=self.covariates,
-            labels=self.labels,
-        )
+        offsets = offsets_from(np.bincount(self.owners[keep], minlength=len(self)))
+        return self.regrouped(np.arange(len(self)), offsets, keep)
 
     def single_visits(self) -> "Panel":
         """Every visit as a subject of its own."""
-        owners = self.owners
-        return Panel(
-            ids=self.ids[owners],
-            offsets=np.arange(len(owners) + 1),
-            times=self.times,
-            stamps=self.stamps,
-            values=self.values,
-            covariates=self.covariates[owners],
-            labels=self.labels[owners],
-        )
+        return self.regrouped(self.owners, np.arange(len(self.times) + 1), slice(None))
 
 
 def offsets_from(counts: Ints) -> Ints:

@@ -25,6 +25,16 @@ _COVARIATE_KINDS: dict[str, type] = {
     "categorical": CategoricalCovariate,
     "numeric": NumericCovariate,
 }
+_LATER_KEYS = {
+    "unvisited",
+    "codings",
+    "levels",
+    "heaps",
+    "heap_ends",
+    "decimals",
+    "static",
+    "pinned",
+}
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,14 @@ class Reading:
     date_format: str | None = None
     sheet: str | None = None
     missing: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How a feature is written: as `levels` that count 0, 1, ..., or with a `flag` for limits."""
+
+    levels: tuple[Level, ...] = ()
+    flag: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +76,7 @@ class Schema:
         axis: The map to model time.
         reading: How later tables are read.
         unvisited: Stretches of model time that lie far from the training visits.
+        codings: By name, of the features that are not plain numbers.
     """
 
     subject: str
@@ -72,6 +91,7 @@ class Schema:
     axis: TimeAxis
     reading: Reading = field(default_factory=Reading)
     unvisited: tuple[tuple[float, float], ...] = ()
+    codings: dict[str, Coding] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -116,8 +136,11 @@ class Schema:
             )
         return index
 
-    def frame(self, ids: Any, stamps: Any, values: Any) -> pd.DataFrame:
-        """The user's table of [N] ids, [N] stamps and [N, p] values in the order of `features`."""
+    def frame(self, ids: Any, stamps: Any, values: Any, words: bool = True) -> pd.DataFrame:
+        """The user's table of [N] ids, [N] stamps and [N, p] values in the order of `features`.
+
+        Without `words`, levels that are text stay as their numbers.
+        """
         values = np.asarray(values, dtype=np.float64)
         cells = {
             name: whole_if_possible(column) if domain.integer else column
@@ -125,15 +148,21 @@ class Schema:
         }
         for name, constant in self.constants.items():
             cells[name] = whole_if_possible(np.full(len(values), constant))
+        for name, coding in self.codings.items():
+            if coding.levels and words:
+                places = np.nan_to_num(np.round(cells[name]), nan=-1).astype(np.int64)
+                cells[name] = pd.Series(coding.levels).reindex(places).to_numpy()
         keys = {self.subject: np.asarray(ids), self.time: np.asarray(stamps)}
         return pd.DataFrame(keys | {name: cells[name] for name in self.columns})
 
     def to_dict(self) -> dict[str, Any]:
         """The schema as plain JSON values."""
         record = asdict(self)
-        if not self.unvisited:
-            # Run folders hold a digest of this record, which a new key must not change.
-            del record["unvisited"]
+        # Run folders hold a digest of this record, which a key from after format 1 must not change.
+        for entry in (record, *record["domains"]):
+            for key in _LATER_KEYS & entry.keys():
+                if not entry[key] and (key, entry[key]) != ("decimals", 0):
+                    del entry[key]
         kinds = {kind: name for name, kind in _COVARIATE_KINDS.items()}
         record["covariates"] = [{"kind": kinds[type(c)], **asdict(c)} for c in self.covariates]
         return json.loads(json.dumps(record, allow_nan=False))

@@ -6,6 +6,7 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.data.slips import copied_cells
 from pfm_lightning.tasks.completion import band_edges, complete
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -70,7 +71,8 @@ def hide_and_predict(
     A `forecast` sees only the earlier ones, which keeps its ranks uniform when subjects leave
     because of what was seen.
     """
-    panel = panel.keep_visits(panel.measured)
+    # A visit must not be predicted from its own copy.
+    panel = panel.keep_visits(panel.measured & ~copied_cells(panel).any(1))
     subjects, hidden = hidden_visits(panel, budget, forecast)
     if not len(subjects):
         return None
@@ -83,6 +85,9 @@ def hide_and_predict(
         later = np.arange(len(hide)) - cases.offsets[cases.owners] >= hidden[chosen][cases.owners]
         known, targets = cases.keep_visits(~(later if forecast else hide)), cases.keep_visits(hide)
         drawn = complete(fitted, known, targets, draws, True, seed, reuse_visits=False)
+        # A censored cell is compared with draws that are censored alike.
+        sides, limits = targets.sides[:, None], targets.values[:, None]
+        drawn = np.where(sides * (drawn - limits) > 0, limits, drawn)
         parts.append(score(drawn, targets.values, subjects[chosen], rng))
     joined = (np.concatenate([getattr(p, k) for p in parts]) for k in ("truth", "crps", "ranks"))
     truth, errors, ranks = joined

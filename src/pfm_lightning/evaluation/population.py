@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
+from pfm_lightning.data.invariants import pinned
 from pfm_lightning.evaluation.subsets import relative_cost
 from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman
@@ -67,7 +68,8 @@ def population(fitted: Fitted, times: Floats, label: int, draws: int) -> Floats:
     """[T, S, p] values of class `label`, not rounded. A costly model gets fewer `draws`."""
     random, each = _subjects(fitted, times, label, draws)
     drawn = fitted.law.at_one_time.draw(random.visits, each, True, random)
-    return fitted.observation.decode(drawn, measured=False).reshape(len(times), -1, drawn.shape[-1])
+    cells = fitted.observation.decode(drawn, measured=False)
+    return pinned(fitted.schema.domains, times, cells.reshape(len(times), -1, drawn.shape[-1]))
 
 
 @torch.no_grad()

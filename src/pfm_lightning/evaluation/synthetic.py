@@ -44,7 +44,14 @@ def counterparts(fitted: Fitted, real: Panel, each: int, seed: int) -> Panel:
     schedule = real.select(np.tile(np.arange(len(real)), each))
     # Draws are seeded by id, so repeated ids would repeat the draws.
     values = synthesise(fitted, replace(schedule, ids=np.arange(len(schedule))), True, seed)[0]
-    return replace(schedule, values=np.where(np.isnan(schedule.values), np.nan, values))
+    for cells, limits, sides in zip(values.T, real.values.T, real.sides.T, strict=True):
+        # Real values stop at their detection limits, so for a comparison these must too.
+        for side in np.unique(sides[sides != 0]):
+            limit = np.median(limits[sides == side])
+            cells[side * (cells - limit) > 0] = limit
+    return replace(
+        schedule, censoring=None, values=np.where(np.isnan(schedule.values), np.nan, values)
+    )
 
 
 def check_synthetic(

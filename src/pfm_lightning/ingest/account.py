@@ -16,6 +16,7 @@ class Account:
     """What was read. `reasons` holds every row that was set aside."""
 
     lines: tuple[str, ...]
+    domains: tuple[str, ...]
     reasons: tuple[SetAside, ...]
 
     @property
@@ -25,7 +26,7 @@ class Account:
 
     def __str__(self) -> str:
         unused = [f"Set aside: {reason}." for reason in self.reasons]
-        return "\n  ".join([*self.lines, *(unused or ["No row was set aside."])])
+        return "\n  ".join([*self.lines, *self.domains, *(unused or ["No row was set aside."])])
 
 
 def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) -> tuple[str, ...]:
@@ -47,7 +48,14 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         if count
     ]
     lines.append(f"Empty cells: {listing(gaps)}.")
-    lines += _domains(schema)
+    limits = [
+        f"{feature} {(sides == side).sum():,} {word} a limit"
+        for feature, sides in zip(schema.features, panel.sides.T, strict=True)
+        for side, word in ((-1, "below"), (1, "above"))
+        if (sides == side).any()
+    ]
+    if limits:
+        lines.append(f"Censored cells: {listing(limits)}.")
     if schema.constants:
         constants = [f"{feature} = {value:g}" for feature, value in schema.constants.items()]
         lines.append(f"Constant, and returned as such: {listing(constants)}.")
@@ -73,17 +81,26 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
     return tuple(lines)
 
 
-def _domains(schema: Schema) -> list[str]:
-    lines = []
+def describe_domains(schema: Schema) -> tuple[str, ...]:
+    """The lines of an account on the values that each feature can take."""
+    lines, ordered = [], {name: c.levels for name, c in schema.codings.items() if c.levels}
     for declared, title in ((True, "Declared"), (False, "Detected")):
         groups: dict[str, list[str]] = {}
         for feature, domain in zip(schema.features, schema.domains, strict=True):
-            if domain.declared == declared and (
-                declared or domain.integer or domain.lower is not None
-            ):
+            narrowed = declared or domain.integer or (domain.lower, domain.upper) != (None, None)
+            if domain.declared == declared and narrowed and feature not in ordered:
                 groups.setdefault(domain.describe(), []).append(feature)
         if groups:
             found = "; ".join(f"{listing(names)} ({words})" for words, names in groups.items())
             remedy = "" if declared else " Override with data.domains or data.detect_domains."
             lines.append(f"{title} domains: {found}.{remedy}")
-    return lines
+    for feature, levels in ordered.items():
+        lines.append(f"Levels of {feature}, lowest first: {listing(levels)}.")
+    for feature, domain in zip(schema.features, schema.domains, strict=True):
+        if domain.heaps and not domain.levels:
+            heaps = listing([f"{heap:g}" for heap in domain.heaps])
+            lines.append(f"Common values of {feature}, each with a share of its own: {heaps}.")
+        for time, value in domain.pinned:
+            when = f"{schema.time} {schema.axis.text(time)}"
+            lines.append(f"At {when}, {feature} is {value:g} for everyone, and so in all draws.")
+    return tuple(lines)

@@ -40,7 +40,7 @@ def check_features(cells: Measurements, schema: Schema) -> None:
     outside, varying = [], []
     names = (*schema.features, *schema.constants)
     for index, (name, column) in enumerate(zip(names, cells.columns, strict=True)):
-        values = cells.values[:, index]
+        values = np.where(cells.sides[:, index], np.nan, cells.values[:, index])
         if name in schema.constants:
             if (changed := np.abs(values - schema.constants[name]) > 0).any():
                 rows = column.table.rows(changed)

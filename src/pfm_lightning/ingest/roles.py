@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from pfm_lightning.config.data import DataOptions
-from pfm_lightning.data.domains import Domain, declare_domain
+from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.limits import check_feature_count
 from pfm_lightning.io.categories import read_categories
@@ -47,6 +46,9 @@ def assign_roles(table: Table) -> dict[int, str]:
                     "Name each column once."
                 )
             roles[position] = key
+    for stated in options.domains.values():
+        if stated.censored is not None:
+            roles.setdefault(table.position(stated.censored, "censored in data.domains"), "domains")
     for name in options.categorical:
         if not matches(name, options.covariates):
             raise InputError(f"data.categorical names '{name}'. Add it to data.covariates too.")
@@ -85,6 +87,7 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
 
 def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], list[str]]:
     features, unused = [], []
+    graded = [name for name, stated in table.options.domains.items() if stated.levels]
     for position, name in enumerate(table.headers):
         if position in roles:
             continue
@@ -92,15 +95,15 @@ def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], li
         if _UNNAMED.fullmatch(name):
             if not np.isnan(share):
                 unused.append(f"column {position + 1} (no name)")
-        elif share >= 0.5:
+        elif share >= 0.5 or matches(name, graded):
             features.append(name)
         else:
             unused.append(f"{name} ({'empty' if np.isnan(share) else 'not numeric'})")
     return features, unused
 
 
-def declared_domains(options: DataOptions, features: list[str]) -> dict[str, Domain]:
-    """The domains that the user stated, by feature."""
+def declared_domains(options: DataOptions, features: list[str]) -> dict[str, DomainOptions]:
+    """What the user stated in data.domains, by feature."""
     declared = {}
     for name, stated in options.domains.items():
         found = matches(name, features)
@@ -109,5 +112,7 @@ def declared_domains(options: DataOptions, features: list[str]) -> dict[str, Dom
                 f"data.domains names '{name}', which is not a feature. "
                 f"The features are: {listing(features)}."
             )
-        declared[features[found[0]]] = declare_domain(name, stated)
+        if not -15 <= (stated.decimals or 0) <= 15:
+            raise InputError(f"The decimals of '{name}' in data.domains must be -15 to 15.")
+        declared[features[found[0]]] = stated
     return declared

@@ -1,6 +1,6 @@
 """The steps from a table's rows to sorted visits that fitting and all tasks share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.axis import as_stamps, instants
 from pfm_lightning.data.panel import offsets_from
+from pfm_lightning.data.schema import Coding
+from pfm_lightning.ingest.cells import Sides, read_cells
 from pfm_lightning.ingest.limits import check_visit_count
 from pfm_lightning.io.categories import level_array, read_categories
 from pfm_lightning.io.dates import read_times
 from pfm_lightning.io.names import counted, matches, shorten
-from pfm_lightning.io.numbers import read_numbers
 from pfm_lightning.io.table import Column, Table
-
-Mask = NDArray[np.bool_]
 
 _TOTALS = ("total", "totals", "grand total", "mean", "average")
 
@@ -137,12 +136,20 @@ def read_rows(table: Table, subject: str | None, time: str, day_first: bool | No
 class Measurements:
     """The features of N rows: [N, p] `values`, and the column that each was read from.
 
-    With one row a measurement, `measured` is [N] the feature that each row holds.
+    `sides` [N, p] marks the limits. With one row a measurement, `measured` is [N] the feature that
+    each row holds.
     """
 
     values: Floats
+    sides: Sides
     columns: list[Column]
     measured: Ints | None = None
+
+    def take(self, rows: Mask, features: Sequence[int]) -> "Measurements":
+        """Some rows of some features."""
+        values, sides = self.values[:, features][rows], self.sides[:, features][rows]
+        measured = None if self.measured is None else self.measured[rows]
+        return Measurements(values, sides, [self.columns[a] for a in features], measured)
 
 
 def is_measurement_layout(table: Table) -> bool:
@@ -150,11 +157,15 @@ def is_measurement_layout(table: Table) -> bool:
     return table.has(table.options.name_column) and table.has(table.options.value_column)
 
 
-def read_measurements(rows: Rows, features: Sequence[str]) -> tuple[Rows, Measurements]:
+def read_measurements(
+    rows: Rows, features: Sequence[str], codings: Mapping[str, Coding]
+) -> tuple[Rows, Measurements]:
     """The values of `features` in either layout, and the rows that hold them."""
+    own = [codings.get(name, Coding()) for name in features]
     if not is_measurement_layout(rows.table):
         columns = [rows.table.column(name, "a feature") for name in features]
-        return rows, Measurements(np.column_stack([read_numbers(c) for c in columns]), columns)
+        values, sides = map(np.column_stack, zip(*map(read_cells, columns, own), strict=True))
+        return rows, Measurements(values, sides, columns)
     options = rows.table.options
     names = read_categories(rows.table.column(str(options.name_column), "the feature names"))
     known = [next(iter(matches(level, features)), -1) for level in names.levels]
@@ -163,17 +174,22 @@ def read_measurements(rows: Rows, features: Sequence[str]) -> tuple[Rows, Measur
     measured = measured[measured >= 0]
     column = rows.table.column(str(options.value_column), "the values")
     values = np.full((len(measured), len(features)), np.nan)
-    values[np.arange(len(measured)), measured] = read_numbers(column)
-    return rows, Measurements(values, [column] * len(features), measured)
+    sides = np.zeros(values.shape, dtype=np.int8)
+    # Features that are written alike are read together, since they share a decimal mark.
+    for coding in dict.fromkeys(own):
+        alike = np.flatnonzero(np.array([other == coding for other in own])[measured])
+        cells, part = (alike, measured[alike]), rows.table.take(alike)
+        values[cells], sides[cells] = read_cells(part.column(column.name, "the values"), coding)
+    return rows, Measurements(values, sides, [column] * len(features), measured)
 
 
 @dataclass(frozen=True)
 class Visits:
-    """Visits in canonical order: [n + 1] `offsets`, [V] a row of each, and [V, p] `values`."""
+    """Visits in canonical order: [n + 1] `offsets`, [V] a row of each, and [V, p] each cell's."""
 
     offsets: Ints
     rows: Ints
-    values: Floats
+    sources: Ints
 
 
 def _sorted_times(rows: Rows) -> tuple[Ints, Ints]:
@@ -189,31 +205,39 @@ def _sorted_times(rows: Rows) -> tuple[Ints, Ints]:
 def arrange(rows: Rows, values: Floats, measured: Ints | None = None) -> Visits:
     """Sort rows by subject, time and values. Measurements of one time become one visit."""
     order, moments = _sorted_times(rows)
-    values = values[order]
+    values, sources = values[order], order[:, None].repeat(values.shape[1], axis=1)
     if measured is not None:
-        first, values = _gather(moments, measured[order], values)
+        first, gathered = _gather(moments, measured[order], values)
+        values, sources = np.take_along_axis(values, gathered, axis=0), order[gathered]
         order, moments = order[first], moments[first]
     tied = np.flatnonzero(np.bincount(moments)[moments] > 1)
     resorted = tied[np.lexsort((*values[tied].T[::-1], moments[tied]))]
-    order[tied], values[tied] = order[resorted], values[resorted]
+    order[tied], sources[tied] = order[resorted], sources[resorted]
     counts = np.bincount(rows.owners[order], minlength=len(rows.ids))
     if len(counts):
         subject = shorten(rows.ids[counts.argmax()])
         check_visit_count(int(counts.max()), f"Subject '{subject}' of {rows.table.name}")
-    return Visits(offsets_from(counts), order, values)
+    return Visits(offsets_from(counts), order, sources)
 
 
-def _gather(moments: Ints, measured: Ints, values: Floats) -> tuple[Ints, Floats]:
-    """One row of each visit, and its values. A repeated measurement opens a further visit."""
+def panel_cells(rows: Rows, cells: Measurements, sources: Ints) -> dict[str, Any]:
+    """The fields of a `Panel` that have one entry a cell, taken from the rows `sources` [V, p]."""
+    values, sides = (np.take_along_axis(part, sources, 0) for part in (cells.values, cells.sides))
+    labels = rows.table.frame.index.to_numpy()[sources]
+    return {"values": values, "censoring": sides if sides.any() else None, "rows": labels}
+
+
+def _gather(moments: Ints, measured: Ints, values: Floats) -> tuple[Ints, Ints]:
+    """One row of each visit, and each cell's. A repeated measurement opens a further visit."""
     # Nothing tells which replicates belong together, so pair them in a way that ignores row order.
     order = np.lexsort((np.fmax.reduce(values, axis=1, initial=-np.inf), measured, moments))
     replicate = np.empty(len(order), dtype=np.int64)
     replicate[order] = pd.Series(order).groupby([moments[order], measured[order]]).cumcount()
     keys = moments * (replicate.max(initial=0) + 1) + replicate
     _, first, visit = np.unique(keys, return_index=True, return_inverse=True)
-    gathered = np.full((len(first), values.shape[1]), np.nan)
+    gathered = first[:, None].repeat(values.shape[1], axis=1)
     row, feature = np.nonzero(~np.isnan(values))
-    gathered[visit[row], feature] = values[row, feature]
+    gathered[visit[row], feature] = row
     return first, gathered
 
 

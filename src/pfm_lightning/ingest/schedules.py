@@ -53,13 +53,7 @@ def read_targets(at: Any, schema: Schema, visits: Panel) -> Panel:
     _check_size(len(arranged.rows), schema)
     times = _target_times(rows, schema, visits)[arranged.rows]
     checks.warn_of_extrapolation(times, schema)
-    return replace(
-        visits,
-        offsets=arranged.offsets,
-        times=times,
-        stamps=rows.stamps[arranged.rows],
-        values=_no_values(len(times), schema),
-    )
+    return visits.at(arranged.offsets, times, rows.stamps[arranged.rows])
 
 
 def read_schedule(

@@ -15,7 +15,14 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.roles import assign_roles
-from pfm_lightning.ingest.rows import Rows, arrange, read_measurements, read_rows
+from pfm_lightning.ingest.rows import (
+    Measurements,
+    Rows,
+    arrange,
+    panel_cells,
+    read_measurements,
+    read_rows,
+)
 from pfm_lightning.io.categories import level_array, read_categories, read_known
 from pfm_lightning.io.files import Source, open_later_table, read_table
 from pfm_lightning.io.numbers import read_numbers
@@ -25,10 +32,8 @@ from pfm_lightning.io.table import Column, Table
 def read_visits(source: Source, schema: Schema) -> Panel:
     """The visits of new subjects, in canonical order. Visits with only empty cells are kept."""
     described = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
-    rows, cells = read_measurements(described, [*schema.features, *schema.constants])
-    checks.check_rows(rows)
-    checks.check_features(cells, schema)
-    visits = arrange(rows, cells.values[:, : len(schema.features)], cells.measured)
+    rows, cells = _read_features(described, schema)
+    visits = arrange(rows, cells.values, cells.measured)
     kept, subjects = rows.within(described)
     times = model_times(described, schema)[kept][visits.rows]
     checks.warn_of_extrapolation(times, schema)
@@ -37,10 +42,18 @@ def read_visits(source: Source, schema: Schema) -> Panel:
         offsets=visits.offsets,
         times=times,
         stamps=rows.stamps[visits.rows],
-        values=visits.values,
         covariates=_read_covariates(described, schema)[subjects],
         labels=read_labels(described, schema)[subjects],
+        **panel_cells(rows, cells, visits.sources),
     )
+
+
+def _read_features(described: Rows, schema: Schema) -> tuple[Rows, Measurements]:
+    names = [*schema.features, *schema.constants]
+    rows, cells = read_measurements(described, names, schema.codings)
+    checks.check_rows(rows)
+    checks.check_features(cells, schema)
+    return rows, cells.take(np.ones(len(cells.values), dtype=bool), range(len(schema.features)))
 
 
 def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
@@ -65,9 +78,7 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
         )
     else:
         times = schema.axis.to_model(described.stamps)
-    rows, cells = read_measurements(described, [*schema.features, *schema.constants])
-    checks.check_rows(rows)
-    checks.check_features(cells, schema)
+    rows, cells = _read_features(described, schema)
     kept, _ = rows.within(described)
     checks.warn_of_extrapolation(times[kept], schema)
     panel = Panel(
@@ -75,9 +86,9 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
         offsets=np.arange(len(kept) + 1),
         times=times[kept],
         stamps=rows.stamps,
-        values=cells.values[:, : len(schema.features)],
         covariates=_read_covariates(described, schema)[described.owners[kept]],
         labels=read_labels(described, schema)[described.owners[kept]],
+        **panel_cells(rows, cells, np.indices(cells.values.shape)[0]),
     )
     index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(table))
     return panel, index if len(kept) == len(index) else index[rows.positions]

@@ -1,12 +1,12 @@
 """Reading the table that a model is fitted to."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.config.data import DataOptions
+from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.data.axis import TimeAxis, are_dates, as_numbers, since_first, zone_of
 from pfm_lightning.data.covariates import (
     CategoricalCovariate,
@@ -14,19 +14,22 @@ from pfm_lightning.data.covariates import (
     NumericCovariate,
     encode_covariates,
 )
-from pfm_lightning.data.domains import Domain, detect_domain
+from pfm_lightning.data.detection import detect_domain
+from pfm_lightning.data.domains import Domain, declare_domain
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.data.schema import Reading, Schema
+from pfm_lightning.data.schema import Coding, Reading, Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
-from pfm_lightning.ingest.account import Account, describe
+from pfm_lightning.ingest.account import Account, describe, describe_domains
+from pfm_lightning.ingest.cells import coding_of
 from pfm_lightning.ingest.checks import ONE_LABEL, ONE_VALUE, check_declared
 from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
 from pfm_lightning.ingest.rows import (
-    Mask,
     Measurements,
     Rows,
     arrange,
+    is_measurement_layout,
+    panel_cells,
     read_measurements,
     read_rows,
 )
@@ -56,16 +59,16 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     names = by_name(columns)
     # Rows without a measurement still count for a subject's first visit, label and covariates.
     described = rows
-    rows, cells = read_measurements(rows, names)
     declared = declared_domains(options, names)
-    constants, domains = _fit_features(cells.values, cells.columns, names, declared, options)
-    values = cells.values[:, [name in domains for name in names]]
-    empty = _unmeasured(rows, cells, values)
+    codings = _fit_codings(rows.table, names, declared)
+    rows, cells = read_measurements(rows, names, codings)
+    constants, domains = _fit_features(cells, names, declared, codings, options)
+    varying = [names.index(name) for name in domains]
+    empty = _unmeasured(rows, cells, cells.values[:, varying])
     rows = rows.without(empty, "with no measurement" + " of a varying feature" * bool(constants))
     _check_subjects(rows)
-    visits = arrange(
-        rows, values[~empty], None if cells.measured is None else cells.measured[~empty]
-    )
+    cells = cells.take(~empty, varying)
+    visits = arrange(rows, cells.values, cells.measured)
 
     kept, subjects = rows.within(described)
     if options.relative_time:
@@ -89,17 +92,19 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         covariates=covariates,
         axis=axis,
         reading=Reading(**saved),
+        codings=codings,
     )
     panel = Panel(
         ids=rows.ids,
         offsets=visits.offsets,
         times=axis.scale(numbers[visits.rows]),
         stamps=rows.stamps[visits.rows],
-        values=visits.values,
         covariates=encoded,
         labels=labels,
+        **panel_cells(rows, cells, visits.sources),
     )
-    return schema, panel, Account(describe(table.name, schema, panel, unused), rows.set_aside)
+    lines = describe(table.name, schema, panel, unused)
+    return schema, panel, Account(lines, describe_domains(schema), rows.set_aside)
 
 
 def _check_subjects(rows: Rows) -> None:
@@ -122,29 +127,49 @@ def _unmeasured(rows: Rows, cells: Measurements, modelled: Floats) -> Mask:
     return ~used.to_numpy(dtype=bool)
 
 
+def _fit_codings(
+    table: Table, names: list[str], declared: dict[str, DomainOptions]
+) -> dict[str, Coding]:
+    """By name, how the features that are not plain numbers are written."""
+    codings, mixed = {}, is_measurement_layout(table)
+    for name in names:
+        column = table.column(str(table.options.value_column) if mixed else name, "a feature")
+        codings[name] = coding_of(name, declared.get(name), column, detect=not mixed)
+    return {name: coding for name, coding in codings.items() if coding != Coding()}
+
+
 def _fit_features(
-    values: Floats,
-    columns: list[Column],
+    cells: Measurements,
     names: list[str],
-    declared: dict[str, Domain],
+    declared: dict[str, DomainOptions],
+    codings: dict[str, Coding],
     options: DataOptions,
 ) -> tuple[dict[str, float], dict[str, Domain]]:
     """The constant features, and the domains of the others."""
     constants, domains = {}, {}
-    for name, column, cells in zip(names, columns, values.T, strict=True):
-        measured = cells[~np.isnan(cells)]
-        if not len(measured):
+    for name, column, values, sides in zip(
+        names, cells.columns, cells.values.T, cells.sides.T, strict=True
+    ):
+        seen, stated = ~np.isnan(values), declared.get(name)
+        if sides[seen].all():
             raise InputError(
-                f"The feature '{name}' is empty in every row of {column.table.name}. "
-                "Fill it in, or leave it out of data.features."
+                f"The feature '{name}' is empty{' or a limit' * bool(seen.any())} in every row of "
+                f"{column.table.name}. Fill it in, or leave it out of data.features."
             )
-        if name in declared:
-            check_declared(declared[name], name, column, cells)
-        if measured.min() == measured.max():
-            constants[name] = float(measured[0])
+        if levels := codings.get(name, Coding()).levels:
+            domain = Domain.of_levels(range(len(levels)), declared=True)
+        elif stated and stated.states_range:
+            domain = declare_domain(name, stated)
+            check_declared(domain, name, column, np.where(sides, np.nan, values))
+        elif options.detect_domains is False:
+            domain = Domain()
         else:
-            detected = Domain() if options.detect_domains is False else detect_domain(measured)
-            domains[name] = declared.get(name, detected).fitted_to(measured)
+            domain = detect_domain(values[seen], sides[seen])
+        if np.ptp(values[seen]) or sides.any():
+            domain = replace(domain, decimals=stated.decimals if stated else None)
+            domains[name] = domain.fitted_to(values[seen & (sides == 0)])
+        else:
+            constants[name] = float(values[seen][0])
     if not domains:
         raise InputError(
             f"Every feature is constant ({listing(names)}), so there is nothing to model. "

@@ -98,7 +98,9 @@ def find_level(value: Any, levels: Sequence[Level]) -> int:
     return alike[0] if len(alike) == 1 else -1
 
 
-def read_known(column: Column, levels: Sequence[Level]) -> Ints:
+def read_known(
+    column: Column, levels: Sequence[Level], problem: str = "did not occur in training"
+) -> Ints:
     """[N] positions in a fitted model's `levels`, -1 where a cell is empty."""
     found = read_categories(column)
     positions = []
@@ -107,7 +109,7 @@ def read_known(column: Column, levels: Sequence[Level]) -> Ints:
         if positions[-1] < 0:
             raise column.error(
                 (found.codes == code).argmax(),
-                f"did not occur in training. Use one of: {listing(levels)}.",
+                f"{problem}. Use one of: {listing(levels)}.",
             )
     return np.array([*positions, -1])[found.codes]
 

@@ -3,10 +3,12 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DataOptions
@@ -31,6 +33,7 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_LIMIT = re.compile(r"([<>≤≥])=? *(.+)")
 _GROUPED_BY_POINT = re.compile(r"\.\d{3}\b")
 _AS_NAN = {spell(text): "nan" for text in EMPTY for spell in (str.lower, str.upper)}
 
@@ -111,6 +114,22 @@ def read_numbers(column: Column) -> Floats:
             "is infinite or too large to model. Correct it, or leave the cell empty.",
         )
     return values + 0.0  # Turns -0.0 into 0.0.
+
+
+def read_limits(column: Column) -> tuple[Floats, NDArray[np.int8]]:
+    """`read_numbers`, and [N] -1 where a cell is such as "<50", 1 for ">50", and else 0."""
+    sides = np.zeros(len(column.cells), dtype=np.int8)
+    if pd.api.types.is_numeric_dtype(column.cells):
+        return read_numbers(column), sides
+    cells = column.cells.to_numpy(dtype=object, copy=True)
+    empty = empty_spellings(column.table.options, numeric=True)
+    for place, cell in enumerate(cells):
+        if isinstance(cell, str) and not cell[:1].isdigit():
+            limit = _LIMIT.fullmatch(text := _plain(cell))
+            if limit and text.lower() not in empty and is_number(limit[2]):
+                cells[place], sides[place] = limit[2], -1 if limit[1] in "<≤" else 1
+    values = read_numbers(replace(column, cells=pd.Series(cells)) if sides.any() else column)
+    return values, sides * ~np.isnan(values)
 
 
 def _from_cells(column: Column) -> Floats:
@@ -213,8 +232,8 @@ def _read_carefully(cells: Any, positions: Any, column: Column) -> Floats:
 def _why_no_number(text: str) -> str:
     if text[0] in "<>≤≥":
         return (
-            "is a limit, not a measurement. Replace it with a number (the limit itself, declared "
-            "as a bound in data.domains), or list it in data.missing to leave such cells empty."
+            "is a limit, which only a feature can have, and only as a number such as <0.5. Correct "
+            "it, or list it in data.missing to leave such cells empty."
         )
     return (
         "is not a number. Correct it, leave the cell empty, or list it in data.missing if it "

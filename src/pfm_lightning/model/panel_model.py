@@ -22,6 +22,7 @@ from pfm_lightning.model.process.network_kernel import NetworkKernel
 from pfm_lightning.model.process.scores import principal_functionals
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.uncertainty import CurveError
+from pfm_lightning.model.process.volatility import Sizes, Volatility
 
 _MOST_SCORES = 8
 
@@ -92,11 +93,13 @@ class PanelModel(nn.Module):
         law: Which law these parameters are read by.
         uses_flow: False until a trained field is installed.
         temperature: The factor on the classes' log-likelihoods that calibrates probabilities.
+        error_limits: [p] the standardised residuals beyond which a cell is taken for an error.
     """
 
     frequencies: Tensor
     contrasts: Tensor
     axes: Tensor
+    error_limits: Tensor
 
     def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
         super().__init__()
@@ -117,12 +120,14 @@ class PanelModel(nn.Module):
         like, hidden = torch.zeros((), dtype=torch.float64), [shape.flow_width] * shape.flow_depth
         self.register_buffer("frequencies", like.new_zeros(classes))
         self.register_buffer("contrasts", like.new_zeros(classes, classes - 1))
+        if shape.version > 1:
+            self.register_buffer("error_limits", like.new_full((features,), torch.inf))
         if shape.moves_subjects:
             self.field = stack(
                 "field", shape.copies * shape.scores, [2, *hidden, 1], shape.activation
             )
             self.scores = ScoreFlow(features, shape.scores, shape.copies)
-            self.error = CurveError(features)
+            self.error, self.volatility = CurveError(features), Volatility(features)
             return
         sizes = [shape.field_inputs, *hidden, features]
         self.field = stack("field", shape.copies, sizes, shape.activation)
@@ -151,11 +156,11 @@ class PanelModel(nn.Module):
         """Which of a stage's networks serves class `label`."""
         return 0 if self.architecture.share_classes else label
 
-    def covariance(self, context: Context) -> StateSpace:
+    def covariance(self, context: Context, sizes: Sizes) -> StateSpace:
         """The Gaussian process at N visits, with the error of its fitted curves if known."""
         space, basis = self.process.kernel(context), self.process.kernel.basis
         if self.architecture.moves_subjects and isinstance(basis, NaturalBasis):
-            return self.error.added_to(space, basis, context.times)
+            return self.error.added_to(self.volatility.scaled(space, sizes), basis, context.times)
         return space
 
     def latent(self, context: Context, label: int) -> StateSpace:

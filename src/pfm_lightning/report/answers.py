@@ -33,9 +33,15 @@ class Answer(NamedTuple):
 def answers(evidence: Evidence) -> list[Answer]:
     """All the questions that apply to this model."""
     asked = [_bands, _flow, _support, _unusual, _synthetic]
+    if evidence.slips:
+        asked.insert(0, _slips)
     if evidence.fitted.schema.classes:
         asked.append(_classes)
     return [answer(evidence) for answer in asked]
+
+
+def _slips(evidence: Evidence) -> Answer:
+    return Answer("Do any cells or rows look wrong?", "Yes", "warning", evidence.slips, "")
 
 
 def _bands(evidence: Evidence) -> Answer:

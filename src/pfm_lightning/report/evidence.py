@@ -13,9 +13,11 @@ from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cos
 from pfm_lightning.evaluation.support import Surprise, surprise
 from pfm_lightning.evaluation.synthetic import check_synthetic
 from pfm_lightning.evaluation.verdict import check_bands
+from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.io.names import counted
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.screening import find_errors, screens
 
 # Visits that a default model with a handful of features gets for each job.
 _PREDICTED_VISITS, _HIDING_BUDGET = 1500, 800
@@ -30,7 +32,8 @@ def _present(panel: Panel | None) -> Panel | None:
 class Evidence:
     """`judged` is the model that has not seen `held_out`: the final one, or the validation model.
 
-    `notes` gathers what the reader must know about subjects that were left out.
+    `notes` gathers what the reader must know about subjects that were left out, and `slips`
+    names the cells that the model takes for errors, which no figure shows.
     """
 
     fitted: Fitted
@@ -39,6 +42,7 @@ class Evidence:
     judged: Fitted
     seed: int
     notes: list[str] = field(default_factory=list)
+    slips: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -59,7 +63,21 @@ class Evidence:
                     "table also holds."
                 )
             held_out = held_out.select(unseen) or None
-        return cls(fitted, training, held_out, judged or fitted, seed, notes)
+        slips: list[str] = []
+
+        def cleaned(panel: Panel | None) -> Panel | None:
+            if panel is None:
+                return None
+            errors, copies = find_errors(fitted, panel)
+            # Validation subjects are among the training subjects, and named with them.
+            if panel is training or judged is fitted:
+                slips.extend(name_errors(fitted.schema, panel, errors, ignored=True))
+                slips.extend(name_repeats(panel, screens(fitted)))
+            return _present(panel.blanked(errors | copies))
+
+        return cls(
+            fitted, cleaned(training), cleaned(held_out), judged or fitted, seed, notes, slips
+        )
 
     @property
     def cohort(self) -> Panel | None:

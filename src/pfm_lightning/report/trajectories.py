@@ -1,7 +1,6 @@
 """Figures of subjects' records: observed, synthetic and completed."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -87,13 +86,7 @@ def plot_completion(fitted: Fitted, subject: Panel, features: Sequence[int], see
     if len(subject.times) <= _COMPLETION_TIMES:
         # Bands narrow sharply at a visit, which an even grid would miss.
         times = np.union1d(times, subject.times)
-    targets = replace(
-        subject,
-        offsets=np.array([0, len(times)]),
-        times=times,
-        stamps=times,
-        values=np.full((len(times), len(schema.features)), np.nan),
-    )
+    targets = subject.at(np.array([0, len(times)]), times)
     count = max(200, int(_COMPLETION_DRAWS / relative_cost(fitted)))
     draws = complete(fitted, subject, targets, count, True, seed, reuse_visits=False)
     wide, narrow = band_edges(draws, 0.9), band_edges(draws, 0.5)

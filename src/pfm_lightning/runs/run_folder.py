@@ -19,6 +19,8 @@ CONFIG, METRICS = "config.yaml", "metrics.json"
 FINGERPRINT, _LOCK = ".data-sha256", ".lock"
 # These change what is shown or where, never the model.
 _FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progress_bar")
+# A run of format 1 has none of these, and goes on without them.
+_LATER_KEYS = {"data.detect_errors"}
 
 
 def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
@@ -102,7 +104,7 @@ class RunFolder:
         now = _flat(self.config)
         changes = [
             f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
-            for key in sorted(before.keys() | now.keys())
+            for key in sorted(before.keys() | now.keys() - _LATER_KEYS)
             if before.get(key) != now.get(key) and not key.startswith(_FREE_TO_CHANGE)
         ]
         if digest != self.digest.encode() and not changes:

@@ -16,9 +16,10 @@ from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import say
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
-from pfm_lightning.ingest.advice import advice
+from pfm_lightning.ingest.suspects import list_cells
 from pfm_lightning.model.storage import load_checkpoint
 from pfm_lightning.runs.closing import closing_summary
+from pfm_lightning.runs.findings import after_training, before_training
 from pfm_lightning.runs.progress import Checkpoints, StageProgress
 from pfm_lightning.runs.run_folder import RunFolder, config_of
 from pfm_lightning.runs.trainers import make_trainer, training_environment
@@ -34,6 +35,11 @@ from pfm_lightning.training.stage import Stage
 
 _STAGES = ("flow", "kernel")
 _VALIDATION_BUDGET = 800
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, PanelWarning, stacklevel=4)
 
 
 def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
@@ -82,6 +88,9 @@ def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
             chosen = [index for index, other in enumerate(shapes) if other == shape]
             trainers = {name: make_trainer(settings.trainer, None, []) for name in _STAGES}
             fits = _train([cohorts[index] for index in chosen], settings, trainers, {})
+            for index, each in zip(chosen, fits, strict=True):
+                messages = [*before_training(each.source, settings)[1], *after_training(each)]
+                _warn([f"Table {index + 1}: {message}" for message in messages])
             results |= {i: f.export(f.final) for i, f in zip(chosen, fits, strict=True)}
     return [results[index] for index in range(len(cohorts))]
 
@@ -109,16 +118,19 @@ def fit(
             held.enter_context(folder.opened(writer=leader))
         # Read before the processes meet, and so before the leader can write a newer one.
         saved = {name: load_checkpoint(path) for name, path in files.items() if path.exists()}
+        account, messages = before_training(cohort, settings)
         if verbose and leader:
-            say(f"{cohort.account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
-        for message in advice(cohort.modelled_schema, cohort.panel) if leader else []:
-            warnings.warn(message, PanelWarning, stacklevel=3)
+            say(f"{account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
+        _warn(messages * leader)
         (trained,) = _train([cohort], settings, trainers, saved)
+        _warn(after_training(trained) * leader)
         fitted = trained.export(trained.final)
         held_out = trained.export(trained.validation) if trained.validation else None
         metrics: dict[str, Any] = {"fit": fitted.record}
+        if (errors := trained.error_cells | (cohort.wild & cohort.slips)).any():
+            metrics["errors"] = list_cells(cohort.schema, cohort.panel, errors)
         if held_out and leader:
-            checked = held_out, cohort.validation, fitted, cohort.panel
+            checked = held_out, trained.cohort.validation, fitted, trained.cohort.panel
             metrics["validation"] = evaluate(*checked, 0, _VALIDATION_BUDGET)
         if folder and leader:
             fitted.save(folder.path / "model")

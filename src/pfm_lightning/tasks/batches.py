@@ -37,6 +37,11 @@ class Batch:
         values = np.where(present[..., None], panel.values[visits], np.nan)
         return cls(panel, subjects, visits, present, values)
 
+    @property
+    def sides(self) -> np.ndarray:
+        """[n, J, p] -1 or 1 where the truth lies below or above the value, and else 0."""
+        return np.where(np.isnan(self.values), 0, self.panel.sides[self.visits])
+
     def schedule(self, fitted: Fitted, label: int) -> Visits:
         """The visits, with the subjects as members of class `label`."""
         covariates = np.repeat(self.panel.covariates[self.subjects], self.visits.shape[1], axis=0)
@@ -50,7 +55,9 @@ class Batch:
 
         `uniform` [n or 1, J, S, p] places S versions of each cell that is an interval.
         """
-        return fitted.observation.observe(self.schedule(fitted, label), self.values, uniform)
+        return fitted.observation.observe(
+            self.schedule(fitted, label), self.values, self.sides, uniform
+        )
 
 
 def batches(panel: Panel, subjects: Ints, draws: int) -> Iterator[Batch]:

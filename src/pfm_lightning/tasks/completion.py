@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
 from pfm_lightning.tasks.batches import Batch, batches
@@ -38,7 +39,9 @@ def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Int
     kept = order[new]
     values = np.concatenate([visits.values, np.full(targets.values.shape, np.nan)])[kept]
     offsets = offsets_from(np.bincount(owners[kept], minlength=len(visits)))
-    merged = replace(visits, offsets=offsets, times=times[kept], stamps=times[kept], values=values)
+    censoring = np.concatenate([visits.sides, np.zeros_like(targets.sides)])[kept]
+    merged = replace(visits, offsets=offsets, times=times[kept], stamps=times[kept])
+    merged = replace(merged, values=values, censoring=censoring, rows=None)
     return merged, positions[len(visits.times) :]
 
 
@@ -59,13 +62,17 @@ def complete(
     noise: bool,
     seed: int,
     reuse_visits: bool = True,
+    errors: Mask | None = None,
 ) -> Floats:
     """[M, draws, p] values at the M visits of `targets`, which has the subjects of `visits`.
 
     With `reuse_visits` a target at a visit's own time is that visit, and keeps its measured cells.
-    Otherwise it is a further measurement at that time.
+    Otherwise it is a further measurement at that time. Nothing is inferred from `errors` [N, p].
     """
-    merged, positions = merge(visits, targets, reuse_visits)
+    written, positions = merged, _ = merge(visits, targets, reuse_visits)
+    if errors is not None and errors.any():
+        visits = visits.blanked(errors)
+        merged = merge(visits, targets, reuse_visits)[0]
     row_of = np.full(len(merged.times), -1)
     row_of[positions] = np.arange(len(positions))
     probabilities = np.tile(fitted.frequencies, (len(visits), 1))
@@ -84,10 +91,14 @@ def complete(
             random = SubjectRandomness(fitted, batch, (seed, label))
             records = drawn_records(batch, label, draws, random)
             drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
+            if noise:
+                cells = records.visits, batch.values, batch.sides
+                drawn = fitted.observation.beyond_limits(*cells, wanted, drawn)
             rows = row_of[batch.visits[wanted]]
             ours = (classes[owners[rows]] == label)[..., None]
             result[rows] = np.where(ours, fitted.observation.decode(drawn, noise), result[rows])
-    known = merged.values[positions, None]
+    result = imposed(fitted.schema.domains, merged, positions, result)
+    known = written.exact[positions, None]
     return np.where(np.isnan(known), result, known) if noise else result
 
 

@@ -86,7 +86,7 @@ def approximate_log_density(
     classes = fitted.classes
     if classes > 1 and (points.labels < 0).any():
         raise InputError("A stochastic trace needs each row's class. Add the label column.")
-    if np.isnan(points.values).any() or intervals(fitted.observation, points.values).any():
+    if np.isnan(points.exact).any() or intervals(fitted.observation, points.values).any():
         raise InputError(
             "A stochastic trace needs continuous features without empty cells. "
             "Use the exact density for this table."

@@ -1,9 +1,12 @@
 """Synthetic subjects at any times."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.interface import Purpose
 from pfm_lightning.tasks.batches import batches, by_class
@@ -41,4 +44,6 @@ def synthesise(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> tuple
             drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
             cells = fitted.observation.decode(drawn[:, :, 0], noise)
             values[batch.visits[batch.present]] = cells[batch.present]
+    blank = replace(schedule, values=np.full(values.shape, np.nan))
+    values = imposed(fitted.schema.domains, blank, np.arange(len(values)), values[:, None])[:, 0]
     return values, labels

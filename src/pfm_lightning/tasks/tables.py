@@ -18,6 +18,7 @@ from pfm_lightning.ingest.reading import read_points, read_schedule, read_target
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.screening import named_errors, screened
 from pfm_lightning.tasks.synthesis import synthesise
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
 
@@ -117,6 +118,7 @@ def _completed(
     draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), _seed(seed)
     visits = read_visits(table, fitted.schema)
     targets = read_targets(at, fitted.schema, visits)
+    errors = named_errors(fitted, visits)
     if notify is not None and (visits.labels >= 0).any():
         notify(
             f"Each subject's '{fitted.schema.label}' is taken as known. To predict as you would "
@@ -129,9 +131,10 @@ def _completed(
     def pieces() -> Iterator[tuple[Panel, Floats]]:
         for chosen in _subject_ranges(targets.counts, draws * len(fitted.schema.features)):
             part = targets.select(chosen)
+            known, ignored = visits.select(chosen), errors[visits.visits_of(chosen)]
             yield (
                 part,
-                completion.complete(fitted, visits.select(chosen), part, draws, noise, fixed),
+                completion.complete(fitted, known, part, draws, noise, fixed, errors=ignored),
             )
 
     return len(targets.times), pieces()
@@ -182,13 +185,13 @@ def bands(
             # The mean of equal numbers can be off by a rounding error.
             mean = values.mean(1).clip(values.min(1), values.max(1))
             edges = completion.band_edges(values, level)
-            whole = [noise and domain.integer for domain in schema.domains]
-            summaries = (
-                mean,
-                *np.where(whole & (values == values.round()).all(1), edges.round(), edges),
-            )
-            for name, summary in zip(("mean", "lower", "median", "upper"), summaries, strict=True):
-                wide = schema.frame(ids, part.stamps, summary)[list(schema.columns)]
+            for a, domain in enumerate(schema.domains if noise else ()):
+                possible = (domain.nearest(values[..., a]) == values[..., a]).all(1)
+                edges[..., a] = np.where(possible, domain.nearest(edges[..., a]), edges[..., a])
+            for name, summary in zip(
+                ("mean", "lower", "median", "upper"), (mean, *edges), strict=True
+            ):
+                wide = schema.frame(ids, part.stamps, summary, words=False)[list(schema.columns)]
                 columns[name] = wide.to_numpy(np.float64).ravel()
             keys = {schema.subject: ids.repeat(width), schema.time: part.stamps.repeat(width)}
             yield pd.DataFrame(keys | {k + "_" * (k in keys): v for k, v in columns.items()})
@@ -216,6 +219,9 @@ def scored_rows(fitted: Fitted, table: Any, probes: int | None, seed: int | None
     """`log_density` beside the rows that it scores."""
     points = read_points(table, fitted.schema)[0]
     rows = fitted.schema.frame(points.ids, points.stamps, points.values)
+    for name, sides in zip(fitted.schema.features, points.sides.T, strict=True):
+        if sides.any():
+            rows[name] = np.array(["<", "", ">"], dtype=object)[sides + 1] + rows[name].astype(str)
     scores = _densities(fitted, points, probes, seed).items()
     return rows.assign(**{_free_name(name, fitted): values for name, values in scores})
 
@@ -270,7 +276,7 @@ def predict_proba(fitted: Fitted, table: Any, method: str, priors: Any, seed: in
     check_method(method)
     weights = fitted.frequencies if priors is None else read_priors(schema, priors)
     # The label is what is asked for, so whatever stands in its column is not read.
-    panel = read_visits(table, replace(schema, label=None, classes=()))
+    panel = screened(fitted, read_visits(table, replace(schema, label=None, classes=())))
     if method == "bayes":
         probabilities = bayes_probabilities(fitted, panel, weights)
     else:

@@ -1,7 +1,5 @@
 """Validation metrics during training. Each process computes its share."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -115,13 +113,7 @@ class WassersteinCallback(_Validation):
         """[k, N, p] a synthetic counterpart of each subject in `share`, at all `real`'s times."""
         order, total = np.argsort(real.times, kind="stable"), len(real.times)
         times = np.tile(real.times[order], len(share))
-        schedule = replace(
-            real.select(share),
-            offsets=np.arange(len(share) + 1) * total,
-            times=times,
-            stamps=times,
-            values=np.full((len(times), real.values.shape[1]), np.nan),
-        )
+        schedule = real.select(share).at(np.arange(len(share) + 1) * total, times)
         drawn = synthesise(fitted, schedule, True, 0)[0]
         return drawn.reshape(len(share), *real.values.shape)[:, np.argsort(order)]
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pfm_lightning.arrays import Ints
+from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import unvisited_stretches
 from pfm_lightning.data.denoising import denoise
-from pfm_lightning.data.domains import with_detected_floor
+from pfm_lightning.data.detection import modelled_domain
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.data.slips import copied_cells, wild_cells
 from pfm_lightning.ingest.reading import Account, read_training
 from pfm_lightning.ingest.sources import training_source
 from pfm_lightning.simulation import Simulation
@@ -34,6 +35,7 @@ class Cohort:
     denoised: bool
     simulation: Simulation | None
     detects_domains: bool
+    detects_errors: bool
 
     @classmethod
     def read(cls, table: Any, options: DataOptions, seed: int) -> "Cohort":
@@ -43,24 +45,30 @@ class Cohort:
         if not schema.classes:
             panel = replace(panel, labels=np.zeros_like(panel.labels))
         folds = assign_folds(panel.labels, options.validation_fraction, seed)
-        return cls(
-            schema,
-            panel,
-            account,
-            folds,
-            bool(options.denoise),
-            simulation,
-            bool(options.detect_domains),
-        )
+        detects = bool(options.detect_domains), bool(options.detect_errors)
+        return cls(schema, panel, account, folds, bool(options.denoise), simulation, *detects)
 
     @cached_property
-    def modelled_schema(self) -> Schema:
-        """The schema with what run folders do not fingerprint: floors, and unvisited times."""
-        domains = self.schema.domains
-        if self.detects_domains:
-            pairs = zip(domains, self.panel.values.T, strict=True)
-            domains = tuple(with_detected_floor(d, cells[~np.isnan(cells)]) for d, cells in pairs)
-        unvisited = unvisited_stretches(self.panel.times[self.panel.measured])
+    def wild(self) -> Mask:
+        """[N, p] the cells that lie far from all others of their feature."""
+        return wild_cells(self.panel)
+
+    @cached_property
+    def slips(self) -> Mask:
+        """[N, p] the cells that are left out before any model has seen them."""
+        return (self.wild | copied_cells(self.panel)) & self.detects_errors
+
+    def modelled_schema(self, thresholds: bool) -> Schema:
+        """The schema with all that is detected from format 2 on, and not in a run's fingerprint.
+
+        Heaps need a model with `thresholds`.
+        """
+        panel = self.panel.blanked(self.slips)
+        domains = tuple(
+            modelled_domain(domain, panel, feature, self.detects_domains, thresholds)
+            for feature, domain in enumerate(self.schema.domains)
+        )
+        unvisited = unvisited_stretches(panel.times[panel.measured])
         return replace(self.schema, domains=domains, unvisited=unvisited)
 
     @cached_property
@@ -89,6 +97,7 @@ def fingerprint(schema: Schema, panel: Panel) -> str:
     digest = hashlib.sha256(json.dumps([schema.to_dict(), [*map(str, panel.ids)]]).encode())
     for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
         digest.update(array.tobytes())
+    digest.update(b"" if panel.censoring is None else panel.censoring.tobytes())
     return digest.hexdigest()
 
 

@@ -8,17 +8,20 @@ validation subjects gives the validation metrics.
 import copy
 import json
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Ints
+from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.covariate_model import CovariateModel
+from pfm_lightning.data.invariants import uninformative
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
+from pfm_lightning.model.observation.dequantised import refuse_limits
 from pfm_lightning.model.panel_model import Architecture, LawName, PanelModel
 from pfm_lightning.model.storage import FORMAT_VERSION
 from pfm_lightning.tasks.fitted import Fitted
@@ -70,11 +73,12 @@ class Outline:
     covariate_models: dict[int, CovariateModel]
 
     @classmethod
-    def of(cls, cohort: Cohort, version: int = FORMAT_VERSION) -> Self:
+    def of(cls, cohort: Cohort, settings: Settings, version: int = FORMAT_VERSION) -> Self:
         folds, counts = np.unique(cohort.folds).tolist(), cohort.panel.counts
         inside = (counts[cohort.folds == fold] for fold in folds)
         sizes = tuple((len(visits), int(visits.sum())) for visits in inside)
-        schema = cohort.modelled_schema if version > 1 else cohort.schema
+        thresholds = architecture(cohort.schema, settings, version).moves_subjects
+        schema = cohort.modelled_schema(thresholds) if version > 1 else cohort.schema
         models = {}
         for fold in {_FINAL, 0} & {_FINAL, *folds} if version > 1 and schema.covariates else ():
             panel, classes = (
@@ -106,7 +110,7 @@ class Outline:
         return cls(schema, record["digest"], folds, sizes, record.get("version", 1), models)
 
 
-@dataclass
+@dataclass(eq=False)
 class FoldModel:
     """A model that trains on all subjects but those of one `fold`, and its priors' variances."""
 
@@ -137,11 +141,12 @@ class CohortFit:
     """The models of one cohort; the final one comes first.
 
     Attributes:
-        cohort: The data, once they are attached. A fit from a checkpoint starts without.
+        source: The data, once they are attached. A fit from a checkpoint starts without.
+        errors: The flat places of the cells of `source` that the model took for errors.
         findings: How the fit went, for the saved model and the report.
     """
 
-    cohort: Cohort
+    source: Cohort
 
     def __init__(self, outline: Outline, settings: Settings) -> None:
         self.outline, self.settings = outline, settings
@@ -166,6 +171,30 @@ class CohortFit:
         self.validation = self.members[1] if 0 in folds else None
         self.findings: dict[str, float] = {}
         self.decisions: Decisions | None = None
+        self.set_errors(np.zeros(0, dtype=np.int64))
+
+    def set_errors(self, errors: Ints) -> None:
+        """Go on without these cells."""
+        self.errors = errors
+        vars(self).pop("cohort", None)
+
+    @property
+    def error_cells(self) -> Mask:
+        """[N, p] `errors` as a mask."""
+        cells = np.zeros(self.source.panel.values.shape, dtype=bool)
+        cells.flat[self.errors] = True
+        return cells
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """`source` as the models see it: without slips, errors and pinned values."""
+        if self.outline.version == 1:
+            return self.source
+        panel = self.source.panel.blanked(self.source.slips | self.error_cells)
+        if not self.shape.moves_subjects:
+            return replace(self.source, panel=panel.keep_visits(panel.measured))
+        pinned = uninformative(self.outline.schema.domains, panel.times, panel.values)
+        return replace(self.source, panel=panel.blanked(pinned))
 
     def copy(self) -> "CohortFit":
         """These models, to be trained on without changing them."""
@@ -180,7 +209,9 @@ class CohortFit:
                 "This module has been fitted to another table, or to another split of it. Make a "
                 "new FlowMatchingModule to fit these data, or use PanelFlow.evaluate to score them."
             )
-        self.cohort = cohort
+        if not self.shape.moves_subjects:
+            refuse_limits(cohort.panel.sides)
+        self.source = cohort
         self.move_to(device)
 
     def move_to(self, device: torch.device) -> None:
@@ -195,11 +226,11 @@ class CohortFit:
 
     def training(self, member: FoldModel) -> Ints:
         """The subjects that `member` trains on."""
-        return np.flatnonzero(self.cohort.folds != member.fold)
+        return np.flatnonzero((self.cohort.folds != member.fold) & (self.cohort.panel.counts > 0))
 
     def held_out(self, member: FoldModel) -> Ints:
         """The subjects that `member` never sees."""
-        return np.flatnonzero(self.cohort.folds == member.fold)
+        return np.flatnonzero((self.cohort.folds == member.fold) & (self.cohort.panel.counts > 0))
 
     def key(self, member: FoldModel, *purpose: int) -> tuple[int, ...]:
         """A seed that does not depend on what else is trained beside `member`."""
@@ -223,6 +254,7 @@ class CohortFit:
         state = {
             f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()
         }
+        state["errors"] = torch.tensor(self.errors)
         for member in self.members:
             state |= prefixed(f"model{member.fold}", member.model.state_dict())
             state |= prefixed(f"prior{member.fold}", member.variances)
@@ -231,6 +263,8 @@ class CohortFit:
     def restore(self, state: State) -> None:
         """The inverse of `snapshot`."""
         self.findings = {name: float(value) for name, value in section("finding", state).items()}
+        if "errors" in state:
+            self.set_errors(state["errors"].cpu().numpy())
         for member in self.members:
             member.model.load_state_dict(section(f"model{member.fold}", state))
             member.variances = section(f"prior{member.fold}", state)
@@ -246,7 +280,11 @@ class CohortFit:
             "subjects": subjects,
             "visits": visits,
         } | dict(sorted(self.findings.items()))
-        record |= {"flow_moves": "subject"} if self.shape.moves_subjects else {}
+        if self.shape.moves_subjects:
+            record |= {
+                "flow_moves": "subject",
+                "variance_groups": len(member.model.volatility.groups),
+            }
         model = copy.deepcopy(member.model).requires_grad_(False)
         if decided := self.decisions:
             model.law, model.temperature = decided.law, decided.temperature

@@ -30,7 +30,7 @@ class PanelDataModule(LightningDataModule):
 
     Args:
         table: A DataFrame or a path. Without it, `path`, `rdataset` or `simulate` must be given.
-        preset: Decides `denoise` and `detect_domains`, unless they are given.
+        preset: Decides `denoise`, `detect_domains` and `detect_errors`, unless they are given.
         seed: Seed of the split.
         options: Any key of the config's `data` section, such as `subject`, `time` and `features`.
     """

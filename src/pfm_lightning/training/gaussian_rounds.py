@@ -1,17 +1,23 @@
 """The warps and Gaussian processes of a cohort's models, fitted one round at a time."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, LikelihoodFit
+from pfm_lightning.tasks.screening import training_errors
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.training.gaussian_setup import begin, likelihood_of
-from pfm_lightning.training.pieces import MOST_PIECES
+from pfm_lightning.training.pieces import MOST_PIECES, cut, few
 from pfm_lightning.training.ranks import ProcessGroup
+from pfm_lightning.training.shares_fit import match_shares
 from pfm_lightning.training.state import State, prefixed, section
+from pfm_lightning.training.volatility_fit import fit_volatility
 
 
 class _Job(NamedTuple):
@@ -48,7 +54,7 @@ class GaussianRounds:
             for member in own[1:]
             if member is not first
         ]
-        self._job = self._job_steps = self.steps = 0
+        self._job = self._job_steps = self.steps = self._repeats = 0
         self._likelihood: LikelihoodFit | None = None
         self._carried: State = {}
 
@@ -64,7 +70,12 @@ class GaussianRounds:
     def begin(self, group: ProcessGroup) -> None:
         """Give every model the same knots and class codes, and a rough start."""
         first = self._jobs[0].member
+        untouched = copy.deepcopy(first.model.state_dict())
         begin(self.fit, first, group)
+        # Errors are sought before the first round, which would begin to make room for them.
+        if self._screen(first):
+            first.model.load_state_dict(untouched)
+            begin(self.fit, first, group)
         for member in self.fit.members:
             _copy(first, member)
 
@@ -74,25 +85,46 @@ class GaussianRounds:
         It returns the negative log-likelihood of a record.
         """
         member, origin, most = self._jobs[self._job]
+        subjects = records[[other is member for other in self.fit.members].index(True)].cpu().numpy()
         if self._likelihood is None:
             if origin is not None and not self._job_steps:
                 _copy(origin, member)
-            place = [other is member for other in self.fit.members].index(True)
-            self._likelihood = likelihood_of(self.fit, member, records[place].cpu().numpy(), group)
+            self._likelihood = likelihood_of(self.fit, member, subjects, group)
             self._likelihood.restore(self._carried)
         likelihood, steps = self._likelihood, min(STEPS_A_ROUND, most - self._job_steps)
         # At a cold start the curvature is too far off to judge smoothness by.
-        adapt = self._job_steps > 0 or origin is not None
+        adapt = self._job_steps > 0 or origin is not None or self._repeats > 0
         value, gain = (
             likelihood.round(steps, adapt) if steps else (float(likelihood.evaluate()[0]), 0)
         )
         member.variances, self._carried = dict(likelihood.variances), likelihood.snapshot()
         self.steps, self._job_steps = self.steps + steps, self._job_steps + steps
         if self._job_steps == most or (adapt and likelihood.is_negligible(gain)):
-            likelihood.finish()
-            member.model.adopt_process()
-            self._next_job()
+            self._finish_job(member, likelihood, subjects)
         return -value / likelihood.sample.records
+
+    def _screen(self, member: FoldModel) -> bool:
+        """Judge every cell afresh by the member's model, and say whether the errors changed."""
+        fit, source, before = self.fit, self.fit.source, self.fit.errors
+        if not (source.detects_errors and fit.shape.natural):
+            return False
+        errors, limits = training_errors(member.fitted, source.panel.blanked(source.slips))
+        member.model.error_limits.copy_(member.fitted.tensor(limits))
+        fit.set_errors(np.flatnonzero(errors))
+        return not np.array_equal(before, fit.errors)
+
+    def _finish_job(self, member: FoldModel, likelihood: LikelihoodFit, subjects: Ints) -> None:
+        if self._job == 0 and not self._repeats and self._screen(member):
+            self._repeats, self._job_steps, self._likelihood, self._carried = 1, 0, None, {}
+            return
+        likelihood.finish()
+        member.model.adopt_process()
+        if self.fit.shape.moves_subjects and member in self.fit.exported_members:
+            seed = self.fit.settings.seed
+            records = few(cut(self.fit.cohort.panel, subjects, seed))
+            fit_volatility(member.fitted, records)
+            match_shares(member.fitted, records, seed)
+        self._next_job()
 
     def _next_job(self) -> None:
         self._job, self._job_steps, self._likelihood, self._carried = self._job + 1, 0, None, {}
@@ -102,13 +134,13 @@ class GaussianRounds:
 
     def snapshot(self) -> State:
         """How far the rounds have come. The models themselves are the cohort fit's to store."""
-        position = torch.tensor([self._job, self._job_steps, self.steps])
+        position = torch.tensor([self._job, self._job_steps, self.steps, self._repeats])
         return {"position": position} | prefixed("carried", self._carried)
 
     def restore(self, state: State) -> None:
         """The inverse of `snapshot`. A checkpoint without one was written after the last round."""
-        position = state["position"].tolist() if state else (len(self._jobs), 0, 0)
-        self._job, self._job_steps, self.steps = position
+        position = state["position"].tolist() if state else (len(self._jobs), 0, 0, 0)
+        self._job, self._job_steps, self.steps, self._repeats = position
         self._likelihood, self._carried = None, section("carried", state)
 
 

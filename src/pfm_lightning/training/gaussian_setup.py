@@ -44,6 +44,9 @@ def begin(fit: CohortFit, member: FoldModel, group: ProcessGroup) -> None:
         knots = zip(fitted.schema.domains, warp.knots.cpu().numpy(), strict=True)
         warp.set_tilts(fitted.tensor(np.array([d.log_slope_back(own) for d, own in knots])))
         basis.adapt(times, _first_look(fit, warp, place_knots(times), pieces))
+        if fit.shape.moves_subjects:
+            free = [fitted.tensor(domain.free_cells()) for domain in fitted.schema.domains]
+            warp.place_cells(free, fitted.tensor(thinned))
         lags = np.diff(panel.times)[np.diff(panel.owners) == 0]
         basis.resolution.fill_(np.quantile(lags[lags > 0], 0.25) if lags.any() else 0)
         orders = basis.orders
@@ -70,7 +73,10 @@ def likelihood_of(
         )
         return ProcessFit(model.warp, model.process, sample, member.variances, fit_warp)
     if fit.shape.moves_subjects:
-        ends, error = unbounded_ends(fitted.schema.domains, pieces.values), model.error
+        ends, error = (
+            unbounded_ends(fitted.schema.domains, pieces.values, pieces.sides),
+            model.error,
+        )
     else:
         ends, error = (_points(fit, pieces.values),) * 2, None
     sample, upper = (likelihood_sample(fitted, pieces, fitted.tensor(end), group) for end in ends)
@@ -96,9 +102,11 @@ def _points(fit: CohortFit, cells: Floats) -> Floats:
 
 def _first_look(fit: CohortFit, warp: PowerWarp, knots: torch.Tensor, pieces: Panel) -> Bending:
     pieces = pieces.select(np.arange(0, len(pieces), -(-len(pieces.times) // _LOOKED_AT_VISITS)))
-    lower, upper = unbounded_ends(fit.outline.schema.domains, pieces.values)
-    # A heap on a bound would pass for a reason to bend the scale.
-    points = np.where(np.isinf(upper - lower), np.nan, _points(fit, pieces.values))
+    domains = fit.outline.schema.domains
+    lower, upper = unbounded_ends(domains, pieces.values, pieces.sides)
+    # A heap on a bound would pass for a reason to bend the scale. Levels have little else.
+    heaped = np.isinf(upper - lower) & [not domain.graded for domain in domains]
+    points = np.where(heaped, np.nan, _points(fit, pieces.values))
     times, owners, values = (
         torch.tensor(pieces.times),
         torch.tensor(pieces.owners),

@@ -76,6 +76,9 @@ class KernelFittingModule(Stage):
         self.register_buffer("latest", torch.zeros(len(models)))
         if not self._by_moments:
             self.kernels = nn.ModuleList(m.kernel for m in models if hasattr(m, "kernel"))
+            if not self.kernels:
+                # Distributed training refuses a module that has no parameter.
+                self.unused = nn.Parameter(torch.zeros(()))
             return
         networks = [copy.deepcopy(cast(NetworkKernel, model.kernel).network) for model in models]
         for (fit, member), network in zip(self._members, networks, strict=True):

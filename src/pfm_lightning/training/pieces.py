@@ -1,5 +1,7 @@
 """Records in the short, padded form that the likelihood fits take."""
 
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
@@ -17,6 +19,8 @@ _MOST_PIECES_A_SUBJECT = 8
 _RUN = 4
 # Numbers in a group's covariances: about a CPU cache's worth.
 _GROUP_NUMBERS = 250_000
+# Numbers in all covariances together, and records, for the fit of a handful of shares.
+_FEW_NUMBERS, _FEW_RECORDS = 2_000_000, 1000
 
 
 def cut(panel: Panel, subjects: Ints, seed: int) -> Panel:
@@ -31,18 +35,18 @@ def cut(panel: Panel, subjects: Ints, seed: int) -> Panel:
     piece = (np.arange(len(owners)) - panel.offsets[owners]) // _RUN % pieces[owners]
     piece += offsets_from(pieces)[owners]
     order, parents = np.argsort(piece, kind="stable"), np.arange(len(panel)).repeat(pieces)
-    whole = Panel(
-        ids=np.arange(len(parents)),
-        offsets=offsets_from(np.bincount(piece, minlength=len(parents))),
-        times=panel.times[order],
-        stamps=panel.stamps[order],
-        values=panel.values[order],
-        covariates=panel.covariates[parents],
-        labels=panel.labels[parents],
-    )
+    offsets = offsets_from(np.bincount(piece, minlength=len(parents)))
+    whole = replace(panel.regrouped(parents, offsets, order), ids=np.arange(len(parents)))
     luck = np.random.default_rng(seed).random(len(parents))
     kept = np.flatnonzero((luck < _MOST_PIECES_A_SUBJECT / pieces[parents]) & (whole.counts > 0))
     return whole.select(np.sort(kept[np.argsort(luck[kept])[:MOST_PIECES]]))
+
+
+def few(pieces: Panel) -> Panel:
+    """As many of the `pieces` as a handful of parameters need."""
+    numbers = np.square(pieces.counts * pieces.values.shape[1]).sum()
+    stride = int(max(numbers / _FEW_NUMBERS, len(pieces) / _FEW_RECORDS)) + 1
+    return pieces.select(np.arange(0, len(pieces), stride))
 
 
 def likelihood_sample(fitted: Fitted, pieces: Panel, values: Tensor, group: ProcessGroup) -> Sample:

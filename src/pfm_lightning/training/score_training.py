@@ -15,6 +15,7 @@ from pfm_lightning.model.flow import tabulated
 from pfm_lightning.model.flow.field import bridge, envelope, field_inputs
 from pfm_lightning.model.flow.independence import independent_axes, matching
 from pfm_lightning.model.flow.tabulated import Posterior
+from pfm_lightning.model.laws.interface import Records
 from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw, even_normals
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.tasks.batches import batches, by_class
@@ -96,8 +97,7 @@ class ScoreTraining(FlowTraining):
         for label, members in by_class(panel.labels, self.fit.shape.classes):
             for batch in batches(panel, members, count):
                 records = batch.records(member.fitted, label)[0]
-                posterior = SubjectFlowLaw(member.model).posterior(records)[0]
-                rows[member.fitted.tensor(batch.subjects)] = torch.cat(posterior, dim=1)
+                rows[member.fitted.tensor(batch.subjects)] = _in_likeliest_group(member, records)
         return Posterior(*group.gathered(rows, len(self._subjects)).tensor_split([1], dim=1))
 
     def _parts(self, place: int, chosen: np.ndarray) -> list[tuple[int, Tensor, Posterior]]:
@@ -208,6 +208,17 @@ class ScoreTraining(FlowTraining):
     def restore(self, state: State) -> None:
         self._tables, self._best, self._drawn = state["tables"], state["best"].cpu(), None
         self._progress = state["progress"].cpu()
+
+
+def _in_likeliest_group(member: FoldModel, records: Records) -> Tensor:
+    """[n, 1 + k, k] the scores' posterior mean and covariance, which groups hardly change."""
+    posteriors, joint = [], []
+    for share, sizes in member.model.volatility.groups:
+        posterior, score = SubjectFlowLaw(member.model, sizes).posterior(records)
+        posteriors.append(torch.cat(posterior, dim=1))
+        joint.append(math.log(share) + score[:, 0])
+    likeliest = torch.stack(joint).argmax(0)
+    return torch.stack(posteriors).take_along_dim(likeliest[None, :, None, None], dim=0)[0]
 
 
 def _joint_gains(posterior: Posterior, tables: Tensor, flowing: list[int]) -> Tensor:

@@ -108,7 +108,8 @@ class Stage(LightningModule):
         if not isinstance(data, PanelDataModule):
             raise InputError("Give the trainer a PanelDataModule: trainer.fit(module, datamodule).")
         if not self.fits:
-            self._begin([Outline.of(cohort, _version(self.resume_from)) for cohort in data.cohorts])
+            version = _version(self.resume_from)
+            self._begin([Outline.of(cohort, self.settings, version) for cohort in data.cohorts])
         for fit, cohort in zip(self.fits, data.cohorts, strict=True):
             fit.attach(cohort, self.trainer.strategy.root_device)
 
@@ -282,8 +283,8 @@ class Stage(LightningModule):
             )
         if self.fits and self.fits[0].outline.version != _version(state):
             # A fit goes on as the format that it was begun in.
-            cohorts, self.fits = [fit.cohort for fit in self.fits], []
-            self._begin([Outline.of(cohort, _version(state)) for cohort in cohorts])
+            cohorts, self.fits = [fit.source for fit in self.fits], []
+            self._begin([Outline.of(cohort, self.settings, _version(state)) for cohort in cohorts])
             self._attach_data()
         if outline is not None:
             self._adopt(outline, checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY])

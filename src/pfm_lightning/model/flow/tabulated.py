@@ -14,7 +14,7 @@ from pfm_lightning.model.flow.transport import push_together
 from pfm_lightning.model.network import NetworkStack
 
 _PIECES, _STEP, _WIDTH = 21, 0.42, 0.3
-COMPONENTS = _PIECES + 1
+COMPONENTS, _QUANTILES_A_COMPONENT = _PIECES + 1, 25
 # The last component is N(0, 1) itself, so that no subject is much less likely than without a flow.
 _GAUSSIAN_SHARE = 0.002
 # Against a standard normal, a flow's heavy tail would give a few draws all the weight.
@@ -105,7 +105,7 @@ def weighted_draws(
         part.to(normals).split(rows)
         for part in (means, roots, normals.expand(len(means), -1, -1, -1))
     )
-    drawn = [_in_turn(*part, narrowed.to(normals)) for part in zip(*parts, strict=True)]
+    drawn = [_in_turn(m, r, z, narrowed.to(normals)) for m, r, z in zip(*parts, strict=True)]
     scores, log_weights = (torch.cat(part) for part in zip(*drawn, strict=True))
     scores[..., : len(flowing)] *= _WIDER
     return scores[..., [order.index(k) for k in range(count)]], log_weights + evidence.to(normals)
@@ -141,14 +141,19 @@ def resample(scores: Tensor, log_weights: Tensor, draws: int, normal: Tensor) ->
     return scores.take_along_dim(kept[..., None], dim=1)
 
 
-def flow_moves(gaussian: Tensor, tables: Tensor, flowing: list[int], normals: Tensor) -> Tensor:
+def flow_moves(gaussian: Tensor, tables: Tensor, flowing: list[int]) -> Tensor:
     """[n, k, S] the moves that turn standard normal scores into draws of their flows.
 
-    A score's quantile picks its component, so a draw stays close to its Gaussian twin.
+    A score keeps its quantile, as it does along the flow itself.
     """
-    moves, edges = torch.zeros_like(gaussian), _log_shares(tables).exp().cumsum(0)[:-1]
+    moves, shares = torch.zeros_like(gaussian), _log_shares(tables).exp()
+    steps = torch.linspace(-2, 2, _QUANTILES_A_COMPONENT).to(tables).sinh() * 1.7
     for score in flowing:
-        chosen = torch.searchsorted(edges, torch.special.ndtr(gaussian[:, score]).contiguous())
-        centre, square = tables[score][:, chosen]
-        moves[:, score] = centre + square.sqrt() * normals[:, score] - gaussian[:, score]
+        centres, spreads = tables[score, 0], tables[score, 1].sqrt()
+        points = (centres + steps[:, None] * spreads).flatten().sort().values
+        below = torch.special.ndtr((points[:, None] - centres) / spreads) @ shares
+        normals, own = torch.special.ndtri(below.clamp(1e-15, 1 - 1e-15)), gaussian[:, score]
+        upper = torch.searchsorted(normals, own.contiguous()).clamp(1, len(points) - 1)
+        along = (own - normals[upper - 1]) / (normals[upper] - normals[upper - 1]).clamp(min=1e-12)
+        moves[:, score] = torch.lerp(points[upper - 1], points[upper], along.clamp(0, 1)) - own
     return moves

@@ -7,17 +7,18 @@ from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.process.volatility import Sizes
 
 
 class GaussianLaw(Law):
     """X(t) = m(t) + a centred Gaussian process. Everything is exact."""
 
-    def __init__(self, model: PanelModel) -> None:
-        self.model = model
+    def __init__(self, model: PanelModel, sizes: Sizes | None = None) -> None:
+        self.model, self.sizes = model, sizes or Sizes()
 
     def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
         mean = self.model.process.mean(visits.context).view(*visits.shape, 1, -1)
-        return mean, visits.by_subject(self.model.covariance(visits.context))
+        return mean, visits.by_subject(self.model.covariance(visits.context, self.sizes))
 
     def score(self, records: Records, fillings: int = 1) -> Tensor:
         mean, space = self.before_flow(records.visits)

@@ -26,6 +26,7 @@ class Purpose(IntEnum):
     FILL = 2
     CLASS = 3
     SCORES = 4
+    GROUP = 5
 
 
 class Randomness(Protocol):

@@ -7,6 +7,7 @@ from pfm_lightning.model.laws.copula import CopulaLaw
 from pfm_lightning.model.laws.format1 import AnchoredClassesLaw, AnchoredLaw
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law
+from pfm_lightning.model.laws.mixture import MixtureLaw
 from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
 from pfm_lightning.model.observation.dequantised import Dequantised
 from pfm_lightning.model.observation.interface import Observation
@@ -24,7 +25,11 @@ _LAWS: dict[LawName, Callable[[PanelModel], Law]] = {
 
 def law_of(model: PanelModel) -> Law:
     """The law that `model` holds the parameters of."""
-    return _LAWS[model.law](model)
+    if not model.architecture.moves_subjects or len(model.volatility.groups) == 1:
+        return _LAWS[model.law](model)
+    kind = SubjectFlowLaw if model.law == "subject flow" else GaussianLaw
+    shares, sizes = zip(*model.volatility.groups, strict=True)
+    return MixtureLaw(shares, [kind(model, each) for each in sizes], GaussianLaw(model))
 
 
 def observation_of(model: PanelModel, domains: Sequence[Domain]) -> Observation:

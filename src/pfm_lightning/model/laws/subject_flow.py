@@ -14,8 +14,9 @@ from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman, scores
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.state_space import Dynamics, StateSpace
+from pfm_lightning.model.process.volatility import Sizes
 
-_POINTS = 128
+_POINTS, _LEAST_DRAWS = 256, 128
 
 
 @functools.cache
@@ -34,8 +35,8 @@ class SubjectFlowLaw(Law):
 
     has_flow, cost = True, 2.0
 
-    def __init__(self, model: PanelModel) -> None:
-        self.model, self.flow, self.base = model, model.scores, GaussianLaw(model)
+    def __init__(self, model: PanelModel, sizes: Sizes | None = None) -> None:
+        self.model, self.flow, self.base = model, model.scores, GaussianLaw(model, sizes)
 
     @property
     def gaussian(self) -> Law:
@@ -49,6 +50,7 @@ class SubjectFlowLaw(Law):
         nodes = self.flow.nodes
         contrasts = self.model.contrasts[visits.label].expand(len(nodes), -1)
         at_nodes = self.model.process.kernel(Context(nodes, contrasts[:, :0], contrasts))
+        at_nodes = self.model.volatility.scaled(at_nodes, self.base.sizes)
         links = scores.state_links(at_nodes, self.flow.weights, space) @ self.flow.rotation
         return links, Dynamics(space).observe @ links
 
@@ -88,7 +90,7 @@ class SubjectFlowLaw(Law):
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2])
         tables = self.flow.tables[self.model.copy_for(visits.label)]
-        moves = flow_moves(gaussian, tables, self.flow.flowing, own[:, 1])
+        moves = flow_moves(gaussian, tables, self.flow.flowing)
         return mean + ((curve + error if noise else curve) + loadings @ moves[:, None]).mT
 
     def draw_given(
@@ -96,7 +98,7 @@ class SubjectFlowLaw(Law):
     ) -> Tensor:
         """A Gaussian draw given the record is moved along the regression on z, to a draw of z."""
         visits, seen = records.visits, records.visits.tensor(records.seen)
-        (mean, space), own = self.before_flow(visits), self._normals(random, max(draws, _POINTS))
+        (mean, space), own = self.before_flow(visits), self._normals(random, max(draws, _LEAST_DRAWS))
         normals, (links, loadings) = (
             random.normal(Purpose.PATH, space.shocks, draws),
             self._links(visits, space),

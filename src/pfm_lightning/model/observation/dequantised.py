@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.errors import InputError
 from pfm_lightning.model.laws.interface import Records, Visits
 from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.model.observation.power_warp import PowerWarp
@@ -19,6 +20,16 @@ def side_by_side(pairs: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats
     """Pairs of arrays, one for each feature, as two arrays with the features last."""
     first, second = (np.stack(part, axis=-1) for part in zip(*pairs, strict=True))
     return first, second
+
+
+def refuse_limits(sides: np.ndarray) -> None:
+    """A flow of single visits needs a value in every cell, and a limit gives none."""
+    if sides.any():
+        raise InputError(
+            "The table has censored cells, such as <50, which a model of format 1 or one whose "
+            "flow moves single visits cannot read. Fit with the default preset, kernel.loss and "
+            "gaussian.start, or leave those cells empty."
+        )
 
 
 @dataclass(frozen=True)
@@ -35,10 +46,17 @@ class Dequantised:
         return intervals(self, cells)
 
     def observe(
-        self, visits: Visits, cells: Floats, uniform: Floats | float
+        self, visits: Visits, cells: Floats, sides: np.ndarray, uniform: Floats | float
     ) -> tuple[Records, Tensor]:
+        refuse_limits(sides)
         values, log_weights = self.encode(cells[:, :, None], uniform)
         return Records(visits, values, ~np.isnan(cells)), log_weights.sum(1)
+
+    def beyond_limits(
+        self, visits: Visits, cells: Floats, sides: np.ndarray, wanted: np.ndarray, drawn: Tensor
+    ) -> Tensor:
+        refuse_limits(sides)
+        return drawn
 
     def unbound(self, cells: Floats, uniform: Floats | float) -> tuple[Floats, Floats]:
         """The cells on the real line, before the warp, and the log-Jacobians."""

@@ -19,13 +19,19 @@ class Observation(Protocol):
         """Where `observe` needs `uniform` to differ between the versions of a record."""
 
     def observe(
-        self, visits: Visits, cells: Floats, uniform: Floats | float
+        self, visits: Visits, cells: Floats, sides: np.ndarray, uniform: Floats | float
     ) -> tuple[Records, Tensor]:
         """The records of `cells` [n, J, p], in the S versions of `uniform` [n or 1, J, S, p].
 
-        With them come log-weights [n, S]: the mean of the law's density times the weight is the
+        `sides` is -1 or 1 where a cell is a limit that the truth lies below or above. With the
+        records come log-weights [n, S]: the mean of the law's density times the weight is the
         cells' density, or their probability where they are intervals.
         """
+
+    def beyond_limits(
+        self, visits: Visits, cells: Floats, sides: np.ndarray, wanted: np.ndarray, drawn: Tensor
+    ) -> Tensor:
+        """`drawn` [M, S, p] at the visits `wanted` [n, J], with censored cells past the limit."""
 
     def encode(self, cells: Floats, uniform: Floats | float) -> tuple[Tensor, Tensor]:
         """Values [..., p] at place `uniform` between each cell's ends, and log-weights [...]."""

@@ -1,9 +1,12 @@
 """A monotone map for each feature that holds every Box-Cox transformation exactly."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+
+from pfm_lightning.model.observation.free_cells import FreeCells
 
 KNOTS = 10
 ORDERS = 6
@@ -26,7 +29,7 @@ class PowerWarp(nn.Module):
     s is a feature on the real line, such as the logarithm of a positive one. log g′ is linear
     between knots and stops falling beyond them, so g is a bijection with a closed-form inverse.
     At the knots it is `power` times the log-slope of the way back to the user's units, which is the
-    Box-Cox family, plus a smooth `shape`.
+    Box-Cox family, plus a smooth `shape`. On top of that, some `cells` have widths of their own.
     """
 
     knots: Tensor
@@ -39,6 +42,7 @@ class PowerWarp(nn.Module):
         like = torch.zeros((), dtype=torch.float64)
         self.power = nn.Parameter(like.new_zeros(features, 1, 1))
         self.shape = nn.Parameter(like.new_zeros(features, ORDERS, 1))
+        self.cells = FreeCells(features)
         self.register_buffer("knots", like.new_zeros(features, KNOTS + 2))
         self.register_buffer("tilts", like.new_zeros(features, KNOTS + 2))
         self.register_buffer("cosines", like.new_zeros(features, ORDERS, KNOTS))
@@ -70,6 +74,19 @@ class PowerWarp(nn.Module):
         ).clamp(min=1e-12)
         self.cosines.copy_(cosines - along * inner)
 
+    def place_cells(self, ends: Sequence[Tensor], values: Tensor) -> None:
+        """Free each feature's cells `ends` [k, 2], given the `values` of `place_knots`."""
+        bent = self._smooth(self.quantiles, self._tables())[0]
+        for feature, (own, cells) in enumerate(zip(ends, values.T, strict=True)):
+            if len(own):
+                quantiles = self.quantiles[:, feature], bent[:, feature]
+                self.cells.place(feature, own, cells[~cells.isnan()], *quantiles)
+
+    def fitted_parameters(self) -> dict[str, nn.Parameter]:
+        """Those that have an effect."""
+        widths = {"log_widths": self.cells.log_widths} if self.cells.used else {}
+        return {"power": self.power, "shape": self.shape} | widths
+
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """g and log g′ at the knots, and the slope of log g′ after each, before standardising."""
         power, tilts = self.power[:, 0], self.tilts
@@ -95,26 +112,38 @@ class PowerWarp(nn.Module):
         knot, height, log, bend = (table.take(place) for table in (self.knots, *tables))
         return [knot, height, log, bend * (passed > 0)]
 
-    def _raw(self, values: Tensor, tables: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    def _smooth(self, values: Tensor, tables: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         knot, height, log, bend = self._piece(values, self.knots, tables)
         run = values - knot
         return height + log.exp() * run * _ratio("expm1", bend * run), log + bend * run
 
-    def _standard(self, tables: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        raw = self._raw(self.quantiles, tables)[0]
-        return raw.mean(0), raw.std(0, correction=0)
+    def _bent_ends(self, tables: tuple[Tensor, ...]) -> Tensor:
+        return self._smooth(self.cells.ends.mT, tables)[0].mT
+
+    def _raw(self, values: Tensor, tables: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """g and log g′ at `values` [N, p] before standardising, and its centre and spread."""
+        both = torch.cat([self.quantiles, values])
+        raw, log_slope = self._smooth(both, tables)
+        raw = self.cells(both, raw, self._bent_ends(tables)) if self.cells.used else raw
+        typical = raw[:_QUANTILES]
+        return (
+            raw[_QUANTILES:],
+            log_slope[_QUANTILES:],
+            typical.mean(0),
+            typical.std(0, correction=0),
+        )
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """g(s) and log g′(s) for `values` [..., p]."""
-        tables = self._tables()
-        (raw, log_slope), (centre, spread) = self._raw(values, tables), self._standard(tables)
-        return (raw - centre) / spread, log_slope - spread.log()
+        """g(s), and log g′(s) outside the free cells, for `values` [..., p]."""
+        raw, log_slope, centre, spread = self._raw(values.flatten(0, -2), self._tables())
+        return ((raw - centre) / spread).view_as(values), (log_slope - spread.log()).view_as(values)
 
     def inverse(self, warped: Tensor) -> Tensor:
         """g⁻¹(x) for `warped` [..., p]."""
         tables = self._tables()
-        centre, spread = self._standard(tables)
+        centre, spread = self._raw(self.quantiles[:0], tables)[2:]
         raw = centre + spread * warped
+        raw = self.cells.inverse(raw, self._bent_ends(tables)) if self.cells.used else raw
         knot, height, log, bend = self._piece(raw, tables[0], tables)
         straight = (raw - height) / log.exp()
         return knot + straight * _ratio("log1p", bend * straight)

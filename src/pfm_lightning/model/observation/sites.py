@@ -17,6 +17,9 @@ _DAMPING = 0.7
 _TOLERANCE = 0.02
 # In standard deviations: where a normal has no mass left, and where it is flat over an interval.
 _FAR, _NARROW = 40.0, 0.02
+_CONFINED, _TAIL = 0.1, 6.0
+# Against quadrature, the rest of the expansion in `shortfall` adds a fifth to a half.
+_LATER_TERMS = 1.25
 _LEAST_PRECISION = 1e-6
 
 Precisions = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -90,3 +93,39 @@ def propagate(lower: Tensor, upper: Tensor, precisions: Precisions) -> Sites:
         blur = torch.where(moving, spread**2 / precision, blur)
     imitated = _log_normal(weights / diagonal.sqrt()) + diagonal.log() / 2
     return Sites(values, blur, torch.where(coarse, log_mass - imitated, 0))
+
+
+def _skew_and_kurtosis(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Of a standard normal between the ends; zero where it is too confined to affect others."""
+    loose = (upper - lower > _CONFINED) & (lower < _TAIL) & (upper > -_TAIL)
+    lower, upper = (torch.where(loose, end, far) for end, far in ((lower, -_FAR), (upper, _FAR)))
+    lower, upper = lower.clamp(min=-_FAR), upper.clamp(max=_FAR)
+    log_mass, mean, variance = truncated_normal(lower, upper)
+    left, right = ((_log_normal(end) - log_mass).exp() for end in (lower, upper))
+    # Central moments, by partial integration.
+    lower, upper = lower - mean, upper - mean
+    third = lower**2 * left - upper**2 * right - mean * variance
+    fourth = lower**3 * left - upper**3 * right - mean * third + 3 * variance
+    return third / variance**1.5, fourth / variance**2 - 3
+
+
+def shortfall(lower: Tensor, upper: Tensor, sites: Sites, precision: Tensor) -> Tensor:
+    """[n, J, p] each cell's part of the log-probability that the `sites` miss.
+
+    Cells beyond one threshold are skewed alike, which no Gaussian shows. This is the first term of
+    an expansion in their cumulants. `precision` [n, J·p, J·p] is the blurred record's.
+    """
+    low, high, values, blur = (part.flatten(1) for part in (lower, upper, *sites[:2]))
+    coarse = low < high
+    diagonal = torch.where(coarse, precision.diagonal(dim1=1, dim2=2), 1)
+    mean = values - (precision @ values[..., None])[..., 0] / diagonal
+    spread = torch.maximum(1 / diagonal - blur, 1e-12 * blur).sqrt()
+    ends = (torch.where(coarse, (end - mean) / spread, 0) for end in (low, high))
+    skew, kurtosis = _skew_and_kurtosis(*ends)
+    scale = torch.where(coarse, (blur / diagonal).sqrt() / spread, 0)
+    correlation = -precision * scale[:, :, None] * scale[:, None]
+    correlation.diagonal(dim1=1, dim2=2).zero_()
+    cubed = correlation**3
+    pairs = skew * (cubed @ skew[..., None])[..., 0] / 6
+    pairs += kurtosis * ((cubed * correlation) @ kurtosis[..., None])[..., 0] / 24
+    return (_LATER_TERMS * pairs / 2).view_as(lower)

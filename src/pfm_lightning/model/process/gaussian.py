@@ -94,6 +94,14 @@ class StructuredKernel(nn.Module):
         self.log_variances.add_(math.log(factor))
         self.mixing.mul_(math.sqrt(factor))
 
+    @torch.no_grad()
+    def rescale(self, curve: Tensor, noise: Tensor) -> None:
+        """Multiply the variances of each feature's curve and of its noise by these [p]."""
+        factors = torch.stack([curve, curve, noise])[:, None]
+        self.loadings.mul_(curve.sqrt())
+        self.log_variances.add_(factors.log())
+        self.columns().mul_(factors.sqrt())
+
     def _clock(self, times: Tensor) -> Tensor:
         middles = torch.arange(_CLOCK_STEPS, dtype=times.dtype, device=times.device) + 0.5
         shape = self.basis(middles / _CLOCK_STEPS)[:, 1 : SCALE_ORDERS + 1]

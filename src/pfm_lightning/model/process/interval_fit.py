@@ -4,7 +4,7 @@ Nothing is added to that likelihood, so the fit stays valid when subjects leave 
 already seen. Cells that stand for intervals enter through their sites.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import torch
@@ -23,9 +23,11 @@ from pfm_lightning.model.process.likelihood_fit import (
     Solve,
 )
 from pfm_lightning.model.process.natural_basis import NaturalBasis
+from pfm_lightning.model.process.persistence import mend_persistence
 from pfm_lightning.model.process.uncertainty import CurveError
 
 _NUDGE = 1e-6
+_PATIENCE = 5
 
 
 class IntervalFit(LikelihoodFit):
@@ -45,7 +47,9 @@ class IntervalFit(LikelihoodFit):
         fit_warp: bool,
     ) -> None:
         named = {name.split(".")[-1]: value for name, value in process.named_parameters()}
-        named |= dict(warp.named_parameters()) if fit_warp else {}
+        self.warp_parameters = warp.fitted_parameters()
+        self.warp_sizes = [value.shape[1] for value in self.warp_parameters.values()]
+        named |= self.warp_parameters if fit_warp else {}
         straight = {"shape": torch.full_like(warp.shape[..., 0], shrinkage.SMALLEST)}
         super().__init__(process.kernel, named, sample, straight | variances)
         self.warp, self.process, self.error = warp, process, error
@@ -107,6 +111,11 @@ class IntervalFit(LikelihoodFit):
         self.kernel.class_loading.zero_()
         self._latest = None
 
+    def is_negligible(self, gain: float) -> bool:
+        """Cells with an open end say little each, so that gains are smaller and come later."""
+        open_ended = float(self.sample.total((self.coarse & ~self.closed).sum())) / self._cell_count
+        return super().is_negligible(gain * (1 + _PATIENCE * open_ended))
+
     def log_likelihood(self) -> Tensor:
         values, blur, log_weights = self._cells()
         residuals = values - self.process.mean(self.sample.context, self.basis)
@@ -117,10 +126,10 @@ class IntervalFit(LikelihoodFit):
         return total
 
     @torch.no_grad()
-    def _by_warp(self, measure: Callable[[], Tensor]) -> Tensor:
-        """[..., N, p, K] the derivatives of `measure` [..., N, p] by each power and shape."""
+    def _by_warp(self, measure: Callable[[], Tensor], names: Iterable[str]) -> Tensor:
+        """[..., N, p, K] the derivatives of `measure` [..., N, p] by the warp's parameters."""
         here, moved = measure(), []
-        for parameter in self.warp.parameters():
+        for parameter in (self.warp_parameters[name] for name in names):
             for entry in parameter.detach().unbind(1):
                 before = entry.clone()
                 entry.add_(_NUDGE)
@@ -155,7 +164,7 @@ class IntervalFit(LikelihoodFit):
             lower, upper = (warp_ends(self.warp, self.ends) - mean) / spread
             return torch.where(self.coarse, truncated_normal(lower, upper + ~self.coarse)[0], exact)
 
-        each, total = self._by_warp(alone)[..., 1:], self.sample.total
+        each, total = self._by_warp(alone, ["shape"]), self.sample.total
         # A subject's visits are worth more than one independent visit, and fewer than all.
         worth = (self.sample.records / total(self.seen.any(1).sum())).sqrt()
         squares = total(torch.einsum("nak,nam->akm", each, each))
@@ -179,7 +188,7 @@ class IntervalFit(LikelihoodFit):
 
     def curvature(self) -> dict[str, Tensor]:
         context = self.sample.context
-        design, tilt = self._by_warp(lambda: torch.stack(self._cells()[::2]))
+        design, tilt = self._by_warp(lambda: torch.stack(self._cells()[::2]), self.warp_parameters)
         terms = self.kernel.terms(context, self.basis)._replace(blur=self._cells()[1])
         summed = self._summed = self._moments(terms, self.basis, design, self.sample.groups)
         squares = context.covariates.square() * self.seen.sum(1, keepdim=True)
@@ -190,10 +199,11 @@ class IntervalFit(LikelihoodFit):
         )
         warp = summed.warp - followed.diagonal(dim1=0, dim2=2).permute(2, 0, 1)
         warp = warp + self.sample.total(torch.einsum("nak,nam->akm", tilt, tilt))
+        rows = enumerate(zip(self.warp_parameters, warp.split(self.warp_sizes, 1), strict=True))
         return (
             information.mean_information(summed, power, context.contrasts.shape[1] + 1)
             | information.kernel_information(self.kernel, summed)
-            | {"power": warp[:, :1, :1], "shape": warp[:, 1:, 1:]}
+            | {name: row.split(self.warp_sizes, 2)[place] for place, (name, row) in rows}
         )
 
     def _following(self) -> Tensor:
@@ -210,15 +220,18 @@ class IntervalFit(LikelihoodFit):
 
         def together(pieces: dict[str, Tensor]) -> dict[str, Tensor]:
             pulled = (pieces["trend"].flatten() @ following).view(len(pieces["shape"]), -1, 1)
-            power, shape = pieces["power"] + pulled[:, :1], pieces["shape"] + pulled[:, 1:]
-            moves = solve(pieces | {"power": power, "shape": shape})
-            followed = following @ torch.cat([moves["power"], moves["shape"]], dim=1).flatten()
+            pulls = zip(self.warp_parameters, pulled.split(self.warp_sizes, 1), strict=True)
+            moves = solve(pieces | {name: pieces[name] + pull for name, pull in pulls})
+            followed = following @ torch.cat([moves[n] for n in self.warp_parameters], 1).flatten()
             return moves | {"trend": moves["trend"] + followed.view_as(moves["trend"])}
 
         return together
 
     @torch.no_grad()
     def finish(self) -> None:
+        if self.has_intervals:
+            ends = warp_ends(self.warp, self.ends) - self.process.mean(self.sample.context)
+            mend_persistence(self.kernel, self.sample, ends)
         super().finish()
         # The factors are estimated from one score a record, and so is the mean along them.
         self.kernel.loadings.mul_((1 + 2 / self.sample.records) ** 0.5)

@@ -18,6 +18,7 @@ STEPS_A_ROUND = 8
 PANEL_WEIGHT = 0.25
 # Priors that the evidence does not move: weak, and only there to keep small cohorts finite.
 _FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1, "power": 1.0}
+_FIXED_VARIANCES |= {"log_widths": 1.0}
 # A factor is free to turn towards the largest noise, so its wiggles need stronger evidence.
 # Its first orders do not: a real factor that is pruned by mistake never comes back.
 _CAUTION, WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
@@ -50,7 +51,8 @@ def initial_variances(parameters: dict[str, nn.Parameter]) -> dict[str, Tensor]:
         curves, orders, _ = parameter.shape
         order = torch.arange(1, orders + 1, dtype=parameter.dtype, device=parameter.device)
         first = _FIXED_VARIANCES.get(name, 1.0 if name in ("trend", "loadings") else 0.05)
-        variances[name] = (first / order ** (1 if name == "log_rate" else 4)).repeat(curves, 1)
+        fall = {"log_rate": 1, "log_widths": 0}.get(name, 4)
+        variances[name] = (first / order**fall).repeat(curves, 1)
     return variances
 
 

@@ -1,0 +1,76 @@
+"""The law of subjects who fall into groups that move more or less."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
+from pfm_lightning.model.process.state_space import StateSpace
+
+
+class _Remembered:
+    """Every group takes the same random numbers, which are made once."""
+
+    def __init__(self, random: Randomness) -> None:
+        self._normal, self._for_subject = map(functools.cache, (random.normal, random.for_subject))
+
+    def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self._normal(purpose, shocks, draws)
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self._for_subject(purpose, shocks, draws)
+
+
+class MixtureLaw(Law):
+    """A subject follows one of the `laws`, with probabilities `shares`. `average` is Gaussian."""
+
+    def __init__(self, shares: Sequence[float], laws: Sequence[Law], average: Law) -> None:
+        self.shares, self.laws, self.average = shares, laws, average
+        self.has_flow, self.cost = laws[0].has_flow, laws[0].cost * len(laws) / 2
+
+    @property
+    def gaussian(self) -> Law:
+        return self.average
+
+    def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
+        return self.average.before_flow(visits)
+
+    def _joint(self, records: Records) -> Tensor:
+        """[n, G] the log-density of each record together with each group."""
+        pairs = zip(self.shares, self.laws, strict=True)
+        return torch.cat([math.log(share) + law.score(records, 1) for share, law in pairs], dim=1)
+
+    def score(self, records: Records, fillings: int) -> Tensor:
+        return self._joint(records).logsumexp(1, keepdim=True)
+
+    def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
+        random = _Remembered(random)
+        groups = _groups(visits.tensor(np.array([self.shares])), draws, random)[:, None, :, None]
+        return _picked(groups, self.laws, lambda law: law.draw(visits, draws, noise, random))
+
+    def draw_given(
+        self, records: Records, wanted: np.ndarray, draws: int, noise: bool, random: Randomness
+    ) -> Tensor:
+        random, owners = _Remembered(random), records.visits.tensor(np.nonzero(wanted)[0])
+        groups = _groups(self._joint(records).softmax(1), draws, random)[owners, :, None]
+        return _picked(
+            groups, self.laws, lambda law: law.draw_given(records, wanted, draws, noise, random)
+        )
+
+
+def _groups(probabilities: Tensor, draws: int, random: Randomness) -> Tensor:
+    """[n or 1, draws] groups by `probabilities` [n or 1, G]."""
+    uniform = torch.special.ndtr(random.for_subject(Purpose.GROUP, 1, draws))
+    return (uniform > probabilities.cumsum(1)[:, :-1, None]).sum(1)
+
+
+def _picked(groups: Tensor, laws: Iterable[Law], draw: Callable[[Law], Tensor]) -> Tensor:
+    first, *others = laws
+    drawn = draw(first)
+    for group, law in enumerate(others, start=1):
+        drawn = torch.where(groups == group, draw(law), drawn)
+    return drawn

@@ -1,0 +1,96 @@
+"""Subjects differ in how much they move: a few groups, each with its own variances.
+
+The groups are chosen from a grid after the Gaussian fit, as in nonparametric maximum likelihood.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.model.process.state_space import StateSpace
+
+MOST_GROUPS = 5
+_EM_STEPS = 30
+
+
+class Sizes(NamedTuple):
+    """Factors on the standard deviations of a subject's own fluctuations, and of its noise."""
+
+    curve: float = 1.0
+    noise: float = 1.0
+
+
+def _sizes(step: int, tilt: int) -> Sizes:
+    return Sizes(2 ** ((step + tilt) / 2), 2 ** ((step - tilt) / 2))
+
+
+_FIRST_TRIED = [_sizes(step, 0) for step in (0, -3, -1, 1, 2)]
+_GRID = [_sizes(*point) for point in product(range(-7, 4), (0, -2, -1, 1, 2))]
+
+
+class Volatility(nn.Module):
+    """`groups` has each group's share and sizes, which act on the features that `vary` [p]."""
+
+    vary: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.groups: list[tuple[float, Sizes]] = [(1.0, Sizes())]
+        self.register_buffer("vary", torch.ones(features, dtype=torch.float64))
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([[share, *sizes] for share, sizes in self.groups], dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.groups = [(share, Sizes(*sizes)) for share, *sizes in state[:MOST_GROUPS].tolist()]
+
+    def scaled(self, space: StateSpace, sizes: Sizes) -> StateSpace:
+        """`space` as it is for a group."""
+        if sizes == Sizes():
+            return space
+        curve, noise = (size ** self.vary[:, None] for size in sizes)
+        return space._replace(
+            rough=curve * space.rough, smooth=curve * space.smooth, noise=noise * space.noise
+        )
+
+
+def choose_groups(log_likelihoods: Callable[[Sizes], Floats]) -> list[tuple[float, Sizes]]:
+    """Add groups while the Bayesian information criterion gains. The callable scores n records."""
+    scores = {sizes: log_likelihoods(sizes) for sizes in _FIRST_TRIED}
+    # The full grid is spared where a coarse one finds nothing.
+    if len(_select(scores)) > 1:
+        scores |= {sizes: log_likelihoods(sizes) for sizes in _GRID if sizes not in scores}
+    groups = _select(scores)
+    return groups if len(groups) > 1 else [(1.0, Sizes())]
+
+
+def _select(scores: dict[Sizes, Floats]) -> list[tuple[float, Sizes]]:
+    logs = np.nan_to_num(np.array(list(scores.values())), nan=-np.inf, neginf=-1e300)
+    densities, price = np.exp(logs - logs.max(0)) + 1e-12, math.log(logs.shape[1])
+
+    def extended(kept: list[int]) -> tuple[float, list[int], Floats]:
+        """The best mixture of the groups `kept` and one more."""
+        trials = densities[np.array([[*kept, new] for new in range(len(densities))])]
+        shares = np.full((len(trials), 1, len(kept) + 1), 1 / (len(kept) + 1))
+        for _ in range(_EM_STEPS):
+            shares *= (1 / (shares @ trials)) @ trials.swapaxes(1, 2) / trials.shape[2]
+        totals = np.log(shares @ trials).sum((1, 2))
+        best = int(totals.argmax())
+        return float(totals[best]), [*kept, best], shares[best, 0]
+
+    total, kept, shares = extended([])
+    while len(kept) < MOST_GROUPS:
+        trial = extended(kept)
+        # Each earlier group in turn may move, now that it has company.
+        for _ in kept:
+            trial = extended(trial[1][1:])
+        if trial[0] < total + price:
+            break
+        total, kept, shares = trial
+    return [(float(share), list(scores)[place]) for share, place in zip(shares, kept, strict=True)]

@@ -1,0 +1,118 @@
+"""Thresholds that give each level, and each heap, the share that it has in the cohort.
+
+The likelihood sets them mostly by the moves within subjects, which can leave a share several points
+off. They are moved only as far as that likelihood cannot tell the difference.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.observation.power_warp import PowerWarp
+from pfm_lightning.model.process import lbfgs
+from pfm_lightning.tasks.completion import complete
+from pfm_lightning.tasks.density import log_likelihood
+from pfm_lightning.tasks.fitted import Fitted
+
+_DRAWN_VISITS, _STEPS = 30_000, 20
+# A share that is this near is left alone, and a parameter's move by 1 costs as much.
+_NEAR = 0.005
+
+
+@torch.no_grad()
+def match_shares(fitted: Fitted, records: Panel, seed: int) -> None:
+    """Move the widths of the free cells, and the level of their features' means."""
+    warp, trend, domains = fitted.model.warp, fitted.model.process.trend, fitted.schema.domains
+    cuts = [np.unique(domain.free_cells()) for domain in domains]
+    cuts = [own[: 0 if records.sides[:, a].any() else None] for a, own in enumerate(cuts)]
+    if not isinstance(warp, PowerWarp) or not any(map(len, cuts)):
+        return
+    table = np.zeros((max(map(len, cuts)), len(cuts)))
+    used = np.arange(len(table))[:, None] < [len(own) for own in cuts]
+    table.T[used.T] = np.concatenate(cuts)
+    mixed = _at_others_times(records, seed)
+    wanted = fitted.tensor(_cohort_shares(fitted, records, mixed, table, seed))
+    mean, spreads, weights = _marginals(fitted, mixed)
+    widths, start = warp.cells.log_widths, _flat(warp.cells.log_widths, trend[0, 0]).clone()
+
+    def assign(point: Tensor) -> None:
+        widths.copy_(point[: widths.numel()].view_as(widths))
+        trend[0, 0] = point[widths.numel() :]
+
+    def objective(point: Tensor) -> tuple[Tensor, Tensor]:
+        assign(point)
+        with torch.enable_grad():
+            shift = (point - start)[widths.numel() :].requires_grad_()
+            distances = warp(fitted.tensor(table))[0][:, None, None] - mean - shift
+            shares = (torch.special.ndtr(distances / spreads) * weights).sum((1, 2))
+            loss = (((shares - wanted) * fitted.tensor(used)) ** 2).sum() / _NEAR**2
+            gradient = _flat(*torch.autograd.grad(loss, [widths, shift]))
+        return loss.detach() + (point - start).square().sum(), gradient + 2 * (point - start)
+
+    if (first := objective(start))[0] < used.sum():
+        return
+    # About the 95% point of the likelihood ratio.
+    least = log_likelihood(fitted, records).sum() - used.sum() / 2 - math.sqrt(2 * used.sum())
+    best = lbfgs.minimise(objective, start, first, lambda move: move * _NEAR, _STEPS)[0]
+    for part in (1, 0.6, 0.3):
+        assign(torch.lerp(start, best, part))
+        if log_likelihood(fitted, records).sum() >= least:
+            return
+    assign(start)
+
+
+def _flat(*parts: Tensor) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
+
+
+def _at_others_times(records: Panel, seed: int) -> Panel:
+    """The same subjects with the cohort's visits dealt out anew, and evenly."""
+    order = np.random.default_rng(seed).permutation(len(records.times))
+    offsets = np.linspace(0, len(order), len(records) + 1).round().astype(np.int64)
+    owners = np.arange(len(records)).repeat(np.diff(offsets))
+    order = order[np.lexsort((records.times[order], owners))]
+    return records.regrouped(np.arange(len(records)), offsets, order)
+
+
+def _cohort_shares(fitted: Fitted, records: Panel, mixed: Panel, cuts: Floats, seed: int) -> Floats:
+    """[K, p] the shares below `cuts` if who is seen had not depended on earlier values.
+
+    These are the seen shares, plus the change in the subjects' predictions from their own visits
+    to the `mixed` ones. Without dropout there is none.
+    """
+    domains, draws = fitted.schema.domains, -(-_DRAWN_VISITS // len(records.times))
+    own, others = (
+        _below(domains, complete(fitted, records, at, draws, True, seed, False), _seen(at), cuts)
+        for at in (records, mixed)
+    )
+    return _below(domains, records.values[:, None], _seen(records), cuts) + others - own
+
+
+def _seen(panel: Panel) -> Mask:
+    return ~np.isnan(panel.values)
+
+
+def _below(domains: tuple[Domain, ...], values: Floats, seen: Mask, cuts: Floats) -> Floats:
+    """[K, p] the shares of `values` [N, S, p] in the `seen` cells that lie below `cuts`."""
+    shares = np.zeros(cuts.shape)
+    for a, domain in enumerate(domains):
+        upper = np.sort(domain.unbounded_ends(values[seen[:, a], :, a].ravel())[1])
+        shares[:, a] = np.searchsorted(upper, cuts[:, a], side="right") / max(len(upper), 1)
+    return shares
+
+
+def _marginals(fitted: Fitted, panel: Panel) -> tuple[Tensor, Tensor, Tensor]:
+    """The cells' means [N, p], and their spreads and weights [G, N, p] in each variance group."""
+    model, seen = fitted.model, fitted.tensor(_seen(panel))
+    context = fitted.context(
+        panel.times, panel.covariates[panel.owners], panel.labels[panel.owners]
+    )
+    shares, sizes = zip(*model.volatility.groups, strict=True)
+    variances = [model.covariance(context, s).marginal().diagonal(dim1=1, dim2=2) for s in sizes]
+    weights = fitted.tensor(np.array(shares))[:, None, None] * seen / seen.sum(0).clamp(min=1)
+    return model.process.mean(context), torch.stack(variances).sqrt(), weights
