@@ -15,6 +15,7 @@ from benchmarks.experiments import (
     random_cohort,
     scale,
     timings,
+    trial_contrast,
     two_class,
     untidy_tables,
 )
@@ -36,6 +37,7 @@ EXPERIMENTS = {
         scale,
         random_cohort,
         dropout_trial,
+        trial_contrast,
     )
 }
 STACKED_METHODS, STACK_SIZE = ("paper", "moment-loss", "vae"), 10

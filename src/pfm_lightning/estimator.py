@@ -18,7 +18,7 @@ from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.ingest.reading import read_visits
-from pfm_lightning.tasks import tables
+from pfm_lightning.tasks import components, estimates, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
 
@@ -112,6 +112,7 @@ class PanelFlow:
         label: str | None = None,
         covariates: Names = None,
         *,
+        varying_covariates: Names = None,
         out: Folder | None = None,
         verbose: bool = False,
     ) -> Self:
@@ -124,6 +125,7 @@ class PanelFlow:
             features: Columns to model. By default, every other numeric column.
             label: Column with each subject's class.
             covariates: Columns that are fixed for a subject.
+            varying_covariates: Columns that change over time, such as a dose.
             out: A run folder for logs, checkpoints, model and report; an unfinished one is resumed.
             verbose: Print what was read, progress bars and a summary.
         """
@@ -138,6 +140,7 @@ class PanelFlow:
             features=features,
             label=label,
             covariates=covariates,
+            varying_covariates=varying_covariates,
         )
         cohort = Cohort.read(visits, settings.data, settings.seed)
         if cohort.account.set_aside and not verbose:
@@ -154,6 +157,8 @@ class PanelFlow:
         features: Names = None,
         label: str | None = None,
         covariates: Names = None,
+        *,
+        varying_covariates: Names = None,
     ) -> list[Self]:
         """A new, independent model for each table, trained together at a fraction of the cost."""
         from pfm_lightning.runs import runner
@@ -162,7 +167,12 @@ class PanelFlow:
         if isinstance(tables, pd.DataFrame | str | os.PathLike) or not len(tables):
             raise InputError("fit_many takes a list of tables. For one table, use fit.")
         settings = self._settings_for(
-            subject=subject, time=time, features=features, label=label, covariates=covariates
+            subject=subject,
+            time=time,
+            features=features,
+            label=label,
+            covariates=covariates,
+            varying_covariates=varying_covariates,
         )
         cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
         _warn([str(cohort.account) for cohort in cohorts if cohort.account.set_aside])
@@ -180,6 +190,7 @@ class PanelFlow:
         label: str | None = None,
         covariates: Names = None,
         *,
+        varying_covariates: Names = None,
         folds: int | str = 5,
         methods: Sequence[str] = ("bayes",),
         priors: Any = None,
@@ -208,6 +219,7 @@ class PanelFlow:
             features=features,
             label=label,
             covariates=covariates,
+            varying_covariates=varying_covariates,
         )
         study = build(MicrobiomeOptions | None, microbiome, "microbiome")
         dealt = Folds(visits, settings.data, study, folds, methods, priors, settings.seed)
@@ -248,6 +260,7 @@ class PanelFlow:
         """Draws of each subject's values at `at`, a list of times or a table, given its `visits`.
 
         At a visit's own time the measured cells come back as they are, and the empty ones filled.
+        Each draw has parameters of its own, which all subjects share, so Rubin's rules apply.
         """
         return tables.complete(self._fitted, visits, at, draws, noise, seed).collect()
 
@@ -262,6 +275,47 @@ class PanelFlow:
     ) -> pd.DataFrame:
         """Mean, median and the central band of `complete`, for each subject, time and feature."""
         return tables.bands(self._fitted, visits, at, level, draws, noise, seed).collect()
+
+    def mean(
+        self,
+        times: Any,
+        covariates: Mapping[str, Any] | None = None,
+        label: Any = None,
+        since: Any = None,
+        over: Table | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The population's mean at `times`, with its standard error and confidence interval.
+
+        Args:
+            times: A list, or a table with the time column and time-varying covariates.
+            covariates: Values by name, set for everyone. The others keep their distribution.
+            label: A class, set for everyone.
+            since: A time. The result is the change from then.
+            over: Subjects to average over, in place of the training population.
+            level: Of the interval.
+        """
+        return estimates.mean(self._fitted, times, covariates, label, since, over, level)
+
+    def contrast(
+        self,
+        name: str,
+        first: Any,
+        second: Any,
+        times: Any,
+        since: Any = None,
+        over: Table | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`mean` with the covariate or label `name` set to `first`, minus that with `second`.
+
+        The difference is causal only if `name` was randomised.
+        """
+        return estimates.contrast(self._fitted, name, (first, second), times, since, over, level)
+
+    def scores(self, visits: Table) -> pd.DataFrame:
+        """Each subject's expected scores on the leading principal components of the curves."""
+        return components.scores(self._fitted, visits)
 
     def log_density(self, points: Table) -> pd.Series:
         """The panel density log pₜ(y) of each row, in the user's units."""

@@ -19,11 +19,14 @@ from pfm_lightning.evaluation.calibration import hide_and_predict
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import find_level
-from pfm_lightning.report import distributions, scores, selection, time_pairs
+from pfm_lightning.io.names import listing, matches
+from pfm_lightning.report import distributions, estimates, scores, selection, time_pairs
+from pfm_lightning.report.style import shortened
 from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
 from pfm_lightning.report.transport import plot_transport
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.estimates import estimate, groups_of
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.tables import whole_number
@@ -31,9 +34,12 @@ from pfm_lightning.tasks.tables import whole_number
 __all__ = [
     "calibration",
     "completion",
+    "components",
+    "contrast",
     "correlation",
     "densities",
     "fans",
+    "mean",
     "report",
     "roc",
     "synthetic",
@@ -99,6 +105,42 @@ def fans(model: PanelFlow, visits: Table | None = None, features: _Features = No
     """The model's quantiles over time, class by class, with `visits` as dots."""
     panel = None if visits is None else _read(model, visits)
     return distributions.plot_fans(_fitted(model), panel, _features(model, features))
+
+
+def mean(model: PanelFlow, by: str | None = None, features: _Features = None) -> Figure:
+    """Mean curves with 95% intervals: overall, or `by` the label or a covariate with few values."""
+    options = list(estimates.groupings(_fitted(model)))
+    if by is not None and not matches(by, options):
+        raise InputError(
+            f"'{by}' is not the label or a covariate with 2 to {estimates.MOST_GROUPS} values. "
+            f"Choose from: {listing(options)}."
+        )
+    by = by and options[matches(by, options)[0]]
+    return estimates.plot_means(_fitted(model), by, _features(model, features))
+
+
+def contrast(
+    model: PanelFlow,
+    name: str,
+    first: Any,
+    second: Any,
+    features: _Features = None,
+    since: Any = None,
+) -> Figure:
+    """`PanelFlow.contrast` over the whole time range, with 95% intervals."""
+    fitted, start = _fitted(model), None if since is None else _times(model, since, 1)[0]
+    curve = estimate(
+        fitted, groups_of(fitted.schema, name, (first, second)), estimates.TIMES, start
+    )
+    caption = f"{shortened(name, 16)}: {shortened(first, 16)} − {shortened(second, 16)}"
+    return estimates.plot_estimates(
+        fitted.schema, {caption: curve}, _features(model, features), True
+    )
+
+
+def components(model: PanelFlow, features: _Features = None) -> Figure:
+    """The leading principal components of the curves, with their shares of the variance."""
+    return estimates.plot_components(_fitted(model), _features(model, features, 4))
 
 
 def densities(model: PanelFlow, times: Any = None, features: _Features = None) -> Figure:

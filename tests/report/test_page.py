@@ -113,7 +113,9 @@ def test_answers_point_at_a_wrong_value_and_at_bands_that_fail(model, visits, ne
     slip.loc[slip.index[slip["id"] == 17][2], "weight"] += 15
     (named,) = answered(model, visits, slip)[0]["Do any cells or rows look wrong?"].reasons
     assert "in row 87 (id 17)" in named
-    swings = new_visits["weight"] + 5 * (new_visits["id"] == 17) * (-1) ** new_visits.index.to_numpy()
+    swings = (
+        new_visits["weight"] + 5 * (new_visits["id"] == 17) * (-1) ** new_visits.index.to_numpy()
+    )
     found = answered(model, visits, new_visits.assign(weight=swings))[0]
     assert found["Which subjects are unusual?"].short.startswith("id 17")
     noise = np.random.default_rng(0).normal(0, 5, len(new_visits))

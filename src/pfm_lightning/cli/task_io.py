@@ -22,7 +22,7 @@ def check_out(args: Namespace) -> None:
     """Refuse an `--out` that would replace one of the inputs."""
     inputs = [
         Path(args[key]).resolve()
-        for key in ("table", "at", "covariates", "training")
+        for key in ("table", "at", "covariates", "training", "over")
         if args.get(key)
     ]
     if args.out is not None and Path(args.out).resolve() in inputs:

@@ -65,6 +65,7 @@ class DataOptions:
         features: Columns to model. By default, every other numeric column.
         label: Column with each subject's class.
         covariates: Columns that are fixed for a subject and condition the model.
+        varying_covariates: Columns that change over time and condition the model, such as a dose.
         categorical: Covariates whose numbers are codes, not amounts.
         name_column: For one row a measurement, the column that names the feature.
         value_column: For one row a measurement, the column that holds its value.
@@ -105,3 +106,4 @@ class DataOptions:
     sheet: str | None = None
     missing: list[str | int | float] = field(default_factory=list)
     detect_errors: bool | None = None
+    varying_covariates: list[str] = field(default_factory=list)

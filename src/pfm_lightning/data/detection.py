@@ -118,7 +118,10 @@ def with_heaps(domain: Domain, values: Floats, owners: Ints) -> Domain:
             excess[float(distinct[place])] = counts[place] - usual
     heaps = tuple(sorted(sorted(excess, key=lambda heap: -excess[heap])[:MOST_HEAPS]))
     ends = tuple(
-        (heap - _reach(-heap, -ranks, -np.array(heaps), domain), heap + _reach(heap, ranks, heaps, domain))
+        (
+            heap - _reach(-heap, -ranks, -np.array(heaps), domain),
+            heap + _reach(heap, ranks, heaps, domain),
+        )
         for heap in heaps
     )
     return replace(domain, heaps=heaps, heap_ends=ends)

@@ -123,7 +123,8 @@ def recover_values(covariates: tuple[Covariate, ...], encoded: Floats) -> Floats
         if isinstance(covariate, NumericCovariate):
             row[:] = covariate.mean + covariate.scale * columns.sum(axis=1)
         else:
-            row[:] = _levels(covariate, columns)
+            unknown = (columns == 0).all(1) & bool(columns.size)
+            row[:] = np.where(unknown, np.nan, _levels(covariate, columns))
         if covariate.gaps:
             row[encoded[:, start - 1] > 0.5] = np.nan
     return values

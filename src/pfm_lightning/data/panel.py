@@ -24,6 +24,7 @@ class Panel:
         labels: [n] index into the schema's classes, or -1 where unknown.
         censoring: [N, p] -1 where the truth lies below the value and 1 above; None if nowhere.
         rows: [N, p] what the user's table calls the row of each cell, if there is a table.
+        varying: [N, v] the time-varying covariates, not encoded; None if none is given.
     """
 
     ids: NDArray[Any]
@@ -35,6 +36,7 @@ class Panel:
     labels: Ints
     censoring: NDArray[np.int8] | None = None
     rows: NDArray[Any] | None = None
+    varying: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -67,6 +69,7 @@ class Panel:
             labels=self.labels[subjects],
             censoring=None if self.censoring is None else self.censoring[visits],
             rows=None if self.rows is None else self.rows[visits],
+            varying=None if self.varying is None else self.varying[visits],
         )
 
     def at(self, offsets: Ints, times: Floats, stamps: NDArray[Any] | None = None) -> "Panel":

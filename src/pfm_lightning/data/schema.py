@@ -25,9 +25,12 @@ _COVARIATE_KINDS: dict[str, type] = {
     "categorical": CategoricalCovariate,
     "numeric": NumericCovariate,
 }
+_COVARIATE_KEYS = ("covariates", "varying")
 _LATER_KEYS = {
     "unvisited",
     "codings",
+    "varying",
+    "starts",
     "levels",
     "heaps",
     "heap_ends",
@@ -77,6 +80,8 @@ class Schema:
         reading: How later tables are read.
         unvisited: Stretches of model time that lie far from the training visits.
         codings: By name, of the features that are not plain numbers.
+        varying: The encoders of the time-varying covariates, sorted by name.
+        starts: The usual value of each of those at a first visit.
     """
 
     subject: str
@@ -92,6 +97,8 @@ class Schema:
     reading: Reading = field(default_factory=Reading)
     unvisited: tuple[tuple[float, float], ...] = ()
     codings: dict[str, Coding] = field(default_factory=dict)
+    varying: tuple[Covariate, ...] = ()
+    starts: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -102,11 +109,18 @@ class Schema:
             raise ValueError("the columns are not the features and constants")
         if (self.label is None) != (not self.classes):
             raise ValueError("a label and its classes go together")
+        if len(self.varying) != len(self.starts):
+            raise ValueError("each time-varying covariate needs a start")
+
+    @property
+    def static_width(self) -> int:
+        """The number of columns of `Panel.covariates`."""
+        return sum(covariate.width for covariate in self.covariates)
 
     @property
     def covariate_width(self) -> int:
-        """The number of columns of `Panel.covariates`."""
-        return sum(covariate.width for covariate in self.covariates)
+        """The number of columns that the model takes: those, and then the time-varying ones."""
+        return self.static_width + sum(covariate.width for covariate in self.varying)
 
     @property
     def options(self) -> DataOptions:
@@ -117,6 +131,7 @@ class Schema:
             features=list(self.columns),
             label=self.label,
             covariates=[covariate.name for covariate in self.covariates],
+            varying_covariates=[covariate.name for covariate in self.varying],
             relative_time=self.axis.relative,
             **{**asdict(self.reading), "missing": list(self.reading.missing)},
         )
@@ -164,20 +179,25 @@ class Schema:
                 if not entry[key] and (key, entry[key]) != ("decimals", 0):
                     del entry[key]
         kinds = {kind: name for name, kind in _COVARIATE_KINDS.items()}
-        record["covariates"] = [{"kind": kinds[type(c)], **asdict(c)} for c in self.covariates]
+        for key in record.keys() & _COVARIATE_KEYS:
+            record[key] = [{"kind": kinds[type(c)], **asdict(c)} for c in getattr(self, key)]
         return json.loads(json.dumps(record, allow_nan=False))
 
     @classmethod
     def from_dict(cls, record: Any) -> "Schema":
         """The inverse of `to_dict`, which checks every value."""
         try:
-            covariates = []
-            for entry in record["covariates"]:
-                fields = dict(entry)
-                covariates.append(from_record(_COVARIATE_KINDS[fields.pop("kind")], fields))
-            return from_record(cls, {**record, "covariates": covariates})
+            covariates = {key: [*map(_covariate, record.get(key, ()))] for key in _COVARIATE_KEYS}
+            return from_record(
+                cls, {**record, **{k: v for k, v in covariates.items() if k in record}}
+            )
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"The saved description of the table is damaged ({error}). "
                 "Restore the model's folder from a copy, or fit again."
             ) from error
+
+
+def _covariate(entry: Any) -> Covariate:
+    fields = dict(entry)
+    return from_record(_COVARIATE_KINDS[fields.pop("kind")], fields)

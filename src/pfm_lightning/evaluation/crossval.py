@@ -1,7 +1,7 @@
 """Cross-validation by subject. It is handed the function that fits."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
+from pfm_lightning.data.margins import recover_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning
@@ -26,6 +27,7 @@ from pfm_lightning.ingest.sources import training_source
 from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.io.categories import key_of
 from pfm_lightning.io.files import read_table
+from pfm_lightning.io.names import listing
 from pfm_lightning.microbiome import fit_components, read_study
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_likelihood
@@ -87,6 +89,7 @@ class Folds:
             folds = whole_number("folds ('loo' or a number)", folds, 2, subjects)
         self.count = subjects if folds == "loo" else int(folds)
         self.of_subject = stratified_folds(labels, self.count, seed)
+        self._rarities = list(self._find_rarities())
         names = [methods] if isinstance(methods, str) else methods
         self.methods = [check_method(method) for method in dict.fromkeys(names)]
         if not self.methods:
@@ -94,6 +97,34 @@ class Folds:
         # A fold's own class shares lean away from the classes that it holds out, biasing the AUC.
         shares = np.bincount(labels) / subjects
         self.priors = shares if priors is None else read_priors(self.schema, priors)
+
+    def _find_rarities(self) -> Iterator[str]:
+        """A message for each covariate with a level or a gap that only one fold has."""
+        schema, panel = self.schema, self.panel
+        columns = [
+            (own, self.of_subject) for own in recover_values(schema.covariates, panel.covariates)
+        ]
+        if panel.varying is not None:
+            columns += [(own, self.of_subject[panel.owners]) for own in panel.varying.T]
+        for covariate, (values, folds) in zip(
+            (*schema.covariates, *schema.varying), columns, strict=True
+        ):
+            empty, levels = np.isnan(values), getattr(covariate, "levels", ())
+            if not np.ptp(folds[~empty]):
+                raise InputError(
+                    f"Only the subjects of one fold have a value of '{covariate.name}', so it "
+                    "cannot be fitted without them. Leave it out, or use more folds."
+                )
+            kinds = {f"'{level}'": values == code for code, level in enumerate(levels)} | {
+                "empty": empty
+            }
+            if rare := [
+                kind for kind, own in kinds.items() if own.any() and not np.ptp(folds[own])
+            ]:
+                yield (
+                    f"'{covariate.name}' is {listing(rare, 5)} in one fold only. The model that "
+                    "left that fold out takes it as average for those subjects."
+                )
 
     def _positions(self, ids: np.ndarray) -> Ints:
         codes, distinct = pd.factorize(ids)
@@ -120,7 +151,7 @@ class Folds:
                 raise InputError(f"With one fold's subjects left out: {error}") from error
 
     def _score(self, fitted: Fitted, table: pd.DataFrame) -> FoldResult:
-        panel = read_visits(table, fitted.schema)
+        panel = read_visits(table, fitted.schema, lenient=True)
         errors, copies = find_errors(fitted, panel)
         result: FoldResult = {"members": self._positions(panel.ids)}
         result["errors"] = self._places(result["members"], panel, errors, fitted.schema)
@@ -170,7 +201,7 @@ class Folds:
         errors = np.zeros(panel.values.shape, dtype=bool)
         for result in results:
             errors[tuple(result.get("errors", np.empty((0, 2), np.int64)).T)] = True
-        metrics["warnings"] = name_errors(schema, panel, errors, ignored=True)
+        metrics["warnings"] = self._rarities + name_errors(schema, panel, errors, ignored=True)
         metrics["warnings"] += name_repeats(panel, bool(self.options.detect_errors))
         own: dict[str, Any] = {schema.subject: panel.ids}
         if schema.label is not None:

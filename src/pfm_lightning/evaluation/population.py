@@ -1,11 +1,9 @@
 """The model's population at given times, as evenly spread draws."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
@@ -15,6 +13,7 @@ from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.state_space import covariance
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.randomness import EvenRandomness
 
 _COVARIATE_DRAWS = 64
 _FEWEST_DRAWS = 256
@@ -28,28 +27,7 @@ class Stages(NamedTuple):
     values: Floats
 
 
-@dataclass(frozen=True)
-class _EvenlySpread:
-    """Sobol points for `rows` subjects, the same at every time: few draws give smooth curves."""
-
-    visits: Visits
-    rows: int
-
-    def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
-        sobol = torch.quasirandom.SobolEngine(shocks, scramble=True, seed=purpose)
-        uniform = sobol.draw(self.rows * draws, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
-        if purpose != Purpose.PATH:
-            # Two Sobol sequences are independent only once one of them is shuffled.
-            uniform = uniform[np.random.default_rng(purpose).permutation(len(uniform))]
-        normals = torch.special.ndtri(uniform).view(self.rows, 1, draws, shocks).mT
-        times = self.visits.shape[0] // self.rows
-        return normals.repeat(times, 1, 1, 1).to(self.visits.context.times.device)
-
-    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
-        return self.normal(purpose, shocks, draws)[:, 0]
-
-
-def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[_EvenlySpread, int]:
+def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[EvenRandomness, int]:
     """Single visits at `times` for drawn covariates, and how many draws each of them gets."""
     schema, rng, cost = fitted.schema, np.random.default_rng(0), relative_cost(fitted)
     rows = max(8, int(_COVARIATE_DRAWS / cost)) if schema.covariates else 1
@@ -60,7 +38,7 @@ def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[_E
     covariates = np.tile(encode_covariates(schema.covariates, drawn, rows), (len(times), 1))
     context = fitted.context(times.repeat(rows), covariates, label)
     visits = Visits(context, label, (len(covariates), 1))
-    return _EvenlySpread(visits, rows), int(max(_FEWEST_DRAWS, draws / cost)) // rows
+    return EvenRandomness(visits, rows), int(max(_FEWEST_DRAWS, draws / cost)) // rows
 
 
 @torch.no_grad()
@@ -91,7 +69,7 @@ def latent_correlation(fitted: Fitted, times: Floats, label: int, feature: int) 
 
     The diagonal is for two separate visits at one time, so measurement noise keeps it below 1.
     """
-    context = fitted.context(times, np.zeros((len(times), fitted.schema.covariate_width)), label)
+    context = fitted.context(times, np.zeros((len(times), fitted.schema.static_width)), label)
     space = fitted.law.before_flow(Visits(context, label, (1, len(times))))[1]
     along = space.mapped(lambda loadings: loadings[:, :, [feature]])
     shared = covariance(along._replace(noise=0 * along.noise))[0, :, 0, :, 0]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfm_lightning.data.covariates import CategoricalCovariate
+from pfm_lightning.data.covariates import CategoricalCovariate, Covariate
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.rows import SetAside
@@ -63,22 +63,22 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         sizes = zip(schema.classes, np.bincount(panel.labels), strict=True)
         classes = [f"{shorten(value)} ({size:,})" for value, size in sizes]
         lines.append(f"Subjects by {schema.label}: {listing(classes)}.")
-    if schema.covariates:
-        covariates = [
-            f"{c.name} ("
-            + (
-                counted(len(c.levels), "level")
-                if isinstance(c, CategoricalCovariate)
-                else "numeric"
-            )
-            + (", empty for some subjects)" if c.gaps else ")")
-            for c in schema.covariates
-        ]
-        lines.append(f"Covariates: {listing(covariates)}.")
+    for title, covariates in ("Covariates", schema.covariates), ("Time-varying", schema.varying):
+        if covariates:
+            lines.append(f"{title}: {listing([*map(_covariate, covariates)])}.")
     repeats = int(((np.diff(panel.times) == 0) & (np.diff(panel.owners) == 0)).sum())
     if repeats:
         lines.append(f"Replicates: {counted(repeats, 'visit')} at a time the subject already has.")
     return tuple(lines)
+
+
+def _covariate(covariate: Covariate) -> str:
+    kind = (
+        counted(len(covariate.levels), "level")
+        if isinstance(covariate, CategoricalCovariate)
+        else "numeric"
+    )
+    return f"{covariate.name} ({kind}{', empty for some subjects' * covariate.gaps})"
 
 
 def describe_domains(schema: Schema) -> tuple[str, ...]:

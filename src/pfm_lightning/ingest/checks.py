@@ -1,6 +1,7 @@
 """Comparing a table's cells with what the user declared and with what training saw."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,13 +12,11 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest.rows import Measurements, Rows
-from pfm_lightning.io.names import counted, listing
-from pfm_lightning.io.table import Column
+from pfm_lightning.io.names import counted, listing, matches
+from pfm_lightning.io.table import Column, Table
 
 ONE_LABEL = "A label is fixed for a subject: give it the same one in every row, or in just one."
-ONE_VALUE = (
-    "A covariate is fixed for a subject: use its value at the first visit, or make it a feature."
-)
+ONE_VALUE = "A covariate is fixed for a subject. List one that changes in data.varying_covariates."
 
 
 def _warn(message: str) -> None:
@@ -119,4 +118,19 @@ def warn_of_unseen_covariates(covariates: tuple[Covariate, ...], values: list[Fl
         _warn(
             f"Covariates are outside their training range: {listing(unseen)}. "
             "Results for those subjects are extrapolated."
+        )
+
+
+def warn_of_unread_columns(table: Table, read: Sequence[str]) -> None:
+    """Warn of the columns of a table of times that hold something, and are none of those `read`."""
+    filled = table.frame.replace("", np.nan).notna().any().tolist()
+    unread = [
+        f"'{name}'"
+        for name, used in zip(table.headers, filled, strict=True)
+        if used and name and not matches(name, read)
+    ]
+    if unread:
+        _warn(
+            f"In the table of times, the model does not read {listing(unread)}. A value that is "
+            "planned for the future has an effect only if it was fitted in varying_covariates."
         )

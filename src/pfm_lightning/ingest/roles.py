@@ -33,6 +33,7 @@ def assign_roles(table: Table) -> dict[int, str]:
     keys = ("subject", "time", "label", "name_column", "value_column")
     named = [(key, getattr(options, key)) for key in keys]
     named += [("covariates", name) for name in options.covariates]
+    named += [("varying_covariates", name) for name in options.varying_covariates]
     check_feature_count(len(options.features or ()))
     if options.name_column is None:
         named += [("features", name) for name in options.features or ()]
@@ -50,7 +51,7 @@ def assign_roles(table: Table) -> dict[int, str]:
         if stated.censored is not None:
             roles.setdefault(table.position(stated.censored, "censored in data.domains"), "domains")
     for name in options.categorical:
-        if not matches(name, options.covariates):
+        if not matches(name, [*options.covariates, *options.varying_covariates]):
             raise InputError(f"data.categorical names '{name}'. Add it to data.covariates too.")
     return roles
 
@@ -76,6 +77,7 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
     check_feature_count(len(features))
     if options.name_column is not None:
         taken = [options.subject, options.time, options.label, *options.covariates]
+        taken += options.varying_covariates
         for index, name in enumerate(features):
             if name in taken or name in features[:index]:
                 raise InputError(

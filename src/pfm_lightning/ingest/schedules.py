@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -12,19 +13,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.axis import are_dates, elapsed
+from pfm_lightning.data.axis import are_dates, as_numbers, elapsed
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.covariates import encode_covariates
+from pfm_lightning.data.covariates import CategoricalCovariate, encode_covariates
+from pfm_lightning.data.margins import recover_values
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.limits import check_output_size
+from pfm_lightning.ingest.plans import read_covariate, read_plan, whole_plan
 from pfm_lightning.ingest.rows import Rows, arrange_times
 from pfm_lightning.ingest.task_tables import (
     is_elapsed,
     model_times,
-    read_covariate,
     read_labels,
     read_timed_rows,
 )
@@ -35,9 +37,12 @@ from pfm_lightning.io.names import counted, listing, matches, shorten
 from pfm_lightning.io.table import Table, given_column
 
 
-def read_targets(at: Any, schema: Schema, visits: Panel) -> Panel:
-    """The subjects of `visits` at the times `at`: a list for all of them, or a table."""
-    if not _is_table(at):
+def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = False) -> Panel:
+    """The subjects of `visits` at the times `at`: a list for all of them, or a table.
+
+    A table's other columns get a warning, unless it `repeats_visits`.
+    """
+    if not is_table(at):
         targets = _on_grid(read_time_list(at, schema), len(visits), schema)
         return replace(targets, ids=visits.ids, covariates=visits.covariates, labels=visits.labels)
     rows = _read_rows(at, schema)
@@ -53,7 +58,42 @@ def read_targets(at: Any, schema: Schema, visits: Panel) -> Panel:
     _check_size(len(arranged.rows), schema)
     times = _target_times(rows, schema, visits)[arranged.rows]
     checks.warn_of_extrapolation(times, schema)
-    return visits.at(arranged.offsets, times, rows.stamps[arranged.rows])
+    targets, plan = (
+        visits.at(arranged.offsets, times, rows.stamps[arranged.rows]),
+        read_plan(rows.table, schema),
+    )
+    if not repeats_visits:
+        checks.warn_of_unread_columns(rows.table, _accounted_for(rows, schema, visits))
+    return replace(targets, varying=None if plan is None else _at_visits(plan, rows)[arranged.rows])
+
+
+def _at_visits(plan: Floats, rows: Rows) -> Floats:
+    """`plan` with each gap filled from another row of the same subject and time."""
+    return (
+        pd.DataFrame(plan)
+        .groupby([rows.owners, as_numbers(rows.stamps)])
+        .transform("first")
+        .to_numpy(np.float64)
+    )
+
+
+def _accounted_for(rows: Rows, schema: Schema, visits: Panel) -> list[str]:
+    """The columns that are read, or that only say again what is known of the subjects."""
+    names = [schema.subject, schema.time, *(covariate.name for covariate in schema.varying)]
+    known = [*recover_values(schema.covariates, visits.covariates), visits.labels]
+    label = (
+        CategoricalCovariate(str(schema.label), schema.classes, (1.0,) * len(schema.classes), False)
+        if schema.classes
+        else None
+    )
+    for covariate, own in zip((*schema.covariates, label), known, strict=True):
+        if covariate is not None and rows.table.has(covariate.name):
+            with suppress(InputError):
+                cells = read_covariate(rows.table.column(covariate.name, "a covariate"), covariate)
+                names += [covariate.name] * bool(
+                    (np.isnan(cells) | np.isclose(cells, own[rows.owners])).all()
+                )
+    return names
 
 
 def read_schedule(
@@ -79,7 +119,7 @@ def read_schedule(
     if covariates is not None and not isinstance(covariates, Mapping):
         table = open_later_table(covariates, schema.options)
     by_id = False
-    if _is_table(times):
+    if is_table(times):
         panel, known = _from_table(_read_rows(times, schema), subjects, schema)
         by_id = subjects is None and table is not None and table.has(schema.subject)
     else:
@@ -90,7 +130,7 @@ def read_schedule(
         if subjects is None and table is not None and table.has(schema.subject):
             panel = replace(panel, ids=_listed_ids(table, schema))
     if table is None:
-        given = _from_mapping(covariates or {}, len(panel), schema)
+        given = stated_covariates(covariates or {}, len(panel), schema)
     else:
         given = _from_rows(table, panel.ids, by_id, schema)
 
@@ -110,10 +150,12 @@ def read_schedule(
     checks.warn_of_unseen_covariates(schema.covariates, values)
     shown = {c.name: c.decode(cells) for c, cells in zip(schema.covariates, values, strict=True)}
     encoded = encode_covariates(schema.covariates, values, len(panel))
-    return replace(panel, covariates=encoded), pd.DataFrame(shown, index=range(len(panel)))
+    panel = replace(panel, covariates=encoded, varying=whole_plan(panel, schema, given))
+    return panel, pd.DataFrame(shown, index=range(len(panel)))
 
 
-def _is_table(times: Any) -> bool:
+def is_table(times: Any) -> bool:
+    """Whether `times` is a table or its path, and not a list of times."""
     if isinstance(times, str):
         # One date or number as text starts with a digit and has no file extension.
         is_time = times.lstrip("+-")[:1].isdigit() and not Path(times).suffix[1:2].isalpha()
@@ -182,7 +224,7 @@ def _from_table(
 ) -> tuple[Panel, dict[str, Floats]]:
     """A table's schedules and covariates, recycled to `subjects` subjects if that is given."""
     arranged = arrange_times(rows)
-    count = len(rows.ids)
+    count, plan = len(rows.ids), read_plan(rows.table, schema)
     rounds, rest = divmod(int(subjects or count), count)
     _check_size(rounds * len(arranged.rows) + int(arranged.offsets[rest]), schema)
     panel = Panel(
@@ -193,6 +235,7 @@ def _from_table(
         values=_no_values(len(arranged.rows), schema),
         covariates=np.empty((count, 0)),
         labels=read_labels(rows, schema),
+        varying=None if plan is None else _at_visits(plan, rows)[arranged.rows],
     )
     chosen = np.arange(subjects or count) % count
     if subjects is not None:
@@ -208,18 +251,19 @@ def _from_table(
 
 
 def _no_such_covariate(what: str, schema: Schema) -> InputError:
-    names = [covariate.name for covariate in schema.covariates]
+    names = [covariate.name for covariate in (*schema.covariates, *schema.varying)]
     remedy = f"Its covariates are: {listing(names)}." if names else "It was fitted without any."
     return InputError(f"{what} a covariate of the model. {remedy}")
 
 
-def _from_mapping(stated: Mapping[str, Any], count: int, schema: Schema) -> dict[str, Floats]:
-    given = {}
+def stated_covariates(stated: Mapping[str, Any], count: int, schema: Schema) -> dict[str, Floats]:
+    """By name, one value or `count` of them for static or time-varying covariates."""
+    given, known = {}, (*schema.covariates, *schema.varying)
     for name, value in stated.items():
-        found = matches(name, [covariate.name for covariate in schema.covariates])
+        found = matches(name, [covariate.name for covariate in known])
         if len(found) != 1:
             raise _no_such_covariate(f"'{shorten(name)}' is not", schema)
-        covariate = schema.covariates[found[0]]
+        covariate = known[found[0]]
         cells = list(value) if pd.api.types.is_list_like(value) else [value]
         if len(cells) not in (1, count):
             raise InputError(
@@ -246,7 +290,7 @@ def _listed_ids(table: Table, schema: Schema) -> NDArray[Any]:
 
 
 def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> dict[str, Floats]:
-    present = [covariate for covariate in schema.covariates if table.has(covariate.name)]
+    present = [c for c in (*schema.covariates, *schema.varying) if table.has(c.name)]
     if not present:
         raise _no_such_covariate(f"No column of {table.name} is", schema)
     order = np.arange(len(table))

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import are_dates, since_first
-from pfm_lightning.data.covariates import Covariate, NumericCovariate, encode_covariates
+from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.plans import read_covariate, read_history
 from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import (
     Measurements,
@@ -25,24 +26,33 @@ from pfm_lightning.ingest.rows import (
 )
 from pfm_lightning.io.categories import level_array, read_categories, read_known
 from pfm_lightning.io.files import Source, open_later_table, read_table
-from pfm_lightning.io.numbers import read_numbers
-from pfm_lightning.io.table import Column, Table
+from pfm_lightning.io.table import Table
 
 
-def read_visits(source: Source, schema: Schema) -> Panel:
-    """The visits of new subjects, in canonical order. Visits with only empty cells are kept."""
+def read_visits(source: Source, schema: Schema, lenient: bool = False) -> Panel:
+    """The visits of new subjects, in canonical order. Visits with only empty cells are kept.
+
+    If `lenient`, a level or a gap that training did not have is taken as the average.
+    """
     described = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
+    return visits_of(described, schema, lenient)
+
+
+def visits_of(described: Rows, schema: Schema, lenient: bool = False) -> Panel:
+    """`read_visits` of rows that are already read."""
     rows, cells = _read_features(described, schema)
     visits = arrange(rows, cells.values, cells.measured)
     kept, subjects = rows.within(described)
     times = model_times(described, schema)[kept][visits.rows]
     checks.warn_of_extrapolation(times, schema)
+    plan = read_history(described, schema, lenient)
     return Panel(
         ids=rows.ids,
         offsets=visits.offsets,
         times=times,
         stamps=rows.stamps[visits.rows],
-        covariates=_read_covariates(described, schema)[subjects],
+        covariates=_read_covariates(described, schema, lenient)[subjects],
+        varying=None if plan is None else plan[kept][visits.rows],
         labels=read_labels(described, schema)[subjects],
         **panel_cells(rows, cells, visits.sources),
     )
@@ -81,7 +91,9 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     rows, cells = _read_features(described, schema)
     kept, _ = rows.within(described)
     checks.warn_of_extrapolation(times[kept], schema)
+    plan = read_history(described, schema, lenient=False)
     panel = Panel(
+        varying=None if plan is None else plan[kept],
         ids=rows.ids[rows.owners],
         offsets=np.arange(len(kept) + 1),
         times=times[kept],
@@ -134,21 +146,14 @@ def read_labels(rows: Rows, schema: Schema) -> Ints:
     return np.nan_to_num(labels, nan=-1).astype(np.int64)
 
 
-def read_covariate(column: Column, covariate: Covariate) -> Floats:
-    """[N] the numbers, or the positions of the levels; NaN where a cell is empty."""
-    if isinstance(covariate, NumericCovariate):
-        return read_numbers(column)
-    codes = read_known(column, covariate.levels)
-    return np.where(codes < 0, np.nan, codes)
-
-
-def _read_covariates(rows: Rows, schema: Schema) -> Floats:
+def _read_covariates(rows: Rows, schema: Schema, lenient: bool = False) -> Floats:
     values = []
     for covariate in schema.covariates:
         column = rows.table.column(covariate.name, "a covariate of the model")
-        values.append(rows.per_subject(column, read_covariate(column, covariate), checks.ONE_VALUE))
+        cells = read_covariate(column, covariate, lenient)
+        values.append(rows.per_subject(column, cells, checks.ONE_VALUE))
         empty = np.isnan(values[-1])[rows.owners]
-        if empty.any() and not covariate.gaps:
+        if empty.any() and not (covariate.gaps or lenient):
             raise column.error(
                 empty.argmax(),
                 "leaves a subject without this covariate, which every training subject had. "

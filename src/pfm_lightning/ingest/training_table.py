@@ -9,9 +9,6 @@ from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.data.axis import TimeAxis, are_dates, as_numbers, since_first, zone_of
 from pfm_lightning.data.covariates import (
-    CategoricalCovariate,
-    Covariate,
-    NumericCovariate,
     encode_covariates,
 )
 from pfm_lightning.data.detection import detect_domain
@@ -22,7 +19,8 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.account import Account, describe, describe_domains
 from pfm_lightning.ingest.cells import coding_of
-from pfm_lightning.ingest.checks import ONE_LABEL, ONE_VALUE, check_declared
+from pfm_lightning.ingest.checks import ONE_LABEL, check_declared
+from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
 from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
 from pfm_lightning.ingest.rows import (
     Measurements,
@@ -35,9 +33,8 @@ from pfm_lightning.ingest.rows import (
 )
 from pfm_lightning.io.categories import Categories, Level, read_categories, warn_of_case
 from pfm_lightning.io.files import Source, read_table
-from pfm_lightning.io.names import by_name, counted, listing, matches, shorten
-from pfm_lightning.io.numbers import numeric_share, read_numbers
-from pfm_lightning.io.table import Column, Table
+from pfm_lightning.io.names import by_name, counted, listing, shorten
+from pfm_lightning.io.table import Table
 
 
 def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, Account]:
@@ -77,7 +74,9 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         numbers = as_numbers(rows.stamps)
     axis = _fit_axis(rows, numbers)
     classes, labels = _fit_classes(described, subjects)
-    covariates, encoded = _fit_covariates(described, subjects)
+    covariates, values = fit_static(described, subjects)
+    changing, starts, plan = fit_varying(described, kept[visits.rows], visits.offsets[:-1])
+    check_width(covariates + changing)
     saved = {field.name: getattr(options, field.name) for field in fields(Reading)}
     saved["missing"] = tuple(map(str, options.missing))
     schema = Schema(
@@ -93,14 +92,17 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         axis=axis,
         reading=Reading(**saved),
         codings=codings,
+        varying=changing,
+        starts=starts,
     )
     panel = Panel(
         ids=rows.ids,
         offsets=visits.offsets,
         times=axis.scale(numbers[visits.rows]),
         stamps=rows.stamps[visits.rows],
-        covariates=encoded,
+        covariates=encode_covariates(covariates, values, len(subjects)),
         labels=labels,
+        varying=plan,
         **panel_cells(rows, cells, visits.sources),
     )
     lines = describe(table.name, schema, panel, unused)
@@ -196,13 +198,11 @@ def _fit_axis(rows: Rows, numbers: Floats) -> TimeAxis:
     )
 
 
-def _read_levels(rows: Rows, column: Column, remedy: str) -> tuple[Categories, Floats]:
-    found = read_categories(column)
-    return found, rows.per_subject(column, np.where(found.codes < 0, np.nan, found.codes), remedy)
-
-
 def _read_labels(rows: Rows, label: str) -> tuple[Categories, Floats]:
-    return _read_levels(rows, rows.table.column(label, "the label"), ONE_LABEL)
+    column = rows.table.column(label, "the label")
+    found = read_categories(column)
+    codes = np.where(found.codes < 0, np.nan, found.codes)
+    return found, rows.per_subject(column, codes, ONE_LABEL)
 
 
 def _fit_classes(rows: Rows, subjects: Ints) -> tuple[tuple[Level, ...], Ints]:
@@ -230,60 +230,3 @@ def _fit_classes(rows: Rows, subjects: Ints) -> tuple[tuple[Level, ...], Ints]:
             f"{limits.MIN_CLASS_SUBJECTS}. Check its spelling, merge it with another, or remove it."
         )
     return classes, labels
-
-
-def _fit_covariates(rows: Rows, subjects: Ints) -> tuple[tuple[Covariate, ...], Floats]:
-    options = rows.table.options
-    coded = {options.covariates[matches(n, options.covariates)[0]] for n in options.categorical}
-    covariates: list[Covariate] = []
-    values = []
-    for name in by_name(options.covariates):
-        column = rows.table.column(name, "a covariate")
-        found = None
-        if name in coded or _is_categorical(column):
-            found, cells = _read_levels(rows, column, ONE_VALUE)
-            warn_of_case(column, found)
-        else:
-            cells = rows.per_subject(column, _read_amounts(column), ONE_VALUE)
-        cells = cells[subjects]
-        if np.isnan(cells).all():
-            raise InputError(
-                f"The covariate '{name}' is empty in every row of {rows.table.name}. "
-                "Fill it in, or leave it out of data.covariates."
-            )
-        if found is None:
-            covariates.append(NumericCovariate.fit(str(name), cells))
-        else:
-            covariates.append(CategoricalCovariate.fit(str(name), cells, found.levels))
-            present = np.unique(cells[~np.isnan(cells)])
-            cells = np.where(np.isnan(cells), np.nan, np.searchsorted(present, cells))
-        values.append(cells)
-    if (width := sum(c.width for c in covariates)) > limits.MAX_COVARIATE_COLUMNS:
-        widest = max(covariates, key=lambda c: c.width)
-        raise InputError(
-            f"The covariates need {width:,} columns, {widest.width:,} of them for "
-            f"'{widest.name}'; the limit is {limits.MAX_COVARIATE_COLUMNS}. "
-            "Merge rare levels, or use fewer covariates."
-        )
-    return tuple(covariates), encode_covariates(covariates, values, len(subjects))
-
-
-def _is_categorical(column: Column) -> bool:
-    if column.cells.dtype.kind in "mM":
-        raise InputError(
-            f"The covariate '{column.name}' holds dates or durations. Turn them into a number, "
-            "such as an age, or list it in data.categorical."
-        )
-    if column.cells.dtype.name in ("category", "bool", "boolean"):
-        return True
-    truths = column.cells.dropna().head(100).astype(str).str.lower().isin(["true", "false"])
-    return bool(truths.any()) or not numeric_share(column) >= 0.5
-
-
-def _read_amounts(column: Column) -> Floats:
-    try:
-        return read_numbers(column)
-    except InputError as error:
-        raise InputError(
-            f"{error} If '{column.name}' holds categories, list it in data.categorical."
-        ) from None

@@ -19,8 +19,9 @@ from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess, StructuredKernel
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.network_kernel import NetworkKernel
-from pfm_lightning.model.process.scores import principal_functionals
-from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.process.parameter_error import ParameterError
+from pfm_lightning.model.process.scores import principal_functionals, state_links
+from pfm_lightning.model.process.state_space import Dynamics, StateSpace
 from pfm_lightning.model.process.uncertainty import CurveError
 from pfm_lightning.model.process.volatility import Sizes, Volatility
 
@@ -128,6 +129,7 @@ class PanelModel(nn.Module):
             )
             self.scores = ScoreFlow(features, shape.scores, shape.copies)
             self.error, self.volatility = CurveError(features), Volatility(features)
+            self.parameter_error = ParameterError()
             return
         sizes = [shape.field_inputs, *hidden, features]
         self.field = stack("field", shape.copies, sizes, shape.activation)
@@ -162,6 +164,17 @@ class PanelModel(nn.Module):
         if self.architecture.moves_subjects and isinstance(basis, NaturalBasis):
             return self.error.added_to(self.volatility.scaled(space, sizes), basis, context.times)
         return space
+
+    def score_links(
+        self, space: StateSpace, label: int, sizes: Sizes | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The principal scores' covariance with the states [n, J, d, k] and values [n, J, p, k]."""
+        nodes = self.scores.nodes
+        contrasts = self.contrasts[label].expand(len(nodes), -1)
+        at_nodes = self.process.kernel(Context(nodes, contrasts[:, :0], contrasts))
+        at_nodes = self.volatility.scaled(at_nodes, sizes or Sizes())
+        links = state_links(at_nodes, self.scores.weights, space)
+        return links, Dynamics(space).observe @ links
 
     def latent(self, context: Context, label: int) -> StateSpace:
         """The process Z at N visits of class `label`."""

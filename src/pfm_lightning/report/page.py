@@ -18,7 +18,8 @@ from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.answers import answers
 from pfm_lightning.report.evidence import Evidence
-from pfm_lightning.report.sections import HELD_OUT, SECTIONS, Exhibit
+from pfm_lightning.report.exhibits import HELD_OUT, Exhibit
+from pfm_lightning.report.sections import SECTIONS
 from pfm_lightning.report.selection import MOST_CLASSES, MOST_FEATURES
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -88,6 +89,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         "Features": listing(schema.columns, 12),
         "Classes": f"{schema.label}: {listing(schema.classes, 8)}" if schema.classes else "",
         "Covariates": ", ".join(covariate.name for covariate in schema.covariates),
+        "Time-varying covariates": ", ".join(covariate.name for covariate in schema.varying),
         "Preset": str(record.get("preset", "")),
     }
     return {name: text for name, text in facts.items() if text}

@@ -1,23 +1,22 @@
 """The figures and tables of the report, each with the subjects that it comes from."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from pfm_lightning.evaluation.calibration import FAULTLESS
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.evaluation.subsets import LONGEST_RECORD, thinned
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE
-from pfm_lightning.report import distributions, scores, time_pairs
+from pfm_lightning.report import distributions, estimate_sections, scores, time_pairs
 from pfm_lightning.report.evidence import Evidence
+from pfm_lightning.report.exhibits import HELD_OUT, MODEL, Cell, Exhibit, Table
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
 from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
 from pfm_lightning.report.transport import plot_transport
 
-HELD_OUT, MODEL = "held-out subjects", "the model alone"
 _FEWEST_LISTED, _MOST_LISTED, _LISTED_PAIRS = 8, 30, 6
 _FEW_FEATURES = 4
 _SYNTHETIC_COLUMNS = {
@@ -28,29 +27,6 @@ _SYNTHETIC_COLUMNS = {
     "next_visit": ("Correlation, next visit", "{:z.2f}"),
     "last_visit": ("Correlation, first and last visit", "{:z.2f}"),
 }
-
-
-class Cell(NamedTuple):
-    """A table's cell, which stands out if `flagged`."""
-
-    text: str
-    flagged: bool = False
-
-
-class Table(NamedTuple):
-    """The first cell of a row names it."""
-
-    header: list[str]
-    rows: list[list[Cell]]
-
-
-class Exhibit(NamedTuple):
-    """A figure or table, the `source` of its numbers, and how to read it."""
-
-    title: str
-    source: str
-    caption: str
-    content: Figure | Table
 
 
 def _names(evidence: Evidence) -> list[str]:
@@ -75,6 +51,9 @@ def _distribution(evidence: Evidence) -> Iterator[Exhibit]:
     fitted, panel = evidence.fitted, evidence.cohort
     features, times = first_features(fitted.schema), typical_times(fitted.schema, panel)
     mixed = " Covariates are drawn as in the training data." * bool(fitted.schema.covariates)
+    mixed += " Time-varying covariates are held at their usual first value." * bool(
+        fitted.schema.varying
+    )
     caption = (
         "The model's median and bands for a new subject. If who leaves the study depends on "
         "their values, late visits need not fill the bands evenly."
@@ -204,6 +183,7 @@ def _unusual(evidence: Evidence) -> Iterator[Exhibit]:
 SECTIONS = {
     "data": ("The data", _data),
     "distribution": ("The fitted distribution", _distribution),
+    "means": ("Means, contrasts and components", estimate_sections.means),
     "bands": ("Bands", _bands),
     "classes": ("Classes", _classes),
     "synthetic": ("Synthetic data", _synthetic),

@@ -20,7 +20,7 @@ FINGERPRINT, _LOCK = ".data-sha256", ".lock"
 # These change what is shown or where, never the model.
 _FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progress_bar")
 # A run of format 1 has none of these, and goes on without them.
-_LATER_KEYS = {"data.detect_errors"}
+_LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
 
 
 def config_of(settings: Settings, **more: Any) -> dict[str, Any]:

@@ -45,7 +45,9 @@ class Batch:
     def schedule(self, fitted: Fitted, label: int) -> Visits:
         """The visits, with the subjects as members of class `label`."""
         covariates = np.repeat(self.panel.covariates[self.subjects], self.visits.shape[1], axis=0)
-        context = fitted.context(self.panel.times[self.visits.ravel()], covariates, label)
+        places, plan = self.visits.ravel(), self.panel.varying
+        plan = None if plan is None else plan[places]
+        context = fitted.context(self.panel.times[places], covariates, label, plan)
         return Visits(context, label, (len(self.subjects), self.visits.shape[1]))
 
     def records(

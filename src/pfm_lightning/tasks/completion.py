@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 
 from pfm_lightning.arrays import Floats, Ints, Mask
@@ -12,6 +13,7 @@ from pfm_lightning.model.laws.interface import Purpose, Records
 from pfm_lightning.tasks.batches import Batch, batches
 from pfm_lightning.tasks.classification import class_scores, untempered
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.imputation import parameter_moves, parameter_shocks
 from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.tasks.synthesis import draw_classes
 
@@ -41,8 +43,36 @@ def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Int
     offsets = offsets_from(np.bincount(owners[kept], minlength=len(visits)))
     censoring = np.concatenate([visits.sides, np.zeros_like(targets.sides)])[kept]
     merged = replace(visits, offsets=offsets, times=times[kept], stamps=times[kept])
-    merged = replace(merged, values=values, censoring=censoring, rows=None)
+    plan = _joined_plan(visits, targets, kept)
+    merged = replace(merged, values=values, censoring=censoring, rows=None, varying=plan)
     return merged, positions[len(visits.times) :]
+
+
+def _joined_plan(visits: Panel, targets: Panel, kept: Ints) -> Floats | None:
+    """The time-varying covariates at the `kept` of both. A target that has none takes the last."""
+    known = [panel.varying for panel in (visits, targets) if panel.varying is not None]
+    if not known:
+        return None
+    parts = (
+        np.full((len(panel.times), known[0].shape[1]), np.nan)
+        if panel.varying is None
+        else panel.varying
+        for panel in (visits, targets)
+    )
+    owners = np.concatenate([visits.owners, targets.owners])[kept]
+    plan = pd.DataFrame(np.vstack(list(parts))[kept]).groupby(owners).ffill()
+    # Before the first visit, things are taken to be as they were at it.
+    early = plan.groupby(owners).bfill().to_numpy()
+    return np.where((kept < len(visits.times))[:, None], plan.to_numpy(), early)
+
+
+def class_probabilities(fitted: Fitted, panel: Panel) -> Floats:
+    """[n, K] by which a subject's classes are mixed: its own if it is known."""
+    shares = np.eye(fitted.classes)[panel.labels]
+    if fitted.classes > 1 and len(unknown := np.flatnonzero(panel.labels < 0)):
+        part = panel.select(unknown)
+        shares[unknown] = untempered(fitted, class_scores(fitted, part), fitted.log_priors(part))
+    return shares
 
 
 def drawn_records(batch: Batch, label: int, draws: int, random: SubjectRandomness) -> Records:
@@ -75,14 +105,12 @@ def complete(
         merged = merge(visits, targets, reuse_visits)[0]
     row_of = np.full(len(merged.times), -1)
     row_of[positions] = np.arange(len(positions))
-    probabilities = np.tile(fitted.frequencies, (len(visits), 1))
-    unknown = np.flatnonzero((visits.labels < 0) & (targets.counts > 0))
-    if probabilities.shape[1] > 1 and len(unknown):
-        part = visits.select(unknown)
-        probabilities[unknown] = untempered(
-            fitted, class_scores(fitted, part), fitted.log_priors(part)
-        )
-    classes = draw_classes(visits, probabilities, draws, seed)
+    asked, probabilities = np.flatnonzero(targets.counts), np.zeros((len(visits), fitted.classes))
+    probabilities[asked] = class_probabilities(fitted, visits.select(asked))
+    classes, shocks = (
+        draw_classes(visits, probabilities, draws, seed),
+        parameter_shocks(fitted, draws, seed),
+    )
     result, owners = np.empty((len(positions), draws, visits.values.shape[1])), targets.owners
     for label in range(probabilities.shape[1]):
         needed = (classes == label).any(1) & (targets.counts > 0)
@@ -91,6 +119,9 @@ def complete(
             random = SubjectRandomness(fitted, batch, (seed, label))
             records = drawn_records(batch, label, draws, random)
             drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
+            if shocks is not None:
+                moves = parameter_moves(fitted, records, shocks, noise)
+                drawn = drawn + moves.flatten(0, 1)[records.visits.positions(wanted)]
             if noise:
                 cells = records.visits, batch.values, batch.sides
                 drawn = fitted.observation.beyond_limits(*cells, wanted, drawn)

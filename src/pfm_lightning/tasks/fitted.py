@@ -13,6 +13,7 @@ from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.plans import encode_plan
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.model import storage
@@ -21,6 +22,7 @@ from pfm_lightning.model.laws.registry import law_of, observation_of
 from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.parameter_error import ParameterError
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,31 @@ class Fitted:
         """`array` on the model's device."""
         return torch.tensor(array, device=self.model.device)
 
-    def context(self, times: Floats, covariates: Floats, labels: Ints | int) -> Context:
-        """The context of N visits with `covariates` [N, c], and one class for each or for all."""
-        classes = self.tensor(np.broadcast_to(labels, times.shape))
+    def context(
+        self, times: Floats, covariates: Floats, labels: Ints | int, plan: Floats | None = None
+    ) -> Context:
+        """The context of N visits, with one class for each or for all.
+
+        `covariates` [N, c] are the encoded static ones, and `plan` [N, v] the time-varying ones.
+        """
+        classes, schema = self.tensor(np.broadcast_to(labels, times.shape)), self.schema
+        if schema.varying:
+            varying = encode_plan(schema.varying, schema.starts, plan, len(times))
+            covariates = np.hstack([covariates, varying])
         return Context(self.tensor(times), self.tensor(covariates), self.model.contrasts[classes])
+
+    def context_of(self, panel: Panel) -> Context:
+        """The context of all visits of subjects whose classes are known."""
+        owners = panel.owners
+        return self.context(
+            panel.times, panel.covariates[owners], panel.labels[owners], panel.varying
+        )
+
+    @property
+    def parameter_error(self) -> ParameterError | None:
+        """How far the parameters may be off, if the fit has estimated that."""
+        known = self.model.architecture.moves_subjects and self.model.parameter_error.known
+        return self.model.parameter_error if known else None
 
     @property
     def of_format_1(self) -> bool:

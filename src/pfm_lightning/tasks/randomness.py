@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
@@ -64,6 +65,27 @@ class SharedRandomness:
         return self.visits.tensor(
             generator.standard_normal((1, self.visits.shape[1], shocks, draws))
         )
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self.normal(purpose, shocks, draws)[:, 0]
+
+
+@dataclass(frozen=True)
+class EvenRandomness:
+    """Sobol points for `rows` subjects, the same at every time: few draws give smooth curves."""
+
+    visits: Visits
+    rows: int
+
+    def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        sobol = torch.quasirandom.SobolEngine(shocks, scramble=True, seed=purpose)
+        uniform = sobol.draw(self.rows * draws, dtype=torch.float64).clamp(1e-6, 1 - 1e-6)
+        if purpose != Purpose.PATH:
+            # Two Sobol sequences are independent only once one of them is shuffled.
+            uniform = uniform[np.random.default_rng(purpose).permutation(len(uniform))]
+        normals = torch.special.ndtri(uniform).view(self.rows, 1, draws, shocks).mT
+        times = self.visits.shape[0] // self.rows
+        return normals.repeat(times, 1, 1, 1).to(self.visits.context.times.device)
 
     def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
         return self.normal(purpose, shocks, draws)[:, 0]

@@ -1,6 +1,7 @@
 """The tasks as tables in and tables out. Large results come in chunks."""
 
 import numbers
+import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -52,6 +53,19 @@ def whole_number(name: str, value: Any, least: int, most: float = np.inf) -> int
         limit = f"at least {least}" if int(value) < least else f"at most {most:,.0f}"
         raise InputError(f"{name} must be {limit}, not {value}.")
     return int(value)
+
+
+def check_level(level: Any) -> float:
+    """`level`, if it is the probability of an interval."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return float(level)
+
+
+def _is_same(table: Any, other: Any) -> bool:
+    if isinstance(table, pd.DataFrame):
+        return isinstance(other, pd.DataFrame) and (table is other or table.equals(other))
+    return isinstance(other, str | os.PathLike) and os.path.abspath(table) == os.path.abspath(other)
 
 
 def _seed(seed: int | None) -> int:
@@ -106,9 +120,19 @@ def sample(
             frame = schema.frame(part.ids[part.owners], part.stamps, values)
             if schema.label is not None:
                 frame[schema.label] = pd.Index(schema.classes)[labels[part.owners]]
-            yield frame.join(shown.iloc[chosen[part.owners]].reset_index(drop=True))
+            frame = frame.join(shown.iloc[chosen[part.owners]].reset_index(drop=True))
+            planned = zip(
+                schema.varying, () if part.varying is None else part.varying.T, strict=True
+            )
+            yield frame.assign(
+                **{covariate.name: covariate.decode(own) for covariate, own in planned}
+            )
 
-    return Chunks(len(schedule.times), 3 + len(schema.columns) + shown.shape[1], pieces())
+    return Chunks(
+        len(schedule.times),
+        3 + len(schema.columns) + shown.shape[1] + len(schema.varying),
+        pieces(),
+    )
 
 
 def _completed(
@@ -117,7 +141,7 @@ def _completed(
     """The number of targets, and chunks of them with their draws."""
     draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), _seed(seed)
     visits = read_visits(table, fitted.schema)
-    targets = read_targets(at, fitted.schema, visits)
+    targets = read_targets(at, fitted.schema, visits, _is_same(table, at))
     errors = named_errors(fitted, visits)
     if notify is not None and (visits.labels >= 0).any():
         notify(
@@ -173,9 +197,7 @@ def bands(
     notify: Notify = None,
 ) -> Chunks:
     """One row for each subject, time and feature."""
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
-    schema = fitted.schema
+    schema, level = fitted.schema, check_level(level)
     targets, parts = _completed(fitted, table, at, draws, noise, seed, notify)
 
     def pieces() -> Iterator[pd.DataFrame]:

@@ -97,7 +97,8 @@ def fingerprint(schema: Schema, panel: Panel) -> str:
     digest = hashlib.sha256(json.dumps([schema.to_dict(), [*map(str, panel.ids)]]).encode())
     for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
         digest.update(array.tobytes())
-    digest.update(b"" if panel.censoring is None else panel.censoring.tobytes())
+    for later in (panel.censoring, panel.varying):
+        digest.update(b"" if later is None else later.tobytes())
     return digest.hexdigest()
 
 

@@ -12,6 +12,7 @@ from pfm_lightning.arrays import Ints
 from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, LikelihoodFit
 from pfm_lightning.tasks.screening import training_errors
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.training.error_fit import fit_parameter_error
 from pfm_lightning.training.gaussian_setup import begin, likelihood_of
 from pfm_lightning.training.pieces import MOST_PIECES, cut, few
 from pfm_lightning.training.ranks import ProcessGroup
@@ -85,7 +86,9 @@ class GaussianRounds:
         It returns the negative log-likelihood of a record.
         """
         member, origin, most = self._jobs[self._job]
-        subjects = records[[other is member for other in self.fit.members].index(True)].cpu().numpy()
+        subjects = (
+            records[[other is member for other in self.fit.members].index(True)].cpu().numpy()
+        )
         if self._likelihood is None:
             if origin is not None and not self._job_steps:
                 _copy(origin, member)
@@ -124,6 +127,8 @@ class GaussianRounds:
             records = few(cut(self.fit.cohort.panel, subjects, seed))
             fit_volatility(member.fitted, records)
             match_shares(member.fitted, records, seed)
+            if member is self.fit.final:
+                fit_parameter_error(member.fitted, self.fit.cohort.panel.select(subjects), seed)
         self._next_job()
 
     def _next_job(self) -> None:
@@ -145,5 +150,8 @@ class GaussianRounds:
 
 
 def _copy(origin: FoldModel, member: FoldModel) -> None:
-    member.model.load_state_dict(origin.model.state_dict())
+    state = origin.model.state_dict()
+    # The final model's error has seen every subject, and would only fill the checkpoints.
+    own = {k: v for k, v in member.model.state_dict().items() if k.startswith("parameter_error.")}
+    member.model.load_state_dict(state | own)
     member.variances = dict(origin.variances)

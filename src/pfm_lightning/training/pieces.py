@@ -65,5 +65,4 @@ def likelihood_sample(fitted: Fitted, pieces: Panel, values: Tensor, group: Proc
             visits = fitted.tensor(batch.visits)
             seen = fitted.tensor(batch.present[..., None]) & ~values[visits].isnan()
             groups.append(RecordGroup(visits, seen))
-    context = fitted.context(part.times, part.covariates[part.owners], part.labels[part.owners])
-    return Sample(context, values, groups, group.total, len(pieces))
+    return Sample(fitted.context_of(part), values, groups, group.total, len(pieces))

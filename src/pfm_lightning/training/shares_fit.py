@@ -109,9 +109,7 @@ def _below(domains: tuple[Domain, ...], values: Floats, seen: Mask, cuts: Floats
 def _marginals(fitted: Fitted, panel: Panel) -> tuple[Tensor, Tensor, Tensor]:
     """The cells' means [N, p], and their spreads and weights [G, N, p] in each variance group."""
     model, seen = fitted.model, fitted.tensor(_seen(panel))
-    context = fitted.context(
-        panel.times, panel.covariates[panel.owners], panel.labels[panel.owners]
-    )
+    context = fitted.context_of(panel)
     shares, sizes = zip(*model.volatility.groups, strict=True)
     variances = [model.covariance(context, s).marginal().diagonal(dim1=1, dim2=2) for s in sizes]
     weights = fitted.tensor(np.array(shares))[:, None, None] * seen / seen.sum(0).clamp(min=1)

@@ -27,6 +27,7 @@ class Purpose(IntEnum):
     CLASS = 3
     SCORES = 4
     GROUP = 5
+    PARAMETERS = 6
 
 
 class Randomness(Protocol):

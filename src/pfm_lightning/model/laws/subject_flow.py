@@ -12,8 +12,7 @@ from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman, scores
-from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.state_space import Dynamics, StateSpace
+from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
 
 _POINTS, _LEAST_DRAWS = 256, 128
@@ -47,12 +46,8 @@ class SubjectFlowLaw(Law):
 
     def _links(self, visits: Visits, space: StateSpace) -> tuple[Tensor, Tensor]:
         """The covariance of z with the states [n, J, d, k], and with the values [n, J, p, k]."""
-        nodes = self.flow.nodes
-        contrasts = self.model.contrasts[visits.label].expand(len(nodes), -1)
-        at_nodes = self.model.process.kernel(Context(nodes, contrasts[:, :0], contrasts))
-        at_nodes = self.model.volatility.scaled(at_nodes, self.base.sizes)
-        links = scores.state_links(at_nodes, self.flow.weights, space) @ self.flow.rotation
-        return links, Dynamics(space).observe @ links
+        states, values = self.model.score_links(space, visits.label, self.base.sizes)
+        return states @ self.flow.rotation, values @ self.flow.rotation
 
     def posterior(self, records: Records) -> tuple[Posterior, Tensor]:
         """What the records say of z without the flow, and their Gaussian score [n, 1]."""
@@ -98,7 +93,10 @@ class SubjectFlowLaw(Law):
     ) -> Tensor:
         """A Gaussian draw given the record is moved along the regression on z, to a draw of z."""
         visits, seen = records.visits, records.visits.tensor(records.seen)
-        (mean, space), own = self.before_flow(visits), self._normals(random, max(draws, _LEAST_DRAWS))
+        (mean, space), own = (
+            self.before_flow(visits),
+            self._normals(random, max(draws, _LEAST_DRAWS)),
+        )
         normals, (links, loadings) = (
             random.normal(Purpose.PATH, space.shocks, draws),
             self._links(visits, space),

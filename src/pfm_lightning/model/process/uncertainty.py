@@ -61,12 +61,22 @@ class CurveError(nn.Module):
         self.spread[: len(nodes)] = variance.sqrt()
         self.rate.fill_(orders / len(knots))
 
+    def _spread_at(self, position: Tensor) -> Tensor:
+        node = (position * _STEPS_AN_INTERVAL).long().clamp(max=len(self.spread) - 2)
+        along = (position * _STEPS_AN_INTERVAL - node)[:, None]
+        return torch.lerp(self.spread[node], self.spread[node + 1], along)
+
+    def between_knots(self, basis: NaturalBasis, times: Tensor) -> Tensor:
+        """[N, p] the standard deviation of what the error has beyond that at the two next knots."""
+        position = basis.position(times)
+        before, after = (self._spread_at(end) ** 2 for end in (position.floor(), position.ceil()))
+        known = torch.lerp(before, after, position.frac()[:, None])
+        return (self._spread_at(position) ** 2 - known).clamp(min=0).sqrt()
+
     def added_to(self, space: StateSpace, basis: NaturalBasis, times: Tensor) -> StateSpace:
         """`space` [N] at `times`, with this error as further rough columns."""
         position = basis.position(times)
-        node = (position * _STEPS_AN_INTERVAL).long().clamp(max=len(self.spread) - 2)
-        along = (position * _STEPS_AN_INTERVAL - node)[:, None]
-        spread = torch.lerp(self.spread[node], self.spread[node + 1], along)
+        spread = self._spread_at(position)
         rough, own = space.clock[:, :1], (self.rate * position)[:, None]
         clocks = rough.expand(-1, space.rough.shape[-1]), own.expand_as(spread), space.clock[:, 1:]
         columns = torch.cat([space.rough, torch.diag_embed(spread)], dim=-1)

@@ -1,0 +1,86 @@
+"""Time-varying covariates in the tables that a fitted model is given."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.axis import as_numbers
+from pfm_lightning.data.covariates import Covariate, NumericCovariate
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.plans import carried_forward
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import PanelWarning
+from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.rows import Rows
+from pfm_lightning.io.categories import find_level, read_categories, read_known
+from pfm_lightning.io.numbers import read_numbers
+from pfm_lightning.io.table import Column, Table
+
+
+def read_covariate(column: Column, covariate: Covariate, lenient: bool = False) -> Floats:
+    """[N] the numbers, or the positions of the levels; NaN where a cell is empty.
+
+    If `lenient`, so is a level that training did not have.
+    """
+    if isinstance(covariate, NumericCovariate):
+        return read_numbers(column)
+    if lenient:
+        found = read_categories(column)
+        known = [find_level(level, covariate.levels) for level in found.levels]
+        codes = np.array([*known, -1])[found.codes]
+    else:
+        codes = read_known(column, covariate.levels)
+    return np.where(codes < 0, np.nan, codes)
+
+
+def read_plan(table: Table, schema: Schema, lenient: bool = False) -> Floats | None:
+    """[N, v] as written: NaN where a cell is empty, or its whole column is absent."""
+    if not schema.varying:
+        return None
+    columns = [
+        read_covariate(table.column(c.name, "a time-varying covariate"), c, lenient)
+        if table.has(c.name)
+        else np.full(len(table), np.nan)
+        for c in schema.varying
+    ]
+    checks.warn_of_unseen_covariates(schema.varying, columns)
+    return np.column_stack(columns)
+
+
+def read_history(rows: Rows, schema: Schema, lenient: bool) -> Floats | None:
+    """[N, v] the values that hold at each row of a table of visits."""
+    columns = [rows.table.column(c.name, "a time-varying covariate") for c in schema.varying]
+    if (plan := read_plan(rows.table, schema, lenient)) is None:
+        return None
+    plan = carried_forward(plan, rows.owners, as_numbers(rows.stamps))
+    for covariate, column, empty in zip(schema.varying, columns, np.isnan(plan).T, strict=True):
+        if empty.any() and not (covariate.gaps or lenient):
+            raise column.error(
+                empty.argmax(), "comes before the subject's first value of it. Fill it in."
+            )
+    return plan
+
+
+def whole_plan(schedule: Panel, schema: Schema, fixed: Mapping[str, Floats]) -> Floats | None:
+    """[N, v] for synthetic subjects: what is `fixed` for each, else the schedule's own plan."""
+    if not schema.varying:
+        return None
+    plan = np.full((len(schedule.times), len(schema.varying)), np.nan)
+    if schedule.varying is not None:
+        plan = carried_forward(schedule.varying, schedule.owners, schedule.times)
+    for covariate, start, column in zip(schema.varying, schema.starts, plan.T, strict=True):
+        stated = np.broadcast_to(fixed.get(covariate.name, np.nan), len(schedule))[schedule.owners]
+        checks.warn_of_unseen_covariates((covariate,), [stated])
+        np.copyto(column, stated, where=~np.isnan(stated))
+        if np.isnan(column).any():
+            column[np.isnan(column)] = start
+            warnings.warn(
+                f"Where no value of '{covariate.name}' is given, it is held at "
+                f"{covariate.decode(np.array([start]))[0]}, its usual value at a first visit. Give "
+                "it in covariates, or as a column of a table of times.",
+                PanelWarning,
+                stacklevel=5,
+            )
+    return plan

@@ -1,0 +1,72 @@
+"""The mean's coefficients without shrinkage, and how far they and the loadings may be off."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pfm_lightning.model.process.context import Context
+
+
+class Resizable(nn.Module):
+    """A module whose buffers get their sizes from the data, and so from what is loaded."""
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for name, buffer in self._buffers.items():
+            if buffer is not None and prefix + name in state:
+                self._buffers[name] = buffer.new_empty(state[prefix + name].shape)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class Orders(NamedTuple):
+    """How many basis functions of time the trend has, and each covariate's or class's effect."""
+
+    trend: int
+    effect: int
+
+    def design(self, basis: Tensor, context: Context) -> Tensor:
+        """[N, M] the columns that the coefficients multiply."""
+        others = torch.cat([context.covariates, context.contrasts], dim=1)
+        products = others[:, :, None] * basis[:, None, : self.effect]
+        return torch.cat([basis[:, : self.trend], products.flatten(1)], dim=1)
+
+
+class ParameterError(Resizable):
+    """A normal law of the parameters, by R independent shocks. It is empty until it is estimated.
+
+    Attributes:
+        counts: The two `Orders`, and the number of subjects that the estimate rests on.
+        shift: [M, p] from the mean's coefficients as fitted for prediction, to unshrunk ones.
+        mean_root: [M, p, R] what each shock adds to those.
+        loading_root: [orders, p, k, R] what it adds to the loadings on the subject's k scores.
+        centre: [c] the training subjects' mean of the encoded static covariates.
+    """
+
+    counts: Tensor
+    shift: Tensor
+    mean_root: Tensor
+    loading_root: Tensor
+    centre: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("counts", "shift", "mean_root", "loading_root", "centre"):
+            self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+
+    @property
+    def known(self) -> bool:
+        return bool(self.shift.numel())
+
+    @property
+    def orders(self) -> Orders:
+        return Orders(*map(int, self.counts[:2].tolist()))
+
+    @property
+    def subjects(self) -> int:
+        return int(self.counts[2])
+
+    @property
+    def freedom(self) -> int:
+        """Degrees of freedom between subjects, for Student's t."""
+        trend, effect = self.orders
+        return max(self.subjects - 1 - (len(self.shift) - trend) // effect, 2)

@@ -1,0 +1,62 @@
+"""The report's mean curves, contrasts and principal components."""
+
+import warnings
+from collections.abc import Iterator
+
+from pfm_lightning.errors import PanelWarning
+from pfm_lightning.report.estimates import groupings, plot_components, plot_means
+from pfm_lightning.report.evidence import Evidence
+from pfm_lightning.report.exhibits import MODEL, Cell, Exhibit, Table
+from pfm_lightning.report.selection import first_features, typical_times
+from pfm_lightning.report.style import time_text
+from pfm_lightning.tasks.estimates import NOT_CAUSAL, estimate, groups_of
+
+_FEATURES, _GROUPINGS = 4, 3
+
+
+def means(evidence: Evidence) -> Iterator[Exhibit]:
+    fitted, schema = evidence.fitted, evidence.fitted.schema
+    features = first_features(schema, _FEATURES)
+    if fitted.parameter_error is not None:
+        with warnings.catch_warnings():
+            # That time-varying covariates are held is said in the captions.
+            warnings.simplefilter("ignore", PanelWarning)
+            exhibits = list(_estimates(evidence, features))
+        yield from exhibits
+    caption = (
+        "The main ways in which subjects' curves differ, with each one's share of the variance "
+        "on the model's scale. pfm scores gives every subject's scores."
+    )
+    yield Exhibit("Principal components", MODEL, caption, plot_components(fitted, features[:2]))
+
+
+def _estimates(evidence: Evidence, features: list[int]) -> Iterator[Exhibit]:
+    fitted, schema = evidence.fitted, evidence.fitted.schema
+    compared = list(groupings(fitted).items())[:_GROUPINGS]
+    caption = "The population's mean, as if nobody had left the study."
+    caption += " Other covariates are distributed as in the training data." * bool(
+        schema.covariates
+    )
+    caption += " Time-varying ones are held at their usual first value." * bool(schema.varying)
+    yield Exhibit(
+        "Mean curves",
+        MODEL,
+        caption,
+        plot_means(fitted, compared[0][0] if compared else None, features),
+    )
+    times, rows = typical_times(schema, evidence.cohort), []
+    for name, values in compared:
+        for value in values[1:]:
+            found = estimate(fitted, groups_of(schema, name, (value, values[0])), times)
+            parts = found.estimate.T, found.lower.T, found.upper.T
+            for a in features:
+                cells = zip(*(part[a] for part in parts), strict=True)
+                texts = ("{:z.3g} ({:z.3g} to {:z.3g})".format(*cell) for cell in cells)
+                row = f"{name}: {value} − {values[0]}", schema.features[a], *texts
+                rows.append([*map(Cell, row)])
+    if rows:
+        header = ["Contrast", "Feature", *(f"{schema.time} {time_text(schema, t)}" for t in times)]
+        caption = (
+            f"Differences in the mean, with 95% intervals that hold one at a time. {NOT_CAUSAL}"
+        )
+        yield Exhibit("Contrasts", MODEL, caption, Table(header, rows))
