@@ -7,13 +7,16 @@ from collections.abc import Iterable
 
 from benchmarks.experiments import (
     dropout_trial,
+    event_risk,
     five_fold,
     held_out_subject,
     hidden_visit,
+    informative_dropout,
     mixed_kinds,
     one_class,
     random_cohort,
     scale,
+    synthetic_study,
     timings,
     trial_contrast,
     two_class,
@@ -38,6 +41,9 @@ EXPERIMENTS = {
         random_cohort,
         dropout_trial,
         trial_contrast,
+        event_risk,
+        informative_dropout,
+        synthetic_study,
     )
 }
 STACKED_METHODS, STACK_SIZE = ("paper", "moment-loss", "vae"), 10

@@ -44,6 +44,10 @@ def test_python_blocks_run(page, folder, request):
     if page == "microbiome.md":
         for file in (request.getfixturevalue("cohorts") / "ecam").iterdir():
             (folder / file.name).symlink_to(file)
+    if page == "trial.md":
+        (folder / "antidepressant.csv").symlink_to(
+            request.getfixturevalue("cohorts") / "antidepressant.csv"
+        )
     if page == "README.md":
         as_in_the_readme()
     names = {}
@@ -87,7 +91,7 @@ def test_the_reference_has_the_presets_values(column, preset):
     settings = asdict(resolve(preset, 0, {}))
     stages = {f"{s}.{k}": v for s in ("gaussian", "flow", "kernel") for k, v in settings[s].items()}
     assert documented == stages | {
-        f"data.{k}": settings["data"][k] for k in ("detect_domains", "denoise")
+        f"data.{k}": settings["data"][k] for k in ("detect_domains", "detect_errors", "denoise")
     }
     assert all(f"`data.{key}`" in PAGES["data.md"].read_text() for key in settings["data"])
 

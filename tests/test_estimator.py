@@ -103,6 +103,10 @@ def test_hard_designs_fit_and_answer(simulate, design):
     assert np.isfinite(model.sample(50, middle, seed=0)).all(axis=None)
     bands = model.bands(table, middle, seed=0, draws=50)
     assert (bands.lower < bands.upper).all()
+    mean = model.mean(middle)
+    assert ((mean.lower < mean.estimate) & (mean.estimate < mean.upper)).all()
+    assert np.isfinite(model.scores(table)).all(axis=None)
+    assert np.isfinite(model.sample(20, follow_up=True, seed=0)).all(axis=None)
 
 
 def test_a_variance_that_grows_a_hundredfold_is_followed(simulate):

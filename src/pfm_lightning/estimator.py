@@ -18,7 +18,7 @@ from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.ingest.reading import read_visits
-from pfm_lightning.tasks import components, estimates, tables
+from pfm_lightning.tasks import components, estimates, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
 
@@ -113,6 +113,8 @@ class PanelFlow:
         covariates: Names = None,
         *,
         varying_covariates: Names = None,
+        event_time: str | None = None,
+        event: str | None = None,
         out: Folder | None = None,
         verbose: bool = False,
     ) -> Self:
@@ -126,6 +128,8 @@ class PanelFlow:
             label: Column with each subject's class.
             covariates: Columns that are fixed for a subject.
             varying_covariates: Columns that change over time, such as a dose.
+            event_time: Column with the time at which a subject's follow-up ended.
+            event: Column that says why: 0, false or empty if censored, and else the kind of event.
             out: A run folder for logs, checkpoints, model and report; an unfinished one is resumed.
             verbose: Print what was read, progress bars and a summary.
         """
@@ -141,6 +145,8 @@ class PanelFlow:
             label=label,
             covariates=covariates,
             varying_covariates=varying_covariates,
+            event_time=event_time,
+            event=event,
         )
         cohort = Cohort.read(visits, settings.data, settings.seed)
         if cohort.account.set_aside and not verbose:
@@ -159,6 +165,8 @@ class PanelFlow:
         covariates: Names = None,
         *,
         varying_covariates: Names = None,
+        event_time: str | None = None,
+        event: str | None = None,
     ) -> list[Self]:
         """A new, independent model for each table, trained together at a fraction of the cost."""
         from pfm_lightning.runs import runner
@@ -173,6 +181,8 @@ class PanelFlow:
             label=label,
             covariates=covariates,
             varying_covariates=varying_covariates,
+            event_time=event_time,
+            event=event,
         )
         cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
         _warn([str(cohort.account) for cohort in cohorts if cohort.account.set_aside])
@@ -191,9 +201,13 @@ class PanelFlow:
         covariates: Names = None,
         *,
         varying_covariates: Names = None,
+        event_time: str | None = None,
+        event: str | None = None,
         folds: int | str = 5,
         methods: Sequence[str] = ("bayes",),
         priors: Any = None,
+        landmark: Any = None,
+        horizons: Any = None,
         microbiome: Mapping[str, Any] | MicrobiomeOptions | None = None,
         out: Folder | None = None,
         verbose: bool = False,
@@ -207,6 +221,7 @@ class PanelFlow:
             folds: A number of stratified folds, or "loo" to leave out one subject at a time.
             methods: The classifiers to score, "bayes" and "synthetic".
             priors: Weights by class, or "uniform". By default, the classes' shares of the table.
+            landmark: With `horizons`, where risks are scored. By default, two pairs are chosen.
             microbiome: A study's options, in place of `visits`. Each fold fits its own components.
         """
         from pfm_lightning.evaluation.crossval import Folds
@@ -220,9 +235,20 @@ class PanelFlow:
             label=label,
             covariates=covariates,
             varying_covariates=varying_covariates,
+            event_time=event_time,
+            event=event,
         )
         study = build(MicrobiomeOptions | None, microbiome, "microbiome")
-        dealt = Folds(visits, settings.data, study, folds, methods, priors, settings.seed)
+        dealt = Folds(
+            visits,
+            settings.data,
+            study,
+            folds,
+            methods,
+            priors,
+            settings.seed,
+            (landmark, horizons),
+        )
         if dealt.account.set_aside and not verbose:
             _warn([str(dealt.account)])
         result = cross_validate(dealt, settings, out, verbose)
@@ -239,6 +265,7 @@ class PanelFlow:
         seed: int | None = None,
         *,
         covariates: Any = None,
+        follow_up: bool = False,
     ) -> pd.DataFrame:
         """Synthetic subjects, one row a visit.
 
@@ -249,9 +276,10 @@ class PanelFlow:
             noise: Draw what would be measured; False draws the smooth curve beneath it.
             seed: Makes the draw repeatable.
             covariates: Values by name, or a table with one row a subject. Others are drawn.
+            follow_up: Draw visit times too, and the event or censoring that ends each record.
         """
-        return tables.sample(
-            self._fitted, subjects, times, label, covariates, noise, seed
+        return sample_table.sample(
+            self._fitted, subjects, times, label, covariates, noise, seed, follow_up
         ).collect()
 
     def complete(
@@ -317,6 +345,17 @@ class PanelFlow:
         """Each subject's expected scores on the leading principal components of the curves."""
         return components.scores(self._fitted, visits)
 
+    def risk(self, visits: Table, landmark: Any, horizons: Any) -> pd.DataFrame:
+        """Each kind of event's chance by the `horizons`, for subjects event-free at the `landmark`.
+
+        All are times on the clock of the visits. Nothing after the landmark is read.
+        """
+        return risk_tables.risk(self._fitted, visits, landmark, horizons)
+
+    def associations(self, level: float = 0.95) -> pd.DataFrame:
+        """Hazard ratios of the features' underlying values and the covariates, with intervals."""
+        return risk_tables.associations(self._fitted, level)
+
     def log_density(self, points: Table) -> pd.Series:
         """The panel density log pₜ(y) of each row, in the user's units."""
         return tables.log_density(self._fitted, points, None, None)["log_density"]
@@ -352,19 +391,29 @@ class PanelFlow:
         return probabilities.idxmax(axis=1).rename(self._fitted.schema.label)
 
     def evaluate(
-        self, visits: Table, seed: int = 0, training: Table | None = None
+        self,
+        visits: Table,
+        seed: int = 0,
+        training: Table | None = None,
+        *,
+        landmark: Any = None,
+        horizons: Any = None,
     ) -> dict[str, Any]:
         """Likelihood, CRPS, coverage, accuracy and a check of synthetic data, on unseen subjects.
 
         With the `training` table it also checks that synthetic subjects do not repeat those.
+        Risks are scored from `landmark` to `horizons`; by default, two such pairs are chosen.
         """
         from pfm_lightning.evaluation.synthetic import check_synthetic
 
         fitted, seed = self._fitted, tables.whole_number("seed", seed, 0)
-        panel = screened(fitted, read_visits(visits, fitted.schema))
+        panel = screened(fitted, read_visits(visits, fitted.schema, outcomes=True))
+        if panel.outcomes is None and (landmark is not None or horizons is not None):
+            raise InputError("To score risks, both the model and the table must have events.")
         seen = None if training is None else screened(fitted, read_visits(training, fitted.schema))
         synthetic = check_synthetic(fitted, panel, seen, seed)
-        return evaluate(fitted, panel, fitted, seen or panel, seed) | {"synthetic": synthetic}
+        figures = evaluate(fitted, panel, fitted, seen or panel, seed, window=(landmark, horizons))
+        return figures | {"synthetic": synthetic}
 
     def to(self, device: str | torch.device) -> Self:
         """Run the tasks on `device`, such as "cuda", and return this model."""

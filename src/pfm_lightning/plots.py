@@ -20,7 +20,7 @@ from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import find_level
 from pfm_lightning.io.names import listing, matches
-from pfm_lightning.report import distributions, estimates, scores, selection, time_pairs
+from pfm_lightning.report import distributions, estimates, events, scores, selection, time_pairs
 from pfm_lightning.report.style import shortened
 from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
 from pfm_lightning.report.transport import plot_transport
@@ -28,6 +28,7 @@ from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.estimates import estimate, groups_of
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.risk_tables import hazard_of
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.tables import whole_number
 
@@ -41,7 +42,9 @@ __all__ = [
     "fans",
     "mean",
     "report",
+    "risk",
     "roc",
+    "survival",
     "synthetic",
     "trajectories",
     "transport",
@@ -59,8 +62,8 @@ def _fitted(model: PanelFlow) -> Fitted:
     return fitted_of(model)
 
 
-def _read(model: PanelFlow, visits: Table) -> Panel:
-    return read_visits(visits, _fitted(model).schema)
+def _read(model: PanelFlow, visits: Table, outcomes: bool = False) -> Panel:
+    return read_visits(visits, _fitted(model).schema, outcomes=outcomes)
 
 
 def _screened(model: PanelFlow, visits: Table) -> Panel:
@@ -89,6 +92,15 @@ def _times(model: PanelFlow, times: Any, most: int) -> Floats:
     if len(stamps) > most:
         raise InputError(f"{len(stamps):,} times are too many for this plot. Give at most {most}.")
     return schema.axis.to_model(stamps)
+
+
+def _one_subject(model: PanelFlow, visits: Table, subject: Any) -> Panel:
+    panel = _screened(model, visits)
+    if (place := find_level(subject, panel.ids.tolist())) < 0:
+        raise InputError(
+            f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
+        )
+    return panel.select(np.array([place]))
 
 
 def trajectories(model: PanelFlow, visits: Table, features: _Features = None) -> Figure:
@@ -166,7 +178,7 @@ def transport(
 
 def synthetic(model: PanelFlow, visits: Table, features: _Features = None, seed: int = 0) -> Figure:
     """Real subjects beside synthetic ones with the same visit times, classes and covariates."""
-    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
+    panel, seed = _read(model, visits, outcomes=True), whole_number("seed", seed, 0)
     return plot_synthetic(_fitted(model), panel, _features(model, features, 4), seed)
 
 
@@ -174,13 +186,7 @@ def completion(
     model: PanelFlow, visits: Table, subject: Any, features: _Features = None, seed: int = 0
 ) -> Figure:
     """One `subject` of `visits`, with its 50% and 90% bands over the whole time range."""
-    panel, seed = _screened(model, visits), whole_number("seed", seed, 0)
-    place = find_level(subject, panel.ids.tolist())
-    if place < 0:
-        raise InputError(
-            f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
-        )
-    chosen = panel.select(np.array([place]))
+    chosen, seed = _one_subject(model, visits, subject), whole_number("seed", seed, 0)
     return plot_completion(_fitted(model), chosen, _features(model, features), seed)
 
 
@@ -207,6 +213,24 @@ def roc(model: PanelFlow, visits: Table) -> Figure:
     if not scores.scored_classes(fitted, panel.labels):
         raise InputError(f"A ROC curve needs two classes in '{fitted.schema.label}'. Add them.")
     return scores.plot_roc(fitted, bayes_probabilities(fitted, panel, None), panel.labels)
+
+
+def survival(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
+    """Kaplan-Meier curves, and each kind's cumulative incidence, of real and synthetic subjects."""
+    hazard_of(fitted := _fitted(model))
+    if (panel := _read(model, visits, outcomes=True)).outcomes is None:
+        raise InputError(
+            f"This plot needs '{fitted.schema.event_time}' and '{fitted.schema.event}'."
+        )
+    return events.plot_incidence(fitted, panel, whole_number("seed", seed, 0))
+
+
+def risk(model: PanelFlow, visits: Table, subject: Any, feature: str | None = None) -> Figure:
+    """One `subject`'s risks from up to four of its visits, beside its values of one `feature`."""
+    hazard_of(fitted := _fitted(model))
+    return events.plot_risk(
+        fitted, _one_subject(model, visits, subject), _features(model, feature)[0]
+    )
 
 
 def report(

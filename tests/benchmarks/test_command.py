@@ -6,8 +6,10 @@ from benchmarks import (
     ablation,
     classification,
     completion,
+    contrasts,
     discard,
     dropout,
+    events,
     kinds,
     leave_one_out,
     random_cohorts,
@@ -22,7 +24,7 @@ from benchmarks.harness.markdown import View, write_block
 from benchmarks.harness.store import Cell, Store
 
 TABLES = (simulation, completion, ablation, classification, tables, study, leave_one_out, speed)
-TABLES += (random_cohorts, dropout, kinds)
+TABLES += (random_cohorts, dropout, kinds, contrasts, events)
 
 
 @pytest.fixture

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import dropout
+from benchmarks import contrasts, dropout, events
+from benchmarks.command import Request
 from benchmarks.experiments.dropout_trial import judge
 from benchmarks.harness.store import Store
 from benchmarks.known_truth.leaving import Leaving
 from benchmarks.known_truth.trial import draw_trial
+from benchmarks.known_truth.two_arms import OUTCOMES, draw_two_arms
 
 
 @pytest.fixture(scope="module")
@@ -48,3 +50,20 @@ def test_a_tiny_run_fills_the_table_from_a_development_seed(tmp_path):
     assert dropout.TABLE.main(["--tiny", "--results", str(tmp_path)]) == 0
     assert [cell.seed for cell in Store(tmp_path / "tiny").read()] == [10_000] * 3
     assert "–" not in (tmp_path / "tiny" / "known-truth.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("outcome", OUTCOMES)
+def test_a_trials_true_means_are_those_of_its_subjects_before_dropout(outcome, monkeypatch):
+    monkeypatch.setattr(Leaving, "seen", lambda _, scores, *__: np.ones(scores.shape, dtype=bool))
+    errors = []
+    for seed in range(10_000, 10_200):
+        trial = draw_two_arms(seed, outcome, "effect")
+        last = trial.table[trial.table["time"] == trial.last_time].groupby("arm")["x1"]
+        errors += list((last.mean() - trial.means) / last.sem())
+    assert (np.mean(errors), np.std(errors)) == pytest.approx((0, 1), abs=0.3)
+
+
+@pytest.mark.parametrize("module", [contrasts, events])
+def test_a_tiny_run_of_trials_or_events_stores_every_cell(module, tmp_path):
+    assert module.TABLE.main(["--tiny", "--results", str(tmp_path)]) == 0
+    assert set(Store(tmp_path / "tiny").read()) == set(module.cells(Request(1, True, tmp_path)))

@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 
 from benchmarks import random_cohorts
 from benchmarks.command import Request
+from benchmarks.experiments.random_cohort import judge
 from benchmarks.harness.store import Store
 from benchmarks.known_truth.cohort import Cohort
 from benchmarks.known_truth.criteria import assess, median_allowance
@@ -181,3 +182,10 @@ def test_a_tiny_run_fills_the_tables_from_a_development_seed(tmp_path):
     assert random_cohorts.main(["--family", "all", "--tiny", "--results", str(tmp_path)]) == 0
     assert {(cell.data, cell.seed) for cell in Store(tmp_path / "tiny").read()} == {("all", 10_000)}
     assert "–" not in (tmp_path / "tiny" / "known-truth.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("seed", range(20_000, 20_008))
+def test_the_default_passes_on_a_slice_of_the_cohorts(seed):
+    cohorts = (draw_cohort(seed + 100 * step, "all") for step in range(100))
+    small = next(cohort for cohort in cohorts if cohort.clean.size < 1500)
+    assert judge(small, "default")["failures"] == []

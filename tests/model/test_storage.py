@@ -54,6 +54,21 @@ def test_released_models_give_the_draws_that_they_gave(released):
         assert np.allclose(found[name].select_dtypes("number").to_numpy().ravel(), expected)
 
 
+@pytest.mark.parametrize("released", RELEASED[2:], ids=lambda path: path.name)
+def test_released_models_give_the_estimates_that_they_gave(released):
+    model, visits = PanelFlow.load(released), pd.read_csv(released / "visits.csv")
+    at = sorted(visits.date)[10::20]
+    tasks = {
+        "scores": lambda: model.scores(visits),
+        "study": lambda: model.sample(3, follow_up=True, covariates={"drug": 1}, seed=1),
+        "contrast": lambda: model.contrast("drug", 1, 0, at),
+        "risk": lambda: model.risk(visits, at[1], at[2]),
+        "associations": model.associations,
+    }
+    for name, expected in json.loads((released / "estimates.json").read_text()).items():
+        assert np.allclose(tasks[name]().select_dtypes("number").to_numpy().ravel(), expected)
+
+
 @pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
 def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, monkeypatch):
     from pfm_lightning.cli.main import main

@@ -91,7 +91,7 @@ def test_a_browser_without_a_network_shows_names_as_text(page, tmp_path):
     command = [browser, *flags, probe.as_uri()]
     dom = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
     widths = re.search(r'data-widths="([\d,]+)"', dom)[1].split(",")
-    assert len(widths) == 10 and min(map(int, widths)) > 300
+    assert len(widths) == 12 and min(map(int, widths)) > 300
     assert 'data-overflow="false"' in dom
     shown = Elements(dom.split("</iframe>")[1])
     assert MARKUP in shown.texts
@@ -139,7 +139,7 @@ def test_training_subjects_are_never_passed_off_as_held_out(model, visits, new_v
 
 def test_large_tables_are_subsampled_and_the_page_says_so(model, visits):
     _, notes = answered(model, visits, cohort(20, seed=2, visits=500))
-    assert "the check of the bands uses 20 of 20 subjects and 800 of 10,000 visits" in notes[0]
+    assert "the check of the bands uses 18 of 20 subjects and 720 of 10,000 visits" in notes[0]
 
 
 def test_five_subjects_with_dates_gaps_whole_numbers_and_a_covariate(tmp_path):

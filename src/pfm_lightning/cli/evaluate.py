@@ -11,6 +11,7 @@ from pfm_lightning.cli import parsing, task_io
 def add_arguments(parser: ArgumentParser) -> None:
     parsing.add_model(parser, "The visits of subjects that the model has not seen.")
     parsing.add_text(parser, "--training", "The training table, to check for copies of it.")
+    parsing.add_window(parser)
     parsing.add_seed(parser)
     parsing.add_text(parser, "--out", "A JSON file. By default, standard output.")
 
@@ -23,7 +24,9 @@ def run(args: Namespace) -> None:
 
     task_io.check_out(args)
     model = PanelFlow.load(args.model, args.device, **parsing.networks(args))
-    figures = model.evaluate(args.table, args.seed, args.training)
+    figures = model.evaluate(
+        args.table, args.seed, args.training, landmark=args.landmark, horizons=args.horizons
+    )
     say(f"On {figures['subjects']} subjects:\n{describe(figures)}")
     say(describe_synthetic(figures["synthetic"]))
     for message in band_warnings(figures):

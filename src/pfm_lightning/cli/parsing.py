@@ -68,6 +68,11 @@ def add_priors(parser: ArgumentParser) -> None:
     add_text(parser, "--priors", purpose)
 
 
+def add_window(parser: ArgumentParser) -> None:
+    add_text(parser, "--landmark", "The time up to which visits are used, and no event has come.")
+    add_text(parser, "--horizons", "The times by which it may: start:stop:count, or a list.")
+
+
 def add_out(parser: ArgumentParser) -> None:
     purpose = "A .csv, .tsv, .gz or .parquet file. By default, CSV on standard output."
     add_text(parser, "--out", purpose)

@@ -66,6 +66,8 @@ class DataOptions:
         label: Column with each subject's class.
         covariates: Columns that are fixed for a subject and condition the model.
         varying_covariates: Columns that change over time and condition the model, such as a dose.
+        event_time: Column with the time at which a subject's follow-up ended.
+        event: Column that says why: 0, false or empty if censored, and else the kind of event.
         categorical: Covariates whose numbers are codes, not amounts.
         name_column: For one row a measurement, the column that names the feature.
         value_column: For one row a measurement, the column that holds its value.
@@ -107,3 +109,5 @@ class DataOptions:
     missing: list[str | int | float] = field(default_factory=list)
     detect_errors: bool | None = None
     varying_covariates: list[str] = field(default_factory=list)
+    event_time: str | None = None
+    event: str | None = None

@@ -112,7 +112,10 @@ class TimeAxis:
     def from_model(self, times: Any) -> NDArray[Any]:
         """The numbers or dates at model times; elapsed time on a relative axis."""
         times = np.asarray(times, dtype=np.float64)
-        numbers = (1 - times) * self.start + times * self.stop
+        return self.from_numbers((1 - times) * self.start + times * self.stop)
+
+    def from_numbers(self, numbers: Floats) -> NDArray[Any]:
+        """The same for numbers in the units of `start` and `stop`."""
         if not self.calendar:
             return numbers
         dates = _EPOCH + np.round(numbers * 86_400_000).astype("timedelta64[ms]")

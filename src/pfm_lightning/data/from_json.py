@@ -12,6 +12,8 @@ def from_record(kind: Any, value: Any, name: str = "the record") -> Any:
     if origin is UnionType:
         if type(value) in arguments:
             return from_record(type(value), value, name)
+        if is_dataclass(arguments[0]):
+            return from_record(arguments[0], value, name)
         if float in arguments:
             return from_record(float, value, name)
     elif origin is tuple and isinstance(value, list):

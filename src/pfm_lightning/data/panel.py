@@ -25,6 +25,8 @@ class Panel:
         censoring: [N, p] -1 where the truth lies below the value and 1 above; None if nowhere.
         rows: [N, p] what the user's table calls the row of each cell, if there is a table.
         varying: [N, v] the time-varying covariates, not encoded; None if none is given.
+        outcomes: [n, 3] the model times of entry and of the end of follow-up, and the kind of
+            event, counted from 1 and 0 if censored; None if they were not read.
     """
 
     ids: NDArray[Any]
@@ -37,6 +39,7 @@ class Panel:
     censoring: NDArray[np.int8] | None = None
     rows: NDArray[Any] | None = None
     varying: Floats | None = None
+    outcomes: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -70,6 +73,7 @@ class Panel:
             censoring=None if self.censoring is None else self.censoring[visits],
             rows=None if self.rows is None else self.rows[visits],
             varying=None if self.varying is None else self.varying[visits],
+            outcomes=None if self.outcomes is None else self.outcomes[subjects],
         )
 
     def at(self, offsets: Ints, times: Floats, stamps: NDArray[Any] | None = None) -> "Panel":
@@ -108,6 +112,11 @@ class Panel:
         """The visits where `keep` holds. Every subject stays, even with no visit left."""
         offsets = offsets_from(np.bincount(self.owners[keep], minlength=len(self)))
         return self.regrouped(np.arange(len(self)), offsets, keep)
+
+    def distinct_times(self) -> "Panel":
+        """Only the first of a subject's visits at each time."""
+        new = (np.diff(self.owners, prepend=-1) != 0) | (np.diff(self.times, prepend=0) != 0)
+        return self.keep_visits(new)
 
     def single_visits(self) -> "Panel":
         """Every visit as a subject of its own."""

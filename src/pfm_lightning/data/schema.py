@@ -16,6 +16,7 @@ from pfm_lightning.data.covariates import (
     whole_if_possible,
 )
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.from_json import from_record
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import Level, find_level
@@ -31,6 +32,10 @@ _LATER_KEYS = {
     "codings",
     "varying",
     "starts",
+    "event_time",
+    "event",
+    "kinds",
+    "follow_up",
     "levels",
     "heaps",
     "heap_ends",
@@ -82,6 +87,10 @@ class Schema:
         codings: By name, of the features that are not plain numbers.
         varying: The encoders of the time-varying covariates, sorted by name.
         starts: The usual value of each of those at a first visit.
+        event_time: The column of the times at which follow-up ended, if any.
+        event: The column of the reasons.
+        kinds: Its values that are events.
+        follow_up: When subjects are seen, from format 2 on.
     """
 
     subject: str
@@ -99,6 +108,10 @@ class Schema:
     codings: dict[str, Coding] = field(default_factory=dict)
     varying: tuple[Covariate, ...] = ()
     starts: tuple[float, ...] = ()
+    event_time: str | None = None
+    event: str | None = None
+    kinds: tuple[Level, ...] = ()
+    follow_up: FollowUp | None = None
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -132,6 +145,8 @@ class Schema:
             label=self.label,
             covariates=[covariate.name for covariate in self.covariates],
             varying_covariates=[covariate.name for covariate in self.varying],
+            event_time=self.event_time,
+            event=self.event,
             relative_time=self.axis.relative,
             **{**asdict(self.reading), "missing": list(self.reading.missing)},
         )
@@ -191,7 +206,7 @@ class Schema:
             return from_record(
                 cls, {**record, **{k: v for k, v in covariates.items() if k in record}}
             )
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"The saved description of the table is damaged ({error}). "
                 "Restore the model's folder from a copy, or fit again."

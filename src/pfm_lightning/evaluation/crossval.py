@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from pfm_lightning.evaluation.classification import (
     schedule_figures,
     stratified_folds,
 )
+from pfm_lightning.evaluation.risk import Window, risk_figures, window_risks, windows
 from pfm_lightning.evaluation.verdict import completion_summary, feature_spread
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
 from pfm_lightning.ingest.sources import training_source
@@ -39,6 +41,8 @@ from pfm_lightning.tasks.tables import check_method, read_priors, whole_number
 FoldResult = dict[str, np.ndarray]
 FitMany = Callable[[list[pd.DataFrame], DataOptions], list[Fitted]]
 _VISIT_BUDGET = 8000
+# More than the rounding of model time, so that a visit at a landmark stays before it.
+_TIE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,7 @@ class Folds:
         methods: Sequence[str],
         priors: Any,
         seed: int,
+        window: tuple[Any, Any] = (None, None),
     ) -> None:
         self.microbiome, self.seed, self.notes = microbiome, seed, []
         if microbiome is None:
@@ -89,6 +94,11 @@ class Folds:
             folds = whole_number("folds ('loo' or a number)", folds, 2, subjects)
         self.count = subjects if folds == "loo" else int(folds)
         self.of_subject = stratified_folds(labels, self.count, seed)
+        self.windows: list[Window] = []
+        if (outcomes := self.panel.outcomes) is not None:
+            self.windows = windows(self.schema, outcomes, outcomes[:, 1].max(), *window)
+        elif any(part is not None for part in window):
+            raise InputError("A landmark and horizons need events. Give event_time and event.")
         self._rarities = list(self._find_rarities())
         names = [methods] if isinstance(methods, str) else methods
         self.methods = [check_method(method) for method in dict.fromkeys(names)]
@@ -151,10 +161,19 @@ class Folds:
                 raise InputError(f"With one fold's subjects left out: {error}") from error
 
     def _score(self, fitted: Fitted, table: pd.DataFrame) -> FoldResult:
-        panel = read_visits(table, fitted.schema, lenient=True)
+        panel = read_visits(table, fitted.schema, lenient=True, outcomes=True)
         errors, copies = find_errors(fitted, panel)
         result: FoldResult = {"members": self._positions(panel.ids)}
         result["errors"] = self._places(result["members"], panel, errors, fitted.schema)
+        if self.windows:
+            if fitted.schema.kinds != self.schema.kinds:
+                raise InputError("a kind of event has no subject left. Merge rare kinds.")
+            # Each fold's model has a clock of its own.
+            ours, theirs = self.schema.axis, fitted.schema.axis
+            own = theirs.scale(
+                ours.start + (np.array(self.windows) + _TIE) * (ours.stop - ours.start)
+            )
+            result["risks"] = window_risks(fitted, panel, own.tolist())
         panel = panel.blanked(errors | copies)
         if self.schema.classes:
             if fitted.schema.classes != self.schema.classes:
@@ -220,5 +239,12 @@ class Folds:
             if any("crps" in result for result in results):
                 scores = Scores(*(joined(field.name) for field in fields(Scores)))
                 metrics |= completion_summary(scores, schema.features, feature_spread(panel.values))
+        if self.windows and panel.outcomes is not None:
+            found = joined("risks")[order]
+            metrics["risk"] = risk_figures(found, panel.outcomes, self.windows, schema)
+            for (window, kind), risks in zip(
+                product(self.windows, schema.kinds), found.reshape(len(panel), -1).T, strict=True
+            ):
+                columns[":".join(["risk", str(kind), *map(schema.axis.text, window)])] = risks
         named = {name + "_" * (name in own): values for name, values in columns.items()}
         return CrossValidation(pd.DataFrame(own | named), metrics)

@@ -4,11 +4,16 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.population import population
+from pfm_lightning.evaluation.population import population, synthetic_study
+from pfm_lightning.evaluation.subsets import measured
 from pfm_lightning.tasks.fitted import Fitted
 
 WILD, SWINGS = "wild draws", "swings between visits"
-_DRAWS = 1024
+_AS_IF_STAYED = (
+    "Most subjects leave early, and late draws show the cohort as if they had stayed. If events "
+    "end follow-up, fit with event_time and event, and sample with follow_up."
+)
+_DRAWS, _STUDY = 1024, 400
 # Visit times closer than this share of the range count as one.
 _CLOSE = 0.04
 _ALLOWED_SPREADS, _MOST_OVERSHOOT = 0.5, 0.25
@@ -22,9 +27,11 @@ def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
     between = (seen[wide, None] + np.diff(seen)[wide, None] * [0.25, 0.5, 0.75]).ravel()
     label = int(fitted.frequencies.argmax())
     draws = population(fitted, np.concatenate([seen, between]), label, _DRAWS)
+    # Where events end follow-up, nobody lives to have the values that the curves run on to.
+    lived = synthetic_study(fitted, _STUDY, 0).values if fitted.schema.kinds else draws
     faults = {}
     for a, name in enumerate(fitted.schema.features):
-        if found := _wild(draws[..., a], panel.values[:, a]):
+        if found := _wild(lived[..., a], panel.values[:, a]):
             faults[name] = WILD, f"Draws of '{name}' run wild: {found}."
         elif (worst := _swing(draws[..., a], seen, between)) is not None:
             median, when = np.median(draws[len(seen) + worst, :, a]), between[worst]
@@ -34,7 +41,16 @@ def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
                 "either side do not support."
             )
             faults[name] = SWINGS, sentence
+    wild = [name for name, (fault, _) in faults.items() if fault == WILD]
+    if wild and not fitted.schema.kinds and _most_leave(panel):
+        faults[wild[-1]] = WILD, f"{faults[wild[-1]][1]} {_AS_IF_STAYED}"
     return faults
+
+
+def _most_leave(panel: Panel) -> bool:
+    panel = measured(panel)
+    first, last = panel.times[panel.offsets[:-1]], panel.times[panel.offsets[1:] - 1]
+    return bool(np.median(first) < 0.2 and np.median(last) < 0.7)
 
 
 def _spaced(times: Floats) -> Floats:

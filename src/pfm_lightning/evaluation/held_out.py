@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.evaluation.risk import evaluate_risks
 from pfm_lightning.evaluation.verdict import check_bands
 from pfm_lightning.tasks import density
 from pfm_lightning.tasks.classification import bayes_probabilities
@@ -20,8 +21,12 @@ def evaluate(
     cohort: Panel,
     seed: int,
     budget: int = _VISIT_BUDGET,
+    window: tuple[Any, Any] = (None, None),
 ) -> dict[str, Any]:
-    """Log-likelihood, `check_bands` and, where labels are known, classification."""
+    """Log-likelihood, `check_bands` and, where labels or outcomes are known, classes and risks.
+
+    `window` is the user's landmark and horizons.
+    """
     result: dict[str, Any] = {
         "subjects": len(panel),
         "visits": len(panel.times),
@@ -33,4 +38,6 @@ def evaluate(
         labelled = panel.select(np.flatnonzero(panel.labels >= 0))
         probabilities = bayes_probabilities(fitted, labelled, None)
         result["accuracy"] = float((probabilities.argmax(1) == labelled.labels).mean())
+    if panel.outcomes is not None:
+        result["risk"] = evaluate_risks(fitted, panel, *window)
     return result

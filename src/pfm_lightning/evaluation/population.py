@@ -8,14 +8,16 @@ import torch
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.invariants import pinned
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.subsets import relative_cost
 from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.state_space import covariance
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
+from pfm_lightning.tasks.studies import followed
 
-_COVARIATE_DRAWS = 64
+_COVARIATE_DRAWS, _MANY = 64, 2048
 _FEWEST_DRAWS = 256
 
 
@@ -32,10 +34,14 @@ def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[Ev
     schema, rng, cost = fitted.schema, np.random.default_rng(0), relative_cost(fitted)
     rows = max(8, int(_COVARIATE_DRAWS / cost)) if schema.covariates else 1
     drawn = [covariate.draw(rows, rng) for covariate in schema.covariates]
+    covariates = encode_covariates(schema.covariates, drawn, rows)
     if fitted.covariate_model is not None:
-        free = [np.full(rows, np.nan) for _ in drawn]
-        drawn = fitted.covariate_model.draw(free, np.full(rows, label), rng)[0]
-    covariates = np.tile(encode_covariates(schema.covariates, drawn, rows), (len(times), 1))
+        free = [np.full(_MANY, np.nan) for _ in drawn]
+        drawn = fitted.covariate_model.draw(free, np.full(_MANY, label), rng)[0]
+        many = encode_covariates(schema.covariates, drawn, _MANY)
+        # So few subjects would have a mean of their own.
+        covariates = many[:rows] + many.mean(0) - many[:rows].mean(0)
+    covariates = np.tile(covariates, (len(times), 1))
     context = fitted.context(times.repeat(rows), covariates, label)
     visits = Visits(context, label, (len(covariates), 1))
     return EvenRandomness(visits, rows), int(max(_FEWEST_DRAWS, draws / cost)) // rows
@@ -75,3 +81,17 @@ def latent_correlation(fitted: Fitted, times: Floats, label: int, feature: int) 
     shared = covariance(along._replace(noise=0 * along.noise))[0, :, 0, :, 0]
     spread = along.marginal().flatten().sqrt()
     return (shared / spread / spread[:, None]).cpu().numpy()
+
+
+def synthetic_study(fitted: Fitted, count: int, seed: int) -> Panel:
+    """Subjects with visits and outcomes of their own. Time-varying covariates are held."""
+    schema, rng = fitted.schema, np.random.default_rng(seed)
+    values, labels = [np.full(count, np.nan) for _ in schema.covariates], np.full(count, -1)
+    if fitted.covariate_model is not None:
+        values, labels = fitted.covariate_model.draw(values, labels, rng)
+    covariates, zeros = encode_covariates(schema.covariates, values, count), np.zeros(count)
+    nothing = np.full((count, len(schema.features)), np.nan)
+    subjects = Panel(
+        np.arange(count), np.arange(count + 1), zeros, zeros, nothing, covariates, labels
+    )
+    return followed(fitted, subjects, True, seed, rng)

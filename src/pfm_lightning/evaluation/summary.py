@@ -51,12 +51,23 @@ def describe(figures: dict[str, Any]) -> str:
             covered = ", ".join(f"{share:.0%}" for share in forecasts["coverage"].values())
             lines.append(f"  Forecasts of the next visit cover {covered}.")
         lines.append("  CRPS is the error of a prediction. Bands of whole numbers cover extra.")
-    return "\n".join(lines)
+    return "\n".join([*lines, *_risks(figures)])
+
+
+def _risks(figures: dict[str, Any]) -> list[str]:
+    return [
+        f"  risk of event {entry['event']} from {entry['landmark']} to {entry['horizon']}: AUC "
+        f"{entry['auc']:.3f}, Brier score {entry['brier']:.3f} ({entry['events']} events among "
+        f"{entry['at_risk']})"
+        for entry in figures.get("risk", [])
+    ]
 
 
 def describe_flow(record: dict[str, Any]) -> str:
     """What the flow contributed, from a model's record of its fit."""
     steps = int(record.get("flow_steps", 0))
+    if record.get("joint"):
+        return "A model with events has no flow: its curves follow the Gaussian process."
     if not steps:
         return "No flow improved on the Gaussian process, so the model uses that alone."
     if "flow_gain" not in record:
@@ -89,7 +100,8 @@ def describe_crossval(metrics: dict[str, Any]) -> str:
                 lines.append(
                     f"    {name}: TPR {rates['tpr']:.2f}, FPR {rates['fpr']:.2f}, {_auc(rates)}"
                 )
-    return "\n".join([*lines, f"  the visit times alone: {_auc(metrics['schedule'])}"])
+    lines.append(f"  the visit times alone: {_auc(metrics['schedule'])}")
+    return "\n".join([*lines, *_risks(metrics)])
 
 
 def schedule_warnings(metrics: dict[str, Any]) -> list[str]:

@@ -18,6 +18,7 @@ from pfm_lightning.evaluation.resemblance import (
 from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.studies import ending_alike
 from pfm_lightning.tasks.synthesis import synthesise
 
 NO_GUARANTEE = (
@@ -43,7 +44,11 @@ def counterparts(fitted: Fitted, real: Panel, each: int, seed: int) -> Panel:
     """`each` synthetic subjects with every real one's id, times, gaps, class and covariates."""
     schedule = real.select(np.tile(np.arange(len(real)), each))
     # Draws are seeded by id, so repeated ids would repeat the draws.
-    values = synthesise(fitted, replace(schedule, ids=np.arange(len(schedule))), True, seed)[0]
+    numbered = replace(schedule, ids=np.arange(len(schedule)))
+    if fitted.schema.kinds and real.outcomes is not None:
+        values = ending_alike(fitted, numbered, seed)
+    else:
+        values = synthesise(fitted, numbered, True, seed)[0]
     for cells, limits, sides in zip(values.T, real.values.T, real.sides.T, strict=True):
         # Real values stop at their detection limits, so for a comparison these must too.
         for side in np.unique(sides[sides != 0]):

@@ -66,6 +66,13 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
     for title, covariates in ("Covariates", schema.covariates), ("Time-varying", schema.varying):
         if covariates:
             lines.append(f"{title}: {listing([*map(_covariate, covariates)])}.")
+    if panel.outcomes is not None:
+        ends = np.bincount(panel.outcomes[:, 2].astype(np.int64))
+        kinds = [
+            f"{shorten(kind)} ({count:,})"
+            for kind, count in zip(schema.kinds, ends[1:], strict=True)
+        ]
+        lines.append(f"Events in {schema.event}: {listing(kinds)}; censored ({ends[0]:,}).")
     repeats = int(((np.diff(panel.times) == 0) & (np.diff(panel.owners) == 0)).sum())
     if repeats:
         lines.append(f"Replicates: {counted(repeats, 'visit')} at a time the subject already has.")

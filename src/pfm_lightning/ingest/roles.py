@@ -30,7 +30,12 @@ def assign_roles(table: Table) -> dict[int, str]:
             "One row a measurement needs both data.name_column and data.value_column. "
             "Set both, or neither."
         )
-    keys = ("subject", "time", "label", "name_column", "value_column")
+    if (options.event_time is None) != (options.event is None):
+        raise InputError(
+            "Events need both data.event_time and data.event: when each subject's follow-up ended, "
+            "and why. Set both, or neither."
+        )
+    keys = ("subject", "time", "label", "name_column", "value_column", "event_time", "event")
     named = [(key, getattr(options, key)) for key in keys]
     named += [("covariates", name) for name in options.covariates]
     named += [("varying_covariates", name) for name in options.varying_covariates]
@@ -77,7 +82,7 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
     check_feature_count(len(features))
     if options.name_column is not None:
         taken = [options.subject, options.time, options.label, *options.covariates]
-        taken += options.varying_covariates
+        taken += [*options.varying_covariates, options.event_time, options.event]
         for index, name in enumerate(features):
             if name in taken or name in features[:index]:
                 raise InputError(

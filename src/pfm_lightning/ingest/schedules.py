@@ -1,8 +1,7 @@
-"""Visits that have times but no values: where to complete, and whom to synthesise."""
+"""Visits that have times but no values, and the subjects to synthesise at them."""
 
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -13,10 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.axis import are_dates, as_numbers, elapsed
+from pfm_lightning.data.axis import as_numbers
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.covariates import CategoricalCovariate, encode_covariates
-from pfm_lightning.data.margins import recover_values
+from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
@@ -25,7 +23,6 @@ from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.plans import read_covariate, read_plan, whole_plan
 from pfm_lightning.ingest.rows import Rows, arrange_times
 from pfm_lightning.ingest.task_tables import (
-    is_elapsed,
     model_times,
     read_labels,
     read_timed_rows,
@@ -37,37 +34,7 @@ from pfm_lightning.io.names import counted, listing, matches, shorten
 from pfm_lightning.io.table import Table, given_column
 
 
-def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = False) -> Panel:
-    """The subjects of `visits` at the times `at`: a list for all of them, or a table.
-
-    A table's other columns get a warning, unless it `repeats_visits`.
-    """
-    if not is_table(at):
-        targets = _on_grid(read_time_list(at, schema), len(visits), schema)
-        return replace(targets, ids=visits.ids, covariates=visits.covariates, labels=visits.labels)
-    rows = _read_rows(at, schema)
-    subjects = _positions(rows.ids, visits.ids)[rows.owners]
-    if (subjects < 0).any():
-        raise rows.table.column(schema.subject, "the subject").error(
-            subjects.argmin(),
-            "is not among the subjects whose visits were given. Add its visits (a row with empty "
-            "features will do), or remove it.",
-        )
-    rows = replace(rows, ids=visits.ids, owners=subjects)
-    arranged = arrange_times(rows)
-    _check_size(len(arranged.rows), schema)
-    times = _target_times(rows, schema, visits)[arranged.rows]
-    checks.warn_of_extrapolation(times, schema)
-    targets, plan = (
-        visits.at(arranged.offsets, times, rows.stamps[arranged.rows]),
-        read_plan(rows.table, schema),
-    )
-    if not repeats_visits:
-        checks.warn_of_unread_columns(rows.table, _accounted_for(rows, schema, visits))
-    return replace(targets, varying=None if plan is None else _at_visits(plan, rows)[arranged.rows])
-
-
-def _at_visits(plan: Floats, rows: Rows) -> Floats:
+def plan_at_visits(plan: Floats, rows: Rows) -> Floats:
     """`plan` with each gap filled from another row of the same subject and time."""
     return (
         pd.DataFrame(plan)
@@ -75,25 +42,6 @@ def _at_visits(plan: Floats, rows: Rows) -> Floats:
         .transform("first")
         .to_numpy(np.float64)
     )
-
-
-def _accounted_for(rows: Rows, schema: Schema, visits: Panel) -> list[str]:
-    """The columns that are read, or that only say again what is known of the subjects."""
-    names = [schema.subject, schema.time, *(covariate.name for covariate in schema.varying)]
-    known = [*recover_values(schema.covariates, visits.covariates), visits.labels]
-    label = (
-        CategoricalCovariate(str(schema.label), schema.classes, (1.0,) * len(schema.classes), False)
-        if schema.classes
-        else None
-    )
-    for covariate, own in zip((*schema.covariates, label), known, strict=True):
-        if covariate is not None and rows.table.has(covariate.name):
-            with suppress(InputError):
-                cells = read_covariate(rows.table.column(covariate.name, "a covariate"), covariate)
-                names += [covariate.name] * bool(
-                    (np.isnan(cells) | np.isclose(cells, own[rows.owners])).all()
-                )
-    return names
 
 
 def read_schedule(
@@ -120,13 +68,13 @@ def read_schedule(
         table = open_later_table(covariates, schema.options)
     by_id = False
     if is_table(times):
-        panel, known = _from_table(_read_rows(times, schema), subjects, schema)
+        panel, known = _from_table(read_schedule_rows(times, schema), subjects, schema)
         by_id = subjects is None and table is not None and table.has(schema.subject)
     else:
         if subjects is None and table is None:
             raise InputError("With a list of times, give the number of subjects to draw.")
         count = len(table) if subjects is None and table is not None else int(subjects or 0)
-        panel, known = _on_grid(read_time_list(times, schema), count, schema), {}
+        panel, known = on_grid(read_time_list(times, schema), count, schema), {}
         if subjects is None and table is not None and table.has(schema.subject):
             panel = replace(panel, ids=_listed_ids(table, schema))
     if table is None:
@@ -163,13 +111,13 @@ def is_table(times: Any) -> bool:
     return isinstance(times, pd.DataFrame | os.PathLike)
 
 
-def _read_rows(source: Any, schema: Schema) -> Rows:
+def read_schedule_rows(source: Any, schema: Schema) -> Rows:
     rows = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
     checks.check_rows(rows)
     return rows
 
 
-def _check_size(visits: int, schema: Schema) -> None:
+def check_size(visits: int, schema: Schema) -> None:
     check_output_size(visits, 2 + len(schema.columns), streamed=False)
 
 
@@ -177,15 +125,15 @@ def _no_values(visits: int, schema: Schema) -> Floats:
     return np.full((visits, len(schema.features)), np.nan)
 
 
-def _positions(ids: NDArray[Any], among: NDArray[Any]) -> Ints:
+def positions_among(ids: NDArray[Any], among: NDArray[Any]) -> Ints:
     """Where each id is in `among`, or -1."""
     positions = {key_of(subject): i for i, subject in enumerate(among.tolist())}
     return np.array([positions.get(key_of(subject), -1) for subject in ids.tolist()], np.int64)
 
 
-def _on_grid(stamps: NDArray[Any], count: int, schema: Schema) -> Panel:
+def on_grid(stamps: NDArray[Any], count: int, schema: Schema) -> Panel:
     """Subjects 1 to `count`, all seen at `stamps`."""
-    _check_size(count * len(stamps), schema)
+    check_size(count * len(stamps), schema)
     times = schema.axis.to_model(stamps)
     checks.warn_of_extrapolation(times, schema)
     return Panel(
@@ -199,26 +147,6 @@ def _on_grid(stamps: NDArray[Any], count: int, schema: Schema) -> Panel:
     )
 
 
-def _target_times(rows: Rows, schema: Schema, visits: Panel) -> Floats:
-    """Model times of rows whose owners are the subjects of `visits`, and share their origins."""
-    axis = schema.axis
-    if not axis.relative or is_elapsed(rows.stamps, schema):
-        return axis.to_model(rows.stamps)
-    unanchored = (visits.counts[rows.owners] == 0) | (
-        are_dates(rows.stamps) != are_dates(visits.stamps)
-    )
-    if unanchored.any():
-        raise rows.table.column(schema.time, "the time").error(
-            unanchored.argmax(),
-            "cannot be counted from the subject's first visit, as the visits do not say when that "
-            "was. Give both tables' times in the same way, or a list of elapsed times.",
-        )
-    first = visits.offsets[rows.owners]
-    # The earliest visit given is the origin, unless earlier ones were taken out of the panel.
-    lag = (visits.times[first] - axis.scale(np.zeros(1))) * (axis.stop - axis.start)
-    return axis.scale(elapsed(rows.stamps, visits.stamps[first]) + lag)
-
-
 def _from_table(
     rows: Rows, subjects: int | None, schema: Schema
 ) -> tuple[Panel, dict[str, Floats]]:
@@ -226,7 +154,7 @@ def _from_table(
     arranged = arrange_times(rows)
     count, plan = len(rows.ids), read_plan(rows.table, schema)
     rounds, rest = divmod(int(subjects or count), count)
-    _check_size(rounds * len(arranged.rows) + int(arranged.offsets[rest]), schema)
+    check_size(rounds * len(arranged.rows) + int(arranged.offsets[rest]), schema)
     panel = Panel(
         ids=rows.ids,
         offsets=arranged.offsets,
@@ -235,7 +163,7 @@ def _from_table(
         values=_no_values(len(arranged.rows), schema),
         covariates=np.empty((count, 0)),
         labels=read_labels(rows, schema),
-        varying=None if plan is None else _at_visits(plan, rows)[arranged.rows],
+        varying=None if plan is None else plan_at_visits(plan, rows)[arranged.rows],
     )
     chosen = np.arange(subjects or count) % count
     if subjects is not None:
@@ -295,7 +223,7 @@ def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> 
         raise _no_such_covariate(f"No column of {table.name} is", schema)
     order = np.arange(len(table))
     if by_id:
-        order = _positions(ids, _listed_ids(table, schema))
+        order = positions_among(ids, _listed_ids(table, schema))
         if (order < 0).any():
             raise InputError(
                 f"Subject '{shorten(ids[order.argmin()])}' has visit times but no row in "

@@ -1,5 +1,6 @@
 """Reading the visits that a fitted model is asked about."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.outcomes import read_outcomes
 from pfm_lightning.ingest.plans import read_covariate, read_history
 from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import (
@@ -29,17 +31,35 @@ from pfm_lightning.io.files import Source, open_later_table, read_table
 from pfm_lightning.io.table import Table
 
 
-def read_visits(source: Source, schema: Schema, lenient: bool = False) -> Panel:
+def read_visits(
+    source: Source, schema: Schema, lenient: bool = False, outcomes: bool = False
+) -> Panel:
     """The visits of new subjects, in canonical order. Visits with only empty cells are kept.
 
-    If `lenient`, a level or a gap that training did not have is taken as the average.
+    If `lenient`, a level or a gap that training did not have is taken as the average. `outcomes`
+    are read only if they are asked for, and the table has a column of them.
     """
     described = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
-    return visits_of(described, schema, lenient)
+    panel, subjects = _visits(described, schema, lenient)
+    if outcomes and any(map(described.table.has, (schema.event_time, schema.event))):
+        return replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
+    return panel
 
 
-def visits_of(described: Rows, schema: Schema, lenient: bool = False) -> Panel:
-    """`read_visits` of rows that are already read."""
+def read_visits_until(source: Source, schema: Schema, time: float) -> tuple[Panel, NDArray[Any]]:
+    """The visits up to a model `time`, and the ids that have none. No later cell is read."""
+    rows = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
+    if (later := model_times(rows, schema) > time).all():
+        raise InputError(
+            f"No visit in {rows.table.name} is at or before the landmark {schema.axis.text(time)}."
+        )
+    earlier = replace(rows.without(later, "after the landmark"), set_aside=rows.set_aside)
+    panel = _visits(earlier, schema, lenient=False)[0]
+    return panel, rows.ids[~pd.Index(rows.ids).isin(panel.ids)]
+
+
+def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints]:
+    """The panel, and where its subjects are in `described`."""
     rows, cells = _read_features(described, schema)
     visits = arrange(rows, cells.values, cells.measured)
     kept, subjects = rows.within(described)
@@ -55,7 +75,7 @@ def visits_of(described: Rows, schema: Schema, lenient: bool = False) -> Panel:
         varying=None if plan is None else plan[kept][visits.rows],
         labels=read_labels(described, schema)[subjects],
         **panel_cells(rows, cells, visits.sources),
-    )
+    ), subjects
 
 
 def _read_features(described: Rows, schema: Schema) -> tuple[Rows, Measurements]:

@@ -21,6 +21,7 @@ from pfm_lightning.ingest.account import Account, describe, describe_domains
 from pfm_lightning.ingest.cells import coding_of
 from pfm_lightning.ingest.checks import ONE_LABEL, check_declared
 from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
+from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes
 from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
 from pfm_lightning.ingest.rows import (
     Measurements,
@@ -105,6 +106,10 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         varying=plan,
         **panel_cells(rows, cells, visits.sources),
     )
+    if options.event_time is not None and options.event is not None:
+        kinds = fit_kinds(described, subjects, options.event)
+        schema = replace(schema, event_time=options.event_time, event=options.event, kinds=kinds)
+        panel = replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
     lines = describe(table.name, schema, panel, unused)
     return schema, panel, Account(lines, describe_domains(schema), rows.set_aside)
 

@@ -17,6 +17,7 @@ from pfm_lightning.model.own_network import OwnStack
 from pfm_lightning.model.process.basis import TimeBasis
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess, StructuredKernel
+from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.network_kernel import NetworkKernel
 from pfm_lightning.model.process.parameter_error import ParameterError
@@ -129,7 +130,7 @@ class PanelModel(nn.Module):
             )
             self.scores = ScoreFlow(features, shape.scores, shape.copies)
             self.error, self.volatility = CurveError(features), Volatility(features)
-            self.parameter_error = ParameterError()
+            self.parameter_error, self.hazard = ParameterError(), Hazard()
             return
         sizes = [shape.field_inputs, *hidden, features]
         self.field = stack("field", shape.copies, sizes, shape.activation)

@@ -37,6 +37,8 @@ def answers(evidence: Evidence) -> list[Answer]:
         asked.insert(0, _slips)
     if evidence.fitted.schema.classes:
         asked.append(_classes)
+    if evidence.fitted.schema.kinds:
+        asked.append(_risks)
     return [answer(evidence) for answer in asked]
 
 
@@ -163,3 +165,17 @@ def _classes(evidence: Evidence) -> Answer:
         (low, high), name = auc_interval(*pair), class_text(fitted.schema, label)
         reasons.append(f"AUC {auc(*pair):.2f} ({low:.2f} to {high:.2f}) for {name}.")
     return Answer(question, short, "neutral", reasons, "classes" if scored else "")
+
+
+def _risks(evidence: Evidence) -> Answer:
+    question = "How well are events foreseen?"
+    if not evidence.risks:
+        reason = "The held-out subjects have too few events." if evidence.held_out else _NO_HELD_OUT
+        return Answer(question, "Not checked", "neutral", [reason], "events")
+    best = max(evidence.risks, key=lambda entry: entry["events"])
+    reason = (
+        f"That is for event {best['event']} by {best['horizon']}, from the visits up to "
+        f"{best['landmark']}: {counted(best['events'], 'event')} among "
+        f"{counted(best['at_risk'], 'held-out subject')}."
+    )
+    return Answer(question, f"AUC {best['auc']:.2f}", "neutral", [reason], "events")

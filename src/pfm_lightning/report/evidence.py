@@ -9,6 +9,7 @@ import numpy as np
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.calibration import Scores
+from pfm_lightning.evaluation.risk import evaluate_risks
 from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
 from pfm_lightning.evaluation.support import Surprise, surprise
 from pfm_lightning.evaluation.synthetic import check_synthetic
@@ -21,7 +22,7 @@ from pfm_lightning.tasks.screening import find_errors, screens
 
 # Visits that a default model with a handful of features gets for each job.
 _PREDICTED_VISITS, _HIDING_BUDGET = 1500, 800
-_CLASSIFIED_VISITS, _SCREENED_VISITS = 3000, 30_000
+_CLASSIFIED_VISITS, _SCREENED_VISITS, _RISK_VISITS = 3000, 30_000, 20_000
 
 
 def _present(panel: Panel | None) -> Panel | None:
@@ -137,6 +138,15 @@ class Evidence:
         labelled = self.held_out.select(np.flatnonzero(self.held_out.labels >= 0))
         part = self._affordable(labelled, _CLASSIFIED_VISITS / self._class_cost, "classification")
         return bayes_probabilities(self.judged, part, None), part.labels
+
+    @cached_property
+    def risks(self) -> list[dict[str, Any]]:
+        """The accuracy of held-out subjects' risks."""
+        if self.held_out is None or self.held_out.outcomes is None:
+            return []
+        return evaluate_risks(
+            self.judged, self._affordable(self.held_out, _RISK_VISITS, "the check of risks")
+        )
 
     @cached_property
     def synthetic(self) -> dict[str, Any] | None:

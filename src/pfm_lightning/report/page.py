@@ -90,6 +90,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         "Classes": f"{schema.label}: {listing(schema.classes, 8)}" if schema.classes else "",
         "Covariates": ", ".join(covariate.name for covariate in schema.covariates),
         "Time-varying covariates": ", ".join(covariate.name for covariate in schema.varying),
+        "Events": f"{schema.event}: {listing(schema.kinds, 8)}" if schema.kinds else "",
         "Preset": str(record.get("preset", "")),
     }
     return {name: text for name, text in facts.items() if text}

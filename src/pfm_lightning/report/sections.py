@@ -9,7 +9,13 @@ from pfm_lightning.evaluation.calibration import FAULTLESS
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.evaluation.subsets import LONGEST_RECORD, thinned
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE
-from pfm_lightning.report import distributions, estimate_sections, scores, time_pairs
+from pfm_lightning.report import (
+    distributions,
+    estimate_sections,
+    event_sections,
+    scores,
+    time_pairs,
+)
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.exhibits import HELD_OUT, MODEL, Cell, Exhibit, Table
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
@@ -58,6 +64,7 @@ def _distribution(evidence: Evidence) -> Iterator[Exhibit]:
         "The model's median and bands for a new subject. If who leaves the study depends on "
         "their values, late visits need not fill the bands evenly."
     )
+    mixed += " Curves run on as if no event had ended them." * bool(fitted.schema.kinds)
     figure = distributions.plot_fans(fitted, panel, features)
     source = evidence.cohort_name if panel else MODEL
     yield Exhibit("Quantiles over time", source, caption + mixed, figure)
@@ -185,6 +192,7 @@ SECTIONS = {
     "distribution": ("The fitted distribution", _distribution),
     "means": ("Means, contrasts and components", estimate_sections.means),
     "bands": ("Bands", _bands),
+    "events": ("Events", event_sections.events),
     "classes": ("Classes", _classes),
     "synthetic": ("Synthetic data", _synthetic),
     "unusual": ("Unusual subjects", _unusual),

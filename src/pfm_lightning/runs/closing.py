@@ -33,6 +33,8 @@ def closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object, table:
             f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv",
             f"  pfm complete {folder} {visits} {times} --out bands.csv",
             *[f"  pfm classify {folder} {visits} --out classes.csv"] * bool(fitted.schema.classes),
+            *[f"  pfm mean {folder} {times}"] * (fitted.parameter_error is not None),
+            *[f"  pfm associations {folder}"] * bool(fitted.schema.kinds),
             f"  tensorboard --logdir {folder}",
         ]
     return "\n".join(lines)

@@ -32,7 +32,12 @@ def _config(folds: Folds, settings: Settings) -> dict[str, Any]:
     priors = folds.priors.tolist() if folds.schema.classes else None
     microbiome = {"microbiome": asdict(folds.microbiome)} if folds.microbiome else {}
     return config_of(
-        settings, folds=folds.count, methods=folds.methods, priors=priors, **microbiome
+        settings,
+        folds=folds.count,
+        methods=folds.methods,
+        priors=priors,
+        **microbiome,
+        **({"windows": folds.windows} if folds.windows else {}),
     )
 
 

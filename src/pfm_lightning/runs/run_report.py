@@ -22,7 +22,10 @@ Location = str | os.PathLike[str]
 
 def report_on_tables(fitted: Fitted, out: Location, training: Any, test: Any, seed: int) -> None:
     """The report of a model that has no run folder, and so no validation subjects."""
-    seen, unseen = (None if t is None else read_visits(t, fitted.schema) for t in (training, test))
+    seen, unseen = (
+        None if t is None else read_visits(t, fitted.schema, outcomes=True)
+        for t in (training, test)
+    )
     write_report(out, fitted, seen, unseen, fitted, seed)
 
 
@@ -49,7 +52,9 @@ def rewrite_report(
         report_on_tables(fitted, out, None, test, seed)
         return
     if test is not None:
-        write_report(out, fitted, cohort.panel, read_visits(test, fitted.schema), fitted, seed)
+        write_report(
+            out, fitted, cohort.panel, read_visits(test, fitted.schema, outcomes=True), fitted, seed
+        )
         return
     saved = run / "validation_model"
     held_out = Fitted.load(saved, networks) if saved.is_dir() else None

@@ -32,6 +32,15 @@ def untempered(fitted: Fitted, scores: Floats, log_priors: Floats) -> Floats:
     return posterior(scores, log_priors, fitted.model.temperature if fitted.of_format_1 else 1.0)
 
 
+def class_probabilities(fitted: Fitted, panel: Panel) -> Floats:
+    """[n, K] by which a subject's classes are mixed: its own if it is known."""
+    shares = np.eye(fitted.classes)[panel.labels]
+    if fitted.classes > 1 and len(unknown := np.flatnonzero(panel.labels < 0)):
+        part = panel.select(unknown)
+        shares[unknown] = untempered(fitted, class_scores(fitted, part), fitted.log_priors(part))
+    return shares
+
+
 def fit_temperature(scores: Floats, labels: Ints, log_priors: Floats) -> float:
     """The posterior mean of the temperature, from held-out `scores` [n, K] and a flat prior.
 

@@ -11,10 +11,11 @@ from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
 from pfm_lightning.tasks.batches import Batch, batches
-from pfm_lightning.tasks.classification import class_scores, untempered
+from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.imputation import parameter_moves, parameter_shocks
 from pfm_lightning.tasks.randomness import SubjectRandomness
+from pfm_lightning.tasks.survival import survival_moves
 from pfm_lightning.tasks.synthesis import draw_classes
 
 
@@ -66,13 +67,13 @@ def _joined_plan(visits: Panel, targets: Panel, kept: Ints) -> Floats | None:
     return np.where((kept < len(visits.times))[:, None], plan.to_numpy(), early)
 
 
-def class_probabilities(fitted: Fitted, panel: Panel) -> Floats:
-    """[n, K] by which a subject's classes are mixed: its own if it is known."""
-    shares = np.eye(fitted.classes)[panel.labels]
-    if fitted.classes > 1 and len(unknown := np.flatnonzero(panel.labels < 0)):
-        part = panel.select(unknown)
-        shares[unknown] = untempered(fitted, class_scores(fitted, part), fitted.log_priors(part))
-    return shares
+def _followed(visits: Panel, merged: Panel) -> Floats:
+    """[n, 2] between which times each subject is known to have been free of events."""
+    span, seen = np.zeros((len(visits), 2)), visits.keep_visits(visits.measured)
+    span[merged.counts > 0] = merged.times[merged.offsets[:-1][merged.counts > 0], None]
+    some = seen.counts > 0
+    span[some] = seen.times[np.column_stack([seen.offsets[:-1], seen.offsets[1:] - 1])[some]]
+    return span
 
 
 def drawn_records(batch: Batch, label: int, draws: int, random: SubjectRandomness) -> Records:
@@ -111,6 +112,7 @@ def complete(
         draw_classes(visits, probabilities, draws, seed),
         parameter_shocks(fitted, draws, seed),
     )
+    followed = _followed(visits, merged)
     result, owners = np.empty((len(positions), draws, visits.values.shape[1])), targets.owners
     for label in range(probabilities.shape[1]):
         needed = (classes == label).any(1) & (targets.counts > 0)
@@ -121,6 +123,11 @@ def complete(
             drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
             if shocks is not None:
                 moves = parameter_moves(fitted, records, shocks, noise)
+                drawn = drawn + moves.flatten(0, 1)[records.visits.positions(wanted)]
+            if fitted.schema.kinds:
+                moves = survival_moves(fitted, batch, records, followed[batch.subjects])
+                # A cell that was measured has nothing left to move.
+                moves = moves * fitted.tensor(~(records.seen & noise))[:, :, None]
                 drawn = drawn + moves.flatten(0, 1)[records.visits.positions(wanted)]
             if noise:
                 cells = records.visits, batch.values, batch.sides

@@ -15,7 +15,8 @@ from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.state_space import covariance
 from pfm_lightning.tasks.batches import batches
-from pfm_lightning.tasks.completion import class_probabilities, merge
+from pfm_lightning.tasks.classification import class_probabilities
+from pfm_lightning.tasks.completion import merge
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
 

@@ -196,7 +196,7 @@ def _plan(
         plan = np.pad(plan, ((0, len(times) - given), (0, 0)), constant_values=np.nan)
     one = np.zeros(1, np.int64)
     schedule = Panel(
-        one, np.array([0, len(times)]), times, times, times, one[:, None], one, varying=plan
+        one, np.array([0, len(times)]), times, times, times, np.zeros((1, 0)), one, varying=plan
     )
     return whole_plan(schedule, schema, group.covariates)
 

@@ -92,7 +92,7 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
 
 
 def _spread(fitted: Fitted, times: Floats, label: int) -> tuple[Floats, Floats]:
-    """[T, G, p] equally likely deviations from the mean, and [T, p, R] the error of their log size."""
+    """[T, G, p] equally likely deviations from the mean, and [T, p, R] their log size's error."""
     model, nothing = fitted.model, np.zeros((len(times), fitted.schema.static_width))
     visits = Visits(fitted.context(times, nothing, label), label, (len(times), 1))
     drawn = fitted.law.draw(visits, _DRAWS, True, EvenRandomness(visits, 1))[:, 0]
@@ -108,7 +108,7 @@ def _spread(fitted: Fitted, times: Floats, label: int) -> tuple[Floats, Floats]:
 
 
 def _expected(fitted: Fitted, latent: Floats, deviations: Floats) -> Floats:
-    """[3, n, p] the mean cell around each of `latent`, and its slopes by that and by the log spread."""
+    """[3, n, p] the mean cell around each of `latent`, and its slopes by that and log spread."""
     from scipy.ndimage import gaussian_filter1d
 
     spreads = deviations.std(0)

@@ -25,25 +25,37 @@ def draw_classes(panel: Panel, probabilities: Floats, draws: int, seed: int) -> 
     return classes
 
 
-@torch.no_grad()
-def synthesise(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> tuple[Floats, Ints]:
-    """Values [N, p] for the visits of `schedule`, and each subject's class."""
+def drawn_classes(fitted: Fitted, schedule: Panel, seed: int) -> Ints:
+    """[n] the classes of synthetic subjects: as given, or else by their covariates."""
     priors, unknown = (
         np.tile(fitted.frequencies, (len(schedule), 1)),
         np.flatnonzero(schedule.labels < 0),
     )
     if fitted.covariate_model is not None:
         priors[unknown] = np.exp(fitted.log_priors(schedule.select(unknown)))
-    labels = draw_classes(schedule, priors, 1, seed)[:, 0]
+    return draw_classes(schedule, priors, 1, seed)[:, 0]
+
+
+@torch.no_grad()
+def latent_values(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> Floats:
+    """[N, p] draws on the law's scale, for subjects whose classes are known."""
     values = np.empty(schedule.values.shape)
-    for label, members in by_class(labels, priors.shape[1]):
+    for label, members in by_class(schedule.labels, fitted.classes):
         for batch in batches(schedule, members, 1):
             # Arms that are drawn with one seed must not be copies of each other.
             random = SubjectRandomness(fitted, batch, (seed, label), by_covariates=True)
             random = SubjectRandomness(fitted, batch, (seed,)) if fitted.of_format_1 else random
             drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
-            cells = fitted.observation.decode(drawn[:, :, 0], noise)
-            values[batch.visits[batch.present]] = cells[batch.present]
+            values[batch.visits[batch.present]] = drawn[:, :, 0].cpu().numpy()[batch.present]
+    return values
+
+
+@torch.no_grad()
+def synthesise(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> tuple[Floats, Ints]:
+    """Values [N, p] for the visits of `schedule`, and each subject's class."""
+    labels = drawn_classes(fitted, schedule, seed)
+    latent = latent_values(fitted, replace(schedule, labels=labels), noise, seed)
+    values = fitted.observation.decode(fitted.tensor(latent), noise)
     blank = replace(schedule, values=np.full(values.shape, np.nan))
     values = imposed(fitted.schema.domains, blank, np.arange(len(values)), values[:, None])[:, 0]
     return values, labels

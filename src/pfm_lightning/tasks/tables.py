@@ -2,9 +2,9 @@
 
 import numbers
 import os
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,11 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.limits import check_output_size
-from pfm_lightning.ingest.reading import read_points, read_schedule, read_targets, read_visits
+from pfm_lightning.ingest.reading import read_points, read_targets, read_visits
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import named_errors, screened
-from pfm_lightning.tasks.synthesis import synthesise
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
 
 METHODS = ("bayes", "synthetic")
@@ -65,15 +64,16 @@ def check_level(level: Any) -> float:
 def _is_same(table: Any, other: Any) -> bool:
     if isinstance(table, pd.DataFrame):
         return isinstance(other, pd.DataFrame) and (table is other or table.equals(other))
-    return isinstance(other, str | os.PathLike) and os.path.abspath(table) == os.path.abspath(other)
+    return isinstance(other, str | os.PathLike) and Path(table) == Path(other)
 
 
-def _seed(seed: int | None) -> int:
+def seed_of(seed: int | None) -> int:
+    """`seed` if it is one, and a fresh one for None."""
     fresh = int(np.random.default_rng().integers(2**63))
     return fresh if seed is None else whole_number("seed", seed, 0, 2**63)
 
 
-def _subject_ranges(rows: Ints, width: int) -> list[Ints]:
+def subject_ranges(rows: Ints, width: int) -> list[Ints]:
     """Consecutive subjects with about `_CHUNK_CELLS` cells between them."""
     chunk = np.cumsum(rows) * width // _CHUNK_CELLS
     return np.split(np.arange(len(rows)), np.flatnonzero(np.diff(chunk)) + 1)
@@ -87,59 +87,11 @@ def _free_name(name: str, fitted: Fitted) -> str:
     return name
 
 
-def _arm(schema: Schema, label: Any, covariates: Any) -> int:
-    """A number for what was fixed, so that two arms do not share the covariates that are drawn."""
-    fixed = (
-        sorted(f"{k}={v}" for k, v in covariates.items()) if isinstance(covariates, Mapping) else []
-    )
-    return zlib.crc32(f"{None if label is None else schema.class_index(label)}{fixed}".encode())
-
-
-def sample(
-    fitted: Fitted,
-    subjects: int | None,
-    times: Any,
-    label: Any,
-    covariates: Any,
-    noise: bool,
-    seed: int | None,
-) -> Chunks:
-    """Synthetic visits, followed by the subjects' label and covariates if the model has any."""
-    schema, seed = fitted.schema, _seed(seed)
-    rng = np.random.default_rng(
-        seed if fitted.of_format_1 else [seed, _arm(schema, label, covariates)]
-    )
-    schedule, shown = read_schedule(
-        times, schema, subjects, covariates, rng, fitted.covariate_model, label
-    )
-
-    def pieces() -> Iterator[pd.DataFrame]:
-        for chosen in _subject_ranges(schedule.counts, len(schema.features)):
-            part = schedule.select(chosen)
-            values, labels = synthesise(fitted, part, noise, seed)
-            frame = schema.frame(part.ids[part.owners], part.stamps, values)
-            if schema.label is not None:
-                frame[schema.label] = pd.Index(schema.classes)[labels[part.owners]]
-            frame = frame.join(shown.iloc[chosen[part.owners]].reset_index(drop=True))
-            planned = zip(
-                schema.varying, () if part.varying is None else part.varying.T, strict=True
-            )
-            yield frame.assign(
-                **{covariate.name: covariate.decode(own) for covariate, own in planned}
-            )
-
-    return Chunks(
-        len(schedule.times),
-        3 + len(schema.columns) + shown.shape[1] + len(schema.varying),
-        pieces(),
-    )
-
-
 def _completed(
     fitted: Fitted, table: Any, at: Any, draws: int, noise: bool, seed: int | None, notify: Notify
 ) -> tuple[int, Iterator[tuple[Panel, Floats]]]:
     """The number of targets, and chunks of them with their draws."""
-    draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), _seed(seed)
+    draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), seed_of(seed)
     visits = read_visits(table, fitted.schema)
     targets = read_targets(at, fitted.schema, visits, _is_same(table, at))
     errors = named_errors(fitted, visits)
@@ -153,7 +105,7 @@ def _completed(
     check_output_size(longest * draws, 4 * len(fitted.schema.features), streamed=False)
 
     def pieces() -> Iterator[tuple[Panel, Floats]]:
-        for chosen in _subject_ranges(targets.counts, draws * len(fitted.schema.features)):
+        for chosen in subject_ranges(targets.counts, draws * len(fitted.schema.features)):
             part = targets.select(chosen)
             known, ignored = visits.select(chosen), errors[visits.visits_of(chosen)]
             yield (
@@ -227,7 +179,7 @@ def _densities(
     if probes is None:
         return {"log_density": density.log_density(fitted, points)}
     probes = whole_number("probes", probes, 2, 1024)
-    estimate, error = density.approximate_log_density(fitted, points, probes, _seed(seed))
+    estimate, error = density.approximate_log_density(fitted, points, probes, seed_of(seed))
     return {"log_density": estimate, "standard_error": error}
 
 
@@ -302,5 +254,5 @@ def predict_proba(fitted: Fitted, table: Any, method: str, priors: Any, seed: in
     if method == "bayes":
         probabilities = bayes_probabilities(fitted, panel, weights)
     else:
-        probabilities = synthetic_probabilities(fitted, panel, weights, _seed(seed))
+        probabilities = synthetic_probabilities(fitted, panel, weights, seed_of(seed))
     return pd.DataFrame(probabilities, _subjects(fitted, panel), list(schema.classes))

@@ -32,6 +32,10 @@ class _Validation(Callback):
             with pl_module.full_precision():
                 pl_module.report(self._measure(pl_module, pl_module.validated, cohort))
 
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
+        if isinstance(pl_module, Stage) and pl_module.at_start:
+            self.on_validation_epoch_end(trainer, pl_module)
+
     def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         raise NotImplementedError
 

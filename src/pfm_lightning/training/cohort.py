@@ -13,6 +13,7 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import unvisited_stretches
 from pfm_lightning.data.denoising import denoise
 from pfm_lightning.data.detection import modelled_domain
+from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.data.slips import copied_cells, wild_cells
@@ -69,7 +70,8 @@ class Cohort:
             for feature, domain in enumerate(self.schema.domains)
         )
         unvisited = unvisited_stretches(panel.times[panel.measured])
-        return replace(self.schema, domains=domains, unvisited=unvisited)
+        follow_up = FollowUp.fit(self.panel, self.schema.axis, len(self.schema.kinds))
+        return replace(self.schema, domains=domains, unvisited=unvisited, follow_up=follow_up)
 
     @cached_property
     def targets(self) -> Panel:
@@ -97,7 +99,7 @@ def fingerprint(schema: Schema, panel: Panel) -> str:
     digest = hashlib.sha256(json.dumps([schema.to_dict(), [*map(str, panel.ids)]]).encode())
     for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
         digest.update(array.tobytes())
-    for later in (panel.censoring, panel.varying):
+    for later in (panel.censoring, panel.varying, panel.outcomes):
         digest.update(b"" if later is None else later.tobytes())
     return digest.hexdigest()
 

@@ -153,7 +153,13 @@ class CohortFit:
         shape = self.shape = architecture(outline.schema, settings, outline.version)
         # Only class probabilities need folds whose Gaussian process has not seen them either.
         self.calibrates = shape.classes > 1 and shape.gaussian_start
-        scored = self.calibrates or (settings.flow.patience > 0 and settings.flow.max_steps > 0)
+        if outline.schema.kinds and not shape.moves_subjects:
+            raise InputError(
+                "Events need the default preset, with its own kernel.loss and gaussian.start."
+            )
+        # A flow would be fitted to the visits alone, and so undo what the events have corrected.
+        self.has_flow = not outline.schema.kinds and settings.flow.max_steps > 0
+        scored = self.calibrates or (settings.flow.patience > 0 and self.has_flow)
         folds = [fold for fold in outline.folds if scored or fold == 0]
         self.members = [
             FoldModel(
@@ -285,6 +291,8 @@ class CohortFit:
                 "flow_moves": "subject",
                 "variance_groups": len(member.model.volatility.groups),
             }
+        if self.outline.schema.kinds:
+            record["joint"] = True
         model = copy.deepcopy(member.model).requires_grad_(False)
         if decided := self.decisions:
             model.law, model.temperature = decided.law, decided.temperature

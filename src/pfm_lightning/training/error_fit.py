@@ -13,24 +13,28 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.gaussian import GaussianLaw
-from pfm_lightning.model.laws.interface import Visits
+from pfm_lightning.model.laws.interface import Records, Visits
 from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.model.observation.thresholded import Thresholded
 from pfm_lightning.model.process import kalman, shrinkage
+from pfm_lightning.model.process.hazard import NODES, forecast
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.parameter_error import Orders
 from pfm_lightning.model.process.state_space import StateSpace
-from pfm_lightning.tasks.batches import batches, by_class
+from pfm_lightning.model.process.volatility import Sizes
+from pfm_lightning.tasks.batches import Batch, batches, by_class
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.survival import node_context, node_kernel, paired_normals
 
 _ORDERS_TRIED = (Orders(24, 8), Orders(24, 4), Orders(12, 4), Orders(8, 2), Orders(4, 2))
 _USUAL_SIZE, _LARGEST_SIZE, _MOST_SHOCKS = 800, 2500, 512
 _LOADING_ORDERS, _MOST_LOADINGS = 3, 600
 # Cells times coefficients squared, which is the work of one pass.
 _MOST_WORK, _FEWEST_SUBJECTS = 4e10, 1000
-_PASSES_WITH_INTERVALS = 4
+_PASSES_WITH_INTERVALS, _EVENT_DRAWS = 4, 128
 # On a scale where the feature has variance 1, this is nearly flat.
 _WIDE = 4.0
 # The least prior variance of the first bend, in units of its sampling variance.
@@ -61,11 +65,12 @@ class _White(NamedTuple):
     residuals: Tensor  # [n, m, 1]
     design: Tensor  # [n, m, M·p]
     links: Tensor  # [n, m, k]: the covariance with the subject's scores
+    by_events: Tensor | float  # [n, M·p] the gradient of the likelihood of how the record ends
 
     @property
     def scores(self) -> Tensor:
         """[n, M·p] each record's gradient."""
-        return (self.design.mT @ self.residuals)[..., 0]
+        return (self.design.mT @ self.residuals)[..., 0] + self.by_events
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,32 @@ class _Problem:
                 parts = (records.values - mean).mT, design, model.score_links(space, label)[1]
                 seen = fitted.tensor(records.seen)
                 white = kalman.whiten(space, torch.cat(parts, -1), seen, records.blur)[0]
-                yield _White(*white.split([part.shape[-1] for part in parts], -1))
+                residuals, design, links = white.split([part.shape[-1] for part in parts], -1)
+                ended = self._by_events(law, batch, records, design) if fitted.schema.kinds else 0.0
+                yield _White(residuals, design, links, ended)
+
+    def _by_events(self, law: _Shifted, batch: Batch, records: Records, design: Tensor) -> Tensor:
+        """A change of the mean reaches the hazards as far as the visits do not take it back."""
+        fitted, hazard, label = self.fitted, self.fitted.model.hazard, records.visits.label
+        (mean, space), weights = law.before_flow(records.visits), hazard.weights()
+        context = node_context(fitted, batch.panel, batch.subjects, label)
+        nodes, seen = Visits(context, label, (len(design), NODES)), fitted.tensor(records.seen)
+        residuals = (records.values - mean)[:, :, 0]
+        found = forecast(
+            node_kernel(fitted, label, Sizes()), weights, space, residuals, seen, records.blur
+        )
+        logs = hazard.expected(law.before_flow(nodes)[0], context)[:, None]
+        drawn = found.draws(fitted.tensor(paired_normals(weights.shape[-1], _EVENT_DRAWS)))
+        logs = logs + drawn.unflatten(2, logs.shape[2:])
+        outcomes = hazard.outcomes(
+            fitted.tensor(cast(Floats, batch.panel.outcomes)[batch.subjects])
+        )
+        pulls = outcomes.log_likelihood(logs).softmax(1)[:, None] @ outcomes.gradients(
+            logs
+        ).flatten(2)
+        direct = torch.einsum("nqm,qaf,nf->nma", law.design(nodes), weights, pulls[:, 0]).flatten(1)
+        taken = kalman.whiten(space, found.links @ pulls.mT[:, None], seen, records.blur)[0]
+        return direct - (design.mT @ taken)[..., 0]
 
     def fitted_coefficients(self) -> Tensor:
         """[M, p] those of the process, in the order of the design."""

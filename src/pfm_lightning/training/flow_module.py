@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -90,8 +91,14 @@ class FlowMatchingModule(Stage):
 
     @property
     def finished(self) -> bool:
-        stopped = all(self._out_of_patience(flow, self.step) for flow in self._flows)
+        stopped = all(
+            not flow.fit.has_flow or self._out_of_patience(flow, self.step) for flow in self._flows
+        )
         return self.gaussian_finished and (stopped or super().finished)
+
+    @property
+    def _validation_is_due(self) -> bool:
+        return not self.trainer.sanity_checking and super()._validation_is_due
 
     @property
     def progress(self) -> tuple[str, int, int]:
@@ -131,6 +138,14 @@ class FlowMatchingModule(Stage):
             if not rounds.finished:
                 self.loss = rounds.advance(subjects, self.group)
                 self.report({"train/gaussian_loss": self.loss}, self.progress[1])
+                # Rank 0 alone may have a logger, so all ranks go by whether there are several.
+                if (
+                    self.gaussian_finished
+                    and not self.finished
+                    and (self.loggers or self.group.size > 1)
+                ):
+                    self.at_start = True
+                    self._validate(np.flatnonzero(self.fits[0].cohort.folds == 0))
                 return
             subjects = subjects[len(rounds.fit.members) :]
 

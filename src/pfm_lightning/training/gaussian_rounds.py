@@ -2,23 +2,27 @@
 
 import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.model.process.likelihood_fit import STEPS_A_ROUND, LikelihoodFit
 from pfm_lightning.tasks.screening import training_errors
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.training.error_fit import fit_parameter_error
 from pfm_lightning.training.gaussian_setup import begin, likelihood_of
+from pfm_lightning.training.hazard_fit import fit_hazard
 from pfm_lightning.training.pieces import MOST_PIECES, cut, few
 from pfm_lightning.training.ranks import ProcessGroup
 from pfm_lightning.training.shares_fit import match_shares
 from pfm_lightning.training.state import State, prefixed, section
 from pfm_lightning.training.volatility_fit import fit_volatility
+
+# Between them, the validation model and the final one that starts from it.
+_JOINT_ROUNDS = 3
 
 
 class _Job(NamedTuple):
@@ -55,7 +59,7 @@ class GaussianRounds:
             for member in own[1:]
             if member is not first
         ]
-        self._job = self._job_steps = self.steps = self._repeats = 0
+        self._job = self._job_steps = self.steps = self._repeats = self._joint_rounds = 0
         self._likelihood: LikelihoodFit | None = None
         self._carried: State = {}
 
@@ -66,7 +70,8 @@ class GaussianRounds:
     @property
     def most_steps(self) -> int:
         """What `steps` can still grow to."""
-        return self.steps + sum(job.steps for job in self._jobs[self._job :]) - self._job_steps
+        left = sum(job.steps for job in self._jobs[self._job :]) - self._job_steps
+        return self.steps + max(left, 0)
 
     def begin(self, group: ProcessGroup) -> None:
         """Give every model the same knots and class codes, and a rough start."""
@@ -95,6 +100,7 @@ class GaussianRounds:
             self._likelihood = likelihood_of(self.fit, member, subjects, group)
             self._likelihood.restore(self._carried)
         likelihood, steps = self._likelihood, min(STEPS_A_ROUND, most - self._job_steps)
+        steps = STEPS_A_ROUND if self._joint_rounds else steps
         # At a cold start the curvature is too far off to judge smoothness by.
         adapt = self._job_steps > 0 or origin is not None or self._repeats > 0
         value, gain = (
@@ -102,7 +108,11 @@ class GaussianRounds:
         )
         member.variances, self._carried = dict(likelihood.variances), likelihood.snapshot()
         self.steps, self._job_steps = self.steps + steps, self._job_steps + steps
-        if self._job_steps == most or (adapt and likelihood.is_negligible(gain)):
+        if (
+            self._joint_rounds
+            or self._job_steps == most
+            or (adapt and likelihood.is_negligible(gain))
+        ):
             self._finish_job(member, likelihood, subjects)
         return -value / likelihood.sample.records
 
@@ -117,35 +127,58 @@ class GaussianRounds:
         return not np.array_equal(before, fit.errors)
 
     def _finish_job(self, member: FoldModel, likelihood: LikelihoodFit, subjects: Ints) -> None:
-        if self._job == 0 and not self._repeats and self._screen(member):
+        if self._job == 0 and not (self._repeats or self._joint_rounds) and self._screen(member):
             self._repeats, self._job_steps, self._likelihood, self._carried = 1, 0, None, {}
+            return
+        exported = self.fit.shape.moves_subjects and member in self.fit.exported_members
+        wanted = 1 if self._job else _JOINT_ROUNDS - (member is not self.fit.final)
+        if self.fit.outline.schema.kinds and exported and self._joint_rounds < wanted:
+            # The hazards and the curves are fitted in turn.
+            self._fit_hazard(member, subjects)
+            self._joint_rounds, self._likelihood = self._joint_rounds + 1, None
+            self._carried = {"freedom": self._carried["freedom"]}
             return
         likelihood.finish()
         member.model.adopt_process()
-        if self.fit.shape.moves_subjects and member in self.fit.exported_members:
-            seed = self.fit.settings.seed
-            records = few(cut(self.fit.cohort.panel, subjects, seed))
-            fit_volatility(member.fitted, records)
-            match_shares(member.fitted, records, seed)
-            if member is self.fit.final:
-                fit_parameter_error(member.fitted, self.fit.cohort.panel.select(subjects), seed)
+        if exported:
+            self._complete(member, subjects)
         self._next_job()
+
+    def _fit_hazard(self, member: FoldModel, subjects: Ints) -> None:
+        panel = self.fit.cohort.panel
+        entries, ends, _ = cast(Floats, panel.outcomes).T
+        span = float(entries.min()), float(ends.max())
+        fit_hazard(member.fitted, panel.select(subjects), span, self.fit.settings.seed)
+
+    def _complete(self, member: FoldModel, subjects: Ints) -> None:
+        """Fit the parts that take the Gaussian process as given."""
+        panel, seed = self.fit.cohort.panel, self.fit.settings.seed
+        records = few(cut(panel, subjects, seed))
+        fit_volatility(member.fitted, records)
+        match_shares(member.fitted, records, seed)
+        if self.fit.outline.schema.kinds:
+            self._fit_hazard(member, subjects)
+        if member is self.fit.final:
+            fit_parameter_error(member.fitted, panel.select(subjects), seed)
 
     def _next_job(self) -> None:
         self._job, self._job_steps, self._likelihood, self._carried = self._job + 1, 0, None, {}
+        self._joint_rounds = 0
         for member in self.fit.members if self.finished else []:
             if not has_own_process(self.fit, member):
                 _copy(self.fit.final, member)
 
     def snapshot(self) -> State:
         """How far the rounds have come. The models themselves are the cohort fit's to store."""
-        position = torch.tensor([self._job, self._job_steps, self.steps, self._repeats])
+        position = torch.tensor(
+            [self._job, self._job_steps, self.steps, self._repeats, self._joint_rounds]
+        )
         return {"position": position} | prefixed("carried", self._carried)
 
     def restore(self, state: State) -> None:
         """The inverse of `snapshot`. A checkpoint without one was written after the last round."""
-        position = state["position"].tolist() if state else (len(self._jobs), 0, 0, 0)
-        self._job, self._job_steps, self.steps, self._repeats = position
+        position = state["position"].tolist() if state else (len(self._jobs), 0, 0, 0, 0)
+        self._job, self._job_steps, self.steps, self._repeats, self._joint_rounds = position
         self._likelihood, self._carried = None, section("carried", state)
 
 

@@ -1,5 +1,7 @@
 """From a cohort's panel to the start of a Gaussian process, and to the likelihood that fits it."""
 
+from typing import cast
+
 import numpy as np
 import torch
 
@@ -15,15 +17,18 @@ from pfm_lightning.model.process.bending import Bending, place_knots
 from pfm_lightning.model.process.context import class_contrasts
 from pfm_lightning.model.process.first_look import first_look
 from pfm_lightning.model.process.interval_fit import IntervalFit
+from pfm_lightning.model.process.joint_fit import Ends, JointFit
 from pfm_lightning.model.process.likelihood_fit import LikelihoodFit, ProcessFit
 from pfm_lightning.model.process.natural_basis import NaturalBasis
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.survival import node_context, paired_normals
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.training.pieces import cut, likelihood_sample
+from pfm_lightning.training.pieces import cut, likelihood_sample, own_share
 from pfm_lightning.training.ranks import ProcessGroup
 
 _MOST_FOR_QUANTILES = 20_000
 _LOOKED_AT_VISITS = 4000
-_FIRST_ORDERS = 5
+_FIRST_ORDERS, _JOINT_DRAWS = 5, 64
 
 
 @torch.no_grad()
@@ -80,7 +85,8 @@ def likelihood_of(
     else:
         ends, error = (_points(fit, pieces.values),) * 2, None
     sample, upper = (likelihood_sample(fitted, pieces, fitted.tensor(end), group) for end in ends)
-    return IntervalFit(
+    joint = fit.shape.moves_subjects and model.hazard.known
+    likelihood = (JointFit if joint else IntervalFit)(
         model.warp,
         model.process,
         error,
@@ -89,6 +95,16 @@ def likelihood_of(
         member.variances,
         fit_warp,
     )
+    if isinstance(likelihood, JointFit):
+        likelihood.ends_of_records = _ends(fitted, pieces.select(own_share(pieces, group)[1]))
+    return likelihood
+
+
+def _ends(fitted: Fitted, pieces: Panel) -> Ends:
+    hazard, outcomes = fitted.model.hazard, fitted.tensor(cast(Floats, pieces.outcomes))
+    nodes = node_context(fitted, pieces, np.arange(len(pieces)), pieces.labels)
+    normals = fitted.tensor(paired_normals(hazard.baseline.numel(), _JOINT_DRAWS))
+    return Ends(hazard, outcomes, nodes, fitted.tensor(pieces.owners), normals)
 
 
 def _points(fit: CohortFit, cells: Floats) -> Floats:

@@ -37,6 +37,10 @@ def cut(panel: Panel, subjects: Ints, seed: int) -> Panel:
     order, parents = np.argsort(piece, kind="stable"), np.arange(len(panel)).repeat(pieces)
     offsets = offsets_from(np.bincount(piece, minlength=len(parents)))
     whole = replace(panel.regrouped(parents, offsets, order), ids=np.arange(len(parents)))
+    if whole.outcomes is not None:
+        # Only the piece with a subject's last visit ends as the subject does.
+        others = ~np.isin(np.arange(len(whole)), piece[panel.offsets[1:][panel.counts > 0] - 1])
+        whole.outcomes[others] = 0
     luck = np.random.default_rng(seed).random(len(parents))
     kept = np.flatnonzero((luck < _MOST_PIECES_A_SUBJECT / pieces[parents]) & (whole.counts > 0))
     return whole.select(np.sort(kept[np.argsort(luck[kept])[:MOST_PIECES]]))
@@ -49,10 +53,15 @@ def few(pieces: Panel) -> Panel:
     return pieces.select(np.arange(0, len(pieces), stride))
 
 
+def own_share(pieces: Panel, group: ProcessGroup) -> tuple[ProcessGroup, Ints]:
+    """The processes that share `pieces` out, and this one's part."""
+    group = group if len(pieces) >= group.size else ProcessGroup()
+    return group, group.share(len(pieces))
+
+
 def likelihood_sample(fitted: Fitted, pieces: Panel, values: Tensor, group: ProcessGroup) -> Sample:
     """This process's share of `pieces`, whose visits have `values` [N, p]."""
-    group = group if len(pieces) >= group.size else ProcessGroup()
-    share = group.share(len(pieces))
+    group, share = own_share(pieces, group)
     part, values = pieces.select(share), values[fitted.tensor(pieces.visits_of(share))]
     counts, features, groups = part.counts, values.shape[1], []
     # Padding costs the cube of a record's size, so only small records are padded.

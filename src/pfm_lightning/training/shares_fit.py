@@ -13,6 +13,7 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.evaluation.population import synthetic_study
 from pfm_lightning.model.observation.power_warp import PowerWarp
 from pfm_lightning.model.process import lbfgs
 from pfm_lightning.tasks.completion import complete
@@ -30,14 +31,24 @@ def match_shares(fitted: Fitted, records: Panel, seed: int) -> None:
     warp, trend, domains = fitted.model.warp, fitted.model.process.trend, fitted.schema.domains
     cuts = [np.unique(domain.free_cells()) for domain in domains]
     cuts = [own[: 0 if records.sides[:, a].any() else None] for a, own in enumerate(cuts)]
-    if not isinstance(warp, PowerWarp) or not any(map(len, cuts)):
+    # A synthetic study has no real treatments to compare with.
+    incomparable = fitted.schema.kinds and fitted.schema.varying
+    if not isinstance(warp, PowerWarp) or not any(map(len, cuts)) or incomparable:
         return
     table = np.zeros((max(map(len, cuts)), len(cuts)))
     used = np.arange(len(table))[:, None] < [len(own) for own in cuts]
     table.T[used.T] = np.concatenate(cuts)
     mixed = _at_others_times(records, seed)
-    wanted = fitted.tensor(_cohort_shares(fitted, records, mixed, table, seed))
     mean, spreads, weights = _marginals(fitted, mixed)
+
+    def modelled(shift: Tensor | float) -> Tensor:
+        distances = warp(fitted.tensor(table))[0][:, None, None] - mean - shift
+        return (torch.special.ndtr(distances / spreads) * weights).sum((1, 2))
+
+    if fitted.schema.kinds:
+        wanted = modelled(0.0) + fitted.tensor(_excess_over_study(fitted, records, table, seed))
+    else:
+        wanted = fitted.tensor(_cohort_shares(fitted, records, mixed, table, seed))
     widths, start = warp.cells.log_widths, _flat(warp.cells.log_widths, trend[0, 0]).clone()
 
     def assign(point: Tensor) -> None:
@@ -48,9 +59,7 @@ def match_shares(fitted: Fitted, records: Panel, seed: int) -> None:
         assign(point)
         with torch.enable_grad():
             shift = (point - start)[widths.numel() :].requires_grad_()
-            distances = warp(fitted.tensor(table))[0][:, None, None] - mean - shift
-            shares = (torch.special.ndtr(distances / spreads) * weights).sum((1, 2))
-            loss = (((shares - wanted) * fitted.tensor(used)) ** 2).sum() / _NEAR**2
+            loss = (((modelled(shift) - wanted) * fitted.tensor(used)) ** 2).sum() / _NEAR**2
             gradient = _flat(*torch.autograd.grad(loss, [widths, shift]))
         return loss.detach() + (point - start).square().sum(), gradient + 2 * (point - start)
 
@@ -91,6 +100,15 @@ def _cohort_shares(fitted: Fitted, records: Panel, mixed: Panel, cuts: Floats, s
         for at in (records, mixed)
     )
     return _below(domains, records.values[:, None], _seen(records), cuts) + others - own
+
+
+def _excess_over_study(fitted: Fitted, records: Panel, cuts: Floats, seed: int) -> Floats:
+    """[K, p] the seen shares less those of a synthetic study, in which events select alike."""
+    study = synthetic_study(fitted, _DRAWN_VISITS * len(records) // len(records.times), seed)
+    real, drawn = (
+        _below(fitted.schema.domains, p.values[:, None], _seen(p), cuts) for p in (records, study)
+    )
+    return real - drawn
 
 
 def _seen(panel: Panel) -> Mask:

@@ -39,6 +39,7 @@ class Stage(LightningModule):
         step: Optimiser steps so far, after `steps_before` in the earlier stage.
         block_ended: The latest batch was the last of its block.
         validated: The model that the latest validation scored, if one was due.
+        at_start: The latest batch finished the Gaussian process, and validated it as step 0.
         resume_from: A `snapshot` to go on from, once the data are there.
         watched: A user's callback or profiler may be looking at every step.
     """
@@ -53,6 +54,7 @@ class Stage(LightningModule):
         self.step = self.steps_before = 0
         self.loss, self.block_ended = math.nan, False
         self.validated: Fitted | None = None
+        self.at_start = False
         self.resume_from: State | None = None
         self.watched = True
         self._block_losses: list[Tensor] = []
@@ -200,6 +202,7 @@ class Stage(LightningModule):
         kind, before = self.device.type, self.step
         if torch.is_autocast_enabled(kind):
             self._reduced_precision = torch.get_autocast_dtype(kind)
+        self.at_start = False
         with self.full_precision():
             self._train_on(batch)
         done = self.finished or 0 < self._limit <= self.step
@@ -219,7 +222,9 @@ class Stage(LightningModule):
         for logger in self.loggers if fitting else []:
             logger.log_metrics(metrics, self.steps_before + self.step if step is None else step)
         # Every rank has the same figures, so EarlyStopping and ModelCheckpoint agree everywhere.
-        self.log_dict(metrics, logger=False if fitting else None, batch_size=1, rank_zero_only=True)
+        if not self.at_start:
+            logged = False if fitting else None
+            self.log_dict(metrics, logger=logged, batch_size=1, rank_zero_only=True)
 
     def mean_over_ranks(self, values: np.ndarray) -> float:
         """The mean over all processes' `values`."""
@@ -234,13 +239,15 @@ class Stage(LightningModule):
         return self.watched or self.finished or "1" not in f"{block:b}"[2:]
 
     def validation_step(self, batch: RecordBatch, batch_index: int) -> None:
-        fit, self.validated = self.fits[0], None
-        if not self._validation_is_due:
-            return
-        with self.full_precision():
+        self.validated, self.at_start = None, False
+        if self._validation_is_due:
+            self._validate(batch.subjects[0].cpu().numpy())
+
+    def _validate(self, subjects: np.ndarray) -> None:
+        fit = self.fits[0]
+        with self.full_precision(), torch.no_grad():
             self.settle()
             self.validated = fit.export(fit.validation or fit.final)
-            subjects = batch.subjects[0].cpu().numpy()
             if len(subjects):
                 panel = fit.cohort.panel.select(subjects[self.group.share(len(subjects))])
                 scores = log_likelihood(self.validated, panel)

@@ -18,7 +18,7 @@ SHORT = {"flow.max_steps": 300, "kernel.max_steps": 300}
 
 
 def cohort(skewed, subjects=250):
-    """Random levels and slopes, which are gamma variables if `skewed`."""
+    """Random levels and slopes, which are gamma variables if `skewed`. Noise may be uneven."""
     rng = np.random.default_rng(0)
     effects = (
         (rng.gamma(2, size=(2, subjects)) - 2) / 2**0.5
@@ -26,8 +26,9 @@ def cohort(skewed, subjects=250):
         else rng.normal(size=(2, subjects))
     )
     ids, times = np.arange(subjects).repeat(5), rng.random(5 * subjects)
+    noise = np.where(ids % 2, 0.6, 0.15) if skewed == "uneven" else 0.25
     values = (
-        effects[0, ids] + 1.5 * effects[1, ids] * (times - 0.5) + 0.25 * rng.normal(size=len(ids))
+        effects[0, ids] + 1.5 * effects[1, ids] * (times - 0.5) + noise * rng.normal(size=len(ids))
     )
     return pd.DataFrame({"id": ids, "time": times, "y": values})
 
@@ -35,6 +36,7 @@ def cohort(skewed, subjects=250):
 FITS = {
     "gaussian": ("gaussian", False, "default", {"flow.max_steps": 0}),
     "subject flow": ("subject flow", True, "default", {}),
+    "variance groups": ("subject flow", "uneven", "default", {}),
     "moment loss": ("copula", True, "default", SHORT | {"kernel.loss": "moment"}),
     "no start": ("copula", True, "default", {"gaussian.start": False}),
     "paper": ("copula", True, "paper", SHORT),
@@ -46,6 +48,7 @@ def model(request):
     law, skewed, preset, options = FITS[request.param]
     fitted = PanelFlow(preset, **options).fit(cohort(skewed), "id", "time")
     assert fitted._fitted.model.law == law
+    assert (fitted.metrics["fit"].get("variance_groups", 1) > 1) == (skewed == "uneven")
     return fitted
 
 
@@ -92,7 +95,9 @@ def test_a_joint_density_integrates_to_its_marginal_and_completion_follows_their
 def test_completing_its_own_draws_gives_back_its_own_distribution(model, noise):
     both = model.sample(4000, [EARLY, LATE], seed=1)
     first = both[both.time == EARLY]
-    completed = model.complete(first, [LATE], draws=1, seed=2, noise=noise).y.to_numpy()
+    # A draw's parameters are shared by all subjects, so they take their draws in turn.
+    drawn = model.complete(first, [LATE], draws=20, seed=2, noise=noise)
+    completed = drawn.y[drawn.draw == drawn.id % 20].to_numpy()
     # Another seed for the curves, or they would be the very ones beneath `first`.
     direct = model.sample(4000, [LATE], seed=3, noise=noise).y
     assert ks_2samp(completed, direct).pvalue > 0.001

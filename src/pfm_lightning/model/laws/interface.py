@@ -92,6 +92,19 @@ class Records:
         normals = random.normal(Purpose.CELL, self.blur.shape[-1], draws)
         return self.values + (self.blur.sqrt()[..., None] * normals).mT
 
+    def of(self, subjects: np.ndarray) -> "Records":
+        """The records of some `subjects`."""
+        visits, rows = self.visits, self.visits.tensor(subjects)
+        length = visits.shape[1]
+        places = visits.tensor((subjects[:, None] * length + np.arange(length)).ravel())
+        own = Visits(visits.context.take(places), visits.label, (len(subjects), length))
+        return Records(
+            own,
+            self.values[rows],
+            self.seen[subjects],
+            None if self.blur is None else self.blur[rows],
+        )
+
     def filled(self, values: Tensor) -> "Records":
         """These records with `values` in every cell of their measured visits."""
         return Records(self.visits, values, self.measured[..., None].repeat(self.seen.shape[2], 2))
@@ -150,6 +163,10 @@ class Law(ABC):
     def draw_roughly(self, visits: Visits, draws: int, random: Randomness) -> Tensor:
         """`draw` with noise, at whatever lower accuracy is much quicker."""
         return self.draw(visits, draws, True, random)
+
+    def score_roughly(self, records: Records) -> Tensor:
+        """[n, 1] `score` of records without versions, likewise."""
+        return self.score(records, 1)
 
     def estimate_score(self, records: Records, probes: Tensor) -> Tensor:
         """[n, k] estimates of `score` for single whole visits, from `probes` [n, k, p] of ±1.

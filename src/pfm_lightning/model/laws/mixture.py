@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -25,6 +25,22 @@ class _Remembered:
         return self._for_subject(purpose, shocks, draws)
 
 
+class _Some:
+    """The random numbers of some `subjects`."""
+
+    def __init__(self, random: Randomness, subjects: Tensor) -> None:
+        self._random, self._subjects = random, subjects
+
+    def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self._rows(self._random.normal(purpose, shocks, draws))
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self._rows(self._random.for_subject(purpose, shocks, draws))
+
+    def _rows(self, numbers: Tensor) -> Tensor:
+        return numbers if len(numbers) == 1 else numbers[self._subjects]
+
+
 class MixtureLaw(Law):
     """A subject follows one of the `laws`, with probabilities `shares`. `average` is Gaussian."""
 
@@ -39,38 +55,40 @@ class MixtureLaw(Law):
     def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
         return self.average.before_flow(visits)
 
-    def _joint(self, records: Records) -> Tensor:
+    def _joint(self, score: Callable[[Law], Tensor]) -> Tensor:
         """[n, G] the log-density of each record together with each group."""
         pairs = zip(self.shares, self.laws, strict=True)
-        return torch.cat([math.log(share) + law.score(records, 1) for share, law in pairs], dim=1)
+        return torch.cat([math.log(share) + score(law) for share, law in pairs], dim=1)
 
     def score(self, records: Records, fillings: int) -> Tensor:
-        return self._joint(records).logsumexp(1, keepdim=True)
+        return self._joint(lambda law: law.score(records, 1)).logsumexp(1, keepdim=True)
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         random = _Remembered(random)
         groups = _groups(visits.tensor(np.array([self.shares])), draws, random)[:, None, :, None]
-        return _picked(groups, self.laws, lambda law: law.draw(visits, draws, noise, random))
+        drawn = self.laws[0].draw(visits, draws, noise, random)
+        for group, law in enumerate(self.laws[1:], start=1):
+            drawn = torch.where(groups == group, law.draw(visits, draws, noise, random), drawn)
+        return drawn
 
     def draw_given(
         self, records: Records, wanted: np.ndarray, draws: int, noise: bool, random: Randomness
     ) -> Tensor:
-        random, owners = _Remembered(random), records.visits.tensor(np.nonzero(wanted)[0])
-        groups = _groups(self._joint(records).softmax(1), draws, random)[owners, :, None]
-        return _picked(
-            groups, self.laws, lambda law: law.draw_given(records, wanted, draws, noise, random)
-        )
+        random, tensor, owners = _Remembered(random), records.visits.tensor, np.nonzero(wanted)[0]
+        probabilities = self._joint(lambda law: law.score_roughly(records)).softmax(1)
+        groups = _groups(probabilities, draws, random)
+        drawn = records.values.new_zeros(len(owners), draws, records.values.shape[-1])
+        for group, law in enumerate(self.laws):
+            # A record rules most groups out.
+            if len(subjects := np.flatnonzero((groups == group).any(1).cpu().numpy())):
+                rows, own = tensor(np.isin(owners, subjects)), _Some(random, tensor(subjects))
+                found = law.draw_given(records.of(subjects), wanted[subjects], draws, noise, own)
+                ours = (groups == group)[tensor(owners)[rows], :, None]
+                drawn[rows] = torch.where(ours, found, drawn[rows])
+        return drawn
 
 
 def _groups(probabilities: Tensor, draws: int, random: Randomness) -> Tensor:
     """[n or 1, draws] groups by `probabilities` [n or 1, G]."""
     uniform = torch.special.ndtr(random.for_subject(Purpose.GROUP, 1, draws))
     return (uniform > probabilities.cumsum(1)[:, :-1, None]).sum(1)
-
-
-def _picked(groups: Tensor, laws: Iterable[Law], draw: Callable[[Law], Tensor]) -> Tensor:
-    first, *others = laws
-    drawn = draw(first)
-    for group, law in enumerate(others, start=1):
-        drawn = torch.where(groups == group, draw(law), drawn)
-    return drawn

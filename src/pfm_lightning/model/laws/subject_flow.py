@@ -15,7 +15,7 @@ from pfm_lightning.model.process import kalman, scores
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
 
-_POINTS, _LEAST_DRAWS = 256, 128
+_POINTS, _FEW_POINTS, _LEAST_DRAWS = 256, 32, 128
 
 
 @functools.cache
@@ -71,10 +71,16 @@ class SubjectFlowLaw(Law):
         return random.for_subject(Purpose.SCORES, 4 * count, draws).unflatten(1, (4, count))
 
     def score(self, records: Records, fillings: int) -> Tensor:
+        return self._score(records, _POINTS)
+
+    def score_roughly(self, records: Records) -> Tensor:
+        return self._score(records, _FEW_POINTS)
+
+    def _score(self, records: Records, points: int) -> Tensor:
         posterior, gaussian = self.posterior(records)
-        normals = records.visits.tensor(even_normals(posterior.mean.shape[-1]))
+        normals = records.visits.tensor(even_normals(posterior.mean.shape[-1], points))
         log_weights = self._draws(records.visits, posterior, normals)[1]
-        return gaussian + log_weights.logsumexp(1, keepdim=True) - math.log(_POINTS)
+        return gaussian + log_weights.logsumexp(1, keepdim=True) - math.log(points)
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         (mean, space), own = self.before_flow(visits), self._normals(random, draws)

@@ -1,0 +1,19 @@
+"""`pfm risk`."""
+
+from jsonargparse import ArgumentParser, Namespace
+
+from pfm_lightning.cli import parsing, task_io
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parsing.add_model(parser, "The subjects' visits. Those after the landmark are not read.")
+    parsing.add_window(parser)
+    parsing.add_out(parser)
+
+
+def run(args: Namespace) -> None:
+    from pfm_lightning.tasks.risk_tables import risk
+
+    task_io.write_frame(
+        risk(task_io.load(args), args.table, args.landmark, args.horizons), args.out
+    )

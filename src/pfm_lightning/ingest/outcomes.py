@@ -1,0 +1,116 @@
+"""When each subject's follow-up ended, and why."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.axis import TimeAxis, are_dates, as_numbers, as_stamps, instants
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.ingest.rows import Rows
+from pfm_lightning.io.categories import Level, find_level, key_of, read_categories, warn_of_case
+from pfm_lightning.io.dates import read_times
+from pfm_lightning.io.names import counted, listing, shorten
+from pfm_lightning.io.table import Column
+
+FEWEST_EVENTS, _MOST_KINDS = 5, 8
+_CENSORED = ("0", "false")
+_NO_EVENT = ("no", "n", "none", "alive", "censored", "censor", "living", "completed")
+_ONE_END = "Follow-up ends once: give the same in every row of a subject, or in just one."
+_NO_END = (
+    "leaves a subject without the time at which follow-up ended. For a censored subject, give the "
+    "last time that it was known to be free of events."
+)
+_TOO_EARLY = (
+    "is earlier than a visit of this subject. Correct it, or remove the visits after the event or "
+    "censoring."
+)
+
+
+def fit_kinds(rows: Rows, subjects: Ints, name: str) -> tuple[Level, ...]:
+    """The kinds of event that the `subjects` of a training table have."""
+    column = rows.table.column(name, "data.event")
+    warn_of_case(column, read_categories(column))
+    levels, codes = _levels(rows, column)
+    counts = np.bincount(codes[subjects] + 1, minlength=len(levels) + 1)[1:]
+    kinds = {
+        level: count
+        for level, count in zip(levels, counts, strict=True)
+        if count and _is_event(level)
+    }
+    if not 0 < len(kinds) <= _MOST_KINDS:
+        raise InputError(
+            f"'{name}' has {counted(len(kinds), 'kind')} of event, not 1 to {_MOST_KINDS}. "
+            "It is 0, false or empty for a censored subject, and each other value is a kind."
+        )
+    if kinds[rarest := min(kinds, key=lambda kind: kinds[kind])] < FEWEST_EVENTS:
+        raise InputError(
+            f"The event '{shorten(rarest)}' of '{name}' happens to "
+            f"{counted(kinds[rarest], 'subject')}, and a hazard needs at least {FEWEST_EVENTS}. "
+            "Merge it with another, or censor it as 0."
+        )
+    doubtful = any(key_of(kind).lower() in _NO_EVENT for kind in kinds)
+    if doubtful or (len(kinds) > 1 and sum(kinds.values()) == len(subjects)):
+        warnings.warn(
+            f"Each of {listing(list(kinds))} in '{name}' is taken as a kind of event. If one of "
+            "them means censored, write it as 0 or leave it empty.",
+            PanelWarning,
+            stacklevel=2,
+        )
+    return tuple(kinds)
+
+
+def _is_event(level: Level) -> bool:
+    return key_of(level).lower() not in _CENSORED
+
+
+def _levels(rows: Rows, column: Column) -> tuple[list[Level], Ints]:
+    """The column's levels, and [n] each subject's; -1 where it has none."""
+    found = read_categories(column)
+    codes = rows.per_subject(column, np.where(found.codes < 0, np.nan, found.codes), _ONE_END)
+    return found.levels, np.nan_to_num(codes, nan=-1).astype(np.int64)
+
+
+def read_outcomes(rows: Rows, subjects: Ints, panel: Panel, schema: Schema) -> Floats:
+    """`Panel.outcomes` of the `subjects` of `rows`, whose visits are `panel`."""
+    times = rows.table.column(str(schema.event_time), "the event time")
+    event, axis, kinds = (
+        rows.table.column(str(schema.event), "the event"),
+        schema.axis,
+        schema.kinds,
+    )
+    ends = axis.scale(_ends(rows, times, axis))[subjects]
+    levels, codes = _levels(rows, event)
+    places = np.array([*(find_level(k, kinds) + 1 or -1 if _is_event(k) else 0 for k in levels), 0])
+    codes = places[codes[subjects]]
+    latest = np.full(len(panel), -np.inf)
+    np.maximum.at(latest, panel.owners[panel.measured], panel.times[panel.measured])
+    for faulty, column, problem in (
+        (codes < 0, event, f"is no event of the model. Use 0 or one of: {listing(kinds)}."),
+        (np.isnan(ends), times, _NO_END),
+        (ends < latest, times, _TOO_EARLY),
+    ):
+        if faulty.any():
+            own = rows.owners == subjects[faulty.argmax()]
+            filled = own & column.cells.notna().to_numpy()
+            raise column.error((filled if filled.any() else own).argmax(), problem)
+    return np.column_stack([np.minimum(panel.times[panel.offsets[:-1]], ends), ends, codes])
+
+
+def _ends(rows: Rows, column: Column, axis: TimeAxis) -> Floats:
+    """[n] in the units of `axis.start`; NaN where a subject has none."""
+    parsed = read_times(column, rows.day_first if axis.day_first is None else axis.day_first)[0]
+    known, numbers = parsed.notna().to_numpy(), np.full(len(parsed), np.nan)
+    stamps = as_stamps(parsed[known])
+    elapsed = axis.relative and axis.dates and not are_dates(stamps)
+    if known.any() and are_dates(stamps) != are_dates(rows.stamps) and not elapsed:
+        kind = "dates" if are_dates(rows.stamps) else "numbers"
+        raise column.error(known.argmax(), f"is not on the clock of the visits, which are {kind}.")
+    numbers[known] = as_numbers(stamps)
+    ends = rows.per_subject(column, numbers, _ONE_END)
+    if not axis.relative or elapsed:
+        return ends
+    return ends - as_numbers(pd.Series(instants(rows.stamps)).groupby(rows.owners).min().to_numpy())

@@ -1,0 +1,174 @@
+"""Cause-specific hazards that depend on a subject's curves.
+
+Each is linear in time between Q even nodes. At a node its logarithm is a baseline plus multiples of
+the curves' values, of their changes since the node before, and of the covariates.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.process import kalman
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.parameter_error import Resizable
+from pfm_lightning.model.process.state_space import StateSpace
+
+NODES = 25
+_LARGEST_LOG, _LEAST_EXPOSURE = 25.0, 0.5
+
+
+class Hazard(Resizable):
+    """It is empty until it is fitted. Shapes: K kinds, and m = 2p + c terms of each.
+
+    Attributes:
+        nodes: [Q] model times.
+        centre: [Q, p] what the curves are measured from.
+        spreads: [2, p] what their values and their changes are divided by.
+        baseline: [Q, K].
+        coefficients: [m, K] of the values, the changes, and the covariates and classes.
+        covariance: [K, m, m] of their estimates.
+        units: [K, p, 2] how far a standardised value moves with one unit, or with a doubling. The
+            one that does not describe the feature is zero.
+    """
+
+    nodes: Tensor
+    centre: Tensor
+    spreads: Tensor
+    baseline: Tensor
+    coefficients: Tensor
+    covariance: Tensor
+    units: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in type(self).__annotations__:
+            self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+
+    @property
+    def known(self) -> bool:
+        return bool(self.baseline.numel())
+
+    def standardised(self, curves: Tensor) -> Tensor:
+        """[..., Q, 2p] the values and changes of `curves` [..., Q, p], which are centred."""
+        changes = curves.diff(dim=-2)
+        changes = torch.cat([changes[..., :1, :], changes], dim=-2)
+        return torch.cat([curves / self.spreads[0], changes / self.spreads[1]], dim=-1)
+
+    def weights(self) -> Tensor:
+        """[Q, p, Q·K] from the centred curves at the nodes to their part of the log-hazards."""
+        nodes, features = self.centre.shape
+        units = torch.eye(nodes * features).to(self.centre).view(nodes, features, nodes, features)
+        return (self.standardised(units) @ self.coefficients[: 2 * features]).flatten(2)
+
+    def expected(self, mean: Tensor, context: Context) -> Tensor:
+        """[n, Q, K] the log-hazards of the `mean` curves [n·Q, p], with the nodes' `context`."""
+        curves = self.standardised(mean.view(-1, *self.centre.shape) - self.centre)
+        others = torch.cat([context.covariates, context.contrasts], dim=1).unflatten(
+            0, curves.shape[:2]
+        )
+        return self.baseline + torch.cat([curves, others], dim=-1) @ self.coefficients
+
+    def shares(self, times: Tensor) -> Tensor:
+        """[..., Q] each node's weight in the hazard at `times`."""
+        places = (times[..., None].clamp(self.nodes[0], self.nodes[-1]) - self.nodes) / self.step
+        return (1 - places.abs()).clamp(min=0)
+
+    def exposures(self, starts: Tensor, ends: Tensor) -> Tensor:
+        """[..., Q] the integrals of `shares` from `starts` to `ends`, in steps between nodes."""
+
+        def integral(times: Tensor) -> Tensor:
+            places = (
+                times[..., None].clamp(self.nodes[0], self.nodes[-1]) - self.nodes
+            ) / self.step
+            return places.clamp(-1, 1) * (1 - places.abs().clamp(max=1) / 2)
+
+        return (integral(ends) - integral(starts)).clamp(min=0)
+
+    @property
+    def step(self) -> Tensor:
+        return self.nodes[1] - self.nodes[0]
+
+    def outcomes(self, table: Tensor) -> "Outcomes":
+        """From [n, 3] entries, ends and kinds, which count from 1."""
+        kinds = table[:, 2, None] == torch.arange(
+            1, self.baseline.shape[1] + 1, device=table.device
+        )
+        events = self.shares(table[:, 1])[..., None] * kinds[:, None]
+        exposures = self.exposures(table[:, 0], table[:, 1])
+        # An event at the first visit, with no time at risk, would leave the likelihood unbounded.
+        lacking = (_LEAST_EXPOSURE - exposures.sum(1, keepdim=True)).clamp(min=0)
+        return Outcomes((exposures + lacking * events.sum(-1))[:, None, :, None], events[:, None])
+
+
+def rates(logs: Tensor) -> Tensor:
+    """Hazards, in events a step, that stay finite."""
+    return logs.clamp(-2 * _LARGEST_LOG, _LARGEST_LOG).exp()
+
+
+class Outcomes(NamedTuple):
+    """How n records end: [n, 1, Q, 1] time at risk, and [n, 1, Q, K] the event's node weights."""
+
+    exposures: Tensor
+    events: Tensor
+
+    def log_likelihood(self, logs: Tensor) -> Tensor:
+        """[n, S] given log-hazards [n, S, Q, K]."""
+        hazards, censored = rates(logs), 1 - self.events.sum((2, 3))
+        struck = (hazards * self.events).sum((2, 3)) + censored.round()
+        return struck.log() - (hazards * self.exposures).sum((2, 3))
+
+    def gradients(self, logs: Tensor) -> Tensor:
+        """[n, S, Q, K] those of `log_likelihood`."""
+        hazards = rates(logs)
+        struck = hazards * self.events
+        return struck / (struck.sum((2, 3), keepdim=True) + 1e-300) - hazards * self.exposures
+
+
+def curve_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor:
+    """[n, J, p, F] the covariance of the curves in `space` with F sums of those at `nodes`.
+
+    `nodes` is [n or 1, Q] and `weights` [Q, p, F]. Further rough columns are independent.
+    """
+    static, rough, smooth = (part.mT @ weights for part in nodes[:3])
+    gaps = (space.clock[:, :, None, [0, -1]] - nodes.clock[:, None]).abs()
+    lag, own = math.sqrt(3) * gaps[..., 1], space.rough[..., : rough.shape[2]]
+    total = space.factors @ static.sum(1)[:, None]
+    for loadings, part, lagged in (
+        (own, rough, (-gaps[..., 0]).exp()),
+        (space.smooth, smooth, (1 + lag) * (-lag).exp()),
+    ):
+        total = total + loadings @ (lagged @ part.flatten(2)).unflatten(2, part.shape[2:])
+    return total
+
+
+class Forecast(NamedTuple):
+    """What n records say of F centred sums of their curves, and what that was found from."""
+
+    mean: Tensor  # [n, F]
+    root: Tensor  # [n, F, F]
+    log_likelihood: Tensor  # [n] of the record
+    links: Tensor  # [n, J, p, F]
+
+    def draws(self, normals: Tensor) -> Tensor:
+        """[n, S, F] for `normals` [F, S]."""
+        return self.mean[:, None] + (self.root @ normals).mT
+
+
+def forecast(
+    nodes: StateSpace,
+    weights: Tensor,
+    space: StateSpace,
+    residuals: Tensor,
+    seen: Tensor,
+    blur: Tensor | None,
+) -> Forecast:
+    """Condition the sums of `curve_links` on the `residuals` [n, J, p] that are `seen`."""
+    links = curve_links(nodes, weights, space)
+    prior = weights.flatten(0, 1).T @ curve_links(nodes, weights, nodes).flatten(1, 2)
+    white, constant = kalman.whiten(space, torch.cat([residuals[..., None], links], -1), seen, blur)
+    gram = white.mT @ white
+    jitter = (1e-8 * prior.diagonal(dim1=1, dim2=2) + 1e-12).diag_embed()
+    root = torch.linalg.cholesky_ex(prior + jitter - gram[:, 1:, 1:]).L
+    return Forecast(gram[:, 0, 1:], root, constant[:, 0] - gram[:, 0, 0] / 2, links)

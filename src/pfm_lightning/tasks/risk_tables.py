@@ -1,0 +1,123 @@
+"""Risks and hazard ratios as tables."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.covariates import CategoricalCovariate
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.ingest.task_tables import read_visits_until
+from pfm_lightning.ingest.time_lists import parse_times, read_time_list
+from pfm_lightning.io.categories import level_array
+from pfm_lightning.io.names import counted, listing
+from pfm_lightning.model.process.hazard import Hazard
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.screening import screened
+from pfm_lightning.tasks.survival import risks
+from pfm_lightning.tasks.tables import check_level
+
+_MOST_HORIZONS = 200
+
+
+def hazard_of(fitted: Fitted) -> Hazard:
+    """The model's hazards, if it has any."""
+    if not fitted.schema.kinds:
+        raise InputError("This model has no events. Fit it with event_time and event.")
+    return fitted.model.hazard
+
+
+def read_window(
+    schema: Schema, last: float, landmark: Any, horizons: Any
+) -> tuple[float, Any, Floats]:
+    """The landmark's model time, and the horizons' stamps and model times. `last` ends them."""
+    axis = schema.axis
+    if landmark is None or horizons is None:
+        raise InputError("Give both a landmark and the horizons.")
+    horizons = parse_times(horizons, schema) if isinstance(horizons, str) else horizons
+    start, stamps = (
+        axis.to_model(read_time_list(landmark, schema)),
+        read_time_list(horizons, schema),
+    )
+    if len(start) > 1 or len(stamps) > _MOST_HORIZONS:
+        raise InputError(f"Give one landmark, and at most {_MOST_HORIZONS} horizons.")
+    ends = axis.to_model(stamps)
+    if ends[0] <= start[0]:
+        raise InputError(
+            f"The horizon {axis.text(ends[0])} is not after the landmark {axis.text(start[0])}. "
+            "Horizons are times on the clock of the visits, not durations."
+        )
+    if ends[-1] > last + 1e-9:
+        raise InputError(
+            f"The horizon {axis.text(ends[-1])} is beyond all follow-up, which ended at "
+            f"{axis.text(last)}. Nothing is known of the hazard there."
+        )
+    return float(start[0]), stamps, ends
+
+
+def risk(fitted: Fitted, table: Any, landmark: Any, horizons: Any) -> pd.DataFrame:
+    """One row for each subject, horizon and kind of event."""
+    schema, last = fitted.schema, float(hazard_of(fitted).nodes[-1])
+    start, stamps, ends = read_window(schema, last, landmark, horizons)
+    panel, unseen = read_visits_until(table, schema, start)
+    if len(unseen):
+        message = f"No risk for {counted(len(unseen), 'subject')} first seen after the landmark"
+        warnings.warn(f"{message}: {listing(unseen, 10)}.", PanelWarning, stacklevel=3)
+    found = risks(fitted, screened(fitted, panel), start, ends)
+    subjects, places, kinds = np.indices(found.shape).reshape(3, -1)
+    columns = {
+        "horizon": stamps[places],
+        "event": level_array(schema.kinds)[kinds],
+        "risk": found.ravel(),
+    }
+    named = {name + "_" * (name == schema.subject): values for name, values in columns.items()}
+    return pd.DataFrame({schema.subject: panel.ids[subjects]} | named)
+
+
+def associations(fitted: Fitted, level: float) -> pd.DataFrame:
+    """One row for each kind of event and term of its hazard."""
+    from scipy.special import ndtri
+
+    hazard, rows, reach = hazard_of(fitted), [], ndtri((1 + check_level(level)) / 2)
+    parts = (
+        part.cpu().numpy() for part in (hazard.coefficients.T, hazard.covariance, hazard.units)
+    )
+    for kind, coefficients, covariance, units in zip(fitted.schema.kinds, *parts, strict=True):
+        for term, per, start, weights in _terms(fitted, coefficients, units):
+            own = slice(start, start + len(weights))
+            log, error = (
+                weights @ coefficients[own],
+                np.sqrt(weights @ covariance[own, own] @ weights),
+            )
+            rows.append((kind, term, per, *np.exp(log + reach * error * np.array([0, -1, 1]))))
+    return pd.DataFrame(rows, columns=["event", "term", "per", "hazard_ratio", "lower", "upper"])
+
+
+def _terms(
+    fitted: Fitted, coefficients: Floats, units: Floats
+) -> Iterator[tuple[str, str, int, Floats]]:
+    """Each term's name, the step that its ratio is for, its first coefficient and weights."""
+    schema, features = fitted.schema, len(units)
+    for name in (name for name in schema.columns if name in schema.features):
+        a = schema.features.index(name)
+        per = ("unit", "doubling")[bool(units[a, 1])] if units[a].any() else "standard deviation"
+        yield name, per, a, np.array([units[a].sum() or 1.0])
+        if coefficients[features + a]:
+            yield f"slope of {name}", "standard deviation", features + a, np.ones(1)
+    start = 2 * features
+    for covariate in (*schema.covariates, *schema.varying):
+        steps = {"unit": 1.0}
+        if isinstance(covariate, CategoricalCovariate):
+            first, *others = covariate.levels
+            steps = {f"{level} against {first}": code for code, level in enumerate(others, start=1)}
+        for per, step in steps.items():
+            if (weights := np.diff(covariate.encode(np.array([0.0, step])), axis=0)[0]).any():
+                yield covariate.name, per, start, weights
+        start += covariate.width
+    contrasts = fitted.model.contrasts.cpu().numpy()
+    for level, own in zip(schema.classes[1:], contrasts[1:], strict=False):
+        yield str(schema.label), f"{level} against {schema.classes[0]}", start, own - contrasts[0]

@@ -1,0 +1,149 @@
+"""Whole synthetic studies: subjects with visit times of their own, and an end."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.follow_up import FollowUp
+from pfm_lightning.data.invariants import imposed
+from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.model.process.hazard import rates
+from pfm_lightning.tasks.completion import merge
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.survival import node_context
+from pfm_lightning.tasks.synthesis import drawn_classes, latent_values, synthesise
+
+_STEPS_A_NODE, _CANDIDATES = 8, 24
+
+
+@torch.no_grad()
+def followed(
+    fitted: Fitted, subjects: Panel, noise: bool, seed: int, rng: np.random.Generator
+) -> Panel:
+    """`subjects`, who have one row each, with drawn classes, visits, values and outcomes."""
+    schema, follow_up = fitted.schema, cast(FollowUp, fitted.schema.follow_up)
+    last = float(fitted.model.hazard.nodes[-1]) if schema.kinds else 1.0
+    offsets, times, ends = follow_up.draw(len(subjects), last, rng)
+    # Two visits may be rounded to one time.
+    planned = _scheduled(fitted, subjects, offsets, times).distinct_times()
+    if not schema.kinds:
+        values, labels = synthesise(fitted, planned, noise, seed)
+        return replace(planned, values=values, labels=labels)
+    planned = replace(planned, labels=drawn_classes(fitted, planned, seed))
+    whole, at_nodes = _with_nodes(fitted, planned)
+    curves = latent_values(fitted, whole, False, seed)
+    entry = planned.times[planned.offsets[:-1]]
+    ends, kinds = _first_events(fitted, planned, curves[at_nodes], entry, ends, rng)
+    ends = np.maximum(schema.axis.scale(written(fitted, ends, up=kinds > 0)), entry)
+    kept, times = _taking_place(
+        whole, at_nodes, ends, rng.random(len(ends)) < np.array(follow_up.closing)[kinds]
+    )
+    study = _scheduled(fitted, subjects, offsets_from(np.bincount(whole.owners[kept])), times)
+    latent = latent_values(fitted, whole, True, seed) if noise else curves
+    values = fitted.observation.decode(fitted.tensor(latent[kept]), noise)
+    values = imposed(schema.domains, study, np.arange(len(values)), values[:, None])[:, 0]
+    outcomes = np.column_stack([entry, ends, kinds])
+    return replace(study, values=values, labels=planned.labels, outcomes=outcomes)
+
+
+def _with_nodes(fitted: Fitted, panel: Panel) -> tuple[Panel, Ints]:
+    nodes = fitted.model.hazard.nodes.cpu().numpy()
+    grid = panel.at(np.arange(len(panel) + 1) * len(nodes), np.tile(nodes, len(panel)))
+    return merge(panel, grid, reuse_visits=False)
+
+
+@torch.no_grad()
+def ending_alike(fitted: Fitted, schedule: Panel, seed: int) -> Floats:
+    """[N, p] values for the visits of `schedule`, of synthetic subjects who end as it says.
+
+    Each is picked among several by the likelihood of that end.
+    """
+    hazard, count, rng = fitted.model.hazard, len(schedule), np.random.default_rng(seed)
+    schedule = replace(schedule, labels=drawn_classes(fitted, schedule, seed))
+    outcomes, found = hazard.outcomes(fitted.tensor(cast(Floats, schedule.outcomes))), []
+    whole, at_nodes = _with_nodes(fitted, schedule)
+    context = node_context(fitted, schedule, np.arange(count), schedule.labels)
+    for candidate in range(_CANDIDATES):
+        curves = latent_values(
+            fitted, replace(whole, ids=np.arange(count) + candidate * count), False, seed
+        )
+        logs = hazard.expected(fitted.tensor(curves[at_nodes]), context)[:, None]
+        found.append(outcomes.log_likelihood(logs)[:, 0].cpu().numpy())
+    chosen = (np.array(found) + rng.gumbel(size=(_CANDIDATES, count))).argmax(0)
+    latent = latent_values(
+        fitted, replace(whole, ids=np.arange(count) + chosen * count), True, seed
+    )
+    values = fitted.observation.decode(fitted.tensor(np.delete(latent, at_nodes, axis=0)))
+    blank = schedule.at(schedule.offsets, schedule.times)
+    return imposed(fitted.schema.domains, blank, np.arange(len(values)), values[:, None])[:, 0]
+
+
+def written(fitted: Fitted, times: Floats, up: np.ndarray | bool = False) -> Floats:
+    """Model `times` as numbers with the decimals of the training times, rounded `up` if asked."""
+    axis, decimals = fitted.schema.axis, cast(FollowUp, fitted.schema.follow_up).decimals
+    numbers = axis.start + times * (axis.stop - axis.start)
+    return np.asarray(numbers + up * 0.499 * 10.0**-decimals).round(decimals) + 0.0
+
+
+def stamps_of(fitted: Fitted, times: Floats) -> np.ndarray:
+    """Model `times` as the user would have written them."""
+    axis, numbers = fitted.schema.axis, written(fitted, times)
+    whole = cast(FollowUp, fitted.schema.follow_up).decimals == 0 and not axis.calendar
+    return numbers.astype(np.int64) if whole else axis.from_numbers(numbers)
+
+
+def _scheduled(fitted: Fitted, subjects: Panel, offsets: Ints, times: Floats) -> Panel:
+    panel = subjects.at(
+        offsets, fitted.schema.axis.scale(written(fitted, times)), stamps_of(fitted, times)
+    )
+    return replace(
+        panel, varying=None if subjects.varying is None else subjects.varying[panel.owners]
+    )
+
+
+@torch.no_grad()
+def _first_events(
+    fitted: Fitted,
+    panel: Panel,
+    curves: Floats,
+    entry: Floats,
+    ends: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats, Ints]:
+    """When each record ends, and its kind of event; 0 if none comes before its censoring."""
+    hazard, everyone = fitted.model.hazard, np.arange(len(panel))
+    logs = hazard.expected(
+        fitted.tensor(curves), node_context(fitted, panel, everyone, panel.labels)
+    )
+    times = np.linspace(entry, ends, _STEPS_A_NODE * len(hazard.nodes), axis=1)
+    edges = fitted.tensor(times)
+    total = (hazard.exposures(edges[:, :1], edges) @ rates(logs)).cpu().numpy()
+    # Each kind strikes when its cumulative hazard reaches an exponential number.
+    limits = rng.exponential(size=(len(panel), 1, total.shape[-1]))
+    step = (total < limits).sum(1, keepdims=True).clip(1, times.shape[1] - 1)
+    before, after = (np.take_along_axis(total, step + k, 1) for k in (-1, 0))
+    place = (step - 1 + (limits - before) / np.maximum(after - before, 1e-300))[:, 0] / (
+        times.shape[1] - 1
+    )
+    first = place.min(1)
+    return entry + first.clip(max=1) * (ends - entry), np.where(first <= 1, place.argmin(1) + 1, 0)
+
+
+def _taking_place(
+    whole: Panel, at_nodes: Ints, ends: Floats, closing: np.ndarray
+) -> tuple[Ints, Floats]:
+    """Which of the visits and nodes of `whole` are in the study, and at what times.
+
+    A closing visit takes the values of the nearest node or later visit.
+    """
+    owners, distances = whole.owners, np.abs(whole.times - ends[whole.owners])
+    visited = ~np.isin(np.arange(len(owners)), at_nodes) & (whole.times <= ends[owners])
+    nearest = np.lexsort((np.where(visited, np.inf, distances), owners))[whole.offsets[:-1]]
+    closing = closing & (np.bincount(owners, visited & (distances == 0)) == 0)
+    kept = np.append(np.flatnonzero(visited), nearest[closing])
+    times = np.append(whole.times[visited], ends[closing])
+    order = np.lexsort((times, owners[kept]))
+    return kept[order], times[order]

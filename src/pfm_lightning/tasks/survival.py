@@ -1,0 +1,149 @@
+"""What a subject's visits say of its hazards, and what staying event-free says of its curves."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.laws.gaussian import GaussianLaw
+from pfm_lightning.model.laws.interface import Records
+from pfm_lightning.model.process import kalman
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.hazard import Forecast, forecast, rates
+from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.process.volatility import Sizes
+from pfm_lightning.tasks.batches import Batch, batches
+from pfm_lightning.tasks.classification import class_probabilities
+from pfm_lightning.tasks.fitted import Fitted
+
+_DRAWS, _TILT_DRAWS, _STEPS_A_NODE = 512, 128, 4
+
+
+@functools.cache
+def paired_normals(count: int, draws: int) -> Floats:
+    """[count, draws] fixed, evenly spread normals, each with its mirror image."""
+    sobol = torch.quasirandom.SobolEngine(count, scramble=True, seed=0)
+    half = torch.special.ndtri(sobol.draw(draws // 2, dtype=torch.float64)).numpy().T
+    return np.hstack([half, -half])
+
+
+def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | int) -> Context:
+    """[n·Q] the hazard's nodes, with each subject's time-varying covariates carried forward."""
+    nodes, plan = fitted.model.hazard.nodes.cpu().numpy(), None
+    if panel.varying is not None:
+        own = panel.select(subjects)
+        passed = np.zeros((len(own), len(nodes)), np.int64)
+        np.add.at(passed, own.owners, own.times[:, None] <= nodes)
+        filled = pd.DataFrame(own.varying).groupby(own.owners).ffill().to_numpy()
+        plan = filled[(own.offsets[:-1, None] + (passed - 1).clip(0)).ravel()]
+    covariates, classes = panel.covariates[subjects], np.broadcast_to(labels, len(subjects))
+    times, count = np.tile(nodes, len(subjects)), len(nodes)
+    return fitted.context(times, covariates.repeat(count, 0), classes.repeat(count), plan)
+
+
+def node_kernel(fitted: Fitted, label: int, sizes: Sizes) -> StateSpace:
+    """The process at the nodes, as [1, Q]."""
+    model, nodes = fitted.model, fitted.model.hazard.nodes
+    contrasts = model.contrasts[label].expand(len(nodes), -1)
+    space = model.process.kernel(Context(nodes, contrasts[:, :0], contrasts))
+    return StateSpace(*(part[None] for part in model.volatility.scaled(space, sizes)))
+
+
+def forecast_of(fitted: Fitted, records: Records, weights: Tensor, sizes: Sizes) -> Forecast:
+    """For the variance group of these `sizes`."""
+    mean, space = GaussianLaw(fitted.model, sizes).before_flow(records.visits)
+    nodes, residuals = (
+        node_kernel(fitted, records.visits.label, sizes),
+        (records.values - mean)[:, :, 0],
+    )
+    return forecast(nodes, weights, space, residuals, fitted.tensor(records.seen), records.blur)
+
+
+def mixed_draws(fitted: Fitted, records: Records, weights: Tensor, draws: int) -> Tensor:
+    """[n, S, F] the weighted sums of the curves at the nodes, over the variance groups."""
+    shares, sizes = zip(*fitted.model.volatility.groups, strict=True)
+    normals = fitted.tensor(paired_normals(weights.shape[-1] + 1, draws))
+    found = [forecast_of(fitted, records, weights, each) for each in sizes]
+    joint = torch.stack([each.log_likelihood for each in found], 1) + fitted.tensor(np.log(shares))
+    chosen = (torch.special.ndtr(normals[0]) > joint.softmax(1).cumsum(1)[:, :-1, None]).sum(1)
+    drawn = found[0].draws(normals[1:])
+    for group, each in enumerate(found[1:], start=1):
+        drawn = torch.where(chosen[..., None] == group, each.draws(normals[1:]), drawn)
+    return drawn
+
+
+def expected_logs(fitted: Fitted, batch: Batch, label: int) -> Tensor:
+    """[n, 1, Q, K] the log-hazards before any visit is known."""
+    context = node_context(fitted, batch.panel, batch.subjects, label)
+    return fitted.model.hazard.expected(fitted.model.process.mean(context), context)[:, None]
+
+
+@torch.no_grad()
+def risks(fitted: Fitted, panel: Panel, landmark: float, horizons: Floats) -> Floats:
+    """[n, H, K] each kind's chance by the `horizons`, for subjects event-free at the `landmark`."""
+    hazard = fitted.model.hazard
+    chances = np.zeros((len(panel), len(horizons), hazard.baseline.shape[1]))
+    total, shares = np.zeros(len(panel)), class_probabilities(fitted, panel)
+    for label, own in enumerate(shares.T):
+        for batch in batches(panel, np.flatnonzero(own), _DRAWS):
+            logs = expected_logs(fitted, batch, label)
+            drawn = mixed_draws(fitted, batch.records(fitted, label)[0], hazard.weights(), _DRAWS)
+            hazards = rates(logs + drawn.unflatten(2, logs.shape[2:]))
+            entry = fitted.tensor(panel.times[batch.visits[:, 0]])
+            before = hazard.exposures(entry, entry.new_tensor(landmark))[:, None, :, None]
+            # Having come this far speaks for the curves with a low hazard.
+            passed = -(hazards * before).sum((2, 3))
+            alive, survived = passed.softmax(1), passed.exp().mean(1).cpu().numpy() + 1e-200
+            found = torch.stack(list(_incidences(fitted, hazards, landmark, horizons)), dim=2)
+            weight = own[batch.subjects] * survived
+            averaged = (alive[..., None, None] * found).sum(1).cpu().numpy()
+            chances[batch.subjects] += weight[:, None, None] * averaged
+            total[batch.subjects] += weight
+    return chances / np.where(total > 0, total, np.nan)[:, None, None]
+
+
+def _incidences(
+    fitted: Fitted, hazards: Tensor, start: float, horizons: Floats
+) -> Iterator[Tensor]:
+    """[n, S, K] for each horizon. Within a short step, the kinds share out the events by hazard."""
+    hazard = fitted.model.hazard
+    for horizon in horizons.tolist():
+        steps = 1 + int(_STEPS_A_NODE * (horizon - start) / float(hazard.step)) * (
+            hazards.shape[-1] > 1
+        )
+        edges = torch.linspace(
+            start, horizon, steps + 1, dtype=hazards.dtype, device=hazards.device
+        )
+        added = hazard.exposures(edges[:-1], edges[1:]) @ hazards
+        every = added.sum(-1, keepdim=True)
+        struck = (every - every.cumsum(2)).exp() * -(-every).expm1()
+        yield (struck * added / (every + 1e-300)).sum(2)
+
+
+def survival_moves(fitted: Fitted, batch: Batch, records: Records, followed: Floats) -> Tensor:
+    """[n, J, 1, p] how far each visit's mean moves, given no event until then.
+
+    `followed` [n, 2] has the first and the last measured visit. By Stein's identity the move is the
+    covariance with the log-hazards, times the survivors' mean gradient of the log-survival.
+    """
+    hazard, seen = fitted.model.hazard, fitted.tensor(records.seen)
+    found, logs = (
+        forecast_of(fitted, records, hazard.weights(), Sizes()),
+        expected_logs(fitted, batch, records.visits.label),
+    )
+    normals = fitted.tensor(paired_normals(found.mean.shape[1], _TILT_DRAWS))
+    hazards = rates(logs + found.draws(normals).unflatten(2, logs.shape[2:]))
+    times, last = (
+        fitted.tensor(part) for part in (batch.panel.times[batch.visits], followed[:, 1:])
+    )
+    exposures = hazard.exposures(fitted.tensor(followed[:, :1]), times.maximum(last))
+    alive = (-exposures @ hazards.sum(-1).mT).softmax(-1)
+    gradients = -(alive @ hazards.flatten(2)) * exposures.repeat_interleave(logs.shape[-1], -1)
+    space, links = GaussianLaw(fitted.model).before_flow(records.visits)[1], found.links
+    links = kalman.regress(space, -links, seen, records.blur, links, 0 * links)[0]
+    return (links @ gradients[..., None]).mT
