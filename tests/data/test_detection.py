@@ -57,3 +57,12 @@ def test_a_whole_score_has_its_ceiling(normal):
 @pytest.mark.parametrize("levels", [(1, 2, 9), (0, 0.5, 1), (0, 25, 50, 75, 100), (3.5, 7.25)])
 def test_a_few_values_are_levels(levels):
     assert detected(np.resize(np.array(levels, float), 300)).levels == levels
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+def test_rounded_values_among_a_few_averages_are_no_heaps_but_a_favourite_is(unit):
+    rng = np.random.default_rng(0)
+    readings = rng.normal(80, 8, (6000, 6)).round()
+    values = np.where(rng.random(6000) < 0.85, readings[:, 0], readings.mean(1)) * unit
+    assert detected(values).heaps == ()
+    assert detected(np.append(values, [70 * unit] * 900)).heaps == (70 * unit,)

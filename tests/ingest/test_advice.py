@@ -1,8 +1,8 @@
-import json
 import shlex
 
 import pandas as pd
 import pytest
+import yaml
 
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.ingest.advice import advice
@@ -28,7 +28,7 @@ def test_an_ordinary_table_needs_no_advice(simulate):
 def test_a_pile_at_the_top_comes_with_the_option_that_declares_it(simulate):
     table = simulate().assign(x1=lambda t: (27 + 2 * t.x1).round().clip(upper=30))
     (message,) = advice(*read(table))
-    domains = json.loads(shlex.split(message.split("--data.domains")[1])[0])
+    domains = yaml.safe_load(shlex.split(message.split("--data.domains")[1])[0])
     assert domains == {"x1": {"lower": 0, "upper": 30, "integer": True}}
     assert advice(*read(table, domains=domains)) == []
 

@@ -1,10 +1,13 @@
+import bz2
 import csv
 import gzip
+import lzma
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+import xlwt
 
 from pfm_lightning import InputError, PanelWarning
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
@@ -45,6 +48,9 @@ FORMS = {
     "utf-16": as_csv(sep="\t").encode("utf-16"),
     "utf-16 without a mark": TEXT.encode("utf-16-be"),
     "gzip": gzip.compress(TEXT.encode()),
+    "bzip2": bz2.compress(TEXT.encode()),
+    "xz": lzma.compress(TEXT.encode()),
+    "utf-32": TEXT.encode("utf-32"),
     "windows lines": TEXT.replace("\n", "\r\n") + "\x1a",
     "mac lines": TEXT.replace("\n", "\r"),
     "blank lines": "\n" + TEXT.replace("\n", "\n\n,,,,,,,\n"),
@@ -173,17 +179,21 @@ def test_ids_that_look_like_decimals_stay_apart(saved):
     assert read_training(path, options(features=None))[1].ids.tolist() == ids
 
 
-@pytest.mark.parametrize("kind", ["parquet", "xlsx", "dta", "xpt"])
+@pytest.mark.parametrize("kind", ["parquet", "xlsx", "ods", "xls"])
 def test_typed_formats(tmp_path, kind):
     table, path = with_cell(dated(cohort()), 0, "change", 0.0).infer_objects(), tmp_path / "export"
     if kind == "parquet":
         table.set_index("id").to_parquet(path)
-    elif kind == "xlsx":
-        table.to_excel(path, index=False, startrow=2, startcol=1, engine="openpyxl")
-    elif kind == "dta":
-        table.to_stata(path, write_index=False, version=118)
+    elif kind == "xls":
+        table, book = cohort(), xlwt.Workbook()
+        sheet = book.add_sheet("Visits")
+        rows = [list(table), *table.astype(object).fillna("").to_numpy().tolist()]
+        for (row, column), cell in np.ndenumerate(np.array(rows, dtype=object)):
+            sheet.write(row, column, cell)
+        book.save(str(path))
     else:
-        pytest.importorskip("pyreadstat").write_xport(table, str(path), file_format_version=5)
+        engine = "odf" if kind == "ods" else "openpyxl"
+        table.to_excel(path, index=False, startrow=2, startcol=1, engine=engine)
     assert_same(read(path)[1], read(table)[1])
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+Code = str | int | float
+
 
 @dataclass
 class SimulationOptions:
@@ -57,7 +59,7 @@ class DataOptions:
     """The training table.
 
     Args:
-        path: A CSV, TSV, Parquet, Excel, SAS or Stata file, one row a visit.
+        path: A CSV, TSV, Parquet, Excel, SAS, SPSS or Stata file, one row a visit.
         rdataset: An R data set as package/item, in place of a file.
         simulate: A simulated cohort, in place of a file.
         subject: Column of subject ids.
@@ -82,7 +84,10 @@ class DataOptions:
         decimal: Decimal mark, a point or a comma. Detected by default.
         date_format: Format of dates written as text, e.g. %d/%m/%Y. Detected by default.
         sheet: Sheet of a workbook that has several.
-        missing: Further spellings of an empty cell, e.g. [-999, refused].
+        missing: Further spellings of an empty cell, e.g. [-999, refused], or {score: [99]}.
+        subject_table: A second file, one row a subject, with covariates, label or outcome.
+        wide: For one column a visit, the features that those are named after: [w] for w_0, w_4.
+        visit_times: The time of each named visit, e.g. {Baseline: 0, Week 4: 4}.
     """
 
     path: str | None = None
@@ -106,8 +111,26 @@ class DataOptions:
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
     sheet: str | None = None
-    missing: list[str | int | float] = field(default_factory=list)
+    missing: list[Code] | dict[str, list[Code] | Code] = field(default_factory=list)
     detect_errors: bool | None = None
     varying_covariates: list[str] = field(default_factory=list)
     event_time: str | None = None
     event: str | None = None
+    subject_table: str | None = None
+    wide: list[str] | None = None
+    visit_times: dict[str | int, float | None] | None = None
+
+    @property
+    def subject_columns(self) -> list[str]:
+        """Those that are named, and have one value a subject."""
+        names = [*self.covariates, self.label, self.event_time, self.event]
+        return [name for name in names if name is not None]
+
+    @property
+    def missing_by_column(self) -> dict[str, tuple[str, ...]]:
+        """`missing` as text, if it names columns."""
+        named = self.missing.items() if isinstance(self.missing, dict) else ()
+        return {
+            str(name): tuple(map(str, codes if isinstance(codes, list) else [codes]))
+            for name, codes in named
+        }

@@ -129,6 +129,11 @@ class TimeAxis:
         (stamp,) = self.from_model([time])
         return str(pd.Timestamp(stamp).date()) if self.calendar else f"{stamp:.5g}"
 
+    def _brief(self, number: float) -> str:
+        """With the digits that tell a thousandth of the range apart."""
+        decimals = max(3 - int(np.floor(np.log10(self.stop - self.start))), 0)
+        return f"{round(number, decimals) + 0.0:.15g}"
+
     def describe(self) -> str:
         """The fitted range in the user's terms."""
         ends = self.from_model([0.0, 1.0])
@@ -137,7 +142,7 @@ class TimeAxis:
             return " to ".join(str(stamp).removesuffix(" 00:00:00") for stamp in stamps)
         unit = " days" if self.dates else ""
         since = f"{unit} after each subject's first visit" if self.relative else ""
-        return f"{ends[0]:.10g} to {ends[1]:.10g}{since}"
+        return f"{self._brief(ends[0])} to {self._brief(ends[1])}{since}"
 
 
 def unvisited_stretches(times: Floats) -> tuple[tuple[float, float], ...]:

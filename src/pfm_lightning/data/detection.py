@@ -14,6 +14,7 @@ from pfm_lightning.data.panel import Panel
 _LARGEST_WHOLE = 2.0**40
 _FEWEST_CELLS, _LEAST_SHARE = 5, 0.02
 _CELLS_A_LEVEL, _MOST_STEPS = 10, 100
+_MOST_DECIMALS, _LONG_SCALE = 3, 15
 
 
 def detect_domain(values: Floats, sides: np.ndarray | None = None) -> Domain:
@@ -112,7 +113,7 @@ def with_heaps(domain: Domain, values: Floats, owners: Ints) -> Domain:
             nearby = [counts[distinct == distinct[place] + step].sum() for step in (-2, -1, 1, 2)]
         else:
             nearby = [*counts[max(place - 3, 0) : place], *counts[place + 1 : place + 4]]
-        usual = np.median(nearby)
+        usual = max(np.median(nearby), _usual_if_rounded(distinct[place], distinct, counts))
         few = domain.integer and len(distinct) <= MOST_HEAPS
         if few or counts[place] > 2 * usual + 4 * np.sqrt(usual):
             excess[float(distinct[place])] = counts[place] - usual
@@ -125,6 +126,20 @@ def with_heaps(domain: Domain, values: Floats, owners: Ints) -> Domain:
         for heap in heaps
     )
     return replace(domain, heaps=heaps, heap_ends=ends)
+
+
+def _usual_if_rounded(value: float, distinct: Floats, counts: Ints) -> float:
+    """How common the next values are that are as round as `value`, if a long scale has such."""
+    for decimals in range(_MOST_DECIMALS + 1):
+        steps = distinct * 10.0**decimals
+        rounded, own = np.abs(steps - steps.round()) < 1e-6, value * 10.0**decimals
+        if (
+            abs(own - round(own)) < 1e-6
+            and (rounded & (counts >= _FEWEST_CELLS)).sum() > _LONG_SCALE
+        ):
+            nearby = (rounded & (steps.round() == round(own) + step) for step in (-2, -1, 1, 2))
+            return float(np.median([counts[near].sum() for near in nearby]))
+    return 0.0
 
 
 def _reach(heap: float, values: Floats, heaps: Floats | Sequence[float], domain: Domain) -> float:

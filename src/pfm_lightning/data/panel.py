@@ -50,6 +50,11 @@ class Panel:
         return np.diff(self.offsets)
 
     @property
+    def cell_counts(self) -> Ints:
+        """[n] measured cells of each subject."""
+        return np.diff(offsets_from((~np.isnan(self.values)).sum(1))[self.offsets])
+
+    @property
     def owners(self) -> Ints:
         """[N] the subject that each visit belongs to."""
         return np.repeat(np.arange(len(self)), self.counts)
@@ -128,16 +133,18 @@ def offsets_from(counts: Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
-def similar_lengths(counts: Ints, max_visits: int) -> Iterator[Ints]:
+def similar_lengths(counts: Ints, usual: int, fewest: int, most: int) -> Iterator[Ints]:
     """Split subjects into groups that waste little when padded to their longest record.
 
-    A padded group holds at most `max_visits` visits, unless one subject alone has more.
+    A padded group holds the `usual` number of visits, or up to `most` to reach the `fewest`
+    subjects. One subject alone may have more.
     """
     order = np.argsort(counts, kind="stable")
     ordered = counts[order]
     start = 0
     while start < len(order):
         stop = int(np.searchsorted(ordered, 1.25 * ordered[start] + 1, side="right"))
-        stop = min(stop, start + max(1, max_visits // max(1, int(ordered[stop - 1]))))
+        longest = max(1, int(ordered[stop - 1]))
+        stop = min(stop, start + max(1, usual // longest, min(fewest, most // longest)))
         yield order[start:stop]
         start = stop

@@ -1,7 +1,7 @@
 """What a fitted model remembers about its table."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,9 @@ _LATER_KEYS = {
     "decimals",
     "static",
     "pinned",
+    "missing_by_column",
+    "wide",
+    "visit_times",
 }
 
 
@@ -57,6 +60,22 @@ class Reading:
     date_format: str | None = None
     sheet: str | None = None
     missing: tuple[str, ...] = ()
+    missing_by_column: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    wide: tuple[str, ...] = ()
+    visit_times: dict[str, float | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, options: DataOptions) -> "Reading":
+        kept = {entry.name: getattr(options, entry.name) for entry in fields(cls)}
+        kept["missing"] = () if options.missing_by_column else tuple(map(str, options.missing))
+        kept["wide"] = tuple(options.wide or ())
+        kept["visit_times"] = {str(k): v for k, v in (options.visit_times or {}).items()}
+        return cls(**kept)
+
+    def as_options(self) -> dict[str, Any]:
+        options = asdict(self)
+        by_column = {k: list(v) for k, v in options.pop("missing_by_column").items()}
+        return options | {"missing": by_column or list(self.missing), "wide": list(self.wide)}
 
 
 @dataclass(frozen=True)
@@ -148,7 +167,7 @@ class Schema:
             event_time=self.event_time,
             event=self.event,
             relative_time=self.axis.relative,
-            **{**asdict(self.reading), "missing": list(self.reading.missing)},
+            **self.reading.as_options(),
         )
 
     def class_index(self, label: Any) -> int:
@@ -189,7 +208,7 @@ class Schema:
         """The schema as plain JSON values."""
         record = asdict(self)
         # Run folders hold a digest of this record, which a key from after format 1 must not change.
-        for entry in (record, *record["domains"]):
+        for entry in (record, record["reading"], *record["domains"]):
             for key in _LATER_KEYS & entry.keys():
                 if not entry[key] and (key, entry[key]) != ("decimals", 0):
                     del entry[key]
@@ -214,5 +233,5 @@ class Schema:
 
 
 def _covariate(entry: Any) -> Covariate:
-    fields = dict(entry)
-    return from_record(_COVARIATE_KINDS[fields.pop("kind")], fields)
+    record = dict(entry)
+    return from_record(_COVARIATE_KINDS[record.pop("kind")], record)

@@ -1,12 +1,11 @@
 """Signs in a training table that an option was forgotten, or a column has the wrong role."""
 
-import json
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.console import as_argument
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.invariants import is_static
 from pfm_lightning.data.panel import Panel
@@ -55,7 +54,7 @@ def _ceiling(name: str, domain: Domain, cells: Floats) -> Iterator[str]:
         bounds = {"lower": 0} if cells.min() >= 0 else {}
         whole = bool((cells == cells.round()).all())
         declared = bounds | {"upper": int(top) if whole else float(top), "integer": whole}
-        option = shlex.quote(json.dumps({name: declared}, ensure_ascii=False))
+        option = as_argument({name: declared})
         yield (
             f"{piled / len(cells):.0%} of '{name}' is at its largest value, {top:g}, and draws "
             f"will go beyond it. If that is a ceiling, declare it: --data.domains {option}"

@@ -12,7 +12,14 @@ from pfm_lightning.config.data import DomainOptions
 from pfm_lightning.data.domains import level_numbers
 from pfm_lightning.data.schema import Coding
 from pfm_lightning.errors import InputError, PanelWarning
-from pfm_lightning.io.categories import Level, as_level, key_of, read_categories, read_known
+from pfm_lightning.io.categories import (
+    Level,
+    as_level,
+    key_of,
+    labels_in_order,
+    read_categories,
+    read_known,
+)
 from pfm_lightning.io.names import listing
 from pfm_lightning.io.numbers import is_number, numeric_share, read_limits
 from pfm_lightning.io.table import Column
@@ -35,6 +42,9 @@ def coding_of(name: str, stated: DomainOptions | None, column: Column, detect: b
             return Coding()
         found = read_categories(column).levels
         return Coding(tuple(_as_written(as_level(level), found) for level in stated.levels))
+    named, others = labels_in_order(column)
+    if stated is None and detect and len(named) > 1 and not others:
+        return Coding(tuple(named))
     if stated is None and detect and numeric_share(column) == 0:
         return Coding(_evident_levels(name, column))
     return Coding(flag=stated.censored if stated else None)
@@ -76,7 +86,7 @@ def read_cells(column: Column, coding: Coding) -> tuple[Floats, Sides]:
 
 
 def _read_flags(column: Column, values: Floats) -> Sides:
-    found = read_categories(column)
+    found = read_categories(column, labelled=False)
     keys = [key_of(level).replace("−", "-") for level in found.levels]
     sides = np.array([*(_FLAGS.get(key, 0) for key in keys), 0], dtype=np.int8)[found.codes]
     doubts = []

@@ -10,7 +10,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.checks import ONE_VALUE
 from pfm_lightning.ingest.rows import Rows
-from pfm_lightning.io.categories import Level, read_categories, warn_of_case
+from pfm_lightning.io.categories import Level, is_coded, read_categories, warn_of_case
 from pfm_lightning.io.names import by_name, matches
 from pfm_lightning.io.numbers import numeric_share, read_numbers
 from pfm_lightning.io.table import Column
@@ -91,7 +91,7 @@ def _is_categorical(column: Column) -> bool:
             f"The covariate '{column.name}' holds dates or durations. Turn them into a number, "
             "such as an age, or list it in data.categorical."
         )
-    if column.cells.dtype.name in ("category", "bool", "boolean"):
+    if column.cells.dtype.name in ("category", "bool", "boolean") or is_coded(column):
         return True
     truths = column.cells.dropna().head(100).astype(str).str.lower().isin(["true", "false"])
     return bool(truths.any()) or not numeric_share(column) >= 0.5

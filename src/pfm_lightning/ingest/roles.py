@@ -7,10 +7,11 @@ import numpy as np
 from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.limits import check_feature_count
-from pfm_lightning.io.categories import read_categories
+from pfm_lightning.io.categories import is_coded, read_categories
 from pfm_lightning.io.names import by_name, fold, listing, matches, tidy
 from pfm_lightning.io.numbers import numeric_share
 from pfm_lightning.io.table import Column, Table
+from pfm_lightning.io.wide import refuse_wide
 
 # What spreadsheets, pandas and R call a column of row numbers.
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|rownames")
@@ -19,6 +20,8 @@ _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|rownames")
 def assign_roles(table: Table) -> dict[int, str]:
     """The option that names each column, by position. Every name must match one column."""
     options = table.options
+    if not table.has(options.time):
+        refuse_wide(table)
     absent = [f"data.{key}" for key in ("subject", "time") if getattr(options, key) is None]
     if absent:
         raise InputError(
@@ -74,6 +77,10 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
         unused = [name for i, name in enumerate(table.headers) if i not in roles and name]
     else:
         features, unused = _numeric_columns(table, roles)
+        if options.wide:
+            repeated = [name for name in options.wide if table.position(name, "wide") not in roles]
+            unused += [name for name in features if not matches(name, repeated)]
+            features = repeated
     if not features:
         raise InputError(
             f"There is no feature to model in {table.name}. Name numeric columns in "
@@ -95,14 +102,15 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
 def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], list[str]]:
     features, unused = [], []
     graded = [name for name, stated in table.options.domains.items() if stated.levels]
+    graded += table.options.wide or []
     for position, name in enumerate(table.headers):
         if position in roles:
             continue
-        share = numeric_share(Column(table, name, table.frame.iloc[:, position]))
+        share = numeric_share(column := Column(table, name, table.frame.iloc[:, position]))
         if _UNNAMED.fullmatch(name):
             if not np.isnan(share):
                 unused.append(f"column {position + 1} (no name)")
-        elif share >= 0.5 or matches(name, graded):
+        elif (share >= 0.5 and not is_coded(column)) or matches(name, graded):
             features.append(name)
         else:
             unused.append(f"{name} ({'empty' if np.isnan(share) else 'not numeric'})")

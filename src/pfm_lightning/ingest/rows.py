@@ -12,11 +12,12 @@ from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.axis import as_stamps, instants
 from pfm_lightning.data.panel import offsets_from
 from pfm_lightning.data.schema import Coding
+from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.cells import Sides, read_cells
 from pfm_lightning.ingest.limits import check_visit_count
 from pfm_lightning.io.categories import level_array, read_categories
 from pfm_lightning.io.dates import read_times
-from pfm_lightning.io.names import counted, matches, shorten
+from pfm_lightning.io.names import counted, listing, matches, shorten
 from pfm_lightning.io.table import Column, Table
 
 _TOTALS = ("total", "totals", "grand total", "mean", "average")
@@ -116,6 +117,8 @@ def read_rows(table: Table, subject: str | None, time: str, day_first: bool | No
     repeated = np.zeros(len(table), dtype=bool)
     if cells.dtype.kind in "OU":
         repeated = cells.astype(object).isin([cells.name]).to_numpy(dtype=bool)
+    if subject is not None:
+        _refuse_merged_ids(table, owners, (cells.notna() & (cells.astype(object) != "")).to_numpy())
     set_aside = _set_aside(table, repeated, "repeating the header")
     set_aside += _set_aside(table, totals, "summing up the others")
     set_aside += _set_aside(table, (owners < 0) & ~repeated, f"with no '{subject}'")
@@ -125,11 +128,42 @@ def read_rows(table: Table, subject: str | None, time: str, day_first: bool | No
     times, day_first = read_times(table.column(time, "the time"), day_first)
     untimed = times.isna().to_numpy()
     if untimed.any():
-        set_aside += _set_aside(table, untimed, f"with no '{time}'")
+        table, given = _inherit(table, owners[positions], untimed)
+        only = f", read only for {listing(given)}" * bool(given)
+        set_aside += _set_aside(table, untimed, f"with no '{time}'{only}")
         table, positions = table.take(~untimed), positions[~untimed]
     present, owners = np.unique(owners[positions], return_inverse=True)
     stamps = as_stamps(times[~untimed])
     return Rows(table, positions, ids[present], owners, stamps, day_first, set_aside)
+
+
+def _refuse_merged_ids(table: Table, owners: Ints, timed: Mask) -> None:
+    named, unnamed = owners[timed & (owners >= 0)], timed & (owners < 0)
+    if len(named) > 1 and 2 * unnamed.sum() > len(named) == len(np.unique(named)):
+        raise InputError(
+            f"In {table.name}, each id stands in one row only, and {table.rows(unnamed)} have "
+            "none, as when a sheet's id cells are merged. Fill each id down to all its visits."
+        )
+
+
+def _inherit(table: Table, owners: Ints, untimed: Mask) -> tuple[Table, list[str]]:
+    """Hand what a subject has only in rows without a time, as at enrolment, on to its visits."""
+    frame, given = table.frame.copy(deep=False), []
+    for name in filter(table.has, table.options.subject_columns):
+        column = table.column(name, "a subject's column")
+        codes = read_categories(column).codes
+        lacking = ~np.isin(owners, owners[(codes >= 0) & ~untimed])
+        if not len(donors := np.flatnonzero((codes >= 0) & untimed & lacking)):
+            continue
+        source = np.full(owners.max() + 1, -1)
+        source[owners[donors[::-1]]] = donors[::-1]
+        if len(other := donors[codes[donors] != codes[source[owners[donors]]]]):
+            earlier = table.rows(source[owners[other[:1]]])
+            raise column.error(other[0], f"differs from {earlier} of the same subject. Keep one.")
+        chosen = np.where(source[owners] < 0, np.arange(len(owners)), source[owners])
+        frame.isetitem(table.position(name, "a subject's column"), column.cells.array.take(chosen))
+        given.append(name)
+    return replace(table, frame=frame), given
 
 
 @dataclass(frozen=True)
@@ -176,10 +210,14 @@ def read_measurements(
     values = np.full((len(measured), len(features)), np.nan)
     sides = np.zeros(values.shape, dtype=np.int8)
     # Features that are written alike are read together, since they share a decimal mark.
-    for coding in dict.fromkeys(own):
-        alike = np.flatnonzero(np.array([other == coding for other in own])[measured])
-        cells, part = (alike, measured[alike]), rows.table.take(alike)
-        values[cells], sides[cells] = read_cells(part.column(column.name, "the values"), coding)
+    coded = list(options.missing_by_column)
+    kinds = [
+        (c, name if matches(name, coded) else None) for c, name in zip(own, features, strict=True)
+    ]
+    for coding, name in dict.fromkeys(kinds):
+        alike = np.flatnonzero(np.array([kind == (coding, name) for kind in kinds])[measured])
+        cells, part = (alike, measured[alike]), rows.table.take(alike).column(column.name, "values")
+        values[cells], sides[cells] = read_cells(replace(part, feature=name), coding)
     return rows, Measurements(values, sides, [column] * len(features), measured)
 
 

@@ -30,6 +30,7 @@ from pfm_lightning.ingest.task_tables import (
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import key_of, level_array, read_categories
 from pfm_lightning.io.files import open_later_table
+from pfm_lightning.io.formats import is_frame
 from pfm_lightning.io.names import counted, listing, matches, shorten
 from pfm_lightning.io.table import Table, given_column
 
@@ -108,7 +109,7 @@ def is_table(times: Any) -> bool:
         # One date or number as text starts with a digit and has no file extension.
         is_time = times.lstrip("+-")[:1].isdigit() and not Path(times).suffix[1:2].isalpha()
         return not is_time or os.access(times, os.F_OK)
-    return isinstance(times, pd.DataFrame | os.PathLike)
+    return isinstance(times, os.PathLike) or is_frame(times)
 
 
 def read_schedule_rows(source: Any, schema: Schema) -> Rows:

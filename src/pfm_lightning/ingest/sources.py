@@ -14,8 +14,13 @@ def training_source(table: Any, options: DataOptions) -> tuple[Any, DataOptions,
 
     A `table` that is given goes before whatever `options` name.
     """
-    if table is not None:
-        return table, options, None
+    source, options, simulation = (table, options, None) if table is not None else _named(options)
+    if options.subject_table is not None and not isinstance(source, tuple):
+        source = source, options.subject_table
+    return source, replace(options, subject_table=None), simulation
+
+
+def _named(options: DataOptions) -> tuple[Any, DataOptions, Simulation | None]:
     named = [f"data.{key}" for key in ("path", "rdataset", "simulate") if getattr(options, key)]
     if len(named) != 1:
         found = f"{' and '.join(named)} are both set" if named else "No table is given"

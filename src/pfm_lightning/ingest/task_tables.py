@@ -122,7 +122,8 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
         labels=read_labels(described, schema)[described.owners[kept]],
         **panel_cells(rows, cells, np.indices(cells.values.shape)[0]),
     )
-    index = source.index if isinstance(source, pd.DataFrame) else pd.RangeIndex(len(table))
+    given = source[0] if isinstance(source, tuple) else source
+    index = table.frame.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(len(table))
     return panel, index if len(kept) == len(index) else index[rows.positions]
 
 

@@ -1,6 +1,6 @@
 """Reading the table that a model is fitted to."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.account import Account, describe, describe_domains
 from pfm_lightning.ingest.cells import coding_of
 from pfm_lightning.ingest.checks import ONE_LABEL, check_declared
+from pfm_lightning.ingest.codes import check_codes
 from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
 from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes
 from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
@@ -59,6 +60,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     described = rows
     declared = declared_domains(options, names)
     codings = _fit_codings(rows.table, names, declared)
+    check_codes(rows, names)
     rows, cells = read_measurements(rows, names, codings)
     constants, domains = _fit_features(cells, names, declared, codings, options)
     varying = [names.index(name) for name in domains]
@@ -78,8 +80,6 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     covariates, values = fit_static(described, subjects)
     changing, starts, plan = fit_varying(described, kept[visits.rows], visits.offsets[:-1])
     check_width(covariates + changing)
-    saved = {field.name: getattr(options, field.name) for field in fields(Reading)}
-    saved["missing"] = tuple(map(str, options.missing))
     schema = Schema(
         subject=subject,
         time=time,
@@ -91,7 +91,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         domains=tuple(domains.values()),
         covariates=covariates,
         axis=axis,
-        reading=Reading(**saved),
+        reading=Reading.of(options),
         codings=codings,
         varying=changing,
         starts=starts,
@@ -110,7 +110,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         kinds = fit_kinds(described, subjects, options.event)
         schema = replace(schema, event_time=options.event_time, event=options.event, kinds=kinds)
         panel = replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
-    lines = describe(table.name, schema, panel, unused)
+    lines = (*describe(table.name, schema, panel, unused), *table.origin.get("notes", ()))
     return schema, panel, Account(lines, describe_domains(schema), rows.set_aside)
 
 

@@ -65,10 +65,14 @@ class Categories:
         return np.array([*self.levels, None], dtype=object)[self.codes]
 
 
-def read_categories(column: Column) -> Categories:
-    """Levels keep their type, unless numbers and text are mixed: then all are text."""
+def read_categories(column: Column, labelled: bool = True) -> Categories:
+    """Levels keep their type, unless numbers and text are mixed: then all are text.
+
+    If `labelled`, a code that has a value label is read as that.
+    """
+    labels = column.value_labels if labelled else {}
     # Numbered subjects are the usual large case, and need no look at each level.
-    if column.cells.dtype == np.int64 and not column.table.options.missing:
+    if column.cells.dtype == np.int64 and not (column.missing or labels):
         numbers, places = np.unique(column.cells.to_numpy(), return_inverse=True)
         return Categories(numbers.tolist(), places)
     try:
@@ -77,8 +81,10 @@ def read_categories(column: Column) -> Categories:
         position = column.cells.map(pd.api.types.is_scalar).argmin()
         raise column.error(position, "is not a single value. Put one in each cell.") from None
     found = [as_level(cell) for cell in distinct.tolist()]
+    empty = empty_spellings(column.missing, numeric=False)
+    if labels:
+        found = [code if key_of(code) in empty else labels.get(code, code) for code in found]
     keys = [key_of(level) for level in found]
-    empty = empty_spellings(column.table.options, numeric=False)
     kept = {key: level for key, level in zip(keys, found, strict=True) if key.lower() not in empty}
     ordered = sorted(kept, key=_order)
     levels = [kept[key] for key in ordered]
@@ -87,6 +93,21 @@ def read_categories(column: Column) -> Categories:
         levels = list(ordered)
     rank = {key: index for index, key in enumerate(ordered)}
     return Categories(levels, np.array([*(rank.get(key, -1) for key in keys), -1])[codes])
+
+
+def labels_in_order(column: Column) -> tuple[list[str], int]:
+    """The value labels that occur, by their codes, and how many other values there are."""
+    if not (labels := column.value_labels):
+        return [], 1
+    codes, empty = read_categories(column, False).levels, empty_spellings(column.missing, False)
+    named = [labels[code] for code in codes if code in labels]
+    return [name for name in named if name.lower() not in empty], len(codes) - len(named)
+
+
+def is_coded(column: Column) -> bool:
+    """Whether value labels name most values, and not just a few such as the ends of a scale."""
+    named, others = labels_in_order(column)
+    return len(named) > 2 * others
 
 
 def find_level(value: Any, levels: Sequence[Level]) -> int:

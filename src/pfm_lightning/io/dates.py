@@ -11,6 +11,7 @@ import pandas as pd
 from pfm_lightning.io.names import tidy
 from pfm_lightning.io.numbers import empty_spellings, numeric_share, read_numbers
 from pfm_lightning.io.table import Column
+from pfm_lightning.io.visit_names import named_times
 
 _CLOCK = r"(?:(?:T|,? +|:)(?P<clock>\d{1,2}:\d\d.*))?"
 _STANDARD = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+)?")
@@ -61,6 +62,9 @@ def read_times(column: Column, day_first: bool | None) -> tuple[pd.Series, bool 
         day_first = order[1] == "d"
     if (formatted := _read_formatted(column)) is not None:
         return formatted, day_first
+    of_visits = column.name == column.table.options.time
+    if of_visits and (named := named_times(replace(column, cells=cells))) is not None:
+        column = replace(column, cells=(cells := named))
     if numeric_share(column) < 0.5:
         return _read_written(column, day_first)
     numbers = pd.Series(read_numbers(replace(column, cells=cells)))
@@ -73,7 +77,7 @@ def read_times(column: Column, day_first: bool | None) -> tuple[pd.Series, bool 
 
 def _distinct_texts(column: Column) -> tuple[Any, list[str | None]]:
     codes, distinct = pd.factorize(column.cells.astype(str).mask(column.cells.isna(), ""))
-    empty = empty_spellings(column.table.options, numeric=True)
+    empty = empty_spellings(column.missing, numeric=True)
     texts = [tidy(text).replace("\u202f", " ") for text in distinct.tolist()]
     return codes, [None if text.lower() in empty else text for text in texts]
 

@@ -5,7 +5,8 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias
+from functools import partial
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -16,20 +17,25 @@ from pfm_lightning.io.categories import read_categories
 from pfm_lightning.io.content import read_bytes
 from pfm_lightning.io.delimited import Conventions, TextRows, split_rows
 from pfm_lightning.io.names import tidy
-from pfm_lightning.io.numbers import evident_decimals
+from pfm_lightning.io.numbers import evident_decimals, is_number
+from pfm_lightning.io.statistical import read_statistical
+from pfm_lightning.io.subject_table import joined
 from pfm_lightning.io.table import ORIGIN, Table
 from pfm_lightning.io.text_columns import read_delimited
+from pfm_lightning.io.wide import lengthened
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+# A pair is the visits, and a table with one row a subject.
+Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[Any, Any]
 Reader = Callable[[bytes, str, DataOptions], pd.DataFrame]
 
 # By content, because exports often carry another format's extension.
 _SIGNATURES: tuple[tuple[bytes, str, Reader], ...] = (
     (rb"PAR1\x15", "Parquet", formats.read_parquet),
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "Excel", formats.read_workbook),
-    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", formats.read_stata),
-    (rb"\x00{12}\xc2\xea\x81\x60", "SAS", formats.read_sas),
-    (rb"HEADER RECORD\*{7}", "SAS transport (version 5)", formats.read_sas_transport),
+    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01", "Stata", partial(read_statistical, "dta")),
+    (rb"\x00{12}\xc2\xea\x81\x60", "SAS", partial(read_statistical, "sas7bdat")),
+    (rb"HEADER RECORD\*{7}", "SAS transport", partial(read_statistical, "xport")),
+    (rb"\$FL[23]@", "SPSS", partial(read_statistical, "sav")),
 )
 
 
@@ -41,13 +47,24 @@ def read_table(source: Source, options: DataOptions | None = None) -> pd.DataFra
     """
     options = options or DataOptions()
     _check_reading_options(options)
-    if isinstance(source, pd.DataFrame):
-        frame = formats.with_index_columns(source)
+    if isinstance(source, tuple) and len(source) == 2:
+        alone = replace(options, time=None, features=None, wide=None, varying_covariates=[])
+        subjects = _read_one(source[1], alone, "the subject table")
+        return joined(Table(read_table(source[0], options), options), Table(subjects, options))
+    return lengthened(Table(_read_one(source, options), options))
+
+
+def _read_one(source: Any, options: DataOptions, name: str | None = None) -> pd.DataFrame:
+    if formats.is_frame(source):
+        frame = formats.as_pandas(source)
+        if name is not None:
+            frame.attrs = {ORIGIN: {"name": name}}
     elif isinstance(source, str | os.PathLike):
         frame = _read_file(os.fspath(source), options)
     else:
         raise InputError(
-            f"A table must be a pandas DataFrame or a path, not {type(source).__name__}."
+            "A table must be a path, or a table of pandas, polars or Arrow, "
+            f"not {type(source).__name__}."
         )
     frame.columns = [tidy(name) for name in frame.columns]
     origin = frame.attrs.get(ORIGIN, {})
@@ -80,6 +97,9 @@ def read_text_rows(
     frame = _read_typed(content, name, options)
     if frame is None:
         return split_rows(content, name, options, conventions)
+    for column, labels in frame.attrs.get(ORIGIN, {}).get("labels", {}).items():
+        if column in frame and frame[column].dropna().isin(list(labels)).all():
+            frame[column] = frame[column].map(labels)
     numbers = frame.index.tolist()
     if conventions.row_names and (names := formats.parquet_row_names(content)) is not None:
         frame = frame.drop(columns=names.names, errors="ignore").set_axis(names).reset_index()
@@ -101,6 +121,12 @@ def _check_reading_options(options: DataOptions) -> None:
         raise InputError(
             f"data.encoding '{options.encoding}' is unknown. Give a name such as utf-8 or cp1252."
         ) from None
+    numbered = [name for name in options.visit_times or {} if is_number(str(name))]
+    if numbered and not options.wide:
+        raise InputError(
+            f"data.visit_times has the number {numbered[0]} as a name, which could not be told "
+            "from a time. Put the times themselves in the table."
+        )
     if options.date_format is not None:
         try:
             pd.to_datetime(["0"], format=options.date_format, errors="coerce")

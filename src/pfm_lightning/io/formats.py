@@ -1,22 +1,16 @@
-"""Tables that store their cells' types: Parquet, Excel, SAS, Stata and R's data sets."""
+"""Tables that store their cells' types: Parquet, Excel, R's data sets, polars and Arrow."""
 
 import importlib
 import io
 from contextlib import redirect_stdout
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
-from pfm_lightning.io.encodings import decode
 from pfm_lightning.io.header import SEARCHED_ROWS, find_header
 from pfm_lightning.io.names import listing, matches, named_columns
-
-_SAS_EPOCH = pd.Timestamp("1960-01-01")
-_SAS_DATES = ("DATE", "DDMMYY", "MMDDYY", "YYMMDD", "E8601DA", "IS8601DA", "MONYY")
-_SAS_DATETIMES = ("DATETIME", "E8601DT", "IS8601DT")
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
@@ -25,7 +19,7 @@ def require(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs an extra: pip install 'pfm-lightning[{extra}]'."
+            f'{purpose} needs an extra: pip install "pfm-lightning[{extra}]"'
         ) from error
 
 
@@ -33,7 +27,7 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
-def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
+def _with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """A shallow copy in which named index levels are columns too."""
     frame = frame.copy(deep=False)
     for level, name in enumerate(frame.index.names):
@@ -42,11 +36,27 @@ def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def is_frame(source: Any) -> bool:
+    """Whether this is a table in memory: of pandas, polars or Arrow."""
+    foreign = type(source).__module__.split(".")[0] in ("polars", "pyarrow")
+    return isinstance(source, pd.DataFrame) or (foreign and hasattr(type(source), "schema"))
+
+
+def as_pandas(source: Any) -> pd.DataFrame:
+    """A shallow copy of any table in memory."""
+    if not isinstance(source, pd.DataFrame):
+        arrow = require("pyarrow", "parquet", "A polars table")
+        source = source.collect() if hasattr(source, "collect") else source
+        stored = arrow.table(source.to_arrow() if hasattr(source, "to_arrow") else source)
+        # As floats, long integer ids in a column with gaps would lose their last digits.
+        source = stored.to_pandas(integer_object_nulls=True)
+    return _with_index_columns(source)
+
+
 def read_parquet(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "parquet", f"Reading {name}")
     stored = parquet.ParquetFile(io.BytesIO(content)).read(use_threads=False)
-    # As floats, long integer ids in a column with gaps would lose their last digits.
-    return _numbered(with_index_columns(stored.to_pandas(integer_object_nulls=True)))
+    return _numbered(as_pandas(stored))
 
 
 def parquet_row_names(content: bytes) -> pd.Index | None:
@@ -56,39 +66,6 @@ def parquet_row_names(content: bytes) -> pd.Index | None:
     index = pd.read_parquet(io.BytesIO(content), columns=[]).index
     named = index.name or not pd.api.types.is_numeric_dtype(index)
     return index if index.nlevels == 1 and named else None
-
-
-def read_stata(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
-    return _numbered(pd.read_stata(io.BytesIO(content)))
-
-
-def read_sas(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
-    frame = pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding=None)
-    return _numbered(_decoded(frame, name, options))
-
-
-def read_sas_transport(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
-    with pd.read_sas(io.BytesIO(content), format="xport", encoding=None, iterator=True) as reader:
-        frame, fields = reader.read(), reader.fields
-    for column, field in zip(frame.columns, fields, strict=True):
-        if field["ntype"] == "numeric":
-            # pandas reads this format's zero as 16 ** -65, and leaves its dates as numbers.
-            frame[column] = frame[column].mask(np.abs(frame[column]) == 16.0**-65, 0.0)
-            form = field["nform"].decode("latin-1").upper()
-            if form.startswith(_SAS_DATETIMES + _SAS_DATES):
-                unit = "s" if form.startswith(_SAS_DATETIMES) else "D"
-                frame[column] = _SAS_EPOCH + pd.to_timedelta(frame[column], unit=unit)
-    return _numbered(_decoded(frame, name, options))
-
-
-def _decoded(frame: pd.DataFrame, name: str, options: DataOptions) -> pd.DataFrame:
-    for column in frame.columns[frame.dtypes == np.dtype(object)]:
-        stored = [cell for cell in frame[column].unique() if isinstance(cell, bytes)]
-        if stored:
-            joined = b"\x1f".join(cell.rstrip(b"\0") for cell in stored)
-            texts = decode(joined, name, options.encoding, set()).split("\x1f")
-            frame[column] = frame[column].map(dict(zip(stored, texts, strict=True)))
-    return frame
 
 
 def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
@@ -102,6 +79,7 @@ def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFra
             sheet: pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
             for sheet in [names[i] for i in chosen] or names
         }
+        merged = {sheet: book.book.get_sheet_by_name(sheet).merged_cell_ranges for sheet in sheets}
     headers = {
         sheet: find_header(grid.head(SEARCHED_ROWS).map(str).to_numpy().tolist(), wanted)
         for sheet, grid in sheets.items()
@@ -117,6 +95,12 @@ def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFra
             "or save that sheet as a file of its own."
         )
     grid, position = _numbered(sheets[best[0]]), headers[best[0]][0]
+    # A value that is merged down a subject's rows holds for each. A measurement would not.
+    shared = [options.subject, options.time, *options.subject_columns, *options.varying_covariates]
+    for (top, left), (bottom, _) in merged[best[0]] or ():
+        inside = position < top < len(grid) and left < grid.shape[1]
+        if inside and matches(grid.iloc[position, left], list(filter(None, shared))):
+            grid.iloc[top : bottom + 1, left] = grid.iloc[top, left]
     body = grid.iloc[position + 1 :]
     body = body.where(body != "").dropna(how="all").infer_objects()
     return body.set_axis(grid.iloc[position].tolist(), axis=1)

@@ -11,13 +11,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.config.data import DataOptions
 from pfm_lightning.io.names import tidy
 from pfm_lightning.io.table import Column
 
-EMPTY = frozenset({"", ".", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "\\n"})
+# A workbook's reader gives these as empty cells, so they are that in its CSV too.
+_FORMULA_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+EMPTY = frozenset({"", ".", "na", "n/a", "n.a.", "#na", "<na>", "nan", "null", "\\n"})
+EMPTY |= _FORMULA_ERRORS
 # These can be real categories ("none", "-"), but never a number or a date.
-_NO_NUMBER = frozenset({"none", "nil", "missing", "nat", "-", "--", "–", "—", "?", "..", "#null!"})
+_NO_NUMBER = frozenset({"none", "nil", "missing", "nat", "-", "--", "–", "—", "?", ".."})
 _TRUTH = {"true": 1.0, "false": 0.0}
 _LARGEST = 1e150  # Squares of larger values overflow.
 _SAMPLED_CELLS = 20_000
@@ -38,9 +40,9 @@ _GROUPED_BY_POINT = re.compile(r"\.\d{3}\b")
 _AS_NAN = {spell(text): "nan" for text in EMPTY for spell in (str.lower, str.upper)}
 
 
-def empty_spellings(options: DataOptions, numeric: bool) -> frozenset[str]:
+def empty_spellings(missing: Iterable[str], numeric: bool) -> frozenset[str]:
     """Lower-case spellings of an empty cell, in a column of numbers or dates if `numeric`."""
-    own = {tidy(spelling).lower() for spelling in options.missing}
+    own = {tidy(spelling).lower() for spelling in missing}
     return EMPTY | own | (_NO_NUMBER if numeric else frozenset())
 
 
@@ -78,7 +80,7 @@ def numeric_share(column: Column) -> float:
     cells = column.cells.dropna()
     if pd.api.types.is_numeric_dtype(cells) or cells.empty:
         return 1.0 if len(cells) else np.nan
-    empty = empty_spellings(column.table.options, numeric=True)
+    empty = empty_spellings(column.missing, numeric=True)
     share = _numeric_share(cells.iloc[:: 1 + len(cells) // _SAMPLED_CELLS], empty)
     return _numeric_share(cells, empty) if np.isnan(share) else share
 
@@ -104,7 +106,7 @@ def read_numbers(column: Column) -> Floats:
         values = cells.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     else:
         values = _from_cells(column)
-    for spelling in column.table.options.missing:
+    for spelling in column.missing:
         with suppress(ValueError):
             values[values == float(spelling)] = np.nan
     beyond = np.abs(values) > _LARGEST
@@ -122,7 +124,7 @@ def read_limits(column: Column) -> tuple[Floats, NDArray[np.int8]]:
     if pd.api.types.is_numeric_dtype(column.cells):
         return read_numbers(column), sides
     cells = column.cells.to_numpy(dtype=object, copy=True)
-    empty = empty_spellings(column.table.options, numeric=True)
+    empty = empty_spellings(column.missing, numeric=True)
     for place, cell in enumerate(cells):
         if isinstance(cell, str) and not cell[:1].isdigit():
             limit = _LIMIT.fullmatch(text := _plain(cell))
@@ -186,7 +188,7 @@ def _read_plain(texts: Sequence[str], column: Column) -> Floats | None:
 def _read_carefully(cells: Any, positions: Any, column: Column) -> Floats:
     codes, distinct = pd.factorize(cells)
     texts = [_plain(text) for text in distinct]
-    empty = empty_spellings(column.table.options, numeric=True)
+    empty = empty_spellings(column.missing, numeric=True)
     values = np.full(len(texts), np.nan)
 
     def refuse(index: int, problem: str) -> Exception:

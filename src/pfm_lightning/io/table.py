@@ -1,6 +1,7 @@
 """Columns found by name, and messages that name file, row and column."""
 
 import difflib
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +13,11 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.names import listing, matches, shorten
 
-# The key in `DataFrame.attrs` of a file's name, separator and evident decimal marks, and of
-# whether its numbers are expected to be mostly whole.
+# The key in `DataFrame.attrs` of what is known of a file: its `name`, `separator` and evident
+# `decimals`; whether its numbers are expected to be `mostly_whole`; by column, its value `labels`
+# and the file that it was `joined` from; and `notes` for the account.
 ORIGIN = "pfm_origin"
+_CODE = re.compile(r"[+-]?\d+(?:[.,]\d*)?")
 
 
 @dataclass(frozen=True)
@@ -74,21 +77,41 @@ class Table:
 
 @dataclass(frozen=True)
 class Column:
-    """The cells of one column, under the name that the user knows it by."""
+    """The cells of one column, under the name that the user knows it by.
+
+    With one row a measurement, `feature` may say whose values these are.
+    """
 
     table: Table
     name: str
     cells: pd.Series
+    feature: str | None = None
+
+    @property
+    def value_labels(self) -> dict[Any, str]:
+        """What a Stata or SPSS file calls the codes in these cells."""
+        return self.table.origin.get("labels", {}).get(self.cells.name, {})
+
+    @property
+    def missing(self) -> list[str]:
+        """The user's spellings of an empty cell. A number for all columns spares ids and times."""
+        options = self.table.options
+        if by_column := options.missing_by_column:
+            names = list(filter(None, (self.name, self.feature)))
+            return [code for key, own in by_column.items() if matches(key, names) for code in own]
+        spared = list(filter(None, (options.subject, options.time, options.event_time)))
+        codes = map(str, options.missing)
+        return [c for c in codes if not (matches(self.name, spared) and _CODE.fullmatch(c.strip()))]
 
     def describe(self, position: Any, problem: str) -> str:
         """A message about one cell. `problem` continues a sentence that starts with its value."""
         row = self.table.rows([int(position)])
-        value = self.cells.iloc[int(position)]
+        value, name = self.cells.iloc[int(position)], self.table.name
+        if joined := self.table.origin.get("joined", {}).get(self.cells.name):
+            subject = self.table.column(str(self.table.options.subject), "the subject")
+            name, row = joined, f"subject {shorten(subject.cells.iloc[int(position)])}"
         shown = "an empty cell" if pd.isna(value) is True or str(value) == "" else None
-        return (
-            f"In {self.table.name}, {row}, column '{self.name}': "
-            f"{shown or repr(shorten(value))} {problem}"
-        )
+        return f"In {name}, {row}, column '{self.name}': {shown or repr(shorten(value))} {problem}"
 
     def error(self, position: Any, problem: str) -> InputError:
         return InputError(self.describe(position, problem))
@@ -100,3 +123,10 @@ def given_column(values: Any, name: str, origin: str, options: DataOptions) -> C
     frame.index += 1
     frame.attrs[ORIGIN] = {"name": origin}
     return Column(Table(frame, options), name, frame[name])
+
+
+def annotated(frame: pd.DataFrame, like: pd.DataFrame, note: str, **more: Any) -> pd.DataFrame:
+    """`frame`, with the origin of the one it was made from, and a `note` on how."""
+    origin = like.attrs.get(ORIGIN, {})
+    frame.attrs = {ORIGIN: {**origin, "notes": (*origin.get("notes", ()), note), **more}}
+    return frame

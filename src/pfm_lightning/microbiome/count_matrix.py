@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from pfm_lightning.io.table import ORIGIN, Column, Table
 class _Spellings(Column):
     """The distinct texts of a table. `place` says where one of them first occurs."""
 
-    place: Callable[[int], str]
+    place: Callable[[int], str] = field(kw_only=True)
 
     def describe(self, position: Any, problem: str) -> str:
         text = self.cells.iloc[int(position)]
@@ -53,7 +53,7 @@ def parse_counts(text: TextRows, path: Path) -> sparse.csr_array:
     # A format with no separator stores true numbers, which have no thousands to group.
     is_written = text.separator is not None
     frame.attrs[ORIGIN] = {"mostly_whole": is_written, "decimals": evident_decimals(frame)}
-    spellings = _Spellings(Table(frame, DataOptions()), "count", frame["count"], place)
+    spellings = _Spellings(Table(frame, DataOptions()), "count", frame["count"], place=place)
     amounts = read_numbers(spellings)
     # An empty cell may be no reads or a lost count, and truth values belong in the sample table.
     faulty = np.isnan(amounts) | frame["count"].str.strip().str.isalpha().to_numpy(dtype=bool)

@@ -66,7 +66,7 @@ def _from_biom(path: Path, content: bytes) -> CountTable:
         import h5py  # type: ignore[import-untyped]
     except ImportError as error:
         raise InputError(
-            f"{path} is a BIOM file. To read it: pip install 'pfm-lightning[biom]'"
+            f'{path} is a BIOM file. To read it: pip install "pfm-lightning[biom]"'
         ) from error
     try:
         if content.startswith(HDF5_SIGNATURE):

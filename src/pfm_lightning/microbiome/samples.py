@@ -91,7 +91,7 @@ def holds_value(column: pd.Series, wanted: Any) -> pd.Series:
 def is_missing(column: pd.Series, numeric: bool = False) -> pd.Series:
     """Where a column of text is empty; more words mean so among numbers or dates."""
     lower = column.str.lower()
-    empty = lower.isin(empty_spellings(DataOptions(), numeric))
+    empty = lower.isin(empty_spellings((), numeric))
     return empty | lower.str.fullmatch(ARCHIVE_TERMS).astype(bool)
 
 

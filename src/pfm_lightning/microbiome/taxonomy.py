@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.names import listing
 from pfm_lightning.io.numbers import empty_spellings
@@ -16,7 +15,7 @@ LEVELS = ["kingdom", "phylum", "class", "order", "family", "genus", "species"]
 PREFIX = re.compile(r"^(?:D_\d+|([a-z]*))__")
 BOOTSTRAP_SUPPORT = re.compile(r"\(\d+(\.\d+)?\)$")
 # Unlike a class, a taxon is never named "none" or "-".
-NO_NAME = empty_spellings(DataOptions(), numeric=True)
+NO_NAME = empty_spellings((), numeric=True)
 # Summing these would make one taxon out of unrelated organisms.
 PLACEHOLDER = re.compile(
     r"^(other|sp\.?)$"
