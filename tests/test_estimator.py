@@ -228,10 +228,9 @@ def test_fewer_solver_steps_are_taken_only_within_the_tolerance(simulate, fit_br
     assert (quick.log_density(table) - exact.log_density(table)).abs().mean() < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("features", "subjects", "seed", "limit"), [(4, 200, 101, 0.35), (10, 100, 3, 2)]
-)
-def test_no_real_factor_is_pruned_from_nearly_noise_free_data(features, subjects, seed, limit):
+@pytest.mark.parametrize(("features", "subjects", "limit"), [(4, 200, 0.33), (10, 100, 1.5)])
+@pytest.mark.parametrize("seed", [101, 3])
+def test_no_real_factor_is_pruned_from_nearly_noise_free_data(features, subjects, limit, seed):
     truth = Simulation(features)
     times, values, expected = truth.density_points(0, draws=100)
     points = pd.DataFrame(values, columns=truth.feature_names).assign(time=times)

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.model.observation.thresholded import unbounded_ends, warp_ends
-from pfm_lightning.model.process.state_space import covariance
+from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.batches import batches
 
 TIMES = list(range(6))

@@ -11,8 +11,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 from pfm_lightning import FlowMatchingModule, PanelDataModule
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.model.flow import transport
-from pfm_lightning.model.process.likelihood_fit import CorrelationFit
 from pfm_lightning.model.process.network_kernel import moment_loss
+from pfm_lightning.model.process.visit_fits import CorrelationFit
 from pfm_lightning.tasks import completion, density, synthetic_classifier
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.randomness import SubjectRandomness

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from itertools import product
 from typing import Any
 
@@ -107,6 +107,14 @@ class Folds:
         # A fold's own class shares lean away from the classes that it holds out, biasing the AUC.
         shares = np.bincount(labels) / subjects
         self.priors = shares if priors is None else read_priors(self.schema, priors)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """What a cross-validation's config has, besides that of a fit."""
+        priors = self.priors.tolist() if self.schema.classes else None
+        config: dict[str, Any] = {"folds": self.count, "methods": self.methods, "priors": priors}
+        config |= {"microbiome": asdict(self.microbiome)} if self.microbiome else {}
+        return config | ({"windows": self.windows} if self.windows else {})
 
     def _find_rarities(self) -> Iterator[str]:
         """A message for each covariate with a level or a gap that only one fold has."""

@@ -6,12 +6,11 @@ import numpy as np
 
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.risk import evaluate_risks
-from pfm_lightning.evaluation.verdict import check_bands
+from pfm_lightning.evaluation.subsets import some_visits
+from pfm_lightning.evaluation.verdict import THOROUGH, Effort, check_bands
 from pfm_lightning.tasks import density
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
-
-_VISIT_BUDGET = 8000
 
 
 def evaluate(
@@ -20,7 +19,7 @@ def evaluate(
     final: Fitted,
     cohort: Panel,
     seed: int,
-    budget: int = _VISIT_BUDGET,
+    effort: Effort = THOROUGH,
     window: tuple[Any, Any] = (None, None),
 ) -> dict[str, Any]:
     """Log-likelihood, `check_bands` and, where labels or outcomes are known, classes and risks.
@@ -31,9 +30,11 @@ def evaluate(
         "subjects": len(panel),
         "visits": len(panel.times),
         "log_likelihood": float(density.log_likelihood(fitted, panel).mean()),
-        "log_density": float(density.log_density(fitted, panel.single_visits()).mean()),
+        "log_density": float(
+            density.log_density(fitted, some_visits(panel, effort.densities, seed)).mean()
+        ),
     }
-    result |= check_bands(fitted, panel, final, cohort, budget, seed)[1]
+    result |= check_bands(fitted, panel, final, cohort, effort, seed)[1]
     if fitted.schema.classes and (panel.labels >= 0).any():
         labelled = panel.select(np.flatnonzero(panel.labels >= 0))
         probabilities = bayes_probabilities(fitted, labelled, None)

@@ -12,7 +12,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.subsets import relative_cost
 from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman
-from pfm_lightning.model.process.state_space import covariance
+from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
 from pfm_lightning.tasks.studies import followed

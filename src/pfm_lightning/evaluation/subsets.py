@@ -37,6 +37,12 @@ def subsample(panel: Panel, visits: float, seed: int) -> Panel:
     return panel.select(np.sort(order[:count]))
 
 
+def some_visits(panel: Panel, most: int | None, seed: int) -> Panel:
+    """At `most` so many random visits, each as a subject of its own."""
+    chosen = np.random.default_rng(seed).permutation(len(panel.times))[:most]
+    return panel.single_visits().select(np.sort(chosen))
+
+
 def absent_from(panel: Panel, other: Panel) -> Ints:
     """The subjects of `panel` that `other` does not hold with the same id and the same values.
 

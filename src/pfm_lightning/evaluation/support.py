@@ -8,7 +8,6 @@ import torch
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.model.process import kalman
 from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -53,16 +52,14 @@ def surprise(fitted: Fitted, panel: Panel) -> Surprise:
             records = batch.records(fitted, label)[0]
             mean, space = fitted.law.gaussian.before_flow(records.visits)
             residuals = (records.values - mean).mT
-            both = torch.cat([0 * residuals, residuals], dim=-1)
-            densities = kalman.log_likelihood(
-                space, both, fitted.tensor(records.seen), records.blur
+            distances = (
+                records.solver(space).whiten(residuals)[0].square().sum((1, 2)).cpu().numpy()
             )
-            at_mean, at_values = densities.cpu().numpy().T
-            variances = space.marginal().diagonal(dim1=2, dim2=3)
+            variances = space.variances()
             spread = (variances if records.blur is None else variances + records.blur).sqrt()
             scores = (residuals[..., 0] / spread).cpu().numpy()
-            nearer = 2 * (at_mean - at_values) < squares[batch.subjects]
-            squares[batch.subjects[nearer]] = 2 * (at_mean - at_values)[nearer]
+            nearer = distances < squares[batch.subjects]
+            squares[batch.subjects[nearer]] = distances[nearer]
             visits = batch.present & nearer[:, None]
             cells[batch.visits[visits]] = np.where(records.seen, scores, np.nan)[visits]
     # Wilson and Hilferty's cube root takes a chi-square to a Gaussian.

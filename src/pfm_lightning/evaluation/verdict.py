@@ -1,13 +1,14 @@
 """Whether a fit can be trusted: its bands, its forecasts, its curves and its draws."""
 
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.calibration import (
+    DRAWS,
     FAULTLESS,
     LEVELS,
     Scores,
@@ -26,6 +27,18 @@ _COHORT_VISITS, _COHORT_BUDGET, _COHORT_DRAWS = 600, 3000, 19
 _COHORT_SLACK = 3
 
 Faults = dict[str, tuple[str, str]]
+
+
+class Effort(NamedTuple):
+    """How many visits may be conditioned on, the draws for each hidden one, and visits scored."""
+
+    budget: int
+    draws: int
+    densities: int | None
+
+
+# With 79 draws, the ends of every band are draws themselves.
+THOROUGH, QUICK = Effort(8000, DRAWS, None), Effort(800, 79, 120)
 
 
 def _coverage(covered: Floats) -> dict[str, float]:
@@ -69,7 +82,7 @@ def feature_spread(values: Floats) -> Floats:
 
 
 def check_bands(
-    judged: Fitted, held_out: Panel, final: Fitted, cohort: Panel, budget: int, seed: int
+    judged: Fitted, held_out: Panel, final: Fitted, cohort: Panel, effort: Effort, seed: int
 ) -> tuple[Scores | None, dict[str, Any]]:
     """Hidden visits of subjects that `judged` has not seen, and the figures with their verdict.
 
@@ -78,9 +91,10 @@ def check_bands(
     each feature that fails one of those.
     """
     features, spread = judged.schema.features, feature_spread(held_out.values)
-    scores, figures = hide_and_predict(judged, held_out, budget, seed), {}
+    budget, draws, _ = effort
+    scores, figures = hide_and_predict(judged, held_out, budget, seed, draws=draws), {}
     found = _faults_over_time(final, cohort, seed)
-    if scores and (ahead := hide_and_predict(judged, held_out, budget, seed, forecast=True)):
+    if scores and (ahead := hide_and_predict(judged, held_out, budget, seed, True, draws)):
         figures, forecasts = (completion_summary(s, features, spread) for s in (scores, ahead))
         figures["forecasts"] = {key: forecasts[key] for key in ("scaled_crps", "coverage", "bands")}
         found |= _forecast_faults(forecasts)

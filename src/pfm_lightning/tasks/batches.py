@@ -1,6 +1,6 @@
 """Subjects as padded arrays of bounded size, in the form that a law takes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,8 @@ from pfm_lightning.tasks.fitted import Fitted
 
 # Numbers in a batch's largest array. Memory stays flat however many subjects there are.
 _BATCH_NUMBERS = 3_000_000
+# Long records are stepped through together, so some must share a batch even if it is larger.
+_FEWEST_SUBJECTS, _MOST_NUMBERS = 4, 40_000_000
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,8 @@ class Batch:
 
     def records(
         self, fitted: Fitted, label: int, uniform: Floats | float = 0.5
-    ) -> tuple[Records, Tensor]:
-        """The records and their log-weights [n, S].
+    ) -> tuple[Records, Callable[[], Tensor]]:
+        """The records, and a function for their log-weights [n, S].
 
         `uniform` [n or 1, J, S, p] places S versions of each cell that is an interval.
         """
@@ -67,7 +69,8 @@ def batches(panel: Panel, subjects: Ints, draws: int) -> Iterator[Batch]:
     counts, features = panel.counts, panel.values.shape[1]
     subjects = subjects[counts[subjects] > 0]
     per_visit = (4 * features + 16) * (draws + 2 * features)
-    for group in similar_lengths(counts[subjects], _BATCH_NUMBERS // per_visit):
+    usual, most = _BATCH_NUMBERS // per_visit, _MOST_NUMBERS // per_visit
+    for group in similar_lengths(counts[subjects], usual, _FEWEST_SUBJECTS, most):
         yield Batch.of(panel, subjects[group])
 
 
@@ -77,3 +80,9 @@ def by_class(labels: Ints, classes: int) -> Iterator[tuple[int, Ints]]:
         members = np.flatnonzero((labels == label) | (classes == 1))
         if len(members):
             yield label, members
+
+
+def class_batches(panel: Panel, classes: int, draws: int) -> Iterator[tuple[int, Batch]]:
+    """`batches` of all subjects, each with the class of its members."""
+    for label, members in by_class(panel.labels, classes):
+        yield from ((label, batch) for batch in batches(panel, members, draws))

@@ -10,10 +10,11 @@ from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
+from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.imputation import parameter_moves, parameter_shocks
+from pfm_lightning.tasks.imputation import parameter_changes, parameter_moves
 from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.tasks.survival import survival_moves
 from pfm_lightning.tasks.synthesis import draw_classes
@@ -108,33 +109,34 @@ def complete(
     row_of[positions] = np.arange(len(positions))
     asked, probabilities = np.flatnonzero(targets.counts), np.zeros((len(visits), fitted.classes))
     probabilities[asked] = class_probabilities(fitted, visits.select(asked))
-    classes, shocks = (
-        draw_classes(visits, probabilities, draws, seed),
-        parameter_shocks(fitted, draws, seed),
-    )
-    followed = _followed(visits, merged)
+    classes = draw_classes(visits, probabilities, draws, seed)
+    changes, followed = parameter_changes(fitted, draws, seed), _followed(visits, merged)
     result, owners = np.empty((len(positions), draws, visits.values.shape[1])), targets.owners
-    for label in range(probabilities.shape[1]):
-        needed = (classes == label).any(1) & (targets.counts > 0)
-        for batch in batches(merged, np.flatnonzero(needed), draws):
-            wanted = batch.present & (row_of[batch.visits] >= 0)
-            random = SubjectRandomness(fitted, batch, (seed, label))
-            records = drawn_records(batch, label, draws, random)
-            drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
-            if shocks is not None:
-                moves = parameter_moves(fitted, records, shocks, noise)
-                drawn = drawn + moves.flatten(0, 1)[records.visits.positions(wanted)]
-            if fitted.schema.kinds:
-                moves = survival_moves(fitted, batch, records, followed[batch.subjects])
-                # A cell that was measured has nothing left to move.
-                moves = moves * fitted.tensor(~(records.seen & noise))[:, :, None]
-                drawn = drawn + moves.flatten(0, 1)[records.visits.positions(wanted)]
-            if noise:
-                cells = records.visits, batch.values, batch.sides
-                drawn = fitted.observation.beyond_limits(*cells, wanted, drawn)
-            rows = row_of[batch.visits[wanted]]
-            ours = (classes[owners[rows]] == label)[..., None]
-            result[rows] = np.where(ours, fitted.observation.decode(drawn, noise), result[rows])
+
+    def draw(labelled: tuple[int, Batch]) -> tuple[int, Ints, Floats]:
+        label, batch = labelled
+        wanted = batch.present & (row_of[batch.visits] >= 0)
+        random = SubjectRandomness(fitted, batch, (seed, label))
+        records = drawn_records(batch, label, draws, random)
+        drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
+        if changes is not None:
+            drawn = drawn + parameter_moves(fitted, records, wanted, changes, noise)
+        if fitted.schema.kinds:
+            moves = survival_moves(fitted, batch, records, wanted, followed[batch.subjects])
+            # A cell that was measured has nothing left to move.
+            drawn = drawn + moves * fitted.tensor(~(records.seen[wanted] & noise))[:, None]
+        if noise:
+            cells = records.visits, batch.values, batch.sides
+            drawn = fitted.observation.beyond_limits(*cells, wanted, drawn)
+        return label, row_of[batch.visits[wanted]], fitted.observation.decode(drawn, noise)
+
+    work = (
+        (label, batch)
+        for label in range(fitted.classes)
+        for batch in batches(merged, asked[(classes[asked] == label).any(1)], draws)
+    )
+    for label, rows, cells in each_of(work, draw, "Predictions", fitted.model.device):
+        result[rows] = np.where((classes[owners[rows]] == label)[..., None], cells, result[rows])
     result = imposed(fitted.schema.domains, merged, positions, result)
     known = written.exact[positions, None]
     return np.where(np.isnan(known), result, known) if noise else result

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.model.laws.interface import Visits
-from pfm_lightning.model.process import kalman
-from pfm_lightning.model.process.state_space import covariance
+from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.completion import merge
@@ -66,14 +66,12 @@ def expected_scores(fitted: Fitted, panel: Panel, weights: Tensor) -> Floats:
     wanted = np.isin(np.arange(len(merged.times)), positions)
     shares, result = class_probabilities(fitted, panel), np.zeros((len(panel), weights.shape[-1]))
     for label, own in enumerate(shares.T):
-        for batch in batches(merged, np.flatnonzero(own), 1):
+        for batch in tracked(batches(merged, np.flatnonzero(own), 1), "Scores"):
             records = batch.records(fitted, label)[0]
             mean, space = fitted.law.gaussian.before_flow(records.visits)
-            residuals, seen = (records.values - mean).mT, fitted.tensor(records.seen)
-            zeros = torch.zeros_like(residuals)
-            curves = kalman.regress(space, residuals, seen, records.blur, zeros, zeros)[0]
-            curves = curves[fitted.tensor(batch.present & wanted[batch.visits])]
-            scores = curves.view(len(seen), -1) @ weights.flatten(0, 1)
+            solver, asked = records.solver(space), batch.present & wanted[batch.visits]
+            curves = solver.regressed(solver.weights((records.values - mean).mT), asked, False)
+            scores = curves.view(len(asked), -1) @ weights.flatten(0, 1)
             result[batch.subjects] += own[batch.subjects, None] * scores.cpu().numpy()
     return result
 

@@ -15,6 +15,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.laws.interface import Law
 from pfm_lightning.model.observation.interface import intervals
+from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches, by_class
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -32,7 +33,7 @@ def batch_log_likelihood(fitted: Fitted, law: Law, batch: Batch, label: int) -> 
     coarse = fitted.observation.sampled(batch.values).any()
     uniform = _stratified(*batch.values.shape[1:]) if coarse else 0.5
     records, log_weights = batch.records(fitted, label, uniform)
-    total = log_weights + law.score(records, VERSIONS)
+    total = log_weights() + law.score(records, VERSIONS)
     return total.logsumexp(1) - math.log(total.shape[1])
 
 
@@ -48,14 +49,24 @@ def class_log_likelihoods(fitted: Fitted, panel: Panel, law: Law, labels: Ints) 
     uncertain = subjects_with(
         fitted.observation.sampled(panel.values) | (empty & panel.measured[:, None])
     )
-    result = np.full((len(panel), fitted.classes), -np.inf)
-    for label in range(result.shape[1]):
-        possible = (labels == label) | (labels < 0)
-        result[possible, label] = 0.0
-        for chosen, versions in (measured & ~uncertain, 1), (measured & uncertain, VERSIONS):
-            for batch in batches(panel, np.flatnonzero(possible & chosen), versions):
-                scores = batch_log_likelihood(fitted, law, batch, label)
-                result[batch.subjects, label] = scores.cpu().numpy()
+    # Only a flow of single visits has to try several fillings of empty cells and intervals.
+    fillings = 1 if fitted.model.architecture.moves_subjects else VERSIONS
+    possible = (labels[:, None] == np.arange(fitted.classes)) | (labels[:, None] < 0)
+    result = np.where(possible, 0.0, -np.inf)
+
+    def score(labelled: tuple[int, Batch]) -> None:
+        label, batch = labelled
+        result[batch.subjects, label] = (
+            batch_log_likelihood(fitted, law, batch, label).cpu().numpy()
+        )
+
+    work = (
+        (label, batch)
+        for label, own in enumerate(possible.T)
+        for chosen, versions in ((measured & ~uncertain, 1), (measured & uncertain, fillings))
+        for batch in batches(panel, np.flatnonzero(own & chosen), versions)
+    )
+    list(each_of(work, score, "Densities", fitted.model.device))
     # Far enough out the arithmetic overflows, and the density there is zero to any precision.
     return np.where(np.isnan(result), -np.inf, result)
 
@@ -100,7 +111,7 @@ def approximate_log_density(
                 [-1.0, 1.0], (len(batch.subjects), probes, points.values.shape[1])
             )
             total = (
-                fitted.law.at_one_time.estimate_score(records, fitted.tensor(signs)) + log_weights
+                fitted.law.at_one_time.estimate_score(records, fitted.tensor(signs)) + log_weights()
             )
             estimates[batch.subjects] = total.cpu().numpy()
     return estimates.mean(1), estimates.std(1, ddof=1) / math.sqrt(probes)

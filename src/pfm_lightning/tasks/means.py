@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.console import tracked
 from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.volatility import Sizes
@@ -72,7 +73,7 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
             population.weights[rows],
             _spread(fitted, times, label),
         )
-        for step, time in enumerate(times):
+        for step, time in tracked(enumerate(times), "Times"):
             plan = None if population.plan is None else population.plan[step, rows]
             at = fitted.context(np.full(len(rows), time), population.covariates[rows], label, plan)
             design = error.orders.design(basis(at.times), at)

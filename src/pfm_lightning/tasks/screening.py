@@ -4,75 +4,143 @@ import warnings
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.slips import copied_cells
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.ingest.suspects import name_errors, name_repeats
-from pfm_lightning.model.observation.thresholded import precisions_of, unbounded_ends
-from pfm_lightning.tasks.batches import batches
+from pfm_lightning.parallel import each_of
+from pfm_lightning.tasks.batches import Batch, batches
+from pfm_lightning.tasks.costs import affordable
 from pfm_lightning.tasks.fitted import Fitted
 
 # In standard deviations: the least residual of an error, and a distance from the mean that is one.
-_LEAST_LIMIT, _IMPOSSIBLE = 6.5, 15
+_LEAST_LIMIT, _IMPOSSIBLE, _BOUND_FACTOR = 6.5, 15, 2
 # Where residuals have heavy tails, an error must also be this many times the largest 1% of them.
 _BEYOND_TAIL, _TAIL_SHARE, _TAIL_CELLS = 2.5, 0.01, 3
 _MOST_A_RECORD, _PRIOR_CELLS = 8, 4
+# The subjects that set the limits: seconds of `record_costs`, the fewest and the most.
+_FOR_LIMITS = 1.0, 600, np.inf
+
+
+class _Residuals:
+    """A batch's cells under one class. One can be taken out without solving the records again."""
+
+    def __init__(self, fitted: Fitted, batch: Batch, label: int) -> None:
+        records = batch.records(fitted, label)[0]
+        mean, space = fitted.law.gaussian.before_flow(records.visits)
+        centred, self._solver = (records.values - mean).mT, records.solver(space)
+        variances = space.variances() + (0 if records.blur is None else records.blur)
+        self.seen, self.from_mean = records.seen, (centred[..., 0] / variances.sqrt()).abs()
+        self._weights, self._diagonal = (
+            self._solver.weights(centred)[..., 0],
+            self._solver.diagonal(),
+        )
+        self._removed: list[Tensor] = []
+
+    @property
+    def from_others(self) -> Tensor:
+        """[n, J, p] each cell's standardised distance from what the remaining ones predict."""
+        return (self._weights / self._diagonal.sqrt()).abs()
+
+    def remove(self, cells: Tensor) -> None:
+        """`cells` [n, J, p] is 1 in at most one cell of each record, and else 0."""
+
+        def there(values: Tensor) -> Tensor:
+            return (values * cells).sum((1, 2), keepdim=True)
+
+        column = self._solver.weights(cells[..., None])[..., 0]
+        for earlier in self._removed:
+            column = column - earlier * there(earlier)
+        pivot = there(column).clamp(min=1e-300).sqrt()
+        self._removed.append(column := column / pivot)
+        self._weights = self._weights - column * (there(self._weights) / pivot)
+        self._diagonal = self._diagonal - column**2
+
+
+def _guides(fitted: Fitted, panel: Panel) -> Mask:
+    """[N, p] the cells that can be judged: measured, and neither a level nor censored."""
+    plain = [not (domain.graded or domain.static) for domain in fitted.schema.domains]
+    return ~np.isnan(panel.values) & (panel.sides == 0) & np.array(plain)
+
+
+def _on_a_bound(fitted: Fitted, panel: Panel) -> Mask:
+    found = ~np.isnan(panel.values)
+    for a, domain in enumerate(fitted.schema.domains):
+        seen = np.flatnonzero(found[:, a])
+        ends = domain.unbounded_ends(panel.values[seen, a], panel.sides[seen, a])
+        found[seen, a] = np.isinf(ends).any(0)
+    return found
 
 
 @torch.no_grad()
-def _residuals(fitted: Fitted, panel: Panel) -> Floats:
-    """[2, N, p] each cell's standardised distance from what the others predict, and from the mean.
-
-    It is the least over the classes that a subject may have, and NaN for a cell that is no guide.
-    """
-    found, domains = np.full((2, *panel.values.shape), np.nan), fitted.schema.domains
-    for label in range(fitted.classes):
-        for batch in batches(
-            panel, np.flatnonzero((panel.labels == label) | (panel.labels < 0)), 2
-        ):
-            records = batch.records(fitted, label)[0]
-            mean, space = fitted.law.gaussian.before_flow(records.visits)
-            centred = (records.values - mean)[:, :, 0]
-            blur = torch.zeros_like(centred) if records.blur is None else records.blur
-            weights, diagonal = precisions_of(space, fitted.tensor(records.seen))(centred, blur)
-            variances = space.marginal().diagonal(dim1=2, dim2=3) + blur
-            both = torch.stack([weights / diagonal.sqrt(), centred / variances.sqrt()]).abs()
-            own = np.where(records.seen, np.nan_to_num(both.cpu().numpy(), nan=1e9), np.nan)
-            visits = batch.visits[batch.present]
-            found[:, visits] = np.fmin(found[:, visits], own[:, batch.present])
-    ordinary = [domain.graded or domain.static for domain in domains]
-    closed = np.isfinite(unbounded_ends(domains, panel.values, panel.sides)).all(0)
-    return np.where(closed & ~np.array(ordinary), found, np.nan)
-
-
-def _peeled(fitted: Fitted, panel: Panel, residuals: Floats, limits: Floats) -> tuple[Floats, Mask]:
+def _distances(fitted: Fitted, panel: Panel, limits: Floats) -> tuple[Floats, Mask]:
     """Take out each record's worst cell in turn, since an error also puts its neighbours off.
 
-    It returns each cell's last residual, and the cells that were taken out.
+    It returns [2, N, p] each cell's last distance from what the others predict, and that from the
+    mean; and the cells that were taken out. A distance is the least over a subject's possible
+    classes, and NaN for a cell that is no guide.
     """
-    sizes, out = residuals[0].copy(), residuals[1] > _IMPOSSIBLE
-    owners = panel.owners
-    subjects, room = np.unique(owners[out.any(1)]), np.isfinite(sizes).sum(1)
-    room = np.bincount(owners, room, len(panel)) / 3
-    for turn in range(_MOST_A_RECORD + 1):
-        if len(subjects):
-            visits, rest = panel.visits_of(subjects), panel.blanked(out).select(subjects)
-            sizes[visits] = np.where(out[visits], sizes[visits], _residuals(fitted, rest)[0])
-        excess = np.where(out, 0, np.nan_to_num(sizes / limits))
-        visits = np.flatnonzero((excess.max(1) > 1) & (turn < room[owners]))
-        if turn == _MOST_A_RECORD or not len(visits):
-            break
-        visits = visits[np.argsort(-excess[visits].max(1), kind="stable")]
-        subjects, worst = np.unique(owners[visits], return_index=True)
-        out[visits[worst], excess[visits[worst]].argmax(1)] = True
-    return sizes, out
+    found, guides = np.full((2, *panel.values.shape), np.nan), _guides(fitted, panel)
+    taken = np.zeros_like(guides)
+
+    def peel(labelled: tuple[int, Batch]) -> None:
+        label, batch = labelled
+        labels = range(fitted.classes) if label < 0 else [label]
+        classes = [_Residuals(fitted, batch, each) for each in labels]
+        judged = guides[batch.visits] & classes[0].seen
+
+        def least(distances: list[Tensor]) -> Floats:
+            nearest = torch.stack(distances).nan_to_num(1e9).amin(0).cpu().numpy()
+            return np.where(judged, nearest, np.nan)
+
+        sizes, out = least([own.from_others for own in classes]), np.zeros_like(judged)
+        for turn in range(_MOST_A_RECORD):
+            excess = np.where(out, 0, np.nan_to_num(sizes / limits)).reshape(len(out), -1)
+            chosen = (excess.max(1) > 1) & (3 * turn < judged.sum((1, 2)))
+            if not chosen.any():
+                break
+            worst = chosen[:, None] & (np.arange(excess.shape[1]) == excess.argmax(1)[:, None])
+            out |= worst.reshape(out.shape)
+            for own in classes:
+                own.remove(fitted.tensor(worst.reshape(out.shape).astype(np.float64)))
+            sizes = np.where(out, sizes, least([own.from_others for own in classes]))
+        both = np.stack([sizes, least([own.from_mean for own in classes])])
+        found[:, batch.visits[batch.present]] = both[:, batch.present]
+        taken[batch.visits[batch.present]] = out[batch.present]
+
+    work = (
+        (int(label), batch)
+        for label in np.unique(panel.labels)
+        for batch in batches(panel, np.flatnonzero(panel.labels == label), 2)
+    )
+    list(each_of(work, peel, "Looking for errors", fitted.model.device))
+    # A value on a bound stands no further out than the nearest other value, however wrong it is.
+    # In a run of them each hides the others, so the plainest case speaks for the record.
+    bound, plainest = _on_a_bound(fitted, panel), np.zeros((len(panel), guides.shape[1]))
+    np.fmax.at(plainest, panel.owners, np.where(bound, found[1], 0))
+    found[1] = np.where(bound & guides, _BOUND_FACTOR * plainest[panel.owners], found[1])
+    return found, taken
 
 
-def _errors(fitted: Fitted, panel: Panel, residuals: Floats, limits: Floats, usual: Floats) -> Mask:
+def _peeled(fitted: Fitted, panel: Panel, limits: Floats) -> tuple[Floats, Mask, Mask]:
+    """The first of `_distances`, the cells taken out, and those of them that are impossible."""
+    (sizes, from_mean), out = _distances(fitted, panel, limits)
+    impossible = from_mean > _IMPOSSIBLE
+    # So wild a value would mislead the intervals of its record, and any number of them may go.
+    if len(subjects := np.unique(panel.owners[impossible.any(1)])):
+        visits = panel.visits_of(subjects)
+        gone = impossible[visits]
+        rest, taken = _distances(fitted, panel.select(subjects).blanked(gone), limits)
+        sizes[visits], out[visits] = np.where(gone, sizes[visits], rest[0]), taken | gone
+    return sizes, out, impossible
+
+
+def _errors(fitted: Fitted, panel: Panel, limits: Floats, usual: Floats) -> Mask:
     """An error stands alone in a calm record. A step, or a restless subject, is taken as real."""
-    (sizes, out), owners = _peeled(fitted, panel, residuals, limits), panel.owners
+    (sizes, out, impossible), owners = _peeled(fitted, panel, limits), panel.owners
     squares = np.where(out, np.nan, sizes / usual) ** 2
     total, count = (
         np.bincount(owners, np.nansum(x, 1), len(panel)) for x in (squares, squares >= 0)
@@ -81,24 +149,36 @@ def _errors(fitted: Fitted, panel: Panel, residuals: Floats, limits: Floats, usu
     pairs = out[1:] & out[:-1] & (np.diff(owners) == 0)[:, None]
     accompanied = np.pad(pairs, ((1, 0), (0, 0))) | np.pad(pairs, ((0, 1), (0, 0)))
     lone = out & ~accompanied & (sizes > limits * restless[owners, None])
-    return lone | (residuals[1] > _IMPOSSIBLE)
+    return lone | impossible
 
 
 def training_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Floats]:
     """The errors [N, p] by a model that may still be rough, and its `error_limits`."""
-    residuals = _residuals(fitted, panel)
-
-    def usual(sizes: Floats) -> Floats:
-        # A normal's absolute value is below 1.28 four times in five.
-        return np.array([np.quantile(own, 0.8) / 1.28 + 1e-9 for own in _by_feature(sizes)])
-
-    sizes = _peeled(fitted, panel, residuals, _LEAST_LIMIT * usual(residuals[0]))[0]
+    some = affordable(panel, *_FOR_LIMITS, 0)
+    (sizes, from_mean), _ = _distances(fitted, panel.select(some), np.array(np.inf))
+    visits, inside = panel.visits_of(some), ~_on_a_bound(fitted, panel.select(some))
+    least = _LEAST_LIMIT * _usual(sizes, inside)
+    doubtful = np.ones(len(panel), dtype=bool)
+    doubtful[some] = False
+    doubtful[panel.owners[visits][((sizes > least) | (from_mean > _IMPOSSIBLE)).any(1)]] = True
+    sizes[doubtful[panel.owners[visits]]] = _peeled(
+        fitted, panel.select(some[doubtful[some]]), least
+    )[0]
     tails = [
         own[-min(_TAIL_CELLS + int(_TAIL_SHARE * len(own)), len(own)) :][0]
         for own in _by_feature(sizes)
     ]
-    limits = np.maximum(_LEAST_LIMIT * usual(sizes), _BEYOND_TAIL * np.array(tails))
-    return _errors(fitted, panel, residuals, limits, usual(sizes)), np.maximum(limits, _LEAST_LIMIT)
+    usual = _usual(sizes, inside)
+    limits = np.maximum(_LEAST_LIMIT * usual, _BEYOND_TAIL * np.array(tails))
+    errors, suspects = np.zeros(panel.values.shape, dtype=bool), np.flatnonzero(doubtful)
+    errors[panel.visits_of(suspects)] = _errors(fitted, panel.select(suspects), limits, usual)
+    return errors, np.maximum(limits, _LEAST_LIMIT)
+
+
+def _usual(sizes: Floats, cells: Mask) -> Floats:
+    # A normal's absolute value is below 1.28 four times in five.
+    chosen = _by_feature(np.where(cells, sizes, np.nan))
+    return np.array([np.quantile(own, 0.8) / 1.28 + 1e-9 for own in chosen])
 
 
 def _by_feature(sizes: Floats) -> list[Floats]:
@@ -116,7 +196,7 @@ def find_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:
         return np.zeros(panel.values.shape, dtype=bool), np.zeros(panel.values.shape, dtype=bool)
     copies, limits = copied_cells(panel), fitted.model.error_limits.cpu().numpy()
     rest = panel.blanked(copies)
-    return _errors(fitted, rest, _residuals(fitted, rest), limits, np.ones_like(limits)), copies
+    return _errors(fitted, rest, limits, np.ones_like(limits)), copies
 
 
 def named_errors(fitted: Fitted, panel: Panel) -> Mask:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Records
-from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.hazard import Forecast, forecast, rates
+from pfm_lightning.model.process.solver import unexplained
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.tasks.batches import Batch, batches
@@ -61,7 +62,7 @@ def forecast_of(fitted: Fitted, records: Records, weights: Tensor, sizes: Sizes)
         node_kernel(fitted, records.visits.label, sizes),
         (records.values - mean)[:, :, 0],
     )
-    return forecast(nodes, weights, space, residuals, fitted.tensor(records.seen), records.blur)
+    return forecast(nodes, weights, space, residuals, records.solver(space))
 
 
 def mixed_draws(fitted: Fitted, records: Records, weights: Tensor, draws: int) -> Tensor:
@@ -90,7 +91,7 @@ def risks(fitted: Fitted, panel: Panel, landmark: float, horizons: Floats) -> Fl
     chances = np.zeros((len(panel), len(horizons), hazard.baseline.shape[1]))
     total, shares = np.zeros(len(panel)), class_probabilities(fitted, panel)
     for label, own in enumerate(shares.T):
-        for batch in batches(panel, np.flatnonzero(own), _DRAWS):
+        for batch in tracked(batches(panel, np.flatnonzero(own), _DRAWS), "Risks"):
             logs = expected_logs(fitted, batch, label)
             drawn = mixed_draws(fitted, batch.records(fitted, label)[0], hazard.weights(), _DRAWS)
             hazards = rates(logs + drawn.unflatten(2, logs.shape[2:]))
@@ -125,13 +126,15 @@ def _incidences(
         yield (struck * added / (every + 1e-300)).sum(2)
 
 
-def survival_moves(fitted: Fitted, batch: Batch, records: Records, followed: Floats) -> Tensor:
-    """[n, J, 1, p] how far each visit's mean moves, given no event until then.
+def survival_moves(
+    fitted: Fitted, batch: Batch, records: Records, wanted: np.ndarray, followed: Floats
+) -> Tensor:
+    """[M, 1, p] how far the mean of each `wanted` visit moves, given no event until then.
 
     `followed` [n, 2] has the first and the last measured visit. By Stein's identity the move is the
     covariance with the log-hazards, times the survivors' mean gradient of the log-survival.
     """
-    hazard, seen = fitted.model.hazard, fitted.tensor(records.seen)
+    hazard = fitted.model.hazard
     found, logs = (
         forecast_of(fitted, records, hazard.weights(), Sizes()),
         expected_logs(fitted, batch, records.visits.label),
@@ -144,6 +147,6 @@ def survival_moves(fitted: Fitted, batch: Batch, records: Records, followed: Flo
     exposures = hazard.exposures(fitted.tensor(followed[:, :1]), times.maximum(last))
     alive = (-exposures @ hazards.sum(-1).mT).softmax(-1)
     gradients = -(alive @ hazards.flatten(2)) * exposures.repeat_interleave(logs.shape[-1], -1)
-    space, links = GaussianLaw(fitted.model).before_flow(records.visits)[1], found.links
-    links = kalman.regress(space, -links, seen, records.blur, links, 0 * links)[0]
-    return (links @ gradients[..., None]).mT
+    solver = records.solver(GaussianLaw(fitted.model).before_flow(records.visits)[1])
+    links = unexplained(solver, found.links, wanted, noise=False)
+    return (links @ records.visits.at(gradients, wanted)[..., None]).mT

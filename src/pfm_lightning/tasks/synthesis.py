@@ -9,7 +9,8 @@ from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.interface import Purpose
-from pfm_lightning.tasks.batches import batches, by_class
+from pfm_lightning.parallel import each_of
+from pfm_lightning.tasks.batches import Batch, class_batches
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import SubjectRandomness, subject_generator
 
@@ -40,13 +41,16 @@ def drawn_classes(fitted: Fitted, schedule: Panel, seed: int) -> Ints:
 def latent_values(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> Floats:
     """[N, p] draws on the law's scale, for subjects whose classes are known."""
     values = np.empty(schedule.values.shape)
-    for label, members in by_class(schedule.labels, fitted.classes):
-        for batch in batches(schedule, members, 1):
-            # Arms that are drawn with one seed must not be copies of each other.
-            random = SubjectRandomness(fitted, batch, (seed, label), by_covariates=True)
-            random = SubjectRandomness(fitted, batch, (seed,)) if fitted.of_format_1 else random
-            drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
-            values[batch.visits[batch.present]] = drawn[:, :, 0].cpu().numpy()[batch.present]
+
+    def draw(labelled: tuple[int, Batch]) -> None:
+        label, batch = labelled
+        # Arms that are drawn with one seed must not be copies of each other.
+        random = SubjectRandomness(fitted, batch, (seed, label), by_covariates=True)
+        random = SubjectRandomness(fitted, batch, (seed,)) if fitted.of_format_1 else random
+        drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
+        values[batch.visits[batch.present]] = drawn[:, :, 0].cpu().numpy()[batch.present]
+
+    list(each_of(class_batches(schedule, fitted.classes, 1), draw, "Draws", fitted.model.device))
     return values
 
 

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.network import StackedMLP
@@ -91,11 +92,12 @@ def synthetic_probabilities(
             f"Subject '{panel.ids[counts.argmax()]}' has {counts.max() * features} cells, and the "
             f"synthetic method takes at most {MAX_CELLS}. Use the method 'bayes'."
         )
+    groups: list[Ints] = []
     for count in np.unique(counts[counts > 0]):
         members = np.flatnonzero(counts == count)
         size = max(1, _BATCH_NUMBERS // (SUBJECTS_A_CLASS * classes * count * features))
-        for start in range(0, len(members), size):
-            batch = Batch.of(panel, members[start : start + size])
-            logits = train_and_score(*training_sets(fitted, batch, seed), classes, seed)
-            scores[batch.subjects] = logits.cpu().numpy()
+        groups += np.split(members, range(size, len(members), size))
+    for group in tracked(groups, "Classifiers"):
+        examples = training_sets(fitted, Batch.of(panel, group), seed)
+        scores[group] = train_and_score(*examples, classes, seed).cpu().numpy()
     return untempered(fitted, scores, fitted.log_priors(panel, priors))

@@ -62,9 +62,11 @@ def check_level(level: Any) -> float:
 
 
 def _is_same(table: Any, other: Any) -> bool:
-    if isinstance(table, pd.DataFrame):
-        return isinstance(other, pd.DataFrame) and (table is other or table.equals(other))
-    return isinstance(other, str | os.PathLike) and Path(table) == Path(other)
+    if isinstance(table, tuple):
+        return _is_same(table[0], other)
+    if isinstance(table, str | os.PathLike):
+        return isinstance(other, str | os.PathLike) and Path(table) == Path(other)
+    return table is other or (isinstance(table, pd.DataFrame) and table.equals(other))
 
 
 def seed_of(seed: int | None) -> int:

@@ -7,7 +7,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.metrics import Wasserstein
-from pfm_lightning.evaluation.verdict import feature_spread
+from pfm_lightning.evaluation.subsets import some_visits
+from pfm_lightning.evaluation.verdict import QUICK, feature_spread
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_density
@@ -63,7 +64,7 @@ class ISECallback(_Validation):
 
     def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         if cohort.simulation is None:
-            points = cohort.validation.single_visits()
+            points = some_visits(cohort.validation, QUICK.densities, 0)
             scores = log_density(fitted, points.select(stage.group.share(len(points))))
             return {"val/log_density": stage.mean_over_ranks(scores)} if len(points) else {}
         errors = []

@@ -20,9 +20,12 @@ from pfm_lightning.data.slips import copied_cells, wild_cells
 from pfm_lightning.ingest.reading import Account, read_training
 from pfm_lightning.ingest.sources import training_source
 from pfm_lightning.simulation import Simulation
+from pfm_lightning.tasks.costs import affordable
 
 FOLDS = 5
 _MOST_VALIDATION_SUBJECTS = 2000
+# Those that are scored: seconds of `record_costs`, the fewest and the most.
+_SCORED = 0.05, 40, 400
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,15 @@ class Cohort:
         return denoise(self.panel) if self.denoised else self.panel
 
     @cached_property
+    def validation_subjects(self) -> Ints:
+        """The places of those in `validation`."""
+        held_out = np.flatnonzero(self.folds == 0)
+        return held_out[affordable(self.panel.select(held_out), *_SCORED, 0)]
+
+    @cached_property
     def validation(self) -> Panel:
-        """The validation subjects."""
-        return self.panel.select(np.flatnonzero(self.folds == 0))
+        """The validation subjects, or of many a random part that is quick to score."""
+        return self.panel.select(self.validation_subjects)
 
     def fingerprint(self) -> str:
         """A digest of everything read from the table."""

@@ -19,6 +19,7 @@ from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.invariants import uninformative
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.observation.dequantised import refuse_limits
@@ -55,6 +56,16 @@ def architecture(schema: Schema, settings: Settings, version: int = FORMAT_VERSI
         kernel_depth=kernel.depth,
         version=version,
     )
+
+
+def check_supported(schema: Schema, panel: Panel, settings: Settings) -> None:
+    """Refuse what a flow of single visits cannot model."""
+    if not architecture(schema, settings).moves_subjects:
+        refuse_limits(panel.sides)
+        if schema.kinds:
+            raise InputError(
+                "Events need the default preset, with its own kernel.loss and gaussian.start."
+            )
 
 
 @dataclass(frozen=True)
@@ -153,10 +164,6 @@ class CohortFit:
         shape = self.shape = architecture(outline.schema, settings, outline.version)
         # Only class probabilities need folds whose Gaussian process has not seen them either.
         self.calibrates = shape.classes > 1 and shape.gaussian_start
-        if outline.schema.kinds and not shape.moves_subjects:
-            raise InputError(
-                "Events need the default preset, with its own kernel.loss and gaussian.start."
-            )
         # A flow would be fitted to the visits alone, and so undo what the events have corrected.
         self.has_flow = not outline.schema.kinds and settings.flow.max_steps > 0
         scored = self.calibrates or (settings.flow.patience > 0 and self.has_flow)
@@ -215,8 +222,7 @@ class CohortFit:
                 "This module has been fitted to another table, or to another split of it. Make a "
                 "new FlowMatchingModule to fit these data, or use PanelFlow.evaluate to score them."
             )
-        if not self.shape.moves_subjects:
-            refuse_limits(cohort.panel.sides)
+        check_supported(cohort.schema, cohort.panel, self.settings)
         self.source = cohort
         self.move_to(device)
 

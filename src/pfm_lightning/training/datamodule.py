@@ -80,7 +80,7 @@ class PanelDataModule(LightningDataModule):
     def val_dataloader(self) -> DataLoader[Batch]:
         """One batch, with the validation subjects of each cohort."""
         self.setup()
-        held_out = (torch.from_numpy(np.flatnonzero(cohort.folds == 0)) for cohort in self.cohorts)
+        held_out = (torch.from_numpy(cohort.validation_subjects) for cohort in self.cohorts)
         batches: Any = [RecordBatch(tuple(held_out))]
         return DataLoader(batches, None, collate_fn=_as_it_is, generator=torch.Generator())
 

@@ -14,12 +14,15 @@ from pfm_lightning.model.laws.format1 import AnchoredLaw
 from pfm_lightning.model.panel_model import LawName
 from pfm_lightning.model.process.kalman import standard_log_density
 from pfm_lightning.tasks.classification import class_scores, fit_temperature
+from pfm_lightning.tasks.costs import affordable
 from pfm_lightning.tasks.density import class_log_likelihoods
 from pfm_lightning.training.cohort_fit import CohortFit, Decisions
 from pfm_lightning.training.ranks import ProcessGroup
 from pfm_lightning.training.visit_pool import map_visits
 
 _MOST_SUBJECTS = _CHECKED_VISITS = 1000
+# Seconds of `record_costs`, the fewest subjects and the most.
+_SCORED_A_FOLD = 0.03, 100, 1000
 # Nats a measured cell. Smaller gains in likelihood came with worse completion, not better.
 _DECISIVE_GAIN = 0.1
 
@@ -60,7 +63,10 @@ def _temperature(fit: CohortFit, group: ProcessGroup) -> float:
         return 1.0
     panel, scores, scored = fit.cohort.panel, [], []
     for member in fit.members[1:]:
-        subjects = _some(fit.held_out(member))
+        subjects = fit.held_out(member)
+        if fit.shape.natural:
+            subjects = subjects[affordable(panel.select(subjects), *_SCORED_A_FOLD, 0)]
+        subjects = _some(subjects)
         share = class_scores(member.fitted, panel.select(subjects[group.share(len(subjects))]))
         scores.append(group.gathered(member.fitted.tensor(share), len(subjects)).cpu().numpy())
         scored.append(subjects)

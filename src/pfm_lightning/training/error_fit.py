@@ -4,9 +4,9 @@ Levels and slopes are not shrunk. Bends are, but never so far that their error v
 loadings' error joins in because, after dropout, the mean leans on the covariance.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -19,26 +19,33 @@ from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Records, Visits
 from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.model.observation.thresholded import Thresholded
-from pfm_lightning.model.process import kalman, shrinkage
+from pfm_lightning.model.process import shrinkage
 from pfm_lightning.model.process.hazard import NODES, forecast
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.parameter_error import Orders
+from pfm_lightning.model.process.solver import Solver
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
-from pfm_lightning.tasks.batches import Batch, batches, by_class
+from pfm_lightning.parallel import each_of
+from pfm_lightning.tasks.batches import Batch, class_batches
+from pfm_lightning.tasks.costs import record_costs
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.survival import node_context, node_kernel, paired_normals
 
 _ORDERS_TRIED = (Orders(24, 8), Orders(24, 4), Orders(12, 4), Orders(8, 2), Orders(4, 2))
 _USUAL_SIZE, _LARGEST_SIZE, _MOST_SHOCKS = 800, 2500, 512
 _LOADING_ORDERS, _MOST_LOADINGS = 3, 600
-# Cells times coefficients squared, which is the work of one pass.
-_MOST_WORK, _FEWEST_SUBJECTS = 4e10, 1000
+# Roughly the seconds of one pass.
+_MOST_SECONDS, _FEWEST_SUBJECTS = 8.0, 1000
 _PASSES_WITH_INTERVALS, _EVENT_DRAWS = 4, 128
 # On a scale where the feature has variance 1, this is nearly flat.
 _WIDE = 4.0
 # The least prior variance of the first bend, in units of its sampling variance.
 _FIRST_BEND, _CAUTION = 1.5, 2.0
+# A change of the coefficients, in standard errors, after which the intervals need no further pass.
+_SETTLED = 0.1
+
+Result = TypeVar("Result")
 
 
 class _Shifted(GaussianLaw):
@@ -59,18 +66,20 @@ class _Shifted(GaussianLaw):
         return mean[:, :, None], visits.by_subject(process.kernel(visits.context))
 
 
-class _White(NamedTuple):
-    """n records of m cells, whitened."""
+class _Residuals(NamedTuple):
+    """n records under the shifted mean."""
 
-    residuals: Tensor  # [n, m, 1]
-    design: Tensor  # [n, m, M·p]
-    links: Tensor  # [n, m, k]: the covariance with the subject's scores
-    by_events: Tensor | float  # [n, M·p] the gradient of the likelihood of how the record ends
+    solver: Solver
+    residuals: Tensor  # [n, J, p, 1]
+    design: Tensor  # [n, J, M]
+    links: Tensor  # [n, J, p, k]: the covariance with the subject's scores
+    scores: Tensor  # [n, M·p]: each record's gradient
 
-    @property
-    def scores(self) -> Tensor:
-        """[n, M·p] each record's gradient."""
-        return (self.design.mT @ self.residuals)[..., 0] + self.by_events
+    def whitened(self) -> list[Tensor]:
+        """The residuals [n, m, 1], the design [n, m, M·p] and the links [n, m, k]."""
+        identity = torch.eye(self.residuals.shape[2]).to(self.design)
+        design = (self.design[:, :, None, :, None] * identity[:, None]).flatten(3)
+        return [self.solver.whiten(part)[0] for part in (self.residuals, design, self.links)]
 
 
 @dataclass(frozen=True)
@@ -79,46 +88,47 @@ class _Problem:
     panel: Panel
     orders: Orders
 
-    def whitened(self, shift: Tensor) -> Iterator[_White]:
-        fitted, model = self.fitted, self.fitted.model
-        law = _Shifted(fitted, self.orders, shift)
-        observation = Thresholded(fitted.schema.domains, model.warp, law)
-        identity = torch.eye(shift.shape[1]).to(shift)
-        for label, members in by_class(self.panel.labels, fitted.classes):
-            for batch in batches(self.panel, members, shift.numel()):
-                visits = batch.schedule(fitted, label)
-                records = observation.observe(visits, batch.values, batch.sides, 0.5)[0]
-                mean, space = law.before_flow(visits)
-                design = torch.einsum("njm,ab->njamb", law.design(visits), identity).flatten(3)
-                parts = (records.values - mean).mT, design, model.score_links(space, label)[1]
-                seen = fitted.tensor(records.seen)
-                white = kalman.whiten(space, torch.cat(parts, -1), seen, records.blur)[0]
-                residuals, design, links = white.split([part.shape[-1] for part in parts], -1)
-                ended = self._by_events(law, batch, records, design) if fitted.schema.kinds else 0.0
-                yield _White(residuals, design, links, ended)
+    def each(self, shift: Tensor, compute: Callable[[_Residuals], Result]) -> Iterator[Result]:
+        """`compute` of every batch of records."""
+        fitted, law = self.fitted, _Shifted(self.fitted, self.orders, shift)
+        observation = Thresholded(fitted.schema.domains, fitted.model.warp, law)
 
-    def _by_events(self, law: _Shifted, batch: Batch, records: Records, design: Tensor) -> Tensor:
+        def of_batch(labelled: tuple[int, Batch]) -> Result:
+            label, batch = labelled
+            visits = batch.schedule(fitted, label)
+            records = observation.observe(visits, batch.values, batch.sides, 0.5)[0]
+            (mean, space), design = law.before_flow(visits), law.design(visits)
+            solver, residuals = records.solver(space), (records.values - mean).mT
+            scores = (design.mT @ solver.weights(residuals)[..., 0]).flatten(1)
+            if fitted.schema.kinds:
+                scores = scores + self._by_events(law, batch, records, solver)
+            links = fitted.model.score_links(space, label)[1]
+            return compute(_Residuals(solver, residuals, design, links, scores))
+
+        found = class_batches(self.panel, fitted.classes, shift.numel() // 4)
+        return each_of(found, of_batch, "Standard errors", fitted.model.device)
+
+    def _by_events(self, law: _Shifted, batch: Batch, records: Records, solver: Solver) -> Tensor:
         """A change of the mean reaches the hazards as far as the visits do not take it back."""
         fitted, hazard, label = self.fitted, self.fitted.model.hazard, records.visits.label
         (mean, space), weights = law.before_flow(records.visits), hazard.weights()
         context = node_context(fitted, batch.panel, batch.subjects, label)
-        nodes, seen = Visits(context, label, (len(design), NODES)), fitted.tensor(records.seen)
-        residuals = (records.values - mean)[:, :, 0]
-        found = forecast(
-            node_kernel(fitted, label, Sizes()), weights, space, residuals, seen, records.blur
+        nodes, residuals = (
+            Visits(context, label, (len(mean), NODES)),
+            (records.values - mean)[:, :, 0],
         )
+        found = forecast(node_kernel(fitted, label, Sizes()), weights, space, residuals, solver)
         logs = hazard.expected(law.before_flow(nodes)[0], context)[:, None]
         drawn = found.draws(fitted.tensor(paired_normals(weights.shape[-1], _EVENT_DRAWS)))
         logs = logs + drawn.unflatten(2, logs.shape[2:])
         outcomes = hazard.outcomes(
             fitted.tensor(cast(Floats, batch.panel.outcomes)[batch.subjects])
         )
-        pulls = outcomes.log_likelihood(logs).softmax(1)[:, None] @ outcomes.gradients(
-            logs
-        ).flatten(2)
-        direct = torch.einsum("nqm,qaf,nf->nma", law.design(nodes), weights, pulls[:, 0]).flatten(1)
-        taken = kalman.whiten(space, found.links @ pulls.mT[:, None], seen, records.blur)[0]
-        return direct - (design.mT @ taken)[..., 0]
+        chances = outcomes.log_likelihood(logs).softmax(1)[:, None]
+        pulls = chances @ outcomes.gradients(logs).flatten(2)
+        direct = torch.einsum("nqm,qaf,nf->nma", law.design(nodes), weights, pulls[:, 0])
+        taken = solver.weights(found.links @ pulls.mT[:, None])[..., 0]
+        return (direct - law.design(records.visits).mT @ taken).flatten(1)
 
     def fitted_coefficients(self) -> Tensor:
         """[M, p] those of the process, in the order of the design."""
@@ -168,21 +178,23 @@ def fit_parameter_error(fitted: Fitted, panel: Panel, seed: int) -> None:
             break
     if size > _LARGEST_SIZE:
         return
-    centre, affordable = panel.covariates.mean(0), _MOST_WORK / size**2 / panel.values.size
-    chosen = np.random.default_rng(seed).permutation(len(panel))
-    panel = panel.select(np.sort(chosen[: max(int(affordable * len(panel)), _FEWEST_SUBJECTS)]))
-    problem = _Problem(fitted, panel, orders)
+    seconds = record_costs(panel).sum() + panel.cell_counts.sum() * size**2 / 1e10
+    centre, count = panel.covariates.mean(0), int(len(panel) * _MOST_SECONDS / seconds)
+    chosen = np.random.default_rng(seed).permutation(len(panel))[: max(count, _FEWEST_SUBJECTS)]
+    problem = _Problem(fitted, panel := panel.select(np.sort(chosen)), orders)
     start = problem.fitted_coefficients()
     shift, coarse = torch.zeros_like(start), intervals(fitted.observation, panel.values).any()
-    for _ in range(_PASSES_WITH_INTERVALS if coarse or panel.sides.any() else 1):
-        information, score = start.new_zeros(size, size), start.new_zeros(size)
-        for white in problem.whitened(shift):
-            information += white.design.flatten(0, 1).T @ white.design.flatten(0, 1)
-            score += white.scores.sum(0)
+    information, score = _sums(problem.each(shift, _information))
+    for passes in range(_PASSES_WITH_INTERVALS if coarse or panel.sides.any() else 1):
+        if passes:
+            (score,) = _sums(problem.each(shift, lambda records: [records.scores.sum(0)]))
         pull = information @ (start + shift).flatten() + score
         prior = (1 / problem.prior_variances(information, pull)).diag()
         bread = _inverse(information + prior)
-        shift = (bread @ pull).view_as(start) - start
+        move = bread @ pull - (start + shift).flatten()
+        shift = shift + move.view_as(start)
+        if move @ information @ move < _SETTLED**2 * size:
+            break
     root = _joint_root(problem, shift, information, prior, bread)
     if root.shape[1] > _MOST_SHOCKS:
         normals = np.random.default_rng(seed).standard_normal((root.shape[1], _MOST_SHOCKS))
@@ -195,6 +207,18 @@ def fit_parameter_error(fitted: Fitted, panel: Panel, seed: int) -> None:
     error.loading_root = root[size:].unflatten(0, (-1, features, model.architecture.scores))
 
 
+def _sums(parts: Iterator[list[Tensor]]) -> list[Tensor]:
+    sums = next(parts)
+    for part in parts:
+        sums = [a + b for a, b in zip(sums, part, strict=True)]
+    return sums
+
+
+def _information(records: _Residuals) -> list[Tensor]:
+    design = records.whitened()[1].flatten(0, 1)
+    return [design.T @ design, records.scores.sum(0)]
+
+
 def _joint_root(
     problem: _Problem, shift: Tensor, information: Tensor, prior: Tensor, bread: Tensor
 ) -> Tensor:
@@ -202,22 +226,27 @@ def _joint_root(
     features, scores = shift.shape[1], problem.fitted.model.architecture.scores
     orders = min(_LOADING_ORDERS, problem.orders.trend, _MOST_LOADINGS // (features * scores))
     first = orders * features
-    meat, cross = prior.clone(), prior.new_zeros(len(prior), first * scores)
-    # Where a score explains little, only the square of a loading's change would show.
-    own = torch.kron(information[:first, :first].contiguous(), torch.eye(scores).to(prior))
-    own = own / len(problem.panel) ** 0.5 + torch.eye(len(own)).to(own) / _WIDE
-    for white in problem.whitened(shift):
-        design, leading, links = white.design, white.design[..., :first], white.links
+
+    def moments(records: _Residuals) -> list[Tensor]:
+        residuals, design, links = records.whitened()
+        leading = design[..., :first]
         # A record's residuals are too small by its leverage, as those of a rare level show.
         reach, short = design @ bread, design.shape[1] < len(bread)
         lost = reach @ design.mT @ design if short else reach @ (design.mT @ design)
-        meat += white.scores.T @ white.scores + design.flatten(0, 1).T @ lost.flatten(0, 1)
-        expected, pulls = links.mT @ white.residuals, leading.mT @ white.residuals
-        moved = leading[..., None] * expected.mT[:, None] + links[:, :, None] * pulls[:, None]
-        cross += design.flatten(0, 1).T @ moved.flatten(0, 1).flatten(1)
-        shared = leading.mT @ links
-        fisher = torch.einsum("nde,nrs->dres", leading.mT @ leading, links.mT @ links)
-        own += (fisher + torch.einsum("nds,ner->dres", shared, shared)).reshape_as(own)
+        meat = records.scores.T @ records.scores + design.flatten(0, 1).T @ lost.flatten(0, 1)
+        expected, pulls = links.mT @ residuals, leading.mT @ residuals
+        squares, overlaps = design.mT @ leading, design.mT @ links
+        cross = squares.flatten(1).T @ expected[..., 0]
+        cross = cross.view(-1, first, scores) + torch.einsum("ndk,ne->dek", overlaps, pulls[..., 0])
+        shared = overlaps[:, :first]
+        fisher = torch.einsum("nde,nrs->dres", squares[:, :first], links.mT @ links)
+        return [meat, cross.flatten(1), fisher + torch.einsum("nds,ner->dres", shared, shared)]
+
+    meat, cross, fisher = _sums(problem.each(shift, moments))
+    # Where a score explains little, only the square of a loading's change would show.
+    own = torch.kron(information[:first, :first].contiguous(), torch.eye(scores).to(prior))
+    own = own / len(problem.panel) ** 0.5 + torch.eye(len(own)).to(own) / _WIDE
+    meat, own = meat + prior, own + fisher.reshape_as(own)
     mean, loadings = bread @ _root(meat), _root(_inverse(own))
     above = torch.cat([mean, -bread @ cross @ loadings], dim=1)
     return torch.cat([above, pad(loadings, (len(mean), 0))])

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -145,7 +144,7 @@ class FlowMatchingModule(Stage):
                     and (self.loggers or self.group.size > 1)
                 ):
                     self.at_start = True
-                    self._validate(np.flatnonzero(self.fits[0].cohort.folds == 0))
+                    self._validate(self.fits[0].cohort.validation_subjects)
                 return
             subjects = subjects[len(rounds.fit.members) :]
 

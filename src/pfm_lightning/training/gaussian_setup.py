@@ -17,32 +17,44 @@ from pfm_lightning.model.process.bending import Bending, place_knots
 from pfm_lightning.model.process.context import class_contrasts
 from pfm_lightning.model.process.first_look import first_look
 from pfm_lightning.model.process.interval_fit import IntervalFit
-from pfm_lightning.model.process.joint_fit import Ends, JointFit
-from pfm_lightning.model.process.likelihood_fit import LikelihoodFit, ProcessFit
+from pfm_lightning.model.process.joint_fit import Ends, JointMinibatch
+from pfm_lightning.model.process.likelihood_fit import LikelihoodFit
+from pfm_lightning.model.process.minibatch import Minibatch
 from pfm_lightning.model.process.natural_basis import NaturalBasis
+from pfm_lightning.model.process.visit_fits import ProcessFit, Sample
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.survival import node_context, paired_normals
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.training.pieces import cut, likelihood_sample, own_share
+from pfm_lightning.training.pieces import (
+    MOST_PIECES,
+    cut,
+    likelihood_sample,
+    own_share,
+    piece_costs,
+    record_groups,
+)
 from pfm_lightning.training.ranks import ProcessGroup
 
 _MOST_FOR_QUANTILES = 20_000
 _LOOKED_AT_VISITS = 4000
 _FIRST_ORDERS, _JOINT_DRAWS = 5, 64
+# Long enough to hide a minibatch's overhead, and short enough for its arrays to stay small.
+_MINIBATCH_MICROSECONDS, _EVENT_MICROSECONDS = 150_000, 100
+_ENOUGH_FOR_CURVATURE, _LONGEST_STRIDE = 1200, 16
 
 
 @torch.no_grad()
-def begin(fit: CohortFit, member: FoldModel, group: ProcessGroup) -> None:
-    """Fix the member's knots, time basis and class codes, and start its Gaussian process."""
+def begin(fit: CohortFit, member: FoldModel, subjects: Ints, group: ProcessGroup) -> None:
+    """Fix the member's knots, time basis and class codes, and start its process on `subjects`."""
     panel, fitted, model = fit.cohort.panel, member.fitted, member.model
     model.frequencies.copy_(fitted.tensor(np.bincount(panel.labels) / len(panel)))
     model.contrasts.copy_(class_contrasts(model.frequencies))
-    unbounded, times = _points(fit, panel.values), torch.tensor(_thin(panel.times))
-    thinned = np.full((min(len(unbounded), _MOST_FOR_QUANTILES), unbounded.shape[1]), np.nan)
-    for target, column in zip(thinned.T, unbounded.T, strict=True):
-        kept = _thin(column[~np.isnan(column)])
-        target[: len(kept)] = kept
-    pieces = cut(panel, fit.training(member), fit.settings.seed)
+    times = torch.tensor(_thin(panel.times))
+    if fit.shape.moves_subjects:
+        thinned = _points(fit, _thin_columns(panel.values))
+    else:
+        thinned = _thin_columns(_points(fit, panel.values))
+    pieces = cut(panel, subjects, fit.settings.seed, MOST_PIECES)
     warp, basis, orders = model.warp, model.process.kernel.basis, _FIRST_ORDERS
     if isinstance(warp, PowerWarp) and isinstance(basis, NaturalBasis):
         warp.place_knots(fitted.tensor(thinned))
@@ -61,8 +73,7 @@ def begin(fit: CohortFit, member: FoldModel, group: ProcessGroup) -> None:
     if fit.shape.moves_subjects:
         count = len(model.scores.nodes)
         model.scores.nodes.copy_(times.quantile((torch.arange(count).to(times) + 0.5) / count))
-    values = fitted.tensor(_points(fit, pieces.values))
-    start.initialise(warp, model.process, likelihood_sample(fitted, pieces, values, group), orders)
+    start.initialise(warp, model.process, _sample(fit, fitted, pieces, group), orders)
     model.adopt_process()
 
 
@@ -71,33 +82,41 @@ def likelihood_of(
 ) -> LikelihoodFit:
     """The fit of the member's warps and Gaussian process to the records of `subjects`."""
     fitted, model, fit_warp = member.fitted, member.model, fit.settings.gaussian.warp
-    pieces = cut(fit.cohort.panel, subjects, fit.settings.seed)
+    panel, seed = fit.cohort.panel, fit.settings.seed
     if not isinstance(model.warp, PowerWarp):
-        sample = likelihood_sample(
-            fitted, pieces, fitted.tensor(_points(fit, pieces.values)), group
-        )
+        sample = _sample(fit, fitted, cut(panel, subjects, seed, MOST_PIECES), group)
         return ProcessFit(model.warp, model.process, sample, member.variances, fit_warp)
-    if fit.shape.moves_subjects:
-        ends, error = (
-            unbounded_ends(fitted.schema.domains, pieces.values, pieces.sides),
-            model.error,
-        )
-    else:
-        ends, error = (_points(fit, pieces.values),) * 2, None
-    sample, upper = (likelihood_sample(fitted, pieces, fitted.tensor(end), group) for end in ends)
-    joint = fit.shape.moves_subjects and model.hazard.known
-    likelihood = (JointFit if joint else IntervalFit)(
-        model.warp,
-        model.process,
-        error,
-        sample,
-        upper.values if np.less(*ends).any() else None,
-        member.variances,
-        fit_warp,
+    pieces, thresholds = cut(panel, subjects, seed), fit.shape.moves_subjects
+    joint, (share, extent) = thresholds and model.hazard.known, own_share(pieces, group)
+    points = None if thresholds else _points(fit, pieces.values)
+    costs = piece_costs(pieces)[share] + _EVENT_MICROSECONDS * joint
+    stride = int(np.clip(len(pieces) // _ENOUGH_FOR_CURVATURE, 1, _LONGEST_STRIDE))
+    count = min(stride * max(round(costs.sum() / _MINIBATCH_MICROSECONDS / stride), 1), len(share))
+    batches = []
+    for chosen in np.array_split(np.random.default_rng(seed).permutation(share), count):
+        part = pieces.select(chosen := np.sort(chosen))
+        if points is None:
+            ends = np.stack(unbounded_ends(fitted.schema.domains, part.values, part.sides))
+        else:
+            ends = np.stack([points[pieces.visits_of(chosen)]] * 2)
+        records = record_groups(fitted, part, ~np.isnan(part.values))
+        kind = JointMinibatch if joint else Minibatch
+        batches.append(batch := kind(model.process, fitted.context_of(part), records, ends))
+        if isinstance(batch, JointMinibatch):
+            batch.ends_of_records = _ends(fitted, part)
+    coarse = any(batch.has_intervals for batch in batches)
+    coarse = coarse if group.size == 1 else bool(group.total(fitted.tensor(np.array(int(coarse)))))
+    error = model.error if thresholds else None
+    likelihood = IntervalFit(
+        model.warp, model.process, error, batches, extent, coarse, member.variances, fit_warp
     )
-    if isinstance(likelihood, JointFit):
-        likelihood.ends_of_records = _ends(fitted, pieces.select(own_share(pieces, group)[1]))
+    likelihood.stride = stride
     return likelihood
+
+
+def _sample(fit: CohortFit, fitted: Fitted, pieces: Panel, group: ProcessGroup) -> Sample:
+    values = fitted.tensor(_points(fit, pieces.values))
+    return likelihood_sample(fitted, pieces, values, ~np.isnan(pieces.values), group)
 
 
 def _ends(fitted: Fitted, pieces: Panel) -> Ends:
@@ -135,3 +154,12 @@ def _thin(values: np.ndarray) -> np.ndarray:
     """Evenly spaced order statistics of `values`."""
     places = np.linspace(0, len(values) - 1, min(len(values), _MOST_FOR_QUANTILES))
     return np.sort(values)[places.round().astype(int)]
+
+
+def _thin_columns(values: Floats) -> Floats:
+    """`_thin` of each feature's measured `values` [N, p], padded with NaN."""
+    thinned = np.full((min(len(values), _MOST_FOR_QUANTILES), values.shape[1]), np.nan)
+    for target, column in zip(thinned.T, values.T, strict=True):
+        kept = _thin(column[~np.isnan(column)])
+        target[: len(kept)] = kept
+    return thinned

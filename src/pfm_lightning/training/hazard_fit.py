@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.process.hazard import NODES, Hazard, Outcomes, curve_links, rates
 from pfm_lightning.model.process.volatility import Sizes
@@ -153,7 +154,7 @@ def _maximise(draws: list[_Draws], point: Tensor, active: Tensor) -> tuple[Tenso
         found = torch.stack([each.log_likelihood(trial) for each in draws]).sum()
         return found - trial.flatten() @ penalty @ trial.flatten() / 2
 
-    for _ in range(_MOST_STEPS):
+    for _ in tracked(range(_MOST_STEPS), "Hazards"):
         parts = zip(*(each.derivatives(point) for each in draws), strict=True)
         score, full, lost = (torch.stack(part).sum(0) for part in parts)
         observed = _observed(full, lost, _penalty(point, _BENDS[0]))

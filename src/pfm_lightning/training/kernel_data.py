@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints
-from pfm_lightning.model.process.likelihood_fit import Sample
 from pfm_lightning.model.process.network_kernel import NetworkKernel, kernel_inputs, nugget_profile
+from pfm_lightning.model.process.visit_fits import Sample
 from pfm_lightning.tasks.batches import by_class
 from pfm_lightning.training.batches import PairBatch
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.training.pieces import cut, likelihood_sample
+from pfm_lightning.training.pieces import MOST_PIECES, cut, likelihood_sample
 from pfm_lightning.training.ranks import ProcessGroup
 from pfm_lightning.training.visit_pool import VisitPool, pull_back
 
@@ -21,9 +21,9 @@ STAGE = 2
 
 def latent_sample(fit: CohortFit, member: FoldModel, subjects: Ints, group: ProcessGroup) -> Sample:
     """The records of `subjects`, pulled back, for the likelihood loss."""
-    pieces = cut(fit.cohort.targets, subjects, fit.settings.seed)
+    pieces = cut(fit.cohort.targets, subjects, fit.settings.seed, MOST_PIECES)
     latent = pull_back(member.fitted, pieces, fit.settings.seed, group)
-    return likelihood_sample(member.fitted, pieces, latent, group)
+    return likelihood_sample(member.fitted, pieces, latent, np.ones(latent.shape, bool), group)
 
 
 class PairExamples:
@@ -55,7 +55,7 @@ class NuggetSearch:
 
     def __init__(self, fit: CohortFit, member: FoldModel, group: ProcessGroup) -> None:
         self.member, seed = member, fit.settings.seed
-        self.pieces = cut(fit.cohort.panel, fit.training(member), seed)
+        self.pieces = cut(fit.cohort.panel, fit.training(member), seed, MOST_PIECES)
         self.latent = pull_back(member.fitted, self.pieces, seed, group)
 
     @torch.no_grad()

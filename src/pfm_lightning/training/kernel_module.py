@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.model.process.gaussian import StructuredKernel
-from pfm_lightning.model.process.likelihood_fit import CorrelationFit, Sample
 from pfm_lightning.model.process.network_kernel import NetworkKernel, moment_loss
+from pfm_lightning.model.process.visit_fits import CorrelationFit, Sample
 from pfm_lightning.training.batches import (
     Batch,
     PairBatch,
@@ -153,7 +153,7 @@ class KernelFittingModule(Stage):
         likelihood.finish()
         member.variances = likelihood.variances
         self.converged[index] = likelihood.is_negligible(gain)
-        self.latest[index] = -value / sample.records
+        self.latest[index] = -value / sample.extent.records
 
     @torch.no_grad()
     def settle(self) -> None:

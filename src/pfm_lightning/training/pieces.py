@@ -5,32 +5,35 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from pfm_lightning.arrays import Ints
-from pfm_lightning.data.panel import Panel, offsets_from, similar_lengths
-from pfm_lightning.model.process.dense import RecordGroup
-from pfm_lightning.model.process.likelihood_fit import Sample
+from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.model.process.likelihood_fit import Extent
+from pfm_lightning.model.process.record_groups import RecordGroup, RecordGroups
+from pfm_lightning.model.process.visit_fits import Sample
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.ranks import ProcessGroup
 
-# The Gaussian parts have a few thousand parameters at most, which this many records settle.
+# Beside a flow of single visits the Gaussian parts matter little, and this many records do.
 MOST_PIECES = 6000
+# A subject's pieces are treated as independent, which more of them would overstate.
 _MOST_PIECES_A_SUBJECT = 8
-_RUN = 4
+_RUN, _CELLS_A_PIECE = 4, 128
 # Numbers in a group's covariances: about a CPU cache's worth.
 _GROUP_NUMBERS = 250_000
-# Numbers in all covariances together, and records, for the fit of a handful of shares.
-_FEW_NUMBERS, _FEW_RECORDS = 2_000_000, 1000
+# A group's own overhead, in numbers of padding that cost as much.
+_GROUP_OVERHEAD = 25_000
 
 
-def cut(panel: Panel, subjects: Ints, seed: int) -> Panel:
-    """`subjects` as at most MOST_PIECES records, short enough for dense algebra.
+def cut(panel: Panel, subjects: Ints, seed: int, most: int | None = None) -> Panel:
+    """`subjects` as records that are short enough for dense algebra; if asked, at `most` so many.
 
     A long record is dealt out in runs of neighbouring visits, so that every piece has both short
     and long lags. The pieces are then treated as independent.
     """
     panel = panel.select(subjects)
-    longest = _RUN * int(np.clip(128 // panel.values.shape[1] // _RUN, 2, 8))
+    cells = max(panel.cell_counts.sum() / max(len(panel.times), 1), 1)
+    longest = _RUN * int(np.clip(_CELLS_A_PIECE // cells // _RUN, 2, 8))
     pieces, owners = -(-panel.counts // longest), panel.owners
     piece = (np.arange(len(owners)) - panel.offsets[owners]) // _RUN % pieces[owners]
     piece += offsets_from(pieces)[owners]
@@ -43,35 +46,48 @@ def cut(panel: Panel, subjects: Ints, seed: int) -> Panel:
         whole.outcomes[others] = 0
     luck = np.random.default_rng(seed).random(len(parents))
     kept = np.flatnonzero((luck < _MOST_PIECES_A_SUBJECT / pieces[parents]) & (whole.counts > 0))
-    return whole.select(np.sort(kept[np.argsort(luck[kept])[:MOST_PIECES]]))
+    return whole.select(np.sort(kept[np.argsort(luck[kept])[:most]]))
 
 
-def few(pieces: Panel) -> Panel:
-    """As many of the `pieces` as a handful of parameters need."""
-    numbers = np.square(pieces.counts * pieces.values.shape[1]).sum()
-    stride = int(max(numbers / _FEW_NUMBERS, len(pieces) / _FEW_RECORDS)) + 1
-    return pieces.select(np.arange(0, len(pieces), stride))
+def piece_costs(pieces: Panel) -> Floats:
+    """[n] roughly the microseconds that each takes in one evaluation of the likelihood."""
+    return pieces.counts * (2 + pieces.values.shape[1] / 4) + pieces.cell_counts**2 / 20
 
 
-def own_share(pieces: Panel, group: ProcessGroup) -> tuple[ProcessGroup, Ints]:
-    """The processes that share `pieces` out, and this one's part."""
+def own_share(pieces: Panel, group: ProcessGroup) -> tuple[Ints, Extent]:
+    """This process's part of `pieces`. Too few are not shared out."""
     group = group if len(pieces) >= group.size else ProcessGroup()
-    return group, group.share(len(pieces))
+    extent = Extent(group.total, len(pieces), int(pieces.cell_counts.sum()))
+    return group.share(len(pieces)), extent
 
 
-def likelihood_sample(fitted: Fitted, pieces: Panel, values: Tensor, group: ProcessGroup) -> Sample:
-    """This process's share of `pieces`, whose visits have `values` [N, p]."""
-    group, share = own_share(pieces, group)
-    part, values = pieces.select(share), values[fitted.tensor(pieces.visits_of(share))]
-    counts, features, groups = part.counts, values.shape[1], []
-    # Padding costs the cube of a record's size, so only small records are padded.
-    exact = np.where(counts * features > 32, counts, 0)
-    for count in np.unique(exact):
-        members = np.flatnonzero(exact == count)
-        size = max(_GROUP_NUMBERS // (max(count * features, 16) * features), 1)
-        for alike in similar_lengths(counts[members], size if values.is_cpu else 100 * size):
-            batch = Batch.of(part, members[alike])
-            visits = fitted.tensor(batch.visits)
-            seen = fitted.tensor(batch.present[..., None]) & ~values[visits].isnan()
-            groups.append(RecordGroup(visits, seen))
-    return Sample(fitted.context_of(part), values, groups, group.total, len(pieces))
+def record_groups(fitted: Fitted, pieces: Panel, seen: Mask) -> RecordGroups:
+    """`pieces` with the cells `seen` [N, p], in groups that waste little on padding."""
+    device = fitted.model.device
+    sizes = np.bincount(pieces.owners, seen.sum(1), len(pieces)).clip(min=pieces.counts)
+    order, scale = np.argsort(-sizes, kind="stable"), 1 if device.type == "cpu" else 100
+    numbers, groups = sizes[order] ** 2, []
+    while len(order):
+        most = max(int(scale * _GROUP_NUMBERS / numbers[0]), 1)
+        padding = (numbers[0] - numbers[:most]).cumsum()
+        count = int(np.searchsorted(padding, scale * _GROUP_OVERHEAD))
+        batch, order, numbers = Batch.of(pieces, order[:count]), order[count:], numbers[count:]
+        groups.append(
+            RecordGroup(batch.visits, batch.present[..., None] & seen[batch.visits], device)
+        )
+    return RecordGroups(groups)
+
+
+def likelihood_sample(
+    fitted: Fitted, pieces: Panel, values: Tensor, seen: Mask, group: ProcessGroup
+) -> Sample:
+    """This process's share of `pieces`, whose visits have `values` [N, p] where they are `seen`."""
+    share, extent = own_share(pieces, group)
+    part, visits = pieces.select(share), pieces.visits_of(share)
+    records, extent = (
+        record_groups(fitted, part, seen[visits]),
+        extent._replace(cells=int(seen.sum())),
+    )
+    return Sample(
+        fitted.context_of(part), values[fitted.tensor(visits)], seen[visits], records, extent
+    )

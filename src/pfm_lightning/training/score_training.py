@@ -18,7 +18,9 @@ from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.interface import Records
 from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw, even_normals
 from pfm_lightning.model.network import NetworkStack
-from pfm_lightning.tasks.batches import batches, by_class
+from pfm_lightning.parallel import each_of
+from pfm_lightning.tasks.batches import Batch, class_batches
+from pfm_lightning.tasks.costs import affordable
 from pfm_lightning.training.batches import STEPS_A_DRAW, Stream, VisitBatch
 from pfm_lightning.training.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.training.flow_training import STAGE, FlowTraining
@@ -28,10 +30,11 @@ from pfm_lightning.training.samplers import Subjects, seeded
 from pfm_lightning.training.state import State
 
 # Enough to settle densities of one variable.
-_MOST_SUBJECTS = 4000
+_FEWEST_SUBJECTS, _MOST_SUBJECTS, _MOST_SECONDS = 300, 4000, 0.5
 _STEPS_A_ROUND = 2 * STEPS_A_DRAW
-# Training is not prolonged for less than this gain in the log-likelihood of a subject.
-_WORTH_WAITING = 0.01
+# Training is not prolonged for less than this gain in the log-likelihood of a subject, or for less
+# than this part of its standard error.
+_WORTH_WAITING, _ERRORS_WORTH_WAITING = 0.01, 0.3
 _DRAWS, _SCORING_POINTS, _SOLVER_STEPS = 8, 32, 4
 
 
@@ -49,10 +52,14 @@ class ScoreTraining(FlowTraining):
     @cached_property
     def _subjects(self) -> np.ndarray:
         """The subjects that the flows train on and are scored on, evenly from every class."""
-        labels, classes = self.fit.cohort.panel.labels, self.fit.shape.classes
+        panel, classes = self.fit.cohort.panel, self.fit.shape.classes
+        labels, most = (
+            panel.labels,
+            len(affordable(panel, _MOST_SECONDS, _FEWEST_SUBJECTS, _MOST_SUBJECTS, 0)),
+        )
         order = np.random.default_rng(self.fit.settings.seed).permutation(len(labels))
-        each = (order[labels[order] == k][: _MOST_SUBJECTS // classes] for k in range(classes))
-        return np.sort(order if len(order) <= _MOST_SUBJECTS else np.concatenate(list(each)))
+        each = (order[labels[order] == k][: most // classes] for k in range(classes))
+        return np.sort(order if len(order) <= most else np.concatenate(list(each)))
 
     def subjects_for(self, examples: int) -> int:
         """Each of a subject's scores is an example."""
@@ -94,10 +101,17 @@ class ScoreTraining(FlowTraining):
         count, rotation = self.dimensions, member.model.scores.rotation
         rotation.copy_(torch.eye(count, device=rotation.device))
         rows = rotation.new_zeros(len(panel), 1 + count, count)
-        for label, members in by_class(panel.labels, self.fit.shape.classes):
-            for batch in batches(panel, members, count):
-                records = batch.records(member.fitted, label)[0]
-                rows[member.fitted.tensor(batch.subjects)] = _in_likeliest_group(member, records)
+
+        def find(labelled: tuple[int, Batch]) -> None:
+            label, batch = labelled
+            records = batch.records(member.fitted, label)[0]
+            rows[member.fitted.tensor(batch.subjects)] = _in_likeliest_group(member, records)
+
+        list(
+            each_of(
+                class_batches(panel, self.fit.shape.classes, count), find, "Scores", rows.device
+            )
+        )
         return Posterior(*group.gathered(rows, len(self._subjects)).tensor_split([1], dim=1))
 
     def _parts(self, place: int, chosen: np.ndarray) -> list[tuple[int, Tensor, Posterior]]:
@@ -186,7 +200,8 @@ class ScoreTraining(FlowTraining):
                 }
                 self._best = torch.maximum(self._best, gains)
                 self._keep(trained, tables, improved.nonzero().flatten().tolist(), step)
-        if fit.findings.get("flow_gain", 0.0) > self._progress[1] + _WORTH_WAITING:
+        worth = max(_WORTH_WAITING, _ERRORS_WORTH_WAITING * fit.findings.get("flow_gain_error", 0))
+        if fit.findings.get("flow_gain", 0.0) > self._progress[1] + worth:
             self._progress = self._progress.new_tensor([step, fit.findings["flow_gain"]])
         return float(gains.sum())
 
@@ -223,5 +238,4 @@ def _in_likeliest_group(member: FoldModel, records: Records) -> Tensor:
 
 def _joint_gains(posterior: Posterior, tables: Tensor, flowing: list[int]) -> Tensor:
     normals = torch.tensor(even_normals(len(tables), _SCORING_POINTS), device=tables.device).float()
-    log_weights = tabulated.weighted_draws(posterior, tables, flowing, normals)[1]
-    return log_weights.logsumexp(1) - math.log(_SCORING_POINTS)
+    return tabulated.log_gain(posterior, tables, flowing, normals)[:, 0]

@@ -20,14 +20,17 @@ from pfm_lightning.tasks.completion import complete
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 
-_DRAWN_VISITS, _STEPS = 30_000, 20
+_DRAWN_VISITS, _STEPS, _TYPICAL_CELLS = 30_000, 20, 400
 # A share that is this near is left alone, and a parameter's move by 1 costs as much.
 _NEAR = 0.005
 
 
 @torch.no_grad()
-def match_shares(fitted: Fitted, records: Panel, seed: int) -> None:
-    """Move the widths of the free cells, and the level of their features' means."""
+def match_shares(fitted: Fitted, records: Panel, cohort: Panel, seed: int) -> None:
+    """Move the widths of the free cells, and the level of their features' means.
+
+    `records` stand for the `cohort` wherever the model has to be run.
+    """
     warp, trend, domains = fitted.model.warp, fitted.model.process.trend, fitted.schema.domains
     cuts = [np.unique(domain.free_cells()) for domain in domains]
     cuts = [own[: 0 if records.sides[:, a].any() else None] for a, own in enumerate(cuts)]
@@ -39,16 +42,17 @@ def match_shares(fitted: Fitted, records: Panel, seed: int) -> None:
     used = np.arange(len(table))[:, None] < [len(own) for own in cuts]
     table.T[used.T] = np.concatenate(cuts)
     mixed = _at_others_times(records, seed)
-    mean, spreads, weights = _marginals(fitted, mixed)
+    mean, spreads, shares = _marginals(fitted, mixed)
 
     def modelled(shift: Tensor | float) -> Tensor:
         distances = warp(fitted.tensor(table))[0][:, None, None] - mean - shift
-        return (torch.special.ndtr(distances / spreads) * weights).sum((1, 2))
+        return shares @ torch.special.ndtr(distances / spreads).mean(2)
 
     if fitted.schema.kinds:
-        wanted = modelled(0.0) + fitted.tensor(_excess_over_study(fitted, records, table, seed))
+        wanted = modelled(0.0) + fitted.tensor(_excess_over_study(fitted, cohort, table, seed))
     else:
-        wanted = fitted.tensor(_cohort_shares(fitted, records, mixed, table, seed))
+        wanted = fitted.tensor(_below(domains, cohort.values[:, None], _seen(cohort), table))
+        wanted += fitted.tensor(_dropout_shift(fitted, records, mixed, table, seed))
     widths, start = warp.cells.log_widths, _flat(warp.cells.log_widths, trend[0, 0]).clone()
 
     def assign(point: Tensor) -> None:
@@ -88,18 +92,17 @@ def _at_others_times(records: Panel, seed: int) -> Panel:
     return records.regrouped(np.arange(len(records)), offsets, order)
 
 
-def _cohort_shares(fitted: Fitted, records: Panel, mixed: Panel, cuts: Floats, seed: int) -> Floats:
-    """[K, p] the shares below `cuts` if who is seen had not depended on earlier values.
+def _dropout_shift(fitted: Fitted, records: Panel, mixed: Panel, cuts: Floats, seed: int) -> Floats:
+    """[K, p] what the shares below `cuts` lack because who is seen depends on earlier values.
 
-    These are the seen shares, plus the change in the subjects' predictions from their own visits
-    to the `mixed` ones. Without dropout there is none.
+    It is the change in the subjects' predictions from their own visits to the `mixed` ones.
     """
     domains, draws = fitted.schema.domains, -(-_DRAWN_VISITS // len(records.times))
     own, others = (
         _below(domains, complete(fitted, records, at, draws, True, seed, False), _seen(at), cuts)
         for at in (records, mixed)
     )
-    return _below(domains, records.values[:, None], _seen(records), cuts) + others - own
+    return others - own
 
 
 def _excess_over_study(fitted: Fitted, records: Panel, cuts: Floats, seed: int) -> Floats:
@@ -125,10 +128,14 @@ def _below(domains: tuple[Domain, ...], values: Floats, seen: Mask, cuts: Floats
 
 
 def _marginals(fitted: Fitted, panel: Panel) -> tuple[Tensor, Tensor, Tensor]:
-    """The cells' means [N, p], and their spreads and weights [G, N, p] in each variance group."""
-    model, seen = fitted.model, fitted.tensor(_seen(panel))
-    context = fitted.context_of(panel)
+    """Means [M, p] that stand for the cells', their spreads [G, M, p] and the shares [G]."""
+    model, context = fitted.model, fitted.context_of(panel)
+    means = model.process.mean(context)
+    ranks = (np.arange(_TYPICAL_CELLS)[:, None] + 0.5) / _TYPICAL_CELLS * _seen(panel).sum(0)
+    order = np.where(_seen(panel), means.cpu().numpy(), np.inf).argsort(0, kind="stable")
+    chosen = fitted.tensor(np.take_along_axis(order, ranks.astype(np.int64), 0))
     shares, sizes = zip(*model.volatility.groups, strict=True)
-    variances = [model.covariance(context, s).marginal().diagonal(dim1=1, dim2=2) for s in sizes]
-    weights = fitted.tensor(np.array(shares))[:, None, None] * seen / seen.sum(0).clamp(min=1)
-    return model.process.mean(context), torch.stack(variances).sqrt(), weights
+    spreads = [
+        model.covariance(context, each).variances().gather(0, chosen).sqrt() for each in sizes
+    ]
+    return means.gather(0, chosen), torch.stack(spreads), fitted.tensor(np.array(shares))

@@ -109,6 +109,11 @@ class Stage(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, PanelDataModule):
             raise InputError("Give the trainer a PanelDataModule: trainer.fit(module, datamodule).")
+        if self.trainer.strategy.root_device.type == "mps":
+            raise InputError(
+                "Apple's GPU (MPS) has no float64, which the Gaussian process needs. Give the "
+                "trainer accelerator cpu."
+            )
         if not self.fits:
             version = _version(self.resume_from)
             self._begin([Outline.of(cohort, self.settings, version) for cohort in data.cohorts])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.flow.visit_map import VisitMap
 from pfm_lightning.model.laws.gaussian import GaussianLaw
@@ -28,7 +29,7 @@ def map_visits(
     model, share = fitted.model, group.share(len(panel))
     result = torch.zeros(len(panel.times), *shape, dtype=torch.float64, device=model.device)
     for label, members in by_class(panel.labels[share], model.architecture.classes):
-        for batch in batches(panel, share[members], shape[0]):
+        for batch in tracked(batches(panel, share[members], shape[0]), "Visits"):
             random = SubjectRandomness(fitted, batch, (seed, label))
             records = drawn_records(batch, label, shape[0], random)
             records = GaussianLaw(model).fill(records, shape[0], random)

@@ -9,7 +9,8 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.gaussian import GaussianLaw
-from pfm_lightning.model.process.state_space import covariance
+from pfm_lightning.model.process.cholesky import Slots, root_of
+from pfm_lightning.model.process.layout import Layout
 from pfm_lightning.model.process.volatility import Sizes, choose_groups
 from pfm_lightning.tasks.batches import Batch, batches, by_class
 from pfm_lightning.tasks.fitted import Fitted
@@ -22,7 +23,7 @@ def fit_volatility(fitted: Fitted, pieces: Panel) -> None:
     # Thresholds leave a feature's scale to be set by its noise, and a static one has none.
     vary = np.array([not (domain.graded or domain.static) for domain in fitted.schema.domains])
     volatility.vary.copy_(fitted.tensor(vary))
-    volatility.groups = [(1.0, Sizes())]
+    earlier, volatility.groups = [sizes for _, sizes in volatility.groups], [(1.0, Sizes())]
     if not vary.any():
         return
     scorers = [
@@ -30,38 +31,40 @@ def fit_volatility(fitted: Fitted, pieces: Panel) -> None:
         for label, members in by_class(pieces.labels, fitted.classes)
         for batch in batches(pieces, members, 1)
     ]
-    volatility.groups = choose_groups(lambda sizes: np.concatenate([s(sizes) for s in scorers]))
+    volatility.groups = choose_groups(
+        lambda sizes: np.concatenate([score(sizes) for score in scorers]), earlier
+    )
 
 
 def _scorer(fitted: Fitted, batch: Batch, label: int) -> Callable[[Sizes], Floats]:
     """The records' log-likelihoods up to a constant, with all that no group changes found once."""
     records, model = batch.records(fitted, label)[0], fitted.model
-    visits, keep = records.visits, fitted.tensor(records.seen).flatten(1)
+    visits, layout = records.visits, Layout(records.seen, model.device)
     mean, whole = GaussianLaw(model).before_flow(visits)
-    own, size = visits.by_subject(model.process.kernel(visits.context)), keep.shape[1]
-    spaces = (
-        whole,
-        own._replace(factors=0 * own.factors, noise=0 * own.noise),
-        own._replace(factors=0 * own.factors, rough=0 * own.rough, smooth=0 * own.smooth),
-    )
-    total, curve, noise = (
-        covariance(space).reshape(-1, size, size) * (keep[:, :, None] & keep[:, None])
-        for space in spaces
-    )
-    blur = 0.0 if records.blur is None else records.blur.flatten(1)
-    fixed = total - curve - noise + torch.diag_embed(torch.where(keep, blur, 1.0) + 1e-10)
-    residuals = torch.where(keep, (records.values - mean).flatten(1), 0)[..., None]
+    own = Slots.of(visits.by_subject(model.process.kernel(visits.context)), layout)
 
-    def scaled(part: Tensor, factor: float) -> Tensor:
-        factors = (factor**model.volatility.vary).repeat(visits.shape[1])
-        return part * torch.outer(factors, factors)
+    def part(*terms: int) -> Tensor:
+        kept = (each if k in terms else each[..., :0] for k, each in enumerate(own.loadings))
+        slots = own._replace(loadings=tuple(kept))
+        return slots.covariance(slots)
+
+    curve, noise = part(1, 2), part(3)
+    fixed = Slots.of(whole, layout).padded_covariance() - curve - noise
+    blur = 0.0 if records.blur is None else layout.pack(records.blur[..., None])[..., 0]
+    fixed.diagonal(dim1=1, dim2=2).add_(blur + 1e-10)
+    residuals = layout.pack((records.values - mean).mT)
+    vary = model.volatility.vary[fitted.tensor(layout.places % records.seen.shape[2])]
+    alike = bool(model.volatility.vary.all())
 
     def score(sizes: Sizes) -> Floats:
-        root, failed = torch.linalg.cholesky_ex(
-            fixed + scaled(curve, sizes.curve) + scaled(noise, sizes.noise)
-        )
-        white = torch.linalg.solve_triangular(root, residuals, upper=False)
+        total = fixed
+        for term, size in zip((curve, noise), sizes, strict=True):
+            if alike:
+                total = total.add(term, alpha=size**2)
+            else:
+                total = total.addcmul(term * (size**vary)[:, None], (size**vary)[..., None])
+        white = torch.linalg.solve_triangular(root := root_of(total), residuals, upper=False)
         found = -white.square().sum((1, 2)) / 2 - root.diagonal(dim1=1, dim2=2).log().sum(1)
-        return torch.where(failed > 0, -torch.inf, found).cpu().numpy()
+        return found.cpu().numpy()
 
     return score

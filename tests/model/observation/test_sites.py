@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.stats import multivariate_normal, truncnorm
 
-from pfm_lightning.model.observation.sites import propagate, truncated_normal
+from pfm_lightning.model.observation.sites import propagate, sites_given, truncated_normal
 
 INF = np.inf
 
@@ -31,11 +31,11 @@ def test_a_records_probability_is_near_the_rectangles(seed):
     lower = np.array([cell[0], -INF, cell[2] - 0.4, cell[3] - 0.2])
     upper = np.array([cell[0], cell[1] + 0.3, cell[2] + 0.6, INF])
 
-    def precisions(values, blur):
+    def precisions(rows, values, blur):
         inverse = torch.linalg.inv(torch.tensor(covariance) + blur.flatten().diag())
         return (inverse @ values.flatten()).view_as(values), inverse.diagonal().view_as(values)
 
-    ends = (torch.tensor(end).view(1, 4, 1) for end in (lower, upper))
+    ends = (torch.tensor(end).view(1, 4) for end in (lower, upper))
     values, blur, log_weights = (part.flatten().numpy() for part in propagate(*ends, precisions))
     found = multivariate_normal(cov=covariance + np.diag(blur)).logpdf(values) + log_weights.sum()
     slope = covariance[1:, 0] / covariance[0, 0]
@@ -47,3 +47,19 @@ def test_a_records_probability_is_near_the_rectangles(seed):
         exact + np.log(rest.cdf(upper[1:], lower_limit=lower[1:])), abs=0.02
     )
     assert (values[0], blur[0]) == (cell[0], 0)
+
+
+def test_setting_the_exact_cells_aside_changes_no_site():
+    rng = np.random.default_rng(0)
+    loadings = torch.tensor(rng.normal(size=(6, 12, 3)))
+    covariance = loadings @ loadings.mT + 0.3 * torch.eye(12)
+    cells = (torch.linalg.cholesky(covariance) @ torch.tensor(rng.normal(size=(6, 12, 1))))[..., 0]
+    reach = torch.tensor(rng.choice([0, 0.5, INF], (6, 12), p=[0.7, 0.15, 0.15]))
+    lower, upper = cells - reach.clamp(max=0.2), cells + reach
+
+    def precisions(rows, values, blur):
+        inverse = torch.linalg.inv(covariance[rows] + blur.diag_embed())
+        return (inverse @ values[..., None])[..., 0], inverse.diagonal(dim1=1, dim2=2)
+
+    expected = propagate(lower, upper, precisions)
+    assert torch.allclose(torch.stack(sites_given(covariance, lower, upper)), torch.stack(expected))

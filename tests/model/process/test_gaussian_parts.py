@@ -6,37 +6,64 @@ from scipy.stats import multivariate_normal
 
 from pfm_lightning.model.flow.alignment import NODES, aligned_axes, axes_at
 from pfm_lightning.model.observation.warp import Warp
-from pfm_lightning.model.process import dense, kalman, lbfgs, shrinkage
+from pfm_lightning.model.process import dense, information, kalman, lbfgs, shrinkage
 from pfm_lightning.model.process.basis import TimeBasis
 from pfm_lightning.model.process.context import Context, class_contrasts
 from pfm_lightning.model.process.gaussian import StructuredKernel
 from pfm_lightning.model.process.network_kernel import moment_loss, nugget_profile
+from pfm_lightning.model.process.record_groups import RecordGroup, RecordGroups
+from pfm_lightning.model.process.solver import log_likelihood
 
 
 def normal(*shape, seed=0):
     return torch.tensor(np.random.default_rng(seed).normal(size=shape))
 
 
-def test_dense_likelihood_and_its_gradient_equal_the_filters():
+@pytest.fixture(params=[-2.0, -0.7, 0.5], ids=["nearly full", "gaps", "mostly empty"])
+def records(request):
+    """A kernel at 12 visits of three records, and the cells that were seen."""
     times = normal(12).sigmoid().view(3, 4).sort().values.flatten()
     kernel = StructuredKernel(features=3, classes=2, rank=2, basis=TimeBasis())
     kernel.basis.adapt(times)
     for seed, parameter in enumerate(kernel.parameters()):
         parameter.data = 0.2 * normal(*parameter.shape, seed=seed)
-    context = Context(times, normal(12, 0), normal(12, 1))
-    residuals, visits = normal(12, 3).requires_grad_(), torch.arange(12).view(3, 4)
-    seen = normal(3, 4, 3, seed=5) > -0.7
+    visits, seen = np.arange(12).reshape(3, 4), (normal(3, 4, 3, seed=5) > request.param).numpy()
+    groups = [RecordGroup(visits[own], seen[own], times.device) for own in ([1], [2, 0])]
+    return kernel, Context(times, normal(12, 0), normal(12, 1)), RecordGroups(groups), visits, seen
+
+
+def test_dense_likelihood_and_its_gradient_equal_the_filters(records):
+    kernel, context, groups, visits, seen = records
+    residuals = normal(12, 3).requires_grad_()
     blur = normal(12, 3, seed=6).square().requires_grad_()
-    terms = kernel.terms(context)._replace(blur=blur)
-    direct = dense.log_likelihood(terms, residuals, dense.RecordGroup(visits, seen))
-    space = kernel(context).take(visits)
-    filtered = kalman.log_likelihood(space, residuals[visits, :, None], seen, blur[visits]).sum()
+    direct = dense.log_likelihood(
+        kernel.terms(context), groups, *map(groups.take, (residuals, blur))
+    )
+    solver = kalman.KalmanSolver(kernel(context).take(visits), seen, blur[visits])
+    filtered = log_likelihood(solver, residuals[visits, :, None]).sum()
     assert torch.allclose(direct, filtered)
     inputs = [residuals, blur, *kernel.parameters()]
     gradients = (torch.autograd.grad(value, inputs) for value in (direct, filtered))
     for ours, theirs in zip(*gradients, strict=True):
         assert ours.abs().max() > 1e-4
         assert torch.allclose(ours, theirs, atol=1e-8)
+
+
+@torch.no_grad()
+def test_the_information_about_mean_and_warp_is_that_of_least_squares(records):
+    kernel, context, groups, visits, seen = records
+    basis, slopes, identity = normal(12, 5, seed=1), normal(12, 3, 2, seed=2), torch.eye(3).double()
+    found = information.moments(kernel.terms(context), groups, context, basis, groups.take(slopes))
+    mean = torch.einsum("nm,ab->namb", basis, identity).flatten(2)
+    warp = torch.einsum("nak,ab->nabk", slopes, identity).flatten(2)
+    solver = kalman.KalmanSolver(kernel(context).take(visits), seen)
+    white = solver.whiten(torch.cat([mean, warp], -1)[visits])[0].flatten(0, 1)
+    gram = white.T @ white
+    assert torch.allclose(found.curve, gram[:15, :15])
+    assert torch.allclose(found.coupling, gram[:15, 15:])
+    own = gram[15:, 15:].view(3, 2, 3, 2).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    assert torch.allclose(found.warp, own)
+    assert found.cells.tolist() == seen.sum((0, 1)).tolist()
 
 
 def test_warp_is_a_standardising_bijection_with_the_stated_slope():

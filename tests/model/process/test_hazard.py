@@ -3,8 +3,9 @@ import pytest
 import torch
 from scipy.integrate import quad
 
+from pfm_lightning.model.process.cholesky import CholeskySolver, covariance
 from pfm_lightning.model.process.hazard import NODES, Hazard, forecast
-from pfm_lightning.model.process.state_space import StateSpace, covariance
+from pfm_lightning.model.process.state_space import StateSpace
 
 
 def test_an_ends_likelihood_is_that_of_a_piecewise_linear_hazard():
@@ -31,7 +32,7 @@ def test_a_forecast_is_the_dense_conditional_law():
         torch.tensor(rng.normal(size=(4, 2, 3))),
         torch.tensor(rng.normal(size=(1, 3, 2))),
     )
-    found = forecast(nodes, weights, space, values, torch.ones(1, 3, 2, dtype=torch.bool), None)
+    found = forecast(nodes, weights, space, values, CholeskySolver(space, np.ones((1, 3, 2), bool)))
     joint, flat = covariance(both).reshape(14, 14), weights.flatten(0, 1)
     gain = flat.T @ joint[6:, :6] @ joint[:6, :6].inverse()
     assert torch.allclose(found.mean[0], gain @ values.flatten())

@@ -3,7 +3,8 @@ import pytest
 import torch
 
 from pfm_lightning.model.process import kalman, scores
-from pfm_lightning.model.process.state_space import Dynamics, StateSpace, covariance
+from pfm_lightning.model.process.cholesky import covariance
+from pfm_lightning.model.process.state_space import Dynamics, StateSpace
 
 NODES = np.linspace(0.02, 0.98, scores.NODES)
 # Two visits share a time, two nearly do, one is a node and one lies beyond them.

@@ -8,7 +8,8 @@ learn it once from all times together.
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.process.state_space import StateSpace, covariance
+from pfm_lightning.model.process.cholesky import covariance
+from pfm_lightning.model.process.state_space import StateSpace
 
 NODES = 33
 

@@ -4,6 +4,7 @@ N(0, 1) is a mixture of narrow normals, and a smooth flow takes each of them to 
 again. So a score's density q is a mixture too. Shapes: k scores, C components, S draws.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -52,19 +53,26 @@ class Posterior(NamedTuple):
         return Posterior(self.mean @ rotation, rotation.T @ self.covariance @ rotation)
 
 
-def _components(mean: Tensor, variance: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-    """Each component's part of log E[q/N] under N(mean, variance), and their common divisor."""
-    centre, square = table.unbind(-2)
-    divisor = variance + square * (1 - variance)
-    constant = _log_shares(table) - (divisor.log() + centre**2 * (1 - variance) / divisor) / 2
-    slope = torch.addcmul(centre / divisor, mean, (square - 1) / (2 * divisor))
-    return torch.addcmul(constant, mean, slope), divisor
+def _quadratics(variances: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
+    """Each component's part of log E[q/N] under N(mean, variance) is quadratic in the mean.
+
+    From `variances` [n, k, 1], these are its coefficients [n, k, 3, C] and their common divisor.
+    """
+    centre, square = tables.unbind(-2)
+    divisor = variances + square * (1 - variances)
+    constant = _log_shares(tables) - (divisor.log() + centre**2 * (1 - variances) / divisor) / 2
+    return torch.stack([constant, centre / divisor, (square - 1) / (2 * divisor)], -2), divisor
+
+
+def _powers(means: Tensor) -> Tensor:
+    return torch.stack([torch.ones_like(means), means, means * means], dim=-1)
 
 
 def separate_gains(posterior: Posterior, tables: Tensor) -> Tensor:
     """[n, k] what each score's flow alone adds to the log-likelihood of a record."""
     variances = posterior.covariance.diagonal(dim1=1, dim2=2).clamp(0, 1)
-    return _components(posterior.mean[:, 0, :, None], variances[..., None], tables)[0].logsumexp(-1)
+    parts = _powers(posterior.mean[:, 0])[..., None] * _quadratics(variances[..., None], tables)[0]
+    return parts.sum(-2).logsumexp(-1)
 
 
 def _widened(posterior: Posterior, flowing: int) -> tuple[Posterior, Tensor]:
@@ -94,42 +102,66 @@ def weighted_draws(
     wide normal for those after it. So the weights vary only as far as the scores are correlated,
     and their mean is E[∏ q/N]. `normals` is [n or 1, 2, k, S], and sets the precision.
     """
+    return _weighted(posterior, tables, flowing, normals, draw_all=True)
+
+
+def log_gain(posterior: Posterior, tables: Tensor, flowing: list[int], normals: Tensor) -> Tensor:
+    """[n, 1] log E[∏ q/N], by the weights of `weighted_draws`."""
+    log_weights = _weighted(posterior, tables, flowing, normals, draw_all=False)[1]
+    return log_weights.logsumexp(1, keepdim=True) - math.log(log_weights.shape[1])
+
+
+def _weighted(
+    posterior: Posterior, tables: Tensor, flowing: list[int], normals: Tensor, draw_all: bool
+) -> tuple[Tensor, Tensor]:
     count, rows = tables.shape[0], max(1, _DRAWS_AT_ONCE // normals.shape[-1])
     order = [*flowing, *(score for score in range(count) if score not in flowing)]
     ordered = Posterior(posterior.mean[..., order], posterior.covariance[:, order][:, :, order])
     (means, covariances), evidence = _widened(ordered, len(flowing))
     jitter = 1e-10 * torch.eye(count, dtype=tables.dtype, device=tables.device)
     roots = torch.linalg.cholesky_ex(covariances + jitter).L
-    narrowed = tables[flowing] / tables.new_tensor([[_WIDER], [_WIDER**2]])
+    narrowed = (tables[flowing] / tables.new_tensor([[_WIDER], [_WIDER**2]])).to(normals)
     parts = (
         part.to(normals).split(rows)
         for part in (means, roots, normals.expand(len(means), -1, -1, -1))
     )
-    drawn = [_in_turn(m, r, z, narrowed.to(normals)) for m, r, z in zip(*parts, strict=True)]
+    # The weights do not depend on the draw of the last score that has a flow.
+    wanted = count if draw_all else len(flowing) - 1
+    drawn = [_in_turn(m, r, z, narrowed, wanted) for m, r, z in zip(*parts, strict=True)]
     scores, log_weights = (torch.cat(part) for part in zip(*drawn, strict=True))
-    scores[..., : len(flowing)] *= _WIDER
-    return scores[..., [order.index(k) for k in range(count)]], log_weights + evidence.to(normals)
+    if draw_all:
+        scores[:, : len(flowing)] *= _WIDER
+        scores = scores[:, [order.index(k) for k in range(count)]]
+    return scores.mT, log_weights + evidence.to(normals)
 
 
-def _in_turn(means: Tensor, root: Tensor, normals: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
-    """Scores drawn one after another; the first of them have `tables`."""
-    scores, log_weights = means, means.new_zeros(len(means), normals.shape[-1])
-    for place in range(root.shape[-1]):
+def _in_turn(
+    means: Tensor, root: Tensor, normals: Tensor, tables: Tensor, wanted: int
+) -> tuple[Tensor, Tensor]:
+    """Scores [n, k, S], the first `wanted` drawn one after another, and their log-weights."""
+    scores, log_weights = means.mT, means.new_zeros(len(means), 1)
+    variances = root.diagonal(dim1=1, dim2=2)[:, : len(tables), None].square().clamp(max=1)
+    coefficients, divisors = _quadratics(variances, tables)
+    for place in range(max(wanted, len(tables))):
         spread, step = root[:, place, place, None], normals[:, 0, place]
         if place < len(tables):
-            mean, variance = scores[..., place], spread.square().clamp(max=1)
-            parts, divisor = _components(mean[..., None], variance[..., None], tables[place])
+            mean = scores[:, place]
+            parts = _powers(mean) @ coefficients[:, place]
             peak = parts.amax(-1, keepdim=True)
-            edges = parts.sub_(peak).clamp_(min=-60).exp_().cumsum_(-1)
-            log_weights += peak[..., 0] + edges[..., -1].log()
+            parts = parts.sub_(peak).clamp_(min=-60).exp_()
+            edges = parts.cumsum_(-1) if place < wanted else parts.sum(-1, keepdim=True)
+            log_weights = log_weights + peak[..., 0] + edges[..., -1].log()
+            if place == wanted:
+                break
             marks = torch.special.ndtr(normals[:, 1, place]) * edges[..., -1]
             chosen = torch.searchsorted(edges, marks.view(*edges.shape[:2], -1)).view_as(marks)
             chosen = chosen.clamp(max=COMPONENTS - 1)
-            (centre, square), divisor = tables[place][:, chosen], divisor[:, 0].gather(1, chosen)
+            centre, square = (column.take(chosen) for column in tables[place])
+            divisor = divisors[:, place].gather(1, chosen)
             shift = spread * (centre + mean * (square - 1)) / divisor
             step = shift + step * (square / divisor).sqrt()
-        scores = scores + step[..., None] * root[:, None, :, place]
-    return scores, log_weights
+        scores = torch.addcmul(scores, step[:, None], root[:, :, place, None])
+    return scores, log_weights.expand(-1, scores.shape[-1])
 
 
 def resample(scores: Tensor, log_weights: Tensor, draws: int, normal: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman
+from pfm_lightning.model.process.solver import conditioned, log_likelihood
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
 
@@ -22,8 +23,7 @@ class GaussianLaw(Law):
 
     def score(self, records: Records, fillings: int = 1) -> Tensor:
         mean, space = self.before_flow(records.visits)
-        seen = records.visits.tensor(records.seen)
-        return kalman.log_likelihood(space, (records.values - mean).mT, seen, records.blur)
+        return log_likelihood(records.solver(space), (records.values - mean).mT)
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         mean, space = self.before_flow(visits)
@@ -33,21 +33,27 @@ class GaussianLaw(Law):
     def draw_given(
         self, records: Records, wanted: np.ndarray, draws: int, noise: bool, random: Randomness
     ) -> Tensor:
-        drawn = self._every_cell(records, draws, noise, random, Purpose.PATH)
-        return drawn.flatten(0, 1)[records.visits.positions(wanted)]
+        return self._conditioned(records, wanted, draws, noise, random, Purpose.PATH)
 
     def fill(self, records: Records, draws: int, random: Randomness) -> Records:
         """The records with the empty cells of their measured visits drawn."""
         if not records.gaps.any():
             return records
-        return records.filled(self._every_cell(records, draws, True, random, Purpose.FILL))
+        everywhere = np.ones(records.visits.shape, dtype=bool)
+        drawn = self._conditioned(records, everywhere, draws, True, random, Purpose.FILL)
+        return records.filled(drawn.unflatten(0, records.visits.shape))
 
-    def _every_cell(
-        self, records: Records, draws: int, noise: bool, random: Randomness, purpose: Purpose
+    def _conditioned(
+        self,
+        records: Records,
+        wanted: np.ndarray,
+        draws: int,
+        noise: bool,
+        random: Randomness,
+        purpose: Purpose,
     ) -> Tensor:
         mean, space = self.before_flow(records.visits)
-        curve, error = kalman.draw(space, random.normal(purpose, space.shocks, draws))
-        misses = (records.blurred(draws, random) - mean).mT - curve - error
-        seen = records.visits.tensor(records.seen)
-        curve, error, _ = kalman.regress(space, misses, seen, records.blur, curve, error)
-        return mean + (curve + error if noise else curve).mT
+        prior = kalman.draw(space, random.normal(purpose, space.shocks, draws))
+        values = (records.blurred(draws, random) - mean).mT
+        drawn = conditioned(records.solver(space), prior, values, wanted, noise)[0]
+        return records.visits.at(mean, wanted) + drawn.mT

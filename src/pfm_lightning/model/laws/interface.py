@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.solver import Solver, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 
 
@@ -56,6 +57,10 @@ class Visits:
         """The places in `context` of the visits where `where` [n, J] holds."""
         return self.tensor(np.flatnonzero(where))
 
+    def at(self, values: Tensor, where: np.ndarray) -> Tensor:
+        """[M, ...] of `values` [n, J, ...] where `where` [n, J] holds."""
+        return values.flatten(0, 1).index_select(0, self.positions(where))
+
     def by_subject(self, space: StateSpace) -> StateSpace:
         """A process at the n·J visits as one at [n, J]."""
         return StateSpace(*(part.unflatten(0, self.shape) for part in space))
@@ -84,6 +89,10 @@ class Records:
     def gaps(self) -> np.ndarray:
         """[n] the subjects with an empty cell inside a measured visit."""
         return np.asarray((self.measured & ~self.seen.all(-1)).any(-1))
+
+    def solver(self, space: StateSpace) -> Solver:
+        """For the seen cells, with their blur, under the process `space` at these visits."""
+        return solver_of(space, self.seen, self.blur)
 
     def blurred(self, draws: int, random: Randomness) -> Tensor:
         """The values with their blur drawn, as conditioning a prior draw needs them."""

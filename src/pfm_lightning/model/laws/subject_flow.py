@@ -1,17 +1,24 @@
 """The default's law: a Gaussian process whose leading scores follow a flow."""
 
 import functools
-import math
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from pfm_lightning.model.flow.tabulated import Posterior, flow_moves, resample, weighted_draws
+from pfm_lightning.model.flow.tabulated import (
+    Posterior,
+    flow_moves,
+    log_gain,
+    resample,
+    weighted_draws,
+)
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman, scores
+from pfm_lightning.model.process.solver import conditioned
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
 
@@ -53,17 +60,12 @@ class SubjectFlowLaw(Law):
         """What the records say of z without the flow, and their Gaussian score [n, 1]."""
         mean, space = self.before_flow(records.visits)
         both = torch.cat([(records.values - mean).mT, self._links(records.visits, space)[1]], -1)
-        white, constant = kalman.whiten(
-            space, both, records.visits.tensor(records.seen), records.blur
-        )
+        white, constant = records.solver(space).whiten(both)
         gram = white.mT @ white
         return Posterior(gram[:, :1, 1:], _rest(gram[:, 1:, 1:])), constant - gram[:, 0, :1] / 2
 
-    def _draws(
-        self, visits: Visits, posterior: Posterior, normals: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        tables = self.flow.tables[self.model.copy_for(visits.label)]
-        return weighted_draws(posterior, tables, self.flow.flowing, normals)
+    def _tables(self, visits: Visits) -> Tensor:
+        return self.flow.tables[self.model.copy_for(visits.label)]
 
     def _normals(self, random: Randomness, draws: int) -> Tensor:
         """[n or 1, 4, k, draws]: two for `weighted_draws`, one for the prior, one to resample."""
@@ -79,8 +81,9 @@ class SubjectFlowLaw(Law):
     def _score(self, records: Records, points: int) -> Tensor:
         posterior, gaussian = self.posterior(records)
         normals = records.visits.tensor(even_normals(posterior.mean.shape[-1], points))
-        log_weights = self._draws(records.visits, posterior, normals)[1]
-        return gaussian + log_weights.logsumexp(1, keepdim=True) - math.log(points)
+        return gaussian + log_gain(
+            posterior, self._tables(records.visits), self.flow.flowing, normals
+        )
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         (mean, space), own = self.before_flow(visits), self._normals(random, draws)
@@ -90,8 +93,7 @@ class SubjectFlowLaw(Law):
         )
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2])
-        tables = self.flow.tables[self.model.copy_for(visits.label)]
-        moves = flow_moves(gaussian, tables, self.flow.flowing)
+        moves = flow_moves(gaussian, self._tables(visits), self.flow.flowing)
         return mean + ((curve + error if noise else curve) + loadings @ moves[:, None]).mT
 
     def draw_given(
@@ -109,21 +111,22 @@ class SubjectFlowLaw(Law):
         )
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2, :, :draws])
-        misses = records.blurred(draws, random).mT - mean.mT - curve - error
-        starts = (torch.cat(pair, -1) for pair in ((curve, loadings), (error, 0 * loadings)))
-        curve, error, weights = kalman.regress(
-            space, torch.cat([misses, -loadings], -1), seen, records.blur, *starts
-        )
+        # The loadings go along as further draws of a record of zeros, which gives the regression.
+        prior = torch.cat([curve, loadings], -1), pad(error, (0, loadings.shape[-1]))
+        known = (records.blurred(draws, random) - mean).mT.expand_as(curve)
+        known = pad(known, (0, loadings.shape[-1]))
+        found, weights = conditioned(records.solver(space), prior, known, wanted, noise)
         weights, loadings = weights.flatten(1, 2), loadings.flatten(1, 2)
         residuals = torch.where(seen[..., None], (records.values - mean).mT, 0).flatten(1, 2)
         gaussian = gaussian + loadings.mT @ weights[..., :draws]
         pulls = -weights[..., draws:]
         posterior = Posterior(residuals.mT @ pulls, _rest(loadings.mT @ pulls))
-        drawn = resample(*self._draws(visits, posterior, own[:, :2]), draws, own[:, 3, 0, 0])
+        weighted = weighted_draws(posterior, self._tables(visits), self.flow.flowing, own[:, :2])
+        drawn = resample(*weighted, draws, own[:, 3, 0, 0])
         moves = torch.linalg.solve_ex(posterior.covariance, drawn.mT - gaussian).result
-        values, regression = (curve + error if noise else curve).tensor_split([draws], -1)
-        moved = mean + (values + regression @ moves[:, None]).mT
-        return moved.flatten(0, 1)[visits.positions(wanted)]
+        values, regression = found.tensor_split([draws], -1)
+        owners = visits.tensor(np.nonzero(wanted)[0])
+        return visits.at(mean, wanted) + torch.baddbmm(values, regression, moves[owners]).mT
 
 
 def _rest(explained: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Cells as warped values, with whole numbers and heaps on a bound spread over an interval."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,10 +47,10 @@ class Dequantised:
 
     def observe(
         self, visits: Visits, cells: Floats, sides: np.ndarray, uniform: Floats | float
-    ) -> tuple[Records, Tensor]:
+    ) -> tuple[Records, Callable[[], Tensor]]:
         refuse_limits(sides)
         values, log_weights = self.encode(cells[:, :, None], uniform)
-        return Records(visits, values, ~np.isnan(cells)), log_weights.sum(1)
+        return Records(visits, values, ~np.isnan(cells)), lambda: log_weights.sum(1)
 
     def beyond_limits(
         self, visits: Visits, cells: Floats, sides: np.ndarray, wanted: np.ndarray, drawn: Tensor

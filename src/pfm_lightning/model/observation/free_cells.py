@@ -1,5 +1,7 @@
 """Cells whose width on the law's scale is a parameter: graded levels, and heaps."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -57,12 +59,20 @@ class FreeCells(nn.Module):
     def _widths(self) -> Tensor:
         return self.first_widths * self.log_widths[..., 0].exp()
 
-    def forward(self, values: Tensor, bent: Tensor, bent_ends: Tensor) -> Tensor:
-        """The map at `values` [..., p]. The smooth warp took those, and `ends`, to the others."""
-        (start, end), (low, high) = self.ends, bent_ends
-        along = ((values[..., None] - start) / (end - start).clamp(min=1e-300)).clamp(0, 1)
-        smooth = torch.where(along < 1, (bent[..., None] - low) * (along > 0), high - low)
-        return bent + (self._widths() * along - smooth).sum(-1)
+    def fixed(self, bent_ends: Tensor) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
+        """The map as it now stands, given where the smooth warp takes `ends`.
+
+        It takes values [..., C], their features [C], and the values after the smooth warp.
+        """
+        tables = torch.cat([self.ends, bent_ends, self._widths()[None]])
+
+        def mapped(values: Tensor, features: Tensor, bent: Tensor) -> Tensor:
+            start, end, low, high, widths = tables.index_select(1, features)
+            along = ((values[..., None] - start) / (end - start).clamp(min=1e-300)).clamp(0, 1)
+            smooth = torch.where(along < 1, (bent[..., None] - low) * (along > 0), high - low)
+            return bent + (widths * along - smooth).sum(-1)
+
+        return mapped
 
     def inverse(self, mapped: Tensor, bent_ends: Tensor) -> Tensor:
         """From `mapped` [..., p] back to the scale of the smooth warp."""

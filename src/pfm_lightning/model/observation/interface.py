@@ -1,5 +1,6 @@
 """What the tasks need to know about the way from a law's values to a table's cells."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -20,12 +21,12 @@ class Observation(Protocol):
 
     def observe(
         self, visits: Visits, cells: Floats, sides: np.ndarray, uniform: Floats | float
-    ) -> tuple[Records, Tensor]:
+    ) -> tuple[Records, Callable[[], Tensor]]:
         """The records of `cells` [n, J, p], in the S versions of `uniform` [n or 1, J, S, p].
 
         `sides` is -1 or 1 where a cell is a limit that the truth lies below or above. With the
-        records come log-weights [n, S]: the mean of the law's density times the weight is the
-        cells' density, or their probability where they are intervals.
+        records comes a function for log-weights [n, S]: the mean of the law's density times the
+        weight is the cells' density, or their probability where they are intervals.
         """
 
     def beyond_limits(

@@ -1,7 +1,7 @@
 """A monotone map for each feature that holds every Box-Cox transformation exactly."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,9 @@ ORDERS = 6
 _QUANTILES = 64
 # How far beyond the data the power still holds, on the unbounded scale: a factor of e² for a log.
 _REACH = 2.0
+
+# From values [..., C] and their features [C] to g and log g′.
+CellWarp = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def _ratio(function: str, values: Tensor) -> Tensor:
@@ -76,7 +79,7 @@ class PowerWarp(nn.Module):
 
     def place_cells(self, ends: Sequence[Tensor], values: Tensor) -> None:
         """Free each feature's cells `ends` [k, 2], given the `values` of `place_knots`."""
-        bent = self._smooth(self.quantiles, self._tables())[0]
+        bent = self._smooth(self.quantiles, self._features, self._tables())[0]
         for feature, (own, cells) in enumerate(zip(ends, values.T, strict=True)):
             if len(own):
                 quantiles = self.quantiles[:, feature], bent[:, feature]
@@ -104,46 +107,62 @@ class PowerWarp(nn.Module):
             / widths[:, [*range(KNOTS + 1), -1]],
         )
 
-    def _piece(self, points: Tensor, edges: Tensor, tables: tuple[Tensor, ...]) -> list[Tensor]:
+    @property
+    def _features(self) -> Tensor:
+        return torch.arange(len(self.knots), device=self.knots.device)
+
+    def _piece(
+        self, points: Tensor, features: Tensor, edges: Tensor, tables: tuple[Tensor, ...]
+    ) -> list[Tensor]:
         """The knot, height, log-slope and bend of each point's piece."""
-        passed = (points[..., None] >= edges).sum(-1)
-        first = edges.shape[1] * torch.arange(len(edges), device=edges.device)
-        place = (passed - 1).clamp(min=0) + first
-        knot, height, log, bend = (table.take(place) for table in (self.knots, *tables))
+        passed = (points[..., None] >= edges[features]).sum(-1)
+        place = (passed - 1).clamp(min=0) + edges.shape[1] * features
+        rows = torch.stack([self.knots, *tables]).flatten(1).index_select(1, place.flatten())
+        knot, height, log, bend = rows.view(4, *place.shape)
         return [knot, height, log, bend * (passed > 0)]
 
-    def _smooth(self, values: Tensor, tables: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        knot, height, log, bend = self._piece(values, self.knots, tables)
+    def _smooth(
+        self, values: Tensor, features: Tensor, tables: tuple[Tensor, ...]
+    ) -> tuple[Tensor, Tensor]:
+        knot, height, log, bend = self._piece(values, features, self.knots, tables)
         run = values - knot
         return height + log.exp() * run * _ratio("expm1", bend * run), log + bend * run
 
     def _bent_ends(self, tables: tuple[Tensor, ...]) -> Tensor:
-        return self._smooth(self.cells.ends.mT, tables)[0].mT
+        return self._smooth(self.cells.ends.mT, self._features, tables)[0].mT
 
-    def _raw(self, values: Tensor, tables: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        """g and log g′ at `values` [N, p] before standardising, and its centre and spread."""
-        both = torch.cat([self.quantiles, values])
-        raw, log_slope = self._smooth(both, tables)
-        raw = self.cells(both, raw, self._bent_ends(tables)) if self.cells.used else raw
-        typical = raw[:_QUANTILES]
-        return (
-            raw[_QUANTILES:],
-            log_slope[_QUANTILES:],
-            typical.mean(0),
-            typical.std(0, correction=0),
-        )
+    def _raw(self, tables: tuple[Tensor, ...]) -> tuple[CellWarp, Tensor, Tensor]:
+        """g before it is standardised, and its centre and spread."""
+        cells = self.cells.fixed(self._bent_ends(tables)) if self.cells.used else None
+
+        def raw(values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+            bent, log_slope = self._smooth(values, features, tables)
+            return cells(values, features, bent) if cells else bent, log_slope
+
+        typical = raw(self.quantiles, self._features)[0]
+        return raw, typical.mean(0), typical.std(0, correction=0)
+
+    def fixed(self) -> CellWarp:
+        """The warp as its parameters now stand, for cells of any features."""
+        raw, *moments = self._raw(self._tables())
+
+        def warp(values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+            bent, log_slope = raw(values, features)
+            centre, spread = torch.stack(moments).index_select(1, features)
+            return (bent - centre) / spread, log_slope - spread.log()
+
+        return warp
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """g(s), and log g′(s) outside the free cells, for `values` [..., p]."""
-        raw, log_slope, centre, spread = self._raw(values.flatten(0, -2), self._tables())
-        return ((raw - centre) / spread).view_as(values), (log_slope - spread.log()).view_as(values)
+        return self.fixed()(values, self._features)
 
     def inverse(self, warped: Tensor) -> Tensor:
         """g⁻¹(x) for `warped` [..., p]."""
         tables = self._tables()
-        centre, spread = self._raw(self.quantiles[:0], tables)[2:]
+        centre, spread = self._raw(tables)[1:]
         raw = centre + spread * warped
         raw = self.cells.inverse(raw, self._bent_ends(tables)) if self.cells.used else raw
-        knot, height, log, bend = self._piece(raw, tables[0], tables)
+        knot, height, log, bend = self._piece(raw, self._features, tables[0], tables)
         straight = (raw - height) / log.exp()
         return knot + straight * _ratio("log1p", bend * straight)

@@ -11,6 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pfm_lightning.model.process.cholesky import root_of
+from pfm_lightning.model.process.layout import by_slot
+
 _MOST_SWEEPS = 16
 # Neighbouring cells say much the same, so undamped updates of all at once would overshoot.
 _DAMPING = 0.7
@@ -22,11 +25,14 @@ _CONFINED, _TAIL = 0.1, 6.0
 _LATER_TERMS = 1.25
 _LEAST_PRECISION = 1e-6
 
-Precisions = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+# Setting the exact cells aside pays only if they are at least this share.
+_MANY_EXACT = 0.3
+
+Precisions = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 class Sites(NamedTuple):
-    """[n, J, p] each. A record's probability is its Gaussian density times its weights."""
+    """[n, m] each. A record's probability is its Gaussian density times its weights."""
 
     values: Tensor
     blur: Tensor
@@ -59,40 +65,78 @@ def truncated_normal(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tens
     )
 
 
-def propagate(lower: Tensor, upper: Tensor, precisions: Precisions) -> Sites:
-    """The sites of n records of centred cells between `lower` and `upper` [n, J, p].
-
-    A cell with equal ends is exact or empty, and stays as it is. `precisions(values, blur)` gives
-    Σ⁻¹·values and the diagonal of Σ⁻¹. Each record stops when it has converged, so that it does
-    not depend on the others.
-    """
-    coarse, width = lower < upper, upper - lower
-    closed, end = width.isfinite(), torch.where(lower.isfinite(), lower, upper)
+def _first_sites(lower: Tensor, upper: Tensor) -> Sites:
+    width, end = upper - lower, torch.where(lower.isfinite(), lower, upper)
+    closed = width.isfinite()
     values, blur = (
         torch.where(closed, lower + width / 2, end),
         torch.where(closed, width**2 / 12, 1),
     )
+    return Sites(values, blur, torch.zeros_like(values))
+
+
+def propagate(lower: Tensor, upper: Tensor, precisions: Precisions) -> Sites:
+    """The sites of n records of centred cells between `lower` and `upper` [n, m].
+
+    A cell with equal ends is exact or empty, and stays as it is. `precisions(rows, values, blur)`
+    gives Σ⁻¹·values and the diagonal of Σ⁻¹ for some of the records. Each stops when it has
+    converged, so that it does not depend on the others.
+    """
+    sites, rows = _first_sites(lower, upper), (lower < upper).any(1).nonzero()[:, 0]
     for sweep in range(_MOST_SWEEPS + 1):
-        weights, diagonal = precisions(values, blur)
+        if not len(rows):
+            break
+        low, high, values, blur = (part[rows] for part in (lower, upper, *sites[:2]))
+        coarse, (weights, diagonal) = low < high, precisions(rows, values, blur)
         diagonal = torch.where(coarse, diagonal, 1)
         # Each cell's prediction from all the others.
         mean = values - weights / diagonal
         spread = torch.maximum(1 / diagonal - blur, 1e-12 * blur).sqrt()
-        ends = (torch.where(coarse, (e - mean) / spread, k) for e, k in ((lower, -1), (upper, 1)))
+        ends = (torch.where(coarse, (e - mean) / spread, k) for e, k in ((low, -1), (high, 1)))
         log_mass, shift, variance = truncated_normal(*ends)
+        imitated = _log_normal(weights / diagonal.sqrt()) + diagonal.log() / 2
+        sites.log_weights[rows] = torch.where(coarse, log_mass - imitated, 0)
         precision = torch.where(coarse, spread**2 / blur, 1)
         pull = precision * (values - mean) / spread
         reached = 1 / (1 + precision)
         miss = (shift - pull * reached).abs() + (variance.sqrt() - reached.sqrt()).abs()
-        moving = (coarse & (miss > _TOLERANCE)).flatten(1).any(1)[:, None, None] & coarse
-        if sweep == _MOST_SWEEPS or not moving.any():
-            break
+        unsettled = (coarse & (miss > _TOLERANCE)).any(1) & (sweep < _MOST_SWEEPS)
+        moving = unsettled[:, None] & coarse
         precision = torch.lerp(precision, (1 / variance - 1).clamp(min=_LEAST_PRECISION), _DAMPING)
         pull = torch.lerp(pull, shift / variance, _DAMPING)
-        values = torch.where(moving, mean + spread * pull / precision, values)
-        blur = torch.where(moving, spread**2 / precision, blur)
-    imitated = _log_normal(weights / diagonal.sqrt()) + diagonal.log() / 2
-    return Sites(values, blur, torch.where(coarse, log_mass - imitated, 0))
+        sites.values[rows] = torch.where(moving, mean + spread * pull / precision, values)
+        sites.blur[rows] = torch.where(moving, spread**2 / precision, blur)
+        rows = rows[unsettled]
+    return sites
+
+
+def blurred_precision(covariance: Tensor, blur: Tensor) -> Tensor:
+    """The inverse of `covariance` [n, m, m] with `blur` [n, m] on its diagonal."""
+    return torch.cholesky_inverse(root_of(covariance + torch.diag_embed(blur))).mT
+
+
+def sites_given(covariance: Tensor, lower: Tensor, upper: Tensor) -> Sites:
+    """`propagate` under `covariance` [n, m, m]. The exact cells are conditioned on only once."""
+    coarse = lower < upper
+    exact = lower.shape[1] - max(int(coarse.sum(1).max()), 1)
+    if exact < _MANY_EXACT * lower.shape[1]:
+
+        def precisions(rows: Tensor, values: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+            inverse = blurred_precision(covariance[rows], blur)
+            return (inverse * values[:, None]).sum(2), inverse.diagonal(dim1=1, dim2=2)
+
+        return propagate(lower, upper, precisions)
+    known, rest = coarse.to(torch.uint8).argsort(dim=1, stable=True).tensor_split([exact], dim=1)
+    both = torch.cat([lower.gather(1, known)[..., None], by_slot(covariance, known, rest)], dim=2)
+    white = torch.linalg.solve_triangular(
+        root_of(by_slot(covariance, known, known)), both, upper=False
+    )
+    gram = white[..., 1:].mT @ white
+    low, high = (end.gather(1, rest) - gram[..., 0] for end in (lower, upper))
+    found = sites_given(by_slot(covariance, rest, rest) - gram[..., 1:], low, high)
+    found = found._replace(values=found.values + gram[..., 0])
+    pairs = zip(_first_sites(lower, upper), found, strict=True)
+    return Sites(*(whole.scatter_(1, rest, part) for whole, part in pairs))
 
 
 def _skew_and_kurtosis(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,14 +153,14 @@ def _skew_and_kurtosis(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     return third / variance**1.5, fourth / variance**2 - 3
 
 
-def shortfall(lower: Tensor, upper: Tensor, sites: Sites, precision: Tensor) -> Tensor:
-    """[n, J, p] each cell's part of the log-probability that the `sites` miss.
+def shortfall(covariance: Tensor, low: Tensor, high: Tensor, sites: Sites) -> Tensor:
+    """[n] the log-probability that the `sites` miss.
 
     Cells beyond one threshold are skewed alike, which no Gaussian shows. This is the first term of
-    an expansion in their cumulants. `precision` [n, J·p, J·p] is the blurred record's.
+    an expansion in their cumulants.
     """
-    low, high, values, blur = (part.flatten(1) for part in (lower, upper, *sites[:2]))
-    coarse = low < high
+    (values, blur, _), coarse = sites, low < high
+    precision = blurred_precision(covariance, blur)
     diagonal = torch.where(coarse, precision.diagonal(dim1=1, dim2=2), 1)
     mean = values - (precision @ values[..., None])[..., 0] / diagonal
     spread = torch.maximum(1 / diagonal - blur, 1e-12 * blur).sqrt()
@@ -128,4 +172,4 @@ def shortfall(lower: Tensor, upper: Tensor, sites: Sites, precision: Tensor) -> 
     cubed = correlation**3
     pairs = skew * (cubed @ skew[..., None])[..., 0] / 6
     pairs += kurtosis * ((cubed * correlation) @ kurtosis[..., None])[..., 0] / 24
-    return (_LATER_TERMS * pairs / 2).view_as(lower)
+    return _LATER_TERMS * pairs.sum(1) / 2

@@ -13,11 +13,14 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.invariants import uninformative
 from pfm_lightning.model.laws.interface import Law, Records, Visits
 from pfm_lightning.model.observation.dequantised import Dequantised, side_by_side
-from pfm_lightning.model.observation.sites import Precisions, Sites, propagate, shortfall
-from pfm_lightning.model.process import kalman
-from pfm_lightning.model.process.state_space import StateSpace, covariance
+from pfm_lightning.model.observation.sites import Sites, propagate, shortfall, sites_given
+from pfm_lightning.model.process.cholesky import Slots
+from pfm_lightning.model.process.kalman import KalmanSolver
+from pfm_lightning.model.process.layout import Layout
+from pfm_lightning.model.process.solver import is_short
+from pfm_lightning.model.process.state_space import StateSpace
 
-_MOST_DENSE_CELLS = 64
+_SHORTFALL_CELLS = 64
 
 
 @dataclass(frozen=True)
@@ -35,21 +38,29 @@ class Thresholded(Dequantised):
 
     def observe(
         self, visits: Visits, cells: Floats, sides: np.ndarray, uniform: Floats | float
-    ) -> tuple[Records, Tensor]:
+    ) -> tuple[Records, Callable[[], Tensor]]:
         if any(domain.pinned for domain in self.domains):
             times = visits.context.times.cpu().numpy().reshape(visits.shape)
             cells = np.where(uninformative(self.domains, times, cells), np.nan, cells)
         seen, (lower, upper) = ~np.isnan(cells), unbounded_ends(self.domains, cells, sides)
         coarse = lower < upper
-        values, log_weights = self.encode(np.where(coarse, np.nan, cells)[:, :, None], 0.5)
+
+        def exact() -> tuple[Tensor, Tensor]:
+            values, log_weights = self.encode(np.where(coarse, np.nan, cells)[:, :, None], 0.5)
+            return values, log_weights.sum(1)
+
         if not coarse.any():
-            return Records(visits, values, seen), log_weights.sum(1)
+            values, total = exact()
+            return Records(visits, values, seen), lambda: total
         mean, space = self.gaussian.before_flow(visits)
-        low, high = (self._warped(visits, end, seen) - mean[:, :, 0] for end in (lower, upper))
-        sites = propagate(low, high, precisions_of(space, visits.tensor(seen)))
-        records = Records(visits, mean + sites.values[:, :, None], seen, sites.blur)
-        missed = _shortfall(space, visits.tensor(seen), low, high, sites)
-        return records, log_weights.sum(1) + (sites.log_weights.sum((1, 2)) + missed)[:, None]
+        low, high = self._warped(visits, np.stack([lower, upper]), seen) - mean[:, :, 0]
+        sites = _sites(space, seen, low, high)
+
+        def log_weights() -> Tensor:
+            missed = _shortfall(space, seen, low, high, sites)
+            return exact()[1] + (sites.log_weights.sum((1, 2)) + missed)[:, None]
+
+        return Records(visits, mean + sites.values[:, :, None], seen, sites.blur), log_weights
 
     def _warped(self, visits: Visits, ends: Floats, seen: np.ndarray) -> Tensor:
         return warp_ends(self.warp, visits.tensor(np.where(seen, ends, 0.0)))
@@ -65,9 +76,8 @@ class Thresholded(Dequantised):
         records = self.observe(visits, cells, sides, 0.5)[0]
         values, blur = records.values[:, :, 0], cast(Tensor, records.blur)
         mean, space = self.gaussian.before_flow(visits)
-        weights, diagonal = precisions_of(space, visits.tensor(records.seen))(
-            values - mean[:, :, 0], blur
-        )
+        solver = records.solver(space)
+        weights, diagonal = solver.weights((records.values - mean).mT)[..., 0], solver.diagonal()
         lower, upper = unbounded_ends(self.domains, cells, sides)
         limits = self._warped(visits, np.where(sides < 0, upper, lower), records.seen)
         parts = (
@@ -93,37 +103,36 @@ class Thresholded(Dequantised):
         return visits.tensor(result.swapaxes(1, 2))
 
 
-def precisions_of(space: StateSpace, seen: Tensor) -> Precisions:
-    """By the Kalman filter or, for short records, several times as quickly by dense algebra."""
-    if seen[0].numel() > _MOST_DENSE_CELLS:
-        return lambda values, blur: kalman.precisions(space, values, seen, blur)
-    inverse_with = _dense_precision(space, seen)
-
-    def precisions(values: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
-        inverse = inverse_with(blur)
-        weights = inverse @ torch.where(seen, values, 0).flatten(1)[..., None]
-        return weights.view_as(values), inverse.diagonal(dim1=1, dim2=2).reshape(values.shape)
-
-    return precisions
+def _packed(space: StateSpace, seen: np.ndarray, *grids: Tensor) -> tuple[Layout, Tensor, Tensor]:
+    """The layout of the `seen` cells, their covariance, and `grids` [n, J, p] as [k, n, m]."""
+    layout = Layout(seen, space.clock.device)
+    slots = layout.pack(torch.stack(grids, dim=-1)).movedim(-1, 0)
+    return layout, Slots.of(space, layout).padded_covariance(), slots
 
 
-def _dense_precision(space: StateSpace, seen: Tensor) -> Callable[[Tensor], Tensor]:
-    """From a blur [n, J, p] to the precision [n, J·p, J·p]."""
-    keep, size = seen.flatten(1), seen[0].numel()
-    known = covariance(space).reshape(-1, size, size) * (keep[:, :, None] & keep[:, None])
-    return lambda blur: (
-        torch.linalg.inv_ex(known + torch.diag_embed(torch.where(keep, blur.flatten(1), 1))).inverse
-    )
+def _sites(space: StateSpace, seen: np.ndarray, lower: Tensor, upper: Tensor) -> Sites:
+    """Those of the centred cells, as [n, J, p] each."""
+    if is_short(seen):
+        layout, covariance, ends = _packed(space, seen, lower, upper)
+        return Sites(*layout.unpack(torch.stack(sites_given(covariance, *ends), -1)).unbind(-1))
+
+    def precisions(rows: Tensor, values: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
+        values, blur = (part.view(-1, *seen.shape[1:]) for part in (values, blur))
+        solver = KalmanSolver(space.take(rows), seen[rows.cpu().numpy()], blur)
+        return solver.weights(values[..., None]).flatten(1), solver.diagonal().flatten(1)
+
+    found = propagate(lower.flatten(1), upper.flatten(1), precisions)
+    return Sites(*(part.view_as(lower) for part in found))
 
 
 def _shortfall(
-    space: StateSpace, seen: Tensor, lower: Tensor, upper: Tensor, sites: Sites
+    space: StateSpace, seen: np.ndarray, lower: Tensor, upper: Tensor, sites: Sites
 ) -> Tensor:
     """[n] what the sites miss. It grows slowly with a record, so its first visits stand for all."""
-    first = slice(None), slice(max(_MOST_DENSE_CELLS // seen.shape[2], 1))
-    precision = _dense_precision(StateSpace(*(part[first] for part in space)), seen[first])
-    own = Sites(*(part[first] for part in sites))
-    return shortfall(lower[first], upper[first], own, precision(own.blur)).sum((1, 2))
+    first = slice(None), slice(max(_SHORTFALL_CELLS // seen.shape[2], 1))
+    grids = (part[first] for part in (lower, upper, *sites))
+    _, covariance, slots = _packed(StateSpace(*(p[first] for p in space)), seen[first], *grids)
+    return shortfall(covariance, slots[0], slots[1], Sites(*slots[2:]))
 
 
 def warp_ends(warp: torch.nn.Module, ends: Tensor) -> Tensor:

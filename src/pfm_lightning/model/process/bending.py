@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 KNOTS = 48
 _EVEN_KNOTS = 16
@@ -93,12 +94,11 @@ def locate(knots: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def hermite(knots: Tensor, ends: Tensor, times: Tensor) -> Tensor:
     """[N, M] the cubics whose values and slopes at the knots are `ends` [2, K, M]."""
-    values, slopes = ends
     interval, width, along = locate(knots, times)
-    width, along = width[:, None], along[:, None]
-    level = torch.lerp(values[interval], values[interval + 1], along**2 * (3 - 2 * along))
-    lean = (1 - along) * slopes[interval] - along * slopes[interval + 1]
-    return level + width * along * (1 - along) * lean
+    rising, lean, count = along**2 * (3 - 2 * along), width * along * (1 - along), ends.shape[1]
+    weights = torch.stack([1 - rising, rising, lean * (1 - along), -lean * along], dim=1)
+    rows = interval[:, None] + torch.tensor([0, 1, count, count + 1], device=times.device)
+    return embedding_bag(rows, ends.flatten(0, 1), mode="sum", per_sample_weights=weights)
 
 
 def subdivided(knots: Tensor, steps: int) -> Tensor:

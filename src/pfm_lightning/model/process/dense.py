@@ -1,52 +1,39 @@
-"""The log-likelihood of many short records under a structured kernel, by dense algebra.
+"""The log-likelihood of many short records under a structured kernel, with its own gradient.
 
-For the few visits of a usual record this is several times quicker to differentiate than the
-Kalman filter, so training uses it and the tasks use the filter.
+It is several times quicker to differentiate than a `Solver`, so training uses it. Shapes are those
+of `record_groups`. Dividing the cells by the scale S leaves all terms but the factors stationary.
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from pfm_lightning.model.process.cholesky import root_of
 from pfm_lightning.model.process.gaussian import KernelTerms
+from pfm_lightning.model.process.record_groups import RecordGroup, RecordGroups
 
 
-class RecordGroup(NamedTuple):
-    """n records padded to J visits: their positions [n, J] and the cells `seen` [n, J, p]."""
-
-    visits: Tensor
-    seen: Tensor
-
-
-def scaled_factors(terms: KernelTerms, records: RecordGroup) -> Tensor:
-    """[n, J·p, r] loadings over the scale S, which leaves the other terms stationary."""
-    return (terms.factors[records.visits] / terms.scale[records.visits, :, None]).flatten(1, 2)
-
-
-def scaled_blur(terms: KernelTerms, blur: Tensor, records: RecordGroup) -> Tensor:
-    """[n, J·p] `blur` [n, J, p] of the seen cells over the scale S²."""
-    return (blur / terms.scale[records.visits] ** 2 * records.seen).flatten(1)
+def _covariance(
+    factors: Tensor, lagged: Tensor, mixers: Tensor, blur: Tensor, group: RecordGroup
+) -> Tensor:
+    """[n, m, m], in which a slot that is not used is an independent standard normal."""
+    covariance = group.combine(lagged, mixers).baddbmm_(factors, factors.mT)
+    if group.padded:
+        keep = group.mask.to(factors.dtype)
+        covariance.mul_(keep[:, :, None]).mul_(keep[:, None])
+    covariance.diagonal(dim1=1, dim2=2).add_(torch.where(group.mask, blur, 1))
+    return covariance
 
 
-def invert(
-    factors: Tensor, lagged: Tensor, mixers: Tensor, blur: Tensor, seen: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The precision [n, J·p, J·p] of the seen cells, and its total log-determinant."""
-    records, visits, features = seen.shape
-    keep = seen.flatten(1).to(factors.dtype)
-    blocks = (lagged @ mixers.flatten(1)).view(records, visits, visits, features, features)
-    covariance = blocks.transpose(2, 3).reshape(records, visits * features, visits * features)
-    covariance.baddbmm_(factors, factors.mT).mul_(keep[:, :, None]).mul_(keep[:, None])
-    covariance.diagonal(dim1=1, dim2=2).add_(1 - keep + blur)
-    root, failed = torch.linalg.cholesky_ex(covariance.mT)
-    # A failed factor must reach the caller as NaN, and a zero on its diagonal would raise here.
-    root.diagonal(dim1=1, dim2=2).clamp_(min=1e-100)
+def invert(covariance: Tensor, group: RecordGroup) -> tuple[Tensor, Tensor]:
+    """The precision of the seen cells, and its total log-determinant; NaN if there is none."""
+    root = root_of(covariance)
     precision = torch.cholesky_inverse(root).mT
-    precision.diagonal(dim1=1, dim2=2).sub_(1 - keep)
-    log_determinant = -2 * root.diagonal(dim1=1, dim2=2).log().sum()
-    return precision, torch.where(failed.any(), torch.nan, log_determinant)
+    precision.diagonal(dim1=1, dim2=2).mul_(group.mask)
+    return precision, -2 * root.diagonal(dim1=1, dim2=2).log().sum()
 
 
 class _LogDensity(torch.autograd.Function):
@@ -60,50 +47,53 @@ class _LogDensity(torch.autograd.Function):
         lagged: Tensor,
         mixers: Tensor,
         blur: Tensor,
-        seen: Tensor,
+        group: RecordGroup,
     ) -> Tensor:
-        records, visits, features = seen.shape
-        precision, log_determinant = invert(factors, lagged, mixers, blur, seen)
+        precision, log_determinant = invert(
+            _covariance(factors, lagged, mixers, blur, group), group
+        )
         weights = (residuals[:, None] @ precision).mT
         descent = precision.addcmul_(weights, weights.mT, value=-1)
-        pairs = descent.view(records, visits, features, visits, features).transpose(2, 3)
-        pairs = pairs.reshape(-1, features**2)
+        by_lags, by_mixers = group.contract(descent, lagged, mixers)
         ctx.save_for_backward(
-            -weights[..., 0],
-            -(descent @ factors),
-            (pairs @ mixers.flatten(1).T).view_as(lagged) / -2,
-            (lagged.reshape(-1, 3).T @ pairs).view_as(mixers) / -2,
-            descent.diagonal(dim1=1, dim2=2) / -2,
+            weights[..., 0],
+            descent @ factors,
+            by_lags / 2,
+            by_mixers / 2,
+            descent.diagonal(dim1=1, dim2=2) / 2,
         )
-        constant = seen.sum().to(residuals.dtype) * math.log(2 * math.pi)
+        constant = int(group.used.sum()) * math.log(2 * math.pi)
         return (log_determinant - (weights[..., 0] * residuals).sum() - constant) / 2
 
     @staticmethod
     def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
-        return (*(outer[0] * gradient for gradient in ctx.saved_tensors), None)
+        factor = -outer[0]
+        return (*(factor * descent for descent in ctx.saved_tensors), None)
 
 
-def log_likelihood(terms: KernelTerms, residuals: Tensor, records: RecordGroup) -> Tensor:
-    """The summed log-density of the records' `residuals` [N, p] from the mean."""
-    scale = terms.scale[records.visits]
-    scaled = (residuals[records.visits] / scale * records.seen).flatten(1)
-    factors, lagged = scaled_factors(terms, records), terms.weights(records.visits)
-    blur = scaled_blur(terms, terms.blur[records.visits], records)
-    density = _LogDensity.apply(scaled, factors, lagged, terms.mixers, blur, records.seen)
-    return density - (scale.log() * records.seen).sum()
+def _scaled(terms: KernelTerms, records: RecordGroups) -> tuple[Tensor, Tensor]:
+    """The scale [S], and the factors [S, r] over it."""
+    scale = records.take(terms.scale)
+    return scale, records.take(terms.factors) / scale[:, None]
 
 
-def precision(terms: KernelTerms, blur: Tensor, records: RecordGroup) -> Tensor:
-    """[n, J·p, J·p] the precision of the seen cells over the scale S, with `blur` [n, J, p]."""
-    factors, blur = scaled_factors(terms, records), scaled_blur(terms, blur, records)
-    return invert(factors, terms.weights(records.visits), terms.mixers, blur, records.seen)[0]
+def log_likelihood(
+    terms: KernelTerms, records: RecordGroups, residuals: Tensor, blur: Tensor | float = 0.0
+) -> Tensor:
+    """The summed log-density of `residuals` [S] from the mean, with further variances `blur`."""
+    scale, factors = _scaled(terms, records)
+    total = -(scale.log() * records.used).sum()
+    for group, (own, loadings, extra) in records.split(residuals / scale, factors, blur / scale**2):
+        lagged = terms.weights(group.positions)
+        total = total + _LogDensity.apply(own, loadings, lagged, terms.mixers, extra, group)
+    return total
 
 
-def precisions(
-    terms: KernelTerms, records: RecordGroup, residuals: Tensor, blur: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Σ⁻¹·residuals and the diagonal of Σ⁻¹. All four are [n, J, p]."""
-    scale, inverse = terms.scale[records.visits], precision(terms, blur, records)
-    weights = (residuals / scale * records.seen).flatten(1)[:, None] @ inverse
-    diagonal = inverse.diagonal(dim1=1, dim2=2)
-    return weights.view_as(scale) / scale, diagonal.reshape(scale.shape) / scale**2
+def covariances(
+    terms: KernelTerms, records: RecordGroups, blur: Tensor | float = 0.0
+) -> Iterator[tuple[RecordGroup, Tensor, Tensor]]:
+    """Each group with the covariance [n, m, m] of its cells over their scale [n, m], and that."""
+    scale, factors = _scaled(terms, records)
+    for group, (own, loadings, extra) in records.split(scale, factors, blur / scale**2):
+        lagged = terms.weights(group.positions)
+        yield group, _covariance(loadings, lagged, terms.mixers, extra, group), own

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.observation.power_warp import PowerWarp
-from pfm_lightning.model.process.bending import Bending, bendings, subdivided
+from pfm_lightning.model.process.bending import Bending, bendings, hermite, subdivided
 from pfm_lightning.model.process.natural_basis import ORDERS
 
 _POWERS = (0.0, 0.5, 1.0)
@@ -65,8 +65,10 @@ def first_look(
     for power in powers:
         warp.power.fill_(power)
         warped.append([part.cpu() for part in warp(values.nan_to_num())])
-    nodes = subdivided(knots, _STEPS_AN_INTERVAL)
-    designs = [_designs(candidate, times, nodes) for candidate in candidates]
+    both = torch.cat([times, subdivided(knots, _STEPS_AN_INTERVAL)])
+    units = hermite(knots, torch.eye(2 * len(knots)).to(knots).unflatten(0, (2, -1)), both)
+    gram = units[: len(times)].T @ units[: len(times)]
+    designs = [_design(each, both, gram).tensor_split([len(times)]) for each in candidates]
     totals = times.new_tensor([candidate.log_prior for candidate in candidates])
     for index, seen in enumerate(~values.isnan().cpu().T):
         warp.power[index] = 0
@@ -87,12 +89,16 @@ def first_look(
     return candidates[int(totals.argmax())]
 
 
-def _designs(bending: Bending, times: Tensor, nodes: Tensor) -> tuple[Tensor, Tensor]:
-    """A line and the leading bends at both; the rest would cost the evidence its cube."""
-    design, both = bending.design(times), torch.cat([times, nodes])
-    bends = bending.design(both) @ torch.linalg.eigh(design.T @ design).eigenvectors[:, -ORDERS:]
-    whole = torch.cat([torch.stack([torch.ones_like(both), both], dim=1), bends], dim=1)
-    return whole[: len(times)], whole[len(times) :]
+def _design(bending: Bending, times: Tensor, gram: Tensor) -> Tensor:
+    """A line and the leading bends at `times`. Further bends would cost the evidence their cube.
+
+    `gram` has the products, over the visits, of what each value and slope at a knot adds.
+    """
+    shocks = bending.shocks()
+    flat = shocks.flatten(0, 1)
+    leading = shocks @ torch.linalg.eigh(flat.T @ gram @ flat).eigenvectors[:, -ORDERS:]
+    line = torch.stack([torch.ones_like(times), times], dim=1)
+    return torch.cat([line, hermite(bending.knots, leading, times)], dim=1)
 
 
 def _unseen_bump(curve: Tensor) -> Tensor:

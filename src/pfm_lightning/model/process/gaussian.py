@@ -1,6 +1,5 @@
 """The time-varying Gaussian process that the flow starts from, and its structured kernel."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 from pfm_lightning.model.process.basis import TimeBasis
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.natural_basis import NaturalBasis
-from pfm_lightning.model.process.state_space import StateSpace, lag_correlations
+from pfm_lightning.model.process.state_space import StateSpace, matern
 
 EFFECT_ORDERS = 4
 SCALE_ORDERS = 4
@@ -30,10 +29,9 @@ class KernelTerms(NamedTuple):
 
     factors: Tensor  # [N, p, r]
     scale: Tensor  # [N, p]
-    gains: Tensor  # [N, 3]
+    gains: Tensor  # [N, 3], of which only the noise's is not 1
     clock: Tensor  # [N, 2]
     mixers: Tensor  # [3, p, p]: B₁, B₂ and D
-    blur: Tensor  # [N, p]: in a fit, the further variance of cells that stand for intervals
 
     def marginal(self) -> Tensor:
         """[N, p, p] K(t, t)."""
@@ -41,12 +39,17 @@ class KernelTerms(NamedTuple):
         outer = self.scale[:, :, None] * self.scale[:, None]
         return torch.baddbmm((rough + smooth + noise) * outer, self.factors, self.factors.mT)
 
+    def variances(self) -> Tensor:
+        """[N, p] the diagonal of `marginal`."""
+        stationary = self.gains**2 @ self.mixers.diagonal(dim1=1, dim2=2)
+        return stationary * self.scale**2 + self.factors.square().sum(-1)
+
     def weights(self, visits: Tensor) -> Tensor:
-        """[n, J, J, 3] what the mixers are multiplied by between the `visits` [n, J] of records."""
-        gains = self.gains[visits]
-        return torch.stack(lag_correlations(self.clock[visits]), -1) * (
-            gains[:, :, None] * gains[:, None]
-        )
+        """[n, 3, J, J] what the mixers are multiplied by between the `visits` [n, J] of records."""
+        both = torch.cat([self.clock, self.gains[:, 2:]], dim=1).index_select(0, visits.flatten())
+        rough, smooth, gains = both.T.unflatten(1, visits.shape)
+        rough, smooth = ((own[:, :, None] - own[:, None]).abs() for own in (rough, smooth))
+        return torch.stack([(-rough).exp(), matern(smooth), torch.diag_embed(gains**2)], dim=1)
 
     def state_space(self) -> StateSpace:
         """The form that conditioning needs."""
@@ -89,10 +92,10 @@ class StructuredKernel(nn.Module):
         return self.mixing.view(3, len(self.mixing) // 3, self.mixing.shape[-1])
 
     @torch.no_grad()
-    def widen(self, factor: float) -> None:
-        """Multiply B₁, B₂ and D by `factor`."""
-        self.log_variances.add_(math.log(factor))
-        self.mixing.mul_(math.sqrt(factor))
+    def widen(self, factors: Tensor) -> None:
+        """Multiply each feature's part of B₁, B₂ and D by `factors` [p or 1]."""
+        self.log_variances.add_(factors.log())
+        self.mixing.mul_(factors.sqrt())
 
     @torch.no_grad()
     def rescale(self, curve: Tensor, noise: Tensor) -> None:
@@ -119,16 +122,18 @@ class StructuredKernel(nn.Module):
         """The kernel's ingredients; `basis` may hand over `self.basis(context.times)`."""
         basis = self.basis(context.times) if basis is None else basis
         varying, contrasts = basis[:, 1 : SCALE_ORDERS + 1], context.contrasts
-        factors = torch.einsum("nm,rma->nar", basis[:, : self.loadings.shape[1]], self.loadings)
+        loadings = self.loadings.permute(1, 2, 0)
+        factors = (basis[:, : len(loadings)] @ loadings.flatten(1)).unflatten(1, loadings.shape[1:])
+        if contrasts.shape[1]:
+            factors = factors * (contrasts @ self.class_loading[:, 0]).exp()[:, None]
         columns = self.columns()
         noise_gain = (varying @ self.log_gain[0] + contrasts @ self.class_gain[:, 0]).exp()
         return KernelTerms(
-            factors=factors * (contrasts @ self.class_loading[:, 0]).exp()[:, None],
+            factors=factors,
             scale=(varying @ self.log_scale[0] + contrasts @ self.class_scale[:, 0]).exp(),
             gains=nn.functional.pad(noise_gain, (2, 0), value=1.0),
             clock=self._clock(context.times),
             mixers=columns.mT @ columns + torch.diag_embed(self.variances()),
-            blur=basis.new_zeros(factors.shape[:2]),
         )
 
     def forward(self, context: Context) -> StateSpace:

@@ -4,16 +4,15 @@ Each is linear in time between Q even nodes. At a node its logarithm is a baseli
 the curves' values, of their changes since the node before, and of the covariates.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.parameter_error import Resizable
-from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.process.solver import Solver
+from pfm_lightning.model.process.state_space import StateSpace, matern
 
 NODES = 25
 _LARGEST_LOG, _LEAST_EXPOSURE = 25.0, 0.5
@@ -133,11 +132,11 @@ def curve_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor
     """
     static, rough, smooth = (part.mT @ weights for part in nodes[:3])
     gaps = (space.clock[:, :, None, [0, -1]] - nodes.clock[:, None]).abs()
-    lag, own = math.sqrt(3) * gaps[..., 1], space.rough[..., : rough.shape[2]]
+    own = space.rough[..., : rough.shape[2]]
     total = space.factors @ static.sum(1)[:, None]
     for loadings, part, lagged in (
         (own, rough, (-gaps[..., 0]).exp()),
-        (space.smooth, smooth, (1 + lag) * (-lag).exp()),
+        (space.smooth, smooth, matern(gaps[..., 1])),
     ):
         total = total + loadings @ (lagged @ part.flatten(2)).unflatten(2, part.shape[2:])
     return total
@@ -161,13 +160,12 @@ def forecast(
     weights: Tensor,
     space: StateSpace,
     residuals: Tensor,
-    seen: Tensor,
-    blur: Tensor | None,
+    solver: Solver,
 ) -> Forecast:
-    """Condition the sums of `curve_links` on the `residuals` [n, J, p] that are `seen`."""
+    """Condition the sums of `curve_links` on the seen `residuals` [n, J, p]."""
     links = curve_links(nodes, weights, space)
     prior = weights.flatten(0, 1).T @ curve_links(nodes, weights, nodes).flatten(1, 2)
-    white, constant = kalman.whiten(space, torch.cat([residuals[..., None], links], -1), seen, blur)
+    white, constant = solver.whiten(torch.cat([residuals[..., None], links], -1))
     gram = white.mT @ white
     jitter = (1e-8 * prior.diagonal(dim1=1, dim2=2) + 1e-12).diag_embed()
     root = torch.linalg.cholesky_ex(prior + jitter - gram[:, 1:, 1:]).L

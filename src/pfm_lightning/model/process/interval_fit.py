@@ -4,36 +4,38 @@ Nothing is added to that likelihood, so the fit stays valid when subjects leave 
 already seen. Cells that stand for intervals enter through their sites.
 """
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.observation.power_warp import PowerWarp
-from pfm_lightning.model.observation.sites import Sites, propagate, truncated_normal
-from pfm_lightning.model.observation.thresholded import warp_ends
-from pfm_lightning.model.process import dense, information, shrinkage
+from pfm_lightning.model.observation.power_warp import CellWarp, PowerWarp
+from pfm_lightning.model.process import information, shrinkage
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.process.likelihood_fit import (
     STEPS_A_ROUND,
     WIGGLE_CAUTION,
+    Extent,
     LikelihoodFit,
-    Sample,
     Solve,
 )
+from pfm_lightning.model.process.minibatch import NUDGE, Minibatch
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.persistence import mend_persistence
 from pfm_lightning.model.process.uncertainty import CurveError
+from pfm_lightning.parallel import each_of
 
-_NUDGE = 1e-6
 _PATIENCE = 5
+_WIDENINGS, _TOO_NARROW = 3, 20.0
+# Among more features than this, one always has far to go.
+_MANY_FEATURES = 12
 
 
 class IntervalFit(LikelihoodFit):
-    """`sample.values` is [N, p] the cells' lower ends before the warp, and `upper` their upper.
+    """Gradients are added over `batches`, this process's share, so that memory stays bounded.
 
-    `upper` is None if every cell is exact, on all processes.
+    Each is a random set of records. `has_intervals` tells whether any process has such cells.
     """
 
     def __init__(
@@ -41,8 +43,9 @@ class IntervalFit(LikelihoodFit):
         warp: PowerWarp,
         process: GaussianProcess,
         error: CurveError | None,
-        sample: Sample,
-        upper: Tensor | None,
+        batches: Sequence[Minibatch],
+        extent: Extent,
+        has_intervals: bool,
         variances: dict[str, Tensor],
         fit_warp: bool,
     ) -> None:
@@ -51,47 +54,52 @@ class IntervalFit(LikelihoodFit):
         self.warp_sizes = [value.shape[1] for value in self.warp_parameters.values()]
         named |= self.warp_parameters if fit_warp else {}
         straight = {"shape": torch.full_like(warp.shape[..., 0], shrinkage.SMALLEST)}
-        super().__init__(process.kernel, named, sample, straight | variances)
+        super().__init__(process.kernel, named, extent, straight | variances)
         self.warp, self.process, self.error = warp, process, error
-        self.basis = process.kernel.basis(sample.context.times)
-        self.has_intervals, upper = upper is not None, sample.values if upper is None else upper
-        self.seen, self.coarse = ~sample.values.isnan(), sample.values < upper
-        self.ends = torch.stack([torch.where(self.seen, end, 0) for end in (sample.values, upper)])
-        self.closed = self.coarse & self.ends.isfinite().all(0)
-        # A site moves and stretches with its interval, which gives the warp its exact gradient.
-        anchor = torch.where(self.ends[0].isfinite(), self.ends[0], self.ends[1])
-        anchors = [anchor, torch.where(self.closed, self.ends[1], anchor)]
-        self.anchors = torch.stack(anchors[: 1 + self.has_intervals])
-        self.sites = Sites(*torch.zeros(3, *anchor.shape).to(anchor))
+        self.batches, self.has_intervals = batches, has_intervals
+        self.each_alone = len(warp.knots) > _MANY_FEATURES
 
-    def _cells(self) -> tuple[Tensor, Tensor, Tensor]:
-        """[N, p] the cells as Gaussian measurements: values, blur and log-weights."""
-        warped, log_slope = self.warp(self.anchors)
-        width = torch.where(self.closed, warped[-1] - warped[0], 1)
-        log_weights = torch.where(self.coarse, width.log() + self.sites.log_weights, log_slope[0])
-        return warped[0] + self.sites.values * width, self.sites.blur * width**2, log_weights
+    def _sums(
+        self, compute: Callable[[Minibatch], Sequence[Tensor]], title: str, stride: int = 1
+    ) -> list[Tensor]:
+        """Over this process's batches, estimated from one in `stride`."""
+        chosen = self.batches[::stride]
+        results = each_of(chosen, compute, title, self.warp.knots.device)
+        sums = reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], results)
+        cells = [sum(b.records.host_used.sum() for b in own) for own in (self.batches, chosen)]
+        return [part * float(cells[0] / max(cells[1], 1)) for part in sums]
+
+    def _totals(self, compute: Callable[[Minibatch], Sequence[Tensor]]) -> list[Tensor]:
+        """Over all processes, of what needs only be approximate."""
+        return [self.extent.total(part) for part in self._sums(compute, "Curvature", self.stride)]
+
+    def own_share(self, stride: int) -> Tensor:
+        def gradient(batch: Minibatch) -> list[Tensor]:
+            return [self.with_gradient(lambda: batch.log_likelihood(self.warp.fixed()))]
+
+        return self._sums(gradient, "Likelihood, by minibatches", stride)[0]
+
+    def _update_sites(self) -> None:
+        if self.has_intervals:
+            warp, self._latest = self.warp.fixed(), None
+            title, device = "Rounded and censored values", self.warp.knots.device
+            list(each_of(self.batches, lambda batch: batch.update_sites(warp), title, device))
 
     @torch.no_grad()
-    def update_sites(self) -> None:
-        """Find the sites for the parameters as they stand."""
-        context = self.sample.context
-        terms, mean = self.kernel.terms(context, self.basis), self.process.mean(context, self.basis)
-        lower, upper = warp_ends(self.warp, self.ends) - mean
-        found = torch.stack([torch.where(lower.isfinite(), lower, upper), 0 * mean, 0 * mean])
-        anchor = found[0].clone()
-        for group in self.sample.groups:
-            low, high = (torch.where(group.seen, end[group.visits], 0) for end in (lower, upper))
-            sites = propagate(low, high, partial(dense.precisions, terms, group))
-            present = group.seen.any(-1)
-            found[:, group.visits[present]] = torch.stack(sites)[:, present]
-        width = torch.where(self.closed, upper - lower, 1)
-        relative = (found[0] - anchor) / width, found[1] / width**2, found[2] - width.log()
-        self.sites = Sites(*(part * self.coarse for part in relative))
+    def make_room(self) -> None:
+        """Widen a start that is far too narrow for some features, which would take many steps."""
+        warp = self.warp.fixed()
+        for _ in range(_WIDENINGS):
+            self._update_sites()
+            squares, expected = self._totals(lambda batch: batch.surprise(warp))
+            factors = (squares / expected).nan_to_num(1, 1)
+            if not (factors > _TOO_NARROW).any():
+                break
+            self.kernel.widen(torch.where(factors > _TOO_NARROW, factors, 1))
 
+    @torch.no_grad()
     def round(self, steps: int = STEPS_A_ROUND, adapt_priors: bool = True) -> tuple[float, float]:
-        if self.has_intervals:
-            self.update_sites()
-            self._latest = None
+        self._update_sites()
         result = super().round(steps, adapt_priors)
         if not adapt_priors:
             self._separate_factors()
@@ -113,29 +121,21 @@ class IntervalFit(LikelihoodFit):
 
     def is_negligible(self, gain: float) -> bool:
         """Cells with an open end say little each, so that gains are smaller and come later."""
-        open_ended = float(self.sample.total((self.coarse & ~self.closed).sum())) / self._cell_count
+        cells = torch.stack([(batch.coarse & ~batch.closed).sum() for batch in self.batches])
+        open_ended = float(self.extent.total(cells.sum())) / self.extent.cells
         return super().is_negligible(gain * (1 + _PATIENCE * open_ended))
 
-    def log_likelihood(self) -> Tensor:
-        values, blur, log_weights = self._cells()
-        residuals = values - self.process.mean(self.sample.context, self.basis)
-        terms = self.kernel.terms(self.sample.context, self.basis)._replace(blur=blur)
-        total = (log_weights * self.seen).sum()
-        for group in self.sample.groups:
-            total = total + dense.log_likelihood(terms, residuals, group)
-        return total
-
     @torch.no_grad()
-    def _by_warp(self, measure: Callable[[], Tensor], names: Iterable[str]) -> Tensor:
-        """[..., N, p, K] the derivatives of `measure` [..., N, p] by the warp's parameters."""
-        here, moved = measure(), []
+    def _nudged(self, names: Iterable[str]) -> list[CellWarp]:
+        """The warp, and then the same with each of these parameters nudged for every feature."""
+        warps = [self.warp.fixed()]
         for parameter in (self.warp_parameters[name] for name in names):
             for entry in parameter.detach().unbind(1):
                 before = entry.clone()
-                entry.add_(_NUDGE)
-                moved.append(measure() - here)
+                entry.add_(NUDGE)
+                warps.append(self.warp.fixed())
                 entry.copy_(before)
-        return torch.stack(moved, -1) * self.seen[..., None] / _NUDGE
+        return warps
 
     def evidence(
         self, scores: dict[str, Tensor], curvature: dict[str, Tensor]
@@ -144,7 +144,7 @@ class IntervalFit(LikelihoodFit):
 
         The records would also bend Gaussian features, merely to even out their measurement noise.
         """
-        evidence, context = super().evidence(scores, curvature), self.sample.context
+        evidence = super().evidence(scores, curvature)
         terms = self._summed.independent.repeat_interleave(len(self.kernel.mixing) // 3)
         for name, draws in ("loadings", self._summed.records), ("mixing", terms):
             if name in evidence:
@@ -153,22 +153,11 @@ class IntervalFit(LikelihoodFit):
                 evidence[name] = scores[name], stiff
         if "shape" not in evidence:
             return evidence
-        mean = self.process.mean(context, self.basis)
-        spread = self.kernel.terms(context, self.basis).marginal().diagonal(dim1=1, dim2=2).sqrt()
-
-        def alone() -> Tensor:
-            warped, log_slope = self.warp(self.anchors[0])
-            exact = log_slope - ((warped - mean) / spread).square() / 2
-            if not self.has_intervals:
-                return exact
-            lower, upper = (warp_ends(self.warp, self.ends) - mean) / spread
-            return torch.where(self.coarse, truncated_normal(lower, upper + ~self.coarse)[0], exact)
-
-        each, total = self._by_warp(alone, ["shape"]), self.sample.total
+        warps = self._nudged(["shape"])
+        score, squares = self._totals(lambda batch: batch.evidence_alone(warps))
         # A subject's visits are worth more than one independent visit, and fewer than all.
-        worth = (self.sample.records / total(self.seen.any(1).sum())).sqrt()
-        squares = total(torch.einsum("nak,nam->akm", each, each))
-        return evidence | {"shape": (worth * total(each.sum(0))[..., None], worth * squares)}
+        worth = (self._summed.records / self._summed.visits).sqrt()
+        return evidence | {"shape": (worth * score[..., None], worth * squares)}
 
     def adapted_variances(self, name: str, score: Tensor, information: Tensor) -> Tensor:
         if name != "shape":
@@ -186,22 +175,18 @@ class IntervalFit(LikelihoodFit):
         found = shrinkage.update_variances(self.warp.shape, score, information, before, caution)
         return torch.maximum(before, found)
 
+    @torch.no_grad()
     def curvature(self) -> dict[str, Tensor]:
-        context = self.sample.context
-        design, tilt = self._by_warp(lambda: torch.stack(self._cells()[::2]), self.warp_parameters)
-        terms = self.kernel.terms(context, self.basis)._replace(blur=self._cells()[1])
-        summed = self._summed = self._moments(terms, self.basis, design, self.sample.groups)
-        squares = context.covariates.square() * self.seen.sum(1, keepdim=True)
-        power = self.sample.total(squares.sum(0)) / summed.cells.sum()
-        # The mean follows a change of the warp, so only what it cannot follow is information.
-        followed = (summed.coupling.T @ self._following()).view(
-            *design.shape[1:], *design.shape[1:]
+        warps = self._nudged(self.warp_parameters)
+        summed = self._summed = information.Moments(
+            *self._totals(lambda batch: batch.moments(warps))
         )
+        # The mean follows a change of the warp, so only what it cannot follow is information.
+        followed = (summed.coupling.T @ self._following()).view(summed.warp.shape[:2] * 2)
         warp = summed.warp - followed.diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-        warp = warp + self.sample.total(torch.einsum("nak,nam->akm", tilt, tilt))
         rows = enumerate(zip(self.warp_parameters, warp.split(self.warp_sizes, 1), strict=True))
         return (
-            information.mean_information(summed, power, context.contrasts.shape[1] + 1)
+            information.mean_information(summed, len(self.process.shifts) + 1)
             | information.kernel_information(self.kernel, summed)
             | {name: row.split(self.warp_sizes, 2)[place] for place, (name, row) in rows}
         )
@@ -229,19 +214,15 @@ class IntervalFit(LikelihoodFit):
 
     @torch.no_grad()
     def finish(self) -> None:
+        warp, total, basis = self.warp.fixed(), self.extent.total, self.kernel.basis
         if self.has_intervals:
-            ends = warp_ends(self.warp, self.ends) - self.process.mean(self.sample.context)
-            mend_persistence(self.kernel, self.sample, ends)
+            mend_persistence(self.batches[0], warp, total)
         super().finish()
         # The factors are estimated from one score a record, and so is the mean along them.
-        self.kernel.loadings.mul_((1 + 2 / self.sample.records) ** 0.5)
-        basis = self.kernel.basis
+        self.kernel.loadings.mul_((1 + 2 / self.extent.records) ** 0.5)
         if self.error is not None and isinstance(basis, NaturalBasis):
-            self.error.estimate(self.process, basis, self.sample, self._errors_of_the_mean())
-
-    def _errors_of_the_mean(self) -> Tensor:
-        """[p] the variance of the mean of each feature's cells, from what visits hardly share."""
-        terms = self.kernel.terms(self.sample.context, self.basis)
-        rough, _, noise = terms.mixers.diagonal(dim1=1, dim2=2)
-        noise = (rough + noise * terms.gains[:, 2:] ** 2) * terms.scale**2
-        return 1 / self.sample.total((self.seen / (noise + self._cells()[1])).sum(0))
+            (precision,) = self._sums(lambda batch: [batch.precision_of_the_mean(warp)], "Error")
+            times = torch.cat([batch.context.times for batch in self.batches])
+            self.error.estimate(
+                self.process, basis, times, 1 / total(precision).clamp(min=1e-3), total
+            )

@@ -1,13 +1,9 @@
-"""Exact Gaussian-process likelihood and conditioning, at a cost linear in the visits.
-
-Shapes are those of `state_space`. `blur` [n, J, p] is further, independent variance of the seen
-cells, by which a cell that is only known to lie in an interval is imitated.
-"""
+"""The `Solver` for long records, and draws, at a cost linear in the visits."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,78 +19,87 @@ class _Update(NamedTuple):
     observe: Tensor  # [n, p, d], zero in the rows of unseen cells
     gain: Tensor  # [n, p, d], covariance of the whitened innovation with the state
     whitener: Tensor  # [n, p, p]
-    innovation: Tensor  # [n, p, S], whitened
 
 
-def _filter(
-    space: StateSpace, dynamics: Dynamics, values: Tensor, seen: Tensor, blur: Tensor | None
-) -> Iterator[_Update]:
-    subjects, visits, features, states = dynamics.observe.shape
-    keep = seen[..., None].to(values.dtype)
-    observe, noise = dynamics.observe * keep, space.noise * keep
-    # An unseen cell becomes an observation of zero with unit noise, which changes nothing.
-    extra = 1 - keep[..., 0] if blur is None else torch.where(seen, blur, 1)
-    noise = noise @ noise.mT + torch.diag_embed(extra)
-    values = torch.where(seen[..., None], values, 0)
-    identity = torch.eye(features, dtype=values.dtype, device=values.device)
-    mean = values.new_zeros(subjects, states, values.shape[-1])
-    # The state's covariance is I − explained, which spares adding the shocks' covariance.
-    explained = values.new_zeros(subjects, states, states)
-    for visit in range(visits):
-        here = observe[:, visit]
-        if visit:
-            mean = dynamics.advance(visit, mean)
-            explained = dynamics.advance(visit, dynamics.advance(visit, explained).mT)
-        cross = here - here @ explained
-        root = torch.linalg.cholesky_ex(torch.baddbmm(noise[:, visit], cross, here.mT)).L
-        whitener = torch.linalg.solve_triangular(root, identity, upper=False)
-        gain, innovation = whitener @ cross, whitener @ (values[:, visit] - here @ mean)
-        yield _Update(here, gain, whitener, innovation)
-        mean = torch.baddbmm(mean, gain.mT, innovation)
-        explained = torch.baddbmm(explained, gain.mT, gain)
+class KalmanSolver:
+    """The filter's gains are found once, and then serve any values."""
 
+    def __init__(self, space: StateSpace, seen: np.ndarray, blur: Tensor | None = None) -> None:
+        self.space, self.dynamics = space, Dynamics(space)
+        self.seen = torch.tensor(seen, device=space.clock.device)
+        keep = self.seen[..., None].to(space.clock.dtype)
+        observe, noise = self.dynamics.observe * keep, space.noise * keep
+        # An unseen cell becomes an observation of zero with unit noise, which changes nothing.
+        extra = 1 - keep[..., 0] if blur is None else torch.where(self.seen, blur, 1)
+        noise = noise @ noise.mT + torch.diag_embed(extra)
+        subjects, _, features, states = observe.shape
+        identity = torch.eye(features, dtype=keep.dtype, device=keep.device)
+        # The state's covariance is I − explained, which spares adding the shocks' covariance.
+        explained, self.updates = keep.new_zeros(subjects, states, states), []
+        for visit, (here, own) in enumerate(zip(observe.unbind(1), noise.unbind(1), strict=True)):
+            explained = self.dynamics.advance(visit, self.dynamics.advance(visit, explained).mT)
+            cross = here - here @ explained
+            root = torch.linalg.cholesky_ex(torch.baddbmm(own, cross, here.mT)).L
+            whitener = torch.linalg.solve_triangular(root, identity, upper=False)
+            gain = whitener @ cross
+            self.updates.append(_Update(here, gain, whitener))
+            explained = torch.baddbmm(explained, gain.mT, gain)
 
-def log_likelihood(
-    space: StateSpace, values: Tensor, seen: Tensor, blur: Tensor | None = None
-) -> Tensor:
-    """[n, S] log-density of the cells of `values` [n, J, p, S] where `seen` [n, J, p] holds."""
-    total = -0.5 * math.log(2 * math.pi) * seen.sum((1, 2))[:, None].to(values.dtype)
-    for update in _filter(space, Dynamics(space), values, seen, blur):
-        log_scale = update.whitener.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-        total = total + log_scale - 0.5 * update.innovation.square().sum(1)
-    return total
+    def _no_state(self, columns: int) -> Tensor:
+        observe = self.dynamics.observe
+        return observe.new_zeros(len(observe), observe.shape[-1], columns)
 
+    def _innovations(self, values: Tensor) -> list[Tensor]:
+        mean, found = self._no_state(values.shape[-1]), []
+        for visit, own in enumerate(torch.where(self.seen[..., None], values, 0).unbind(1)):
+            update, mean = self.updates[visit], self.dynamics.advance(visit, mean)
+            found.append(update.whitener @ (own - update.observe @ mean))
+            mean = torch.baddbmm(mean, update.gain.mT, found[-1])
+        return found
 
-def whiten(
-    space: StateSpace, values: Tensor, seen: Tensor, blur: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Σ^(−1/2)·values as [n, J·p, S], and the log-density [n, 1] of a record of zeros."""
-    total, white = -0.5 * math.log(2 * math.pi) * seen.sum((1, 2))[:, None].to(values.dtype), []
-    for update in _filter(space, Dynamics(space), values, seen, blur):
-        total = total + update.whitener.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-        white.append(update.innovation)
-    return torch.cat(white, dim=1), total
+    def whiten(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        scales = torch.cat([u.whitener.diagonal(dim1=1, dim2=2) for u in self.updates], dim=1)
+        cells = self.seen.sum((1, 2)).to(scales.dtype)
+        constant = scales.log().sum(1) - cells * math.log(2 * math.pi) / 2
+        return torch.cat(self._innovations(values), dim=1), constant[:, None]
 
+    def weights(self, values: Tensor) -> Tensor:
+        later, found = self._no_state(values.shape[-1]), self._innovations(values)
+        for visit, update in reversed(list(enumerate(self.updates))):
+            found[visit] = update.whitener.mT @ (found[visit] - update.gain @ later)
+            later = torch.baddbmm(later, update.observe.mT, found[visit])
+            later = self.dynamics.retreat(visit, later)
+        return torch.stack(found, dim=1)
 
-def precisions(
-    space: StateSpace, values: Tensor, seen: Tensor, blur: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Σ⁻¹·values and the diagonal of Σ⁻¹, both [n, J, p], which predict a cell from all others."""
-    dynamics = Dynamics(space)
-    updates = list(_filter(space, dynamics, values[..., None], seen, blur))
-    later = values.new_zeros(len(values), dynamics.observe.shape[-1], 1)
-    spread = later * later.mT  # the covariance of `later`
-    weights, diagonal = torch.empty_like(values), torch.empty_like(values)
-    for visit, update in reversed(list(enumerate(updates))):
-        weight = update.whitener.mT @ (update.innovation - update.gain @ later)
-        gain = update.whitener.mT @ update.gain
-        reach = gain @ spread
-        inverse = update.whitener.mT @ update.whitener + reach @ gain.mT
-        weights[:, visit], diagonal[:, visit] = weight[..., 0], inverse.diagonal(dim1=1, dim2=2)
-        change = update.observe.mT @ (inverse @ update.observe / 2 - reach)
-        spread = dynamics.retreat(visit, dynamics.retreat(visit, spread + change + change.mT).mT)
-        later = dynamics.retreat(visit, torch.baddbmm(later, update.observe.mT, weight))
-    return weights, diagonal
+    def diagonal(self) -> Tensor:
+        # The covariance of `later` in `weights`.
+        spread, found = self._no_state(self.dynamics.observe.shape[-1]), []
+        for visit, update in reversed(list(enumerate(self.updates))):
+            gain = update.whitener.mT @ update.gain
+            reach = gain @ spread
+            inverse = update.whitener.mT @ update.whitener + reach @ gain.mT
+            found.append(inverse.diagonal(dim1=1, dim2=2))
+            change = update.observe.mT @ (inverse @ update.observe / 2 - reach)
+            spread = self.dynamics.retreat(visit, spread + change + change.mT)
+            spread = self.dynamics.retreat(visit, spread.mT)
+        return torch.stack(found[::-1], dim=1)
+
+    def regressed(self, weights: Tensor, wanted: np.ndarray, noise: bool) -> Tensor:
+        dynamics, error = self.dynamics, self.space.noise
+        found = error @ (error.mT @ weights) if noise else torch.zeros_like(weights)
+        later = earlier = self._no_state(weights.shape[-1])
+        steps = list(enumerate(zip(dynamics.observe.unbind(1), wanted.sum(0), strict=True)))
+        for visit, (observe, asked) in reversed(steps):
+            later = torch.baddbmm(later, observe.mT, weights[:, visit])
+            if asked:
+                found[:, visit] += observe @ later
+            later = dynamics.retreat(visit, later)
+        for visit, (observe, asked) in steps:
+            earlier = dynamics.advance(visit, earlier)
+            if asked:
+                found[:, visit] += observe @ earlier
+            earlier = torch.baddbmm(earlier, observe.mT, weights[:, visit])
+        return found.flatten(0, 1)[torch.tensor(np.flatnonzero(wanted), device=found.device)]
 
 
 def draw(space: StateSpace, normals: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,40 +114,3 @@ def draw(space: StateSpace, normals: Tensor) -> tuple[Tensor, Tensor]:
         state = dynamics.advance(visit, state) + dynamics.shock(visit, normals[:, visit, :states])
         curve.append(dynamics.observe[:, visit] @ state)
     return torch.stack(curve, dim=1), space.noise @ normals[:, :, states:]
-
-
-def condition(
-    space: StateSpace, values: Tensor, seen: Tensor, normals: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Draws of curve and noise at every cell, given that they add up to `values` where `seen`.
-
-    A prior draw is moved by the conditional mean of what it missed (Matheron's rule).
-    """
-    curve, noise = draw(space, normals)
-    return regress(space, values - curve - noise, seen, None, curve, noise)[:2]
-
-
-def regress(
-    space: StateSpace,
-    misses: Tensor,
-    seen: Tensor,
-    blur: Tensor | None,
-    curve: Tensor,
-    noise: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`curve` and `noise`, each moved by its conditional mean given `misses`; and Σ⁻¹·misses."""
-    dynamics, curve = Dynamics(space), curve.clone()
-    updates = list(_filter(space, dynamics, misses, seen, blur))
-    later = curve.new_zeros(len(curve), dynamics.observe.shape[-1], curve.shape[-1])
-    weights = torch.empty_like(curve)
-    for visit, update in reversed(list(enumerate(updates))):
-        weights[:, visit] = update.whitener.mT @ (update.innovation - update.gain @ later)
-        later = torch.baddbmm(later, update.observe.mT, weights[:, visit])
-        curve[:, visit] += dynamics.observe[:, visit] @ later
-        later = dynamics.retreat(visit, later)
-    earlier = torch.zeros_like(later)
-    for visit, update in enumerate(updates):
-        earlier = dynamics.advance(visit, earlier)
-        curve[:, visit] += dynamics.observe[:, visit] @ earlier
-        earlier = torch.baddbmm(earlier, update.observe.mT, weights[:, visit])
-    return curve, noise + space.noise @ (space.noise.mT @ weights), weights

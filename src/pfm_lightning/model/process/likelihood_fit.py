@@ -1,21 +1,17 @@
-"""Penalised maximum likelihood for the Gaussian process and for the latent correlation."""
+"""Penalised maximum likelihood in rounds, for any model with a structured kernel."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.model.observation.warp import Warp
-from pfm_lightning.model.process import dense, information, lbfgs, shrinkage
-from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.dense import RecordGroup
-from pfm_lightning.model.process.gaussian import GaussianProcess, KernelTerms, StructuredKernel
+from pfm_lightning.model.process import lbfgs, shrinkage
+from pfm_lightning.model.process.gaussian import StructuredKernel
 
 STEPS_A_ROUND = 8
-PANEL_WEIGHT = 0.25
 # Priors that the evidence does not move: weak, and only there to keep small cohorts finite.
 _FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1, "power": 1.0}
 _FIXED_VARIANCES |= {"log_widths": 1.0}
@@ -25,23 +21,18 @@ _CAUTION, WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
 _LOSS_A_CELL = 0.03
 # The gain in log-likelihood, a subject and feature, below which a round is not worth its time.
 _TOLERANCE = 0.03
+_DAMPING, _ATTEMPTS = 0.1, 3
 
 Solve = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 Sum = Callable[[Tensor], Tensor]
 
 
-@dataclass
-class Sample:
-    """This process's share of the training visits: `values` [N, p] is NaN where empty.
+class Extent(NamedTuple):
+    """What all processes have between them. `total` adds a tensor over those."""
 
-    `total` adds a tensor over all processes, which have `records` between them.
-    """
-
-    context: Context
-    values: Tensor
-    groups: list[RecordGroup]
     total: Sum
     records: int
+    cells: int
 
 
 def initial_variances(parameters: dict[str, nn.Parameter]) -> dict[str, Tensor]:
@@ -57,25 +48,37 @@ def initial_variances(parameters: dict[str, nn.Parameter]) -> dict[str, Tensor]:
 
 
 class LikelihoodFit(ABC):
-    """Rounds of: measure the curvature, let the evidence set the priors, take L-BFGS steps."""
+    """Rounds of: measure the curvature, let the evidence set the priors, take L-BFGS steps.
+
+    Attributes:
+        thrift: A round ends early once a step gains less than this for each effective parameter.
+            Sampling error alone costs a half.
+        each_alone: As in `lbfgs.minimise`.
+        late_gain: What the second half of the latest round gained.
+        stride: Steps are sought on one record in so many, and then checked on all.
+    """
+
+    thrift = late_gain = 0.0
+    each_alone, stride = False, 1
 
     def __init__(
         self,
         kernel: StructuredKernel,
         parameters: dict[str, nn.Parameter],
-        sample: Sample,
+        extent: Extent,
         variances: dict[str, Tensor],
     ) -> None:
         self.kernel = kernel
         self.parameters = {name: value for name, value in parameters.items() if value.numel()}
-        self.sample = sample
+        self.extent = extent
         self.variances = initial_variances(self.parameters) | variances
         self._latest: tuple[Tensor, Tensor] | None = None
-        self._degrees_of_freedom = 0.0
+        self._degrees_of_freedom, self._damping = 0.0, _DAMPING
+        self._values = [-math.inf] * 3
 
     @abstractmethod
-    def log_likelihood(self) -> Tensor:
-        """The objective on this process's share."""
+    def own_share(self, stride: int) -> Tensor:
+        """`with_gradient` of this process's share, as estimated from one record in `stride`."""
 
     @abstractmethod
     def curvature(self) -> dict[str, Tensor]:
@@ -96,6 +99,9 @@ class LikelihoodFit(ABC):
         parameter, variances = self.parameters[name], self.variances[name]
         return shrinkage.update_variances(parameter, score, information, variances, caution)
 
+    def make_room(self) -> None:  # noqa: B027
+        """Prepare a cold start."""
+
     def preconditioner(self, solve: Solve) -> Solve:
         """The inverse curvature of the penalised objective, of which `solve` has each curve's."""
         return solve
@@ -115,13 +121,42 @@ class LikelihoodFit(ABC):
         for name, piece in self._split(point).items():
             self.parameters[name].copy_(piece)
 
-    def evaluate(self) -> tuple[Tensor, Tensor]:
-        """The log-likelihood over all shares and its gradient, flattened."""
+    def with_gradient(self, objective: Callable[[], Tensor]) -> Tensor:
+        """The value, followed by the flattened gradient."""
         with torch.enable_grad():
-            value = self.log_likelihood()
+            value = objective()
             score = torch.autograd.grad(value, list(self.parameters.values()))
-        summed = self.sample.total(torch.cat([value.detach()[None], *map(torch.flatten, score)]))
+        return torch.cat([value.detach()[None], *map(torch.flatten, score)])
+
+    def evaluate(self, stride: int = 1) -> tuple[Tensor, Tensor]:
+        """The log-likelihood over all shares and its gradient."""
+        summed = self.extent.total(self.own_share(stride))
         return summed[0], summed[1:]
+
+    def _near(
+        self, anchor: Tensor, exact: tuple[Tensor, Tensor], curvature: dict[str, Tensor]
+    ) -> lbfgs.Objective:
+        """The log-likelihood of some records, tilted to the `exact` value and gradient at `anchor`.
+
+        Only its curvature then rests on the few. Where they lack what others have, such as outliers
+        or a rare level, a little of the expected `curvature` keeps it bounded.
+        """
+
+        def sampled(point: Tensor) -> tuple[Tensor, Tensor]:
+            self._assign(point)
+            return self.evaluate(self.stride)
+
+        if self.stride == 1:
+            return sampled
+        shift, tilt = (whole - part for whole, part in zip(exact, sampled(anchor), strict=True))
+
+        def tilted(point: Tensor) -> tuple[Tensor, Tensor]:
+            (value, score), move = sampled(point), point - anchor
+            pulls = (curvature[n] @ v.flatten(1)[..., None] for n, v in self._split(move).items())
+            pull = self._damping * torch.cat([part.flatten() for part in pulls])
+            return value + shift + (tilt - pull / 2) @ move, score + tilt - pull
+
+        return tilted
 
     @torch.no_grad()
     def round(self, steps: int = STEPS_A_ROUND, adapt_priors: bool = True) -> tuple[float, float]:
@@ -129,41 +164,49 @@ class LikelihoodFit(ABC):
         latest = self._latest = self._latest or self.evaluate()
         point = nn.utils.parameters_to_vector(self.parameters.values())
         variances, freedom = dict(self.variances), self._degrees_of_freedom
-        value, gain = self._round(latest[1], steps, adapt_priors)
+        value, gain = self._round(latest, steps, adapt_priors)
         # The curvature is approximate, and now and then prunes a real factor. That costs far more
         # likelihood than pruning noise does, and would spread, so such a round is taken back.
         pruned = max(freedom - self._degrees_of_freedom, 0)
-        allowed = WIGGLE_CAUTION / 2 * pruned + _LOSS_A_CELL * self._cell_count
+        allowed = WIGGLE_CAUTION / 2 * pruned + _LOSS_A_CELL * self.extent.cells
         if adapt_priors and not value > float(latest[0]) - allowed:
             self._assign(point)
             self.variances = variances
-            return self._round(latest[1], steps, adapt_priors=False)
+            value, gain = self._round(latest, steps, adapt_priors=False)
+        self._values = [*self._values[1:], value]
         return value, gain
 
     def is_negligible(self, gain: float) -> bool:
         """Whether a round that gained this much should be the last."""
-        return gain < _TOLERANCE * self.sample.records * self.sample.values.shape[1]
+        return gain < _TOLERANCE * self.extent.records * self.kernel.loadings.shape[-1]
+
+    def goes_in_circles(self) -> bool:
+        """Whether the latest round only brought back what the one before it had pruned."""
+        first, pruned, latest = self._values
+        return pruned < min(first, latest) and self.is_negligible(latest - first)
 
     def snapshot(self) -> dict[str, Tensor]:
         """What one round hands to the next, besides the parameters and their priors."""
         state = {"freedom": torch.tensor(self._degrees_of_freedom, dtype=torch.float64)}
+        state["damping"] = torch.tensor(self._damping, dtype=torch.float64)
+        state["values"] = torch.tensor(self._values, dtype=torch.float64)
         return state | dict(zip(("value", "score"), self._latest or (), strict=False))
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """The inverse of `snapshot`."""
         self._degrees_of_freedom = float(state.get("freedom", 0.0))
+        self._damping = float(state.get("damping", _DAMPING))
+        self._values = state["values"].tolist() if "values" in state else self._values
         if "value" in state:
-            device = self.sample.values.device
+            device = self.kernel.loadings.device
             self._latest = state["value"].to(device), state["score"].to(device)
 
-    @cached_property
-    def _cell_count(self) -> float:
-        return float(self.sample.total((~self.sample.values.isnan()).sum()))
-
-    def _round(self, score: Tensor, steps: int, adapt_priors: bool) -> tuple[float, float]:
+    def _round(
+        self, latest: tuple[Tensor, Tensor], steps: int, adapt_priors: bool
+    ) -> tuple[float, float]:
         curvature, before, inverses = self.curvature(), self._prior(), {}
         if adapt_priors:
-            for name, evidence in self.evidence(self._split(score), curvature).items():
+            for name, evidence in self.evidence(self._split(latest[1]), curvature).items():
                 self.variances[name] = self.adapted_variances(name, *evidence)
         prior = self._prior()
         for name, precision in self._split(prior).items():
@@ -182,122 +225,53 @@ class LikelihoodFit(ABC):
             moves = inverse(self._split(flat))
             return torch.cat([move.flatten() for move in moves.values()])
 
-        def objective(point: Tensor) -> tuple[Tensor, Tensor]:
-            self._assign(point)
-            value, score = self.evaluate()
-            return point @ (prior * point) / 2 - value, prior * point - score
-
-        point = nn.utils.parameters_to_vector(self.parameters.values())
+        anchor = nn.utils.parameters_to_vector(self.parameters.values())
         # A tightened prior has a known effect, so no steps are spent on finding it.
-        point = point - precondition((prior - before).clamp(min=0) * point)
-        start = objective(point)
-        point, loss, gradient = lbfgs.minimise(objective, point, start, precondition, steps)
-        self._assign(point)
-        self._latest = point @ (prior * point) / 2 - loss, prior * point - gradient
-        return float(self._latest[0]), float(start[0] - loss)
+        first = anchor - precondition((prior - before).clamp(min=0) * anchor)
+        for _ in range(_ATTEMPTS):
+            likelihood = self._near(anchor, latest, curvature)
+            start = likelihood(first) if adapt_priors else latest
+            point, found, gain = self._ascend(likelihood, first, start, precondition, steps)
+            self._assign(point)
+            self._latest = found if self.stride == 1 else self.evaluate()
+            missed = float(found[0] - self._latest[0])
+            self._damping *= 0.5 if missed < gain / 4 else 1 if missed < gain / 2 else 4
+            if self.stride == 1 or missed < gain:
+                return float(self._latest[0]), gain
+        self._assign(anchor)
+        self._latest = latest
+        return float(latest[0]), 0.0
+
+    def _ascend(
+        self,
+        likelihood: lbfgs.Objective,
+        point: Tensor,
+        start: tuple[Tensor, Tensor],
+        precondition: Callable[[Tensor], Tensor],
+        steps: int,
+    ) -> tuple[Tensor, tuple[Tensor, Tensor], float]:
+        """The new point, the `likelihood` there, and the gain in the penalised one."""
+        prior, losses = self._prior(), []
+
+        def penalised(point: Tensor, value: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
+            losses.append(float(loss := point @ (prior * point) / 2 - value))
+            return loss, prior * point - score
+
+        point, loss, gradient = lbfgs.minimise(
+            lambda trial: penalised(trial, *likelihood(trial)),
+            point,
+            penalised(point, *start),
+            precondition,
+            steps,
+            self.thrift * self._degrees_of_freedom,
+            self.each_alone,
+        )
+        self.late_gain = min(losses[: max(len(losses) // 2, 1)]) - float(loss)
+        found = point @ (prior * point) / 2 - loss, prior * point - gradient
+        return point, found, losses[0] - float(loss)
 
     def finish(self) -> None:
         """Allow for overfitting. With k effective parameters on N cells, a new subject's residual
         variance is about 1 + 2k/N times the fitted one (Akaike's final prediction error)."""
-        self.kernel.widen(1 + min(2 * self._degrees_of_freedom / self._cell_count, 1))
-
-    def _moments(
-        self, terms: KernelTerms, basis: Tensor, design: Tensor, groups: list[RecordGroup]
-    ) -> information.Moments:
-        local = information.moments(terms, basis, design, groups)
-        return information.Moments(*map(self.sample.total, local))
-
-
-class ProcessFit(LikelihoodFit):
-    """The warps and the Gaussian process together.
-
-    The objective adds the visits' own (panel) log-likelihood to the subjects' joint one. The joint
-    one alone would trade the density at each time for the fine structure within subjects.
-    """
-
-    def __init__(
-        self,
-        warp: Warp,
-        process: GaussianProcess,
-        sample: Sample,
-        variances: dict[str, Tensor],
-        fit_warp: bool,
-    ) -> None:
-        named = {name.split(".")[-1]: value for name, value in process.named_parameters()}
-        named |= {"shape": warp.shape} if fit_warp else {}
-        super().__init__(process.kernel, named, sample, variances)
-        self.warp, self.process = warp, process
-        self.seen = ~sample.values.isnan()
-        self.basis = process.kernel.basis(sample.context.times)
-        self.ramps, self.hats = warp.ramps(sample.values.nan_to_num())
-        visits = torch.arange(len(self.seen), device=self.seen.device)
-        self.alone = RecordGroup(visits[:, None], self.seen[:, None])
-
-    def _log_likelihood(self, panel_weight: float, groups: list[RecordGroup]) -> Tensor:
-        warped, log_slope = self.warp.combine(self.ramps, self.hats)
-        residuals = warped - self.process.mean(self.sample.context, self.basis)
-        terms = self.kernel.terms(self.sample.context, self.basis)
-        total = panel_weight * dense.log_likelihood(terms, residuals, self.alone)
-        for group in groups:
-            total = total + dense.log_likelihood(terms, residuals, group)
-        return total + (bool(groups) + panel_weight) * (log_slope * self.seen).sum()
-
-    def log_likelihood(self) -> Tensor:
-        return self._log_likelihood(PANEL_WEIGHT, self.sample.groups)
-
-    def _moments_with_warp(self, groups: list[RecordGroup]) -> information.Moments:
-        design, tilt = self.warp.sensitivities(self.ramps, self.hats)
-        terms = self.kernel.terms(self.sample.context, self.basis)
-        summed, tilt = self._moments(terms, self.basis, design, groups), tilt * self.seen[..., None]
-        jacobian = self.sample.total(torch.einsum("nak,nam->akm", tilt, tilt))
-        return summed._replace(warp=summed.warp + jacobian)
-
-    def curvature(self) -> dict[str, Tensor]:
-        context, summed = self.sample.context, self._moments_with_warp(self.sample.groups)
-        squares = context.covariates.square() * self.seen.sum(1, keepdim=True)
-        power = self.sample.total(squares.sum(0)) / summed.cells.sum()
-        return (
-            information.mean_information(summed, power, context.contrasts.shape[1] + 1)
-            | information.kernel_information(self.kernel, summed)
-            | {"shape": summed.warp}
-        )
-
-    def evidence(
-        self, scores: dict[str, Tensor], curvature: dict[str, Tensor]
-    ) -> dict[str, tuple[Tensor, Tensor]]:
-        """A warp has to show in the density at each time. The joint likelihood would also bend
-        Gaussian features, merely to even out their measurement noise."""
-        evidence = super().evidence(scores, curvature)
-        if "shape" in evidence:
-            with torch.enable_grad():
-                (score,) = torch.autograd.grad(self._log_likelihood(1.0, []), self.warp.shape)
-            summed = self._moments_with_warp([self.alone])
-            # A subject's visits are worth more than one independent visit, and fewer than all.
-            worth = (self.sample.records / summed.records).sqrt()
-            evidence["shape"] = worth * self.sample.total(score), worth * summed.warp
-        return evidence
-
-
-class CorrelationFit(LikelihoodFit):
-    """C(s, t) = L(s)⁻¹ K(s, t) L(t)⁻ᵀ with L(t)L(t)ᵀ = K(t, t), on pulled-back values."""
-
-    def __init__(
-        self, kernel: StructuredKernel, sample: Sample, variances: dict[str, Tensor]
-    ) -> None:
-        super().__init__(kernel, dict(kernel.named_parameters()), sample, variances)
-        self.basis = kernel.basis(sample.context.times)
-
-    def log_likelihood(self) -> Tensor:
-        terms = self.kernel.terms(self.sample.context, self.basis)
-        root = torch.linalg.cholesky_ex(terms.marginal()).L
-        coloured = (root @ self.sample.values[..., None])[..., 0]
-        total = root.diagonal(dim1=1, dim2=2).log().sum()
-        for group in self.sample.groups:
-            total = total + dense.log_likelihood(terms, coloured, group)
-        return total
-
-    def curvature(self) -> dict[str, Tensor]:
-        terms = self.kernel.terms(self.sample.context, self.basis)
-        no_warp = self.sample.values[..., None][..., :0]
-        summed = self._moments(terms, self.basis, no_warp, self.sample.groups)
-        return information.kernel_information(self.kernel, summed)
+        factor = 1 + min(2 * self._degrees_of_freedom / self.extent.cells, 1)
+        self.kernel.widen(self.kernel.mixing.new_tensor([factor]))

@@ -50,10 +50,12 @@ class NaturalBasis(nn.Module):
         centre, spread = times.mean(), times.std(correction=0).clamp(min=1e-6)
         level = torch.stack([torch.ones_like(knots), 0 * knots])
         lines = torch.stack([level, torch.stack([knots - centre, level[0]]) / spread], dim=2)
-        line, design = (hermite(knots, part, times) for part in (lines, shocks))
-        along = line.T @ design / len(times)
-        _, sizes, axes = torch.linalg.svd((design - line @ along) / len(times) ** 0.5, False)
-        least = _LEAST_SPREAD * design.square().mean(0).sum().sqrt()
+        distinct, counts = times.unique(return_counts=True)
+        weights = (counts.to(times) / len(times)).sqrt()[:, None]
+        line, design = (weights * hermite(knots, part, distinct) for part in (lines, shocks))
+        along = line.T @ design
+        _, sizes, axes = torch.linalg.svd(torch.linalg.qr(design - line @ along, "r").R, False)
+        least = _LEAST_SPREAD * design.square().sum().sqrt()
         count = min(int((sizes > least).sum()), ORDERS - 2)
         wiggles = (shocks - lines @ along) @ axes[:count].T / sizes[:count]
         ends = torch.cat([lines, wiggles], dim=2)

@@ -3,43 +3,44 @@
 So it finds yes/no features less persistent than they are. One Newton step mends that.
 """
 
-from collections.abc import Sequence
-from functools import partial
-
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.observation.sites import propagate, shortfall
+from pfm_lightning.model.observation.power_warp import CellWarp
+from pfm_lightning.model.observation.sites import Sites, shortfall
 from pfm_lightning.model.process import dense
-from pfm_lightning.model.process.dense import RecordGroup
-from pfm_lightning.model.process.gaussian import KernelTerms, StructuredKernel
-from pfm_lightning.model.process.likelihood_fit import Sample
+from pfm_lightning.model.process.gaussian import KernelTerms
+from pfm_lightning.model.process.likelihood_fit import Sum
+from pfm_lightning.model.process.minibatch import Minibatch, sites_of
+from pfm_lightning.model.process.record_groups import RecordGroups
 
 _STEP, _LONGEST_MOVE = 0.5, 1.0
 _LEAST_OPEN_SHARE = 0.3
 
 
 @torch.no_grad()
-def mend_persistence(kernel: StructuredKernel, sample: Sample, ends: Tensor) -> None:
-    """Move variance from the noise to the curves. `ends` [2, N, p] are the centred cells'."""
-    terms, seen = kernel.terms(sample.context), ~sample.values.isnan()
-    cells = sample.total(seen.sum(0)).clamp(min=1)
-    open_ended = sample.total((seen & ends.isinf().any(0)).sum(0)) / cells
+def mend_persistence(batch: Minibatch, warp: CellWarp, total: Sum) -> None:
+    """Move variance from the noise to the curves, as far as the records of `batch` call for."""
+    (mean, terms), records = batch.model(), batch.records
+    cells = total(batch.by_feature(torch.ones_like(mean))).clamp(min=1)
+    open_ended = total(batch.by_feature((batch.coarse & ~batch.closed).to(mean))) / cells
     noise = (terms.gains[:, 2:] * terms.scale) ** 2 * terms.mixers[2].diagonal()
-    shares = sample.total((noise / terms.marginal().diagonal(dim1=1, dim2=2) * seen).sum(0)) / cells
+    shares = total(batch.by_feature(records.take(noise / terms.variances()))) / cells
+    tables = [records.table(end - mean, len(noise)) for end in batch.ends(warp)]
     moves = torch.zeros_like(shares)
     for feature in (open_ended > _LEAST_OPEN_SHARE).nonzero().flatten().tolist():
-        own = slice(feature, feature + 1)
-        groups = [RecordGroup(group.visits, group.seen[..., own]) for group in sample.groups]
+        alone = records.of_feature(feature)
+        ends = torch.where(alone.used, torch.stack([alone.take(table) for table in tables]), 0)
         tried = [
-            _scores(_alone(terms, own, *_factors(shares[feature], move)), groups, ends[..., own])
+            _scores(_scaled(terms, *_factors(shares[feature], move)), alone, ends)
             for move in shares.new_tensor([-_STEP, 0, _STEP])
         ]
-        before, here, after = sample.total(torch.stack(tried))
+        before, here, after = total(torch.stack(tried))
         curvature = ((2 * here - before - after).sum() / _STEP**2).clamp(min=0) + 1
         moves[feature] = (after - before)[1] / (2 * _STEP) / curvature
     if moves.any():
-        kernel.rescale(*_factors(shares, moves.nan_to_num().clamp(-_LONGEST_MOVE, _LONGEST_MOVE)))
+        moves = moves.nan_to_num().clamp(-_LONGEST_MOVE, _LONGEST_MOVE)
+        batch.process.kernel.rescale(*_factors(shares, moves))
 
 
 def _factors(share: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,28 +49,18 @@ def _factors(share: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
     return curve, curve * move.exp()
 
 
-def _alone(terms: KernelTerms, own: slice, curve: Tensor, noise: Tensor) -> KernelTerms:
-    """One feature's terms, with those variances multiplied."""
-    return terms._replace(
-        factors=terms.factors[:, own] * curve.sqrt(),
-        scale=terms.scale[:, own],
-        mixers=terms.mixers[:, own, own] * torch.stack([curve, curve, noise])[:, None, None],
-        blur=terms.blur[:, own],
-    )
+def _scaled(terms: KernelTerms, curve: Tensor, noise: Tensor) -> KernelTerms:
+    mixers = terms.mixers * torch.stack([curve, curve, noise])[:, None, None]
+    return terms._replace(factors=terms.factors * curve.sqrt(), mixers=mixers)
 
 
-def _scores(terms: KernelTerms, groups: Sequence[RecordGroup], ends: Tensor) -> Tensor:
+def _scores(terms: KernelTerms, records: RecordGroups, ends: Tensor) -> Tensor:
     """[2] the log-likelihood by the sites, and what it falls short by."""
-    total = ends.new_zeros(2)
-    for group in groups:
-        lower, upper = torch.where(group.seen, ends[:, group.visits], 0)
-        sites, scale = propagate(lower, upper, partial(dense.precisions, terms, group)), terms.scale
-        residuals, blur = torch.zeros(2, *scale.shape).to(scale)
-        places, present = group.visits[group.seen[..., 0]], group.seen[..., 0]
-        residuals[places], blur[places] = sites.values[present], sites.blur[present]
-        total[0] += dense.log_likelihood(terms._replace(blur=blur), residuals, group)
-        total[0] += sites.log_weights.sum()
-        scale = scale[group.visits]
-        precision = dense.precision(terms, sites.blur, group) / (scale * scale.mT)
-        total[1] += shortfall(lower, upper, sites, precision).sum()
-    return total
+    sites, missed = sites_of(terms, records, ends), ends.new_zeros(())
+    pairs = zip(dense.covariances(terms, records), records.split(*ends, *sites), strict=True)
+    for (_, covariance, scale), (_, (lower, upper, *own)) in pairs:
+        missed += shortfall(
+            covariance * scale[..., None] * scale[:, None], lower, upper, Sites(*own)
+        ).sum()
+    gaussian = dense.log_likelihood(terms, records, sites.values, sites.blur)
+    return torch.stack([gaussian + sites.log_weights.sum(), missed])

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.process.state_space import Dynamics, StateSpace, covariance
+from pfm_lightning.model.process.cholesky import covariance
+from pfm_lightning.model.process.state_space import Dynamics, StateSpace
 
 NODES = 16
 

@@ -4,13 +4,13 @@ import torch
 from torch import nn
 
 from pfm_lightning.model.process.gaussian import GaussianProcess
-from pfm_lightning.model.process.likelihood_fit import Sample
+from pfm_lightning.model.process.visit_fits import Sample
 
 
 @torch.no_grad()
 def initialise(warp: nn.Module, process: GaussianProcess, sample: Sample, orders: int) -> None:
     """A mean of the first `orders`, and loadings from the principal axes of what it leaves."""
-    kernel, total = process.kernel, sample.total
+    kernel, total = process.kernel, sample.extent.total
     seen = ~sample.values.isnan()
     warped = warp(sample.values.nan_to_num())[0] * seen
     basis = kernel.basis(sample.context.times)[:, :orders]

@@ -20,7 +20,7 @@ class StateSpace(NamedTuple):
     """A visit is `factors`·a + `rough`·b(τ) + `smooth`·c(τ) + `noise`·ε, with τ its `clock`.
 
     The matrices are [..., p, r], [..., p, q₁], [..., p, q₂] and [..., p, p]. `clock` is time in
-    units of the length scales: one for all rough columns or one for each, and last the smooth one.
+    units of the length scales: one for each equal block of rough columns, and last the smooth one.
     """
 
     factors: Tensor
@@ -48,6 +48,10 @@ class StateSpace(NamedTuple):
         joined = torch.cat(self[:4], dim=-1)
         return joined @ joined.mT
 
+    def variances(self) -> Tensor:
+        """[..., p] the diagonal of `marginal`."""
+        return torch.stack([part.square().sum(-1) for part in self[:4]]).sum(0)
+
     def whitened(self) -> "StateSpace":
         """The same process, mapped at each time to unit covariance."""
         joined = torch.cat(self[:4], dim=-1)
@@ -67,6 +71,7 @@ class Dynamics:
         gaps = space.clock.diff(dim=1, prepend=space.clock[:, :1] - 1e3).clamp(0, 1e3)
         lag = math.sqrt(3) * gaps[..., -1:]
         decay, fade, zero = (-gaps[..., :-1]).exp(), (-lag).exp(), torch.zeros_like(lag)
+        decay = decay.repeat_interleave(self.sizes[1] // decay.shape[-1], dim=-1)
         kept = torch.ones_like(lag)
         kept[:, 0] = 0
         level, slope, across = fade * (1 + lag), fade * (1 - lag), fade * lag
@@ -85,17 +90,23 @@ class Dynamics:
         wide = [b.expand(-1, -1, k) for b, k in zip(blocks, self.sizes, strict=True)]
         return torch.cat(wide, dim=-1)[..., None]
 
+    def _mixed(self, own: Tensor, cross: Tensor, state: Tensor) -> Tensor:
+        """Only a Matérn state has a partner: its derivative, or its level."""
+        result, first = own * state, sum(self.sizes[:2])
+        result[:, first:].addcmul_(cross[:, first:], state[:, first:].roll(self.sizes[2], 1))
+        return result
+
     def advance(self, visit: int, state: Tensor) -> Tensor:
         """T·state for `state` [n, d, S]."""
-        return self.diagonal[:, visit] * state + self.cross[:, visit] * state[:, self.partner]
+        return self._mixed(self.diagonal[:, visit], self.cross[:, visit], state)
 
     def retreat(self, visit: int, state: Tensor) -> Tensor:
         """Tᵀ·state."""
-        return self.diagonal[:, visit] * state - self.cross[:, visit] * state[:, self.partner]
+        return self._mixed(self.diagonal[:, visit], -self.cross[:, visit], state)
 
     def shock(self, visit: int, normals: Tensor) -> Tensor:
         """A draw of the state's innovation from `normals` [n, d, S]."""
-        return self.root[:, visit] * normals + self.root_cross[:, visit] * normals[:, self.partner]
+        return self._mixed(self.root[:, visit], self.root_cross[:, visit], normals)
 
     def unshock(self, states: Tensor) -> Tensor:
         """The normals [n, J, d, S] that lead to `states`, with zero where a shock moves nothing."""
@@ -105,19 +116,7 @@ class Dynamics:
         return inverse * (moved - self.root_cross * (inverse * moved)[:, :, self.partner])
 
 
-def lag_correlations(clock: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rough, smooth and noise terms' correlations [n, J, J] at `clock` [n, J, 2]."""
-    gaps = (clock[:, :, None] - clock[:, None]).abs()
-    lag = math.sqrt(3) * gaps[..., 1]
-    same = torch.eye(lag.shape[-1], dtype=lag.dtype, device=lag.device).expand_as(lag)
-    return (-gaps[..., 0]).exp(), (1 + lag) * (-lag).exp(), same
-
-
-def covariance(space: StateSpace) -> Tensor:
-    """The dense covariance [n, J, p, J, p] of [n, J] records."""
-    _, smooth, same = lag_correlations(space.clock[..., -2:])
-    terms = zip((space.factors, *space[2:4]), (torch.ones_like(same), smooth, same), strict=True)
-    total = torch.stack([torch.einsum("njak,nlbk,njl->njalb", m, m, k) for m, k in terms]).sum(0)
-    gaps = (space.clock[:, :, None, :-1] - space.clock[:, None, :, :-1]).abs()
-    rough = (-gaps).exp().expand(-1, -1, -1, space.rough.shape[-1])
-    return total + torch.einsum("njak,nlbk,njlk->njalb", space.rough, space.rough, rough)
+def matern(gaps: Tensor) -> Tensor:
+    """The Matérn-3/2 correlation at `gaps`, in length scales."""
+    lag = math.sqrt(3) * gaps
+    return (1 + lag) * (-lag).exp()

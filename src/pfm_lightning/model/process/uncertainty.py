@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from pfm_lightning.model.process.bending import KNOTS, Bending, bendings, hermite, subdivided
 from pfm_lightning.model.process.gaussian import GaussianProcess
-from pfm_lightning.model.process.likelihood_fit import Sample
+from pfm_lightning.model.process.likelihood_fit import Sum
 from pfm_lightning.model.process.natural_basis import ORDERS, NaturalBasis
 from pfm_lightning.model.process.state_space import StateSpace
 
@@ -30,22 +30,28 @@ class CurveError(nn.Module):
 
     @torch.no_grad()
     def estimate(
-        self, process: GaussianProcess, basis: NaturalBasis, sample: Sample, errors: Tensor
+        self,
+        process: GaussianProcess,
+        basis: NaturalBasis,
+        times: Tensor,
+        errors: Tensor,
+        total: Sum,
     ) -> None:
-        """Set it for curves fitted to `sample`; `errors` [p] is the variance of the cells' mean.
+        """Set it for curves fitted at `times`; `errors` [p] is the variance of the cells' mean.
 
         It is the mean square distance to the curves that explain the visits about as well, over
         every way of bending and every size of the bends, each weighted by its evidence.
         """
         knots, orders = basis.knots[basis.knots <= 1], int((basis.visibility > 0).sum())
-        nodes, times = subdivided(knots, _STEPS_AN_INTERVAL), sample.context.times
+        nodes = subdivided(knots, _STEPS_AN_INTERVAL)
+        times, counts = times.unique(return_counts=True)
         # From here on the functions are orthonormal over the visits.
         norms = basis.visibility[:orders].sqrt()
         at_nodes, at_visits = (basis(t)[:, :orders] / norms for t in (nodes, times))
         curves = _coefficients(process)[:, :orders] * norms[:, None]
         units = torch.eye(2 * len(knots)).to(knots).unflatten(0, (2, -1))
-        projection = sample.total(at_visits.T @ hermite(knots, units, times))
-        projection /= sample.total(knots.new_tensor(len(times)))
+        projection = total(at_visits.T * counts @ hermite(knots, units, times))
+        projection /= total(counts.sum())
         course = curves[:, 1:].square().sum((0, 1)) + errors
         found = [
             _alternatives(bending, nodes, at_nodes, projection, curves, errors, course)
@@ -77,8 +83,7 @@ class CurveError(nn.Module):
         """`space` [N] at `times`, with this error as further rough columns."""
         position = basis.position(times)
         spread = self._spread_at(position)
-        rough, own = space.clock[:, :1], (self.rate * position)[:, None]
-        clocks = rough.expand(-1, space.rough.shape[-1]), own.expand_as(spread), space.clock[:, 1:]
+        clocks = space.clock[:, :1], (self.rate * position)[:, None], space.clock[:, 1:]
         columns = torch.cat([space.rough, torch.diag_embed(spread)], dim=-1)
         return space._replace(rough=columns, clock=torch.cat(clocks, dim=1))
 

@@ -60,11 +60,15 @@ class Volatility(nn.Module):
         )
 
 
-def choose_groups(log_likelihoods: Callable[[Sizes], Floats]) -> list[tuple[float, Sizes]]:
-    """Add groups while the Bayesian information criterion gains. The callable scores n records."""
-    scores = {sizes: log_likelihoods(sizes) for sizes in _FIRST_TRIED}
-    # The full grid is spared where a coarse one finds nothing.
-    if len(_select(scores)) > 1:
+def choose_groups(
+    log_likelihoods: Callable[[Sizes], Floats], earlier: list[Sizes]
+) -> list[tuple[float, Sizes]]:
+    """Add groups while the Bayesian information criterion gains. The callable scores n records.
+
+    The full grid is spared where a coarse one finds nothing, or an `earlier` fit has searched it.
+    """
+    scores = {sizes: log_likelihoods(sizes) for sizes in dict.fromkeys([*_FIRST_TRIED, *earlier])}
+    if len(earlier) == 1 and len(_select(scores)) > 1:
         scores |= {sizes: log_likelihoods(sizes) for sizes in _GRID if sizes not in scores}
     groups = _select(scores)
     return groups if len(groups) > 1 else [(1.0, Sizes())]

@@ -4,7 +4,8 @@ import torch
 from scipy.stats import multivariate_normal
 
 from pfm_lightning.model.process import kalman
-from pfm_lightning.model.process.state_space import covariance
+from pfm_lightning.model.process.cholesky import CholeskySolver, covariance
+from pfm_lightning.model.process.solver import conditioned, is_short, log_likelihood
 
 FEATURES = 2
 # Two visits share a time, and two nearly do.
@@ -33,12 +34,19 @@ def process(request):
     return space, curve.reshape(size, size), error.reshape(size, size)
 
 
-@pytest.fixture
-def record():
+@pytest.fixture(params=[CholeskySolver, kalman.KalmanSolver])
+def solver(request):
+    return request.param
+
+
+@pytest.fixture(params=["few gaps", "many gaps"])
+def record(request):
     values = np.random.default_rng(1).normal(size=(len(TIMES), FEATURES))
     seen = np.ones(values.shape, dtype=bool)
-    seen[1, 0] = seen[3] = seen[6, 1] = False
-    return torch.tensor(values)[None, ..., None], torch.tensor(seen)[None]
+    seen[3] = False
+    seen[1, 0] = seen[6, 1] = request.param == "few gaps"
+    values[~seen] = np.nan
+    return torch.tensor(values)[None, ..., None], seen[None]
 
 
 def unit_shocks(space):
@@ -51,12 +59,12 @@ def test_dense_covariance(process):
     assert np.allclose(covariance(space).reshape(curve.shape), curve + error)
 
 
-def test_likelihood_with_empty_cells_is_the_marginal_normal(process, record):
+def test_likelihood_with_empty_cells_is_the_marginal_normal(process, record, solver):
     (space, curve, error), (values, seen) = process, record
-    keep = seen.flatten().numpy()
+    keep = seen.flatten()
     normal = multivariate_normal(cov=(curve + error)[np.ix_(keep, keep)])
     expected = normal.logpdf(values.flatten()[keep])
-    assert float(kalman.log_likelihood(space, values, seen)) == pytest.approx(expected, abs=1e-8)
+    assert float(log_likelihood(solver(space, seen), values)) == pytest.approx(expected, abs=1e-8)
 
 
 def test_prior_draws_have_the_kernel_as_covariance(process):
@@ -67,34 +75,40 @@ def test_prior_draws_have_the_kernel_as_covariance(process):
 
 
 @pytest.mark.parametrize("noise", [True, False])
-def test_conditioning_equals_the_closed_form(process, record, noise):
+def test_conditioning_equals_the_closed_form(process, record, solver, noise):
     (space, curve, error), (values, seen) = process, record
-    keep, target = seen.flatten().numpy(), curve + noise * error
+    wanted = np.array([[True, True, False, True, False, True, True]])
+    keep, asked = seen.flatten(), wanted.repeat(FEATURES)
+    target = (curve + noise * error)[asked]
     gain = target[:, keep] @ np.linalg.inv((curve + error)[np.ix_(keep, keep)])
 
     def draws(normals):
-        smooth, rest = kalman.condition(space, values, seen, normals)
-        return (smooth + noise * rest).flatten(0, 2).numpy()
+        prior = kalman.draw(space, normals)
+        return (
+            conditioned(solver(space, seen), prior, values, wanted, noise)[0].flatten(0, 1).numpy()
+        )
 
     mean = draws(0 * unit_shocks(space)[..., :1])
     root = draws(unit_shocks(space)) - mean
     assert np.allclose(mean[:, 0], gain @ values.flatten()[keep].numpy())
-    assert np.allclose(root @ root.T, target - gain @ target[keep], atol=1e-6)
+    assert np.allclose(root @ root.T, target[:, asked] - gain @ target[:, keep].T, atol=1e-6)
 
 
 def test_whitening_gives_unit_covariance_at_every_time(process):
     assert np.allclose(process[0].whitened().marginal(), np.eye(FEATURES))
 
 
-def test_precisions_and_whitening_with_blur_equal_the_dense_ones(process, record):
+def test_precisions_and_whitening_with_blur_equal_the_dense_ones(process, record, solver):
     (space, curve, error), (values, seen) = process, record
-    blur, kept = torch.tensor(np.random.default_rng(2).random(seen.shape)), seen.flatten().numpy()
+    blur, kept = torch.tensor(np.random.default_rng(2).random(seen.shape)), seen.flatten()
     whole = (curve + error + np.diag(blur.flatten()))[kept][:, kept]
     inverse, cells = np.linalg.inv(whole), values.flatten().numpy()[kept]
-    weights, diagonal = kalman.precisions(space, values[..., 0], seen, blur)
+    solver = solver(space, seen, blur)
+    weights, diagonal = solver.weights(values)[..., 0].numpy(), solver.diagonal().numpy()
+    assert not weights[~seen].any()
     assert np.allclose(weights[seen], inverse @ cells)
     assert np.allclose(diagonal[seen], inverse.diagonal())
-    white, constant = kalman.whiten(space, values, seen, blur)
+    white, constant = solver.whiten(values)
     expected = multivariate_normal(cov=whole).logpdf(cells)
     assert float(constant - white.square().sum() / 2) == pytest.approx(expected)
 
@@ -107,3 +121,10 @@ def test_rough_columns_may_have_clocks_of_their_own(process):
     )
     drawn = sum(kalman.draw(space, unit_shocks(space))).flatten(0, 2)
     assert np.allclose(drawn @ drawn.T, covariance(space).reshape(len(drawn), -1), atol=1e-7)
+
+
+def test_the_method_follows_the_measured_cells():
+    wide = np.random.default_rng(0).random((3, 48, 36))
+    assert is_short(wide < 0.2)
+    assert not is_short(wide < 1)
+    assert not is_short(np.ones((3, 500, 1), dtype=bool))
