@@ -14,19 +14,24 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.config.networks import ROLES, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
+from pfm_lightning.config.trainer import check_trainer
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.ingest.reading import read_visits
+from pfm_lightning.io.formats import is_frame
+from pfm_lightning.runs.run_folder import RunFolder, config_of
 from pfm_lightning.tasks import components, estimates, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
+from pfm_lightning.training.cohort import Cohort, fingerprint
+from pfm_lightning.training.cohort_fit import check_supported
 
 if TYPE_CHECKING:
     from pfm_lightning.evaluation.crossval import CrossValidation
 
 Folder = str | os.PathLike[str]
-Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[Any, Any]
 Names = Sequence[str] | None
 
 
@@ -38,8 +43,9 @@ def _warn(messages: list[str]) -> None:
 class PanelFlow:
     """A generative model of sparse, irregular, multivariate longitudinal data.
 
-    A table is a DataFrame or a path, with one row a visit. Results carry the user's column
-    names, ids, times and units. A mistake raises `InputError`.
+    A table is a path, or a table of pandas, polars or Arrow, with one row a visit. It may come as
+    a pair with a second one that has one row a subject. Results carry the user's column names,
+    ids, times and units. A mistake raises `InputError`.
 
     Args:
         preset: "default", or "paper" for the published recipe.
@@ -98,8 +104,11 @@ class PanelFlow:
         """The settings with the column names of one call laid over them."""
         given = {name: value for name, value in columns.items() if value is not None}
         if table is not None:
-            path = table if isinstance(table, str | os.PathLike) else None
-            given |= {"path": path, "rdataset": None, "simulate": None}
+            parts = table if isinstance(table, tuple) else (table,)
+            paths = (part if isinstance(part, str | os.PathLike) else None for part in parts)
+            given |= dict(zip(("path", "subject_table"), paths, strict=False))
+            given |= {"rdataset": None, "simulate": None}
+        check_trainer(self._settings.trainer)
         data = build(DataOptions, asdict(self._settings.data) | given, "data")
         return replace(self._settings, data=data)
 
@@ -116,6 +125,7 @@ class PanelFlow:
         event_time: str | None = None,
         event: str | None = None,
         out: Folder | None = None,
+        overwrite: bool = False,
         verbose: bool = False,
     ) -> Self:
         """Train both stages, and return this model.
@@ -131,12 +141,9 @@ class PanelFlow:
             event_time: Column with the time at which a subject's follow-up ended.
             event: Column that says why: 0, false or empty if censored, and else the kind of event.
             out: A run folder for logs, checkpoints, model and report; an unfinished one is resumed.
+            overwrite: Replace the run that `out` holds, finished or not.
             verbose: Print what was read, progress bars and a summary.
         """
-        # Lightning is slow to import, and only fitting needs it.
-        from pfm_lightning.runs import runner
-        from pfm_lightning.training.cohort import Cohort
-
         settings = self._settings_for(
             visits,
             subject=subject,
@@ -148,10 +155,16 @@ class PanelFlow:
             event_time=event_time,
             event=event,
         )
-        cohort = Cohort.read(visits, settings.data, settings.seed)
+        cohort, folder = Cohort.read(visits, settings.data, settings.seed), None
+        check_supported(cohort.schema, cohort.panel, settings)
+        if out is not None:
+            folder = RunFolder(out, config_of(settings), cohort.fingerprint(), overwrite)
         if cohort.account.set_aside and not verbose:
             _warn([str(cohort.account)])
-        self._model, self.metrics = runner.fit(cohort, settings, out, verbose)
+        # Lightning is slow to import, so all that can be checked without it comes first.
+        from pfm_lightning.runs import runner
+
+        self._model, self.metrics = runner.fit(cohort, settings, folder, verbose)
         _warn(band_warnings(self.metrics.get("validation", {})))
         return self
 
@@ -170,9 +183,8 @@ class PanelFlow:
     ) -> list[Self]:
         """A new, independent model for each table, trained together at a fraction of the cost."""
         from pfm_lightning.runs import runner
-        from pfm_lightning.training.cohort import Cohort
 
-        if isinstance(tables, pd.DataFrame | str | os.PathLike) or not len(tables):
+        if is_frame(tables) or isinstance(tables, str | os.PathLike) or not len(tables):
             raise InputError("fit_many takes a list of tables. For one table, use fit.")
         settings = self._settings_for(
             subject=subject,
@@ -210,6 +222,7 @@ class PanelFlow:
         horizons: Any = None,
         microbiome: Mapping[str, Any] | MicrobiomeOptions | None = None,
         out: Folder | None = None,
+        overwrite: bool = False,
         verbose: bool = False,
     ) -> "CrossValidation":
         """Cross-validate these settings by subject, leaving this model as it is.
@@ -225,7 +238,6 @@ class PanelFlow:
             microbiome: A study's options, in place of `visits`. Each fold fits its own components.
         """
         from pfm_lightning.evaluation.crossval import Folds
-        from pfm_lightning.runs.crossval_run import cross_validate
 
         settings = self._settings_for(
             visits,
@@ -251,7 +263,12 @@ class PanelFlow:
         )
         if dealt.account.set_aside and not verbose:
             _warn([str(dealt.account)])
-        result = cross_validate(dealt, settings, out, verbose)
+        check_supported(dealt.schema, dealt.panel, settings)
+        config, digest = config_of(settings, **dealt.config), fingerprint(dealt.schema, dealt.panel)
+        folder = RunFolder(out, config, digest, overwrite) if out else None
+        from pfm_lightning.runs.crossval_run import cross_validate
+
+        result = cross_validate(dealt, settings, folder, verbose)
         found = result.metrics
         _warn([*found["warnings"], *schedule_warnings(found), *band_warnings(found)])
         return result

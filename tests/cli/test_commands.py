@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from scipy.optimize import linear_sum_assignment
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from pfm_lightning import PanelFlow
 from pfm_lightning.cli.main import COMMANDS, main
+from pfm_lightning.simulation import Simulation
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 BRIEF = [
@@ -75,13 +77,24 @@ def pfm(run, capsys, monkeypatch):
     return call
 
 
+def between_true_samples():
+    """The Wasserstein distance that a perfect model of the quickstart's curves would have."""
+    truth, grid = Simulation(4, "gamma", 2), np.linspace(0, 1, 8)
+    first, second = (
+        np.concatenate([truth.curves(60, grid, seed + label, label) for label in (0, 1)])
+        for seed in (0, 10)
+    )
+    cost = np.square(first[:, None] - second).sum(-1).mean(-1)
+    return np.sqrt(cost[linear_sum_assignment(cost)].mean())
+
+
 def test_the_quickstart_logs_its_three_metrics_over_training(run):
     curves = scalars(run)
     for tag in ("val/ise", "val/wasserstein", "val/accuracy", "val/log_likelihood"):
         assert {0, 20, 40} <= set(curves[tag])
     assert set(curves["train/flow_loss"]) == {20, 40}
     assert curves["val/ise"][40] < curves["val/ise"][0] < 1.2
-    assert 0.2 < curves["val/wasserstein"][40] < 1.5
+    assert curves["val/wasserstein"][40] == pytest.approx(between_true_samples(), rel=0.15)
     assert curves["val/accuracy"][40] > 0.55
     assert yaml.safe_load((run / "config.yaml").read_text())["flow"]["path"] == "spherical"
     assert (run / "report.html").stat().st_size > 10_000

@@ -46,7 +46,7 @@ def test_the_page_agrees_with_the_runs_metrics_and_says_what_it_shows(run, page)
     figures, text = json.loads((run / "metrics.json").read_text())["validation"], words(page)
     assert f"90% bands held {figures['coverage']['90']:.0%}" in text
     assert f"{figures['accuracy']:.0%} were classified correctly" in text
-    assert "20 validation subjects and a twin" in text
+    assert "20 validation subjects and a second" in text
     assert "shows individual subjects' ids and measurements" in text
     assert "no privacy guarantee" in text
     assert text.index("Are the bands calibrated?") < text.index("Observed trajectories")

@@ -117,3 +117,16 @@ def test_folds_spread_over_ranks_give_one_processs_result(tmp_path):
     assert main([*command, str(tmp_path / "one")]) == 0
     one, two = (pd.read_csv(tmp_path / name / "predictions.csv") for name in ("one", "two"))
     pd.testing.assert_frame_equal(one, two, atol=1e-5)
+
+
+def test_sigterm_in_every_stage_ends_both_processes_and_the_run_resumes(tmp_path):
+    """PFM_SIGTERMS=20 sends as many, into several runs that must all end alike."""
+    script, count = (
+        Path(__file__).parent / "scripts/terminated.py",
+        os.environ.get("PFM_SIGTERMS", "5"),
+    )
+    done = subprocess.run([sys.executable, script, tmp_path, count], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for stage, code, _ in json.loads(done.stdout):
+        assert code == (0 if stage == "resumed" else 143), done.stdout + done.stderr
+    assert len({path.read_bytes() for path in tmp_path.glob("*/model/weights.safetensors")}) == 1

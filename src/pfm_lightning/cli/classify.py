@@ -25,7 +25,9 @@ def run(args: Namespace) -> None:
 
     fitted = task_io.load(args)
     priors = args.priors and parsing.read_mapping(args.priors, "--priors")
-    probabilities = tables.predict_proba(fitted, args.table, args.method, priors, args.seed)
+    probabilities = tables.predict_proba(
+        fitted, parsing.table(args), args.method, priors, args.seed
+    )
     result = probabilities.add_prefix("p_")
     result.insert(0, "predicted", probabilities.idxmax(axis=1))
     task_io.write_frame(result.reset_index(allow_duplicates=True), args.out)

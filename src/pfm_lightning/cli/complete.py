@@ -24,7 +24,11 @@ def run(args: Namespace) -> None:
     at = task_io.times(args, fitted)
     if args.draws is None:
         draws = tables.BAND_DRAWS
-        chunks = tables.bands(fitted, args.table, at, args.level, draws, args.noise, args.seed, say)
+        chunks = tables.bands(
+            fitted, parsing.table(args), at, args.level, draws, args.noise, args.seed, say
+        )
     else:
-        chunks = tables.complete(fitted, args.table, at, args.draws, args.noise, args.seed, say)
+        chunks = tables.complete(
+            fitted, parsing.table(args), at, args.draws, args.noise, args.seed, say
+        )
     task_io.write_chunks(chunks, args.out)

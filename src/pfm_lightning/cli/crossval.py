@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--folds", type=int | Literal["loo"], default=5, help="A number, or loo: one a subject.")
     add("--methods", type=Method | list[Method], default="bayes", help="One classifier, or a list.")
-    add("--priors", type=Any, help="uniform, or '{class: weight, ...}'. By default, class shares.")
+    add("--priors", type=Any, help='uniform, or "{class: weight, ...}". By default, class shares.')
     parsing.add_window(parser)
 
 
@@ -30,5 +30,6 @@ def run(args: Namespace) -> None:
         horizons=args.horizons,
         microbiome=microbiome if microbiome["counts"] or microbiome["samples"] else None,
         out=training_options.run_folder(args, "-crossval"),
+        overwrite=args.overwrite,
         verbose=True,
     )

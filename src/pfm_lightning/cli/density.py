@@ -21,7 +21,9 @@ def run(args: Namespace) -> None:
         raise InputError("--probes is for the density of single rows. Leave it out, or --joint.")
     fitted = task_io.load(args)
     if args.joint:
-        result = tables.log_likelihood(fitted, args.table).reset_index(allow_duplicates=True)
+        result = tables.log_likelihood(fitted, parsing.table(args)).reset_index(
+            allow_duplicates=True
+        )
     else:
-        result = tables.scored_rows(fitted, args.table, args.probes, args.seed)
+        result = tables.scored_rows(fitted, parsing.table(args), args.probes, args.seed)
     task_io.write_frame(result, args.out)

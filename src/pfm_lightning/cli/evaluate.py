@@ -25,7 +25,11 @@ def run(args: Namespace) -> None:
     task_io.check_out(args)
     model = PanelFlow.load(args.model, args.device, **parsing.networks(args))
     figures = model.evaluate(
-        args.table, args.seed, args.training, landmark=args.landmark, horizons=args.horizons
+        parsing.table(args),
+        args.seed,
+        parsing.table(args, "training"),
+        landmark=args.landmark,
+        horizons=args.horizons,
     )
     say(f"On {figures['subjects']} subjects:\n{describe(figures)}")
     say(describe_synthetic(figures["synthetic"]))

@@ -10,4 +10,4 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    configured_model(args).fit(out=run_folder(args, ""), verbose=True)
+    configured_model(args).fit(out=run_folder(args, ""), overwrite=args.overwrite, verbose=True)

@@ -5,6 +5,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
 
 from pfm_lightning import __version__
 from pfm_lightning.errors import InputError
@@ -27,6 +29,7 @@ COMMANDS = {
     "simulate": "Write a simulated cohort.",
     "microbiome": "Turn read counts into a table of components.",
 }
+_TRAINING = ("fit", "crossval")
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 
 
@@ -38,19 +41,34 @@ def _usage() -> str:
     )
 
 
-def _run(name: str, arguments: Sequence[str]) -> None:
+def parse(name: str, arguments: Sequence[str]) -> tuple[ModuleType, Any]:
+    """A command's module, and its arguments."""
+    from pfm_lightning.cli import training_options
     from pfm_lightning.cli.parsing import Parser
 
     if name not in COMMANDS:
         raise InputError(f"'{name}' is not a command. Choose one of: {', '.join(COMMANDS)}.")
     command = importlib.import_module(f"pfm_lightning.cli.{name}")
-    parser = Parser(prog=f"pfm {name}", description=COMMANDS[name], allow_abbrev=False)
-    command.add_arguments(parser)
-    with warnings.catch_warnings():
+
+    def new_parser() -> Parser:
+        parser = Parser(prog=f"pfm {name}", description=COMMANDS[name], allow_abbrev=False)
+        command.add_arguments(parser)
+        return parser
+
+    if name in _TRAINING:
+        return command, training_options.parse(new_parser, arguments)
+    return command, new_parser().read(arguments)
+
+
+def _run(name: str, arguments: Sequence[str]) -> None:
+    from pfm_lightning.console import showing_progress
+
+    with warnings.catch_warnings(), showing_progress():
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {message}", file=sys.stderr
         )
-        command.run(parser.read(arguments))
+        command, args = parse(name, arguments)
+        command.run(args)
 
 
 def main(args: Sequence[str] | None = None) -> int:
@@ -66,7 +84,7 @@ def main(args: Sequence[str] | None = None) -> int:
         return _MISTAKE
     except KeyboardInterrupt:
         print(
-            "Interrupted." + " The same command resumes." * (name in ("fit", "crossval")),
+            "Interrupted." + " The same command resumes." * (name in _TRAINING),
             file=sys.stderr,
         )
         return _INTERRUPTED

@@ -9,7 +9,7 @@ from pfm_lightning.cli import parsing, task_io
 
 def add_arguments(parser: ArgumentParser) -> None:
     parsing.add_model(parser)
-    parsing.add_text(parser, "--covariates", "Values for everyone, such as '{sex: f, age: 50}'.")
+    parsing.add_text(parser, "--covariates", 'Values for everyone, such as "{sex: f, age: 50}".')
     parsing.add_text(parser, "--label", "A class for everyone.")
     add_estimate_arguments(parser)
 

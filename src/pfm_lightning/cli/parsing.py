@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
@@ -10,6 +11,8 @@ from jsonargparse import ArgumentParser, Namespace
 from pfm_lightning.config.networks import ROLES
 from pfm_lightning.config.settings import unknown_option
 from pfm_lightning.errors import InputError
+from pfm_lightning.io.content import read_bytes
+from pfm_lightning.io.encodings import decode
 
 
 class Parser(ArgumentParser):
@@ -21,6 +24,13 @@ class Parser(ArgumentParser):
             flags = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]
             raise unknown_option(unknown[1], flags, "--")
         raise InputError(" ".join(message.split()) + f" (See '{self.prog} --help'.)")
+
+    def parse_path(self, path: Any, **options: Any) -> Namespace:
+        """A config is UTF-8 whatever the locale, unless it shows otherwise."""
+        if str(path) == "-":
+            return super().parse_path(path, **options)
+        text = decode(read_bytes(str(path)), str(path), None, set())
+        return self.parse_string(text, Path(str(path)).name, **options)
 
     def read(self, arguments: Sequence[str]) -> Namespace:
         """Parse `arguments`, in which a value may start with a minus, as in `--times -2:5:8`."""
@@ -38,8 +48,18 @@ def add_model(parser: ArgumentParser, table: str | None = None) -> None:
     parser.add_argument("model", type=str, help="A run folder or a saved model.")
     if table is not None:
         parser.add_argument("table", type=str, help=table)
+        add_subject_table(parser)
     parser.add_argument("--device", type=str, default="cpu", help="Where to compute, e.g. cuda.")
     add_networks(parser)
+
+
+def add_subject_table(parser: ArgumentParser) -> None:
+    add_text(parser, "--subject_table", "The subjects' covariates, if the visits lack them.")
+
+
+def table(args: Namespace, name: str = "table") -> Any:
+    """A table of visits, paired with that of `add_subject_table` if there is one."""
+    return (args[name], args.subject_table) if args[name] and args.subject_table else args[name]
 
 
 def add_networks(parser: ArgumentParser) -> None:
@@ -64,7 +84,7 @@ def add_noise(parser: ArgumentParser) -> None:
 
 
 def add_priors(parser: ArgumentParser) -> None:
-    purpose = "Class priors: uniform, or '{class: weight, ...}'. By default, as in training."
+    purpose = 'Class priors: uniform, or "{class: weight, ...}". By default, as in training.'
     add_text(parser, "--priors", purpose)
 
 
@@ -89,5 +109,5 @@ def read_mapping(text: str, flag: str) -> Any:
         return yaml.load(text, yaml.BaseLoader)
     except yaml.YAMLError as error:
         raise InputError(
-            f"Cannot read {flag} {text}. Write it as '{{name: value, ...}}'."
+            f'Cannot read {flag} {text}. Write it as "{{name: value, ...}}".'
         ) from error

@@ -15,6 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("table", nargs="?", help=purpose)
     purpose = "The training table, if it is not where the run's config.yaml says."
     parsing.add_text(parser, "--training", purpose)
+    parsing.add_subject_table(parser)
     parsing.add_seed(parser)
     parsing.add_networks(parser)
     parsing.add_text(
@@ -32,5 +33,5 @@ def run(args: Namespace) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out} must end in .html.")
     seed, networks = whole_number("seed", args.seed, 0), read_networks(**parsing.networks(args))
-    rewrite_report(args.model, out, args.training, args.table, seed, networks)
+    rewrite_report(args.model, out, args.training, parsing.table(args), seed, networks)
     say(f"Wrote {out}.")

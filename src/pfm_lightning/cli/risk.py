@@ -15,5 +15,5 @@ def run(args: Namespace) -> None:
     from pfm_lightning.tasks.risk_tables import risk
 
     task_io.write_frame(
-        risk(task_io.load(args), args.table, args.landmark, args.horizons), args.out
+        risk(task_io.load(args), parsing.table(args), args.landmark, args.horizons), args.out
     )

@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from pfm_lightning.tasks import components
 
-    scores = components.scores(task_io.load(args), args.table)
+    scores = components.scores(task_io.load(args), parsing.table(args))
     shares = ", ".join(f"{share:.1%}" for share in scores.attrs["shares"].values())
     say(f"The components' shares of the variance: {shares}.")
     task_io.write_frame(scores.reset_index(allow_duplicates=True), args.out)

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +23,7 @@ def check_out(args: Namespace) -> None:
     """Refuse an `--out` that would replace one of the inputs."""
     inputs = [
         Path(args[key]).resolve()
-        for key in ("table", "at", "covariates", "training", "over")
+        for key in ("table", "at", "covariates", "training", "over", "subject_table")
         if args.get(key)
     ]
     if args.out is not None and Path(args.out).resolve() in inputs:
@@ -62,7 +63,7 @@ def write_frame(frame: "pd.DataFrame", out: str | None) -> None:
 
 def write_chunks(chunks: "Chunks", out: str | None) -> None:
     """Write a result piece by piece, with a progress bar."""
-    from pfm_lightning.console import progress_bar
+    from pfm_lightning.console import Step
     from pfm_lightning.ingest.limits import check_output_size
     from pfm_lightning.io.writing import write_table
 
@@ -73,10 +74,10 @@ def write_chunks(chunks: "Chunks", out: str | None) -> None:
         return
 
     def counted() -> Iterator["pd.DataFrame"]:
-        with progress_bar() as bar:
-            task = bar.add_task("Rows", total=chunks.rows, note=out or "")
+        with closing(Step("Rows", lasting=True)) as step:
+            step.update(done := 0, chunks.rows, out or "")
             for piece in chunks.pieces:
                 yield piece
-                bar.advance(task, len(piece))
+                step.update(done := done + len(piece), chunks.rows, out or "")
 
     write_table(counted(), out)

@@ -83,6 +83,9 @@ def build(kind: Any, value: Any, name: str) -> Any:
         if value is None and type(None) in arguments:
             return None
         choices = [argument for argument in arguments if argument is not type(None)]
+        mappings = [each for each in choices if typing.get_origin(each) is dict]
+        if mappings and isinstance(value, Mapping):
+            return build(mappings[0], value, name)
         return value if type(value) in choices else build(choices[0], value, name)
     if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, Mapping):
         hints, prefix = typing.get_type_hints(kind), f"{name}." if name else ""

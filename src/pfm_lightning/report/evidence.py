@@ -13,7 +13,7 @@ from pfm_lightning.evaluation.risk import evaluate_risks
 from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
 from pfm_lightning.evaluation.support import Surprise, surprise
 from pfm_lightning.evaluation.synthetic import check_synthetic
-from pfm_lightning.evaluation.verdict import check_bands
+from pfm_lightning.evaluation.verdict import QUICK, check_bands
 from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.io.names import counted
 from pfm_lightning.tasks.classification import bayes_probabilities
@@ -21,7 +21,7 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import find_errors, screens
 
 # Visits that a default model with a handful of features gets for each job.
-_PREDICTED_VISITS, _HIDING_BUDGET = 1500, 800
+_PREDICTED_VISITS = 1500
 _CLASSIFIED_VISITS, _SCREENED_VISITS, _RISK_VISITS = 3000, 30_000, 20_000
 
 
@@ -117,8 +117,9 @@ class Evidence:
     def _checked(self) -> tuple[Scores | None, dict[str, Any]]:
         if self.predicted is None or self.cohort is None:
             return None, {}
-        budget = int(_HIDING_BUDGET / max(1, relative_cost(self.fitted) * self._class_cost / 2))
-        return check_bands(self.judged, self.predicted, self.fitted, self.cohort, budget, self.seed)
+        budget = int(QUICK.budget / max(1, relative_cost(self.fitted) * self._class_cost / 2))
+        effort = QUICK._replace(budget=budget)
+        return check_bands(self.judged, self.predicted, self.fitted, self.cohort, effort, self.seed)
 
     @property
     def scores(self) -> Scores | None:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from pfm_lightning import __version__
 from pfm_lightning.atomic import write_atomically
+from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.io.names import counted, listing
@@ -42,7 +43,7 @@ def write_report(
         fitted: The final model.
         training: The subjects that it was fitted on, if they are at hand.
         held_out: Subjects that `held_out_model` has not seen.
-        held_out_model: The twin for validation subjects, or `fitted` itself for a test table.
+        held_out_model: The model without the validation subjects, or `fitted` for a test table.
         seed: Seed of the draws and of any subsampling.
     """
     evidence = Evidence.of(fitted, training, held_out, held_out_model, seed)
@@ -50,7 +51,7 @@ def write_report(
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         sections = [
             {"name": name, "title": title, "exhibits": [*map(_shown, exhibits(evidence))]}
-            for name, (title, exhibits) in SECTIONS.items()
+            for name, (title, exhibits) in tracked(SECTIONS.items(), "Report")
         ]
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -102,7 +103,7 @@ def _provenance(evidence: Evidence) -> str:
     start = f"Figures marked “{HELD_OUT}” come from"
     if evidence.judged is not evidence.fitted:
         return (
-            f"{start} {counted(len(evidence.held_out), 'validation subject')} and a twin of the "
+            f"{start} {counted(len(evidence.held_out), 'validation subject')} and a second "
             "model that was trained without them. They helped to choose when training stopped, so "
             "a separate test table is the stricter check. All other figures show the final model."
         )

@@ -1,11 +1,12 @@
 """What `fit` says when it is done."""
 
 import math
-import shlex
 from typing import Any
 
 import pandas as pd
 
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.evaluation.summary import describe, describe_flow
 from pfm_lightning.tasks.fitted import Fitted
@@ -20,14 +21,16 @@ def _grid(axis: TimeAxis) -> str:
     return f"{math.ceil(start / unit) * unit:.12g}:{math.floor(stop / unit) * unit:.12g}:11"
 
 
-def closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object, table: str | None) -> str:
+def closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object, data: DataOptions) -> str:
     """The validation figures, where the results are, and what to run next."""
     lines = ["", describe_flow(fitted.record)]
     if figures := metrics.get("validation"):
         lines += [f"On {figures['subjects']} validation subjects:", describe(figures)]
     if out is not None:
-        folder, times = shlex.quote(str(out)), f"--times={_grid(fitted.schema.axis)}"
-        visits = shlex.quote(table or "synthetic.csv")
+        folder, times = as_argument(out), f"--times={_grid(fitted.schema.axis)}"
+        visits = as_argument(data.path or "synthetic.csv")
+        if data.path and data.subject_table:
+            visits += f" --subject_table {as_argument(data.subject_table)}"
         lines += [
             f"\nThe model, its metrics and report.html are in {out}. Next:",
             f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv",

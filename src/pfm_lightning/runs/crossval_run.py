@@ -1,55 +1,49 @@
 """Runs a cross-validation: folds stacked on a device, spread over processes, and resumable."""
 
-import os
-from contextlib import ExitStack
-from dataclasses import asdict, replace
-from pathlib import Path
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import pandas as pd
 import torch
 from lightning.fabric import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.fabric.strategies import DDPStrategy
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.console import progress_bar, say
+from pfm_lightning.console import Step, say, showing_progress
 from pfm_lightning.evaluation.crossval import CrossValidation, FoldResult, Folds
 from pfm_lightning.evaluation.summary import describe_crossval
 from pfm_lightning.io.writing import write_table
 from pfm_lightning.model.storage import load_checkpoint, save_checkpoint
-from pfm_lightning.runs.run_folder import RunFolder, config_of
+from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.runner import fit_stacked
+from pfm_lightning.runs.slurm import slurm_plugins
+from pfm_lightning.runs.termination import Termination
 from pfm_lightning.runs.trainers import make_trainer, training_environment
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.cohort import Cohort, fingerprint
+from pfm_lightning.training.cohort import Cohort
 
 # More in a stack would save little time, and lose more of it when a run is stopped.
 _FOLDS_A_STACK = 8
-
-
-def _config(folds: Folds, settings: Settings) -> dict[str, Any]:
-    priors = folds.priors.tolist() if folds.schema.classes else None
-    microbiome = {"microbiome": asdict(folds.microbiome)} if folds.microbiome else {}
-    return config_of(
-        settings,
-        folds=folds.count,
-        methods=folds.methods,
-        priors=priors,
-        **microbiome,
-        **({"windows": folds.windows} if folds.windows else {}),
-    )
+_LONGEST_WAIT = timedelta(days=7)
 
 
 def _fabric(settings: Settings) -> Fabric:
     """The processes that the `trainer` section asks for. Each will train folds by itself."""
     trainer = make_trainer(settings.trainer, None, [])
     device = trainer.strategy.root_device.type
+    # Processes meet only at the end, and some may have had quicker folds by hours.
+    patient = DDPStrategy(timeout=_LONGEST_WAIT) if trainer.world_size > 1 else "auto"
+    plugins: list[Any] = slurm_plugins(trainer.num_devices, trainer.num_nodes)
     return Fabric(
         accelerator=device,
         devices=trainer.num_devices if device == "cpu" else trainer.device_ids,
         num_nodes=trainer.num_nodes,
-        strategy="ddp" if trainer.world_size > 1 else "auto",
+        strategy=patient,
+        plugins=plugins,
     )
 
 
@@ -61,7 +55,7 @@ def _alone(settings: Settings, device: torch.device) -> Settings:
         "precision": settings.trainer.get("precision", 32),
         "plugins": [LightningEnvironment()],
     }
-    # Without a Gaussian start no choice rests on validation subjects, so their twin is spared.
+    # Without a Gaussian start no choice rests on validation subjects, so their model is spared.
     fraction = settings.data.validation_fraction * settings.gaussian.start
     return replace(
         settings, trainer=trainer, data=replace(settings.data, validation_fraction=fraction)
@@ -69,21 +63,21 @@ def _alone(settings: Settings, device: torch.device) -> Settings:
 
 
 def cross_validate(
-    folds: Folds, settings: Settings, out: str | os.PathLike[str] | None, verbose: bool
+    folds: Folds, settings: Settings, folder: RunFolder | None, verbose: bool
 ) -> CrossValidation:
-    """Every process returns the whole result. With `out`, finished folds are kept and reused."""
-    files = {k: Path(out, "folds", f"{k}.checkpoint") for k in range(folds.count)} if out else {}
-    digest = fingerprint(folds.schema, folds.panel)
-    folder = RunFolder(out, _config(folds, settings), digest) if out else None
+    """Every process returns the whole result. Finished folds are kept in the `folder`."""
+    out = folder.path if folder else None
+    files = {k: out / "folds" / f"{k}.checkpoint" for k in range(folds.count)} if out else {}
     with training_environment(folds.panel.values.size), ExitStack() as held:
         fabric = _fabric(settings)
         leader, alone = fabric.is_global_zero, _alone(settings, fabric.device)
+        held.enter_context(Termination().watching([fabric.strategy]))
         if folder:
             held.enter_context(folder.opened(writer=leader))
         results: dict[int, FoldResult] = {
             fold: {name: tensor.numpy() for name, tensor in load_checkpoint(path).items()}
             for fold, path in files.items()
-            if path.exists()
+            if folder and folder.has(path)
         }
         if fabric.world_size > 1:
             fabric.launch()
@@ -97,9 +91,9 @@ def cross_validate(
 
         pending = [fold for fold in range(folds.count) if fold not in results]
         mine = pending[fabric.global_rank :: fabric.world_size]
-        with progress_bar(shown=verbose and leader) as bar:
-            task = bar.add_task("Folds", total=len(mine), note="")
+        with showing_progress(verbose and leader), closing(Step("Folds", lasting=True)) as step:
             for start in range(0, len(mine), _FOLDS_A_STACK):
+                step.update(start, len(mine))
                 stack = mine[start : start + _FOLDS_A_STACK]
                 for fold, result in zip(stack, folds.run(stack, fit_many), strict=True):
                     results[fold] = result
@@ -107,7 +101,7 @@ def cross_validate(
                         save_checkpoint(
                             files[fold], {k: torch.tensor(v) for k, v in result.items()}
                         )
-                bar.advance(task, len(stack))
+                step.update(start + len(stack), len(mine))
         if fabric.world_size > 1:
             shares: list[Any] = [None] * fabric.world_size
             torch.distributed.all_gather_object(shares, results)

@@ -4,11 +4,12 @@ import math
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from rich.progress import Progress, TaskID
 
-from pfm_lightning.console import progress_bar
+from pfm_lightning.console import Step
 from pfm_lightning.model.storage import save_checkpoint
+from pfm_lightning.runs.termination import EXIT_CODE, Termination
 from pfm_lightning.training.stage import Stage
 
 _TITLES = {
@@ -22,14 +23,10 @@ class StageProgress(Callback):
     """Bars on standard error that count optimiser steps, one for each part of a stage."""
 
     def __init__(self) -> None:
-        self.bar: Progress | None = None
-        self.tasks: dict[str, TaskID] = {}
+        self.steps: dict[str, Step] = {}
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            self.bar = progress_bar()
-            self._show(cast(Stage, pl_module), "preparing")
-            self.bar.start()
+        self._show(cast(Stage, pl_module), "preparing")
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         stage = cast(Stage, pl_module)
@@ -39,15 +36,12 @@ class StageProgress(Callback):
             )
 
     def _show(self, stage: Stage, note: str) -> None:
-        if self.bar is not None:
-            part, done, most = stage.progress
-            if part not in self.tasks:
-                self.tasks[part] = self.bar.add_task(_TITLES[part], note=note)
-            self.bar.update(self.tasks[part], completed=done, total=most, note=note)
+        part, done, most = stage.progress
+        self.steps.setdefault(part, Step(_TITLES[part], lasting=True)).update(done, most, note)
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        if self.bar is not None:
-            self.bar.stop()
+        for step in self.steps.values():
+            step.close()
 
     on_exception = teardown
 
@@ -55,14 +49,20 @@ class StageProgress(Callback):
 class Checkpoints(Callback):
     """Saves after every block or Gaussian round, so whatever ends the process loses one at most."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path | None, termination: Termination) -> None:
+        self.path, self.termination = path, termination
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero:
+        if self.path and trainer.is_global_zero:
             save_checkpoint(self.path, cast(Stage, pl_module).snapshot())
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         stage = cast(Stage, pl_module)
-        if stage.block_ended or not stage.step or trainer.received_sigterm:
+        # All processes must stop at the same batch, whichever of them had the signal.
+        stop = stage.group.total(torch.tensor(int(self.termination.requested), device=stage.device))
+        if stop:
+            self.termination.request()
+        if stage.block_ended or not stage.step or stop:
             self.on_fit_start(trainer, pl_module)
+        if stop:
+            raise SystemExit(EXIT_CODE)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -17,8 +18,24 @@ from pfm_lightning.errors import InputError
 
 CONFIG, METRICS = "config.yaml", "metrics.json"
 FINGERPRINT, _LOCK = ".data-sha256", ".lock"
-# These change what is shown or where, never the model.
-_FREE_TO_CHANGE = ("trainer.logger", "trainer.callbacks", "trainer.enable_progress_bar")
+_FILES = {"data": ("path", "subject_table"), "microbiome": ("counts", "taxonomy", "samples")}
+# These change what is shown, or where the data lie, never the model. The digest guards the data.
+_FREE_TO_CHANGE: tuple[str, ...] = (
+    "trainer.logger",
+    "trainer.callbacks",
+    "trainer.enable_progress_bar",
+)
+_FREE_TO_CHANGE += tuple(f"{section}.{key}" for section, keys in _FILES.items() for key in keys)
+# All that a run writes. The mark of a finished run goes first, and the config last.
+_WRITTEN: tuple[str, ...] = (
+    METRICS,
+    "model",
+    "validation_model",
+    "checkpoints",
+    "folds",
+    "tensorboard",
+)
+_WRITTEN += ("report.html", "predictions.csv", CONFIG)
 # A run of format 1 has none of these, and goes on without them.
 _LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
 
@@ -31,7 +48,11 @@ def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
     plain = json.dumps(
         whole | {"trainer": settings.trainer} | more, default=lambda o: type(o).__name__
     )
-    return dict(json.loads(plain))
+    config = dict(json.loads(plain))
+    for section in _FILES.keys() & config.keys():
+        for key in filter(config[section].get, _FILES[section]):
+            config[section][key] = str(Path(config[section][key]).expanduser().absolute())
+    return config
 
 
 def _flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -45,13 +66,20 @@ def _flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 class RunFolder:
     """A run is finished once its `metrics.json` exists, which is written last."""
 
-    def __init__(self, path: str | os.PathLike[str], config: dict[str, Any], digest: str) -> None:
-        self.path, self.config, self.digest = Path(path), config, digest
+    def __init__(
+        self, path: str | os.PathLike[str], config: dict[str, Any], digest: str, overwrite: bool
+    ) -> None:
+        """Refuses a folder that holds something else; with `overwrite`, unless that is a run."""
+        self.path, self.config, self.digest, self.overwrite = Path(path), config, digest, overwrite
+        self._check()
+
+    def has(self, checkpoint: Path) -> bool:
+        """Whether to go on from this. Another process may not have removed an old one yet."""
+        return checkpoint.exists() and not self.overwrite
 
     @contextmanager
     def opened(self, writer: bool) -> Iterator[None]:
-        """Refuse a folder that holds something else; the `writer` also locks and marks it."""
-        self._check()
+        """The `writer` locks and marks the folder."""
         if not writer:
             yield
             return
@@ -70,6 +98,8 @@ class RunFolder:
         try:
             # The run that held the lock may have finished in the meantime.
             self._check()
+            if self.overwrite and (self.path / FINGERPRINT).exists():
+                self._clear()
             for leftover in self.path.rglob(".partial-*"):
                 leftover.unlink()
             write_atomically(self.path / FINGERPRINT, self.digest)
@@ -85,13 +115,26 @@ class RunFolder:
             self.path / METRICS, json.dumps(metrics, indent=1, ensure_ascii=False) + "\n"
         )
 
+    def _clear(self) -> None:
+        """Remove the earlier run, and leave any other file."""
+        try:
+            for path in (self.path / name for name in _WRITTEN):
+                if path.is_dir() and not path.is_symlink():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot remove the run in {self.path}: {error}.") from error
+
     def _check(self) -> None:
-        remedy = "Choose another folder, or delete this one to start afresh."
+        remedy = "Choose another folder, or start afresh with --overwrite."
         try:
             names = {entry.name for entry in self.path.iterdir()} if self.path.is_dir() else set()
-            if METRICS in names:
+            if self.overwrite and FINGERPRINT in names:
+                return
+            if METRICS in names and FINGERPRINT in names:
                 raise InputError(f"{self.path} holds a finished run. {remedy}")
-            if FINGERPRINT not in names and (taken := sorted(names & {CONFIG, "model"})):
+            if FINGERPRINT not in names and (taken := sorted(names & {CONFIG, METRICS, "model"})):
                 raise InputError(
                     f"{self.path} already has a {taken[0]} of its own. Choose another folder."
                 )

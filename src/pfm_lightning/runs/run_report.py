@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -71,10 +72,23 @@ def _training_cohort(run: Path, table: Any, seed: int) -> Cohort:
     options = build(DataOptions, section, "data")
     if table is None and not (options.path or options.rdataset or options.simulate):
         raise InputError("The model was fitted on a DataFrame, which is not stored.")
-    cohort = Cohort.read(table, options, seed)
+    paths: dict[str, Any] = {
+        key: _found(getattr(options, key), run) for key in ("path", "subject_table")
+    }
+    cohort = Cohort.read(table, replace(options, **paths), seed)
     if cohort.fingerprint().encode() != digest:
         raise InputError(
             "The table is not the one that the model was fitted on, so its validation subjects "
             "cannot be found again."
         )
     return cohort
+
+
+def _found(name: str | None, run: Path) -> str | None:
+    """Where a run's file is now, if both have moved, or its config has only a relative path."""
+    if name is None or Path(name).expanduser().exists():
+        return name
+    parts, folders = Path(name).parts, run.absolute().parents
+    ends = (Path(*parts[start:]) for start in range(len(parts)))
+    candidates = (folder / end for end in ends for folder in (Path.cwd(), *folders))
+    return str(next((path for path in candidates if path.is_file()), name))

@@ -1,6 +1,5 @@
 """Both stages, one after the other."""
 
-import os
 import signal
 import threading
 import warnings
@@ -10,18 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.console import say
+from pfm_lightning.console import say, showing_progress
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.evaluation.held_out import evaluate
+from pfm_lightning.evaluation.verdict import QUICK
 from pfm_lightning.ingest.suspects import list_cells
 from pfm_lightning.model.storage import load_checkpoint
 from pfm_lightning.runs.closing import closing_summary
 from pfm_lightning.runs.findings import after_training, before_training
 from pfm_lightning.runs.progress import Checkpoints, StageProgress
-from pfm_lightning.runs.run_folder import RunFolder, config_of
+from pfm_lightning.runs.run_folder import RunFolder
+from pfm_lightning.runs.termination import Termination
 from pfm_lightning.runs.trainers import make_trainer, training_environment
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
@@ -34,7 +34,6 @@ from pfm_lightning.training.kernel_module import KernelFittingModule
 from pfm_lightning.training.stage import Stage
 
 _STAGES = ("flow", "kernel")
-_VALIDATION_BUDGET = 800
 
 
 def _warn(messages: list[str]) -> None:
@@ -46,20 +45,13 @@ def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
     interrupt = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module, data)
-    except SIGTERMException:
-        pass
-    except SystemExit:
-        if not trainer.interrupted:
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
             raise
         # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, interrupt)
         raise KeyboardInterrupt from None
-    else:
-        if not trainer.received_sigterm:
-            return
-    # Lightning would exit with 0, and a scheduler would take the run for finished.
-    raise SystemExit(128 + signal.SIGTERM)
 
 
 def _train(
@@ -98,31 +90,36 @@ def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
 def fit(
     cohort: Cohort,
     settings: Settings,
-    out: str | os.PathLike[str] | None,
+    folder: RunFolder | None,
     verbose: bool,
 ) -> tuple[Fitted, dict[str, Any]]:
-    """The model and its metrics. With `out`, the run is kept in that folder or resumed from it."""
-    folder = None if out is None else RunFolder(out, config_of(settings), cohort.fingerprint())
+    """The model and its metrics. The run is kept in the `folder`, or resumed from it."""
+    out, termination = folder.path if folder else None, Termination()
     files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _STAGES if out}
     with training_environment(cohort.panel.values.size), ExitStack() as held:
         trainers = {}
         for name in _STAGES:
             callbacks: list[Callback] = [ISECallback(), WassersteinCallback(), AccuracyCallback()]
             callbacks.append(FigureCallback())
-            if verbose and settings.trainer.get("enable_progress_bar", True):
-                callbacks.append(StageProgress())
-            callbacks += [Checkpoints(files[name])] if files else []
-            trainers[name] = make_trainer(settings.trainer, Path(out) if out else None, callbacks)
+            callbacks += [StageProgress()] * verbose
+            callbacks.append(Checkpoints(files.get(name), termination))
+            trainers[name] = make_trainer(settings.trainer, out, callbacks)
         leader = trainers["flow"].is_global_zero
+        shown = verbose and leader and settings.trainer.get("enable_progress_bar") is not False
+        held.enter_context(termination.watching(each.strategy for each in trainers.values()))
+        held.enter_context(showing_progress(shown))
         if folder:
             held.enter_context(folder.opened(writer=leader))
         # Read before the processes meet, and so before the leader can write a newer one.
-        saved = {name: load_checkpoint(path) for name, path in files.items() if path.exists()}
+        saved = {
+            k: load_checkpoint(path) for k, path in files.items() if folder and folder.has(path)
+        }
         account, messages = before_training(cohort, settings)
         if verbose and leader:
             say(f"{account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
         _warn(messages * leader)
-        (trained,) = _train([cohort], settings, trainers, saved)
+        with termination.saving_first():
+            (trained,) = _train([cohort], settings, trainers, saved)
         _warn(after_training(trained) * leader)
         fitted = trained.export(trained.final)
         held_out = trained.export(trained.validation) if trained.validation else None
@@ -131,7 +128,7 @@ def fit(
             metrics["errors"] = list_cells(cohort.schema, cohort.panel, errors)
         if held_out and leader:
             checked = held_out, trained.cohort.validation, fitted, trained.cohort.panel
-            metrics["validation"] = evaluate(*checked, 0, _VALIDATION_BUDGET)
+            metrics["validation"] = evaluate(*checked, 0, QUICK)
         if folder and leader:
             fitted.save(folder.path / "model")
             if held_out:
@@ -140,7 +137,7 @@ def fit(
             folder.finish(metrics)
         trainers["kernel"].strategy.barrier()
     if verbose and leader:
-        say(closing_summary(fitted, metrics, out, settings.data.path))
+        say(closing_summary(fitted, metrics, out, settings.data))
     return fitted, metrics
 
 

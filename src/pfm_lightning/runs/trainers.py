@@ -1,7 +1,7 @@
 """A `lightning.Trainer` for a stage, from the config's `trainer` section."""
 
-import inspect
 import logging
+import re
 import typing
 import warnings
 from collections.abc import Iterator
@@ -13,31 +13,16 @@ import torch
 from jsonargparse import ArgumentError, ArgumentParser
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from pfm_lightning.config.settings import unknown_option
+from pfm_lightning.config.trainer import REFUSED, check_trainer
 from pfm_lightning.errors import InputError
+from pfm_lightning.parallel import flushes_denormals
+from pfm_lightning.runs.slurm import slurm_plugins
 
-_STAGE_LENGTH = "Use flow.max_steps and kernel.max_steps."
-_OWN_STEPS = "The stages take their own optimiser steps."
-REFUSED = {
-    "max_steps": _STAGE_LENGTH,
-    "min_steps": _STAGE_LENGTH,
-    "max_epochs": _STAGE_LENGTH,
-    "min_epochs": _STAGE_LENGTH,
-    "limit_train_batches": _STAGE_LENGTH,
-    "overfit_batches": _STAGE_LENGTH,
-    "fast_dev_run": _STAGE_LENGTH,
-    "val_check_interval": "Use flow.check_every and kernel.check_every.",
-    "gradient_clip_val": _OWN_STEPS,
-    "gradient_clip_algorithm": _OWN_STEPS,
-    "accumulate_grad_batches": _OWN_STEPS,
-    "default_root_dir": "Use the option 'out'.",
-}
 _SMALL_CELLS = 100_000
-_PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 _OBJECTS = ("logger", "callbacks", "strategy", "plugins", "profiler", "accelerator")
 
 
@@ -45,14 +30,6 @@ def add_trainer_arguments(parser: ArgumentParser) -> None:
     """Give a command line the `trainer` section."""
     parser.add_class_arguments(Trainer, "trainer", skip=set(REFUSED))
     parser.set_defaults({"trainer.devices": 1})
-
-
-def without_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    """The entries of a parsed `trainer` section that the user changed."""
-    defaults = inspect.signature(Trainer).parameters
-    # Every device is used only on request, since these networks rarely gain from a second.
-    unchanged = {name: parameter.default for name, parameter in defaults.items()} | {"devices": 1}
-    return {key: value for key, value in options.items() if value != unchanged.get(key)}
 
 
 def _instantiated(options: dict[str, Any]) -> dict[str, Any]:
@@ -79,18 +56,20 @@ def _as_list(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
+def _device_count(options: dict[str, Any]) -> int:
+    """On each node."""
+    devices = options.get("devices", 1)
+    if str(devices) in ("auto", "-1"):
+        return 1 if options["accelerator"] == "cpu" else max(torch.cuda.device_count(), 1)
+    listed = devices if isinstance(devices, list | tuple) else re.findall(r"\d+", str(devices))
+    return int(devices) if str(devices).isdecimal() else len(listed)
+
+
 def make_trainer(
     options: dict[str, Any], folder: Path | None, callbacks: list[Callback]
 ) -> Trainer:
     """A fresh trainer. It validates only if something will see the results."""
-    known = inspect.signature(Trainer).parameters
-    for key in options:
-        if key in REFUSED:
-            raise InputError(f"Option 'trainer.{key}' does not apply. {REFUSED[key]}")
-        if key not in known:
-            raise unknown_option(key, known.keys() - REFUSED.keys(), "trainer.")
-    if str(options.get("precision", 32)) not in _PRECISIONS:
-        raise InputError("Option 'trainer.precision' must be 32, bf16-mixed or 16-mixed.")
+    check_trainer(options)
     given = _instantiated(options)
     if given.get("accelerator", "auto") == "auto":
         # Never Apple's MPS, which has no float64.
@@ -99,9 +78,9 @@ def make_trainer(
         logger = folder and TensorBoardLogger(folder, "", "tensorboard", default_hp_metric=False)
         given = given | {"logger": logger or False}
     plugins = _as_list(given.get("plugins"))
-    if not plugins and SLURMEnvironment.detect() and not TorchElasticEnvironment.detect():
-        # Lightning's requeueing writes and loads checkpoints of its own, beside the run's.
-        plugins = [SLURMEnvironment(auto_requeue=False)]
+    own_strategy = getattr(given.get("strategy"), "cluster_environment", None)
+    if not (own_strategy or any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)):
+        plugins += slurm_plugins(_device_count(given), given.get("num_nodes", 1))
     watched = bool(given["logger"] or given.get("callbacks"))
     arguments: dict[str, Any] = (
         {"devices": 1, "limit_val_batches": int(watched), "enable_checkpointing": False}
@@ -127,6 +106,8 @@ def make_trainer(
     launched = isinstance(strategy, DDPStrategy) and strategy._start_method == "popen"
     if not (launched or isinstance(strategy, SingleDeviceStrategy)):
         raise InputError("Option 'trainer.strategy' must be 'auto' or 'ddp', run from a script.")
+    # Lightning's handler broadcasts, out of turn with the gradients, and hangs. See `termination`.
+    vars(trainer._signal_connector)["register_signal_handlers"] = lambda: None
     return trainer
 
 
@@ -135,7 +116,7 @@ def training_environment(cells: int) -> Iterator[None]:
     """Quiet Lightning and tune torch for a table of `cells`; afterwards all is as it was."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
-    flushed = bool(torch.tensor(1e-40) * 1 == 0)
+    flushed = flushes_denormals()
     try:
         for logger in loggers:
             logger.setLevel(logging.ERROR)

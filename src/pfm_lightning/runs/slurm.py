@@ -1,0 +1,37 @@
+"""Whether SLURM has started the processes of a fit, or Lightning has to."""
+
+import os
+
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+
+from pfm_lightning.errors import InputError
+
+
+def _started_tasks() -> int:
+    """How many processes srun has started. A job's own script is one, whatever it was granted."""
+    variables = os.environ
+    in_script = variables.get("ENVIRONMENT") == "BATCH" or "SLURM_PROCID" not in variables
+    return int(variables.get("SLURM_STEP_NUM_TASKS", 1 if in_script else variables["SLURM_NTASKS"]))
+
+
+def slurm_plugins(devices: int, nodes: int) -> list[ClusterEnvironment]:
+    """The environment for `devices` on each of `nodes`; none outside a job, or under torchrun."""
+    if not SLURMEnvironment.detect() or TorchElasticEnvironment.detect():
+        return []
+    tasks, wanted = _started_tasks(), devices * nodes
+    if wanted == 1 or (tasks == 1 and (nodes == 1 or "NODE_RANK" in os.environ)):
+        return [LightningEnvironment()]
+    layout = {"SLURM_NTASKS_PER_NODE": devices, "SLURM_NNODES": nodes, "SLURM_NTASKS": wanted}
+    if tasks != wanted or any(os.environ.get(k, str(v)) != str(v) for k, v in layout.items()):
+        raise InputError(
+            f"trainer.devices {devices} on trainer.num_nodes {nodes} takes {wanted} processes, and "
+            f"SLURM has started {tasks}. Run it with srun, in a job with --nodes={nodes} "
+            f"--ntasks-per-node={devices}; on one node, you can also leave srun out."
+        )
+    # Lightning's requeueing writes and loads checkpoints of its own, beside the run's.
+    return [SLURMEnvironment(auto_requeue=False)]

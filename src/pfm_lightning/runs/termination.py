@@ -1,0 +1,92 @@
+"""SIGTERM ends every process of a run with exit code 143, within seconds."""
+
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from subprocess import Popen
+from typing import Any
+
+import torch
+
+EXIT_CODE = 128 + signal.SIGTERM
+# A batch that takes longer is given up, and the checkpoint before it is resumed.
+_GRACE_SECONDS, _HANDLER_SECONDS = 5.0, 0.5
+
+
+class Termination:
+    """Python runs no handler while it waits for another process, so a thread watches for it.
+
+    Attributes:
+        requested: This process, or one that it trains with, has had the signal.
+    """
+
+    def __init__(self) -> None:
+        self.requested = self._saving = False
+        self._launchers: list[Any] = []
+        self._children: list[Popen[bytes]] = []
+        self._unwound = threading.Event()
+
+    def request(self) -> None:
+        """Pass the signal on to the processes that this one has launched."""
+        self.requested = True
+        for launcher in self._launchers:
+            launched = getattr(launcher, "procs", [])
+            self._children += launched
+            # Lightning would take their exit for a crash, and kill this process before it saves.
+            launched.clear()
+        for child in self._children:
+            child.terminate()
+
+    def _watch(self, signals: socket.socket) -> None:
+        with signals:
+            while (number := signals.recv(1)) and number[0] != signal.SIGTERM:
+                pass
+        if number:
+            self.request()
+            if not self._unwound.wait(_GRACE_SECONDS if self._saving else _HANDLER_SECONDS):
+                self.request()
+                os._exit(EXIT_CODE)
+
+    @contextmanager
+    def watching(self, strategies: Iterable[Any]) -> Iterator[None]:
+        """Inside this the signal ends the process, after any handler of the user's own."""
+        self._launchers = [strategy.launcher for strategy in strategies]
+        before = signal.getsignal(signal.SIGTERM)
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+
+        def note(*arguments: Any) -> None:
+            self.requested = True
+            if callable(before):
+                before(*arguments)
+
+        reader, writer = socket.socketpair()
+        writer.setblocking(False)
+        threading.Thread(target=self._watch, args=[reader], daemon=True).start()
+        wakeup = signal.set_wakeup_fd(writer.fileno())
+        signal.signal(signal.SIGTERM, note)
+        try:
+            yield
+        finally:
+            if not (self.requested and torch.distributed.is_initialized()):
+                self._unwound.set()
+                signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+            signal.set_wakeup_fd(wakeup)
+            writer.close()
+            if self.requested:
+                # Whatever was raised, as when another process has left in mid-exchange.
+                self.request()
+                raise SystemExit(EXIT_CODE)
+
+    @contextmanager
+    def saving_first(self) -> Iterator[None]:
+        """Inside this, the current batch gets a few seconds to finish and be saved."""
+        self._saving = True
+        try:
+            yield
+        finally:
+            self._saving = self.requested

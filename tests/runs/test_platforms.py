@@ -1,0 +1,172 @@
+"""Run folders, SLURM, Windows and Apple silicon. The last three are imitated."""
+
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import lightning
+import pytest
+import torch
+import yaml
+
+from pfm_lightning import FlowMatchingModule, InputError, PanelDataModule, PanelFlow, console
+from pfm_lightning.cli.main import main, parse
+from pfm_lightning.config.settings import resolve
+from pfm_lightning.config.trainer import trainer_defaults
+from pfm_lightning.runs import crossval_run, run_report, runner
+from pfm_lightning.runs.trainers import make_trainer
+
+BRIEF = "--gaussian.max_steps 1 --flow.max_steps 0 --trainer.logger false"
+BRIEF += " --data.subject id --data.time time"
+SCRIPT = {
+    "JOB_NAME": "pfm",
+    "JOB_ID": "7",
+    "PROCID": "0",
+    "LOCALID": "0",
+    "NODEID": "0",
+    "NNODES": "1",
+}
+
+
+@pytest.fixture
+def pfm(tmp_path, monkeypatch, simulate):
+    monkeypatch.setattr(runner, "_write_report", lambda *_: None)
+    (tmp_path / "study").mkdir()
+    monkeypatch.chdir(tmp_path / "study")
+    simulate(10, 1).to_csv("visits.csv", index=False)
+    return lambda line: main(f"{line} {BRIEF}".split())
+
+
+@pytest.mark.parametrize("command", ["fit", "crossval --folds 2"])
+def test_overwrite_replaces_a_run_and_nothing_else(pfm, command):
+    line = f"{command} --data.path visits.csv --out run"
+    assert pfm(line) == 0
+    Path("run/notes.txt").write_text("mine")
+    first = Path("run/metrics.json").read_text()
+    assert pfm(f"{line} --seed_everything 1") == 2
+    assert pfm(f"{line} --overwrite --data.features [absent]") == 2
+    assert Path("run/metrics.json").read_text() == first
+    assert pfm(f"{line} --seed_everything 1 --overwrite") == 0
+    assert Path("run/metrics.json").read_text() != first
+    assert Path("run/notes.txt").read_text() == "mine"
+    Path("own/model").mkdir(parents=True)
+    assert pfm(f"{command} --data.path visits.csv --out own --overwrite") == 2
+    assert Path("own/model").exists()
+
+
+def test_a_runs_config_finds_its_tables_from_anywhere(pfm, tmp_path, monkeypatch):
+    Path("subjects.csv").write_text("id,age\n" + "".join(f"{i},{40 + i}\n" for i in range(10)))
+    tables = "--data.path visits.csv --data.subject_table subjects.csv --data.covariates [age]"
+    assert pfm(f"fit {tables} --out run") == 0
+    assert main(shlex.split("scores run visits.csv --subject_table subjects.csv")) == 0
+    monkeypatch.chdir(tmp_path)
+    assert pfm("fit --config study/run/config.yaml --out again") == 0
+    assert Path("again/metrics.json").read_text() == Path("study/run/metrics.json").read_text()
+    Path("study").rename("moved")
+    monkeypatch.setattr(run_report, "write_report", lambda *_: None)
+    assert main(["report", "moved/run"]) == 0
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_config_is_not_read_in_the_locales_encoding(tmp_path, encoding):
+    (tmp_path / "study.yaml").write_text("data: {features: [Größe]}", encoding=encoding)
+    code = "from pfm_lightning.cli.main import parse\n"
+    code += "print(ascii(parse('fit', ['--config', 'study.yaml'])[1].data.features))"
+    legacy = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=legacy, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == ascii(["Größe"]), done.stderr
+
+
+def test_printed_arguments_suit_both_shells(monkeypatch):
+    mapping = {"Week 4": 4, "no": None}
+    assert yaml.safe_load(*shlex.split(console.as_argument(mapping))) == mapping
+    assert shlex.split(console.as_argument("a $HOME `b`")) == ["a $HOME `b`"]
+    assert console.as_argument("my runs/a") == '"my runs/a"'
+    monkeypatch.setattr(console, "os", SimpleNamespace(name="nt"))
+    assert [console.as_argument(path) for path in (r"logs\a", r"C:\my runs")] == [
+        r"logs\a",
+        r'"C:\my runs"',
+    ]
+
+
+def test_mistakes_are_reported_before_lightning_is_imported(pfm):
+    assert pfm("fit --data.path visits.csv --out run") == 0
+    table = "--data.path visits.csv --data.subject id --data.time time"
+    mistakes = [
+        "--flow.max_step 3",
+        "--flow.width 0",
+        "--trainer.devcies 2",
+        "--trainer.precision 64",
+    ]
+    mistakes += ["--trainer.devices 2 --data.features [absent]", "--out run"]
+    code = f"""
+import sys
+from pfm_lightning.cli.main import main
+for command in ("fit", "crossval"):
+    for mistake in {mistakes}:
+        assert main(f"{{command}} {table} {{mistake}}".split()) == 2, mistake
+        assert "lightning" not in sys.modules, mistake
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_trainer_options_mean_the_same_with_and_without_lightning():
+    given = shlex.split(
+        "--trainer.devices [0,1] --trainer.precision bf16-mixed --trainer.logger false"
+    )
+    objects = ["--trainer.callbacks+=LearningRateMonitor", "--trainer.max_time", "00:12:00:00"]
+    quick, full = (parse("fit", given + more)[1].trainer.as_dict() for more in ([], objects))
+    assert quick.keys() == full.keys() == trainer_defaults().keys()
+    assert {name for name in quick if quick[name] != full[name]} == {"callbacks", "max_time"}
+    assert parse("fit", objects[1:])[1].trainer.max_time == "00:12:00:00"
+
+
+@pytest.mark.parametrize(
+    ("job", "devices", "launcher"),
+    [
+        ({"NTASKS": "4"}, 1, "Lightning"),
+        ({"NTASKS": "4", "STEP_NUM_TASKS": "4"}, 1, "Lightning"),
+        ({"NTASKS": "1"}, 2, "Lightning"),
+        ({"NTASKS": "1", "STEP_NUM_TASKS": "1"}, 2, "Lightning"),
+        ({"NTASKS": "2", "NTASKS_PER_NODE": "2"}, 2, "Lightning"),
+        ({"NTASKS": "2", "STEP_NUM_TASKS": "2"}, 2, "SLURM"),
+        ({"NTASKS": "4", "STEP_NUM_TASKS": "4"}, 2, None),
+    ],
+)
+def test_slurm_launches_only_if_srun_started_one_task_a_device(monkeypatch, job, devices, launcher):
+    monkeypatch.setenv("ENVIRONMENT", "BATCH")
+    for name, value in (SCRIPT | job).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    if launcher is None:
+        with pytest.raises(InputError, match="takes 2 processes, and SLURM has started 4"):
+            make_trainer({"devices": devices}, None, [])
+        return
+    trainer = make_trainer({"devices": devices}, None, [])
+    fabric = crossval_run._fabric(resolve("default", 0, {"trainer.devices": devices}))
+    assert trainer.world_size == fabric.world_size == devices
+    for environment in (
+        trainer._accelerator_connector.cluster_environment,
+        fabric._connector.cluster_environment,
+    ):
+        assert type(environment).__name__ == f"{launcher}Environment"
+    assert devices == 1 or fabric.strategy._timeout.days >= 1
+
+
+def test_a_fit_on_one_device_in_a_job_of_four_tasks(monkeypatch, simulate):
+    for name, value in (SCRIPT | {"NTASKS": "4"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    model = PanelFlow(gaussian={"max_steps": 1}, flow={"max_steps": 0})
+    assert model.fit(simulate(10, 1), "id", "time").metrics["fit"]["subjects"] == 10
+
+
+def test_apples_gpu_is_refused_in_one_message(simulate):
+    trainer, module = lightning.Trainer(accelerator="cpu", logger=False), FlowMatchingModule()
+    trainer.strategy._root_device = torch.device("mps")
+    with pytest.raises(InputError, match=r"no float64.*accelerator cpu"):
+        trainer.fit(module, PanelDataModule(simulate(10), subject="id", time="time"))
