@@ -11,10 +11,10 @@ import torch
 
 from benchmarks.harness.markdown import write_block
 from benchmarks.harness.settings import Settings
+from benchmarks.harness.sources import CHECKOUT
 from benchmarks.harness.store import Cell, Results, Store
-from benchmarks.runner import compute
+from benchmarks.runner import compute, recheck, stale
 
-CHECKOUT = Path(__file__).resolve().parents[1]
 RESULTS = CHECKOUT / "benchmarks" / "results"
 
 
@@ -41,12 +41,21 @@ class Table:
     cells: Callable[[Request], list[Cell]]
     render: Callable[[Results, Request], dict[str, str]]
 
+    def blocks(self, results: Results, request: Request) -> dict[str, str]:
+        """Those of `render`, each with a mark if it shows results that other code has made."""
+        outdated = set(stale(self.cells(request), results))
+        fresh = self.render({c: m for c, m in results.items() if c not in outdated}, request)
+        blocks = self.render(results, request) if outdated else fresh
+        mark = "\n\n**Stale:** some of these figures were computed with earlier code."
+        return {name: text + mark * (text != fresh[name]) for name, text in blocks.items()}
+
     def main(self, arguments: Sequence[str] | None = None) -> int:
         parser = self._parser()
         options = parser.parse_args(arguments)
         # Trial runs must not reach the stored results or the published pages.
         folder = options.results / "tiny" if options.tiny else options.results
-        docs = CHECKOUT / "docs" if folder.resolve() == RESULTS else folder
+        published = folder.resolve() == RESULTS
+        docs = CHECKOUT / "docs" if published else folder
         replications = options.replications or (1 if options.tiny else self.replications)
         request, store = Request(replications, options.tiny, docs), Store(folder)
 
@@ -64,10 +73,17 @@ class Table:
             logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
             logging.getLogger("benchmarks").setLevel(logging.INFO)
             torch.set_num_threads(1)
-            failed = compute(cells[index::shards], store, Settings(options.cohorts, options.tiny))
+            settings = Settings(options.cohorts, options.tiny)
+            if options.recheck:
+                recheck(cells, store, settings)
+            else:
+                failed = compute(cells[index::shards], store, settings)
         if shards == 1:
-            for name, content in self.render(store.read(), request).items():
-                write_block(docs / self.page, name, content)
+            store.tidy()
+            for name, content in self.blocks(store.read(), request).items():
+                write_block(
+                    docs / (self.page if published else Path(self.page).name), name, content
+                )
                 print(content, end="\n\n")
         return 1 if failed else 0
 
@@ -86,6 +102,7 @@ class Table:
             help="the public cohorts; also set by PFM_COHORTS",
         )
         add("--render-only", action="store_true", help="write the tables, computing nothing")
+        add("--recheck", action="store_true", help="keep stale cells if a sample is unchanged")
         add("--tiny", action="store_true", help="a few training steps, to check that it runs")
         return parser
 

@@ -99,7 +99,7 @@ def _studies(results: Results) -> str:
     return f"{table(header, rows)}\n\n{alone}"
 
 
-TABLE = Table(__doc__, "events.md", 40, cells, render)
+TABLE = Table(__doc__, "benchmarks.md", 40, cells, render)
 
 if __name__ == "__main__":
     raise SystemExit(TABLE.main())

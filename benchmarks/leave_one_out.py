@@ -7,8 +7,7 @@ from benchmarks.harness.store import Cell, Results
 from benchmarks.methods.classifiers import PAPER_CLASSIFIERS
 
 WINDOWS = ("preterm-day196", "preterm-all")
-# The paper's recipe is left out: its 260 networks a window would take hours.
-PRESETS = ("default",)
+PRESETS = ("paper", "default")
 RATES = ("tpr", "fpr", "misclassification")
 
 

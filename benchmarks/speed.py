@@ -1,20 +1,17 @@
-"""Speed against a plain PyTorch loop and the flow_matching package, and growth with size."""
+"""Speed against a plain PyTorch loop, lme4 and the flow_matching package, and growth with size."""
 
 from collections import defaultdict
 
 import numpy as np
 
 from benchmarks.command import Request, Table, cross
-from benchmarks.experiments import scale, timings
+from benchmarks.experiments import registry, scale, timings
 from benchmarks.harness.markdown import table
 from benchmarks.harness.store import Cell, Measures, Results
 
 FITS, DENSITIES = ("p2", "p4", "p10"), ("p2", "p10")
 SIZES = {"subjects": ("10000", "100000"), "visits": ("300", "3000")}
-TASKS = {
-    "subjects": ("fit", "log_density", "log_likelihood", "complete", "predict_proba", "sample"),
-    "visits": ("fit", "log_likelihood", "complete"),
-}
+TASKS = ("fit", "log_density", "log_likelihood", "complete", "scores", "predict_proba", "sample")
 
 
 def cells(request: Request) -> list[Cell]:
@@ -22,6 +19,7 @@ def cells(request: Request) -> list[Cell]:
         *cross(timings.NAME, FITS, ["fit"], [0]),
         *cross(timings.NAME, DENSITIES, ["density"], [0]),
         Cell(timings.NAME, "p2", "help", 0),
+        *cross(registry.NAME, registry.SIZES, ["lme4"], [0]),
         *(
             cell
             for grown, sizes in SIZES.items()
@@ -67,18 +65,22 @@ def render(results: Results, request: Request) -> dict[str, str]:
         + f"\n\nISE of the first two stacked fits: {quality[0]}; fitted separately: {quality[1]}."
         + f" `pfm --help` takes {_text(found(timings.NAME, 'p2', 'help')['seconds'], '.2f')} s.",
         "speed-density": table(
-            ["p", "`flow_matching`, s", "ours, s", "ratio", "its error, nats", "ours"], densities
+            ["p", "`flow_matching`, s", "ours, s", "ratio", "its error", "ours"], densities
         ),
     }
+    beside = (found(registry.NAME, size, "lme4") for size in registry.SIZES)
+    rows = [_compared(_text(m["subjects"], ",.0f"), m["peer"], m["ours"]) for m in beside]
+    blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio"], rows)
     for grown, sizes in SIZES.items():
         small, large = (found(scale.NAME, size, grown) for size in sizes)
         header = ["", *(f"{int(size):,} {grown}, s" for size in sizes), "ratio"]
-        blocks[f"speed-{grown}"] = (
-            table(
-                header, [_compared(f"`{task}`", small[task], large[task]) for task in TASKS[grown]]
-            )
-            + f"\n\nPeak memory of the larger fit: {_text(large['fit_gigabytes'])} GB."
-        )
+        tasks = [task for task in TASKS if grown == "subjects" or task != "predict_proba"]
+        rows = [_compared(f"`{task}`", small[task], large[task]) for task in tasks]
+        rows += [
+            _compared(f"peak memory {title}, GB", small[key], large[key])
+            for title, key in (("of the fit", "fit_gigabytes"), ("with the tasks", "gigabytes"))
+        ]
+        blocks[f"speed-{grown}"] = table(header, rows)
     return blocks
 
 

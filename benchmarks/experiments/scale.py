@@ -1,17 +1,14 @@
 """Time and memory on large cohorts and long records, each in a process of its own."""
 
-import multiprocessing
-import resource
 import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.experiments.timings import timed
+from benchmarks.harness.apart import in_own_process, peak_gigabytes, timed
 from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.panel_flow import configure
@@ -20,13 +17,12 @@ from pfm_lightning.cli.main import main
 from pfm_lightning.simulation import Simulation
 
 NAME = "scale"
-FEATURES, DRAWS, LONG_RECORDS = 10, 20, 20
+FEATURES, DRAWS, LONG_RECORDS, EVERY = 10, 20, 20, 6
 
 
 def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
     (cell,) = cells
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        yield process.submit(_measure, cell, settings).result()
+    yield in_own_process(_measure, cell, settings)
 
 
 def _long_records(visits: int) -> pd.DataFrame:
@@ -47,12 +43,14 @@ def _measure(cell: Cell, settings: Settings) -> Measures:
     table = _long_records(size) if long else Simulation(FEATURES, "gamma", 2).table(size, 0)
     label = None if long else "label"
     seconds, model = timed(configure("default", 0, settings).fit, table, "id", "time", label=label)
-    measures = {"fit": seconds, "fit_gigabytes": _peak_gigabytes(), "visits": len(table)}
+    measures = {"fit": seconds, "fit_gigabytes": peak_gigabytes(), "visits": len(table)}
     measures["complete"] = timed(model.complete, table, [0.5], DRAWS)[0]
     measures["log_likelihood"] = timed(model.log_likelihood, table)[0]
+    measures["scores"] = timed(model.scores, table)[0]
+    measures["log_density"] = timed(model.log_density, table[::EVERY])[0]
     if long:
-        return measures
-    measures["log_density"] = timed(model.log_density, table)[0]
+        measures["sample"] = timed(model.sample, times=table[["id", "time"]])[0]
+        return measures | {"gigabytes": peak_gigabytes()}
     measures["predict_proba"] = timed(model.predict_proba, table)[0]
     with tempfile.TemporaryDirectory() as folder:
         model.save(folder)
@@ -60,8 +58,4 @@ def _measure(cell: Cell, settings: Settings) -> Measures:
             f"sample {folder} --subjects {size} --times 0.05:0.95:10 --out {folder}/cohort.csv"
         )
         measures["sample"] = timed(main, command.split())[0]
-    return measures | {"gigabytes": _peak_gigabytes()}
-
-
-def _peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return measures | {"gigabytes": peak_gigabytes()}

@@ -3,16 +3,15 @@
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from flow_matching.solver import ODESolver
 
+from benchmarks.harness.apart import timed
 from benchmarks.harness.measures import monte_carlo_ise
 from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures
@@ -29,13 +28,6 @@ from pfm_lightning.tasks.batches import Batch
 NAME = "timings"
 SUBJECTS, STACK, POINTS, ACCURACY = 200, 20, 100_000, 1e-3
 _COMPARED = 2
-
-
-def timed(call: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
-    """The wall-clock seconds of a call, and its result."""
-    started = time.perf_counter()
-    result = call(*arguments, **options)
-    return time.perf_counter() - started, result
 
 
 def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:

@@ -2,7 +2,6 @@
 
 import json
 import os
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +22,10 @@ class Cell(NamedTuple):
 
 
 Results = dict[Cell, Measures]
+
+
+class Skipped(Exception):
+    """A cell needs something that this machine lacks."""
 
 
 class Store:
@@ -48,17 +51,12 @@ class Store:
             file.flush()
             os.fsync(file.fileno())
 
-    def discard(self, methods: Collection[str], experiments: Collection[str]) -> int:
-        """Forget these methods' cells in these experiments, and count them."""
-        discarded = 0
+    def tidy(self) -> None:
+        """Sort each file, and drop the lines that later ones have replaced."""
         with self._lock:
             for path in self.folder.glob("*.jsonl"):
-                if path.stem in experiments:
-                    results = _read(path)
-                    kept = sorted(cell for cell in results if cell.method not in methods)
-                    write_atomically(path, "".join(_line(cell, results[cell]) for cell in kept))
-                    discarded += len(results) - len(kept)
-        return discarded
+                lines = (_line(*result) for result in sorted(_read(path).items()))
+                write_atomically(path, "".join(lines))
 
 
 def _read(path: Path) -> Results:

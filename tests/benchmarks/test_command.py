@@ -1,30 +1,14 @@
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from benchmarks import (
-    ablation,
-    classification,
-    completion,
-    contrasts,
-    discard,
-    dropout,
-    events,
-    kinds,
-    leave_one_out,
-    random_cohorts,
-    runner,
-    simulation,
-    speed,
-    study,
-    tables,
-)
+from benchmarks import ablation, runner, simulation, speed, study
+from benchmarks.__main__ import TABLES
 from benchmarks.command import CHECKOUT, RESULTS, Request
 from benchmarks.harness.markdown import View, write_block
+from benchmarks.harness.sources import source_of
 from benchmarks.harness.store import Cell, Store
-
-TABLES = (simulation, completion, ablation, classification, tables, study, leave_one_out, speed)
-TABLES += (random_cohorts, dropout, kinds, contrasts, events)
 
 
 @pytest.fixture
@@ -59,12 +43,54 @@ def test_shards_cover_each_cell_once_and_a_second_run_only_renders(computed, tmp
     assert "ISE 0.40 ± 0.00; W₂ above its floor 0.25 ± 0.00" in page
 
 
-def test_only_a_discarded_method_is_computed_again(computed, tmp_path):
-    simulate(tmp_path)
-    computed.clear()
-    discard.main(["paper", "--results", str(tmp_path)])
-    simulate(tmp_path)
+def test_results_of_other_code_are_marked_until_computed_or_checked_again(
+    computed, tmp_path, monkeypatch
+):
+    def is_marked(*arguments):
+        computed.clear()
+        simulate(tmp_path, *arguments)
+        return "Stale" in (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
+
+    assert not is_marked()
+    monkeypatch.setattr(runner, "source_of", lambda _, ours: "new" if ours else source_of(_, ours))
+    assert is_marked("--render-only")
+    assert is_marked("--methods", "paper")
     assert [cell.method for cell in computed] == ["paper"] * 21
+    first = Cell("one-class", simulation.ROWS[0].name, "default", 0)
+    stored = Store(tmp_path).read()[first]
+    Store(tmp_path).add(first, stored | {"ise": 2.01})
+    assert is_marked("--recheck")
+    Store(tmp_path).add(first, stored)
+    assert not is_marked("--recheck")
+    assert computed == [first]
+
+
+def test_a_source_changes_with_the_code_and_not_with_its_words(tmp_path):
+    def digests(name, old, new):
+        root = tmp_path / str(len(list(tmp_path.iterdir())))
+        for folder in ("src", "benchmarks"):
+            shutil.copytree(
+                CHECKOUT / folder,
+                root / folder,
+                ignore=shutil.ignore_patterns("results", "__pycache__"),
+            )
+        text = (root / name).read_text(encoding="utf-8")
+        assert old in text
+        (root / name).write_text(text.replace(old, new), encoding="utf-8")
+        file = "benchmarks/experiments/one_class.py"
+        return [source_of(file, ours, root) != source_of(file, ours) for ours in (False, True)]
+
+    kernel = "src/pfm_lightning/model/process/gaussian.py"
+    assert digests(kernel, "time-varying", "changing") == [False, False]
+    assert digests(kernel, "_CLOCK_STEPS = ", "_CLOCK_STEPS = 1 + ") == [False, True]
+    assert digests("benchmarks/harness/measures.py", "0.05, 0.95", "0.1, 0.9") == [True, True]
+
+
+def test_without_r_the_lme4_row_is_skipped_aloud(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert speed.TABLE.main(["--results", str(tmp_path), "--methods", "lme4"]) == 0
+    assert "R with lme4 is not installed" in caplog.text
+    assert not Store(tmp_path).read()
 
 
 def test_a_failure_spares_the_other_cells_and_sets_the_exit_code(computed, tmp_path):
@@ -110,10 +136,10 @@ def test_a_block_is_replaced_in_place(tmp_path):
     assert page.read_text() == "before\n<!-- begin a -->\n\n\\1\n\n<!-- end a -->\nafter\n"
 
 
-@pytest.mark.parametrize("module", TABLES)
-def test_the_docs_show_the_stored_results(module, tmp_path):
-    table = module.TABLE
+@pytest.mark.parametrize("table", TABLES, ids=lambda table: table.description[:25])
+def test_the_docs_show_the_stored_results(table, tmp_path):
+    """After a change to the code: python -m benchmarks --render-only."""
     page = (CHECKOUT / "docs" / table.page).read_text(encoding="utf-8")
-    blocks = table.render(Store(RESULTS).read(), Request(table.replications, False, tmp_path))
+    blocks = table.blocks(Store(RESULTS).read(), Request(table.replications, False, tmp_path))
     for name, content in blocks.items():
         assert f"<!-- begin {name} -->\n\n{content}\n\n<!-- end {name} -->" in page

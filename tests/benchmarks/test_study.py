@@ -14,7 +14,7 @@ def test_a_tiny_study_fills_every_table_and_figure(tmp_path):
     results = Store(folder).read()
     assert set(results) == set(study.cells(Request(1, True, folder)))
     for cell, measures in results.items():
-        numbers = [value for name, value in measures.items() if name != "picture"]
+        numbers = [value for name, value in measures.items() if name not in ("picture", "source")]
         assert np.isfinite(numbers).all(), cell
     errors = {cell.method: found["ise"] for cell, found in results.items() if "picture" in found}
     assert errors["kde"] < 0.6

@@ -1,0 +1,29 @@
+"""Every table in turn, the README's last. The options are those of any one table."""
+
+import sys
+
+from benchmarks import (
+    ablation,
+    classification,
+    completion,
+    contrasts,
+    dropout,
+    events,
+    headlines,
+    intensive_care,
+    kinds,
+    leave_one_out,
+    random_cohorts,
+    simulation,
+    speed,
+    study,
+    tables,
+)
+from benchmarks.known_truth.designs import FAMILIES
+
+_MODULES = (kinds, completion, dropout, contrasts, events, classification, tables, simulation)
+_MODULES += (intensive_care, speed, ablation, study, leave_one_out, headlines)
+TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
+
+if __name__ == "__main__":
+    raise SystemExit(max([table.main(sys.argv[1:]) for table in TABLES]))
