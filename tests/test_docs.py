@@ -1,4 +1,3 @@
-import importlib
 import os
 import re
 import shlex
@@ -9,8 +8,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from pfm_lightning.cli.main import main
-from pfm_lightning.cli.parsing import Parser
+from pfm_lightning.cli.main import main, parse
 from pfm_lightning.config.settings import resolve
 
 ROOT = Path(__file__).parents[1]
@@ -22,9 +20,13 @@ def blocks(page, language):
     return [code for kind, code in found if kind in language]
 
 
-def commands(page):
+def lines_of(page):
     lines = "".join(blocks(page, ("", "bash"))).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("pfm ")]
+    return [line.split("  #")[0] for line in lines if line.startswith("pfm ")]
+
+
+def commands(page):
+    return [shlex.split(line)[1:] for line in lines_of(page)]
 
 
 @pytest.fixture
@@ -67,9 +69,8 @@ def test_the_readmes_commands_lead_to_a_report_and_bands(folder):
 def test_commands_are_spelt_as_the_program_takes_them(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     for name, *arguments in commands(page):
-        parser = Parser(allow_abbrev=False)
-        importlib.import_module(f"pfm_lightning.cli.{name}").add_arguments(parser)
-        assert parser.read(arguments)
+        assert parse(name, arguments)[1]
+        assert not any(line.count("'") for line in lines_of(page)), "cmd.exe keeps single quotes"
 
 
 @pytest.mark.parametrize("page", PAGES)
