@@ -170,3 +170,18 @@ def test_apples_gpu_is_refused_in_one_message(simulate):
     trainer.strategy._root_device = torch.device("mps")
     with pytest.raises(InputError, match=r"no float64.*accelerator cpu"):
         trainer.fit(module, PanelDataModule(simulate(10), subject="id", time="time"))
+
+
+def test_the_documented_job_script_outlives_the_save(checkout, tmp_path):
+    script = (checkout / "docs/clusters.md").read_text().split("```bash\n")[1].split("```")[0]
+    srun = "trap 'sleep 0.5; touch saved; exit 143' TERM; echo ready; while sleep 0.05; do :; done"
+    (tmp_path / "srun").write_text(f"#!/bin/bash\n{srun}\n")
+    (tmp_path / "srun").chmod(0o755)
+    path = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    with subprocess.Popen(
+        ["bash", "-c", script], cwd=tmp_path, env=path, stdout=subprocess.PIPE
+    ) as job:
+        assert job.stdout.readline() == b"ready\n"
+        job.terminate()
+        assert job.wait(20) == 143
+        assert (tmp_path / "saved").exists()
