@@ -40,7 +40,7 @@ def _measure(cell: Cell, settings: Settings) -> Measures:
     )
     measures = {"fit": timed(model.fit, training, "id", "time")[0], "gigabytes": peak_gigabytes()}
     measures["predict"], draws = timed(Fitted(model, names).complete, known, hidden, DRAWS, 0)
-    draws /= scale
+    draws = draws / scale
     # The mean of so few draws has an error of its own, which is no part of the model's.
     squares = (draws.mean(1) - truth) ** 2 - draws.var(1, ddof=1) / DRAWS
     examples = [split_in_time(training, hour) for hour in PEERS_HOURS]

@@ -58,6 +58,7 @@ class IntervalFit(LikelihoodFit):
         self.warp, self.process, self.error = warp, process, error
         self.batches, self.has_intervals = batches, has_intervals
         self.each_alone = len(warp.knots) > _MANY_FEATURES
+        self._point_of_sites = warp.knots.new_zeros(0)
 
     def _sums(
         self, compute: Callable[[Minibatch], Sequence[Tensor]], title: str, stride: int = 1
@@ -80,10 +81,15 @@ class IntervalFit(LikelihoodFit):
         return self._sums(gradient, "Likelihood, by minibatches", stride)[0]
 
     def _update_sites(self) -> None:
-        if self.has_intervals:
-            warp, self._latest = self.warp.fixed(), None
+        point = torch.nn.utils.parameters_to_vector(self.parameters.values())
+        if self.has_intervals and not torch.equal(point, self._point_of_sites):
+            warp, self._latest, self._point_of_sites = self.warp.fixed(), None, point
             title, device = "Rounded and censored values", self.warp.knots.device
             list(each_of(self.batches, lambda batch: batch.update_sites(warp), title, device))
+
+    def evaluate_exactly(self) -> tuple[Tensor, Tensor]:
+        self._update_sites()
+        return self.evaluate()
 
     @torch.no_grad()
     def make_room(self) -> None:

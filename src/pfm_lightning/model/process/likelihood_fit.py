@@ -133,6 +133,10 @@ class LikelihoodFit(ABC):
         summed = self.extent.total(self.own_share(stride))
         return summed[0], summed[1:]
 
+    def evaluate_exactly(self) -> tuple[Tensor, Tensor]:
+        """`evaluate`, after renewing whatever the steps have held fixed."""
+        return self.evaluate()
+
     def _near(
         self, anchor: Tensor, exact: tuple[Tensor, Tensor], curvature: dict[str, Tensor]
     ) -> lbfgs.Objective:
@@ -233,7 +237,7 @@ class LikelihoodFit(ABC):
             start = likelihood(first) if adapt_priors else latest
             point, found, gain = self._ascend(likelihood, first, start, precondition, steps)
             self._assign(point)
-            self._latest = found if self.stride == 1 else self.evaluate()
+            self._latest = found if self.stride == 1 else self.evaluate_exactly()
             missed = float(found[0] - self._latest[0])
             self._damping *= 0.5 if missed < gain / 4 else 1 if missed < gain / 2 else 4
             if self.stride == 1 or missed < gain:
