@@ -90,3 +90,10 @@ def test_the_report_names_them(weights, clean, tmp_path):
 
     plots.report(clean, tmp_path / "report.html", training=with_value(weights, 17, 7000))
     assert "7000 in row 17" in (tmp_path / "report.html").read_text()
+
+
+def test_a_run_of_zeros_far_below_all_real_values_is_named(weights, clean):
+    with pytest.warns(PanelWarning, match=r"'w' is 0\b"):
+        model = fit(weights.assign(w=weights.w.mask(weights.index.isin([16, 17, 18]), 0)))
+    assert [cell["row"] for cell in model.metrics["errors"]] == ["16", "17", "18"]
+    assert width(model, weights) == pytest.approx(width(clean, weights), rel=0.07)

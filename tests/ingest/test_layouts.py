@@ -43,7 +43,7 @@ def saved_again(schema):
     return Schema.from_dict(schema.to_dict())
 
 
-@pytest.mark.parametrize("form", ["{0}_{1}", "{0}{1}", "{0}.week{1}"])
+@pytest.mark.parametrize("form", ["{0}_{1}", "{0}{1}", "{0}.week{1}", "{0}.{1}weeks"])
 def test_a_wide_table_is_read_as_its_refusal_proposes(form, tmp_path):
     wide(form).to_csv(path := tmp_path / "wide.csv", index=False)
     given = advised(path, features=None)

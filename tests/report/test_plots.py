@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from pfm_lightning import InputError, plots
+from pfm_lightning import InputError, PanelFlow, plots
 from tests.report.tiny import MARKUP
 
 PLOTS = {
@@ -139,3 +139,15 @@ def test_plots_and_the_command_need_neither_pyplot_nor_lightning():
         "print({'lightning', 'matplotlib.pyplot'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_weekly_grades_show_each_levels_share_and_no_week_as_missed():
+    rng = np.random.default_rng(0)
+    visits = pd.DataFrame({"id": np.arange(40).repeat(19), "week": np.tile(np.arange(19), 40)})
+    visits["grade"] = rng.choice([1, 2, 3], len(visits), p=[0.6, 0.3, 0.1])
+    model = PanelFlow(flow={"max_steps": 0}).fit(visits, "id", "week")
+    bars = plots.densities(model, [9]).axes[0].patches
+    assert [bar.get_center()[0] for bar in bars] == pytest.approx([1, 2, 3])
+    assert [bar.get_height() for bar in bars] == pytest.approx([0.6, 0.3, 0.1], abs=0.05)
+    (stairs,) = plots.visit_design(model, visits).axes[0].patches
+    assert (stairs.get_data().values == 40).all()

@@ -140,7 +140,7 @@ def test_trainer_options_mean_the_same_with_and_without_lightning():
     ],
 )
 def test_slurm_launches_only_if_srun_started_one_task_a_device(monkeypatch, job, devices, launcher):
-    monkeypatch.setenv("ENVIRONMENT", "BATCH")
+    monkeypatch.setattr(os, "environ", os.environ | {"ENVIRONMENT": "BATCH"})
     for name, value in (SCRIPT | job).items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     if launcher is None:
@@ -165,9 +165,10 @@ def test_a_fit_on_one_device_in_a_job_of_four_tasks(monkeypatch, simulate):
     assert model.fit(simulate(10, 1), "id", "time").metrics["fit"]["subjects"] == 10
 
 
-def test_apples_gpu_is_refused_in_one_message(simulate):
+def test_apples_gpu_is_refused_in_one_message(monkeypatch, simulate):
     trainer, module = lightning.Trainer(accelerator="cpu", logger=False), FlowMatchingModule()
     trainer.strategy._root_device = torch.device("mps")
+    monkeypatch.setattr(trainer.accelerator, "setup_device", lambda device: None)
     with pytest.raises(InputError, match=r"no float64.*accelerator cpu"):
         trainer.fit(module, PanelDataModule(simulate(10), subject="id", time="time"))
 

@@ -14,6 +14,15 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.io.content import read_bytes
 from pfm_lightning.io.encodings import decode
 
+_KINDS = {
+    "list": 'a list in brackets, as in "[a,b]"',
+    "dict": 'names with values, as in "{a: 1, b: 2}"',
+    "int": "a whole number",
+    "float": "a number",
+    "bool": "true or false",
+    "str": "text",
+}
+
 
 class Parser(ArgumentParser):
     """A parser whose errors are one message, without the page of usage."""
@@ -23,7 +32,7 @@ class Parser(ArgumentParser):
         if unknown:
             flags = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]
             raise unknown_option(unknown[1], flags, "--")
-        raise InputError(" ".join(message.split()) + f" (See '{self.prog} --help'.)")
+        raise InputError(f"{_plainly(' '.join(message.split()))} (See '{self.prog} --help'.)")
 
     def parse_path(self, path: Any, **options: Any) -> Namespace:
         """A config is UTF-8 whatever the locale, unless it shows otherwise."""
@@ -41,6 +50,19 @@ class Parser(ArgumentParser):
             else:
                 joined.append(argument)
         return self.parse_args(joined)
+
+
+def _plainly(message: str) -> str:
+    """The parser's complaint about a value's type, without Python's names for types."""
+    found = re.fullmatch(r'Parser key "([\w.]+)":(.*)(?:Given|Got) value: (.*)', message)
+    kinds = dict.fromkeys(re.findall(r"Expected a <class '(\w+)'>", message))
+    if not found or not kinds.keys() <= {*_KINDS, "NoneType"}:
+        return message
+    choices = dict.fromkeys(re.findall(r"Expected a typing.Literal\[(.*?)\]", message))
+    wanted = ", or ".join(
+        [*(f"one of {words}" for words in choices), *(_KINDS[k] for k in kinds if k in _KINDS)]
+    )
+    return f"{found[1]} takes {wanted}, not {found[3]}." if wanted else message
 
 
 def add_model(parser: ArgumentParser, table: str | None = None) -> None:

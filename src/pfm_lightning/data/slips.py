@@ -48,7 +48,9 @@ def _wild_tail(distinct: Floats, counts: Ints, side: int) -> Floats:
         graded = counts[cut - 1] >= _COMMON and beyond[cut] <= min(few, counts[cut - 1] / 3)
         if not (graded or (cut >= _FEWEST_VALUES and (beyond[cut] <= few or repeated))):
             continue
-        far = gap > (span / 2 if negative and beyond[cut] <= few else _WILD_SPANS * span)
+        # Zero is often written for "not measured", but it may well end a short scale.
+        odd = negative or (side < 0 and tail[0] == 0 and cut >= _FEWEST_VALUES)
+        far = gap > (span / 2 if odd and beyond[cut] <= few else _WILD_SPANS * span)
         if far and not (side > 0 and _is_skewed_tail(distinct[other : cut + 1])):
             return tail
     return distinct[:0]

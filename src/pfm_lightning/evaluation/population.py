@@ -48,11 +48,13 @@ def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[Ev
 
 
 @torch.no_grad()
-def population(fitted: Fitted, times: Floats, label: int, draws: int) -> Floats:
-    """[T, S, p] values of class `label`, not rounded. A costly model gets fewer `draws`."""
+def population(
+    fitted: Fitted, times: Floats, label: int, draws: int, rounded: bool = False
+) -> Floats:
+    """[T, S, p] values of class `label`. A costly model gets fewer `draws`."""
     random, each = _subjects(fitted, times, label, draws)
     drawn = fitted.law.at_one_time.draw(random.visits, each, True, random)
-    cells = fitted.observation.decode(drawn, measured=False)
+    cells = fitted.observation.decode(drawn, measured=rounded)
     return pinned(fitted.schema.domains, times, cells.reshape(len(times), -1, drawn.shape[-1]))
 
 

@@ -109,7 +109,8 @@ def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], li
         share = numeric_share(column := Column(table, name, table.frame.iloc[:, position]))
         if _UNNAMED.fullmatch(name):
             if not np.isnan(share):
-                unused.append(f"column {position + 1} (no name)")
+                unnamed = f"column {position + 1} (no name)"
+                unused.append("rownames (row labels)" if name == "rownames" else unnamed)
         elif (share >= 0.5 and not is_coded(column)) or matches(name, graded):
             features.append(name)
         else:

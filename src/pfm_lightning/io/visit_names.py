@@ -15,7 +15,7 @@ from pfm_lightning.io.numbers import empty_spellings, is_number
 from pfm_lightning.io.table import Column
 
 _MOST_NAMES = 60
-_START = re.compile(r"\b(?:base ?line|bl|randomi[sz]ation|enroll?ment|entry)\b")
+_START = re.compile(r"\b(?:base ?line|bl|pre|randomi[sz]ation|enroll?ment|entry)\b")
 _NUMBER = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 _DAYS = {"h(?:ou)?rs?|h": 1 / 24, "days?|d": 1, "w(?:ee)?ks?|w": 7, "months?|mo?": 30.4375}
 _DAYS |= {"y(?:ea)?rs?|y": 365.25}

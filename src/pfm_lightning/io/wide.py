@@ -15,7 +15,9 @@ from pfm_lightning.io.visit_names import lookup, proposed_times, unnamed_visits
 
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _UNITS = ("hour", "day", "week", "month", "year", "visit")
-_NUMBERED = re.compile(r"(\D+?)(?:[ _.-]+(?:[a-z]+[ _]?)?)?\d+(?:\.\d+)?", re.IGNORECASE)
+_NUMBERED = re.compile(
+    r"(\D+?)(?:[ _.-]+(?:[a-z]+[ _]?)?)?\d+(?:\.\d+)?(?:[ _]?[hdwmy][a-z]{0,5})?", re.IGNORECASE
+)
 
 
 def _visit_of(header: str, feature: str) -> str | None:

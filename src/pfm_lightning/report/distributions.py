@@ -22,7 +22,7 @@ from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.fitted import Fitted
 
 _FAN_TIMES, _FAN_DRAWS, _FAN_VISITS = 20, 512, 900
-_MARKERS = "o^sD"
+_MARKERS, _MOST_TICKS = "o^sD", 7
 _DENSITY_DRAWS, _DENSITY_BINS = 8192, 80
 _REGIONS = {0.5: 0.85, 0.8: 0.45, 0.95: 0.18}  # probability held: opacity
 
@@ -113,11 +113,30 @@ def time_caption(schema: Schema, time: float) -> str:
 def plot_densities(fitted: Fitted, times: Floats, features: Sequence[int]) -> Figure:
     """The panel density of one feature or of two at `times`, smoothed from draws."""
     classes = largest_classes(fitted)
-    draws = np.array([population(fitted, times, k, _DENSITY_DRAWS) for k in classes])
+    graded = len(features) == 1 and fitted.schema.domains[features[0]].graded
+    draws = np.array([population(fitted, times, k, _DENSITY_DRAWS, graded) for k in classes])
     draws = draws[..., list(features)]
-    plot = _density_curves if len(features) == 1 else _density_regions
+    plot = _level_bars if graded else _density_curves if len(features) == 1 else _density_regions
     names = [fitted.schema.features[a] for a in features]
     return plot(fitted.schema, classes, times, draws, names)
+
+
+def _level_bars(
+    schema: Schema, classes: list[int], times: Floats, draws: Floats, names: list[str]
+) -> Figure:
+    levels = np.unique(draws)
+    width = 0.8 * np.diff(levels).min(initial=1) / len(classes)
+    figure, grid = style.panels(len(times), len(times), sharey=True)
+    grid[0].set_ylabel("Probability")
+    for step, axes in enumerate(grid):
+        for k in range(len(classes)):
+            places = levels + (k - (len(classes) - 1) / 2) * width
+            axes.bar(places, (draws[k, step] == levels).mean(0), width, color=COLOURS[k])
+        style.title(axes, time_caption(schema, times[step]))
+        style.value_axis(axes, "x", names[0], "linear")
+        axes.set_xticks(levels[:: -(-len(levels) // _MOST_TICKS)])
+    legend = [(Patch(color=COLOURS[k]), class_text(schema, c)) for k, c in enumerate(classes)]
+    return style.finish(figure, legend if schema.classes else ())
 
 
 def _density_curves(

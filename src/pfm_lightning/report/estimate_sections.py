@@ -38,12 +38,9 @@ def _estimates(evidence: Evidence, features: list[int]) -> Iterator[Exhibit]:
         schema.covariates
     )
     caption += " Time-varying ones are held at their usual first value." * bool(schema.varying)
-    yield Exhibit(
-        "Mean curves",
-        MODEL,
-        caption,
-        plot_means(fitted, compared[0][0] if compared else None, features),
-    )
+    for place, name in enumerate([name for name, _ in compared] or [None]):
+        title, text = (f"Mean curves by {name}", "As above.") if place else ("Mean curves", caption)
+        yield Exhibit(title, MODEL, text, plot_means(fitted, name, features))
     times, rows = typical_times(schema, evidence.cohort), []
     for name, values in compared:
         for value in values[1:]:

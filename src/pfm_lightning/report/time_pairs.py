@@ -33,9 +33,13 @@ def _draw_square(axes: Axes, schema: Schema, cells: np.ndarray, **colours: Any) 
 
 def plot_visit_design(schema: Schema, panel: Panel) -> Figure:
     """How many subjects were seen at each time, and at each pair of times."""
-    subjects, pairs = seen_together(panel, _DESIGN_BINS)
+    gaps = np.diff(np.unique(panel.times))
+    # A regular schedule with nearly a visit for each bin would seem to have skipped some.
+    regular = _DESIGN_BINS // 2 <= len(gaps) < _DESIGN_BINS and np.allclose(gaps, 1 / len(gaps))
+    bins = len(gaps) + 1 if regular else _DESIGN_BINS
+    subjects, pairs = seen_together(panel, bins)
     figure, (left, right) = style.panels(2)
-    edges = style.positions(schema, np.linspace(0, 1, _DESIGN_BINS + 1))
+    edges = style.positions(schema, np.linspace(0, 1, bins + 1))
     left.stairs(subjects, edges, fill=True, color=style.COLOURS[0])
     left.set_ylabel("Subjects seen")
     left.yaxis.set_major_locator(MaxNLocator(5, integer=True))

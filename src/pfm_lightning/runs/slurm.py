@@ -26,8 +26,12 @@ def slurm_plugins(devices: int, nodes: int) -> list[ClusterEnvironment]:
     tasks, wanted = _started_tasks(), devices * nodes
     if wanted == 1 or (tasks == 1 and (nodes == 1 or "NODE_RANK" in os.environ)):
         return [LightningEnvironment()]
+    if nodes == 1 and tasks == wanted:
+        # Lightning refuses a plain --ntasks, which on one node can mean only this.
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(devices))
     layout = {"SLURM_NTASKS_PER_NODE": devices, "SLURM_NNODES": nodes, "SLURM_NTASKS": wanted}
-    if tasks != wanted or any(os.environ.get(k, str(v)) != str(v) for k, v in layout.items()):
+    as_asked = all(os.environ.get(name, str(count)) == str(count) for name, count in layout.items())
+    if tasks != wanted or not as_asked or "SLURM_NTASKS_PER_NODE" not in os.environ:
         raise InputError(
             f"trainer.devices {devices} on trainer.num_nodes {nodes} takes {wanted} processes, and "
             f"SLURM has started {tasks}. Run it with srun, in a job with --nodes={nodes} "
