@@ -95,7 +95,7 @@ def assay():
     limits = truth.y.quantile(0.4) + np.where(truth.id % 2, 0.2, -0.2)
     below = truth.y < limits
     substituted = truth.assign(y=truth.y.clip(lower=limits))
-    cells = np.where(below, "<", "") + substituted.y.map(repr).to_numpy(str)
+    cells = np.char.add(np.where(below, "<", ""), substituted.y.map(repr).to_numpy(str))
     return truth, substituted, truth.assign(y=cells), fit(truth.assign(y=cells))
 
 

@@ -14,20 +14,16 @@ from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.solver import conditioned, log_likelihood
 from pfm_lightning.model.process.state_space import StateSpace
 
-# Fillings take these spreads in turn. Were all narrower than the law, the score would be too low.
-_SPREADS = np.array([1.0, 2.0, 1.0, 4.0])
-
 
 @dataclass(frozen=True)
 class _Antithetic:
     """The same pairs of opposite normals for every subject, so that a score is repeatable."""
 
     visits: Visits
-    spreads: np.ndarray
 
     def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
         shape = (1, self.visits.shape[1], shocks, draws // 2)
-        half = np.random.default_rng(1).standard_normal(shape) * np.resize(self.spreads, draws // 2)
+        half = np.random.default_rng(1).standard_normal(shape)
         return self.visits.tensor(np.concatenate([half, -half], axis=-1))
 
     def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
@@ -77,16 +73,9 @@ class CopulaLaw(Law):
     def score(self, records: Records, fillings: int) -> Tensor:
         if not records.gaps.any():
             return self.score_whole_visits(records)
-        visits = records.visits
-        filled, centre = (
-            self.proposal.fill(records, fillings, _Antithetic(visits, spreads))
-            for spreads in (_SPREADS, np.zeros(1))
-        )
-        cells = visits.tensor((filled.seen & ~records.seen).sum((1, 2)))[:, None]
-        spreads, peak = visits.tensor(_SPREADS)[:, None, None], self.proposal.score(centre)
-        each = peak + (self.proposal.score(filled) - peak) / spreads**2 - cells * spreads.log()
-        mixture = each.logsumexp(0) - np.log(len(_SPREADS))
-        return self.proposal.score(records) + self.score_whole_visits(filled) - mixture
+        filled = self.proposal.fill(records, fillings, _Antithetic(records.visits))
+        log_weights = self.score_whole_visits(filled) - self.proposal.score(filled)
+        return self.proposal.score(records) + log_weights
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         return self._draw(visits, draws, noise, random, roughly=False)
@@ -138,9 +127,8 @@ class CopulaLaw(Law):
         return VisitMap(self.model, visits.context.take(positions), visits.label)
 
     def _joint(self, records: Records, latent: Tensor, log_det: Tensor) -> Tensor:
-        return log_likelihood(records.solver(self.latent(records.visits)), latent.mT) + log_det.sum(
-            1
-        )
+        solver = records.solver(self.latent(records.visits))
+        return log_likelihood(solver, latent.mT) + log_det.sum(1)
 
 
 class _SingleVisits(CopulaLaw):
