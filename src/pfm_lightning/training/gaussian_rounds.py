@@ -28,6 +28,8 @@ from pfm_lightning.training.volatility_fit import fit_volatility
 _JOINT_ROUNDS = 3
 # In a larger cohort, having seen a subject makes no difference to its class scores.
 _MOST_TO_REFIT = 1500
+# A model of part of a large cohort is only a start for the whole, and a check of its bands.
+_STEPS_BELOW_TOP = 3 * STEPS_A_ROUND
 _THRIFT, _WARM_THRIFT = 0.03, 0.01
 # Enough records for a handful of shares: seconds of `record_costs`, the fewest and the most.
 _FEW_RECORDS = 0.1, 300, 1000
@@ -123,6 +125,7 @@ class GaussianRounds:
         subjects = self._on_rung(records[place].cpu().numpy())
         if self._descent > self._top:
             return self._climb(member, subjects, group)
+        most = min(most, _STEPS_BELOW_TOP) if self._top else most
         if self._likelihood is None:
             if origin is not None and not self._job_steps:
                 _copy(origin, member)

@@ -178,8 +178,7 @@ class LikelihoodFit(ABC):
             self.variances = variances
             value, gain = self._round(latest, steps, adapt_priors=False)
         self._values = [*self._values[1:], value]
-        # The few records on which the steps were sought overstate what all have gained.
-        return value, gain if self.stride == 1 else min(gain, abs(value - float(latest[0])))
+        return value, gain
 
     def is_negligible(self, gain: float) -> bool:
         """Whether a round that gained this much should be the last."""
