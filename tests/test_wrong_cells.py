@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 
 from pfm_lightning import PanelFlow, PanelWarning
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.data.slips import carried_cells
+from pfm_lightning.ingest.reading import read_training
 
 
 @pytest.fixture(scope="module")
@@ -97,3 +100,29 @@ def test_a_run_of_zeros_far_below_all_real_values_is_named(weights, clean):
         model = fit(weights.assign(w=weights.w.mask(weights.index.isin([16, 17, 18]), 0)))
     assert [cell["row"] for cell in model.metrics["errors"]] == ["16", "17", "18"]
     assert width(model, weights) == pytest.approx(width(clean, weights), rel=0.07)
+
+
+def carried_forward(weights):
+    """Each weight is written down again on the next nine days."""
+    copies = weights.loc[weights.index.repeat(10)].reset_index(drop=True)
+    return copies.assign(time=copies.time + copies.index % 10 * 1e-5)
+
+
+def test_values_carried_forward_are_named_and_count_once(weights, clean):
+    with pytest.warns(PanelWarning, match=r"'w' repeats .* in 3,6\d\d cells.*carried forward"):
+        model = fit(carried_forward(weights))
+    assert width(model, weights) == pytest.approx(width(clean, weights), rel=0.07)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda t: t.w.where(t.index % 40 == 0, 0),
+        lambda t: t.id % 40 + t.index % 50 // 12,
+        lambda t: t.groupby("id").w.transform("first"),
+    ],
+    ids=["mostly zero", "age in whole years", "constant"],
+)
+def test_other_repeats_are_not_taken_as_carried_forward(weights, change):
+    table = carried_forward(weights).assign(w=change)
+    assert not carried_cells(read_training(table, DataOptions(subject="id", time="time"))[1]).any()

@@ -1,4 +1,4 @@
-"""Slips that show without a model: values far from all others, missing-value codes, copied rows."""
+"""Slips that show without a model: wild values, missing-value codes, copied rows and values."""
 
 import re
 
@@ -11,6 +11,7 @@ _CODE = re.compile(r"-?(9{2,}|9+[78]|8{2,}|7{2,})(\.9+)?|-[1789]")
 _WILD_SPANS, _FEWEST_VALUES, _COMMON = 3, 15, 6
 _MOST_WILD, _MOST_CODES, _MOST_REPEATED = 0.03, 3, 0.3
 _RARE_GAP, _COPIED_SHARE = 7, 0.9
+_CARRIED_SHARE, _FEWEST_CHANGES, _USUAL_VALUE, _JUMP = 0.85, 10, 0.1, 3
 
 
 def looks_like_code(value: float) -> bool:
@@ -92,3 +93,23 @@ def copied_cells(panel: Panel) -> Mask:
     """[N, p] the cells of visits that are copies."""
     repeated, copies = repeated_visits(panel)
     return (repeated & copies)[:, None] & ~np.isnan(panel.values)
+
+
+def carried_cells(panel: Panel) -> Mask:
+    """[N, p] the repeats in features whose last value is written down until a new one is taken.
+
+    Such a feature seldom changes, and then by far more than its rounding. A value that many
+    subjects share, such as a floor, is no evidence.
+    """
+    found = np.zeros(panel.values.shape, dtype=bool)
+    for feature, column in enumerate(panel.exact.T):
+        seen = np.flatnonzero(~np.isnan(column))
+        distinct, places, counts = np.unique(column[seen], return_inverse=True, return_counts=True)
+        later, changes = np.diff(panel.owners[seen]) == 0, np.abs(np.diff(column[seen]))
+        telling = changes[later & (counts[places[:-1]] < _USUAL_VALUE * len(seen))]
+        jumps = telling[telling > 0]
+        if not _FEWEST_CHANGES <= len(jumps) < (1 - _CARRIED_SHARE) * len(telling):
+            continue
+        if np.median(jumps) > _JUMP * np.median(np.diff(distinct)):
+            found[seen[1:][later & (changes == 0)], feature] = True
+    return found

@@ -7,7 +7,7 @@ import numpy as np
 from pfm_lightning.arrays import Mask
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.data.slips import looks_like_code, repeated_visits
+from pfm_lightning.data.slips import carried_cells, looks_like_code, repeated_visits
 from pfm_lightning.io.names import counted, listing, shorten
 
 _MOST_NAMED = 10
@@ -76,4 +76,21 @@ def name_repeats(panel: Panel, ignored: bool) -> list[str]:
     return [
         f"{counted(len(visits), 'visit')} with the same subject, time and values as another "
         f"({rows}), as after a faulty join. {fate}"
+    ]
+
+
+def name_carried(schema: Schema, panel: Panel, ignored: bool) -> list[str]:
+    """One message for each feature whose values seem to be carried forward."""
+    fate = (
+        "The fit counts each such value once, so its bands are for a new measurement. If the "
+        "repeats were measured, fit with data.detect_errors false."
+        if ignored
+        else "They count as separate measurements, which makes its bands unreliable."
+    )
+    counts = zip(schema.features, carried_cells(panel).sum(0), strict=True)
+    return [
+        f"'{name}' repeats the subject's previous value in {counted(int(count), 'cell')}, and "
+        f"otherwise jumps, as when the last value is carried forward. {fate}"
+        for name, count in counts
+        if count
     ]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.ingest.account import Account, describe_domains
 from pfm_lightning.ingest.advice import advice
-from pfm_lightning.ingest.suspects import name_errors, name_repeats
+from pfm_lightning.ingest.suspects import name_carried, name_errors, name_repeats
 from pfm_lightning.training.cohort import Cohort
 from pfm_lightning.training.cohort_fit import CohortFit, architecture
 from pfm_lightning.training.duration import expected_seconds
@@ -18,6 +18,7 @@ def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[s
     schema = cohort.modelled_schema(architecture(cohort.schema, settings).moves_subjects)
     messages = name_errors(schema, cohort.panel, cohort.wild, cohort.detects_errors)
     messages += name_repeats(cohort.panel, cohort.detects_errors)
+    messages += name_carried(schema, cohort.panel, cohort.detects_errors)
     messages += advice(schema, cohort.panel.blanked(cohort.wild | cohort.slips))
     if settings.gaussian.start and (minutes := expected_seconds(cohort.panel) / 60) > _LONG_MINUTES:
         cells = int(cohort.panel.cell_counts.sum())

@@ -16,7 +16,7 @@ from pfm_lightning.data.detection import modelled_domain
 from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.data.slips import copied_cells, wild_cells
+from pfm_lightning.data.slips import carried_cells, copied_cells, wild_cells
 from pfm_lightning.ingest.reading import Account, read_training
 from pfm_lightning.ingest.sources import training_source
 from pfm_lightning.simulation import Simulation
@@ -60,7 +60,8 @@ class Cohort:
     @cached_property
     def slips(self) -> Mask:
         """[N, p] the cells that are left out before any model has seen them."""
-        return (self.wild | copied_cells(self.panel)) & self.detects_errors
+        copies = copied_cells(self.panel) | carried_cells(self.panel)
+        return (self.wild | copies) & self.detects_errors
 
     def modelled_schema(self, thresholds: bool) -> Schema:
         """The schema with all that is detected from format 2 on, and not in a run's fingerprint.

@@ -32,6 +32,8 @@ def cut(panel: Panel, subjects: Ints, seed: int, most: int | None = None) -> Pan
     and long lags. The pieces are then treated as independent.
     """
     panel = panel.select(subjects)
+    # Emptied visits would only split a record. A subject without any other may still have an event.
+    panel = panel.keep_visits(panel.measured | (panel.cell_counts == 0)[panel.owners])
     cells = max(panel.cell_counts.sum() / max(len(panel.times), 1), 1)
     longest = _RUN * int(np.clip(_CELLS_A_PIECE // cells // _RUN, 2, 8))
     pieces, owners = -(-panel.counts // longest), panel.owners

@@ -138,3 +138,12 @@ def test_the_same_holds_for_cells_that_stand_for_intervals(kind):
     assert completed.mean() == pytest.approx(
         both[both[:, 0] == lowest, 1].mean(), abs=0.1 * both.std()
     )
+
+
+def test_a_record_chooses_its_variance_group_in_completion():
+    model = PanelFlow().fit(cohort("uneven"), "id", "time")
+    times, signs = np.linspace(0.1, 0.9, 12), np.resize([1, -1], 12)
+    for noise in (0.15, 0.6):
+        known = pd.DataFrame({"id": 0, "time": times, "y": noise * signs})
+        spread = model.complete(known, [0.5], draws=2000, seed=0).y.std()
+        assert spread == pytest.approx(noise, rel=0.35)
