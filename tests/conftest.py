@@ -75,3 +75,8 @@ def labelled_model(request, simulate, fit_briefly):
     )
     model = fit_briefly(table, request.param, label="label", **{"flow.learning_rate": 0.01})
     return model, table
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest files go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "runs")
