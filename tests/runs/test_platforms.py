@@ -175,7 +175,8 @@ def test_apples_gpu_is_refused_in_one_message(monkeypatch, simulate):
 
 def test_the_documented_job_script_outlives_the_save(checkout, tmp_path):
     script = (checkout / "docs/clusters.md").read_text().split("```bash\n")[1].split("```")[0]
-    srun = "trap 'sleep 0.5; touch saved; exit 143' TERM; echo ready; while sleep 0.05; do :; done"
+    srun = "trap 'sleep 0.5; touch saved; exit 143' TERM; echo ready; "
+    srun += "while ((SECONDS < 30)); do sleep 0.05; done"
     (tmp_path / "srun").write_text(f"#!/bin/bash\n{srun}\n")
     (tmp_path / "srun").chmod(0o755)
     path = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
