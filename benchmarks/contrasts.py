@@ -21,10 +21,8 @@ COVERED = {
 
 
 def cells(request: Request) -> list[Cell]:
-    seeds, designs = (
-        study_seeds(request.replications, request.tiny),
-        DESIGNS[: 1 if request.tiny else None],
-    )
+    seeds = study_seeds(request.replications, request.tiny)
+    designs = DESIGNS[: 1 if request.tiny else None]
     return cross(NAME, designs, ["default"], seeds) + cross(
         NAME, designs[:2], ["mixed-model"], seeds
     )

@@ -145,10 +145,8 @@ def test_the_latent_kernel_is_the_identity_at_equal_times(simulate, fit_briefly,
 
 def test_covariate_effects_are_recovered(simulate, fit_briefly):
     table, rng = simulate(300, scores="gaussian"), np.random.default_rng(0)
-    table["age"], table["arm"] = (
-        rng.normal(50, 10, 300)[table.id],
-        np.where(table.id % 2, "drug", "no"),
-    )
+    table["age"] = rng.normal(50, 10, 300)[table.id]
+    table["arm"] = np.where(table.id % 2, "drug", "no")
     table["x1"] += 0.1 * table.age
     table["x2"] += 2 * table.time * (table.arm == "drug")
     model = fit_briefly(table, covariates=["age", "arm"], **{"flow.max_steps": 0})

@@ -31,11 +31,9 @@ def study():
 def aged(subjects, seed):
     """Entry at 60 to 80. A steady value raises the hazard of death, and sex that of surgery."""
     rng = np.random.default_rng(seed)
-    entry, level, male = (
-        rng.uniform(60, 80, subjects),
-        rng.normal(size=subjects),
-        np.arange(subjects) % 2,
-    )
+    entry = rng.uniform(60, 80, subjects)
+    level = rng.normal(size=subjects)
+    male = np.arange(subjects) % 2
     waits = rng.exponential(1 / np.array([0.08 * np.exp(level), 0.03 * 3.0**male, 0.04 + 0 * male]))
     ends, ids = entry + waits.min(0).clip(max=10), np.arange(subjects).repeat(7)
     kinds = np.where(waits.min(0) > 10, "", np.array(["death", "surgery", ""])[waits.argmin(0)])

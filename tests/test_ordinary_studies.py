@@ -74,11 +74,9 @@ def test_classic_curves_have_no_false_bump(name, subject, time, feature, peaks):
 
 @pytest.mark.parametrize("skewed", [False, True])
 def test_dropout_on_seen_values_does_not_bias_the_mean_or_the_leavers_bands(skewed):
-    rng, ids, times = (
-        np.random.default_rng(0),
-        np.arange(800).repeat(6),
-        np.tile(np.arange(6.0), 800),
-    )
+    rng = np.random.default_rng(0)
+    ids = np.arange(800).repeat(6)
+    times = np.tile(np.arange(6.0), 800)
     level, slope = (
         (rng.gamma(2, size=(2, 800)) - 2) / 2**0.5 if skewed else rng.normal(size=(2, 800))
     )

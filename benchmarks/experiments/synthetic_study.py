@@ -56,10 +56,8 @@ def _inside(real: pd.DataFrame, drawn: pd.DataFrame) -> float:
     )
     # Both cohorts count from the start of the trial, whenever the first visit was.
     ours[:, 0] = theirs[:, 0] = 0
-    kinds, times = (
-        int(theirs[:, 2].max()),
-        np.quantile(theirs[theirs[:, 2] > 0, 1], np.arange(1, TIMES + 1) / (TIMES + 1)),
-    )
+    kinds = int(theirs[:, 2].max())
+    times = np.quantile(theirs[theirs[:, 2] > 0, 1], np.arange(1, TIMES + 1) / (TIMES + 1))
     (low, high), found = incidence_band(theirs, kinds, times), incidence(ours, kinds, times)
     return float(((low <= found) & (found <= high)).mean())
 

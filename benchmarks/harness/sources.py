@@ -9,14 +9,18 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 _PACKAGE = "src/pfm_lightning"
 _SIMULATION = f"{_PACKAGE}/simulation.py"
 # What decides our answers, once a table has been read.
-_PARTS: tuple[str, ...] = (
+_PARTS = (
     "config/stages.py",
     "config/settings.py",
     "data",
     "evaluation",
     "microbiome/components.py",
+    "microbiome/fitting.py",
+    "model",
+    "parallel.py",
+    "tasks",
+    "training",
 )
-_PARTS += ("microbiome/fitting.py", "model", "parallel.py", "tasks", "training")
 _NO_EFFECT = ("evaluation/summary.py", "training/figures.py", "training/duration.py")
 _WRAPPER, _BOOKKEEPING = "benchmarks/methods/panel_flow.py", "benchmarks/harness/store.py"
 

@@ -42,10 +42,8 @@ def draw_two_arms(seed: int, outcome: str, effect: str, bend: float = 1.0) -> Tw
     if outcome == "Gaussian":
         values, means = 50 + 8 * latent, 50 + 8 * ends
     elif outcome == "log-normal":
-        values, means = (
-            20 * np.exp(unit * latent),
-            20 * np.exp(unit * ends + (unit * end_sd) ** 2 / 2),
-        )
+        values = 20 * np.exp(unit * latent)
+        means = 20 * np.exp(unit * ends + (unit * end_sd) ** 2 / 2)
     else:
         values, means = 1.0 * (latent > 0), stats.norm.cdf(ends / end_sd)
     # Leaving must depend on the recorded value, not on the latent one beneath a yes or a no.

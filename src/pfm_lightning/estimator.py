@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
@@ -15,7 +14,7 @@ from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.config.networks import ROLES, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.config.trainer import check_trainer
-from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.ingest.reading import read_visits
@@ -33,11 +32,6 @@ if TYPE_CHECKING:
 Folder = str | os.PathLike[str]
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[Any, Any]
 Names = Sequence[str] | None
-
-
-def _warn(messages: list[str]) -> None:
-    for message in messages:
-        warnings.warn(message, PanelWarning, stacklevel=3)
 
 
 class PanelFlow:
@@ -160,12 +154,12 @@ class PanelFlow:
         if out is not None:
             folder = RunFolder(out, config_of(settings), cohort.fingerprint(), overwrite)
         if cohort.account.set_aside and not verbose:
-            _warn([str(cohort.account)])
+            warn_each([str(cohort.account)], stacklevel=2)
         # Lightning is slow to import, so all that can be checked without it comes first.
         from pfm_lightning.runs import runner
 
         self._model, self.metrics = runner.fit(cohort, settings, folder, verbose)
-        _warn(band_warnings(self.metrics.get("validation", {})))
+        warn_each(band_warnings(self.metrics.get("validation", {})), stacklevel=2)
         return self
 
     def fit_many(
@@ -197,7 +191,9 @@ class PanelFlow:
             event=event,
         )
         cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
-        _warn([str(cohort.account) for cohort in cohorts if cohort.account.set_aside])
+        warn_each(
+            [str(cohort.account) for cohort in cohorts if cohort.account.set_aside], stacklevel=2
+        )
         models = [copy.copy(self) for _ in cohorts]
         for model, fitted in zip(models, runner.fit_stacked(cohorts, settings), strict=True):
             model._model, model.metrics = fitted, {"fit": fitted.record}
@@ -262,7 +258,7 @@ class PanelFlow:
             (landmark, horizons),
         )
         if dealt.account.set_aside and not verbose:
-            _warn([str(dealt.account)])
+            warn_each([str(dealt.account)], stacklevel=2)
         check_supported(dealt.schema, dealt.panel, settings)
         config, digest = config_of(settings, **dealt.config), fingerprint(dealt.schema, dealt.panel)
         folder = RunFolder(out, config, digest, overwrite) if out else None
@@ -270,7 +266,9 @@ class PanelFlow:
 
         result = cross_validate(dealt, settings, folder, verbose)
         found = result.metrics
-        _warn([*found["warnings"], *schedule_warnings(found), *band_warnings(found)])
+        warn_each(
+            [*found["warnings"], *schedule_warnings(found), *band_warnings(found)], stacklevel=2
+        )
         return result
 
     def sample(

@@ -1,11 +1,13 @@
 """Independent batches on several cores."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import reduce
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from pfm_lightning.console import tracked
 
@@ -33,12 +35,15 @@ def each_of(
     return tracked(_threaded(items, compute) if shared else map(compute, items), title, len(items))
 
 
+def added_up(parts: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """The batches' tensors added up place by place, without holding all batches at once."""
+    return list(reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], parts))
+
+
 def _threaded(items: list[Item], compute: Callable[[Item], Result]) -> Iterator[Result]:
-    threads, gradients, flushed = (
-        torch.get_num_threads(),
-        torch.is_grad_enabled(),
-        flushes_denormals(),
-    )
+    threads = torch.get_num_threads()
+    gradients = torch.is_grad_enabled()
+    flushed = flushes_denormals()
 
     def prepare() -> None:
         torch.set_num_threads(1)

@@ -16,6 +16,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.estimator import Folder, PanelFlow, Table, fitted_of
 from pfm_lightning.evaluation.calibration import hide_and_predict
+from pfm_lightning.evaluation.verdict import THOROUGH
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import find_level
@@ -53,7 +54,6 @@ __all__ = [
 
 _Features = str | Sequence[str] | None
 _MOST_TIMES = 6
-_HIDING_BUDGET = 8000
 
 
 def _fitted(model: PanelFlow) -> Fitted:
@@ -198,7 +198,7 @@ def correlation(model: PanelFlow, features: _Features = None) -> Figure:
 def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
     """How often bands hold hidden visits. Give subjects that the model has not seen."""
     panel, seed = _screened(model, visits), whole_number("seed", seed, 0)
-    found = hide_and_predict(_fitted(model), panel, _HIDING_BUDGET, seed)
+    found = hide_and_predict(_fitted(model), panel, THOROUGH.budget, seed)
     if found is None:
         raise InputError("No visit can be hidden and predicted. Give subjects with two or more.")
     return scores.plot_calibration(found.ranks)

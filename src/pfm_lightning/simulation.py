@@ -5,12 +5,11 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import fft, special, stats
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.errors import InputError
-
-Floats = NDArray[np.float64]
 
 SCORE_FAMILIES = ("gaussian", "gamma", "bimodal")
 COMPONENTS = 20

@@ -93,10 +93,8 @@ def test_sampling_error_is_that_of_a_fit_told_the_family(drawn):
             loadings = np.concatenate(law.loadings(phases[seen]).swapaxes(0, 1))
             covariance = loadings @ loadings.T + np.diag(law.noise.repeat(seen.sum()) ** 2)
             weights = np.linalg.solve(covariance, design).T
-            information, score = (
-                information + weights @ design,
-                score + weights @ own[seen].T.ravel(),
-            )
+            information = information + weights @ design
+            score = score + weights @ own[seen].T.ravel()
         times = cohort.judged_times
         wanted = block_diag(*(f.curve.tangents(cohort.phases(times)) for f in law.features))
         gains = np.linalg.solve(information, wanted.T).T

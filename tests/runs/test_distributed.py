@@ -121,10 +121,8 @@ def test_folds_spread_over_ranks_give_one_processs_result(tmp_path):
 
 def test_sigterm_in_every_stage_ends_both_processes_and_the_run_resumes(tmp_path):
     """PFM_SIGTERMS=20 sends as many, into several runs that must all end alike."""
-    script, count = (
-        Path(__file__).parent / "scripts/terminated.py",
-        os.environ.get("PFM_SIGTERMS", "5"),
-    )
+    script = Path(__file__).parent / "scripts/terminated.py"
+    count = os.environ.get("PFM_SIGTERMS", "5")
     done = subprocess.run([sys.executable, script, tmp_path, count], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     for stage, code, _ in json.loads(done.stdout):

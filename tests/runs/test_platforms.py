@@ -68,6 +68,8 @@ def test_a_runs_config_finds_its_tables_from_anywhere(pfm, tmp_path, monkeypatch
     Path("study").rename("moved")
     monkeypatch.setattr(run_report, "write_report", lambda *_: None)
     assert main(["report", "moved/run"]) == 0
+    tables = "--training moved/visits.csv --subject_table moved/subjects.csv"
+    assert main(["report", "moved/run/model", *tables.split()]) == 0
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

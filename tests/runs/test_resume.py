@@ -16,10 +16,8 @@ from pfm_lightning.runs import runner
 
 @pytest.fixture(scope="module")
 def stopped(tmp_path_factory):
-    folder, script = (
-        tmp_path_factory.mktemp("stopped"),
-        Path(__file__).parent / "scripts/stopped.py",
-    )
+    folder = tmp_path_factory.mktemp("stopped")
+    script = Path(__file__).parent / "scripts/stopped.py"
     done = subprocess.run(
         [sys.executable, script, folder], capture_output=True, text=True, timeout=600
     )

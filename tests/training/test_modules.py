@@ -17,10 +17,8 @@ def test_a_plain_trainer_gives_the_model_that_fit_gives(simulate, preset, tmp_pa
     options = {"flow": {"max_steps": 40, "check_every": 20, "patience": 0}, "kernel.max_steps": 8}
     data = pfm.PanelDataModule(table, preset=preset, **columns)
     callbacks = [pfm.ISECallback(), pfm.WassersteinCallback(), pfm.AccuracyCallback()]
-    flow, trainer = (
-        pfm.FlowMatchingModule(preset, **options),
-        lightning.Trainer(callbacks=callbacks, **QUIET),
-    )
+    flow = pfm.FlowMatchingModule(preset, **options)
+    trainer = lightning.Trainer(callbacks=callbacks, **QUIET)
     trainer.fit(flow, data)
     kernel = pfm.KernelFittingModule(flow)
     lightning.Trainer(**QUIET).fit(kernel, data)

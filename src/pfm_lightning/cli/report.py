@@ -33,5 +33,6 @@ def run(args: Namespace) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out} must end in .html.")
     seed, networks = whole_number("seed", args.seed, 0), read_networks(**parsing.networks(args))
-    rewrite_report(args.model, out, args.training, parsing.table(args), seed, networks)
+    training, test = parsing.table(args, "training"), parsing.table(args)
+    rewrite_report(args.model, out, training, test, seed, networks)
     say(f"Wrote {out}.")

@@ -116,6 +116,12 @@ class NumericCovariate:
     def width(self) -> int:
         return (self.scale > 0) + self.gaps
 
+    @property
+    def ranks(self) -> Floats:
+        """The share of subjects below each knot, for a covariate without `shares`."""
+        groups = len(self.knots) - 2
+        return np.array([0, *(np.arange(groups) + 0.5) / groups, 1])
+
     def encode(self, values: Floats) -> Floats:
         if self.scale == 0:
             return _mark_gaps(np.empty((len(values), 0)), values, self.gaps)
@@ -124,9 +130,7 @@ class NumericCovariate:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         if self.shares:
             return rng.choice(self.knots, count, p=np.array(self.shares) / sum(self.shares))
-        groups = len(self.knots) - 2
-        ranks = [0, *(np.arange(groups) + 0.5) / groups, 1]
-        values = np.interp(rng.random(count), ranks, self.knots)
+        values = np.interp(rng.random(count), self.ranks, self.knots)
         return np.round(values) if self.whole else values
 
     def decode(self, values: Floats) -> NDArray[Any]:

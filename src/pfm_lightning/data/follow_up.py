@@ -84,18 +84,16 @@ class FollowUp:
     def fit(cls, panel: Panel, axis: TimeAxis, kinds: int) -> Self:
         """To a training panel. Without outcomes, everyone is followed to the last time."""
         panel = panel.distinct_times()
-        firsts, lasts = panel.offsets[:-1], panel.offsets[1:] - 1
-        entry, ends, codes = (
-            panel.times[firsts],
-            np.ones(len(panel)),
-            np.zeros(len(panel), np.int64),
-        )
+        lasts = panel.offsets[1:] - 1
+        entry = panel.first_times
+        ends = np.ones(len(panel))
+        codes = np.zeros(len(panel), np.int64)
         if panel.outcomes is not None:
             ends, codes = panel.outcomes[:, 1], panel.outcomes[:, 2].astype(np.int64)
         distinct = np.unique(panel.times)
         on_grid = len(distinct) <= min(2 * _FEW_VALUES, len(panel.times) / _SUBJECTS_A_TIME)
         # A visit at the very end was made because of the end, and is no part of the rhythm.
-        closed = (panel.times[lasts] == ends) & (lasts > firsts) & bool(kinds) & (not on_grid)
+        closed = (panel.last_times == ends) & (panel.counts > 1) & bool(kinds) & (not on_grid)
         lasting = np.bincount(codes, ends > entry, kinds + 1).clip(1)
         closing = np.bincount(codes, closed, kinds + 1) / lasting
         regular = panel.keep_visits(~np.isin(np.arange(len(panel.times)), lasts[closed]))

@@ -44,11 +44,12 @@ def uninformative(domains: Sequence[Domain], times: Floats, cells: Floats) -> Ma
     for feature, domain in enumerate(domains):
         for time, value in domain.pinned:
             if np.isfinite(domain.unbounded_ends(np.array(value))).all():
-                found[..., feature] |= _at(times, time) & (cells[..., feature] == value)
+                found[..., feature] |= at_time(times, time) & (cells[..., feature] == value)
     return found
 
 
-def _at(times: Floats, time: float) -> Mask:
+def at_time(times: Floats, time: float) -> Mask:
+    """Where model `times` are that of a pinned value."""
     return np.abs(times - time) < 1e-12
 
 
@@ -69,11 +70,17 @@ def imposed(domains: Sequence[Domain], panel: Panel, visits: Ints, draws: Floats
     return pinned(domains, panel.times[visits], draws)
 
 
+def imposed_on_new(domains: Sequence[Domain], schedule: Panel, values: Floats) -> Floats:
+    """The same for `values` [N, p] of synthetic subjects at the visits of `schedule`."""
+    blank = schedule.at(schedule.offsets, schedule.times)
+    return imposed(domains, blank, np.arange(len(values)), values[:, None])[:, 0]
+
+
 def pinned(domains: Sequence[Domain], times: Floats, draws: Floats) -> Floats:
     """`draws` [M, S, p] at `times` [M], with the pinned values put in place."""
     for feature, domain in enumerate(domains):
         for time, value in domain.pinned:
-            draws[_at(times, time), :, feature] = value
+            draws[at_time(times, time), :, feature] = value
     return draws
 
 

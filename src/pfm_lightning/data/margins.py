@@ -18,19 +18,14 @@ class ContinuousMargin:
     width = 2
 
     @cached_property
-    def _ranks(self) -> Floats:
-        groups = len(self.covariate.knots) - 2
-        return np.array([0, *(np.arange(groups) + 0.5) / groups, 1])
-
-    @cached_property
     def _scored_knots(self) -> tuple[Floats, Floats]:
         from scipy.special import ndtri
 
         # The means of groups of equal values may differ in their last digit.
         standard = (np.array(self.covariate.knots) - self.covariate.mean) / self._scale
         knots, tied = np.unique(standard.round(9), return_inverse=True)
-        edge = self._ranks[1] / 5
-        ranks = np.bincount(tied, self._ranks.clip(edge, 1 - edge)) / np.bincount(tied)
+        edge = self.covariate.ranks[1] / 5
+        ranks = np.bincount(tied, self.covariate.ranks.clip(edge, 1 - edge)) / np.bincount(tied)
         return knots, ndtri(ranks)
 
     @property
@@ -40,8 +35,8 @@ class ContinuousMargin:
     def values(self, scores: Floats) -> Floats:
         from scipy.special import ndtr
 
-        knots, ranks, reach = self.covariate.knots, ndtr(scores), self._ranks[2]
-        values = np.interp(ranks, self._ranks, knots)
+        knots, ranks, reach = self.covariate.knots, ndtr(scores), self.covariate.ranks[2]
+        values = np.interp(ranks, self.covariate.ranks, knots)
         # A straight line to a far extreme would inflate the mean of a skewed covariate. This
         # exponential tail has about the mean of the outermost group, and ends at the extreme.
         for (extreme, outer, inner), depth in [(knots[:3], ranks), (knots[:-4:-1], 1 - ranks)]:

@@ -59,6 +59,16 @@ class Panel:
         """[N] the subject that each visit belongs to."""
         return np.repeat(np.arange(len(self)), self.counts)
 
+    @property
+    def first_times(self) -> Floats:
+        """[n] of subjects who all have a visit."""
+        return self.times[self.offsets[:-1]]
+
+    @property
+    def last_times(self) -> Floats:
+        """[n] likewise."""
+        return self.times[self.offsets[1:] - 1]
+
     def visits_of(self, subjects: Ints) -> Ints:
         """Positions of all visits of `subjects`, subject by subject."""
         counts = self.counts[subjects]
@@ -86,6 +96,10 @@ class Panel:
         values = np.full((len(times), self.values.shape[1]), np.nan)
         stamps = times if stamps is None else stamps
         return Panel(self.ids, offsets, times, stamps, values, self.covariates, self.labels)
+
+    def all_at(self, times: Floats) -> "Panel":
+        """`at` the same `times` for every subject."""
+        return self.at(np.arange(len(self) + 1) * len(times), np.tile(times, len(self)))
 
     def select(self, subjects: Ints) -> "Panel":
         """The given subjects, in the given order; repeats are allowed."""

@@ -117,9 +117,8 @@ def classification_figures(
 
 def schedule_figures(panel: Panel, classes: tuple[Any, ...], seed: int) -> dict[str, Any]:
     """How well the visit times alone predict the class that they predict best."""
-    first, last = panel.times[panel.offsets[:-1]], panel.times[panel.offsets[1:] - 1]
     middle = np.bincount(panel.owners, panel.times) / panel.counts
-    summaries = np.column_stack([np.log(panel.counts), first, last, middle])
+    summaries = np.column_stack([np.log(panel.counts), panel.first_times, panel.last_times, middle])
     probabilities = held_out_logistic(summaries, panel.labels, seed)
     by_class = classification_figures(probabilities, panel.labels, classes)["classes"]
     best = max(by_class.values(), key=lambda figures: figures["auc_interval"][0])

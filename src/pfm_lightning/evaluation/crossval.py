@@ -23,13 +23,13 @@ from pfm_lightning.evaluation.classification import (
     stratified_folds,
 )
 from pfm_lightning.evaluation.risk import Window, risk_figures, window_risks, windows
-from pfm_lightning.evaluation.verdict import completion_summary, feature_spread
+from pfm_lightning.evaluation.verdict import THOROUGH, completion_summary, feature_spread
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
 from pfm_lightning.ingest.sources import training_source
 from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.io.categories import key_of
 from pfm_lightning.io.files import read_table
-from pfm_lightning.io.names import listing
+from pfm_lightning.io.names import listing, with_columns
 from pfm_lightning.microbiome import fit_components, read_study
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_likelihood
@@ -40,7 +40,6 @@ from pfm_lightning.tasks.tables import check_method, read_priors, whole_number
 
 FoldResult = dict[str, np.ndarray]
 FitMany = Callable[[list[pd.DataFrame], DataOptions], list[Fitted]]
-_VISIT_BUDGET = 8000
 # More than the rounding of model time, so that a visit at a landmark stays before it.
 _TIE = 1e-8
 
@@ -192,7 +191,7 @@ class Folds:
                 result["synthetic"] = synthetic_probabilities(fitted, panel, self.priors, self.seed)
             return result
         result["log_likelihood"] = log_likelihood(fitted, panel)
-        if scores := hide_and_predict(fitted, panel, _VISIT_BUDGET // self.count, self.seed):
+        if scores := hide_and_predict(fitted, panel, THOROUGH.budget // self.count, self.seed):
             result["subjects"] = result["members"][scores.subjects]
             # A feature that is constant in this fold's training rows has no scores.
             present = np.isin(self.schema.features, fitted.schema.features)
@@ -254,5 +253,4 @@ class Folds:
                 product(self.windows, schema.kinds), found.reshape(len(panel), -1).T, strict=True
             ):
                 columns[":".join(["risk", str(kind), *map(schema.axis.text, window)])] = risks
-        named = {name + "_" * (name in own): values for name, values in columns.items()}
-        return CrossValidation(pd.DataFrame(own | named), metrics)
+        return CrossValidation(pd.DataFrame(with_columns(own, columns)), metrics)

@@ -49,8 +49,7 @@ def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
 
 def _most_leave(panel: Panel) -> bool:
     panel = measured(panel)
-    first, last = panel.times[panel.offsets[:-1]], panel.times[panel.offsets[1:] - 1]
-    return bool(np.median(first) < 0.2 and np.median(last) < 0.7)
+    return bool(np.median(panel.first_times) < 0.2 and np.median(panel.last_times) < 0.7)
 
 
 def _spaced(times: Floats) -> Floats:

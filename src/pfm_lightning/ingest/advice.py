@@ -30,7 +30,7 @@ def advice(schema: Schema, panel: Panel) -> list[str]:
         elif seen.any() and not domain.declared:
             messages += [*_ceiling(name, domain, cells[seen]), *_code(name, cells[seen])]
     messages += _determined(schema, panel.exact[:: 1 + len(panel.times) // _MOST_ROWS])
-    early, late = np.quantile(panel.times[panel.offsets[:-1]], [0.25, 0.75])
+    early, late = np.quantile(panel.first_times, [0.25, 0.75])
     if schema.axis.calendar and late - early > _STAGGERED:
         messages.append(
             "Subjects start on very different dates, and time is taken as the calendar. To count "

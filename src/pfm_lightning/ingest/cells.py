@@ -14,6 +14,7 @@ from pfm_lightning.data.schema import Coding
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.io.categories import (
     Level,
+    as_floats,
     as_level,
     key_of,
     labels_in_order,
@@ -77,7 +78,7 @@ def read_cells(column: Column, coding: Coding) -> tuple[Floats, Sides]:
     """[N] the numbers, and on which side of each the truth lies if it is a limit."""
     if coding.levels:
         codes = read_known(column, coding.levels, f"is not a level of '{column.name}'")
-        return np.where(codes < 0, np.nan, codes), np.zeros(len(codes), dtype=np.int8)
+        return as_floats(codes), np.zeros(len(codes), dtype=np.int8)
     values, sides = read_limits(column)
     if not column.table.has(coding.flag):
         return values, sides

@@ -1,13 +1,12 @@
 """Signs that data.missing empties real values, or leaves a code standing."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.ingest.rows import Rows, is_measurement_layout
 from pfm_lightning.io.names import listing, matches
 from pfm_lightning.io.table import Table
@@ -26,8 +25,7 @@ def check_codes(rows: Rows, features: Sequence[str]) -> None:
                 f"Its columns are: {listing(table.headers, 40)}."
             )
     if options.missing and not options.missing_by_column:
-        for message in _doubts(table, [] if is_measurement_layout(table) else features):
-            warnings.warn(message, PanelWarning, stacklevel=2)
+        warn_each(_doubts(table, [] if is_measurement_layout(table) else features), stacklevel=2)
 
 
 def _numbers(cells: pd.Series) -> Floats:

@@ -10,7 +10,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.checks import ONE_VALUE
 from pfm_lightning.ingest.rows import Rows
-from pfm_lightning.io.categories import Level, is_coded, read_categories, warn_of_case
+from pfm_lightning.io.categories import Level, as_floats, is_coded, read_categories, warn_of_case
 from pfm_lightning.io.names import by_name, matches
 from pfm_lightning.io.numbers import numeric_share, read_numbers
 from pfm_lightning.io.table import Column
@@ -62,7 +62,7 @@ def _read(column: Column) -> tuple[list[Level] | None, Floats]:
     if matches(column.name, column.table.options.categorical) or _is_categorical(column):
         found = read_categories(column)
         warn_of_case(column, found)
-        return found.levels, np.where(found.codes < 0, np.nan, found.codes)
+        return found.levels, as_floats(found.codes)
     try:
         return None, read_numbers(column)
     except InputError as error:

@@ -11,7 +11,14 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest.rows import Rows
-from pfm_lightning.io.categories import Level, find_level, key_of, read_categories, warn_of_case
+from pfm_lightning.io.categories import (
+    Level,
+    as_floats,
+    find_level,
+    key_of,
+    read_categories,
+    warn_of_case,
+)
 from pfm_lightning.io.dates import read_times
 from pfm_lightning.io.names import counted, listing, shorten
 from pfm_lightning.io.table import Column
@@ -70,18 +77,16 @@ def _is_event(level: Level) -> bool:
 def _levels(rows: Rows, column: Column) -> tuple[list[Level], Ints]:
     """The column's levels, and [n] each subject's; -1 where it has none."""
     found = read_categories(column)
-    codes = rows.per_subject(column, np.where(found.codes < 0, np.nan, found.codes), _ONE_END)
+    codes = rows.per_subject(column, as_floats(found.codes), _ONE_END)
     return found.levels, np.nan_to_num(codes, nan=-1).astype(np.int64)
 
 
 def read_outcomes(rows: Rows, subjects: Ints, panel: Panel, schema: Schema) -> Floats:
     """`Panel.outcomes` of the `subjects` of `rows`, whose visits are `panel`."""
     times = rows.table.column(str(schema.event_time), "the event time")
-    event, axis, kinds = (
-        rows.table.column(str(schema.event), "the event"),
-        schema.axis,
-        schema.kinds,
-    )
+    event = rows.table.column(str(schema.event), "the event")
+    axis = schema.axis
+    kinds = schema.kinds
     ends = axis.scale(_ends(rows, times, axis))[subjects]
     levels, codes = _levels(rows, event)
     places = np.array([*(find_level(k, kinds) + 1 or -1 if _is_event(k) else 0 for k in levels), 0])
@@ -97,7 +102,7 @@ def read_outcomes(rows: Rows, subjects: Ints, panel: Panel, schema: Schema) -> F
             own = rows.owners == subjects[faulty.argmax()]
             filled = own & column.cells.notna().to_numpy()
             raise column.error((filled if filled.any() else own).argmax(), problem)
-    return np.column_stack([np.minimum(panel.times[panel.offsets[:-1]], ends), ends, codes])
+    return np.column_stack([np.minimum(panel.first_times, ends), ends, codes])
 
 
 def _ends(rows: Rows, column: Column, axis: TimeAxis) -> Floats:

@@ -1,4 +1,4 @@
-"""Time-varying covariates in the tables that a fitted model is given."""
+"""The covariates in the tables that a fitted model is given."""
 
 import warnings
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.rows import Rows
-from pfm_lightning.io.categories import find_level, read_categories, read_known
+from pfm_lightning.io.categories import as_floats, find_level, read_categories, read_known
 from pfm_lightning.io.numbers import read_numbers
 from pfm_lightning.io.table import Column, Table
 
@@ -32,7 +32,15 @@ def read_covariate(column: Column, covariate: Covariate, lenient: bool = False) 
         codes = np.array([*known, -1])[found.codes]
     else:
         codes = read_known(column, covariate.levels)
-    return np.where(codes < 0, np.nan, codes)
+    return as_floats(codes)
+
+
+def read_static(rows: Rows, covariate: Covariate, lenient: bool = False) -> Floats:
+    """[n] each subject's one value of a covariate; NaN where none is given."""
+    if not rows.table.has(covariate.name):
+        return np.full(len(rows.ids), np.nan)
+    column = rows.table.column(covariate.name, "a covariate")
+    return rows.per_subject(column, read_covariate(column, covariate, lenient), checks.ONE_VALUE)
 
 
 def read_plan(table: Table, schema: Schema, lenient: bool = False) -> Floats | None:

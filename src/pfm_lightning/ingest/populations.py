@@ -11,7 +11,7 @@ from pfm_lightning.data.axis import as_numbers
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
-from pfm_lightning.ingest.plans import read_covariate, read_plan
+from pfm_lightning.ingest.plans import read_plan, read_static
 from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.ingest.schedules import is_table, stated_covariates
 from pfm_lightning.ingest.task_tables import read_labels, read_timed_rows
@@ -48,9 +48,8 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
     The table has one row a subject, or one row a visit and the subject's id.
     """
     table = open_later_table(source, schema.options)
-    names = [covariate.name for covariate in schema.covariates] + [schema.label] * bool(
-        schema.label
-    )
+    names = [covariate.name for covariate in schema.covariates]
+    names += [schema.label] if schema.label else []
     if not len(table) or (names and not any(map(table.has, names))):
         raise InputError(
             f"There is nothing to average over in {table.name}. Give rows with some of: "
@@ -66,12 +65,6 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
             )
         ids, owners = level_array(found.levels), found.codes
     rows = Rows(table, np.arange(len(table)), ids, owners, owners, None, ())
-    values = []
-    for covariate in schema.covariates:
-        values.append(np.full(len(ids), np.nan))
-        if table.has(covariate.name):
-            column = table.column(covariate.name, "a covariate")
-            cells = read_covariate(column, covariate)
-            values[-1] = rows.per_subject(column, cells, checks.ONE_VALUE)
+    values = [read_static(rows, covariate) for covariate in schema.covariates]
     checks.warn_of_unseen_covariates(schema.covariates, values)
     return values, read_labels(rows, schema)

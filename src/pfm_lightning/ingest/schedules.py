@@ -20,7 +20,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.limits import check_output_size
-from pfm_lightning.ingest.plans import read_covariate, read_plan, whole_plan
+from pfm_lightning.ingest.plans import read_covariate, read_plan, read_static, whole_plan
 from pfm_lightning.ingest.rows import Rows, arrange_times
 from pfm_lightning.ingest.task_tables import (
     model_times,
@@ -170,13 +170,7 @@ def _from_table(
     if subjects is not None:
         panel = replace(panel.select(chosen), ids=np.arange(1, subjects + 1))
     checks.warn_of_extrapolation(panel.times, schema)
-    known = {}
-    for covariate in schema.covariates:
-        if rows.table.has(covariate.name):
-            column = rows.table.column(covariate.name, "a covariate")
-            cells = rows.per_subject(column, read_covariate(column, covariate), checks.ONE_VALUE)
-            known[covariate.name] = cells[chosen]
-    return panel, known
+    return panel, {c.name: read_static(rows, c)[chosen] for c in schema.covariates}
 
 
 def _no_such_covariate(what: str, schema: Schema) -> InputError:

@@ -51,10 +51,8 @@ def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = 
     check_size(len(arranged.rows), schema)
     times = _target_times(rows, schema, visits)[arranged.rows]
     checks.warn_of_extrapolation(times, schema)
-    targets, plan = (
-        visits.at(arranged.offsets, times, rows.stamps[arranged.rows]),
-        read_plan(rows.table, schema),
-    )
+    targets = visits.at(arranged.offsets, times, rows.stamps[arranged.rows])
+    plan = read_plan(rows.table, schema)
     if not repeats_visits:
         checks.warn_of_unread_columns(rows.table, _accounted_for(rows, schema, visits))
     return replace(

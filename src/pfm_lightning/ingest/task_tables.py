@@ -16,7 +16,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.outcomes import read_outcomes
-from pfm_lightning.ingest.plans import read_covariate, read_history
+from pfm_lightning.ingest.plans import read_history, read_static
 from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import (
     Measurements,
@@ -26,7 +26,7 @@ from pfm_lightning.ingest.rows import (
     read_measurements,
     read_rows,
 )
-from pfm_lightning.io.categories import level_array, read_categories, read_known
+from pfm_lightning.io.categories import as_floats, level_array, read_categories, read_known
 from pfm_lightning.io.files import Source, open_later_table, read_table
 from pfm_lightning.io.table import Table
 
@@ -163,7 +163,7 @@ def read_labels(rows: Rows, schema: Schema) -> Ints:
         return np.full(len(rows.ids), -1)
     column = rows.table.column(schema.label, "the label")
     codes = read_known(column, schema.classes)
-    labels = rows.per_subject(column, np.where(codes < 0, np.nan, codes), checks.ONE_LABEL)
+    labels = rows.per_subject(column, as_floats(codes), checks.ONE_LABEL)
     return np.nan_to_num(labels, nan=-1).astype(np.int64)
 
 
@@ -171,8 +171,7 @@ def _read_covariates(rows: Rows, schema: Schema, lenient: bool = False) -> Float
     values = []
     for covariate in schema.covariates:
         column = rows.table.column(covariate.name, "a covariate of the model")
-        cells = read_covariate(column, covariate, lenient)
-        values.append(rows.per_subject(column, cells, checks.ONE_VALUE))
+        values.append(read_static(rows, covariate, lenient))
         empty = np.isnan(values[-1])[rows.owners]
         if empty.any() and not (covariate.gaps or lenient):
             raise column.error(

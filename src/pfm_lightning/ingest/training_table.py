@@ -33,7 +33,7 @@ from pfm_lightning.ingest.rows import (
     read_measurements,
     read_rows,
 )
-from pfm_lightning.io.categories import Categories, Level, read_categories, warn_of_case
+from pfm_lightning.io.categories import Categories, Level, as_floats, read_categories, warn_of_case
 from pfm_lightning.io.files import Source, read_table
 from pfm_lightning.io.names import by_name, counted, listing, shorten
 from pfm_lightning.io.table import Table
@@ -206,7 +206,7 @@ def _fit_axis(rows: Rows, numbers: Floats) -> TimeAxis:
 def _read_labels(rows: Rows, label: str) -> tuple[Categories, Floats]:
     column = rows.table.column(label, "the label")
     found = read_categories(column)
-    codes = np.where(found.codes < 0, np.nan, found.codes)
+    codes = as_floats(found.codes)
     return found, rows.per_subject(column, codes, ONE_LABEL)
 
 

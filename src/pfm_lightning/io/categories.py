@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pfm_lightning.arrays import Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.io.names import listing, tidy
 from pfm_lightning.io.numbers import empty_spellings
@@ -63,6 +63,11 @@ class Categories:
     def cells(self) -> NDArray[Any]:
         """[N] each row's level, None where empty."""
         return np.array([*self.levels, None], dtype=object)[self.codes]
+
+
+def as_floats(codes: Ints) -> Floats:
+    """Positions of levels as the numbers that a panel holds, with NaN for -1."""
+    return np.where(codes < 0, np.nan, codes)
 
 
 def read_categories(column: Column, labelled: bool = True) -> Categories:

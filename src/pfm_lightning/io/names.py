@@ -42,6 +42,11 @@ def named_columns(options: DataOptions) -> set[str]:
     return {fold(name) for name in names if name is not None}
 
 
+def with_columns(own: dict[Any, Any], added: dict[str, Any]) -> dict[Any, Any]:
+    """The user's `own` columns and then ours, with an underscore where a name is taken."""
+    return own | {name + "_" * (name in own): column for name, column in added.items()}
+
+
 def shorten(value: Any) -> str:
     """A cell as a message shows it: on one line, and not too long."""
     text = "".join(c if c.isprintable() else " " for c in str(value)[:61])

@@ -53,11 +53,9 @@ def joined(visits: Table, subjects: Table) -> pd.DataFrame:
                 visits.position(name, "a subject's column"), pd.Series(mixed).infer_objects().array
             )
         else:
-            frame[name], labels[name], sources[name] = (
-                cells.array,
-                column.value_labels,
-                subjects.name,
-            )
+            frame[name] = cells.array
+            labels[name] = column.value_labels
+            sources[name] = subjects.name
     unseen = len(subjects) - len(np.unique(rows[rows >= 0]))
     note = f"From {subjects.name}: {listing(names)}."
     note += f" {counted(unseen, 'row')} of it had no visit." * bool(unseen)

@@ -166,14 +166,17 @@ class PanelModel(nn.Module):
             return self.error.added_to(self.volatility.scaled(space, sizes), basis, context.times)
         return space
 
+    def kernel_at(self, times: Tensor, label: int, sizes: Sizes) -> StateSpace:
+        """The kernel of one class and variance group, which no covariate changes."""
+        contrasts = self.contrasts[label].expand(len(times), -1)
+        space = self.process.kernel(Context(times, contrasts[:, :0], contrasts))
+        return self.volatility.scaled(space, sizes)
+
     def score_links(
         self, space: StateSpace, label: int, sizes: Sizes | None = None
     ) -> tuple[Tensor, Tensor]:
         """The principal scores' covariance with the states [n, J, d, k] and values [n, J, p, k]."""
-        nodes = self.scores.nodes
-        contrasts = self.contrasts[label].expand(len(nodes), -1)
-        at_nodes = self.process.kernel(Context(nodes, contrasts[:, :0], contrasts))
-        at_nodes = self.volatility.scaled(at_nodes, sizes or Sizes())
+        at_nodes = self.kernel_at(self.scores.nodes, label, sizes or Sizes())
         links = state_links(at_nodes, self.scores.weights, space)
         return links, Dynamics(space).observe @ links
 

@@ -63,10 +63,8 @@ def plot_estimates(
 def plot_components(fitted: Fitted, features: Sequence[int]) -> Figure:
     """The typical curve, and those of subjects two standard deviations along each component."""
     schema, found = fitted.schema, components.components(fitted)
-    count, places = (
-        min(len(found.shares), _SHOWN_COMPONENTS),
-        style.positions(schema, components.TIMES),
-    )
+    count = min(len(found.shares), _SHOWN_COMPONENTS)
+    places = style.positions(schema, components.TIMES)
     figure, grid = style.panels(count * len(features), count, sharey="row")
     styles = {0: (INK, "-"), 2: (COLOURS[0], "--"), -2: (COLOURS[1], ":")}
     for axes, (a, k) in zip(grid, product(features, range(count)), strict=True):

@@ -86,7 +86,7 @@ def plot_completion(fitted: Fitted, subject: Panel, features: Sequence[int], see
     if len(subject.times) <= _COMPLETION_TIMES:
         # Bands narrow sharply at a visit, which an even grid would miss.
         times = np.union1d(times, subject.times)
-    targets = subject.at(np.array([0, len(times)]), times)
+    targets = subject.all_at(times)
     count = max(200, int(_COMPLETION_DRAWS / relative_cost(fitted)))
     draws = complete(fitted, subject, targets, count, True, seed, reuse_visits=False)
     wide, narrow = band_edges(draws, 0.9), band_edges(draws, 0.5)

@@ -20,22 +20,24 @@ CONFIG, METRICS = "config.yaml", "metrics.json"
 FINGERPRINT, _LOCK = ".data-sha256", ".lock"
 _FILES = {"data": ("path", "subject_table"), "microbiome": ("counts", "taxonomy", "samples")}
 # These change what is shown, or where the data lie, never the model. The digest guards the data.
-_FREE_TO_CHANGE: tuple[str, ...] = (
+_FREE_TO_CHANGE = (
     "trainer.logger",
     "trainer.callbacks",
     "trainer.enable_progress_bar",
+    *(f"{section}.{key}" for section, keys in _FILES.items() for key in keys),
 )
-_FREE_TO_CHANGE += tuple(f"{section}.{key}" for section, keys in _FILES.items() for key in keys)
 # All that a run writes. The mark of a finished run goes first, and the config last.
-_WRITTEN: tuple[str, ...] = (
+_WRITTEN = (
     METRICS,
     "model",
     "validation_model",
     "checkpoints",
     "folds",
     "tensorboard",
+    "report.html",
+    "predictions.csv",
+    CONFIG,
 )
-_WRITTEN += ("report.html", "predictions.csv", CONFIG)
 # A run of format 1 has none of these, and goes on without them.
 _LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
 

@@ -2,7 +2,6 @@
 
 import signal
 import threading
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import say, showing_progress
-from pfm_lightning.errors import PanelWarning
+from pfm_lightning.errors import warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.verdict import QUICK
 from pfm_lightning.ingest.suspects import list_cells
@@ -34,11 +33,6 @@ from pfm_lightning.training.kernel_module import KernelFittingModule
 from pfm_lightning.training.stage import Stage
 
 _STAGES = ("flow", "kernel")
-
-
-def _warn(messages: list[str]) -> None:
-    for message in messages:
-        warnings.warn(message, PanelWarning, stacklevel=4)
 
 
 def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
@@ -82,7 +76,7 @@ def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
             fits = _train([cohorts[index] for index in chosen], settings, trainers, {})
             for index, each in zip(chosen, fits, strict=True):
                 messages = [*before_training(each.source, settings)[1], *after_training(each)]
-                _warn([f"Table {index + 1}: {message}" for message in messages])
+                warn_each([f"Table {index + 1}: {message}" for message in messages], stacklevel=3)
             results |= {i: f.export(f.final) for i, f in zip(chosen, fits, strict=True)}
     return [results[index] for index in range(len(cohorts))]
 
@@ -117,10 +111,10 @@ def fit(
         account, messages = before_training(cohort, settings)
         if verbose and leader:
             say(f"{account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
-        _warn(messages * leader)
+        warn_each(messages * leader, stacklevel=3)
         with termination.saving_first():
             (trained,) = _train([cohort], settings, trainers, saved)
-        _warn(after_training(trained) * leader)
+        warn_each(after_training(trained) * leader, stacklevel=3)
         fitted = trained.export(trained.final)
         held_out = trained.export(trained.validation) if trained.validation else None
         metrics: dict[str, Any] = {"fit": fitted.record}

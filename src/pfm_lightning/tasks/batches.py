@@ -14,7 +14,8 @@ from pfm_lightning.tasks.fitted import Fitted
 # Numbers in a batch's largest array. Memory stays flat however many subjects there are.
 _BATCH_NUMBERS = 3_000_000
 # Long records are stepped through together, so some must share a batch even if it is larger.
-_FEWEST_SUBJECTS, _MOST_NUMBERS = 4, 40_000_000
+_FEWEST_SUBJECTS, _FEWEST_VERY_LONG, _VERY_LONG = 4, 10, 1000
+_MOST_NUMBERS = 40_000_000
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,8 @@ class Batch:
         """Pad the given subjects, each of whom has a visit."""
         counts = (panel.offsets[subjects + 1] - panel.offsets[subjects])[:, None]
         steps = np.arange(counts.max())
-        visits, present = (
-            panel.offsets[subjects, None] + np.minimum(steps, counts - 1),
-            steps < counts,
-        )
+        visits = panel.offsets[subjects, None] + np.minimum(steps, counts - 1)
+        present = steps < counts
         values = np.where(present[..., None], panel.values[visits], np.nan)
         return cls(panel, subjects, visits, present, values)
 
@@ -70,7 +69,8 @@ def batches(panel: Panel, subjects: Ints, draws: int) -> Iterator[Batch]:
     subjects = subjects[counts[subjects] > 0]
     per_visit = (4 * features + 16) * (draws + 2 * features)
     usual, most = _BATCH_NUMBERS // per_visit, _MOST_NUMBERS // per_visit
-    for group in similar_lengths(counts[subjects], usual, _FEWEST_SUBJECTS, most):
+    fewest = _FEWEST_VERY_LONG if counts.max(initial=0) > _VERY_LONG else _FEWEST_SUBJECTS
+    for group in similar_lengths(counts[subjects], usual, fewest, most):
         yield Batch.of(panel, subjects[group])
 
 

@@ -13,6 +13,7 @@ from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.model.laws.interface import Visits
+from pfm_lightning.model.process.algebra import signed
 from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.classification import class_probabilities
@@ -51,7 +52,7 @@ def components(fitted: Fitted) -> Components:
         np.clip(((shares.cumsum() - shares < _EXPLAINED) & (shares > _LEAST_SHARE)).sum(), 1, _MOST)
     )
     axes, sizes = axes[:, :count], variances[:count].sqrt()
-    axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+    axes = signed(axes)
     loadings, weights = (
         part.view(*mean.shape, -1) for part in (axes * sizes * spread, axes / sizes / spread)
     )
@@ -61,8 +62,7 @@ def components(fitted: Fitted) -> Components:
 @torch.no_grad()
 def expected_scores(fitted: Fitted, panel: Panel, weights: Tensor) -> Floats:
     """[n, k] the best linear predictions, mixed over the classes where those are not known."""
-    grid = panel.at(np.arange(len(panel) + 1) * len(TIMES), np.tile(TIMES, len(panel)))
-    merged, positions = merge(panel, grid, reuse_visits=False)
+    merged, positions = merge(panel, panel.all_at(TIMES), reuse_visits=False)
     wanted = np.isin(np.arange(len(merged.times)), positions)
     shares, result = class_probabilities(fitted, panel), np.zeros((len(panel), weights.shape[-1]))
     for label, own in enumerate(shares.T):

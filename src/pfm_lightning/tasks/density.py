@@ -16,7 +16,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.model.laws.interface import Law
 from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.parallel import each_of
-from pfm_lightning.tasks.batches import Batch, batches, by_class
+from pfm_lightning.tasks.batches import Batch, batches, class_batches
 from pfm_lightning.tasks.fitted import Fitted
 
 VERSIONS = 64
@@ -104,14 +104,9 @@ def approximate_log_density(
         )
     generator = np.random.default_rng(seed)
     estimates = np.empty((len(points), probes))
-    for label, members in by_class(points.labels, classes):
-        for batch in batches(points, members, probes):
-            records, log_weights = batch.records(fitted, label)
-            signs = generator.choice(
-                [-1.0, 1.0], (len(batch.subjects), probes, points.values.shape[1])
-            )
-            total = (
-                fitted.law.at_one_time.estimate_score(records, fitted.tensor(signs)) + log_weights()
-            )
-            estimates[batch.subjects] = total.cpu().numpy()
+    for label, batch in class_batches(points, classes, probes):
+        records, log_weights = batch.records(fitted, label)
+        signs = generator.choice([-1.0, 1.0], (len(batch.subjects), probes, points.values.shape[1]))
+        total = fitted.law.at_one_time.estimate_score(records, fitted.tensor(signs)) + log_weights()
+        estimates[batch.subjects] = total.cpu().numpy()
     return estimates.mean(1), estimates.std(1, ddof=1) / math.sqrt(probes)

@@ -18,7 +18,7 @@ from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.plans import whole_plan
 from pfm_lightning.ingest.populations import read_fixed, read_subjects, read_times_and_plan
 from pfm_lightning.ingest.time_lists import read_time_list
-from pfm_lightning.io.names import listing, matches, shorten
+from pfm_lightning.io.names import listing, matches, shorten, with_columns
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.means import Population, means
 from pfm_lightning.tasks.tables import check_level
@@ -99,7 +99,7 @@ def _table(
             wide[list(schema.constants)] = 0
         columns[name] = wide.to_numpy(np.float64).ravel()
     keys = {schema.time: stamps.repeat(len(schema.columns))}
-    return pd.DataFrame(keys | {k + "_" * (k in keys): v for k, v in columns.items()})
+    return pd.DataFrame(with_columns(keys, columns))
 
 
 def estimate(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.console import tracked
+from pfm_lightning.data.invariants import at_time
 from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.volatility import Sizes
@@ -69,10 +70,8 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     slopes = np.zeros((len(times), features))
     for label in np.unique(population.labels).tolist():
         rows = np.flatnonzero(population.labels == label)
-        weights, (deviations, scale_errors) = (
-            population.weights[rows],
-            _spread(fitted, times, label),
-        )
+        weights = population.weights[rows]
+        deviations, scale_errors = _spread(fitted, times, label)
         for step, time in tracked(enumerate(times), "Times"):
             plan = None if population.plan is None else population.plan[step, rows]
             at = fitted.context(np.full(len(rows), time), population.covariates[rows], label, plan)
@@ -87,7 +86,7 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     apart = np.stack([unseen, 0 * unseen], axis=-1)
     for feature, domain in enumerate(fitted.schema.domains):
         for time, value in domain.pinned:
-            at_it = np.abs(times - time) < 1e-12
+            at_it = at_time(times, time)
             each[at_it, :, feature], shared[at_it, feature], apart[at_it, feature] = value, 0, 0
     return Means(each, shared, apart)
 

@@ -14,7 +14,7 @@ from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest.task_tables import read_visits_until
 from pfm_lightning.ingest.time_lists import parse_times, read_time_list
 from pfm_lightning.io.categories import level_array
-from pfm_lightning.io.names import counted, listing
+from pfm_lightning.io.names import counted, listing, with_columns
 from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
@@ -39,10 +39,8 @@ def read_window(
     if landmark is None or horizons is None:
         raise InputError("Give both a landmark and the horizons.")
     horizons = parse_times(horizons, schema) if isinstance(horizons, str) else horizons
-    start, stamps = (
-        axis.to_model(read_time_list(landmark, schema)),
-        read_time_list(horizons, schema),
-    )
+    start = axis.to_model(read_time_list(landmark, schema))
+    stamps = read_time_list(horizons, schema)
     if len(start) > 1 or len(stamps) > _MOST_HORIZONS:
         raise InputError(f"Give one landmark, and at most {_MOST_HORIZONS} horizons.")
     ends = axis.to_model(stamps)
@@ -74,8 +72,7 @@ def risk(fitted: Fitted, table: Any, landmark: Any, horizons: Any) -> pd.DataFra
         "event": level_array(schema.kinds)[kinds],
         "risk": found.ravel(),
     }
-    named = {name + "_" * (name == schema.subject): values for name, values in columns.items()}
-    return pd.DataFrame({schema.subject: panel.ids[subjects]} | named)
+    return pd.DataFrame(with_columns({schema.subject: panel.ids[subjects]}, columns))
 
 
 def associations(fitted: Fitted, level: float) -> pd.DataFrame:
@@ -89,10 +86,8 @@ def associations(fitted: Fitted, level: float) -> pd.DataFrame:
     for kind, coefficients, covariance, units in zip(fitted.schema.kinds, *parts, strict=True):
         for term, per, start, weights in _terms(fitted, coefficients, units):
             own = slice(start, start + len(weights))
-            log, error = (
-                weights @ coefficients[own],
-                np.sqrt(weights @ covariance[own, own] @ weights),
-            )
+            log = weights @ coefficients[own]
+            error = np.sqrt(weights @ covariance[own, own] @ weights)
             rows.append((kind, term, per, *np.exp(log + reach * error * np.array([0, -1, 1]))))
     return pd.DataFrame(rows, columns=["event", "term", "per", "hazard_ratio", "lower", "upper"])
 

@@ -1,7 +1,5 @@
 """Single cells that neither the model nor the subject's other cells can explain."""
 
-import warnings
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +7,7 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.slips import copied_cells
-from pfm_lightning.errors import PanelWarning
+from pfm_lightning.errors import warn_each
 from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches
@@ -34,10 +32,8 @@ class _Residuals:
         centred, self._solver = (records.values - mean).mT, records.solver(space)
         variances = space.variances() + (0 if records.blur is None else records.blur)
         self.seen, self.from_mean = records.seen, (centred[..., 0] / variances.sqrt()).abs()
-        self._weights, self._diagonal = (
-            self._solver.weights(centred)[..., 0],
-            self._solver.diagonal(),
-        )
+        self._weights = self._solver.weights(centred)[..., 0]
+        self._diagonal = self._solver.diagonal()
         self._removed: list[Tensor] = []
 
     @property
@@ -203,8 +199,7 @@ def named_errors(fitted: Fitted, panel: Panel) -> Mask:
     """[N, p] the cells that nothing is to be inferred from, after a warning that names them."""
     errors, copies = find_errors(fitted, panel)
     repeats = name_repeats(panel, True) if copies.any() else []
-    for message in [*name_errors(fitted.schema, panel, errors, True), *repeats]:
-        warnings.warn(message, PanelWarning, stacklevel=4)
+    warn_each([*name_errors(fitted.schema, panel, errors, True), *repeats], stacklevel=4)
     return errors | copies
 
 

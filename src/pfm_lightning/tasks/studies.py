@@ -8,7 +8,7 @@ import torch
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.follow_up import FollowUp
-from pfm_lightning.data.invariants import imposed
+from pfm_lightning.data.invariants import imposed_on_new
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.process.hazard import rates
 from pfm_lightning.tasks.completion import merge
@@ -35,7 +35,7 @@ def followed(
     planned = replace(planned, labels=drawn_classes(fitted, planned, seed))
     whole, at_nodes = _with_nodes(fitted, planned)
     curves = latent_values(fitted, whole, False, seed)
-    entry = planned.times[planned.offsets[:-1]]
+    entry = planned.first_times
     ends, kinds = _first_events(fitted, planned, curves[at_nodes], entry, ends, rng)
     ends = np.maximum(schema.axis.scale(written(fitted, ends, up=kinds > 0)), entry)
     kept, times = _taking_place(
@@ -44,14 +44,13 @@ def followed(
     study = _scheduled(fitted, subjects, offsets_from(np.bincount(whole.owners[kept])), times)
     latent = latent_values(fitted, whole, True, seed) if noise else curves
     values = fitted.observation.decode(fitted.tensor(latent[kept]), noise)
-    values = imposed(schema.domains, study, np.arange(len(values)), values[:, None])[:, 0]
+    values = imposed_on_new(schema.domains, study, values)
     outcomes = np.column_stack([entry, ends, kinds])
     return replace(study, values=values, labels=planned.labels, outcomes=outcomes)
 
 
 def _with_nodes(fitted: Fitted, panel: Panel) -> tuple[Panel, Ints]:
-    nodes = fitted.model.hazard.nodes.cpu().numpy()
-    grid = panel.at(np.arange(len(panel) + 1) * len(nodes), np.tile(nodes, len(panel)))
+    grid = panel.all_at(fitted.model.hazard.nodes.cpu().numpy())
     return merge(panel, grid, reuse_visits=False)
 
 
@@ -77,8 +76,7 @@ def ending_alike(fitted: Fitted, schedule: Panel, seed: int) -> Floats:
         fitted, replace(whole, ids=np.arange(count) + chosen * count), True, seed
     )
     values = fitted.observation.decode(fitted.tensor(np.delete(latent, at_nodes, axis=0)))
-    blank = schedule.at(schedule.offsets, schedule.times)
-    return imposed(fitted.schema.domains, blank, np.arange(len(values)), values[:, None])[:, 0]
+    return imposed_on_new(fitted.schema.domains, schedule, values)
 
 
 def written(fitted: Fitted, times: Floats, up: np.ndarray | bool = False) -> Floats:

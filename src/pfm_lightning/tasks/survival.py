@@ -49,19 +49,15 @@ def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | in
 
 def node_kernel(fitted: Fitted, label: int, sizes: Sizes) -> StateSpace:
     """The process at the nodes, as [1, Q]."""
-    model, nodes = fitted.model, fitted.model.hazard.nodes
-    contrasts = model.contrasts[label].expand(len(nodes), -1)
-    space = model.process.kernel(Context(nodes, contrasts[:, :0], contrasts))
-    return StateSpace(*(part[None] for part in model.volatility.scaled(space, sizes)))
+    space = fitted.model.kernel_at(fitted.model.hazard.nodes, label, sizes)
+    return StateSpace(*(part[None] for part in space))
 
 
 def forecast_of(fitted: Fitted, records: Records, weights: Tensor, sizes: Sizes) -> Forecast:
     """For the variance group of these `sizes`."""
     mean, space = GaussianLaw(fitted.model, sizes).before_flow(records.visits)
-    nodes, residuals = (
-        node_kernel(fitted, records.visits.label, sizes),
-        (records.values - mean)[:, :, 0],
-    )
+    nodes = node_kernel(fitted, records.visits.label, sizes)
+    residuals = (records.values - mean)[:, :, 0]
     return forecast(nodes, weights, space, residuals, records.solver(space))
 
 
@@ -135,10 +131,8 @@ def survival_moves(
     covariance with the log-hazards, times the survivors' mean gradient of the log-survival.
     """
     hazard = fitted.model.hazard
-    found, logs = (
-        forecast_of(fitted, records, hazard.weights(), Sizes()),
-        expected_logs(fitted, batch, records.visits.label),
-    )
+    found = forecast_of(fitted, records, hazard.weights(), Sizes())
+    logs = expected_logs(fitted, batch, records.visits.label)
     normals = fitted.tensor(paired_normals(found.mean.shape[1], _TILT_DRAWS))
     hazards = rates(logs + found.draws(normals).unflatten(2, logs.shape[2:]))
     times, last = (

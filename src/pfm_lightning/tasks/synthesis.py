@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.invariants import imposed
+from pfm_lightning.data.invariants import imposed_on_new
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.interface import Purpose
 from pfm_lightning.parallel import each_of
@@ -28,10 +28,8 @@ def draw_classes(panel: Panel, probabilities: Floats, draws: int, seed: int) -> 
 
 def drawn_classes(fitted: Fitted, schedule: Panel, seed: int) -> Ints:
     """[n] the classes of synthetic subjects: as given, or else by their covariates."""
-    priors, unknown = (
-        np.tile(fitted.frequencies, (len(schedule), 1)),
-        np.flatnonzero(schedule.labels < 0),
-    )
+    priors = np.tile(fitted.frequencies, (len(schedule), 1))
+    unknown = np.flatnonzero(schedule.labels < 0)
     if fitted.covariate_model is not None:
         priors[unknown] = np.exp(fitted.log_priors(schedule.select(unknown)))
     return draw_classes(schedule, priors, 1, seed)[:, 0]
@@ -60,6 +58,4 @@ def synthesise(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> tuple
     labels = drawn_classes(fitted, schedule, seed)
     latent = latent_values(fitted, replace(schedule, labels=labels), noise, seed)
     values = fitted.observation.decode(fitted.tensor(latent), noise)
-    blank = replace(schedule, values=np.full(values.shape, np.nan))
-    values = imposed(fitted.schema.domains, blank, np.arange(len(values)), values[:, None])[:, 0]
-    return values, labels
+    return imposed_on_new(fitted.schema.domains, schedule, values), labels

@@ -16,6 +16,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_points, read_targets, read_visits
+from pfm_lightning.io.names import with_columns
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
@@ -170,7 +171,7 @@ def bands(
                 wide = schema.frame(ids, part.stamps, summary, words=False)[list(schema.columns)]
                 columns[name] = wide.to_numpy(np.float64).ravel()
             keys = {schema.subject: ids.repeat(width), schema.time: part.stamps.repeat(width)}
-            yield pd.DataFrame(keys | {k + "_" * (k in keys): v for k, v in columns.items()})
+            yield pd.DataFrame(with_columns(keys, columns))
 
     return Chunks(targets * len(schema.columns), 7, pieces())
 

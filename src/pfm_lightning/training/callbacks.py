@@ -116,9 +116,8 @@ class WassersteinCallback(_Validation):
     @staticmethod
     def _at_all_times(fitted: Fitted, real: Panel, share: np.ndarray) -> Floats:
         """[k, N, p] a synthetic counterpart of each subject in `share`, at all `real`'s times."""
-        order, total = np.argsort(real.times, kind="stable"), len(real.times)
-        times = np.tile(real.times[order], len(share))
-        schedule = real.select(share).at(np.arange(len(share) + 1) * total, times)
+        order = np.argsort(real.times, kind="stable")
+        schedule = real.select(share).all_at(real.times[order])
         drawn = synthesise(fitted, schedule, True, 0)[0]
         return drawn.reshape(len(share), *real.values.shape)[:, np.argsort(order)]
 

@@ -92,10 +92,8 @@ class Outline:
         schema = cohort.modelled_schema(thresholds) if version > 1 else cohort.schema
         models = {}
         for fold in {_FINAL, 0} & {_FINAL, *folds} if version > 1 and schema.covariates else ():
-            panel, classes = (
-                cohort.panel.select(np.flatnonzero(cohort.folds != fold)),
-                len(schema.classes),
-            )
+            panel = cohort.panel.select(np.flatnonzero(cohort.folds != fold))
+            classes = len(schema.classes)
             models[fold] = CovariateModel.fit(
                 schema.covariates, panel.covariates, panel.labels, max(classes, 1)
             )

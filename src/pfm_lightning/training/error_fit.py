@@ -26,7 +26,7 @@ from pfm_lightning.model.process.parameter_error import Orders
 from pfm_lightning.model.process.solver import Solver
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
-from pfm_lightning.parallel import each_of
+from pfm_lightning.parallel import added_up, each_of
 from pfm_lightning.tasks.batches import Batch, class_batches
 from pfm_lightning.tasks.costs import record_costs
 from pfm_lightning.tasks.fitted import Fitted
@@ -113,10 +113,8 @@ class _Problem:
         fitted, hazard, label = self.fitted, self.fitted.model.hazard, records.visits.label
         (mean, space), weights = law.before_flow(records.visits), hazard.weights()
         context = node_context(fitted, batch.panel, batch.subjects, label)
-        nodes, residuals = (
-            Visits(context, label, (len(mean), NODES)),
-            (records.values - mean)[:, :, 0],
-        )
+        nodes = Visits(context, label, (len(mean), NODES))
+        residuals = (records.values - mean)[:, :, 0]
         found = forecast(node_kernel(fitted, label, Sizes()), weights, space, residuals, solver)
         logs = hazard.expected(law.before_flow(nodes)[0], context)[:, None]
         drawn = found.draws(fitted.tensor(paired_normals(weights.shape[-1], _EVENT_DRAWS)))
@@ -184,10 +182,10 @@ def fit_parameter_error(fitted: Fitted, panel: Panel, seed: int) -> None:
     problem = _Problem(fitted, panel := panel.select(np.sort(chosen)), orders)
     start = problem.fitted_coefficients()
     shift, coarse = torch.zeros_like(start), intervals(fitted.observation, panel.values).any()
-    information, score = _sums(problem.each(shift, _information))
+    information, score = added_up(problem.each(shift, _information))
     for passes in range(_PASSES_WITH_INTERVALS if coarse or panel.sides.any() else 1):
         if passes:
-            (score,) = _sums(problem.each(shift, lambda records: [records.scores.sum(0)]))
+            (score,) = added_up(problem.each(shift, lambda records: [records.scores.sum(0)]))
         pull = information @ (start + shift).flatten() + score
         prior = (1 / problem.prior_variances(information, pull)).diag()
         bread = _inverse(information + prior)
@@ -205,13 +203,6 @@ def fit_parameter_error(fitted: Fitted, panel: Panel, seed: int) -> None:
     error.counts, error.centre = start.new_tensor([*orders, len(panel)]), fitted.tensor(centre)
     error.shift, error.mean_root = shift, root[:size].unflatten(0, start.shape)
     error.loading_root = root[size:].unflatten(0, (-1, features, model.architecture.scores))
-
-
-def _sums(parts: Iterator[list[Tensor]]) -> list[Tensor]:
-    sums = next(parts)
-    for part in parts:
-        sums = [a + b for a, b in zip(sums, part, strict=True)]
-    return sums
 
 
 def _information(records: _Residuals) -> list[Tensor]:
@@ -242,7 +233,7 @@ def _joint_root(
         fisher = torch.einsum("nde,nrs->dres", squares[:, :first], links.mT @ links)
         return [meat, cross.flatten(1), fisher + torch.einsum("nds,ner->dres", shared, shared)]
 
-    meat, cross, fisher = _sums(problem.each(shift, moments))
+    meat, cross, fisher = added_up(problem.each(shift, moments))
     # Where a score explains little, only the square of a loading's change would show.
     own = torch.kron(information[:first, :first].contiguous(), torch.eye(scores).to(prior))
     own = own / len(problem.panel) ** 0.5 + torch.eye(len(own)).to(own) / _WIDE

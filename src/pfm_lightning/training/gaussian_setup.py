@@ -129,10 +129,9 @@ def _ends(fitted: Fitted, pieces: Panel) -> Ends:
 def _points(fit: CohortFit, cells: Floats) -> Floats:
     """The cells on the real line, each at one place in its interval."""
     domains, warp = fit.outline.schema.domains, fit.final.model.warp
-    if not fit.shape.moves_subjects:
-        uniform = np.random.default_rng(fit.settings.seed).random(cells.shape)
-        return Dequantised(domains, warp).unbound(cells, uniform)[0]
-    return Dequantised(domains, warp).unbound(cells, 0.5)[0]
+    generator = np.random.default_rng(fit.settings.seed)
+    uniform = 0.5 if fit.shape.moves_subjects else generator.random(cells.shape)
+    return Dequantised(domains, warp).unbound(cells, uniform)[0]
 
 
 def _first_look(fit: CohortFit, warp: PowerWarp, knots: torch.Tensor, pieces: Panel) -> Bending:
@@ -142,11 +141,9 @@ def _first_look(fit: CohortFit, warp: PowerWarp, knots: torch.Tensor, pieces: Pa
     # A heap on a bound would pass for a reason to bend the scale. Levels have little else.
     heaped = np.isinf(upper - lower) & [not domain.graded for domain in domains]
     points = np.where(heaped, np.nan, _points(fit, pieces.values))
-    times, owners, values = (
-        torch.tensor(pieces.times),
-        torch.tensor(pieces.owners),
-        fit.final.fitted.tensor(points),
-    )
+    times = torch.tensor(pieces.times)
+    owners = torch.tensor(pieces.owners)
+    values = fit.final.fitted.tensor(points)
     return first_look(warp, knots, times, owners, values, fit.settings.gaussian.warp)
 
 

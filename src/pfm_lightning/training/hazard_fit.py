@@ -13,7 +13,7 @@ from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.process.hazard import NODES, Hazard, Outcomes, curve_links, rates
 from pfm_lightning.model.process.volatility import Sizes
-from pfm_lightning.tasks.batches import batches, by_class
+from pfm_lightning.tasks.batches import class_batches
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.survival import mixed_draws, node_context, node_kernel
 
@@ -39,20 +39,16 @@ class _Draws(NamedTuple):
     def derivatives(self, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The gradient, the information had the curves been seen, and what is lost of it."""
         logs = self.logs(point)
-        weights, pulls = (
-            self.outcomes.log_likelihood(logs).softmax(1),
-            self.outcomes.gradients(logs),
-        )
+        weights = self.outcomes.log_likelihood(logs).softmax(1)
+        pulls = self.outcomes.gradients(logs)
         each = torch.cat([pulls.mT, pulls.mT @ self.terms], dim=-1).flatten(2)
         means = (weights[..., None] * each).sum(1)
         lost = (weights[..., None] * each).flatten(0, 1).T @ each.flatten(0, 1) - means.T @ means
         blocks = []
         for own in (rates(logs) * self.outcomes.exposures * weights[..., None, None]).unbind(-1):
             weighted = own[..., None] * self.terms
-            across, inner = (
-                weighted.sum((0, 1)),
-                weighted.flatten(0, 2).T @ self.terms.flatten(0, 2),
-            )
+            across = weighted.sum((0, 1))
+            inner = weighted.flatten(0, 2).T @ self.terms.flatten(0, 2)
             rows = torch.cat([own.sum((0, 1)).diag(), across], 1), torch.cat([across.T, inner], 1)
             blocks.append(torch.cat(rows))
         return means.sum(0), torch.block_diag(*blocks), lost
@@ -126,17 +122,15 @@ def _place(fitted: Fitted, span: tuple[float, float]) -> None:
 def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[_Draws]:
     hazard, outcomes = fitted.model.hazard, cast(Floats, panel.outcomes)
     weights = _identity(hazard)
-    for label, members in by_class(panel.labels, fitted.classes):
-        for batch in batches(panel, members, max(count, weights.shape[-1] ** 2 // 100)):
-            context = node_context(fitted, panel, batch.subjects, label)
-            mean = fitted.model.process.mean(context).view(-1, 1, *hazard.centre.shape)
-            drawn = mixed_draws(fitted, batch.records(fitted, label)[0], weights, count)
-            curves = hazard.standardised(mean - hazard.centre + drawn.unflatten(2, mean.shape[2:]))
-            others = torch.cat([context.covariates, context.contrasts], 1).unflatten(
-                0, (-1, 1, NODES)
-            )
-            terms = torch.cat([curves, others.expand(-1, count, -1, -1)], dim=-1)
-            yield _Draws(terms, hazard.outcomes(fitted.tensor(outcomes[batch.subjects])))
+    draws = max(count, weights.shape[-1] ** 2 // 100)
+    for label, batch in class_batches(panel, fitted.classes, draws):
+        context = node_context(fitted, panel, batch.subjects, label)
+        mean = fitted.model.process.mean(context).view(-1, 1, *hazard.centre.shape)
+        drawn = mixed_draws(fitted, batch.records(fitted, label)[0], weights, count)
+        curves = hazard.standardised(mean - hazard.centre + drawn.unflatten(2, mean.shape[2:]))
+        others = torch.cat([context.covariates, context.contrasts], 1).unflatten(0, (-1, 1, NODES))
+        terms = torch.cat([curves, others.expand(-1, count, -1, -1)], dim=-1)
+        yield _Draws(terms, hazard.outcomes(fitted.tensor(outcomes[batch.subjects])))
 
 
 def _penalty(point: Tensor, bend: float) -> Tensor:
@@ -198,10 +192,8 @@ def _units(fitted: Fitted, panel: Panel) -> Floats:
 
     The scale bends, so it is taken where it matters: at the last values of those with the event.
     """
-    kinds, found = (
-        cast(Floats, panel.outcomes)[:, 2],
-        np.zeros((len(fitted.schema.kinds), panel.values.shape[1], 2)),
-    )
+    kinds = cast(Floats, panel.outcomes)[:, 2]
+    found = np.zeros((len(fitted.schema.kinds), panel.values.shape[1], 2))
     latent = fitted.observation.encode(panel.exact, 0.5)[0].cpu().numpy()
     for a, domain in enumerate(fitted.schema.domains):
         seen = np.flatnonzero(~np.isnan(panel.exact[:, a]))

@@ -86,10 +86,8 @@ def likelihood_sample(
     """This process's share of `pieces`, whose visits have `values` [N, p] where they are `seen`."""
     share, extent = own_share(pieces, group)
     part, visits = pieces.select(share), pieces.visits_of(share)
-    records, extent = (
-        record_groups(fitted, part, seen[visits]),
-        extent._replace(cells=int(seen.sum())),
-    )
+    records = record_groups(fitted, part, seen[visits])
+    extent = extent._replace(cells=int(seen.sum()))
     return Sample(
         fitted.context_of(part), values[fitted.tensor(visits)], seen[visits], records, extent
     )

@@ -53,10 +53,8 @@ class ScoreTraining(FlowTraining):
     def _subjects(self) -> np.ndarray:
         """The subjects that the flows train on and are scored on, evenly from every class."""
         panel, classes = self.fit.cohort.panel, self.fit.shape.classes
-        labels, most = (
-            panel.labels,
-            len(affordable(panel, _MOST_SECONDS, _FEWEST_SUBJECTS, _MOST_SUBJECTS, 0)),
-        )
+        labels = panel.labels
+        most = len(affordable(panel, _MOST_SECONDS, _FEWEST_SUBJECTS, _MOST_SUBJECTS, 0))
         order = np.random.default_rng(self.fit.settings.seed).permutation(len(labels))
         each = (order[labels[order] == k][: most // classes] for k in range(classes))
         return np.sort(order if len(order) <= most else np.concatenate(list(each)))

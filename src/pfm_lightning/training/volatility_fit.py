@@ -12,7 +12,7 @@ from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.process.cholesky import Slots, root_of
 from pfm_lightning.model.process.layout import Layout
 from pfm_lightning.model.process.volatility import Sizes, choose_groups
-from pfm_lightning.tasks.batches import Batch, batches, by_class
+from pfm_lightning.tasks.batches import Batch, class_batches
 from pfm_lightning.tasks.fitted import Fitted
 
 
@@ -27,9 +27,7 @@ def fit_volatility(fitted: Fitted, pieces: Panel) -> None:
     if not vary.any():
         return
     scorers = [
-        _scorer(fitted, batch, label)
-        for label, members in by_class(pieces.labels, fitted.classes)
-        for batch in batches(pieces, members, 1)
+        _scorer(fitted, batch, label) for label, batch in class_batches(pieces, fitted.classes, 1)
     ]
     volatility.groups = choose_groups(
         lambda sizes: np.concatenate([score(sizes) for score in scorers]), earlier

@@ -28,10 +28,8 @@ def test_a_forecast_is_the_dense_conditional_law():
     parts[3][:, 3:] = 0
     both = StateSpace(*parts, torch.stack([2 * times, 3 * times], -1)[None])
     space, nodes = (StateSpace(*(part[:, own] for part in both)) for own in (slice(3), slice(3, 7)))
-    weights, values = (
-        torch.tensor(rng.normal(size=(4, 2, 3))),
-        torch.tensor(rng.normal(size=(1, 3, 2))),
-    )
+    weights = torch.tensor(rng.normal(size=(4, 2, 3)))
+    values = torch.tensor(rng.normal(size=(1, 3, 2)))
     found = forecast(nodes, weights, space, values, CholeskySolver(space, np.ones((1, 3, 2), bool)))
     joint, flat = covariance(both).reshape(14, 14), weights.flatten(0, 1)
     gain = flat.T @ joint[6:, :6] @ joint[:6, :6].inverse()

@@ -36,10 +36,8 @@ def test_it_is_orthogonal_over_the_visits_and_starts_with_a_line(choice):
 
 def test_even_bending_has_the_integrated_wiener_covariance():
     bending = bendings(SCHEDULE)[0]
-    design, (early, late) = (
-        bending.design(SCHEDULE),
-        (f(SCHEDULE[:, None], SCHEDULE) for f in (torch.minimum, torch.maximum)),
-    )
+    design = bending.design(SCHEDULE)
+    early, late = (f(SCHEDULE[:, None], SCHEDULE) for f in (torch.minimum, torch.maximum))
     assert np.allclose(design @ design.T, early**2 * (3 * late - early) / 6)
     assert np.allclose(bending.design(GRID).square().sum(1) + bending.between(GRID), GRID**3 / 3)
 

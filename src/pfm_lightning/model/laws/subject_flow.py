@@ -87,10 +87,8 @@ class SubjectFlowLaw(Law):
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         (mean, space), own = self.before_flow(visits), self._normals(random, draws)
-        normals, (links, loadings) = (
-            random.normal(Purpose.PATH, space.shocks, draws),
-            self._links(visits, space),
-        )
+        normals = random.normal(Purpose.PATH, space.shocks, draws)
+        links, loadings = self._links(visits, space)
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2])
         moves = flow_moves(gaussian, self._tables(visits), self.flow.flowing)
@@ -101,14 +99,10 @@ class SubjectFlowLaw(Law):
     ) -> Tensor:
         """A Gaussian draw given the record is moved along the regression on z, to a draw of z."""
         visits, seen = records.visits, records.visits.tensor(records.seen)
-        (mean, space), own = (
-            self.before_flow(visits),
-            self._normals(random, max(draws, _LEAST_DRAWS)),
-        )
-        normals, (links, loadings) = (
-            random.normal(Purpose.PATH, space.shocks, draws),
-            self._links(visits, space),
-        )
+        mean, space = self.before_flow(visits)
+        own = self._normals(random, max(draws, _LEAST_DRAWS))
+        normals = random.normal(Purpose.PATH, space.shocks, draws)
+        links, loadings = self._links(visits, space)
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2, :, :draws])
         # The loadings go along as further draws of a record of zeros, which gives the regression.

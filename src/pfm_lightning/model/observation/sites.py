@@ -68,10 +68,8 @@ def truncated_normal(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tens
 def _first_sites(lower: Tensor, upper: Tensor) -> Sites:
     width, end = upper - lower, torch.where(lower.isfinite(), lower, upper)
     closed = width.isfinite()
-    values, blur = (
-        torch.where(closed, lower + width / 2, end),
-        torch.where(closed, width**2 / 12, 1),
-    )
+    values = torch.where(closed, lower + width / 2, end)
+    blur = torch.where(closed, width**2 / 12, 1)
     return Sites(values, blur, torch.zeros_like(values))
 
 

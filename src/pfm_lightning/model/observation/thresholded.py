@@ -86,16 +86,12 @@ class Thresholded(Dequantised):
         )
         value, variance, weight, precision, limit = parts
         # The cell as the others predict it, and as they do together with its site.
-        centre, spread = (
-            value - weight / precision,
-            np.sqrt(np.maximum(1 / precision - variance, 1e-12)),
-        )
+        centre = value - weight / precision
+        spread = np.sqrt(np.maximum(1 / precision - variance, 1e-12))
         given = value - variance * weight, spread / np.sqrt(1 + spread**2 / variance)
-        result, side, own = (
-            drawn.cpu().numpy().swapaxes(1, 2),
-            sides[censored][:, None],
-            censored[wanted],
-        )
+        result = drawn.cpu().numpy().swapaxes(1, 2)
+        side = sides[censored][:, None]
+        own = censored[wanted]
         tail = log_ndtr(side * (given[0] - result[own]) / given[1]) + log_ndtr(
             side * (centre - limit) / spread
         )

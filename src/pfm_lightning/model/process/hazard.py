@@ -69,18 +69,19 @@ class Hazard(Resizable):
         )
         return self.baseline + torch.cat([curves, others], dim=-1) @ self.coefficients
 
+    def _places(self, times: Tensor) -> Tensor:
+        """[..., Q] how many steps `times` lie after each node."""
+        return (times[..., None].clamp(self.nodes[0], self.nodes[-1]) - self.nodes) / self.step
+
     def shares(self, times: Tensor) -> Tensor:
         """[..., Q] each node's weight in the hazard at `times`."""
-        places = (times[..., None].clamp(self.nodes[0], self.nodes[-1]) - self.nodes) / self.step
-        return (1 - places.abs()).clamp(min=0)
+        return (1 - self._places(times).abs()).clamp(min=0)
 
     def exposures(self, starts: Tensor, ends: Tensor) -> Tensor:
         """[..., Q] the integrals of `shares` from `starts` to `ends`, in steps between nodes."""
 
         def integral(times: Tensor) -> Tensor:
-            places = (
-                times[..., None].clamp(self.nodes[0], self.nodes[-1]) - self.nodes
-            ) / self.step
+            places = self._places(times)
             return places.clamp(-1, 1) * (1 - places.abs().clamp(max=1) / 2)
 
         return (integral(ends) - integral(starts)).clamp(min=0)

@@ -5,13 +5,13 @@ already seen. Cells that stand for intervals enter through their sites.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
 
 import torch
 from torch import Tensor
 
 from pfm_lightning.model.observation.power_warp import CellWarp, PowerWarp
 from pfm_lightning.model.process import information, shrinkage
+from pfm_lightning.model.process.algebra import signed
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.process.likelihood_fit import (
     STEPS_A_ROUND,
@@ -24,7 +24,7 @@ from pfm_lightning.model.process.minibatch import NUDGE, Minibatch
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.persistence import mend_persistence
 from pfm_lightning.model.process.uncertainty import CurveError
-from pfm_lightning.parallel import each_of
+from pfm_lightning.parallel import added_up, each_of
 
 _PATIENCE = 5
 _WIDENINGS, _TOO_NARROW = 3, 20.0
@@ -65,8 +65,7 @@ class IntervalFit(LikelihoodFit):
     ) -> list[Tensor]:
         """Over this process's batches, estimated from one in `stride`."""
         chosen = self.batches[::stride]
-        results = each_of(chosen, compute, title, self.warp.knots.device)
-        sums = reduce(lambda a, b: [x + y for x, y in zip(a, b, strict=True)], results)
+        sums = added_up(each_of(chosen, compute, title, self.warp.knots.device))
         cells = [sum(b.records.host_used.sum() for b in own) for own in (self.batches, chosen)]
         return [part * float(cells[0] / max(cells[1], 1)) for part in sums]
 
@@ -120,7 +119,7 @@ class IntervalFit(LikelihoodFit):
         loadings = self.kernel.loadings.flatten(1)
         information = self.curvature()["trend"][0, : loadings.shape[1], : loadings.shape[1]]
         axes = torch.linalg.eigh(loadings @ information @ loadings.T).eigenvectors.flip(1)
-        axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+        axes = signed(axes)
         loadings.copy_(axes.T @ loadings)
         self.kernel.class_loading.zero_()
         self._latest = None
@@ -174,10 +173,8 @@ class IntervalFit(LikelihoodFit):
                 found[:, :2] = found[:, :2].clamp(min=1)
             return found
         # Once let go, a shape follows the records, and the rest of the fit comes to lean on it.
-        before, caution = (
-            self.variances[name],
-            torch.full_like(self.variances[name], WIGGLE_CAUTION),
-        )
+        before = self.variances[name]
+        caution = torch.full_like(self.variances[name], WIGGLE_CAUTION)
         found = shrinkage.update_variances(self.warp.shape, score, information, before, caution)
         return torch.maximum(before, found)
 

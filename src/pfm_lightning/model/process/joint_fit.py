@@ -45,10 +45,8 @@ class JointMinibatch(Minibatch):
         for group in self.records.groups:
             visits = group.positions
             own, records = owners[visits[:, 0]], space.take(visits)
-            at, solver = (
-                nodes if shared else nodes.take(own),
-                solver_of(records, group.seen, blur[visits]),
-            )
+            at = nodes if shared else nodes.take(own)
+            solver = solver_of(records, group.seen, blur[visits])
             found = forecast(at, weights, records, residuals[visits], solver)
             logs = expected[own, None] + found.draws(normals).unflatten(2, expected.shape[1:])
             each = hazard.outcomes(outcomes[own]).log_likelihood(logs)

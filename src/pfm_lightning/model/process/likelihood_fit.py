@@ -9,12 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.process import lbfgs, shrinkage
+from pfm_lightning.model.process.algebra import inverse_of
 from pfm_lightning.model.process.gaussian import StructuredKernel
 
 STEPS_A_ROUND = 8
 # Priors that the evidence does not move: weak, and only there to keep small cohorts finite.
-_FIXED_VARIANCES = {"log_variances": 9.0, "log_lengths": 1.0, "log_rate": 0.1, "power": 1.0}
-_FIXED_VARIANCES |= {"log_widths": 1.0}
+_FIXED_VARIANCES = {
+    "log_variances": 9.0,
+    "log_lengths": 1.0,
+    "log_rate": 0.1,
+    "power": 1.0,
+    "log_widths": 1.0,
+}
 # A factor is free to turn towards the largest noise, so its wiggles need stronger evidence.
 # Its first orders do not: a real factor that is pruned by mistake never comes back.
 _CAUTION, WIGGLE_CAUTION, _FIRST_WIGGLE = 1.5, 6.0, 3
@@ -215,7 +221,7 @@ class LikelihoodFit(ABC):
         prior = self._prior()
         for name, precision in self._split(prior).items():
             penalised = curvature[name] + torch.diag_embed(precision.flatten(1))
-            inverses[name] = torch.cholesky_inverse(torch.linalg.cholesky_ex(penalised).L)
+            inverses[name] = inverse_of(penalised)
         self._degrees_of_freedom = sum(float((v * curvature[n]).sum()) for n, v in inverses.items())
 
         def solve(pieces: dict[str, Tensor]) -> dict[str, Tensor]:

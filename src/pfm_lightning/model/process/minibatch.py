@@ -90,10 +90,8 @@ class Minibatch:
         mean, terms = self.model()
         lower, upper = ends = self.ends(warp) - mean
         values, blur, log_weights = sites_of(terms, self.records, ends)
-        anchor, width = (
-            torch.where(self._open[0], upper, lower),
-            torch.where(self.closed, upper - lower, 1),
-        )
+        anchor = torch.where(self._open[0], upper, lower)
+        width = torch.where(self.closed, upper - lower, 1)
         relative = (values - anchor) / width, blur / width**2, log_weights - width.log()
         self.sites = Sites(*(part * self.coarse for part in relative))
 

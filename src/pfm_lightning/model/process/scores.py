@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from pfm_lightning.model.process.algebra import signed
 from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.model.process.state_space import Dynamics, StateSpace
 
@@ -18,7 +19,7 @@ def principal_functionals(nodes: StateSpace, count: int) -> Tensor:
     scaled = curve.mapped(lambda loadings: loadings / spread)
     joint = covariance(StateSpace(*(part[None] for part in scaled))).flatten(3).flatten(0, 2)
     variances, axes = (part[..., -count:].flip(-1) for part in torch.linalg.eigh(joint))
-    axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+    axes = signed(axes)
     weights = axes / variances.clamp(min=1e-9 * variances[0]).sqrt()
     return weights.view(NODES, -1, count) / spread
 

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from pfm_lightning.model.process.algebra import inverse_of
+
 SMALLEST = 1e-10
 _LARGEST = 4.0
 
@@ -30,7 +32,7 @@ def update_variances(
     for _ in range(3):
         prior = variances[..., None].expand_as(coefficients)
         precision = information + torch.diag_embed(1 / prior.flatten(1))
-        posterior = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
+        posterior = inverse_of(precision)
         # The share of each coefficient that the data, not the prior, determine.
         learned = (posterior * information).sum(-1).view_as(prior).clamp(1e-12, 1 - 1e-12)
         unshrunk = (posterior @ pull).view_as(prior) / learned

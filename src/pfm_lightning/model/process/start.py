@@ -3,6 +3,7 @@
 import torch
 from torch import nn
 
+from pfm_lightning.model.process.algebra import signed
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.process.visit_fits import Sample
 
@@ -20,7 +21,7 @@ def initialise(warp: nn.Module, process: GaussianProcess, sample: Sample, orders
     residuals = (warped - basis @ process.trend[0, :orders]) * seen
     counts = total(seen.sum(0).to(basis.dtype)).clamp(min=1).sqrt()
     variances, axes = torch.linalg.eigh(total(residuals.T @ residuals) / counts / counts[:, None])
-    axes = axes * axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()
+    axes = signed(axes)
     principal = (axes * variances.clamp(min=1e-4).sqrt()).T.flip(0)
     features = len(principal)
     for column in range(len(kernel.loadings)):

@@ -77,8 +77,6 @@ class Dynamics:
         level, slope, across = fade * (1 + lag), fade * (1 - lag), fade * lag
         self.diagonal = self._spread(kept, decay, level, slope)
         self.cross = self._spread(zero, zero, across, -across)
-        states = torch.arange(sum(self.sizes), device=lag.device).split(self.sizes)
-        self.partner = torch.cat([states[0], states[1], states[3], states[2]])
         # A Cholesky factor of the shocks' covariance I − T Tᵀ, block by block.
         first = (1 - level**2 - across**2).clamp(min=1e-15).sqrt()
         mixed = across * (level - slope) / first
@@ -110,10 +108,18 @@ class Dynamics:
 
     def unshock(self, states: Tensor) -> Tensor:
         """The normals [n, J, d, S] that lead to `states`, with zero where a shock moves nothing."""
-        before = torch.cat([states[:, :1], states[:, :-1]], dim=1)
-        moved = states - self.diagonal * before - self.cross * before[:, :, self.partner]
+        first, second = sum(self.sizes[:2]), sum(self.sizes[:3])
+        level, slope = slice(first, second), slice(second, None)
+        # In place, since for long records a fresh array costs more than its arithmetic.
+        moved, before = states.clone(), states[:, :-1]
+        moved[:, 1:].addcmul_(self.diagonal[:, 1:], before, value=-1)
+        for own, other in (level, slope), (slope, level):
+            moved[:, 1:, own].addcmul_(self.cross[:, 1:, own], before[:, :, other], value=-1)
         inverse = torch.where(self.root > _LEAST_SHOCK, 1 / self.root, 0)
-        return inverse * (moved - self.root_cross * (inverse * moved)[:, :, self.partner])
+        moved.mul_(inverse)
+        mixed = (inverse * self.root_cross)[:, :, slope]
+        moved[:, :, slope].addcmul_(mixed, moved[:, :, level], value=-1)
+        return moved
 
 
 def matern(gaps: Tensor) -> Tensor:

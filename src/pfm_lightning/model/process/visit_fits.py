@@ -75,10 +75,8 @@ class ProcessFit(LikelihoodFit):
 
     def _moments_with_warp(self, records: RecordGroups) -> information.Moments:
         design, tilt = self.warp.sensitivities(self.ramps, self.hats)
-        summed, tilt = (
-            self.sample.moments(self.kernel, records, design),
-            tilt * self.seen[..., None],
-        )
+        summed = self.sample.moments(self.kernel, records, design)
+        tilt = tilt * self.seen[..., None]
         jacobian = self.extent.total(torch.einsum("nak,nam->akm", tilt, tilt))
         return summed._replace(warp=summed.warp + jacobian)
 
