@@ -10,6 +10,7 @@ import pytest
 import xlwt
 
 from pfm_lightning import InputError, PanelWarning
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
 from pfm_lightning.io.files import read_rdataset, read_table
 from tests.ingest.tables import assert_same, cohort, dated, options, read, with_cell
@@ -239,8 +240,15 @@ def test_a_faulty_reading_option_is_named(key):
         read_table(cohort(), options(**{key: "other"}))
 
 
+def test_the_row_names_of_an_r_data_set_can_be_ids_and_are_no_feature():
+    wide = DataOptions(subject="rownames", time="week", wide=["y"])
+    assert len(read_training(read_rdataset("robustbase/epilepsy"), wide)[1]) == 59
+    long = DataOptions(subject="Subject", time="Days")
+    assert read_training(read_rdataset("lme4/sleepstudy"), long)[0].features == ("Reaction",)
+
+
 def test_r_data_sets(capsys):
-    assert read_rdataset("survival/pbcseq").shape == (1945, 19)
+    assert read_rdataset("survival/pbcseq").shape == (1945, 20)
     with pytest.raises(InputError, match="package/item"):
         read_rdataset("survival/absent")
     assert capsys.readouterr().out == ""

@@ -12,12 +12,13 @@ import pandas as pd
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from pfm_lightning import PanelWarning, plots
+from pfm_lightning import PanelFlow, PanelWarning, plots
 from pfm_lightning.cli.main import main
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.answers import answers
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.runs import run_report
+from pfm_lightning.simulation import Simulation
 from tests.report.tiny import MARKUP, cohort, fit, words
 
 
@@ -206,3 +207,13 @@ def test_the_main_plots_reach_tensorboard(run):
     events = EventAccumulator(str(run / "tensorboard")).Reload()
     assert {"figures/synthetic", "figures/correlation"} < set(events.Tags()["images"])
     assert {image.step for image in events.Images("figures/fans")} == {25, 50}
+
+
+def test_bands_of_grades_are_explained_and_those_of_measurements_need_not_be():
+    table = Simulation(1).table(60, 0)
+    for values, explained in (table["x1"], False), (table["x1"].round().clip(-1, 1), True):
+        visits = table.assign(x1=values)
+        training, test = visits[visits["id"] < 40], visits[visits["id"] >= 40]
+        model = PanelFlow(flow={"max_steps": 0}).fit(training, "id", "time")
+        reasons = answered(model, training, test)[0]["Are the bands calibrated?"].reasons
+        assert any("ties broken at random" in reason for reason in reasons) == explained

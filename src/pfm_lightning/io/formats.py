@@ -119,4 +119,4 @@ def read_rdataset(name: str) -> pd.DataFrame:
             f"There is no R data set '{name}'. "
             "Give data.rdataset as package/item, such as survival/pbcseq."
         )
-    return _numbered(frame.drop(columns="rownames", errors="ignore"))
+    return _numbered(frame)

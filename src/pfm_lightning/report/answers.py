@@ -17,6 +17,7 @@ from pfm_lightning.report.style import time_text
 
 _STRETCHES = 10
 _ENOUGH_SUBJECTS, _ENOUGH_PAIRS = 20, 5
+_MANY_TIES = 0.05
 _NO_HELD_OUT = "No subjects were held out. Give a test table: pfm report RUN TEST_TABLE."
 
 
@@ -57,6 +58,12 @@ def _bands(evidence: Evidence) -> Answer:
         f"of the values at {counted(bands['hidden_visits'], 'hidden visit')} of "
         f"{counted(subjects, 'held-out subject')}."
     ]
+    exact = bands["randomised_coverage"]
+    if bands["coverage"]["50"] > exact["50"] + _MANY_TIES:
+        reasons.append(
+            "Bands of whole numbers include their ends, and so hold more. With ties broken at "
+            f"random, they held {exact['90']:.0%} and {exact['50']:.0%}."
+        )
     if faults := band_warnings(bands):
         some = any(entry["bands"] == "calibrated" for entry in bands["features"].values())
         named = any(entry["bands"] not in FAULTLESS for entry in bands["features"].values())
