@@ -37,7 +37,7 @@ _USUAL_SIZE, _LARGEST_SIZE, _MOST_SHOCKS = 800, 2500, 512
 _LOADING_ORDERS, _MOST_LOADINGS = 3, 600
 # Roughly the seconds of one pass.
 _MOST_SECONDS, _FEWEST_SUBJECTS = 8.0, 1000
-_PASSES_WITH_INTERVALS, _EVENT_DRAWS = 4, 128
+_PASSES_WITH_INTERVALS, _EVENT_DRAWS = 8, 128
 # On a scale where the feature has variance 1, this is nearly flat.
 _WIDE = 4.0
 # The least prior variance of the first bend, in units of its sampling variance.
@@ -182,10 +182,9 @@ def fit_parameter_error(fitted: Fitted, panel: Panel, seed: int) -> None:
     problem = _Problem(fitted, panel := panel.select(np.sort(chosen)), orders)
     start = problem.fitted_coefficients()
     shift, coarse = torch.zeros_like(start), intervals(fitted.observation, panel.values).any()
-    information, score = added_up(problem.each(shift, _information))
-    for passes in range(_PASSES_WITH_INTERVALS if coarse or panel.sides.any() else 1):
-        if passes:
-            (score,) = added_up(problem.each(shift, lambda records: [records.scores.sum(0)]))
+    for _ in range(_PASSES_WITH_INTERVALS if coarse or panel.sides.any() else 1):
+        # Values on a floor say nothing until the mean nears it, so the information must be renewed.
+        information, score = added_up(problem.each(shift, _information))
         pull = information @ (start + shift).flatten() + score
         prior = (1 / problem.prior_variances(information, pull)).diag()
         bread = _inverse(information + prior)
