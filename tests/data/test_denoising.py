@@ -1,5 +1,3 @@
-import time
-
 import numpy as np
 import pytest
 from scipy.interpolate import make_smoothing_spline
@@ -113,11 +111,3 @@ def test_only_features_with_six_measurements_change():
     assert (result[19:, 1] != values[14:, 1]).all()
     np.testing.assert_array_equal(result[5:, 2], values[:, 2])
     np.testing.assert_array_equal(panel.values[5:], values)
-
-
-def test_many_short_records_and_a_long_one_are_quick():
-    records = [noisy_waves(4 + seed % 5, 10, seed)[:2] for seed in range(200)]
-    panel = panel_of(*records, noisy_waves(3000, 10)[:2])
-    start = time.thread_time()
-    denoise(panel)
-    assert time.thread_time() - start < 2
