@@ -1,7 +1,7 @@
 """Compute the cells that a store lacks, or has from other code."""
 
 import logging
-import time
+import os
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -100,6 +100,12 @@ def _agree(stored: object, found: object) -> bool:
     return stored == found
 
 
+def _cpu_seconds() -> float:
+    """Some experiments measure in a process of their own, so children count too."""
+    used = os.times()
+    return used.user + used.system + used.children_user + used.children_system
+
+
 def compute(cells: list[Cell], store: Store, settings: Settings) -> list[Cell]:
     """Run and store what is missing or stale. A failure is logged and returned; the rest run."""
     done, failed = store.read(), []
@@ -107,7 +113,7 @@ def compute(cells: list[Cell], store: Store, settings: Settings) -> list[Cell]:
     pending = [cell for cell in cells if cell not in done or cell in outdated]
     log.info("%d cells to compute", len(pending))
     for batch in batches(pending):
-        started = time.process_time()
+        started = _cpu_seconds()
         try:
             found = list(EXPERIMENTS[batch[0].experiment](batch, settings))
         except Skipped as reason:
@@ -117,7 +123,7 @@ def compute(cells: list[Cell], store: Store, settings: Settings) -> list[Cell]:
             log.exception("Failed: %s", batch)
             failed += batch
             continue
-        seconds = round((time.process_time() - started) / len(batch), 1)
+        seconds = round((_cpu_seconds() - started) / len(batch), 1)
         for cell, measures in zip(batch, found, strict=True):
             store.add(cell, measures | {"cpu_seconds": seconds, "source": source(cell)})
             log.info("%s %s %s seed %d: %.1f s", *cell, seconds)
