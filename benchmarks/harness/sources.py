@@ -32,9 +32,25 @@ class _WithoutProse(ast.NodeTransformer):
     def visit_Expr(self, node: ast.Expr) -> ast.AST | None:
         return None if isinstance(node.value, ast.Constant) else self.generic_visit(node)
 
+    def visit_JoinedStr(self, node: ast.JoinedStr) -> ast.AST:
+        # Python 3.12 pads format specifications with empty strings.
+        parts = map(self.visit, node.values)
+        return ast.JoinedStr([part for part in parts if getattr(part, "value", None) != ""])
+
     def visit_Constant(self, node: ast.Constant) -> ast.AST:
         is_sentence = isinstance(node.value, str) and node.value.count(" ") > 2
         return ast.Constant("") if is_sentence else node
+
+
+def _spelt(part: object) -> str:
+    """A syntax tree as text. Unlike `ast.dump` and `ast.unparse`, it is alike in every Python."""
+    if isinstance(part, list):
+        return f"[{','.join(map(_spelt, part))}]"
+    if not isinstance(part, ast.AST):
+        return ascii(part)
+    # Newer versions add fields, which are empty in code that the older ones can read.
+    fields = [(name, value) for name, value in ast.iter_fields(part) if value not in (None, [])]
+    return f"{type(part).__name__}({','.join(f'{n}={_spelt(value)}' for n, value in fields)})"
 
 
 @functools.cache
@@ -49,7 +65,7 @@ def _parsed(path: Path) -> tuple[str, tuple[str, ...]]:
     ]
     tree.body = [node for node in tree.body if not isinstance(node, ast.Import | ast.ImportFrom)]
     files = tuple(module.replace(".", "/") + ".py" for module in modules)
-    return ast.unparse(_WithoutProse().visit(tree)), files
+    return _spelt(_WithoutProse().visit(tree)), files
 
 
 def _imported(root: Path, file: str) -> set[str]:

@@ -143,3 +143,11 @@ def test_the_docs_show_the_stored_results(table, tmp_path):
     blocks = table.blocks(Store(RESULTS).read(), Request(table.replications, False, tmp_path))
     for name, content in blocks.items():
         assert f"<!-- begin {name} -->\n\n{content}\n\n<!-- end {name} -->" in page
+
+
+def test_a_source_is_the_same_in_every_python(tmp_path):
+    """Versions differ in how they parse and print f-strings. The digest is Python 3.11's."""
+    file = "src/pfm_lightning/simulation.py"
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("""text = f"{a['x']}: {b:.{a}}"\n""")
+    assert source_of(file, False, tmp_path) == "94a528d61d"
