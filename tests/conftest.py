@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -80,3 +81,8 @@ def labelled_model(request, simulate, fit_briefly):
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: item.path.parent.name != "runs")
+
+
+def pytest_collection_finish():
+    """What has been imported lives to the end, and need not be searched for garbage."""
+    gc.freeze()
