@@ -170,3 +170,20 @@ def test_tensorboard_has_every_part_and_ends_with_the_finished_models_score(
     assert [point.step for point in gaussian[:2]] == [8, 16]
     assert np.isfinite([point.value for point in gaussian]).all()
     assert [point.step for point in curves.Scalars("train/flow_loss")] == [20, 40, 60]
+
+
+def test_objects_in_a_config_reach_both_stages_and_the_config_stays_as_it_was(table):
+    stop = {
+        "class_path": "lightning.pytorch.callbacks.EarlyStopping",
+        "init_args": {"monitor": SCORE, "mode": "max"},
+    }
+    plugin = {"class_path": "lightning.pytorch.plugins.environments.LightningEnvironment"}
+    stages = []
+    own = LambdaCallback(
+        on_fit_end=lambda trainer, _: stages.append(trainer.early_stopping_callback)
+    )
+    options = {"callbacks": [stop, own], "plugins": [plugin]}
+    pfm.PanelFlow(trainer=options, **BRIEF).fit(table, **COLUMNS)
+    assert [each.monitor for each in stages] == [SCORE, SCORE]
+    assert stages[0] is not stages[1]
+    assert options == {"callbacks": [stop, own], "plugins": [plugin]}

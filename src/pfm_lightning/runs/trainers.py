@@ -38,7 +38,13 @@ def _instantiated(options: dict[str, Any]) -> dict[str, Any]:
     def is_spec(value: Any) -> bool:
         return isinstance(value, dict) or (isinstance(value, list) and any(map(is_spec, value)))
 
-    specs = {key: options[key] for key in _OBJECTS if is_spec(options.get(key))}
+    def copied(value: Any) -> Any:
+        """jsonargparse changes the lists that it is given. Objects in them stay the user's own."""
+        if isinstance(value, dict):
+            return {key: copied(item) for key, item in value.items()}
+        return [copied(item) for item in value] if isinstance(value, list) else value
+
+    specs = {key: copied(options[key]) for key in _OBJECTS if is_spec(options.get(key))}
     if not specs:
         return options
     parser = ArgumentParser(exit_on_error=False)
