@@ -13,6 +13,7 @@ from benchmarks import (
     intensive_care,
     kinds,
     leave_one_out,
+    mixed_designs,
     random_cohorts,
     simulation,
     speed,
@@ -22,7 +23,7 @@ from benchmarks import (
 from benchmarks.known_truth.designs import FAMILIES
 
 _MODULES = (kinds, completion, dropout, contrasts, events, classification, tables, simulation)
-_MODULES += (intensive_care, speed, ablation, study, leave_one_out, headlines)
+_MODULES += (mixed_designs, intensive_care, speed, ablation, study, leave_one_out, headlines)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
 
 if __name__ == "__main__":

@@ -11,9 +11,9 @@ import torch
 
 from benchmarks.harness.markdown import write_block
 from benchmarks.harness.settings import Settings
-from benchmarks.harness.sources import CHECKOUT
+from benchmarks.harness.stamp import CHECKOUT
 from benchmarks.harness.store import Cell, Results, Store
-from benchmarks.runner import compute, recheck, stale
+from benchmarks.runner import compute
 
 RESULTS = CHECKOUT / "benchmarks" / "results"
 
@@ -42,12 +42,21 @@ class Table:
     render: Callable[[Results, Request], dict[str, str]]
 
     def blocks(self, results: Results, request: Request) -> dict[str, str]:
-        """Those of `render`, each with a mark if it shows results that other code has made."""
-        outdated = set(stale(self.cells(request), results))
-        fresh = self.render({c: m for c, m in results.items() if c not in outdated}, request)
-        blocks = self.render(results, request) if outdated else fresh
-        mark = "\n\n**Stale:** some of these figures were computed with earlier code."
-        return {name: text + mark * (text != fresh[name]) for name, text in blocks.items()}
+        """Those of `render`, each with the stamps of the results that it shows."""
+        own = {cell: results[cell] for cell in self.cells(request) if cell in results}
+        groups, without = _by_stamp(own), {}
+        for key, cells in groups.items() if len(groups) > 1 else ():
+            without[key] = self.render(
+                {c: m for c, m in results.items() if c not in cells}, request
+            )
+        blocks = self.render(results, request)
+        for name, text in blocks.items():
+            shown = (
+                cells for key, cells in groups.items() if without.get(key, {}).get(name) != text
+            )
+            if line := stamps({cell: own[cell] for cells in shown for cell in cells}):
+                blocks[name] = f"{text}\n\n<sub>{line}</sub>"
+        return blocks
 
     def main(self, arguments: Sequence[str] | None = None) -> int:
         parser = self._parser()
@@ -70,14 +79,9 @@ class Table:
 
         failed = []
         if not options.render_only:
-            logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
-            logging.getLogger("benchmarks").setLevel(logging.INFO)
-            torch.set_num_threads(1)
+            prepare()
             settings = Settings(options.cohorts, options.tiny)
-            if options.recheck:
-                recheck(cells, store, settings)
-            else:
-                failed = compute(cells[index::shards], store, settings)
+            failed = compute(cells[index::shards], store, settings, options.again)
         if shards == 1:
             store.tidy()
             for name, content in self.blocks(store.read(), request).items():
@@ -94,17 +98,44 @@ class Table:
         add("--replications", type=_count, metavar="N", help=f"default: {self.replications}")
         add("--shard", type=_shard, default=(0, 1), metavar="I/N", help="part I of N, from 0")
         add("--results", type=Path, default=RESULTS, metavar="DIR", help="where cells are kept")
-        add(
-            "--cohorts",
-            type=Path,
-            default=os.environ.get("PFM_COHORTS", CHECKOUT.parent / "shared" / "data"),
-            metavar="DIR",
-            help="the public cohorts; also set by PFM_COHORTS",
-        )
+        add_cohorts(parser)
         add("--render-only", action="store_true", help="write the tables, computing nothing")
-        add("--recheck", action="store_true", help="keep stale cells if a sample is unchanged")
+        add("--again", action="store_true", help="also compute results of other commits")
         add("--tiny", action="store_true", help="a few training steps, to check that it runs")
         return parser
+
+
+def add_cohorts(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cohorts",
+        type=Path,
+        default=os.environ.get("PFM_COHORTS", CHECKOUT.parent / "shared" / "data"),
+        metavar="DIR",
+        help="the public cohorts; also set by PFM_COHORTS",
+    )
+
+
+def prepare() -> None:
+    """Log what is computed, and compute it on one thread."""
+    logging.basicConfig(format="%(asctime)s %(message)s", datefmt="%H:%M:%S")
+    logging.getLogger("benchmarks").setLevel(logging.INFO)
+    torch.set_num_threads(1)
+
+
+def _by_stamp(results: Results) -> dict[str, set[Cell]]:
+    groups: dict[str, set[Cell]] = {}
+    for cell, measures in results.items():
+        groups.setdefault("commit {commit} ({libraries})".format(**measures), set()).add(cell)
+    return dict(sorted(groups.items()))
+
+
+def stamps(results: Results) -> str:
+    """Where `results` came from. If that differs between them, the methods are named."""
+    groups = _by_stamp(results)
+    if len(groups) < 2:
+        return "".join(f"From {key}." for key in groups)
+    methods = (", ".join(sorted({f"`{cell.method}`" for cell in own})) for own in groups.values())
+    return " ".join(f"{own}: from {key}." for own, key in zip(methods, groups, strict=True))
 
 
 def cross(

@@ -17,14 +17,14 @@ from pfm_lightning.config.trainer import check_trainer
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
+from pfm_lightning.fitting.cohort import Cohort, fingerprint
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.io.formats import is_frame
 from pfm_lightning.runs.run_folder import RunFolder, config_of
 from pfm_lightning.tasks import components, estimates, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
-from pfm_lightning.training.cohort import Cohort, fingerprint
-from pfm_lightning.training.cohort_fit import check_supported
+from pfm_lightning.training.recipes import check_supported
 
 if TYPE_CHECKING:
     from pfm_lightning.evaluation.crossval import CrossValidation
@@ -303,7 +303,8 @@ class PanelFlow:
         """Draws of each subject's values at `at`, a list of times or a table, given its `visits`.
 
         At a visit's own time the measured cells come back as they are, and the empty ones filled.
-        Each draw has parameters of its own, which all subjects share, so Rubin's rules apply.
+        Each draw has parameters of its own, which all subjects share, so Rubin's rules apply. A
+        model without standard errors, as of the paper preset, warns that they do not.
         """
         return tables.complete(self._fitted, visits, at, draws, noise, seed).collect()
 

@@ -1,13 +1,13 @@
-import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from benchmarks import ablation, runner, simulation, speed, study
+from benchmarks import ablation, runner, sample, simulation, speed, study
 from benchmarks.__main__ import TABLES
 from benchmarks.command import CHECKOUT, RESULTS, Request
+from benchmarks.harness import stamp
 from benchmarks.harness.markdown import View, write_block
-from benchmarks.harness.sources import source_of
 from benchmarks.harness.store import Cell, Store
 
 
@@ -43,47 +43,64 @@ def test_shards_cover_each_cell_once_and_a_second_run_only_renders(computed, tmp
     assert "ISE 0.40 ± 0.00; W₂ above its floor 0.25 ± 0.00" in page
 
 
-def test_results_of_other_code_are_marked_until_computed_or_checked_again(
+def test_a_table_shows_its_stamps_and_only_again_replaces_older_results(
     computed, tmp_path, monkeypatch
 ):
-    def is_marked(*arguments):
+    def page(commit, *arguments):
         computed.clear()
+        monkeypatch.setattr(runner, "stamp", lambda: {"commit": commit, "libraries": "torch 9"})
         simulate(tmp_path, *arguments)
-        return "Stale" in (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
+        return (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
 
-    assert not is_marked()
-    monkeypatch.setattr(runner, "source_of", lambda _, ours: "new" if ours else source_of(_, ours))
-    assert is_marked("--render-only")
-    assert is_marked("--methods", "paper")
-    assert [cell.method for cell in computed] == ["paper"] * 21
-    first = Cell("one-class", simulation.ROWS[0].name, "default", 0)
-    stored = Store(tmp_path).read()[first]
-    Store(tmp_path).add(first, stored | {"ise": 2.01})
-    assert is_marked("--recheck")
-    Store(tmp_path).add(first, stored)
-    assert not is_marked("--recheck")
-    assert computed == [first]
+    assert "<sub>From commit old (torch 9).</sub>" in page("old")
+    assert "commit new" not in page("new")
+    assert not computed
+    both = "`default`: from commit new (torch 9). `floor`, `paper`: from commit old (torch 9)."
+    assert both in page("new", "--again", "--methods", "default")
+    assert [cell.method for cell in computed] == ["default"] * 21
+    assert both in page("new", "--again", "--methods", "default")
+    assert not computed
 
 
-def test_a_source_changes_with_the_code_and_not_with_its_words(tmp_path):
-    def digests(name, old, new):
-        root = tmp_path / str(len(list(tmp_path.iterdir())))
-        for folder in ("src", "benchmarks"):
-            shutil.copytree(
-                CHECKOUT / folder,
-                root / folder,
-                ignore=shutil.ignore_patterns("results", "__pycache__"),
-            )
-        text = (root / name).read_text(encoding="utf-8")
-        assert old in text
-        (root / name).write_text(text.replace(old, new), encoding="utf-8")
-        file = "benchmarks/experiments/one_class.py"
-        return [source_of(file, ours, root) != source_of(file, ours) for ours in (False, True)]
+def test_a_stamp_follows_the_code_and_not_the_results(tmp_path):
+    def git(*arguments):
+        command = ["git", "-c", "user.name=a", "-c", "user.email=a@example.org", *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).strip()
 
-    kernel = "src/pfm_lightning/model/process/gaussian.py"
-    assert digests(kernel, "time-varying", "changing") == [False, False]
-    assert digests(kernel, "_CLOCK_STEPS = ", "_CLOCK_STEPS = 1 + ") == [False, True]
-    assert digests("benchmarks/harness/measures.py", "0.05, 0.95", "0.1, 0.9") == [True, True]
+    def change(name):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(name)
+        git("add", name)
+
+    assert stamp.commit(tmp_path) == "unknown"
+    git("init", "--quiet")
+    change("src/fit.py")
+    git("commit", "--message", "Code")
+    first = git("rev-parse", "--short", "HEAD")
+    change("benchmarks/results/fit.jsonl")
+    git("commit", "--message", "Results")
+    assert stamp.commit(tmp_path) == first
+    change("benchmarks/protocol.py")
+    assert stamp.commit(tmp_path) == f"{first}+"
+    assert "torch 2." in stamp.stamp()["libraries"]
+
+
+def test_the_sample_covers_every_experiment_and_fails_when_a_measure_gets_worse(
+    tmp_path, monkeypatch, capsys
+):
+    def check(change, *arguments):
+        def run(cells, settings):
+            slacks = {name: slack for own in sample.SAMPLES for name, slack in own.slacks.items()}
+            return [{name: 0.5 + change.get(name, 0) for name in slacks} for _ in cells]
+
+        monkeypatch.setattr(runner, "EXPERIMENTS", dict.fromkeys(runner.EXPERIMENTS, run))
+        code = sample.main(["--results", str(tmp_path), *arguments])
+        return code, capsys.readouterr().out.count("worse")
+
+    assert {own.experiment for own in (*sample.SAMPLES, *sample.TINY)} == set(runner.EXPERIMENTS)
+    assert check({}, "--keep") == check({"auc": 0.1, "bias": -0.1}) == (0, 0)
+    assert check({"auc": -0.1}) == (1, 1)
+    assert check({"bias": 0.1}) == (1, 2)
 
 
 def test_without_r_the_lme4_row_is_skipped_aloud(tmp_path, monkeypatch, caplog):
@@ -138,16 +155,8 @@ def test_a_block_is_replaced_in_place(tmp_path):
 
 @pytest.mark.parametrize("table", TABLES, ids=lambda table: table.description[:25])
 def test_the_docs_show_the_stored_results(table, tmp_path):
-    """After a change to the code: python -m benchmarks --render-only."""
+    """After a change to a table or its results: python -m benchmarks --render-only."""
     page = (CHECKOUT / "docs" / table.page).read_text(encoding="utf-8")
     blocks = table.blocks(Store(RESULTS).read(), Request(table.replications, False, tmp_path))
     for name, content in blocks.items():
         assert f"<!-- begin {name} -->\n\n{content}\n\n<!-- end {name} -->" in page
-
-
-def test_a_source_is_the_same_in_every_python(tmp_path):
-    """Versions differ in how they parse and print f-strings. The digest is Python 3.11's."""
-    file = "src/pfm_lightning/simulation.py"
-    (tmp_path / file).parent.mkdir(parents=True)
-    (tmp_path / file).write_text("""text = f"{a['x']}: {b:.{a}}"\n""")
-    assert source_of(file, False, tmp_path) == "94a528d61d"

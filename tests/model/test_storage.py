@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from pfm_lightning import InputError, PanelFlow
-from pfm_lightning.model import storage
+from pfm_lightning import InputError, PanelFlow, storage
 
 RELEASED = sorted((Path(__file__).parent / "formats").glob("*/"))
 
@@ -139,7 +138,7 @@ def test_checkpoints_are_checked_and_never_unpickled(tmp_path):
     storage.save_checkpoint(path, {"step": torch.tensor(7)})
     assert storage.load_checkpoint(path) == {"step": 7}
     whole = path.read_bytes()
-    path.write_bytes(whole.replace(b'"format_version": 2', b'"format_version": 99'))
+    path.write_bytes(whole.replace(b'"format_version": 3', b'"format_version": 99'))
     with pytest.raises(InputError, match="Upgrade"):
         storage.load_checkpoint(path)
     path.write_bytes(whole[:-1])

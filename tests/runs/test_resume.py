@@ -6,11 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from filelock import FileLock
 
 from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.cli.main import main
+from pfm_lightning.fitting.steps import start
 from pfm_lightning.runs import runner
 
 
@@ -121,7 +123,8 @@ def finish(checkout, tmp_path, monkeypatch):
     def run(folder, checkpoints=True):
         monkeypatch.setattr(runner, "_write_report", lambda *_: None)
         monkeypatch.chdir(shutil.copytree(folder, tmp_path / "run"))
-        shutil.copy(checkout / "tests/model/formats/1-default/visits.csv", ".")
+        table = "2-joint" if "joint" in folder.name else f"{folder.name[0]}-default"
+        shutil.copy(checkout / "tests/model/formats" / table / "visits.csv", ".")
         if not checkpoints:
             shutil.rmtree("checkpoints")
         assert main(["fit", "--config", "config.yaml", "--out", "."]) == 0
@@ -132,11 +135,34 @@ def finish(checkout, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("folder", UNFINISHED, ids=lambda path: path.name)
-def test_a_run_that_a_release_left_unfinished_ends_as_it_would_have(finish, folder):
+def test_a_run_that_a_release_left_unfinished_goes_on_from_what_it_stored(
+    finish, folder, monkeypatch
+):
+    monkeypatch.setattr(
+        start, "_initialise", None if "gaussian" not in folder.name else start._initialise
+    )
     found, expected = finish(folder)
-    assert found == pytest.approx(expected, abs=1e-3)
+    if folder.name in ("1-paper-kernel", "2-default-flow"):
+        assert found == pytest.approx(expected, abs=1e-3)
+    else:
+        # What is left of a likelihood fit is taken by today's steps, to today's maximum.
+        assert np.corrcoef(found, expected)[0, 1] > 0.95
+        assert np.mean(found) == pytest.approx(np.mean(expected), abs=0.5)
+
+
+def test_the_command_that_began_a_run_resumes_it_though_a_default_has_changed(
+    checkout, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(runner, "_write_report", lambda *_: None)
+    monkeypatch.chdir(
+        shutil.copytree(Path(__file__).parent / "unfinished/2-joint-hazards", tmp_path / "run")
+    )
+    shutil.copy(checkout / "tests/model/formats/2-joint/visits.csv", ".")
+    Path("mine.yaml").write_text(Path("config.yaml").read_text().replace("  max_steps: 48\n", ""))
+    assert main(["fit", "--config", "mine.yaml", "--out", "."]) == 0
+    assert json.loads(Path("metrics.json").read_text())["fit"]["converged"]
 
 
 def test_a_run_that_a_release_left_before_its_first_checkpoint_finishes(finish):
     finish(UNFINISHED[0], checkpoints=False)
-    assert json.loads(Path("model/model.json").read_text())["architecture"]["version"] == 2
+    assert json.loads(Path("model/model.json").read_text())["architecture"]["version"] == 3

@@ -33,7 +33,7 @@ class Dense:
         self.records = records = batch.records(self.fitted, 0)[0]
         mean, space = GaussianLaw(model).before_flow(records.visits)
         basis = model.process.kernel.basis(records.visits.context.times)
-        self.design = error.orders.design(basis, records.visits.context).view(150, 4, -1)
+        self.design = error.orders.design(model.process, records.visits.context).view(150, 4, -1)
         self.residuals = (records.values - mean)[..., 0].nan_to_num()
         self.covariance = covariance(space).view(150, 4, 4)
         self.links = model.score_links(space, 0)[1][:, :, 0]

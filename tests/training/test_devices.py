@@ -10,20 +10,19 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from pfm_lightning import FlowMatchingModule, PanelDataModule
 from pfm_lightning.config.settings import resolve
+from pfm_lightning.fitting.batches import PairRequest, VisitRequest
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.model.flow import transport
-from pfm_lightning.model.process.network_kernel import moment_loss
-from pfm_lightning.model.process.visit_fits import CorrelationFit
+from pfm_lightning.paper.fitting.correlation import CorrelationObjective
+from pfm_lightning.paper.fitting.kernel_data import PairExamples
+from pfm_lightning.paper.model.network_kernel import moment_loss
 from pfm_lightning.tasks import completion, density, synthetic_classifier
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.randomness import SubjectRandomness
-from pfm_lightning.training.batches import PairRequest, VisitRequest
-from pfm_lightning.training.cohort import Cohort
-from pfm_lightning.training.cohort_fit import CohortFit, Outline
-from pfm_lightning.training.gaussian_setup import likelihood_of
-from pfm_lightning.training.kernel_data import PairExamples, latent_sample
-from pfm_lightning.training.ranks import ProcessGroup
-from pfm_lightning.training.score_training import ScoreTraining
-from pfm_lightning.training.visit_training import VisitTraining
+from pfm_lightning.training.recipes import recipe_for
 
 
 class OneDevice(TorchDispatchMode):
@@ -46,12 +45,13 @@ def fit(request, simulate, monkeypatch):
     options |= {"gaussian.start": request.param == "default"}
     settings = resolve(request.param.replace("no start", "default"), 0, options)
     cohort = Cohort.read(table, settings.data, 0)
-    made = CohortFit(Outline.of(cohort, settings), settings)
+    shape = architecture(cohort.schema, settings)
+    made = CohortFit(Outline.of(cohort, recipe_for(shape)), settings, shape, recipe_for(shape))
     made.attach(cohort, torch.device("meta"))
     made.members = made.members[:1]
     model = made.final.model
-    model.uses_flow, model.law = True, made.shape.law(uses_flow=True, copula=False)
-    if made.shape.moves_subjects:
+    model.uses_flow = True
+    if request.param == "default":
         model.scores.flowing = [0, 2]
     with OneDevice():
         yield made
@@ -70,7 +70,7 @@ def drawn(request):
 def test_a_flow_step(fit):
     module = FlowMatchingModule(fit.settings.preset)
     module.network = fit.final.model.field.joined([])
-    training = (ScoreTraining if fit.shape.moves_subjects else VisitTraining)(fit, 0)
+    training = fit.recipe.flow_training(fit, 0)
     # SciPy turns the scores on the host, which needs their values.
     with mock.patch.object(torch.Tensor, "cpu", lambda self: torch.ones(self.shape).double()):
         training.prepare(ProcessGroup())
@@ -82,19 +82,18 @@ def test_a_flow_step(fit):
 
 def test_a_likelihood_or_kernel_step(fit):
     member, group = fit.final, ProcessGroup()
-    likelihoods = [likelihood_of(fit, member, fit.training(member), group)]
+    likelihoods = [Work(fit, member, fit.training(member), group).objective]
     if fit.settings.kernel.loss == "moment":
         network = member.model.kernel.network.joined([])
         examples = PairExamples([(fit, member)], group)
         inputs, latent = examples.of(drawn(PairRequest(examples.streams, range(1), 1, 8)))
         moment_loss(latent[0], network(inputs[0]).view(2, 2, 2, 2, 8)).sum().backward()
         assert all(weight.grad.is_meta for weight in network.parameters())
-    elif not fit.shape.moves_subjects:
-        sample = latent_sample(fit, member, fit.training(member), group)
-        likelihoods.append(CorrelationFit(member.model.kernel, sample, {}))
+    elif fit.recipe.needs_kernel(member.model):
+        likelihoods.append(CorrelationObjective(fit, member, fit.training(member), group))
     for likelihood in likelihoods:
-        assert likelihood.evaluate()[1].is_meta
-        assert all(block.is_meta for block in likelihood.curvature().values())
+        assert likelihood.evaluate(likelihood.point())[1].is_meta
+        assert all(block.is_meta for block in likelihood.information().values())
 
 
 @torch.no_grad()

@@ -11,12 +11,12 @@ class GaussianOptions:
     Args:
         start: Let the flow start from it. Otherwise it only helps to fill empty cells.
         warp: Learn a monotone warp of each feature. Otherwise features are only standardised.
-        max_steps: Most L-BFGS steps.
+        max_steps: Most L-BFGS steps. A fit that needs more warns that it did not converge.
     """
 
     start: bool = True
     warp: bool = True
-    max_steps: int = 48
+    max_steps: int = 600
 
 
 @dataclass(frozen=True)

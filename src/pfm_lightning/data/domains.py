@@ -77,6 +77,12 @@ class Domain:
         lower, upper = self._bounds
         return self.integer and upper - lower <= MOST_HEAPS + 1
 
+    @property
+    def binary(self) -> bool:
+        """Whether there are only two possible values."""
+        lower, upper = self._bounds
+        return self.integer and upper - lower == 1
+
     def ranked(self, values: Any) -> Floats:
         """`values` on the scale of the bounds: as they are, or the rank of the nearest level."""
         values = np.asarray(values, dtype=np.float64)

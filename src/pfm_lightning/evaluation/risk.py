@@ -109,6 +109,6 @@ def evaluate_risks(
     fitted: Fitted, panel: Panel, landmark: Any = None, horizons: Any = None
 ) -> list[dict[str, Any]]:
     """`risk_figures` of a panel with outcomes."""
-    outcomes, last = cast(Floats, panel.outcomes), float(fitted.model.hazard.nodes[-1])
+    outcomes, last = cast(Floats, panel.outcomes), float(fitted.subject_model.hazard.nodes[-1])
     chosen = windows(fitted.schema, outcomes, last, landmark, horizons)
     return risk_figures(window_risks(fitted, panel, chosen), outcomes, chosen, fitted.schema)

@@ -14,6 +14,7 @@ from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.scores import scored_classes
 from pfm_lightning.report.selection import class_text
 from pfm_lightning.report.style import time_text
+from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
 
 _STRETCHES = 10
 _ENOUGH_SUBJECTS, _ENOUGH_PAIRS = 20, 5
@@ -36,11 +37,22 @@ def answers(evidence: Evidence) -> list[Answer]:
     asked = [_bands, _flow, _support, _unusual, _synthetic]
     if evidence.slips:
         asked.insert(0, _slips)
+    if "converged" in (record := evidence.fitted.record):
+        trouble = convergence_warnings(record) + missing_errors(record)
+        asked.insert(0 if trouble else len(asked), _converged)
     if evidence.fitted.schema.classes:
         asked.append(_classes)
     if evidence.fitted.schema.kinds:
         asked.append(_risks)
     return [answer(evidence) for answer in asked]
+
+
+def _converged(evidence: Evidence) -> Answer:
+    question, record = "Did the fit converge?", evidence.fitted.record
+    if trouble := convergence_warnings(record) + missing_errors(record):
+        short = "Yes, but without standard errors" if record["converged"] else "No"
+        return Answer(question, short, "warning", trouble, "")
+    return Answer(question, "Yes", "good", ["Every step met its stopping rule."], "")
 
 
 def _slips(evidence: Evidence) -> Answer:

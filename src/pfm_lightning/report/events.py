@@ -31,7 +31,11 @@ def _event_text(fitted: Fitted, kind: int) -> str:
 
 def plot_incidence(fitted: Fitted, panel: Panel, seed: int) -> Figure:
     """Real beside synthetic subjects: Kaplan-Meier curves and each kind's incidence."""
-    schema, kinds, nodes = fitted.schema, len(fitted.schema.kinds), fitted.model.hazard.nodes
+    schema, kinds, nodes = (
+        fitted.schema,
+        len(fitted.schema.kinds),
+        fitted.subject_model.hazard.nodes,
+    )
     real = cast(Floats, panel.outcomes)[:: 1 + len(panel) // _MOST_REAL]
     synthetic = cast(Floats, synthetic_study(fitted, _SYNTHETIC, seed).outcomes)
     early, late = np.quantile(real[:, 0], [0.1, 0.9])
@@ -93,7 +97,7 @@ def plot_risk_calibration(entries: Sequence[dict[str, Any]]) -> Figure:
 
 def plot_risk(fitted: Fitted, subject: Panel, feature: int) -> Figure:
     """The one `subject`'s values, and its risks from some of its visits, given those so far."""
-    schema, last = fitted.schema, float(fitted.model.hazard.nodes[-1])
+    schema, last = fitted.schema, float(fitted.subject_model.hazard.nodes[-1])
     subject, kinds = replace(subject, labels=np.full(1, -1)), min(len(schema.kinds), _SHOWN - 1)
     times = np.unique(subject.times[subject.times < last])
     landmarks = np.unique(

@@ -16,15 +16,15 @@ from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import Step, say, showing_progress
 from pfm_lightning.evaluation.crossval import CrossValidation, FoldResult, Folds
 from pfm_lightning.evaluation.summary import describe_crossval
+from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.io.writing import write_table
-from pfm_lightning.model.storage import load_checkpoint, save_checkpoint
 from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.runner import fit_stacked
 from pfm_lightning.runs.slurm import slurm_plugins
 from pfm_lightning.runs.termination import Termination
 from pfm_lightning.runs.trainers import make_trainer, training_environment
+from pfm_lightning.storage import load_checkpoint, save_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.cohort import Cohort
 
 # More in a stack would save little time, and lose more of it when a run is stopped.
 _FOLDS_A_STACK = 8

@@ -3,19 +3,21 @@
 from dataclasses import replace
 
 from pfm_lightning.config.settings import Settings
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
+from pfm_lightning.fitting.duration import expected_seconds
 from pfm_lightning.ingest.account import Account, describe_domains
 from pfm_lightning.ingest.advice import advice
 from pfm_lightning.ingest.suspects import name_carried, name_errors, name_repeats
-from pfm_lightning.training.cohort import Cohort
-from pfm_lightning.training.cohort_fit import CohortFit, architecture
-from pfm_lightning.training.duration import expected_seconds
+from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
+from pfm_lightning.training.recipes import recipe_for
 
 _LONG_MINUTES = 5
 
 
 def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[str]]:
     """The account of the table as it will be modelled, and the warnings about it."""
-    schema = cohort.modelled_schema(architecture(cohort.schema, settings).moves_subjects)
+    schema = recipe_for(architecture(cohort.schema, settings)).schema(cohort)
     messages = name_errors(schema, cohort.panel, cohort.wild, cohort.detects_errors)
     messages += name_repeats(cohort.panel, cohort.detects_errors)
     messages += name_carried(schema, cohort.panel, cohort.detects_errors)
@@ -32,5 +34,7 @@ def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[s
 
 
 def after_training(fit: CohortFit) -> list[str]:
-    """The warnings about cells that only the model could tell from the others."""
-    return name_errors(fit.outline.schema, fit.source.panel, fit.error_cells, ignored=True)
+    """The warnings about cells that only the model could tell from others, and about its steps."""
+    errors = name_errors(fit.outline.schema, fit.source.panel, fit.error_cells, ignored=True)
+    record = fit.record(fit.final)
+    return errors + convergence_warnings(record) + missing_errors(record)

@@ -8,8 +8,8 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from pfm_lightning.console import Step
-from pfm_lightning.model.storage import save_checkpoint
 from pfm_lightning.runs.termination import EXIT_CODE, Termination
+from pfm_lightning.storage import save_checkpoint
 from pfm_lightning.training.stage import Stage
 
 _TITLES = {

@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 
 from pfm_lightning.atomic import write_atomically
 from pfm_lightning.config.settings import Settings
+from pfm_lightning.config.stages import GaussianOptions
 from pfm_lightning.errors import InputError
 
 CONFIG, METRICS = "config.yaml", "metrics.json"
@@ -40,6 +41,8 @@ _WRITTEN = (
 )
 # A run of format 1 has none of these, and goes on without them.
 _LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
+# Defaults that have changed. The command that began a run must still resume it.
+_EARLIER_DEFAULTS = {"gaussian.max_steps": (48, GaussianOptions.max_steps)}
 
 
 def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
@@ -150,7 +153,9 @@ class RunFolder:
         changes = [
             f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
             for key in sorted(before.keys() | now.keys() - _LATER_KEYS)
-            if before.get(key) != now.get(key) and not key.startswith(_FREE_TO_CHANGE)
+            if before.get(key) != now.get(key)
+            and not key.startswith(_FREE_TO_CHANGE)
+            and (before.get(key), now.get(key)) != _EARLIER_DEFAULTS.get(key)
         ]
         if digest != self.digest.encode() and not changes:
             changes = [f"the data in {now.get('data.path') or 'the table'} have changed"]

@@ -12,11 +12,11 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.config.settings import build
 from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.page import write_report
 from pfm_lightning.runs.run_folder import CONFIG, FINGERPRINT
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.cohort import Cohort
 
 Location = str | os.PathLike[str]
 

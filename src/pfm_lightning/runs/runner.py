@@ -14,18 +14,18 @@ from pfm_lightning.console import say, showing_progress
 from pfm_lightning.errors import warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.verdict import QUICK
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.ingest.suspects import list_cells
-from pfm_lightning.model.storage import load_checkpoint
 from pfm_lightning.runs.closing import closing_summary
 from pfm_lightning.runs.findings import after_training, before_training
 from pfm_lightning.runs.progress import Checkpoints, StageProgress
 from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.termination import Termination
 from pfm_lightning.runs.trainers import make_trainer, training_environment
+from pfm_lightning.storage import load_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
-from pfm_lightning.training.cohort import Cohort
-from pfm_lightning.training.cohort_fit import CohortFit, architecture
 from pfm_lightning.training.datamodule import PanelDataModule
 from pfm_lightning.training.figures import FigureCallback
 from pfm_lightning.training.flow_module import FlowMatchingModule

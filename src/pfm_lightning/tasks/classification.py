@@ -29,7 +29,9 @@ def bayes_probabilities(fitted: Fitted, panel: Panel, priors: Floats | None) -> 
 
 def untempered(fitted: Fitted, scores: Floats, log_priors: Floats) -> Floats:
     """[n, K] `posterior` for the uses that the temperature of PFM-Bayes was not fitted for."""
-    return posterior(scores, log_priors, fitted.model.temperature if fitted.of_format_1 else 1.0)
+    return posterior(
+        scores, log_priors, fitted.model.temperature if fitted.model.tempers_completion else 1.0
+    )
 
 
 def class_probabilities(fitted: Fitted, panel: Panel) -> Floats:

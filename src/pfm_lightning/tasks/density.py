@@ -49,8 +49,7 @@ def class_log_likelihoods(fitted: Fitted, panel: Panel, law: Law, labels: Ints) 
     uncertain = subjects_with(
         fitted.observation.sampled(panel.values) | (empty & panel.measured[:, None])
     )
-    # Only a flow of single visits has to try several fillings of empty cells and intervals.
-    fillings = 1 if fitted.model.architecture.moves_subjects else VERSIONS
+    fillings = VERSIONS if fitted.model.tries_fillings else 1
     possible = (labels[:, None] == np.arange(fitted.classes)) | (labels[:, None] < 0)
     result = np.where(possible, 0.0, -np.inf)
 

@@ -13,12 +13,13 @@ from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.errors import InputError, PanelWarning, warn_each
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.plans import whole_plan
 from pfm_lightning.ingest.populations import read_fixed, read_subjects, read_times_and_plan
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.names import listing, matches, shorten, with_columns
+from pfm_lightning.tasks.convergence import convergence_warnings, why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.means import Population, means
 from pfm_lightning.tasks.tables import check_level
@@ -92,6 +93,7 @@ def _table(
     at, origin = schema.axis.to_model(stamps), None if start is None else float(start[0])
     checks.warn_of_extrapolation(at if start is None else np.append(at, start), schema)
     found = estimate(fitted, groups, at, origin, over, check_level(level), plan)
+    warn_each(convergence_warnings(fitted.record), stacklevel=4)
     columns = {"feature": np.tile(schema.columns, len(stamps))}
     for name, values in vars(found).items():
         wide = schema.frame(stamps, stamps, values, words=False)[list(schema.columns)]
@@ -115,11 +117,7 @@ def estimate(
     from scipy.special import stdtrit
 
     if (error := fitted.parameter_error) is None:
-        raise InputError(
-            "This model has no standard errors: it is of format 1, or its flow moves single "
-            "visits, or it has too many features times covariates. Fit again with the default "
-            "preset, kernel.loss and gaussian.start."
-        )
+        raise InputError(why_no_errors(fitted.record))
     if error.subjects < fitted.record.get("subjects", 0) / 1.1:
         message = f"For speed, these estimates rest on a random {error.subjects:,} of the subjects."
         warnings.warn(message, PanelWarning, stacklevel=5)
@@ -139,7 +137,7 @@ def estimate(
     centre, errors = wanted.summary(weights, error.subjects if over is None else np.inf)
     if since is not None:
         errors[times[:-1] == since] = 0
-    half = stdtrit(error.freedom, (1 + level) / 2) * errors
+    half = stdtrit(error.freedom(fitted.model.process), (1 + level) / 2) * errors
     if found[1:] or since is not None:
         return Estimates(centre, errors, centre - half, centre + half)
     ends = map(_inside, fitted.schema.domains, centre.T, half.T)
@@ -184,7 +182,7 @@ def _encoded(
         covariates, [np.zeros(0) if one is None else one for one in fixed]
     )
     free = np.repeat([one is None for one in fixed], [covariate.width for covariate in covariates])
-    centre = fitted.model.parameter_error.centre.cpu().numpy()
+    centre = fitted.subject_model.parameter_error.centre.cpu().numpy()
     return encoded + drawn * free * (centre - weights @ encoded)
 
 

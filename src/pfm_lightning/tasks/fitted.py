@@ -3,12 +3,13 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning import storage
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.covariate_model import CovariateModel
@@ -16,13 +17,12 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.plans import encode_plan
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.model import storage
 from pfm_lightning.model.laws.interface import Law
-from pfm_lightning.model.laws.registry import law_of, observation_of
 from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.parameter_error import ParameterError
+from pfm_lightning.model.subject_model import SubjectModel
 
 
 @dataclass(frozen=True)
@@ -69,16 +69,15 @@ class Fitted:
         )
 
     @property
-    def parameter_error(self) -> ParameterError | None:
-        """How far the parameters may be off, if the fit has estimated that."""
-        known = self.model.architecture.moves_subjects and self.model.parameter_error.known
-        return self.model.parameter_error if known else None
+    def subject_model(self) -> SubjectModel:
+        """The model, where it has events or standard errors and so must be the default's."""
+        return cast(SubjectModel, self.model)
 
     @property
-    def of_format_1(self) -> bool:
-        """Such a model keeps its answers, so its arms share their random numbers, and its
-        temperature also reaches completion and PFM-Synthe."""
-        return self.model.architecture.version == 1
+    def parameter_error(self) -> ParameterError | None:
+        """How far the parameters may be off, if the fit has estimated that."""
+        known = isinstance(self.model, SubjectModel) and self.model.parameter_error.known
+        return self.subject_model.parameter_error if known else None
 
     def log_priors(self, panel: Panel, priors: Floats | None = None) -> Floats:
         """[n, K] the classes' log-odds from the covariates alone, up to a constant.
@@ -94,12 +93,12 @@ class Fitted:
     @property
     def law(self) -> Law:
         """The distribution of the subjects' values."""
-        return law_of(self.model)
+        return self.model.law()
 
     @property
     def observation(self) -> Observation:
         """How those values become cells of a table."""
-        return observation_of(self.model, self.schema.domains)
+        return self.model.observation(self.schema.domains)
 
     def move_to(self, device: str | torch.device) -> None:
         """Put the model on `device`."""

@@ -36,10 +36,10 @@ def parameter_moves(
     A change of the mean or of the loadings is a known curve added to the subject's. Its visits take
     back as much of that curve as they determine.
     """
-    model, visits, (coefficients, loadings) = fitted.model, records.visits, changes
+    model, visits, (coefficients, loadings) = fitted.subject_model, records.visits, changes
     error, (mean, space) = model.parameter_error, GaussianLaw(model).before_flow(visits)
     basis = model.process.kernel.basis(visits.context.times)
-    curve = torch.tensordot(error.orders.design(basis, visits.context), coefficients, 1)
+    curve = torch.tensordot(error.orders.design(model.process, visits.context), coefficients, 1)
     residuals, links = (records.values - mean).mT, model.score_links(space, visits.label)[1]
     solver = records.solver(space)
     weights = solver.weights(residuals)[..., 0]

@@ -1,7 +1,6 @@
 """The population's mean at given times, in the user's units, with its error by the delta method."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import torch
@@ -11,7 +10,6 @@ from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.console import tracked
 from pfm_lightning.data.invariants import at_time
 from pfm_lightning.model.laws.interface import Visits
-from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
@@ -63,8 +61,8 @@ class Means:
 @torch.no_grad()
 def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     """The mean of what would be measured at `times`."""
-    model, error, features = fitted.model, fitted.model.parameter_error, len(fitted.schema.features)
-    basis = cast(NaturalBasis, model.process.kernel.basis)
+    model, features = fitted.subject_model, len(fitted.schema.features)
+    error = model.parameter_error
     each = np.empty((len(times), len(population.labels), features))
     shared = np.zeros((len(times), features, error.mean_root.shape[-1]))
     slopes = np.zeros((len(times), features))
@@ -75,14 +73,14 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
         for step, time in tracked(enumerate(times), "Times"):
             plan = None if population.plan is None else population.plan[step, rows]
             at = fitted.context(np.full(len(rows), time), population.covariates[rows], label, plan)
-            design = error.orders.design(basis(at.times), at)
+            design = error.orders.design(model.process, at)
             latent = (model.process.mean(at) + design @ error.shift).cpu().numpy()
             each[step, rows], slope, by_scale = _expected(fitted, latent, deviations[step])
             pull = design.T @ fitted.tensor(weights[:, None] * slope)
             shared[step] += torch.einsum("ma,mar->ar", pull, error.mean_root).cpu().numpy()
             shared[step] += (weights @ by_scale)[:, None] * scale_errors[step]
             slopes[step] += weights @ slope
-    unseen = slopes * model.error.between_knots(basis, fitted.tensor(times)).cpu().numpy()
+    unseen = slopes * model.error.between_knots(model.basis, fitted.tensor(times)).cpu().numpy()
     apart = np.stack([unseen, 0 * unseen], axis=-1)
     for feature, domain in enumerate(fitted.schema.domains):
         for time, value in domain.pinned:
@@ -93,7 +91,7 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
 
 def _spread(fitted: Fitted, times: Floats, label: int) -> tuple[Floats, Floats]:
     """[T, G, p] equally likely deviations from the mean, and [T, p, R] their log size's error."""
-    model, nothing = fitted.model, np.zeros((len(times), fitted.schema.static_width))
+    model, nothing = fitted.subject_model, np.zeros((len(times), fitted.schema.static_width))
     visits = Visits(fitted.context(times, nothing, label), label, (len(times), 1))
     drawn = fitted.law.draw(visits, _DRAWS, True, EvenRandomness(visits, 1))[:, 0]
     drawn = drawn - drawn.mean(1, keepdim=True)

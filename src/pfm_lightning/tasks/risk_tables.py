@@ -10,12 +10,13 @@ import pandas as pd
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import CategoricalCovariate
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.errors import InputError, PanelWarning, warn_each
 from pfm_lightning.ingest.task_tables import read_visits_until
 from pfm_lightning.ingest.time_lists import parse_times, read_time_list
 from pfm_lightning.io.categories import level_array
 from pfm_lightning.io.names import counted, listing, with_columns
 from pfm_lightning.model.process.hazard import Hazard
+from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.survival import risks
@@ -28,7 +29,7 @@ def hazard_of(fitted: Fitted) -> Hazard:
     """The model's hazards, if it has any."""
     if not fitted.schema.kinds:
         raise InputError("This model has no events. Fit it with event_time and event.")
-    return fitted.model.hazard
+    return fitted.subject_model.hazard
 
 
 def read_window(
@@ -80,6 +81,7 @@ def associations(fitted: Fitted, level: float) -> pd.DataFrame:
     from scipy.special import ndtri
 
     hazard, rows, reach = hazard_of(fitted), [], ndtri((1 + check_level(level)) / 2)
+    warn_each(convergence_warnings(fitted.record), stacklevel=3)
     parts = (
         part.cpu().numpy() for part in (hazard.coefficients.T, hazard.covariance, hazard.units)
     )

@@ -37,7 +37,7 @@ def sample(
     schema, seed = fitted.schema, seed_of(seed)
     times = _first_time(schema, times) if follow_up else times
     rng = np.random.default_rng(
-        seed if fitted.of_format_1 else [seed, _arm(schema, label, covariates)]
+        [seed, _arm(schema, label, covariates)] if fitted.model.separates_arms else seed
     )
     schedule, shown = read_schedule(
         times, schema, subjects, covariates, rng, fitted.covariate_model, label

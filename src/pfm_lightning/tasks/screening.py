@@ -183,7 +183,7 @@ def _by_feature(sizes: Floats) -> list[Floats]:
 
 def screens(fitted: Fitted) -> bool:
     """Whether the model was fitted to look for errors."""
-    return not fitted.of_format_1 and bool(fitted.model.error_limits.isfinite().all())
+    return bool(fitted.model.error_limits.isfinite().all())
 
 
 def find_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:

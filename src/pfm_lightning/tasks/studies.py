@@ -17,6 +17,8 @@ from pfm_lightning.tasks.survival import node_context
 from pfm_lightning.tasks.synthesis import drawn_classes, latent_values, synthesise
 
 _STEPS_A_NODE, _CANDIDATES = 8, 24
+# Subjects whose time at risk is laid out together, which takes 40 kB each.
+_AT_ONCE = 200
 
 
 @torch.no_grad()
@@ -25,7 +27,7 @@ def followed(
 ) -> Panel:
     """`subjects`, who have one row each, with drawn classes, visits, values and outcomes."""
     schema, follow_up = fitted.schema, cast(FollowUp, fitted.schema.follow_up)
-    last = float(fitted.model.hazard.nodes[-1]) if schema.kinds else 1.0
+    last = float(fitted.subject_model.hazard.nodes[-1]) if schema.kinds else 1.0
     offsets, times, ends = follow_up.draw(len(subjects), last, rng)
     # Two visits may be rounded to one time.
     planned = _scheduled(fitted, subjects, offsets, times).distinct_times()
@@ -50,7 +52,7 @@ def followed(
 
 
 def _with_nodes(fitted: Fitted, panel: Panel) -> tuple[Panel, Ints]:
-    grid = panel.all_at(fitted.model.hazard.nodes.cpu().numpy())
+    grid = panel.all_at(fitted.subject_model.hazard.nodes.cpu().numpy())
     return merge(panel, grid, reuse_visits=False)
 
 
@@ -60,7 +62,7 @@ def ending_alike(fitted: Fitted, schedule: Panel, seed: int) -> Floats:
 
     Each is picked among several by the likelihood of that end.
     """
-    hazard, count, rng = fitted.model.hazard, len(schedule), np.random.default_rng(seed)
+    hazard, count, rng = fitted.subject_model.hazard, len(schedule), np.random.default_rng(seed)
     schedule = replace(schedule, labels=drawn_classes(fitted, schedule, seed))
     outcomes, found = hazard.outcomes(fitted.tensor(cast(Floats, schedule.outcomes))), []
     whole, at_nodes = _with_nodes(fitted, schedule)
@@ -112,13 +114,13 @@ def _first_events(
     rng: np.random.Generator,
 ) -> tuple[Floats, Ints]:
     """When each record ends, and its kind of event; 0 if none comes before its censoring."""
-    hazard, everyone = fitted.model.hazard, np.arange(len(panel))
+    hazard, everyone = fitted.subject_model.hazard, np.arange(len(panel))
     logs = hazard.expected(
         fitted.tensor(curves), node_context(fitted, panel, everyone, panel.labels)
     )
     times = np.linspace(entry, ends, _STEPS_A_NODE * len(hazard.nodes), axis=1)
-    edges = fitted.tensor(times)
-    total = (hazard.exposures(edges[:, :1], edges) @ rates(logs)).cpu().numpy()
+    parts = zip(fitted.tensor(times).split(_AT_ONCE), rates(logs).split(_AT_ONCE), strict=True)
+    total = torch.cat([hazard.exposures(at[:, :1], at) @ own for at, own in parts]).cpu().numpy()
     # Each kind strikes when its cumulative hazard reaches an exponential number.
     limits = rng.exponential(size=(len(panel), 1, total.shape[-1]))
     step = (total < limits).sum(1, keepdims=True).clip(1, times.shape[1] - 1)

@@ -35,7 +35,7 @@ def paired_normals(count: int, draws: int) -> Floats:
 
 def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | int) -> Context:
     """[n·Q] the hazard's nodes, with each subject's time-varying covariates carried forward."""
-    nodes, plan = fitted.model.hazard.nodes.cpu().numpy(), None
+    nodes, plan = fitted.subject_model.hazard.nodes.cpu().numpy(), None
     if panel.varying is not None:
         own = panel.select(subjects)
         passed = np.zeros((len(own), len(nodes)), np.int64)
@@ -49,7 +49,7 @@ def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | in
 
 def node_kernel(fitted: Fitted, label: int, sizes: Sizes) -> StateSpace:
     """The process at the nodes, as [1, Q]."""
-    space = fitted.model.kernel_at(fitted.model.hazard.nodes, label, sizes)
+    space = fitted.subject_model.kernel_at(fitted.subject_model.hazard.nodes, label, sizes)
     return StateSpace(*(part[None] for part in space))
 
 
@@ -63,7 +63,7 @@ def forecast_of(fitted: Fitted, records: Records, weights: Tensor, sizes: Sizes)
 
 def mixed_draws(fitted: Fitted, records: Records, weights: Tensor, draws: int) -> Tensor:
     """[n, S, F] the weighted sums of the curves at the nodes, over the variance groups."""
-    shares, sizes = zip(*fitted.model.volatility.groups, strict=True)
+    shares, sizes = zip(*fitted.subject_model.volatility.groups, strict=True)
     normals = fitted.tensor(paired_normals(weights.shape[-1] + 1, draws))
     found = [forecast_of(fitted, records, weights, each) for each in sizes]
     joint = torch.stack([each.log_likelihood for each in found], 1) + fitted.tensor(np.log(shares))
@@ -77,13 +77,15 @@ def mixed_draws(fitted: Fitted, records: Records, weights: Tensor, draws: int) -
 def expected_logs(fitted: Fitted, batch: Batch, label: int) -> Tensor:
     """[n, 1, Q, K] the log-hazards before any visit is known."""
     context = node_context(fitted, batch.panel, batch.subjects, label)
-    return fitted.model.hazard.expected(fitted.model.process.mean(context), context)[:, None]
+    return fitted.subject_model.hazard.expected(fitted.model.process.mean(context), context)[
+        :, None
+    ]
 
 
 @torch.no_grad()
 def risks(fitted: Fitted, panel: Panel, landmark: float, horizons: Floats) -> Floats:
     """[n, H, K] each kind's chance by the `horizons`, for subjects event-free at the `landmark`."""
-    hazard = fitted.model.hazard
+    hazard = fitted.subject_model.hazard
     chances = np.zeros((len(panel), len(horizons), hazard.baseline.shape[1]))
     total, shares = np.zeros(len(panel)), class_probabilities(fitted, panel)
     for label, own in enumerate(shares.T):
@@ -108,7 +110,7 @@ def _incidences(
     fitted: Fitted, hazards: Tensor, start: float, horizons: Floats
 ) -> Iterator[Tensor]:
     """[n, S, K] for each horizon. Within a short step, the kinds share out the events by hazard."""
-    hazard = fitted.model.hazard
+    hazard = fitted.subject_model.hazard
     for horizon in horizons.tolist():
         steps = 1 + int(_STEPS_A_NODE * (horizon - start) / float(hazard.step)) * (
             hazards.shape[-1] > 1
@@ -130,7 +132,7 @@ def survival_moves(
     `followed` [n, 2] has the first and the last measured visit. By Stein's identity the move is the
     covariance with the log-hazards, times the survivors' mean gradient of the log-survival.
     """
-    hazard = fitted.model.hazard
+    hazard = fitted.subject_model.hazard
     found = forecast_of(fitted, records, hazard.weights(), Sizes())
     logs = expected_logs(fitted, batch, records.visits.label)
     normals = fitted.tensor(paired_normals(found.mean.shape[1], _TILT_DRAWS))

@@ -43,8 +43,8 @@ def latent_values(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> Fl
     def draw(labelled: tuple[int, Batch]) -> None:
         label, batch = labelled
         # Arms that are drawn with one seed must not be copies of each other.
-        random = SubjectRandomness(fitted, batch, (seed, label), by_covariates=True)
-        random = SubjectRandomness(fitted, batch, (seed,)) if fitted.of_format_1 else random
+        apart = fitted.model.separates_arms
+        random = SubjectRandomness(fitted, batch, (seed, label)[: 1 + apart], by_covariates=apart)
         drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
         values[batch.visits[batch.present]] = drawn[:, :, 0].cpu().numpy()[batch.present]
 

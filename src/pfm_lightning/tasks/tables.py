@@ -13,12 +13,13 @@ import pandas as pd
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.errors import InputError
+from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_points, read_targets, read_visits
 from pfm_lightning.io.names import with_columns
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import named_errors, screened
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
@@ -130,6 +131,11 @@ def complete(
 ) -> Chunks:
     """One row for each subject, time and draw."""
     targets, parts = _completed(fitted, table, at, draws, noise, seed, notify)
+    if fitted.parameter_error is None and draws > 1:
+        message = (
+            "All draws share one set of parameters, so Rubin's rules give too narrow intervals."
+        )
+        warn_each([f"{message} {why_no_errors(fitted.record)}"], stacklevel=3)
 
     def pieces() -> Iterator[pd.DataFrame]:
         for part, values in parts:

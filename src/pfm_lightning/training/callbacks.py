@@ -9,12 +9,12 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.metrics import Wasserstein
 from pfm_lightning.evaluation.subsets import some_visits
 from pfm_lightning.evaluation.verdict import QUICK, feature_spread
+from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_density
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.synthesis import synthesise
-from pfm_lightning.training.cohort import Cohort
 from pfm_lightning.training.stage import Stage
 
 # Sized to follow a curve cheaply. The benchmarks measure with more.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.training.batches import (
+from pfm_lightning.fitting.batches import (
     STEPS_A_DRAW,
     Batch,
     RecordBatch,
@@ -18,8 +18,8 @@ from pfm_lightning.training.batches import (
     Stream,
     VisitRequest,
 )
-from pfm_lightning.training.cohort import Cohort
-from pfm_lightning.training.samplers import Subjects, uniform_visits
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.samplers import Subjects, uniform_visits
 
 
 class PanelDataModule(LightningDataModule):

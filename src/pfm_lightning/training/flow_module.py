@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.model.network import NetworkStack
-from pfm_lightning.training.batches import (
+from pfm_lightning.fitting.batches import (
     STEPS_A_DRAW,
     Batch,
     RecordBatch,
@@ -20,13 +19,13 @@ from pfm_lightning.training.batches import (
     VisitBatch,
     VisitRequest,
 )
-from pfm_lightning.training.flow_training import STAGE, FlowTraining
-from pfm_lightning.training.gaussian_rounds import GaussianRounds
-from pfm_lightning.training.samplers import seeded
-from pfm_lightning.training.score_training import ScoreTraining
+from pfm_lightning.fitting.flow_training import STAGE, FlowTraining
+from pfm_lightning.fitting.procedure import Procedure
+from pfm_lightning.fitting.samplers import seeded
+from pfm_lightning.fitting.state import State, prefixed, section
+from pfm_lightning.legacy import unfinished
+from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.training.stage import Stage
-from pfm_lightning.training.state import State, prefixed, section
-from pfm_lightning.training.visit_training import VisitTraining
 
 # The running average forgets with weight 4/step, so it spans the last quarter or so of training.
 _AVERAGE_RATE = 4.0
@@ -52,15 +51,15 @@ class FlowMatchingModule(Stage):
     def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
         super().__init__()
         self._configure(resolve(preset, seed, options))
-        self._rounds: list[GaussianRounds] = []
+        self._procedures: list[Procedure] = []
         self._flows: list[FlowTraining] = []
         self._latest_gain, self._prepared = 0.0, False
 
     def _build(self) -> None:
-        self._rounds, self._flows = [GaussianRounds(fit) for fit in self.fits], []
+        self._procedures, self._flows = [Procedure(fit) for fit in self.fits], []
         for fit in self.fits:
-            kind = ScoreTraining if fit.shape.moves_subjects else VisitTraining
-            self._flows.append(kind(fit, sum(flow.networks for flow in self._flows)))
+            first_network = sum(flow.networks for flow in self._flows)
+            self._flows.append(fit.recipe.flow_training(fit, first_network))
         fields = []
         for fit in self.fits:
             for member in fit.members:
@@ -76,8 +75,8 @@ class FlowMatchingModule(Stage):
         if fresh and self.resume_from is not None:
             self._restore(self.resume_from)
         elif fresh:
-            for rounds in self._rounds:
-                rounds.begin(self.group)
+            for procedure in self._procedures:
+                procedure.begin(self.group)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         flow = self.settings.flow
@@ -86,7 +85,7 @@ class FlowMatchingModule(Stage):
     @property
     def gaussian_finished(self) -> bool:
         """Whether every cohort's Gaussian processes are fitted."""
-        return bool(self._rounds) and all(rounds.finished for rounds in self._rounds)
+        return bool(self._procedures) and all(procedure.finished for procedure in self._procedures)
 
     @property
     def finished(self) -> bool:
@@ -103,8 +102,8 @@ class FlowMatchingModule(Stage):
     def progress(self) -> tuple[str, int, int]:
         if self.step:
             return super().progress
-        done, most = ([getattr(r, k) for r in self._rounds] for k in ("steps", "most_steps"))
-        return "gaussian", sum(done), sum(most)
+        done = sum(each.iterations for each in self._procedures)
+        return "gaussian", done, sum(each.most_iterations for each in self._procedures)
 
     def requests(self) -> Iterator[Request]:
         records = RecordRequest([f.record_stream(m) for f in self.fits for m in f.members])
@@ -133,10 +132,11 @@ class FlowMatchingModule(Stage):
 
     def _fit_gaussian(self, batch: RecordBatch) -> None:
         subjects = batch.subjects
-        for rounds in self._rounds:
-            if not rounds.finished:
-                self.loss = rounds.advance(subjects, self.group)
-                self.report({"train/gaussian_loss": self.loss}, self.progress[1])
+        for procedure in self._procedures:
+            if not procedure.finished:
+                if (loss := procedure.advance(subjects, self.group)) is not None:
+                    self.loss = loss
+                    self.report({"train/gaussian_loss": loss}, self.progress[1])
                 # Rank 0 alone may have a logger, so all ranks go by whether there are several.
                 if (
                     self.gaussian_finished
@@ -146,7 +146,7 @@ class FlowMatchingModule(Stage):
                     self.at_start = True
                     self._validate(self.fits[0].cohort.validation_subjects)
                 return
-            subjects = subjects[len(rounds.fit.members) :]
+            subjects = subjects[len(procedure.fit.members) :]
 
     def examples(self, batch: VisitBatch) -> list[Tensor]:
         """What `losses` takes at each of the batch's steps, for all networks."""
@@ -205,14 +205,15 @@ class FlowMatchingModule(Stage):
 
     def snapshot(self) -> State:
         state = super().snapshot() | {"latest_gain": torch.tensor(self._latest_gain)}
-        for index, rounds in enumerate(self._rounds):
-            state |= prefixed(f"gaussian{index}", rounds.snapshot())
+        for index, procedure in enumerate(self._procedures):
+            state |= prefixed(f"gaussian{index}", procedure.snapshot())
             state |= prefixed(f"flow{index}", self._flows[index].snapshot())
         return state
 
     def _restore(self, state: State) -> None:
+        state = unfinished.snapshot(state, self.fits)
         super()._restore(state)
         self._latest_gain = float(state.get("latest_gain", 0.0))
-        for index, rounds in enumerate(self._rounds):
-            rounds.restore(section(f"gaussian{index}", state))
+        for index, procedure in enumerate(self._procedures):
+            procedure.restore(section(f"gaussian{index}", state))
             self._flows[index].restore(section(f"flow{index}", state))

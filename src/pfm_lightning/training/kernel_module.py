@@ -3,7 +3,6 @@
 import copy
 import os
 from collections.abc import Iterator
-from dataclasses import asdict
 from functools import cached_property
 from typing import Any, cast
 
@@ -11,11 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.errors import InputError
-from pfm_lightning.model.network import NetworkStack
-from pfm_lightning.model.process.gaussian import StructuredKernel
-from pfm_lightning.model.process.network_kernel import NetworkKernel, moment_loss
-from pfm_lightning.model.process.visit_fits import CorrelationFit, Sample
-from pfm_lightning.training.batches import (
+from pfm_lightning.fitting.batches import (
     Batch,
     PairBatch,
     PairRequest,
@@ -23,13 +18,16 @@ from pfm_lightning.training.batches import (
     RecordRequest,
     Request,
 )
-from pfm_lightning.training.cohort_fit import CohortFit, Decisions, FoldModel
-from pfm_lightning.training.decisions import decide
+from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fitting.samplers import seeded
+from pfm_lightning.fitting.state import State
+from pfm_lightning.model.network import NetworkStack
+from pfm_lightning.paper.fitting.correlation import CorrelationObjective
+from pfm_lightning.paper.fitting.kernel_data import STAGE, NuggetSearch, PairExamples
+from pfm_lightning.paper.model.network_kernel import NetworkKernel, moment_loss
+from pfm_lightning.paper.model.visit_model import VisitModel
 from pfm_lightning.training.flow_module import FlowMatchingModule
-from pfm_lightning.training.kernel_data import STAGE, NuggetSearch, PairExamples, latent_sample
-from pfm_lightning.training.samplers import seeded
 from pfm_lightning.training.stage import Stage
-from pfm_lightning.training.state import State
 
 _STEPS_A_ROUND = 10
 
@@ -49,7 +47,7 @@ class KernelFittingModule(Stage):
 
     def __init__(self, flow: FlowMatchingModule | None = None) -> None:
         super().__init__()
-        self._samples: dict[int, Sample] = {}
+        self._objectives: dict[int, CorrelationObjective] = {}
         self._settled_at: int | None = None
         # `load_from_checkpoint` passes the options of that name, and restores the rest later.
         if not isinstance(flow, FlowMatchingModule):
@@ -70,12 +68,11 @@ class KernelFittingModule(Stage):
 
     def _build(self) -> None:
         models = [member.model for _, member in self._members]
-        # Unless a flow moves the visits, the Gaussian process's own kernel is already the answer.
-        fitted = [model.law in ("gaussian", "subject flow") for model in models]
+        fitted = [not fit.recipe.needs_kernel(member.model) for fit, member in self._members]
         self.register_buffer("converged", torch.tensor(fitted))
         self.register_buffer("latest", torch.zeros(len(models)))
         if not self._by_moments:
-            self.kernels = nn.ModuleList(m.kernel for m in models if hasattr(m, "kernel"))
+            self.kernels = nn.ModuleList(m.kernel for m in models if isinstance(m, VisitModel))
             if not self.kernels:
                 # Distributed training refuses a module that has no parameter.
                 self.unused = nn.Parameter(torch.zeros(()))
@@ -145,15 +142,12 @@ class KernelFittingModule(Stage):
 
     def _likelihood_round(self, index: int, subjects: Tensor, steps: int) -> None:
         fit, member = self._members[index]
-        if index not in self._samples:
-            self._samples[index] = latent_sample(fit, member, subjects.cpu().numpy(), self.group)
-        kernel, sample = cast(StructuredKernel, member.model.kernel), self._samples[index]
-        likelihood = CorrelationFit(kernel, sample, member.variances)
-        value, gain = likelihood.round(steps, adapt_priors=self.step > 0)
-        likelihood.finish()
-        member.variances = likelihood.variances
-        self.converged[index] = likelihood.is_negligible(gain)
-        self.latest[index] = -value / sample.extent.records
+        if index not in self._objectives:
+            places = subjects.cpu().numpy()
+            self._objectives[index] = CorrelationObjective(fit, member, places, self.group)
+        self.latest[index], self.converged[index] = self._objectives[index].round(
+            steps, self.step > 0
+        )
 
     @torch.no_grad()
     def settle(self) -> None:
@@ -165,7 +159,7 @@ class KernelFittingModule(Stage):
                 kernel.network.load_from(self.network, index * len(kernel.network))
                 self._nuggets[index](kernel)
         for fit in self.fits:
-            decide(fit, self.group)
+            fit.decisions = fit.recipe.decide(fit, self.group)
         self._settled_at = self.step
 
     def on_train_end(self) -> None:
@@ -182,18 +176,18 @@ class KernelFittingModule(Stage):
             self.settle()
         super().on_save_checkpoint(checkpoint)
         decided = (fit.decisions for fit in self.fits)
-        checkpoint["panel_flow_decisions"] = [asdict(each) for each in decided if each]
+        checkpoint["panel_flow_decisions"] = [each for each in decided if each]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         for fit, decided in zip(
             self.fits, checkpoint.get("panel_flow_decisions", []), strict=False
         ):
-            fit.decisions, self._settled_at = Decisions(**decided), self.step
+            fit.decisions, self._settled_at = decided, self.step
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
-        self._settled_at = None
+        self._settled_at, self._objectives = None, {}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the model, for `PanelFlow.load`."""

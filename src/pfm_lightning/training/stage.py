@@ -16,16 +16,18 @@ from pfm_lightning.config.settings import Settings, resolve
 from pfm_lightning.config.stages import FlowOptions, KernelOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.evaluation.metrics import Mean
+from pfm_lightning.fitting.batches import STEPS_A_DRAW, Batch, RecordBatch, Request
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fitting.samplers import seeded
+from pfm_lightning.fitting.state import State, prefixed, section
+from pfm_lightning.legacy import migration
 from pfm_lightning.model.own_network import check_own, describe_own, global_seed, matched
-from pfm_lightning.model.storage import FORMAT_VERSION
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.batches import STEPS_A_DRAW, Batch, RecordBatch, Request
-from pfm_lightning.training.cohort_fit import CohortFit, Outline
 from pfm_lightning.training.datamodule import PanelDataModule
-from pfm_lightning.training.ranks import ProcessGroup
-from pfm_lightning.training.samplers import seeded
-from pfm_lightning.training.state import State, prefixed, section
+from pfm_lightning.training.recipes import recipe_for
 
 
 class Stage(LightningModule):
@@ -101,8 +103,14 @@ class Stage(LightningModule):
         plain = {"preset": settings.preset, "seed": settings.seed} | settings.stage_options()
         self.save_hyperparameters(plain)
 
-    def _begin(self, outlines: list[Outline]) -> None:
-        self.fits = [CohortFit(outline, self.settings) for outline in outlines]
+    def _begin(self, sources: Iterable[Cohort | Outline], begun: State | None) -> None:
+        """Make the models. A fit goes on in the format and with the terms that it was `begun` in."""
+        self.fits = []
+        for source in sources:
+            shape = architecture(source.schema, self.settings, begun)
+            recipe = recipe_for(shape)
+            outline = source if isinstance(source, Outline) else Outline.of(source, recipe)
+            self.fits.append(CohortFit(outline, self.settings, shape, recipe))
         self._build()
 
     def _attach_data(self) -> None:
@@ -115,8 +123,7 @@ class Stage(LightningModule):
                 "trainer accelerator cpu."
             )
         if not self.fits:
-            version = _version(self.resume_from)
-            self._begin([Outline.of(cohort, self.settings, version) for cohort in data.cohorts])
+            self._begin(data.cohorts, self.resume_from)
         for fit, cohort in zip(self.fits, data.cohorts, strict=True):
             fit.attach(cohort, self.trainer.strategy.root_device)
 
@@ -262,7 +269,7 @@ class Stage(LightningModule):
         """All that is needed to go on from the end of the latest batch."""
         state = {
             "step": torch.tensor(self.step),
-            "version": torch.tensor(self.fits[0].outline.version),
+            "version": torch.tensor(self.fits[0].shape.version),
         }
         state |= prefixed("module", self.state_dict())
         for index, fit in enumerate(self.fits):
@@ -287,24 +294,30 @@ class Stage(LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        outline, state = checkpoint.get("panel_flow_outline"), checkpoint["panel_flow"]
+        outline, state = (
+            checkpoint.get("panel_flow_outline"),
+            migration.tensors(checkpoint["panel_flow"]),
+        )
+        checkpoint["state_dict"] = migration.tensors(checkpoint["state_dict"])
         if outline is None and not self.fits:
             raise InputError(
                 "This checkpoint does not describe its table, so it cannot be opened alone. Give "
                 "it as ckpt_path to trainer.fit, with the module and the data that wrote it."
             )
-        if self.fits and self.fits[0].outline.version != _version(state):
-            # A fit goes on as the format that it was begun in.
-            cohorts, self.fits = [fit.source for fit in self.fits], []
-            self._begin([Outline.of(cohort, self.settings, _version(state)) for cohort in cohorts])
+        if self.fits and self.fits[0].shape != architecture(
+            self.fits[0].outline.schema, self.settings, state
+        ):
+            self._begin([fit.source for fit in self.fits], state)
             self._attach_data()
         if outline is not None:
-            self._adopt(outline, checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY])
+            self._adopt(outline, checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY], state)
             final = section("ensemble0.model-1", state)
             check_own(self.fits[0].final.model, outline["networks"], final)
         self._restore(state)
 
-    def _adopt(self, outline: dict[str, Any], hyperparameters: dict[str, Any]) -> None:
+    def _adopt(
+        self, outline: dict[str, Any], hyperparameters: dict[str, Any], state: State
+    ) -> None:
         """Be the module that wrote a checkpoint, or refuse it if these are other data."""
         outlines = [Outline.from_json(text) for text in outline["cohorts"]]
         if self.fits:
@@ -317,9 +330,4 @@ class Stage(LightningModule):
         own = matched(outline["networks"], resolve(preset, seed, options).networks)
         self._configure(resolve(preset, seed, options | dict.fromkeys(ROLES) | dict(own)))
         self.steps_before = outline["steps_before"]
-        self._begin(outlines)
-
-
-def _version(snapshot: State | None) -> int:
-    """The format of the fit that `snapshot` is of; without one, that of a new fit."""
-    return FORMAT_VERSION if snapshot is None else int(snapshot.get("version", 1))
+        self._begin(outlines, state)

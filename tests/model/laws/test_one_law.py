@@ -34,12 +34,12 @@ def cohort(skewed, subjects=250):
 
 
 FITS = {
-    "gaussian": ("gaussian", False, "default", {"flow.max_steps": 0}),
-    "subject flow": ("subject flow", True, "default", {}),
-    "variance groups": ("subject flow", "uneven", "default", {}),
-    "moment loss": ("copula", True, "default", SHORT | {"kernel.loss": "moment"}),
-    "no start": ("copula", True, "default", {"gaussian.start": False}),
-    "paper": ("copula", True, "paper", SHORT),
+    "gaussian": ("GaussianLaw", False, "default", {"flow.max_steps": 0}),
+    "subject flow": ("SubjectFlowLaw", True, "default", {}),
+    "variance groups": ("MixtureLaw", "uneven", "default", {}),
+    "moment loss": ("CopulaLaw", True, "default", SHORT | {"kernel.loss": "moment"}),
+    "no start": ("CopulaLaw", True, "default", {"gaussian.start": False}),
+    "paper": ("CopulaLaw", True, "paper", SHORT),
 }
 
 
@@ -47,7 +47,10 @@ FITS = {
 def model(request):
     law, skewed, preset, options = FITS[request.param]
     fitted = PanelFlow(preset, **options).fit(cohort(skewed), "id", "time")
-    assert fitted._fitted.model.law == law
+    assert (type(fitted._fitted.law).__name__, fitted._fitted.law.has_flow) == (
+        law,
+        law != "GaussianLaw",
+    )
     assert (fitted.metrics["fit"].get("variance_groups", 1) > 1) == (skewed == "uneven")
     return fitted
 

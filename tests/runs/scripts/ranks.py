@@ -7,10 +7,10 @@ import torch
 from lightning.pytorch import Callback
 
 from pfm_lightning import PanelFlow
+from pfm_lightning.fitting.batches import RecordBatch
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.simulation import Simulation
-from pfm_lightning.training.batches import RecordBatch
-from pfm_lightning.training.gaussian_setup import likelihood_of
-from pfm_lightning.training.ranks import ProcessGroup
 
 folder, devices = Path(sys.argv[1]), int(sys.argv[2])
 
@@ -39,9 +39,8 @@ class Witness(Callback):
         elif stage == "flow" and "gaussian gradient" not in self.seen:
             (fit,), subjects = module.fits, batch.subjects[0].numpy()
             for name, group in ("gradient", module.group), ("joint gradient", ProcessGroup()):
-                self.seen[f"gaussian {name}"] = likelihood_of(
-                    fit, fit.final, subjects, group
-                ).evaluate()[1]
+                objective = Work(fit, fit.final, subjects, group).objective
+                self.seen[f"gaussian {name}"] = objective.evaluate(objective.point())[1]
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         gradient = torch.cat([weight.grad.flatten() for weight in module.network.parameters()])

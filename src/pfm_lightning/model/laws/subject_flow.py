@@ -1,6 +1,7 @@
 """The default's law: a Gaussian process whose leading scores follow a flow."""
 
 import functools
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -16,11 +17,13 @@ from pfm_lightning.model.flow.tabulated import (
 )
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
-from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman, scores
 from pfm_lightning.model.process.solver import conditioned
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
+
+if TYPE_CHECKING:
+    from pfm_lightning.model.subject_model import SubjectModel
 
 _POINTS, _FEW_POINTS, _LEAST_DRAWS = 256, 32, 128
 
@@ -41,7 +44,7 @@ class SubjectFlowLaw(Law):
 
     has_flow, cost = True, 2.0
 
-    def __init__(self, model: PanelModel, sizes: Sizes | None = None) -> None:
+    def __init__(self, model: "SubjectModel", sizes: Sizes | None = None) -> None:
         self.model, self.flow, self.base = model, model.scores, GaussianLaw(model, sizes)
 
     @property

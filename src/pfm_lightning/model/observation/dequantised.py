@@ -12,7 +12,6 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.laws.interface import Records, Visits
 from pfm_lightning.model.observation.interface import intervals
-from pfm_lightning.model.observation.power_warp import PowerWarp
 from pfm_lightning.model.observation.warp import Warp
 
 
@@ -37,7 +36,7 @@ class Dequantised:
     """The `Observation` that maps each feature's domain to the real line, and then warps it."""
 
     domains: Sequence[Domain]
-    warp: Warp | PowerWarp
+    warp: Warp
 
     def ends(self, cells: Floats) -> tuple[Floats, Floats]:
         return side_by_side(domain.ends(cells[..., a]) for a, domain in enumerate(self.domains))

@@ -1,21 +1,21 @@
 """A monotone map for each feature that holds every Box-Cox transformation exactly."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.observation.free_cells import FreeCells
+from pfm_lightning.model.observation.warp import SHAPE, CellWarp, Warp
+from pfm_lightning.model.priors import Block, Prior
 
 KNOTS = 10
 ORDERS = 6
 _QUANTILES = 64
 # How far beyond the data the power still holds, on the unbounded scale: a factor of e² for a log.
 _REACH = 2.0
-
-# From values [..., C] and their features [C] to g and log g′.
-CellWarp = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+_WEAK = Prior(1.0, fall=0, fixed=True)
 
 
 def _ratio(function: str, values: Tensor) -> Tensor:
@@ -26,16 +26,13 @@ def _ratio(function: str, values: Tensor) -> Tensor:
     return torch.where(small, near_zero, getattr(torch, function)(safe) / safe)
 
 
-class PowerWarp(nn.Module):
-    """x = g(s), feature by feature, with mean 0 and variance 1 over the training cells.
-
-    s is a feature on the real line, such as the logarithm of a positive one. log g′ is linear
+class PowerWarp(Warp):
+    """s is a feature on the real line, such as the logarithm of a positive one. log g′ is linear
     between knots and stops falling beyond them, so g is a bijection with a closed-form inverse.
     At the knots it is `power` times the log-slope of the way back to the user's units, which is the
     Box-Cox family, plus a smooth `shape`. On top of that, some `cells` have widths of their own.
     """
 
-    knots: Tensor
     tilts: Tensor
     cosines: Tensor
     quantiles: Tensor
@@ -85,10 +82,9 @@ class PowerWarp(nn.Module):
                 quantiles = self.quantiles[:, feature], bent[:, feature]
                 self.cells.place(feature, own, cells[~cells.isnan()], *quantiles)
 
-    def fitted_parameters(self) -> dict[str, nn.Parameter]:
-        """Those that have an effect."""
-        widths = {"log_widths": self.cells.log_widths} if self.cells.used else {}
-        return {"power": self.power, "shape": self.shape} | widths
+    def blocks(self) -> list[Block]:
+        blocks = [Block("power", self.power, _WEAK), Block("shape", self.shape, SHAPE)]
+        return blocks + [Block("log_widths", self.cells.log_widths, _WEAK)] * self.cells.used
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         """g and log g′ at the knots, and the slope of log g′ after each, before standardising."""
@@ -106,10 +102,6 @@ class PowerWarp(nn.Module):
             torch.cat([logs.diff(), tilts.diff()[:, -1:].clamp(min=0)], 1)
             / widths[:, [*range(KNOTS + 1), -1]],
         )
-
-    @property
-    def _features(self) -> Tensor:
-        return torch.arange(len(self.knots), device=self.knots.device)
 
     def _piece(
         self, points: Tensor, features: Tensor, edges: Tensor, tables: tuple[Tensor, ...]
@@ -143,7 +135,6 @@ class PowerWarp(nn.Module):
         return raw, typical.mean(0), typical.std(0, correction=0)
 
     def fixed(self) -> CellWarp:
-        """The warp as its parameters now stand, for cells of any features."""
         raw, *moments = self._raw(self._tables())
 
         def warp(values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,12 +144,7 @@ class PowerWarp(nn.Module):
 
         return warp
 
-    def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """g(s), and log g′(s) outside the free cells, for `values` [..., p]."""
-        return self.fixed()(values, self._features)
-
     def inverse(self, warped: Tensor) -> Tensor:
-        """g⁻¹(x) for `warped` [..., p]."""
         tables = self._tables()
         centre, spread = self._raw(tables)[1:]
         raw = centre + spread * warped

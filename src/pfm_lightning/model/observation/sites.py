@@ -17,7 +17,8 @@ from pfm_lightning.model.process.layout import by_slot
 _MOST_SWEEPS = 16
 # Neighbouring cells say much the same, so undamped updates of all at once would overshoot.
 _DAMPING = 0.7
-_TOLERANCE = 0.02
+# What a cell's mean and standard deviation may be off by, in standard deviations.
+TOLERANCE = 0.02
 # In standard deviations: where a normal has no mass left, and where it is flat over an interval.
 _FAR, _NARROW = 40.0, 0.02
 _CONFINED, _TAIL = 0.1, 6.0
@@ -73,7 +74,9 @@ def _first_sites(lower: Tensor, upper: Tensor) -> Sites:
     return Sites(values, blur, torch.zeros_like(values))
 
 
-def propagate(lower: Tensor, upper: Tensor, precisions: Precisions) -> Sites:
+def propagate(
+    lower: Tensor, upper: Tensor, precisions: Precisions, tolerance: float = TOLERANCE
+) -> Sites:
     """The sites of n records of centred cells between `lower` and `upper` [n, m].
 
     A cell with equal ends is exact or empty, and stays as it is. `precisions(rows, values, blur)`
@@ -98,7 +101,7 @@ def propagate(lower: Tensor, upper: Tensor, precisions: Precisions) -> Sites:
         pull = precision * (values - mean) / spread
         reached = 1 / (1 + precision)
         miss = (shift - pull * reached).abs() + (variance.sqrt() - reached.sqrt()).abs()
-        unsettled = (coarse & (miss > _TOLERANCE)).any(1) & (sweep < _MOST_SWEEPS)
+        unsettled = (coarse & (miss > tolerance)).any(1) & (sweep < _MOST_SWEEPS)
         moving = unsettled[:, None] & coarse
         precision = torch.lerp(precision, (1 / variance - 1).clamp(min=_LEAST_PRECISION), _DAMPING)
         pull = torch.lerp(pull, shift / variance, _DAMPING)
@@ -113,7 +116,9 @@ def blurred_precision(covariance: Tensor, blur: Tensor) -> Tensor:
     return torch.cholesky_inverse(root_of(covariance + torch.diag_embed(blur))).mT
 
 
-def sites_given(covariance: Tensor, lower: Tensor, upper: Tensor) -> Sites:
+def sites_given(
+    covariance: Tensor, lower: Tensor, upper: Tensor, tolerance: float = TOLERANCE
+) -> Sites:
     """`propagate` under `covariance` [n, m, m]. The exact cells are conditioned on only once."""
     coarse = lower < upper
     exact = lower.shape[1] - max(int(coarse.sum(1).max()), 1)
@@ -123,7 +128,7 @@ def sites_given(covariance: Tensor, lower: Tensor, upper: Tensor) -> Sites:
             inverse = blurred_precision(covariance[rows], blur)
             return (inverse * values[:, None]).sum(2), inverse.diagonal(dim1=1, dim2=2)
 
-        return propagate(lower, upper, precisions)
+        return propagate(lower, upper, precisions, tolerance)
     known, rest = coarse.to(torch.uint8).argsort(dim=1, stable=True).tensor_split([exact], dim=1)
     both = torch.cat([lower.gather(1, known)[..., None], by_slot(covariance, known, rest)], dim=2)
     white = torch.linalg.solve_triangular(
@@ -131,7 +136,7 @@ def sites_given(covariance: Tensor, lower: Tensor, upper: Tensor) -> Sites:
     )
     gram = white[..., 1:].mT @ white
     low, high = (end.gather(1, rest) - gram[..., 0] for end in (lower, upper))
-    found = sites_given(by_slot(covariance, rest, rest) - gram[..., 1:], low, high)
+    found = sites_given(by_slot(covariance, rest, rest) - gram[..., 1:], low, high, tolerance)
     found = found._replace(values=found.values + gram[..., 0])
     pairs = zip(_first_sites(lower, upper), found, strict=True)
     return Sites(*(whole.scatter_(1, rest, part) for whole, part in pairs))

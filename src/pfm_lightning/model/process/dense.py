@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.process.cholesky import root_of
-from pfm_lightning.model.process.gaussian import KernelTerms
+from pfm_lightning.model.process.gaussian import KernelParts
 from pfm_lightning.model.process.record_groups import RecordGroup, RecordGroups
 
 
@@ -29,15 +29,15 @@ def _covariance(
 
 
 def invert(covariance: Tensor, group: RecordGroup) -> tuple[Tensor, Tensor]:
-    """The precision of the seen cells, and its total log-determinant; NaN if there is none."""
+    """The precision of the seen cells, and its log-determinants [n]; NaN if there is none."""
     root = root_of(covariance)
     precision = torch.cholesky_inverse(root).mT
     precision.diagonal(dim1=1, dim2=2).mul_(group.mask)
-    return precision, -2 * root.diagonal(dim1=1, dim2=2).log().sum()
+    return precision, -2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
 
 
 class _LogDensity(torch.autograd.Function):
-    """Σᵢ log N(rᵢ; 0, Σᵢ). Its gradient in Σ is (ααᵀ − Σ⁻¹)/2, so no large matrix is kept."""
+    """[n] log N(rᵢ; 0, Σᵢ). Its gradient in Σ is (ααᵀ − Σ⁻¹)/2, so no large matrix is kept."""
 
     @staticmethod
     def forward(
@@ -62,38 +62,37 @@ class _LogDensity(torch.autograd.Function):
             by_mixers / 2,
             descent.diagonal(dim1=1, dim2=2) / 2,
         )
-        constant = int(group.used.sum()) * math.log(2 * math.pi)
-        return (log_determinant - (weights[..., 0] * residuals).sum() - constant) / 2
+        constant = group.mask.sum(1).to(residuals.dtype) * math.log(2 * math.pi)
+        return (log_determinant - (weights[..., 0] * residuals).sum(1) - constant) / 2
 
     @staticmethod
     def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
-        factor = -outer[0]
-        return (*(factor * descent for descent in ctx.saved_tensors), None)
+        found = [-outer[0].view(-1, *[1] * (own.dim() - 1)) * own for own in ctx.saved_tensors]
+        return (*found[:3], found[3].sum(0), found[4], None)
 
 
-def _scaled(terms: KernelTerms, records: RecordGroups) -> tuple[Tensor, Tensor]:
+def _scaled(parts: KernelParts, records: RecordGroups) -> tuple[Tensor, Tensor]:
     """The scale [S], and the factors [S, r] over it."""
-    scale = records.take(terms.scale)
-    return scale, records.take(terms.factors) / scale[:, None]
+    scale = records.take(parts.scale)
+    return scale, records.take(parts.factors) / scale[:, None]
 
 
 def log_likelihood(
-    terms: KernelTerms, records: RecordGroups, residuals: Tensor, blur: Tensor | float = 0.0
+    parts: KernelParts, records: RecordGroups, residuals: Tensor, blur: Tensor | float = 0.0
 ) -> Tensor:
-    """The summed log-density of `residuals` [S] from the mean, with further variances `blur`."""
-    scale, factors = _scaled(terms, records)
-    total = -(scale.log() * records.used).sum()
+    """[n] the log-density of each record's `residuals` [S], with further variances `blur`."""
+    (scale, factors), found = _scaled(parts, records), []
     for group, (own, loadings, extra) in records.split(residuals / scale, factors, blur / scale**2):
-        lagged = terms.weights(group.positions)
-        total = total + _LogDensity.apply(own, loadings, lagged, terms.mixers, extra, group)
-    return total
+        lagged = parts.weights(group.positions)
+        found.append(_LogDensity.apply(own, loadings, lagged, parts.mixers, extra, group))
+    return records.in_order(found) - records.by_record(scale.log())
 
 
 def covariances(
-    terms: KernelTerms, records: RecordGroups, blur: Tensor | float = 0.0
+    parts: KernelParts, records: RecordGroups, blur: Tensor | float = 0.0
 ) -> Iterator[tuple[RecordGroup, Tensor, Tensor]]:
     """Each group with the covariance [n, m, m] of its cells over their scale [n, m], and that."""
-    scale, factors = _scaled(terms, records)
+    scale, factors = _scaled(parts, records)
     for group, (own, loadings, extra) in records.split(scale, factors, blur / scale**2):
-        lagged = terms.weights(group.positions)
-        yield group, _covariance(loadings, lagged, terms.mixers, extra, group), own
+        lagged = parts.weights(group.positions)
+        yield group, _covariance(loadings, lagged, parts.mixers, extra, group), own

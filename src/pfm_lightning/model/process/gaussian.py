@@ -1,30 +1,47 @@
 """The time-varying Gaussian process that the flow starts from, and its structured kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.model.process.basis import TimeBasis
+from pfm_lightning.model.architecture import Architecture
+from pfm_lightning.model.priors import LOG_SPREAD, Block, Prior, coefficients
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.state_space import StateSpace, matern
+from pfm_lightning.model.terms import terms_of
+from pfm_lightning.model.terms.interface import Term
 
-EFFECT_ORDERS = 4
-SCALE_ORDERS = 4
-_CLOCK_STEPS = 64
+_CLOCK_ORDERS, _CLOCK_STEPS = 4, 64
 # Parameters are offsets from these, so that every prior is centred at zero.
 _LOG_VARIANCE = -3.0
 _LENGTHS = (0.3, 0.5)
 _VARIANCE_FLOOR = 1e-7
+# The fixed ones are weak, and only there to keep small cohorts finite.
+_PRIORS = {
+    # A factor is free to turn towards the largest noise, so its bends need stronger evidence.
+    "loadings": Prior(1.0, caution=(1.5, 1.5, 1.5, 6.0)),
+    "mixing": Prior(),
+    "log_variances": Prior(9.0, fixed=True),
+    "log_lengths": Prior(1.0, fixed=True),
+    "log_rate": Prior(0.1, fall=1, fixed=True),
+    "class_loading": LOG_SPREAD,
+}
 
 
-def _zeros(*shape: int) -> nn.Parameter:
-    """Every parameter is [curves, orders, entries]; a curve's order shares one prior variance."""
-    return nn.Parameter(torch.zeros(shape, dtype=torch.float64))
+class Basis(Protocol):
+    """Functions of time from constant to wiggly, as `NaturalBasis` has them."""
+
+    orders: int
+    loading_orders: int
+    term_shares: tuple[float, float, float]
+    resolution: Any
+
+    def __call__(self, times: Tensor) -> Tensor:
+        """[N, orders] at `times` [N]."""
 
 
-class KernelTerms(NamedTuple):
+class KernelParts(NamedTuple):
     """The structured kernel at N visits. `gains` multiply the roots of the three `mixers`."""
 
     factors: Tensor  # [N, p, r]
@@ -61,26 +78,25 @@ class KernelTerms(NamedTuple):
 class StructuredKernel(nn.Module):
     """K(s, t) = A(s)A(t)ᵀ + S(s)[B₁e^(−|Δτ|/ℓ₁) + B₂Matérn₃/₂(|Δτ|/ℓ₂) + g²D·1{same visit}]S(t).
 
-    A is a spline of rank r, S a diagonal spline scale, g a spline gain on the noise, and τ(t) a
-    clock that runs faster where subjects change faster. Classes may differ in S, in g and in the
-    size of each column of A.
+    A is a spline of rank r, whose columns may differ in size between classes, and τ(t) a clock that
+    runs faster where subjects change faster. The diagonal scale S and the noise's gain g are sums
+    of `terms` on the log scale.
     """
 
-    def __init__(
-        self, features: int, classes: int, rank: int, basis: TimeBasis | NaturalBasis
-    ) -> None:
+    def __init__(self, shape: Architecture, basis: Basis) -> None:
         super().__init__()
-        self.basis = basis
-        self.loadings = _zeros(rank, basis.loading_orders, features)
-        self.mixing = _zeros(3 * min(features - 1, 8), 1, features)
-        self.log_variances = _zeros(3, 1, features)
-        self.log_lengths = _zeros(2, 1, 1)
-        self.log_rate = _zeros(1, SCALE_ORDERS, 1)
-        self.log_scale = _zeros(1, SCALE_ORDERS, features)
-        self.log_gain = _zeros(1, SCALE_ORDERS, 1)
-        self.class_scale = _zeros(classes - 1, 1, features)
-        self.class_gain = _zeros(classes - 1, 1, 1)
-        self.class_loading = _zeros(classes - 1, 1, rank)
+        self.basis, features, rank = basis, shape.features, shape.process_rank
+        self.loadings = coefficients(rank, basis.loading_orders, features)
+        self.mixing = coefficients(3 * min(features - 1, 8), 1, features)
+        self.log_variances = coefficients(3, 1, features)
+        self.log_lengths = coefficients(2, 1, 1)
+        self.log_rate = coefficients(1, _CLOCK_ORDERS, 1)
+        self.class_loading = coefficients(shape.classes - 1, 1, rank)
+        self.terms = terms_of(shape, basis.orders, "log_scale", "log_noise")
+
+    def blocks(self) -> list[Block]:
+        own = (Block(name, getattr(self, name), prior) for name, prior in _PRIORS.items())
+        return [block for block in own if len(block.parameter)] + self.terms.blocks()
 
     def variances(self) -> Tensor:
         """[3, p] the diagonal parts of B₁, B₂ and D."""
@@ -90,6 +106,12 @@ class StructuredKernel(nn.Module):
     def columns(self) -> Tensor:
         """[3, q, p] the low-rank parts of B₁, B₂ and D."""
         return self.mixing.view(3, len(self.mixing) // 3, self.mixing.shape[-1])
+
+    def typical_variances(self) -> Tensor:
+        """[p] about that of a visit, since the functions of time are orthonormal."""
+        return self.loadings.square().sum((0, 1)) + (
+            self.variances() + self.columns().square().sum(1)
+        ).sum(0)
 
     @torch.no_grad()
     def widen(self, factors: Tensor) -> None:
@@ -107,7 +129,7 @@ class StructuredKernel(nn.Module):
 
     def _clock(self, times: Tensor) -> Tensor:
         middles = torch.arange(_CLOCK_STEPS, dtype=times.dtype, device=times.device) + 0.5
-        shape = self.basis(middles / _CLOCK_STEPS)[:, 1 : SCALE_ORDERS + 1]
+        shape = self.basis(middles / _CLOCK_STEPS)[:, 1 : _CLOCK_ORDERS + 1]
         rates = (shape @ self.log_rate[0, :, 0]).exp() / _CLOCK_STEPS
         position = times.clamp(0, 1) * _CLOCK_STEPS
         step = position.long().clamp(max=_CLOCK_STEPS - 1)
@@ -118,19 +140,18 @@ class StructuredKernel(nn.Module):
         # A term that faded between one visit and the next could not be told from noise.
         return clock[:, None] / (lengths + self.basis.resolution)
 
-    def terms(self, context: Context, basis: Tensor | None = None) -> KernelTerms:
+    def parts(self, context: Context, basis: Tensor | None = None) -> KernelParts:
         """The kernel's ingredients; `basis` may hand over `self.basis(context.times)`."""
         basis = self.basis(context.times) if basis is None else basis
-        varying, contrasts = basis[:, 1 : SCALE_ORDERS + 1], context.contrasts
-        loadings = self.loadings.permute(1, 2, 0)
+        contrasts, loadings = context.contrasts, self.loadings.permute(1, 2, 0)
         factors = (basis[:, : len(loadings)] @ loadings.flatten(1)).unflatten(1, loadings.shape[1:])
         if contrasts.shape[1]:
             factors = factors * (contrasts @ self.class_loading[:, 0]).exp()[:, None]
         columns = self.columns()
-        noise_gain = (varying @ self.log_gain[0] + contrasts @ self.class_gain[:, 0]).exp()
-        return KernelTerms(
+        noise_gain = self.terms.total("log_noise", context, basis).exp()
+        return KernelParts(
             factors=factors,
-            scale=(varying @ self.log_scale[0] + contrasts @ self.class_scale[:, 0]).exp(),
+            scale=self.terms.total("log_scale", context, basis).exp(),
             gains=nn.functional.pad(noise_gain, (2, 0), value=1.0),
             clock=self._clock(context.times),
             mixers=columns.mT @ columns + torch.diag_embed(self.variances()),
@@ -138,32 +159,31 @@ class StructuredKernel(nn.Module):
 
     def forward(self, context: Context) -> StateSpace:
         """The kernel at N visits, in the form that conditioning needs."""
-        return self.terms(context).state_space()
+        return self.parts(context).state_space()
 
 
 class GaussianProcess(nn.Module):
-    """Mean m(t) + Σ covariate·effect(t) + Σ contrast·shift(t), and a structured kernel."""
+    """A mean that is a sum of `terms`, and a structured kernel."""
 
-    def __init__(
-        self,
-        features: int,
-        covariates: int,
-        classes: int,
-        rank: int,
-        basis: TimeBasis | NaturalBasis,
-    ) -> None:
+    def __init__(self, shape: Architecture, basis: Basis) -> None:
         super().__init__()
-        self.trend = _zeros(1, basis.orders, features)
-        self.effects = _zeros(covariates, EFFECT_ORDERS, features)
-        self.shifts = _zeros(classes - 1, basis.orders, features)
-        self.kernel = StructuredKernel(features, classes, rank, basis)
+        self.terms = terms_of(shape, basis.orders, "mean")
+        self.kernel = StructuredKernel(shape, basis)
+
+    @property
+    def trend(self) -> nn.Parameter:
+        """[1, orders, p] the mean curve that everyone shares."""
+        return self.terms.get_parameter("trend.coefficients")
+
+    @property
+    def effects(self) -> list[Term]:
+        """The mean's other terms."""
+        return [term for term in self.terms.used if term.name != "trend"]
+
+    def blocks(self) -> list[Block]:
+        return self.terms.blocks() + self.kernel.blocks()
 
     def mean(self, context: Context, basis: Tensor | None = None) -> Tensor:
         """[N, p] mean at N visits."""
         basis = self.kernel.basis(context.times) if basis is None else basis
-        mean = basis @ self.trend[0]
-        for design, curves in (context.covariates, self.effects), (context.contrasts, self.shifts):
-            if len(curves):
-                products = design[:, :, None] * basis[:, None, : curves.shape[1]]
-                mean = mean + products.flatten(1) @ curves.flatten(0, 1)
-        return mean
+        return self.terms.total("mean", context, basis)

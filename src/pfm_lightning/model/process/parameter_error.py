@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.gaussian import GaussianProcess
 
 
 class Resizable(nn.Module):
@@ -19,16 +20,22 @@ class Resizable(nn.Module):
 
 
 class Orders(NamedTuple):
-    """How many basis functions of time the trend has, and each covariate's or class's effect."""
+    """How many basis functions of time the trend has, and the mean's other curves."""
 
     trend: int
     effect: int
 
-    def design(self, basis: Tensor, context: Context) -> Tensor:
+    def design(self, process: GaussianProcess, context: Context) -> Tensor:
         """[N, M] the columns that the coefficients multiply."""
-        others = torch.cat([context.covariates, context.contrasts], dim=1)
-        products = others[:, :, None] * basis[:, None, : self.effect]
-        return torch.cat([basis[:, : self.trend], products.flatten(1)], dim=1)
+        basis = process.kernel.basis(context.times)
+        effects = (term.expanded(context, basis, slice(self.effect)) for term in process.effects)
+        return torch.cat([basis[:, : self.trend], *(own.flatten(1) for own in effects)], dim=1)
+
+    def shapes(self, process: GaussianProcess) -> list[tuple[int, int]]:
+        """The curves and orders that each term has in the `design`."""
+        return [(1, self.trend)] + [
+            (len(term.coefficients), self.effect if term.orders else 1) for term in process.effects
+        ]
 
 
 class ParameterError(Resizable):
@@ -65,8 +72,6 @@ class ParameterError(Resizable):
     def subjects(self) -> int:
         return int(self.counts[2])
 
-    @property
-    def freedom(self) -> int:
+    def freedom(self, process: GaussianProcess) -> int:
         """Degrees of freedom between subjects, for Student's t."""
-        trend, effect = self.orders
-        return max(self.subjects - 1 - (len(self.shift) - trend) // effect, 2)
+        return max(self.subjects - sum(len(term.coefficients) for term in process.terms.used), 2)

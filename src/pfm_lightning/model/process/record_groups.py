@@ -45,17 +45,18 @@ class RecordGroup(Layout):
         return blocks.transpose(2, 3).reshape(records, visits * features, -1)
 
     def contract(self, matrix: Tensor, lagged: Tensor, mixers: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradients of Σ `matrix`·`combine` by `lagged` and by `mixers`."""
+        """The gradients of Σ `matrix`·`combine` by `lagged`, and each record's by `mixers`."""
         records, visits, features = self.seen.shape
         if not self.gridded:
             lags, tables = self._spread(lagged, mixers)
             by_lag = _block_sums([own.mul_(matrix) for own in tables], self.steps, visits)
             by_mixer = _block_sums([own.mul_(matrix) for own in lags], self.features, features)
-            return by_lag, by_mixer.sum(0)
+            return by_lag, by_mixer
         pairs = matrix.view(records, visits, features, visits, features).transpose(2, 3)
         pairs = pairs.reshape(-1, features**2)
         by_lags = (pairs @ mixers.flatten(1).T).view(records, visits, visits, 3).movedim(-1, 1)
-        return by_lags, (lagged.transpose(0, 1).flatten(1) @ pairs).view_as(mixers)
+        by_mixers = lagged.flatten(2) @ pairs.view(records, visits**2, -1)
+        return by_lags, by_mixers.view(records, *mixers.shape)
 
 
 def _block_sums(matrices: list[Tensor], blocks: Tensor, count: int) -> Tensor:
@@ -83,6 +84,19 @@ class RecordGroups:
     def features(self) -> Tensor:
         """[S] each slot's feature."""
         return torch.cat([group.features.flatten() for group in self.groups])
+
+    @cached_property
+    def _order(self) -> Tensor:
+        firsts = np.concatenate([group.host_positions[:, 0] for group in self.groups])
+        return self.groups[0].tensor(np.argsort(firsts))
+
+    def in_order(self, by_group: list[Tensor]) -> Tensor:
+        """Each group's values [n] as one for each record, in the order of the visits."""
+        return torch.cat(by_group)[self._order]
+
+    def by_record(self, slots: Tensor) -> Tensor:
+        """The sums of `slots` [S] over each record's measured cells, `in_order`."""
+        return self.in_order([own.sum(1) for _, (own,) in self.split(slots * self.used)])
 
     def take(self, table: Tensor) -> Tensor:
         """[S, ...] the slots of `table` [N, p, ...]."""

@@ -1,11 +1,12 @@
 """How far the fitted curves may be off, above all between the visits."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.process.bending import KNOTS, Bending, bendings, hermite, subdivided
 from pfm_lightning.model.process.gaussian import GaussianProcess
-from pfm_lightning.model.process.likelihood_fit import Sum
 from pfm_lightning.model.process.natural_basis import ORDERS, NaturalBasis
 from pfm_lightning.model.process.state_space import StateSpace
 
@@ -35,7 +36,7 @@ class CurveError(nn.Module):
         basis: NaturalBasis,
         times: Tensor,
         errors: Tensor,
-        total: Sum,
+        total: Callable[[Tensor], Tensor],
     ) -> None:
         """Set it for curves fitted at `times`; `errors` [p] is the variance of the cells' mean.
 
@@ -90,7 +91,7 @@ class CurveError(nn.Module):
 
 def _coefficients(process: GaussianProcess) -> Tensor:
     """[curves, ORDERS, p] of the curves whose sum, with weights of about 1, is a subject's."""
-    parts = (process.trend, process.effects, process.shifts, process.kernel.loadings)
+    parts = [term.coefficients for term in process.terms.used] + [process.kernel.loadings]
     return torch.cat([nn.functional.pad(part, (0, 0, 0, ORDERS - part.shape[1])) for part in parts])
 
 

@@ -1,0 +1,305 @@
+"""The models that one fit trains side by side.
+
+The final model sees every subject. Each of the others leaves out one fold, and together they say
+when to stop the flow and how far to trust class probabilities. The one that leaves out the
+validation subjects gives the validation metrics.
+"""
+
+import copy
+import json
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.arrays import Ints, Mask
+from pfm_lightning.config.settings import Settings
+from pfm_lightning.data.covariate_model import CovariateModel
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError
+from pfm_lightning.fitting.batches import Stream
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.samplers import Subjects
+from pfm_lightning.fitting.state import State, prefixed, section
+from pfm_lightning.fitting.steps.interface import CLIMBS, Report
+from pfm_lightning.model.architecture import Architecture
+from pfm_lightning.model.panel_model import PanelModel
+from pfm_lightning.model.terms import known_terms
+from pfm_lightning.storage import FORMAT_VERSION, check_terms, model_class
+from pfm_lightning.tasks.fitted import Fitted
+
+if TYPE_CHECKING:
+    from pfm_lightning.fitting.recipe import Recipe
+
+_FINAL = -1
+# In a larger cohort, having seen a subject makes no difference to its class scores.
+_MOST_TO_REFIT = 1500
+_TERM = re.compile(r"process\.(?:kernel\.)?terms\.(.+)\.coefficients")
+
+
+def architecture(schema: Schema, settings: Settings, begun: State | None = None) -> Architecture:
+    """The shape that `settings` give a model of a table. A fit goes on as it was `begun`."""
+    stored = {found[1] for name in begun or () if (found := _TERM.search(name))}
+    check_terms(stored, "The checkpoint")
+    flow, kernel, features = settings.flow, settings.kernel, len(schema.features)
+    structured = kernel.loss == "likelihood"
+    return Architecture(
+        features=features,
+        covariates=schema.covariate_width,
+        classes=max(len(schema.classes), 1),
+        process_rank=kernel.rank if structured and kernel.rank else min(features + 4, 16),
+        gaussian_start=settings.gaussian.start,
+        share_classes=flow.share_classes,
+        path=flow.path,
+        activation=flow.activation,
+        flow_width=flow.width,
+        flow_depth=flow.depth,
+        solver_steps=flow.solver_steps,
+        kernel="structured" if structured else "network",
+        kernel_rank=kernel.rank or features,
+        kernel_width=kernel.width,
+        kernel_depth=kernel.depth,
+        version=FORMAT_VERSION if begun is None else int(begun.get("version", 1)),
+        terms=tuple(sorted(stored or known_terms())),
+    )
+
+
+@dataclass(frozen=True)
+class Outline:
+    """All that is needed of a cohort to rebuild its models without it. It holds no row.
+
+    `sizes` has the subjects and visits of each of the `folds`. `covariate_models` are those of the
+    final and the validation model, by fold.
+    """
+
+    schema: Schema
+    digest: str
+    folds: tuple[int, ...]
+    sizes: tuple[tuple[int, ...], ...]
+    covariate_models: dict[int, CovariateModel]
+
+    @classmethod
+    def of(cls, cohort: Cohort, recipe: "Recipe") -> Self:
+        folds, counts = np.unique(cohort.folds).tolist(), cohort.panel.counts
+        inside = (counts[cohort.folds == fold] for fold in folds)
+        sizes = tuple((len(visits), int(visits.sum())) for visits in inside)
+        schema, models = recipe.schema(cohort), {}
+        for fold in {_FINAL, 0} & {_FINAL, *folds}:
+            panel = cohort.panel.select(np.flatnonzero(cohort.folds != fold))
+            if found := recipe.covariate_model(schema, panel):
+                models[fold] = found
+        return cls(schema, cohort.split_fingerprint, tuple(folds), sizes, models)
+
+    def to_json(self) -> str:
+        models = {fold: model.to_dict() for fold, model in self.covariate_models.items()}
+        return json.dumps(
+            vars(self) | {"schema": self.schema.to_dict(), "covariate_models": models}
+        )
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        record = json.loads(text)
+        schema, folds = Schema.from_dict(record["schema"]), tuple(record["folds"])
+        models = {
+            int(fold): CovariateModel.from_dict(
+                model, schema.covariates, max(len(schema.classes), 1)
+            )
+            for fold, model in record.get("covariate_models", {}).items()
+        }
+        sizes = tuple(map(tuple, record["sizes"]))
+        return cls(schema, record["digest"], folds, sizes, models)
+
+
+@dataclass(eq=False)
+class FoldModel:
+    """A model that trains on all subjects but those of one `fold`.
+
+    With it go its priors' `variances`, and the `reports` of the steps that it has been through.
+    """
+
+    fitted: Fitted
+    fold: int
+    variances: dict[str, Tensor] = field(default_factory=dict)
+    reports: dict[str, Report] = field(default_factory=dict)
+
+    @property
+    def model(self) -> PanelModel:
+        return self.fitted.model
+
+    def move_to(self, device: torch.device) -> None:
+        """Put the model and its priors on `device`."""
+        self.model.to(device)
+        self.variances |= {name: value.to(device) for name, value in self.variances.items()}
+
+
+class CohortFit:
+    """The models of one cohort; the final one comes first.
+
+    Attributes:
+        source: The data, once they are attached. A fit from a checkpoint starts without.
+        errors: The flat places of the cells of `source` that the model took for errors.
+        decisions: What is settled only after stage two, and laid over a model as it is exported.
+        findings: How the fit went, for the saved model and the report.
+    """
+
+    source: Cohort
+
+    def __init__(
+        self, outline: Outline, settings: Settings, shape: Architecture, recipe: "Recipe"
+    ) -> None:
+        self.outline, self.settings, self.shape, self.recipe = outline, settings, shape, recipe
+        # Only class probabilities need folds whose Gaussian process has not seen them either.
+        self.calibrates = shape.classes > 1 and shape.gaussian_start
+        # A flow would be fitted to the visits alone, and so undo what the events have corrected.
+        self.has_flow = not outline.schema.kinds and settings.flow.max_steps > 0
+        scored = self.calibrates or (settings.flow.patience > 0 and self.has_flow)
+        folds = [fold for fold in outline.folds if scored or fold == 0]
+        self.members = [
+            FoldModel(
+                Fitted(
+                    outline.schema,
+                    model_class(shape)(shape, settings.networks),
+                    {},
+                    outline.covariate_models.get(fold),
+                ),
+                fold,
+            )
+            for fold in (_FINAL, *folds)
+        ]
+        self.final = self.members[0]
+        self.validation = self.members[1] if 0 in folds else None
+        self.findings: dict[str, float] = {}
+        self.decisions: dict[str, Any] | None = None
+        self.set_errors(np.zeros(0, dtype=np.int64))
+
+    def set_errors(self, errors: Ints) -> None:
+        """Go on without these cells."""
+        self.errors = errors
+        vars(self).pop("cohort", None)
+
+    @property
+    def error_cells(self) -> Mask:
+        """[N, p] `errors` as a mask."""
+        cells = np.zeros(self.source.panel.values.shape, dtype=bool)
+        cells.flat[self.errors] = True
+        return cells
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        """`source` as the models see it."""
+        return self.recipe.cohort(self)
+
+    def copy(self) -> "CohortFit":
+        """These models, to be trained on without changing them."""
+        other = CohortFit(self.outline, self.settings, self.shape, self.recipe)
+        other.restore(self.snapshot())
+        return other
+
+    def attach(self, cohort: Cohort, device: torch.device) -> None:
+        """Take the data, if they are those that these models were begun on."""
+        if cohort.split_fingerprint != self.outline.digest:
+            raise InputError(
+                "This module has been fitted to another table, or to another split of it. Make a "
+                "new FlowMatchingModule to fit these data, or use PanelFlow.evaluate to score them."
+            )
+        self.recipe.check(cohort.schema, cohort.panel)
+        self.source = cohort
+        self.move_to(device)
+
+    def move_to(self, device: torch.device) -> None:
+        """Put all models on `device`."""
+        for member in self.members:
+            member.move_to(device)
+
+    @property
+    def exported_members(self) -> list[FoldModel]:
+        """The models that go through stage two."""
+        return [self.final] if self.validation is None else [self.final, self.validation]
+
+    def has_own_process(self, member: FoldModel) -> bool:
+        """Whether the member's Gaussian process differs from the final model's."""
+        subjects = sum(size[0] for size in self.outline.sizes)
+        for_calibration = self.calibrates and subjects <= _MOST_TO_REFIT
+        own = self.settings.gaussian.start and (member is self.validation or for_calibration)
+        return own or member is self.final
+
+    def training(self, member: FoldModel) -> Ints:
+        """The subjects that `member` trains on."""
+        return np.flatnonzero((self.cohort.folds != member.fold) & (self.cohort.panel.counts > 0))
+
+    def held_out(self, member: FoldModel) -> Ints:
+        """The subjects that `member` never sees."""
+        return np.flatnonzero((self.cohort.folds == member.fold) & (self.cohort.panel.counts > 0))
+
+    def key(self, member: FoldModel, *purpose: int) -> tuple[int, ...]:
+        """A seed that does not depend on what else is trained beside `member`."""
+        return self.settings.seed, member.fold - _FINAL, *purpose
+
+    def record_stream(self, member: FoldModel) -> Stream:
+        """The stream of the member's likelihoods."""
+        return Stream(Subjects(self.cohort.panel, self.training(member)), self.key(member, 0))
+
+    def network_streams(self, member: FoldModel, stage: int, rank: int) -> list[Stream]:
+        """One stream for each of the member's networks in a stage: all classes', or each one's."""
+        panel, subjects = self.cohort.panel, self.training(member)
+        labels = panel.labels[subjects] * (self.shape.copies > 1)
+        return [
+            Stream(Subjects(panel, subjects[labels == k]), self.key(member, stage, k, rank))
+            for k in range(self.shape.copies)
+        ]
+
+    def snapshot(self) -> State:
+        """Everything learned so far."""
+        state = {
+            f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()
+        }
+        state["errors"] = torch.tensor(self.errors)
+        for member in self.members:
+            state |= prefixed(f"model{member.fold}", member.model.state_dict())
+            state |= prefixed(f"prior{member.fold}", member.variances)
+            reports = {k: torch.tensor(v, dtype=torch.float64) for k, v in member.reports.items()}
+            state |= prefixed(f"report{member.fold}", reports)
+        return {name: tensor.clone() for name, tensor in state.items()}
+
+    def restore(self, state: State) -> None:
+        """The inverse of `snapshot`."""
+        self.findings = {name: float(value) for name, value in section("finding", state).items()}
+        if "errors" in state:
+            self.set_errors(state["errors"].cpu().numpy())
+        for member in self.members:
+            member.model.load_state_dict(section(f"model{member.fold}", state))
+            member.variances = section(f"prior{member.fold}", state)
+            reports = section(f"report{member.fold}", state).items()
+            member.reports = {name: Report.from_numbers(own.tolist()) for name, own in reports}
+            member.move_to(member.model.device)
+
+    def record(self, member: FoldModel) -> dict[str, Any]:
+        """How the member was made, in plain JSON values."""
+        sizes = zip(self.outline.folds, self.outline.sizes, strict=True)
+        subjects, visits = np.sum([size for fold, size in sizes if fold != member.fold], 0).tolist()
+        record: dict[str, Any] = {
+            "preset": self.settings.preset,
+            "seed": self.settings.seed,
+            "subjects": subjects,
+            "visits": visits,
+        } | dict(sorted(self.findings.items()))
+        record |= self.recipe.describe(self, member)
+        steps = [name for name in self.recipe.steps(self, member) if name in member.reports]
+        if member is self.final and "maximum" in steps:
+            record["converged"] = all(member.reports[name].converged for name in steps)
+            if not record["converged"]:
+                taken = sum(member.reports[name].iterations for name in CLIMBS if name in steps)
+                record["out_of_steps"] = taken >= self.settings.gaussian.max_steps
+            record["steps"] = [{"step": name} | member.reports[name].to_json() for name in steps]
+        return record
+
+    def export(self, member: FoldModel) -> Fitted:
+        """The member as a model of its own."""
+        model = copy.deepcopy(member.model).requires_grad_(False)
+        if self.decisions:
+            model.adopt_decisions(self.decisions)
+        return replace(member.fitted, model=model, record=self.record(member))

@@ -1,0 +1,151 @@
+"""The estimating equations of the mean's coefficients, on whole records.
+
+A point has M·p changes of those coefficients. With K kinds of event, M·K more follow: curves of the
+same design that are added to the log-hazards. They stand for the baselines and the covariates'
+hazard ratios, which would follow any change of the mean if they were fitted again.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.laws.gaussian import GaussianLaw
+from pfm_lightning.model.laws.interface import Visits
+from pfm_lightning.model.observation.thresholded import Thresholded
+from pfm_lightning.model.process.hazard import NODES, Forecast, forecast, rates
+from pfm_lightning.model.process.parameter_error import Orders
+from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.process.volatility import Sizes
+from pfm_lightning.parallel import each_of
+from pfm_lightning.tasks.batches import Batch, class_batches
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.survival import expected_logs, node_context, node_kernel, paired_normals
+
+_EVENT_DRAWS = 128
+
+Result = TypeVar("Result")
+
+
+class _Shifted(GaussianLaw):
+    """The process with its mean moved, and without the error of its curves."""
+
+    def __init__(self, fitted: Fitted, orders: Orders, shift: Tensor) -> None:
+        super().__init__(fitted.model)
+        self.orders, self.shift = orders, shift
+
+    def design(self, visits: Visits) -> Tensor:
+        return self.orders.design(self.model.process, visits.context).unflatten(0, visits.shape)
+
+    def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
+        process = self.model.process
+        mean = process.mean(visits.context).unflatten(0, visits.shape)
+        mean = mean + self.design(visits) @ self.shift
+        return mean[:, :, None], visits.by_subject(process.kernel(visits.context))
+
+
+class Whitened(NamedTuple):
+    """n records of m cells, with their covariance taken out, for a point of D numbers."""
+
+    residuals: Tensor  # [n, m, 1]
+    links: Tensor  # [n, m, k]: the covariance with the subject's scores
+    design: (
+        Tensor  # [n, m or more, D]: its square is the information. Further rows are the events'.
+    )
+    scores: Tensor  # [n, D]: each record's gradient
+
+
+@dataclass(frozen=True)
+class Equations:
+    fitted: Fitted
+    panel: Panel
+    orders: Orders
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        """The curves and orders of each term."""
+        return self.orders.shapes(self.fitted.model.process)
+
+    @property
+    def size(self) -> int:
+        """M·p."""
+        return sum(map(math.prod, self.shapes)) * self.panel.values.shape[1]
+
+    def fitted_coefficients(self) -> Tensor:
+        """[D] those of the process, which a point is added to."""
+        process = self.fitted.model.process
+        parts = zip(
+            [process.trend, *(t.coefficients for t in process.effects)], self.shapes, strict=True
+        )
+        own = torch.cat([pad(part, (0, 0, 0, k))[:, :k].flatten(0, 1) for part, (_, k) in parts])
+        return pad(own.flatten(), (0, len(own) * len(self.fitted.schema.kinds)))
+
+    def each(self, point: Tensor, compute: Callable[[Whitened], Result]) -> Iterator[Result]:
+        """`compute` of every batch of records."""
+        fitted, features = self.fitted, self.panel.values.shape[1]
+        law = _Shifted(fitted, self.orders, point[: self.size].view(-1, features))
+        observation = Thresholded(fitted.schema.domains, fitted.model.warp, law)
+
+        def of_batch(labelled: tuple[int, Batch]) -> Result:
+            label, batch = labelled
+            visits = batch.schedule(fitted, label)
+            records = observation.observe(visits, batch.values, batch.sides, 0.5)[0]
+            mean, space = law.before_flow(visits)
+            solver, centred = records.solver(space), (records.values - mean).mT
+            columns = _for_each(law.design(visits), features)
+            links = fitted.subject_model.score_links(space, label)[1]
+            residuals, links, design = (solver.whiten(own)[0] for own in (centred, links, columns))
+            found = Whitened(residuals, links, design, (residuals.mT @ design)[:, 0])
+            if fitted.schema.kinds:
+                nodes, weights = (
+                    node_kernel(fitted, label, Sizes()),
+                    fitted.subject_model.hazard.weights(),
+                )
+                given = forecast(nodes, weights, space, centred[..., 0], solver)
+                through = -solver.whiten(given.links)[0].mT @ design
+                found = self._with_events(found, batch, label, given, through, point)
+            return compute(found)
+
+        draws = max(len(point) // 4, _EVENT_DRAWS * bool(fitted.schema.kinds))
+        work = class_batches(self.panel, fitted.classes, draws)
+        return each_of(work, of_batch, "Standard errors", fitted.model.device)
+
+    def _with_events(
+        self,
+        found: Whitened,
+        batch: Batch,
+        label: int,
+        given: Forecast,
+        through: Tensor,
+        point: Tensor,
+    ) -> Whitened:
+        """A change of the mean reaches the log-hazards `through` [n, Q·K, M·p] the residuals."""
+        fitted, hazard = self.fitted, self.fitted.subject_model.hazard
+        context = node_context(fitted, batch.panel, batch.subjects, label)
+        design = self.orders.design(fitted.model.process, context).unflatten(0, (-1, NODES))
+        added = _for_each(design, len(fitted.schema.kinds)).flatten(1, 2)
+        drawn = given.draws(fitted.tensor(paired_normals(added.shape[1], _EVENT_DRAWS)))
+        drawn = drawn + (added @ point[self.size :])[:, None]
+        logs = expected_logs(fitted, batch, label) + drawn.unflatten(2, (NODES, -1))
+        outcomes = hazard.outcomes(
+            fitted.tensor(cast(Floats, batch.panel.outcomes)[batch.subjects])
+        )
+        chances = outcomes.log_likelihood(logs).softmax(1)[:, None]
+        slopes = chances @ outcomes.gradients(logs).flatten(2)
+        curvatures = chances @ (rates(logs) * outcomes.exposures).flatten(2)
+        both, wider = torch.cat([through, added], dim=2), (0, added.shape[2])
+        return found._replace(
+            design=torch.cat([pad(found.design, wider), curvatures.mT.sqrt() * both], dim=1),
+            scores=pad(found.scores, wider) + (slopes @ both)[:, 0],
+        )
+
+
+def _for_each(design: Tensor, count: int) -> Tensor:
+    """[n, J, count, M·count] from [n, J, M], with coefficients of its own for each of `count`."""
+    return (design[:, :, None, :, None] * torch.eye(count).to(design)[:, None]).flatten(3)

@@ -1,0 +1,1 @@
+"""The steps of a fit, one a file. `fitting.recipe` lists them in order."""

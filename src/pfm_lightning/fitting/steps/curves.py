@@ -1,0 +1,120 @@
+"""The steps that climb the likelihood of the warps and the Gaussian process, a round a call."""
+
+import math
+
+import torch
+
+from pfm_lightning.fitting.ascent import STEPS_A_ROUND, Round, ascend
+from pfm_lightning.fitting.ladder import on_rung, rungs_of
+from pfm_lightning.fitting.lbfgs import Memory
+from pfm_lightning.fitting.process_objective import ProcessObjective
+from pfm_lightning.fitting.steps.hazards import fit_hazards
+from pfm_lightning.fitting.steps.interface import CLIMBS, Report, Work
+
+_WIDENINGS, _TOO_NARROW = 3, 20.0
+_MOST_ROUNDS_FOR_PRIORS = 30
+# In the log-likelihood, for each effective parameter. Sampling error alone costs a half.
+PRIORS_SETTLED, CONVERGED, ROUGHLY = 0.03, 0.0005, 0.1
+TRUST, STEADY = 0.8, 3
+_STUCK, _USUAL_CELLS = 10, 5000
+
+
+def first_steps(work: Work) -> Report:
+    """A round under generous priors, since at a cold start the curvature cannot judge smoothness.
+
+    A large cohort takes one on each lower rung of the `ladder`, and two on the lowest.
+    """
+    panel, done = work.fit.source.panel, int(work.carried.get("rounds", 0))
+    lowest = rungs_of(work.subjects, panel) - 1
+    rungs = [lowest, *range(lowest, 0, -1)]
+    subjects = on_rung(work.subjects, panel, rungs[done])
+    objective, steps = work.objective_of(subjects), _steps_left(work)
+    if steps and not done:
+        _make_room(objective)
+    found = _round(work, objective, steps, remember=False)
+    finished = done + 1 == len(rungs) or not _steps_left(work)
+    return Report(len(subjects), True, _taken(work), found.objective, finished)
+
+
+def smoothness(work: Work, tolerance: float | None = None, rounds: int | None = None) -> Report:
+    """The evidence chooses the priors anew in every round, until that hardly moves the fit."""
+    objective, steps = work.objective, _steps_left(work)
+    if steps and not work.carried and rungs_of(work.subjects, work.fit.source.panel) > 1:
+        _make_room(objective)
+    before = float(work.carried.get("freedom", math.inf))
+    trust = TRUST * min(1, STEADY / (int(work.carried.get("rounds", 0)) + 1))
+    found = _round(work, objective, steps, trust=trust * bool(steps))
+    moved = max(abs(found.change), abs(found.freedom - before))
+    settled = steps > 0 and moved < (tolerance or PRIORS_SETTLED) * found.freedom + 0.5
+    spent = not _steps_left(work) or work.carried["rounds"] >= (rounds or _MOST_ROUNDS_FOR_PRIORS)
+    return Report(
+        len(work.subjects), settled, _taken(work), found.objective, bool(settled or spent)
+    )
+
+
+def roughly(work: Work) -> Report:
+    """`smoothness` for a model that gives no estimate."""
+    return smoothness(work, ROUGHLY, rounds=4)
+
+
+def maximum(work: Work, tolerance: float | None = None) -> Report:
+    """With the priors fixed, rounds until one gains next to nothing. Hazards take turns with it."""
+    steps, gain = _steps_left(work), 0.0
+    if work.fitted.schema.kinds:
+        gain = fit_hazards(work, choose=not work.carried)[1]
+        objective = work.objective_of(work.subjects, events=True)
+    else:
+        objective = work.objective
+    if tolerance is None:
+        objective.be_exact()
+        # In a large cohort the last gains only share the variance out between the kernel's terms.
+        tolerance = CONVERGED * max(objective.extent.cells / _USUAL_CELLS, 1)
+    found = _round(work, objective, steps)
+    gain, enough = gain + found.gain, tolerance * found.freedom
+    # Where no step gains any more, the approximations of the likelihood have been reached.
+    stuck = steps > 0 and not gain > 0
+    converged = steps == STEPS_A_ROUND and gain + found.promise < enough * (_STUCK if stuck else 1)
+    finished = converged or stuck or not _steps_left(work)
+    return Report(len(work.subjects), converged, _taken(work), found.objective, finished)
+
+
+def _taken(work: Work) -> int:
+    return int(work.carried.get("steps", 0))
+
+
+def _steps_left(work: Work) -> int:
+    """For the next round, of those that `gaussian.max_steps` allows a model."""
+    reports = work.member.reports
+    taken = _taken(work) + sum(reports[name].iterations for name in CLIMBS if name in reports)
+    return max(min(work.fit.settings.gaussian.max_steps - taken, STEPS_A_ROUND), 0)
+
+
+def _round(
+    work: Work,
+    objective: ProcessObjective,
+    steps: int,
+    trust: float = 0.0,
+    remember: bool = True,
+) -> Round:
+    carried, device = work.carried, work.fitted.model.device
+    memory = Memory(*carried["memory"].to(device)) if "memory" in carried else None
+    found = ascend(objective, steps, memory, trust)
+    carried["rounds"] = torch.tensor(int(carried.get("rounds", 0)) + 1)
+    carried["steps"] = torch.tensor(_taken(work) + steps)
+    carried["freedom"] = torch.tensor(found.freedom, dtype=torch.float64)
+    if remember:
+        carried["memory"] = torch.stack(found.memory)
+    work.loss = -found.log_likelihood / objective.extent.records if steps else None
+    return found
+
+
+@torch.no_grad()
+def _make_room(objective: ProcessObjective) -> None:
+    """Widen a start that is far too narrow for some features, which would take many steps."""
+    warp = objective.warp.fixed()
+    for _ in range(_WIDENINGS):
+        squares, expected = objective.totals(lambda batch: batch.surprise(warp))
+        factors = (squares / expected).nan_to_num(1, 1)
+        if not (factors > _TOO_NARROW).any():
+            break
+        objective.process.kernel.widen(torch.where(factors > _TOO_NARROW, factors, 1))

@@ -1,0 +1,1 @@
+"""What only reads and finishes older formats. Build nothing on it."""

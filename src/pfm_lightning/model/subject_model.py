@@ -1,0 +1,81 @@
+"""The default's model: a Gaussian process, with a flow of each subject's leading scores."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.config.networks import OwnNetworks
+from pfm_lightning.data.domains import Domain
+from pfm_lightning.model.architecture import Architecture
+from pfm_lightning.model.flow.score_flow import ScoreFlow
+from pfm_lightning.model.laws.gaussian import GaussianLaw
+from pfm_lightning.model.laws.interface import Law
+from pfm_lightning.model.laws.mixture import MixtureLaw
+from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
+from pfm_lightning.model.observation.interface import Observation
+from pfm_lightning.model.observation.thresholded import Thresholded
+from pfm_lightning.model.panel_model import PanelModel
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.hazard import Hazard
+from pfm_lightning.model.process.natural_basis import NaturalBasis
+from pfm_lightning.model.process.parameter_error import ParameterError
+from pfm_lightning.model.process.scores import principal_functionals, state_links
+from pfm_lightning.model.process.state_space import Dynamics, StateSpace
+from pfm_lightning.model.process.uncertainty import CurveError
+from pfm_lightning.model.process.volatility import Sizes, Volatility
+
+_MOST_SCORES = 8
+
+
+class SubjectModel(PanelModel):
+    """`score_count` scores may get a flow. A record of a few visits determines little more."""
+
+    def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
+        super().__init__(architecture, networks)
+        shape, features = architecture, architecture.features
+        count = self.score_count = min(features + 2, _MOST_SCORES)
+        sizes = [2, *[shape.flow_width] * shape.flow_depth, 1]
+        self.field = self._stack("field", shape.copies * count, sizes, shape.activation)
+        self.scores = ScoreFlow(features, count, shape.copies)
+        self.error, self.volatility = CurveError(features), Volatility(features)
+        self.parameter_error, self.hazard = ParameterError(), Hazard()
+
+    @property
+    def basis(self) -> NaturalBasis:
+        """The functions of time that all curves are made of."""
+        return cast(NaturalBasis, self.process.kernel.basis)
+
+    def law(self) -> Law:
+        kind = SubjectFlowLaw if self.uses_flow else GaussianLaw
+        if len(self.volatility.groups) == 1:
+            return kind(self)
+        shares, sizes = zip(*self.volatility.groups, strict=True)
+        return MixtureLaw(shares, [kind(self, each) for each in sizes], GaussianLaw(self))
+
+    def observation(self, domains: Sequence[Domain]) -> Observation:
+        return Thresholded(domains, self.warp, GaussianLaw(self))
+
+    def covariance(self, context: Context, sizes: Sizes) -> StateSpace:
+        """With the error of the fitted curves."""
+        space = self.volatility.scaled(self.process.kernel(context), sizes)
+        return self.error.added_to(space, self.basis, context.times)
+
+    def kernel_at(self, times: Tensor, label: int, sizes: Sizes) -> StateSpace:
+        """The kernel of one class and variance group, at the covariates' means."""
+        space = self.process.kernel(self._context(times, self.contrasts[label]))
+        return self.volatility.scaled(space, sizes)
+
+    def score_links(
+        self, space: StateSpace, label: int, sizes: Sizes | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The principal scores' covariance with the states [n, J, d, k] and values [n, J, p, k]."""
+        at_nodes = self.kernel_at(self.scores.nodes, label, sizes or Sizes())
+        links = state_links(at_nodes, self.scores.weights, space)
+        return links, Dynamics(space).observe @ links
+
+    @torch.no_grad()
+    def adopt_process(self) -> None:
+        typical = self.process.kernel(self._context(self.scores.nodes, 0 * self.contrasts[0]))
+        self.scores.weights.copy_(principal_functionals(typical, self.score_count))

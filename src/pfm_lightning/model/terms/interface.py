@@ -1,0 +1,76 @@
+"""A block of a linear predictor: some columns, each times a curve over time."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+from pfm_lightning.model.architecture import Architecture
+from pfm_lightning.model.priors import Block, Prior, coefficients
+from pfm_lightning.model.process.context import Context
+
+Target = Literal["mean", "log_scale", "log_noise"]
+
+
+class Term(nn.Module, ABC):
+    """A subclass in any module of this package is part of every new model.
+
+    Attributes:
+        name: What saved models call it, for good.
+        target: What it adds to: each feature's mean, the log of the standard deviation of its
+            serial correlation and noise, or the log of that of all features' noise.
+        orders: The functions of the time basis that a curve has; None for a constant.
+        prior: That of its `coefficients`.
+    """
+
+    name: ClassVar[str]
+    target: ClassVar[Target]
+    orders: ClassVar[slice | None] = None
+    prior: ClassVar[Prior] = Prior()
+
+    def __init__(self, shape: Architecture, basis_orders: int) -> None:
+        super().__init__()
+        orders = 1 if self.orders is None else len(range(basis_orders)[self.orders])
+        entries = 1 if self.target == "log_noise" else shape.features
+        self.coefficients = coefficients(self.columns(shape), orders, entries)
+
+    @abstractmethod
+    def columns(self, shape: Architecture) -> int:
+        """How many columns `design` has, which may be none."""
+
+    @abstractmethod
+    def design(self, context: Context) -> Tensor:
+        """[N, columns] at N visits, with a mean square of about 1."""
+
+    def expanded(self, context: Context, basis: Tensor, orders: slice | None = None) -> Tensor:
+        """[N, columns, orders] what the coefficients multiply, or those of other `orders` would."""
+        design = self.design(context)[:, :, None]
+        return design if self.orders is None else design * basis[:, None, orders or self.orders]
+
+    def forward(self, context: Context, basis: Tensor) -> Tensor:
+        """[N, entries] what it adds, where the time basis is `basis` [N, ·]."""
+        return self.expanded(context, basis).flatten(1) @ self.coefficients.flatten(0, 1)
+
+
+class Terms(nn.Module):
+    """Some terms, by name and in the order given."""
+
+    def __init__(self, terms: list[Term]) -> None:
+        super().__init__()
+        for term in terms:
+            self.add_module(term.name, term)
+        self.used = [term for term in terms if len(term.coefficients)]
+
+    def blocks(self) -> list[Block]:
+        return [Block(term.name, term.coefficients, term.prior) for term in self.used]
+
+    def total(self, target: Target, context: Context, basis: Tensor) -> Tensor:
+        """[N, entries] the linear predictor of `target`."""
+        own = [term(context, basis) for term in self.used if term.target == target]
+        return sum(own[1:], own[0])
+
+
+def ones(context: Context) -> Tensor:
+    """[N, 1] the design of a curve that everyone shares."""
+    return torch.ones_like(context.times)[:, None]

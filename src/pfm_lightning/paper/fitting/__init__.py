@@ -1,0 +1,1 @@
+"""How a flow of single visits and its kernel are fitted."""

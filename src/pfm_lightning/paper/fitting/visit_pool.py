@@ -1,0 +1,69 @@
+"""Every visit of a panel as the networks see it, kept on the device for batches to index."""
+
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.console import tracked
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.model.laws.gaussian import GaussianLaw
+from pfm_lightning.paper.model.visit_map import VisitMap
+from pfm_lightning.paper.model.visit_model import VisitModel
+from pfm_lightning.tasks.batches import batches, by_class
+from pfm_lightning.tasks.completion import drawn_records
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.randomness import SubjectRandomness
+
+
+@torch.no_grad()
+def map_visits(
+    fitted: Fitted,
+    panel: Panel,
+    transform: Callable[[VisitMap, Tensor], Tensor],
+    shape: tuple[int, int],
+    seed: int,
+    group: ProcessGroup,
+) -> Tensor:
+    """[N, *shape] `transform` of `shape[0]` warped versions of each visit, from all shares."""
+    model, share = cast(VisitModel, fitted.model), group.share(len(panel))
+    result = torch.zeros(len(panel.times), *shape, dtype=torch.float64, device=model.device)
+    for label, members in by_class(panel.labels[share], model.architecture.classes):
+        for batch in tracked(batches(panel, share[members], shape[0]), "Visits"):
+            random = SubjectRandomness(fitted, batch, (seed, label))
+            records = drawn_records(batch, label, shape[0], random)
+            records = GaussianLaw(model).fill(records, shape[0], random)
+            positions = records.visits.positions(batch.present)
+            visit_map = VisitMap(model, records.visits.context.take(positions), label)
+            warped = records.values.flatten(0, 1)[positions]
+            result[fitted.tensor(batch.visits[batch.present])] = transform(visit_map, warped)
+    return group.total(result)
+
+
+def pull_back(fitted: Fitted, panel: Panel, seed: int, group: ProcessGroup) -> Tensor:
+    """[N, p] latent values of all visits."""
+    shape = (1, panel.values.shape[1])
+    return map_visits(fitted, panel, lambda m, x: m.pull_back(x)[0], shape, seed, group)[:, 0]
+
+
+class VisitPool:
+    """The `rows` [N, versions, d] of each stream's panel. Streams may share their rows."""
+
+    def __init__(self, panels: Sequence[Panel], rows: Sequence[Tensor]) -> None:
+        distinct = {id(part): (panel, part) for panel, part in zip(panels, rows, strict=True)}
+        firsts, places, visits, subjects = [], {}, 0, 0
+        for key, (panel, part) in distinct.items():
+            firsts.append(torch.from_numpy(panel.offsets[:-1] + visits))
+            places[key], visits, subjects = subjects, visits + len(part), subjects + len(panel)
+        self._rows = torch.cat([part for _, part in distinct.values()])
+        self._firsts = torch.cat(firsts).to(self._rows.device)
+        self._places = torch.tensor([[places[id(part)]] for part in rows], device=self._rows.device)
+
+    def take(self, subjects: Tensor, visits: Tensor, versions: Tensor | int = 0) -> Tensor:
+        """[T, E, d, k·B] the rows of k `visits` [T, E, k, B] of `subjects` [T, E, B]."""
+        firsts = self._firsts.take(subjects + self._places)[:, :, None]
+        positions = ((firsts + visits).flatten(2) * self._rows.shape[1]).add_(versions)
+        rows = self._rows.flatten(0, 1).index_select(0, positions.flatten())
+        return rows.view(*positions.shape, -1).mT.contiguous()

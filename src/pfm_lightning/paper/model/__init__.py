@@ -1,0 +1,1 @@
+"""The parameters and the law of a flow of single visits."""

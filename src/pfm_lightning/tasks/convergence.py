@@ -1,0 +1,44 @@
+"""What the record of a fit says of how its steps ended, in words."""
+
+from typing import Any
+
+_CLIMBING = ("smoothness", "maximum")
+
+
+def convergence_warnings(record: dict[str, Any]) -> list[str]:
+    """One message if some step did not converge; else none."""
+    failed = [step["step"] for step in record.get("steps", []) if not step["converged"]]
+    if not failed:
+        return []
+    message = f"The fit did not converge (in the step '{failed[0]}')"
+    advice = (
+        "Look for a feature that hardly varies, or a small class, level or kind of event, and fit "
+        "without it."
+    )
+    if failed[0] in _CLIMBING and record.get("out_of_steps"):
+        message = "The fit did not converge before gaussian.max_steps ran out"
+        advice = "Raise that option, or leave it out, and fit again."
+    return [f"{message}. Its estimates can be off by more than their errors say. {advice}"]
+
+
+def missing_errors(record: dict[str, Any]) -> list[str]:
+    """One message if a model that should have standard errors has none."""
+    steps = {step["step"]: step for step in record.get("steps", [])}
+    if (step := steps.get("standard errors")) is None or step["subjects"]:
+        return []
+    cause = "its information matrix is singular"
+    if step["converged"]:
+        cause = "it has too many features times covariates and classes"
+    return [
+        f"This model has no standard errors, because {cause}. So it gives no mean or contrast. "
+        "Fit fewer features or covariates at a time."
+    ]
+
+
+def why_no_errors(record: dict[str, Any]) -> str:
+    """For any model without standard errors."""
+    return "".join(missing_errors(record)) or (
+        "This model has no standard errors: it is of format 1, or its flow moves single visits, or "
+        "it has too many features times covariates. Fit again with the default preset, kernel.loss "
+        "and gaussian.start."
+    )

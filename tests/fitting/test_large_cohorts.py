@@ -1,0 +1,113 @@
+"""What only large or wide tables go through: minibatches, growing subsets, threads, progress."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from pfm_lightning import PanelFlow, console
+from pfm_lightning.config.settings import resolve
+from pfm_lightning.fitting.ascent import ascend
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
+from pfm_lightning.fitting.ladder import on_rung, rungs_of
+from pfm_lightning.fitting.procedure import Procedure
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fitting.recipe import Recipe
+from pfm_lightning.fitting.steps.interface import Work
+from pfm_lightning.parallel import each_of
+from pfm_lightning.runs.findings import before_training
+
+SETTINGS = resolve("default", 0, {"data": {"subject": "id", "time": "time"}})
+
+
+def lines(subjects, features=1, visits=3):
+    """x = t + a level of SD 1 + noise of SD 0.3."""
+    rng, ids = np.random.default_rng(0), np.arange(subjects).repeat(visits)
+    times = rng.random(len(ids))
+    values = rng.normal(size=(subjects, features))[ids] + rng.normal(0, 0.3, (len(ids), features))
+    return pd.DataFrame(values + times[:, None]).add_prefix("x").assign(id=ids, time=times)
+
+
+def begun(table, settings=SETTINGS):
+    cohort = Cohort.read(table, settings.data, 0)
+    fit = CohortFit(
+        Outline.of(cohort, Recipe()), settings, architecture(cohort.schema, settings), Recipe()
+    )
+    fit.attach(cohort, torch.device("cpu"))
+    return fit, Procedure(fit)
+
+
+def test_steps_sought_on_some_records_reach_the_maximum_of_all():
+    def reached(stride):
+        fit, procedure = begun(lines(4000))
+        procedure.begin(ProcessGroup())
+        objective = Work(fit, fit.final, np.arange(4000), ProcessGroup()).objective
+        assert objective.stride == 3
+        objective.stride = stride
+        value = [ascend(objective, 8).log_likelihood for _ in range(8)][-1]
+        assert value == pytest.approx(float(objective.own_share(1)[0]), abs=1e-6)
+        return value
+
+    # A fit to a third of the records alone would lose about one unit a parameter, of about 40.
+    assert reached(3) == pytest.approx(reached(1), abs=3)
+
+
+def test_a_large_cohort_is_fitted_on_all_its_subjects_and_resumes_on_any_rung():
+    table = lines(3000)
+    fit, procedure = begun(table)
+    assert rungs_of(np.arange(3000), fit.source.panel) == 2
+    procedure.begin(ProcessGroup())
+    records = [torch.from_numpy(fit.training(member)) for member in fit.members]
+    while not procedure.finished:
+        other, resumed = begun(table)
+        other.restore(fit.snapshot())
+        resumed.restore(procedure.snapshot())
+        assert resumed.advance(records, ProcessGroup()) == procedure.advance(
+            records, ProcessGroup()
+        )
+    model = PanelFlow()
+    model._model = fit.export(fit.final)
+    found = model.mean([0.5]).iloc[0]
+    assert found.standard_error == pytest.approx(np.sqrt((1 + 0.09 / 3) / 3000), rel=0.1)
+    assert found.estimate == pytest.approx((table.x0 - table.time).mean() + 0.5, abs=0.01)
+
+
+def test_every_rung_holds_the_lower_ones_and_a_rare_class():
+    settings = resolve("default", 0, {"data": {"subject": "id", "time": "time", "label": "rare"}})
+    panel = Cohort.read(lines(3000).eval("rare = id < 9"), settings.data, 0).panel
+    low, high = (set(on_rung(np.arange(3000), panel, below)) for below in (2, 1))
+    assert set(range(9)) < low < high
+    assert len(high) == pytest.approx(750, abs=40)
+
+
+def test_threads_give_the_results_in_order_and_leave_torch_as_it_was():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with torch.no_grad():
+            found = each_of(
+                range(20), lambda k: (k, torch.is_grad_enabled()), "", torch.device("cpu")
+            )
+            assert list(found) == [(k, False) for k in range(20)]
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(threads)
+
+
+def test_only_a_table_that_will_take_long_says_so():
+    def messages(table):
+        return before_training(Cohort.read(table, SETTINGS.data, 0), SETTINGS)[1]
+
+    assert not messages(lines(300, 4, 6))
+    (message,) = messages(lines(800, 40, 25))
+    assert "will take long: roughly" in message
+
+
+def test_a_slow_step_shows_its_progress_in_a_log(monkeypatch, capsys):
+    for name in ("_NOTICEABLE", "_BETWEEN_LINES"):
+        monkeypatch.setattr(console, name, -1)
+    assert list(console.tracked("ab", "Unseen")) == ["a", "b"]
+    with console.showing_progress():
+        list(console.tracked("ab", "Letters"))
+    assert capsys.readouterr().err.split("\n")[:2] == ["Letters: 1 of 2", "Letters: 2 of 2"]
