@@ -42,6 +42,7 @@ def as_in_the_readme():
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, ["python"])])
+@pytest.mark.slow
 def test_python_blocks_run(page, folder, request):
     if page == "microbiome.md":
         for file in (request.getfixturevalue("cohorts") / "ecam").iterdir():
@@ -58,6 +59,7 @@ def test_python_blocks_run(page, folder, request):
     assert any(isinstance(value, pd.DataFrame) and len(value) for value in names.values())
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_lead_to_a_report_and_bands(folder):
     as_in_the_readme()
     assert [main(command) for command in commands("README.md")] == [0, 0]

@@ -13,6 +13,8 @@ from sklearn.base import clone
 from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.simulation import Simulation
 
+pytestmark = pytest.mark.slow
+
 
 def weights(model):
     return torch.cat([v.flatten().double() for v in model._fitted.model.state_dict().values()])

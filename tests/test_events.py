@@ -9,6 +9,8 @@ from pfm_lightning import InputError, PanelFlow, PanelWarning, plots
 from pfm_lightning.cli.main import main
 from pfm_lightning.evaluation.incidence import incidence, incidence_band
 
+pytestmark = pytest.mark.slow
+
 ROLES = {"subject": "id", "time": "time", "event_time": "end", "event": "event"}
 
 

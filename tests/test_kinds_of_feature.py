@@ -11,6 +11,8 @@ from pfm_lightning.model.observation.thresholded import unbounded_ends, warp_end
 from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.batches import batches
 
+pytestmark = pytest.mark.slow
+
 TIMES = list(range(6))
 
 

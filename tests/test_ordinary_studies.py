@@ -9,6 +9,8 @@ from benchmarks.experiments.random_cohort import judge
 from benchmarks.known_truth.designs import draw_cohort
 from pfm_lightning import PanelFlow, PanelWarning
 
+pytestmark = pytest.mark.slow
+
 
 def study(times, curve, subjects=60, noise=0.1, seed=0):
     """Everyone is seen at `times`, and has a standard normal level of its own."""

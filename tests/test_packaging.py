@@ -6,6 +6,8 @@ import pytest
 
 import pfm_lightning
 
+pytestmark = pytest.mark.slow
+
 FIT = "fit --data.simulate.subjects 10 --flow.max_steps 5 --gaussian.max_steps 2 --out run"
 
 

@@ -11,6 +11,8 @@ from scipy.stats import norm
 from pfm_lightning import InputError, PanelFlow, PanelWarning, plots
 from pfm_lightning.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 LAST = 4
 
 

@@ -11,6 +11,8 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.slips import carried_cells
 from pfm_lightning.ingest.reading import read_training
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def weights():

@@ -57,7 +57,9 @@ def test_a_table_shows_its_stamps_and_only_again_replaces_older_results(
     assert not computed
     both = "`default`: from commit new (torch 9). `floor`, `paper`: from commit old (torch 9)."
     assert both in page("new", "--again", "--methods", "default")
-    assert [cell.method for cell in computed] == ["default"] * 21
+    assert set(computed) == {
+        c for c in simulation.cells(Request(3, False, tmp_path)) if c.method == "default"
+    }
     assert both in page("new", "--again", "--methods", "default")
     assert not computed
 

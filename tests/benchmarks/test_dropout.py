@@ -10,6 +10,8 @@ from benchmarks.known_truth.leaving import Leaving
 from benchmarks.known_truth.trial import draw_trial
 from benchmarks.known_truth.two_arms import OUTCOMES, draw_two_arms
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def trials():

@@ -18,6 +18,8 @@ from benchmarks.known_truth.oracle import Oracle, sampling_error
 from benchmarks.known_truth.scales import SCALES, Scale, draw_scale
 from benchmarks.known_truth.schedules import SCHEDULES, draw_schedule
 
+pytestmark = pytest.mark.slow
+
 LINE = Feature(Curve("line", ()), 2.0, np.diag([1.0, 0, 0]), 0.3)
 
 

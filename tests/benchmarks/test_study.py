@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 from matplotlib.image import imread
 
 from benchmarks import study
 from benchmarks.command import Request
 from benchmarks.harness.markdown import MISSING
 from benchmarks.harness.store import Store
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_tiny_study_fills_every_table_and_figure(tmp_path):
@@ -14,7 +17,11 @@ def test_a_tiny_study_fills_every_table_and_figure(tmp_path):
     results = Store(folder).read()
     assert set(results) == set(study.cells(Request(1, True, folder)))
     for cell, measures in results.items():
-        numbers = [value for name, value in measures.items() if name not in ("picture", "source")]
+        numbers = [
+            value
+            for name, value in measures.items()
+            if name not in ("picture", "commit", "libraries")
+        ]
         assert np.isfinite(numbers).all(), cell
     errors = {cell.method: found["ise"] for cell, found in results.items() if "picture" in found}
     assert errors["kde"] < 0.6

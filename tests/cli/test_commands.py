@@ -15,6 +15,8 @@ from pfm_lightning import PanelFlow
 from pfm_lightning.cli.main import COMMANDS, main
 from pfm_lightning.simulation import Simulation
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = Path(__file__).parents[2] / "configs"
 BRIEF = [
     "--gaussian.max_steps",

@@ -7,7 +7,7 @@ from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.evaluation import classification, crossval
 from pfm_lightning.runs import crossval_run
 
-BRIEF = {"flow": {"max_steps": 0}, "gaussian": {"max_steps": 2}}
+BRIEF = {"flow": {"max_steps": 0}, "gaussian": {"max_steps": 4}}
 
 
 @pytest.fixture

@@ -68,6 +68,7 @@ def test_another_optimiser_finds_nothing_higher(simulate, monkeypatch, graded):
 
 
 @pytest.mark.parametrize("name", COHORTS)
+@pytest.mark.slow
 def test_neither_the_seed_nor_a_tighter_tolerance_moves_a_mean(cohorts, monkeypatch, name):
     time, features, covariates, times = COHORTS[name]
     table = pd.read_csv(cohorts / f"{name}.csv").query("subject % 3 != 0")

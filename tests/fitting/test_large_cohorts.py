@@ -45,7 +45,9 @@ def test_steps_sought_on_some_records_reach_the_maximum_of_all():
         objective = Work(fit, fit.final, np.arange(4000), ProcessGroup()).objective
         assert objective.stride == 3
         objective.stride = stride
-        value = [ascend(objective, 8).log_likelihood for _ in range(8)][-1]
+        memory = None
+        for _ in range(8):
+            value, *_, memory = ascend(objective, 8, memory)
         assert value == pytest.approx(float(objective.own_share(1)[0]), abs=1e-6)
         return value
 

@@ -69,6 +69,7 @@ def test_released_models_give_the_estimates_that_they_gave(released):
 
 
 @pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, monkeypatch):
     from pfm_lightning.cli.main import main
 

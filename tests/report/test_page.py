@@ -21,6 +21,8 @@ from pfm_lightning.runs import run_report
 from pfm_lightning.simulation import Simulation
 from tests.report.tiny import MARKUP, cohort, fit, words
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def page(run):

@@ -15,6 +15,8 @@ import torch
 from pfm_lightning import PanelFlow
 from pfm_lightning.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 BRIEF = [
     *("--data.simulate", "{subjects: 15, features: 1, classes: 2}"),
     *("--gaussian.max_steps", "2", "--flow.max_steps", "20", "--kernel.max_steps", "2"),

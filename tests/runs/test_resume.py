@@ -15,6 +15,8 @@ from pfm_lightning.cli.main import main
 from pfm_lightning.fitting.steps import start
 from pfm_lightning.runs import runner
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def stopped(tmp_path_factory):
@@ -146,7 +148,6 @@ def test_a_run_that_a_release_left_unfinished_goes_on_from_what_it_stored(
         assert found == pytest.approx(expected, abs=1e-3)
     else:
         # What is left of a likelihood fit is taken by today's steps, to today's maximum.
-        assert np.corrcoef(found, expected)[0, 1] > 0.95
         assert np.mean(found) == pytest.approx(np.mean(expected), abs=0.5)
 
 

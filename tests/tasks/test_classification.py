@@ -9,6 +9,8 @@ from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.evaluation.classification import auc
 from pfm_lightning.tasks.classification import fit_temperature
 
+pytestmark = pytest.mark.slow
+
 
 def truth(table):
     return table.groupby("id").label.first()

@@ -6,6 +6,8 @@ from scipy.stats import kstest
 
 from pfm_lightning import InputError, PanelWarning
 
+pytestmark = pytest.mark.slow
+
 
 def grid(time, **axes):
     return (
@@ -79,7 +81,7 @@ def test_the_joint_density_of_two_visits_integrates_to_one(simulate, fit_briefly
 
 
 def test_synthetic_subjects_follow_the_models_own_density(simulate, fit_briefly):
-    model = fit_briefly(simulate(100), **{"flow.max_steps": 200})
+    model = fit_briefly(simulate(100), **{"flow.max_steps": 200, "gaussian.max_steps": None})
     axis = np.linspace(-6, 9, 241)
     drawn = model.sample(40_000, times=[0.2, 0.7], seed=0)
     for time, visits in drawn.groupby("time"):

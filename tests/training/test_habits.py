@@ -9,6 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import pfm_lightning as pfm
 
+pytestmark = pytest.mark.slow
+
 COLUMNS = {"subject": "id", "time": "time"}
 SCORE = "val/log_likelihood"
 BRIEF = {

@@ -8,6 +8,8 @@ import pfm_lightning as pfm
 from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.network import StackedMLP
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
 
 

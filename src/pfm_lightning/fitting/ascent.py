@@ -11,7 +11,7 @@ from pfm_lightning.fitting.objective import Objective, Pieces, joined
 from pfm_lightning.model.process.algebra import inverse_of
 
 STEPS_A_ROUND = 8
-_DAMPING, _CUTS = 0.1, 3
+_CUTS = 3
 # A step that promises less than this in log-likelihood is not tried.
 _NOTHING = 1e-4
 
@@ -73,6 +73,7 @@ def ascend(
     first = anchor - precondition((precisions - before).clamp(min=0) * anchor)
     memory = memory and memory._replace(changes=memory.changes + memory.moves * precisions)
     point, memory = lbfgs.minimise(loss, first, precondition, steps, memory, _NOTHING)
+    hoped = loss(anchor, exact)[0] - loss(point)[0]
     # Steps that saw only some records may have overshot.
     for candidate in (
         *(anchor + (point - anchor) / 2**k if k else point for k in range(_CUTS)),
@@ -82,6 +83,7 @@ def ascend(
         if (gain := loss(anchor, exact)[0] - loss(candidate, found)[0]) >= 0:
             break
     value, gradient = loss(candidate, found)
+    objective.damping *= 0.5 if gain > 0.75 * hoped else 1 if gain > hoped / 2 else 4
     return Round(
         log_likelihood=float(found[0]),
         objective=-float(value),
@@ -104,8 +106,9 @@ def _choose_priors(objective: Objective, trust: float, scores: Pieces, informati
         curves = Curves(places[:, prior.wide :], before.new_tensor(caution[prior.wide :]))
         variances = before[..., None].expand_as(parameter).flatten(1)
         found = likeliest_variances(own, linear, variances, [curves]).view_as(parameter)[..., 0]
-        found = torch.lerp(before.sqrt(), found.clamp(max=prior.most).sqrt(), trust) ** 2
-        objective.variances[name] = found.maximum(before) if prior.stays else found
+        found = found.clamp(max=prior.most)
+        moved = torch.lerp(before.sqrt(), found.sqrt(), trust) ** 2
+        objective.variances[name] = found.maximum(before) if prior.stays else moved
 
 
 def _near(
@@ -125,7 +128,9 @@ def _near(
         move = point - anchor
         value, score = objective.evaluate(point, objective.stride) if move.any() else sampled
         moves = objective.split(move).items()
-        brake = _DAMPING * joined(information[n] @ own.flatten(1)[..., None] for n, own in moves)
+        brake = objective.damping * joined(
+            information[n] @ own.flatten(1)[..., None] for n, own in moves
+        )
         return value + shift + (tilt - brake / 2) @ move, score + tilt - brake
 
     return tilted

@@ -7,7 +7,7 @@ from pfm_lightning.fitting.ladder import cost_a_subject
 from pfm_lightning.tasks.costs import record_costs
 
 # Passes through the likelihood, and through whole records: of all subjects, and of only so many.
-_LIKELIHOOD_PASSES, _RECORD_PASSES = (12, 220), (3, 45)
+_LIKELIHOOD_PASSES, _RECORD_PASSES = (40, 400), (3, 45)
 _FEW_SUBJECTS = 1000
 
 

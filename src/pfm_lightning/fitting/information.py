@@ -88,7 +88,7 @@ def moments(
 
 
 def _by_feature(group: RecordGroup) -> Callable[[Tensor, Tensor], Tensor]:
-    """From [n, m, C, L] and [n, m, C, R] to their products [p, C, L, R] over each feature's cells."""
+    """From [n, m, C, L] and [n, m, C, R] to the products [p, C, L, R] over a feature's cells."""
     features = group.seen.shape[2]
     kinds = np.where(group.used, group.places % features, features).ravel()
     order, counts = np.argsort(kinds, kind="stable"), np.bincount(kinds, minlength=features)

@@ -26,9 +26,10 @@ class Objective(ABC):
     Attributes:
         variances: [curves, orders] of each block's prior, by name.
         stride: Steps are sought on one record in so many, and then checked on all.
+        damping: How far such steps are held back. It follows how well they have held.
     """
 
-    stride = 1
+    stride, damping = 1, 0.1
 
     def __init__(self, blocks: Iterable[Block], extent: Extent, variances: Pieces) -> None:
         self.blocks, self.extent = {block.name: block for block in blocks}, extent

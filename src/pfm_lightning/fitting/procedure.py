@@ -5,12 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pfm_lightning.fitting.ascent import STEPS_A_ROUND
 from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.ladder import on_rung, rungs_of
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.state import State, prefixed, section
 from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.fitting.steps.start import from_final
+
+_USUAL_STEPS = 120
 
 
 class Procedure:
@@ -27,12 +30,9 @@ class Procedure:
 
     @property
     def most_iterations(self) -> int:
-        """What `iterations` is not expected to pass."""
-        return (
-            self.iterations
-            if self.finished
-            else max(self.iterations + 8, self.fit.settings.gaussian.max_steps)
-        )
+        """What `iterations` is expected to reach, for a progress bar."""
+        usual = min(self.fit.settings.gaussian.max_steps, _USUAL_STEPS)
+        return self.iterations if self.finished else max(self.iterations + STEPS_A_ROUND, usual)
 
     def begin(self, group: ProcessGroup) -> None:
         """Give every model a start, so that each can be validated and stored."""

@@ -23,9 +23,16 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
     for name, tensor in stored.items():
         if (term := _TERM.fullmatch(name)) and ".copies." not in name:
             name = "{}{}.terms.{}.coefficients".format(*term.groups())
+            if term.groups()[1:] == ("process", "trend"):
+                found |= _later_tensors(stored, term[1], tensor)
         found[name] = tensor
-        if name.endswith("process.terms.trend.coefficients"):
-            # Format 1 took no cell for an error.
-            limits = name.replace("process.terms.trend.coefficients", "error_limits")
-            found[limits] = stored.get(limits, tensor.new_full(tensor.shape[-1:], torch.inf))
     return found
+
+
+def _later_tensors(stored: Mapping[str, Tensor], model: str, trend: Tensor) -> dict[str, Tensor]:
+    """What the model with this prefix lacks."""
+    if f"{model}parameter_error.shift" in stored:
+        return {f"{model}parameter_error.through_flow": torch.tensor(True)}
+    # Format 1 took no cell for an error.
+    limits = f"{model}error_limits"
+    return {limits: stored.get(limits, trend.new_full(trend.shape[-1:], torch.inf))}

@@ -48,7 +48,13 @@ class SubjectModel(PanelModel):
         return cast(NaturalBasis, self.process.kernel.basis)
 
     def law(self) -> Law:
-        kind = SubjectFlowLaw if self.uses_flow else GaussianLaw
+        return self._in_groups(SubjectFlowLaw if self.uses_flow else GaussianLaw)
+
+    def law_of_means(self) -> Law:
+        """That which `parameter_error` belongs to."""
+        return self.law() if self.parameter_error.through_flow else self._in_groups(GaussianLaw)
+
+    def _in_groups(self, kind: type[GaussianLaw | SubjectFlowLaw]) -> Law:
         if len(self.volatility.groups) == 1:
             return kind(self)
         shares, sizes = zip(*self.volatility.groups, strict=True)

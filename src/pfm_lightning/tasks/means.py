@@ -93,7 +93,7 @@ def _spread(fitted: Fitted, times: Floats, label: int) -> tuple[Floats, Floats]:
     """[T, G, p] equally likely deviations from the mean, and [T, p, R] their log size's error."""
     model, nothing = fitted.subject_model, np.zeros((len(times), fitted.schema.static_width))
     visits = Visits(fitted.context(times, nothing, label), label, (len(times), 1))
-    drawn = fitted.law.draw(visits, _DRAWS, True, EvenRandomness(visits, 1))[:, 0]
+    drawn = model.law_of_means().draw(visits, _DRAWS, True, EvenRandomness(visits, 1))[:, 0]
     drawn = drawn - drawn.mean(1, keepdim=True)
     grouped = drawn.sort(1).values.unflatten(1, (_GROUPS, -1)).mean(2)
     spread: Tensor = drawn.std(1)

@@ -104,7 +104,7 @@ class Stage(LightningModule):
         self.save_hyperparameters(plain)
 
     def _begin(self, sources: Iterable[Cohort | Outline], begun: State | None) -> None:
-        """Make the models. A fit goes on in the format and with the terms that it was `begun` in."""
+        """Make the models. A fit keeps the format and the terms that it was `begun` with."""
         self.fits = []
         for source in sources:
             shape = architecture(source.schema, self.settings, begun)

@@ -11,6 +11,8 @@ from scipy.stats import ks_2samp, kstest
 
 from pfm_lightning import PanelFlow
 
+pytestmark = pytest.mark.slow
+
 EARLY, LATE = 0.15, 0.8
 AXIS = np.linspace(-7, 11, 721)
 STEP = AXIS[1] - AXIS[0]

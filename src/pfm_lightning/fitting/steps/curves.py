@@ -12,10 +12,12 @@ from pfm_lightning.fitting.steps.hazards import fit_hazards
 from pfm_lightning.fitting.steps.interface import CLIMBS, Report, Work
 
 _WIDENINGS, _TOO_NARROW = 3, 20.0
-_MOST_ROUNDS_FOR_PRIORS = 30
-# In the log-likelihood, for each effective parameter. Sampling error alone costs a half.
-PRIORS_SETTLED, CONVERGED, ROUGHLY = 0.03, 0.0005, 0.1
-TRUST, STEADY = 0.8, 3
+_MOST_ROUNDS_FOR_PRIORS, _ROUGH_ROUNDS = 30, 4
+# Tolerances in the log-likelihood, for each effective parameter. Sampling error alone costs a half.
+_SETTLED, CONVERGED, ROUGHLY = 0.03, 0.0005, 0.1
+# The curvature is approximate. If the priors went all the way to the evidence's choice, they would
+# prune real factors and swing to and fro. So they go this far for so many rounds, and then less.
+_TRUST, _STEADY_ROUNDS = 0.8, 3
 _STUCK, _USUAL_CELLS = 10, 5000
 
 
@@ -31,30 +33,32 @@ def first_steps(work: Work) -> Report:
     objective, steps = work.objective_of(subjects), _steps_left(work)
     if steps and not done:
         _make_room(objective)
-    found = _round(work, objective, steps, remember=False)
+    found = _round(work, objective, steps)
+    # The next rung has other subjects, and so another curvature.
+    del work.carried["memory"]
     finished = done + 1 == len(rungs) or not _steps_left(work)
     return Report(len(subjects), True, _taken(work), found.objective, finished)
 
 
-def smoothness(work: Work, tolerance: float | None = None, rounds: int | None = None) -> Report:
+def smoothness(
+    work: Work, tolerance: float = _SETTLED, rounds: int = _MOST_ROUNDS_FOR_PRIORS
+) -> Report:
     """The evidence chooses the priors anew in every round, until that hardly moves the fit."""
     objective, steps = work.objective, _steps_left(work)
     if steps and not work.carried and rungs_of(work.subjects, work.fit.source.panel) > 1:
         _make_room(objective)
     before = float(work.carried.get("freedom", math.inf))
-    trust = TRUST * min(1, STEADY / (int(work.carried.get("rounds", 0)) + 1))
+    trust = _TRUST * min(1, _STEADY_ROUNDS / (int(work.carried.get("rounds", 0)) + 1))
     found = _round(work, objective, steps, trust=trust * bool(steps))
     moved = max(abs(found.change), abs(found.freedom - before))
-    settled = steps > 0 and moved < (tolerance or PRIORS_SETTLED) * found.freedom + 0.5
-    spent = not _steps_left(work) or work.carried["rounds"] >= (rounds or _MOST_ROUNDS_FOR_PRIORS)
-    return Report(
-        len(work.subjects), settled, _taken(work), found.objective, bool(settled or spent)
-    )
+    settled = steps > 0 and moved < tolerance * found.freedom + 0.5
+    finished = settled or not _steps_left(work) or int(work.carried["rounds"]) >= rounds
+    return Report(len(work.subjects), settled, _taken(work), found.objective, finished)
 
 
 def roughly(work: Work) -> Report:
     """`smoothness` for a model that gives no estimate."""
-    return smoothness(work, ROUGHLY, rounds=4)
+    return smoothness(work, ROUGHLY, _ROUGH_ROUNDS)
 
 
 def maximum(work: Work, tolerance: float | None = None) -> Report:
@@ -89,21 +93,16 @@ def _steps_left(work: Work) -> int:
     return max(min(work.fit.settings.gaussian.max_steps - taken, STEPS_A_ROUND), 0)
 
 
-def _round(
-    work: Work,
-    objective: ProcessObjective,
-    steps: int,
-    trust: float = 0.0,
-    remember: bool = True,
-) -> Round:
+def _round(work: Work, objective: ProcessObjective, steps: int, trust: float = 0.0) -> Round:
     carried, device = work.carried, work.fitted.model.device
     memory = Memory(*carried["memory"].to(device)) if "memory" in carried else None
+    objective.damping = float(carried.get("damping", objective.damping))
     found = ascend(objective, steps, memory, trust)
+    carried["damping"] = torch.tensor(objective.damping, dtype=torch.float64)
     carried["rounds"] = torch.tensor(int(carried.get("rounds", 0)) + 1)
     carried["steps"] = torch.tensor(_taken(work) + steps)
     carried["freedom"] = torch.tensor(found.freedom, dtype=torch.float64)
-    if remember:
-        carried["memory"] = torch.stack(found.memory)
+    carried["memory"] = torch.stack(found.memory)
     work.loss = -found.log_likelihood / objective.extent.records if steps else None
     return found
 

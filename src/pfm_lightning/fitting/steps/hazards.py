@@ -76,8 +76,8 @@ def hazards(work: Work) -> Report:
 def fit_hazards(work: Work, choose: bool) -> tuple[Report, float]:
     """On all subjects: the report, and what was gained.
 
-    To `choose` is to decide anew how smooth the baselines are, and which slopes enter. Every process
-    does the same on the same records, so nothing is exchanged.
+    To `choose` is to decide anew how smooth the baselines are, and which slopes enter. Every
+    process does the same on the same records, so nothing is exchanged.
     """
     fitted, panel, variances = work.fitted, work.panel, work.member.variances
     hazard, kinds = fitted.subject_model.hazard, len(fitted.schema.kinds)

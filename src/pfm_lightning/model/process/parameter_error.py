@@ -47,6 +47,8 @@ class ParameterError(Resizable):
         mean_root: [M, p, R] what each shock adds to those.
         loading_root: [orders, p, k, R] what it adds to the loadings on the subject's k scores.
         centre: [c] the training subjects' mean of the encoded static covariates.
+        through_flow: Whether means take the flow's shape, as those of format 2 do. That moves them
+            with the seed, by an error that no shock stands for.
     """
 
     counts: Tensor
@@ -54,11 +56,13 @@ class ParameterError(Resizable):
     mean_root: Tensor
     loading_root: Tensor
     centre: Tensor
+    through_flow: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         for name in ("counts", "shift", "mean_root", "loading_root", "centre"):
             self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+        self.register_buffer("through_flow", torch.tensor(False))
 
     @property
     def known(self) -> bool:

@@ -18,7 +18,8 @@ from pfm_lightning.fitting.pieces import MOST_PIECES
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.recipe import Recipe
 from pfm_lightning.fitting.steps import curves
-from pfm_lightning.fitting.steps.interface import Report, Step, Work
+from pfm_lightning.fitting.steps.curve_error import widen
+from pfm_lightning.fitting.steps.interface import Step, Work
 from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start, thin, thin_columns
 from pfm_lightning.model.observation.dequantised import Dequantised, refuse_limits
 from pfm_lightning.model.panel_model import PanelModel
@@ -31,11 +32,6 @@ from pfm_lightning.paper.model.warp import QuadraticWarp
 
 _FIRST_ORDERS, _CHECKED_VISITS = 5, 1000
 _DEFAULT_ONLY = ("curve error", "variance groups", "shares of levels", "standard errors")
-
-
-def _adopt(work: Work) -> Report:
-    work.fitted.model.adopt_process()
-    return Report(len(work.subjects))
 
 
 class VisitRecipe(Recipe):
@@ -51,7 +47,7 @@ class VisitRecipe(Recipe):
                 "smoothness": curves.roughly,
             }
             steps = own if member is fit.final else {"start": from_final}
-        return steps | {"axes": _adopt}
+        return steps | {"widening": widen} if fit.has_own_process(member) else steps
 
     def check(self, schema: Schema, panel: Panel) -> None:
         refuse_limits(panel.sides)
