@@ -8,6 +8,7 @@ from benchmarks import (
     completion,
     contrasts,
     dropout,
+    effects,
     events,
     headlines,
     intensive_care,
@@ -19,11 +20,13 @@ from benchmarks import (
     speed,
     study,
     tables,
+    trials,
 )
 from benchmarks.known_truth.designs import FAMILIES
 
 _MODULES = (kinds, completion, dropout, contrasts, events, classification, tables, simulation)
-_MODULES += (mixed_designs, intensive_care, speed, ablation, study, leave_one_out, headlines)
+_MODULES += (trials, effects, mixed_designs, intensive_care, speed, ablation, study)
+_MODULES += (leave_one_out, headlines)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
 
 if __name__ == "__main__":

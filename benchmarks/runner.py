@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from benchmarks.experiments import (
+    covariate_effects,
     dropout_trial,
     event_risk,
     five_fold,
@@ -16,6 +17,7 @@ from benchmarks.experiments import (
     mixed_kinds,
     one_class,
     random_cohort,
+    random_trial,
     registry,
     scale,
     synthetic_study,
@@ -46,6 +48,8 @@ _MODULES = {
         mixed_design,
         dropout_trial,
         trial_contrast,
+        random_trial,
+        covariate_effects,
         event_risk,
         informative_dropout,
         synthetic_study,

@@ -18,10 +18,11 @@ from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.fitting.cohort import Cohort, fingerprint
+from pfm_lightning.inference import estimates
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.io.formats import is_frame
 from pfm_lightning.runs.run_folder import RunFolder, config_of
-from pfm_lightning.tasks import components, estimates, risk_tables, sample_table, tables
+from pfm_lightning.tasks import components, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.training.recipes import check_supported
@@ -118,6 +119,7 @@ class PanelFlow:
         varying_covariates: Names = None,
         event_time: str | None = None,
         event: str | None = None,
+        cluster: str | None = None,
         out: Folder | None = None,
         overwrite: bool = False,
         verbose: bool = False,
@@ -134,6 +136,7 @@ class PanelFlow:
             varying_covariates: Columns that change over time, such as a dose.
             event_time: Column with the time at which a subject's follow-up ended.
             event: Column that says why: 0, false or empty if censored, and else the kind of event.
+            cluster: Column with the site, school or family that each subject is nested in.
             out: A run folder for logs, checkpoints, model and report; an unfinished one is resumed.
             overwrite: Replace the run that `out` holds, finished or not.
             verbose: Print what was read, progress bars and a summary.
@@ -148,6 +151,7 @@ class PanelFlow:
             varying_covariates=varying_covariates,
             event_time=event_time,
             event=event,
+            cluster=cluster,
         )
         cohort, folder = Cohort.read(visits, settings.data, settings.seed), None
         check_supported(cohort.schema, cohort.panel, settings)
@@ -174,6 +178,7 @@ class PanelFlow:
         varying_covariates: Names = None,
         event_time: str | None = None,
         event: str | None = None,
+        cluster: str | None = None,
     ) -> list[Self]:
         """A new, independent model for each table, trained together at a fraction of the cost."""
         from pfm_lightning.runs import runner
@@ -189,6 +194,7 @@ class PanelFlow:
             varying_covariates=varying_covariates,
             event_time=event_time,
             event=event,
+            cluster=cluster,
         )
         cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
         warn_each(
@@ -211,6 +217,7 @@ class PanelFlow:
         varying_covariates: Names = None,
         event_time: str | None = None,
         event: str | None = None,
+        cluster: str | None = None,
         folds: int | str = 5,
         methods: Sequence[str] = ("bayes",),
         priors: Any = None,
@@ -245,6 +252,7 @@ class PanelFlow:
             varying_covariates=varying_covariates,
             event_time=event_time,
             event=event,
+            cluster=cluster,
         )
         study = build(MicrobiomeOptions | None, microbiome, "microbiome")
         dealt = Folds(

@@ -17,6 +17,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.estimator import Folder, PanelFlow, Table, fitted_of
 from pfm_lightning.evaluation.calibration import hide_and_predict
 from pfm_lightning.evaluation.verdict import THOROUGH
+from pfm_lightning.inference.estimates import estimate, groups_of
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import find_level
@@ -27,7 +28,6 @@ from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, p
 from pfm_lightning.report.transport import plot_transport
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
-from pfm_lightning.tasks.estimates import estimate, groups_of
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import hazard_of
 from pfm_lightning.tasks.screening import screened

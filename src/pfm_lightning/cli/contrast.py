@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
-    from pfm_lightning.tasks import estimates
+    from pfm_lightning.inference import estimates
 
     fitted, values = task_io.load(args), (args.first, args.second)
     times = task_io.times(args, fitted)

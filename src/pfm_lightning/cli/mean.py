@@ -29,7 +29,7 @@ def estimate_options(args: Namespace) -> dict[str, Any]:
 
 
 def run(args: Namespace) -> None:
-    from pfm_lightning.tasks import estimates
+    from pfm_lightning.inference import estimates
 
     fitted = task_io.load(args)
     covariates = args.covariates and parsing.read_mapping(args.covariates, "--covariates")

@@ -88,6 +88,7 @@ class DataOptions:
         subject_table: A second file, one row a subject, with covariates, label or outcome.
         wide: For one column a visit, the features that those are named after: [w] for w_0, w_4.
         visit_times: The time of each named visit, e.g. {Baseline: 0, Week 4: 4}.
+        cluster: Column with the site, school or family that each subject is nested in.
     """
 
     path: str | None = None
@@ -119,11 +120,12 @@ class DataOptions:
     subject_table: str | None = None
     wide: list[str] | None = None
     visit_times: dict[str | int, float | None] | None = None
+    cluster: str | None = None
 
     @property
     def subject_columns(self) -> list[str]:
         """Those that are named, and have one value a subject."""
-        names = [*self.covariates, self.label, self.event_time, self.event]
+        names = [*self.covariates, self.label, self.event_time, self.event, self.cluster]
         return [name for name in names if name is not None]
 
     @property

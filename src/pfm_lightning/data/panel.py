@@ -27,6 +27,8 @@ class Panel:
         varying: [N, v] the time-varying covariates, not encoded; None if none is given.
         outcomes: [n, 3] the model times of entry and of the end of follow-up, and the kind of
             event, counted from 1 and 0 if censored; None if they were not read.
+        clusters: [n] index into the names of the schema's clusters. Others count on from there,
+            and -1 is none. None if the model or the table has no clusters.
     """
 
     ids: NDArray[Any]
@@ -40,6 +42,7 @@ class Panel:
     rows: NDArray[Any] | None = None
     varying: Floats | None = None
     outcomes: Floats | None = None
+    clusters: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -58,6 +61,14 @@ class Panel:
     def owners(self) -> Ints:
         """[N] the subject that each visit belongs to."""
         return np.repeat(np.arange(len(self)), self.counts)
+
+    @property
+    def units(self) -> Ints:
+        """[n] the independent units, from 0: the subjects' clusters, or else they themselves."""
+        if self.clusters is None:
+            return np.arange(len(self))
+        alone = np.where(self.clusters < 0, -1 - np.arange(len(self)), self.clusters)
+        return np.unique(alone, return_inverse=True)[1]
 
     @property
     def first_times(self) -> Floats:
@@ -89,13 +100,15 @@ class Panel:
             rows=None if self.rows is None else self.rows[visits],
             varying=None if self.varying is None else self.varying[visits],
             outcomes=None if self.outcomes is None else self.outcomes[subjects],
+            clusters=None if self.clusters is None else self.clusters[subjects],
         )
 
     def at(self, offsets: Ints, times: Floats, stamps: NDArray[Any] | None = None) -> "Panel":
         """The same subjects at other visits, at which nothing is measured."""
         values = np.full((len(times), self.values.shape[1]), np.nan)
         stamps = times if stamps is None else stamps
-        return Panel(self.ids, offsets, times, stamps, values, self.covariates, self.labels)
+        panel = Panel(self.ids, offsets, times, stamps, values, self.covariates, self.labels)
+        return replace(panel, clusters=self.clusters)
 
     def all_at(self, times: Floats) -> "Panel":
         """`at` the same `times` for every subject."""

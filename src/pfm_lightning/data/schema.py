@@ -9,6 +9,7 @@ import pandas as pd
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import TimeAxis
+from pfm_lightning.data.clusters import Clustering
 from pfm_lightning.data.covariates import (
     CategoricalCovariate,
     Covariate,
@@ -36,6 +37,7 @@ _LATER_KEYS = {
     "event",
     "kinds",
     "follow_up",
+    "clustering",
     "levels",
     "heaps",
     "heap_ends",
@@ -110,6 +112,7 @@ class Schema:
         event: The column of the reasons.
         kinds: Its values that are events.
         follow_up: When subjects are seen, from format 2 on.
+        clustering: The sites, schools or families, if subjects are nested in any.
     """
 
     subject: str
@@ -131,6 +134,7 @@ class Schema:
     event: str | None = None
     kinds: tuple[Level, ...] = ()
     follow_up: FollowUp | None = None
+    clustering: Clustering | None = None
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -166,6 +170,7 @@ class Schema:
             varying_covariates=[covariate.name for covariate in self.varying],
             event_time=self.event_time,
             event=self.event,
+            cluster=self.clustering.column if self.clustering else None,
             relative_time=self.axis.relative,
             **self.reading.as_options(),
         )

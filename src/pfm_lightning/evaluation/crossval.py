@@ -53,7 +53,7 @@ class CrossValidation:
 
 
 class Folds:
-    """A table dealt into folds by subject.
+    """A table dealt into folds by subject, or by cluster if it has any.
 
     The whole table is read only to know the subjects and their classes. Everything that is fitted,
     from domains to microbiome components, is fitted again from each fold's training rows.
@@ -89,10 +89,12 @@ class Folds:
         self._row_subjects = self._positions(subject_keys(self.table, self.options))
 
         subjects, labels = len(self.panel), np.maximum(self.panel.labels, 0)
+        units, firsts = self.panel.units, np.unique(self.panel.units, return_index=True)[1]
         if folds != "loo":
-            folds = whole_number("folds ('loo' or a number)", folds, 2, subjects)
-        self.count = subjects if folds == "loo" else int(folds)
-        self.of_subject = stratified_folds(labels, self.count, seed)
+            whole = " of folds of whole clusters" * bool(self.schema.clustering)
+            folds = whole_number(f"folds ('loo' or a number{whole})", folds, 2, len(firsts))
+        self.count = len(firsts) if folds == "loo" else int(folds)
+        self.of_subject = stratified_folds(labels[firsts], self.count, seed)[units]
         self.windows: list[Window] = []
         if (outcomes := self.panel.outcomes) is not None:
             self.windows = windows(self.schema, outcomes, outcomes[:, 1].max(), *window)

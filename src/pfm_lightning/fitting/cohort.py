@@ -13,6 +13,7 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import unvisited_stretches
 from pfm_lightning.data.denoising import denoise
 from pfm_lightning.data.detection import modelled_domain
+from pfm_lightning.data.extremes import real_extremes
 from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
@@ -48,14 +49,24 @@ class Cohort:
         schema, panel, account = read_training(source, options)
         if not schema.classes:
             panel = replace(panel, labels=np.zeros_like(panel.labels))
-        folds = assign_folds(panel.labels, options.validation_fraction, seed)
+        folds = folds_of(panel, options.validation_fraction, seed)
         detects = bool(options.detect_domains), bool(options.detect_errors)
         return cls(schema, panel, account, folds, bool(options.denoise), simulation, *detects)
 
     @cached_property
     def wild(self) -> Mask:
-        """[N, p] the cells that lie far from all others of their feature."""
+        """[N, p] the cells that lie far from all others of their feature, and look like slips."""
+        return self._far & ~self.extremes
+
+    @cached_property
+    def _far(self) -> Mask:
         return wild_cells(self.panel)
+
+    @cached_property
+    def extremes(self) -> Mask:
+        """[N, p] those that lie as far, and look real."""
+        values = self.panel.exact
+        return real_extremes(self.panel, self._far, values - np.nanmedian(values, axis=0))
 
     @cached_property
     def slips(self) -> Mask:
@@ -109,9 +120,19 @@ def fingerprint(schema: Schema, panel: Panel) -> str:
     digest = hashlib.sha256(json.dumps([schema.to_dict(), [*map(str, panel.ids)]]).encode())
     for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
         digest.update(array.tobytes())
-    for later in (panel.censoring, panel.varying, panel.outcomes):
+    for later in (panel.censoring, panel.varying, panel.outcomes, panel.clusters):
         digest.update(b"" if later is None else later.tobytes())
     return digest.hexdigest()
+
+
+def folds_of(panel: Panel, validation_fraction: float, seed: int) -> Ints:
+    """Whole clusters go into a fold, unless they are too few or a fold would take a whole class."""
+    units, firsts = panel.units, np.unique(panel.units, return_index=True)[1]
+    folds = assign_folds(panel.labels[firsts], validation_fraction, seed)[units]
+    spread_out = all(np.ptp(folds[panel.labels == label]) for label in np.unique(panel.labels))
+    if len(firsts) >= 2 * FOLDS and spread_out:
+        return folds
+    return assign_folds(panel.labels, validation_fraction, seed)
 
 
 def assign_folds(labels: Ints, validation_fraction: float, seed: int) -> Ints:

@@ -142,6 +142,7 @@ class CohortFit:
     Attributes:
         source: The data, once they are attached. A fit from a checkpoint starts without.
         errors: The flat places of the cells of `source` that the model took for errors.
+        extremes: Those of the cells that lie as far out, and that it took as real.
         decisions: What is settled only after stage two, and laid over a model as it is exported.
         findings: How the fit went, for the saved model and the report.
     """
@@ -174,6 +175,7 @@ class CohortFit:
         self.validation = self.members[1] if 0 in folds else None
         self.findings: dict[str, float] = {}
         self.decisions: dict[str, Any] | None = None
+        self.extremes = np.zeros(0, dtype=np.int64)
         self.set_errors(np.zeros(0, dtype=np.int64))
 
     def set_errors(self, errors: Ints) -> None:
@@ -257,7 +259,7 @@ class CohortFit:
         state = {
             f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()
         }
-        state["errors"] = torch.tensor(self.errors)
+        state["errors"], state["extremes"] = torch.tensor(self.errors), torch.tensor(self.extremes)
         for member in self.members:
             state |= prefixed(f"model{member.fold}", member.model.state_dict())
             state |= prefixed(f"prior{member.fold}", member.variances)
@@ -268,6 +270,8 @@ class CohortFit:
     def restore(self, state: State) -> None:
         """The inverse of `snapshot`."""
         self.findings = {name: float(value) for name, value in section("finding", state).items()}
+        if "extremes" in state:
+            self.extremes = state["extremes"].cpu().numpy()
         if "errors" in state:
             self.set_errors(state["errors"].cpu().numpy())
         for member in self.members:

@@ -26,7 +26,12 @@ from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, class_batches
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.survival import expected_logs, node_context, node_kernel, paired_normals
+from pfm_lightning.tasks.survival import (
+    expected_channels,
+    node_context,
+    node_kernel,
+    paired_normals,
+)
 
 _EVENT_DRAWS = 128
 
@@ -55,9 +60,7 @@ class Whitened(NamedTuple):
 
     residuals: Tensor  # [n, m, 1]
     links: Tensor  # [n, m, k]: the covariance with the subject's scores
-    design: (
-        Tensor  # [n, m or more, D]: its square is the information. Further rows are the events'.
-    )
+    design: Tensor  # [n, m or more, D]: its square is the information; further rows are events'
     scores: Tensor  # [n, D]: each record's gradient
 
 
@@ -103,10 +106,8 @@ class Equations:
             residuals, links, design = (solver.whiten(own)[0] for own in (centred, links, columns))
             found = Whitened(residuals, links, design, (residuals.mT @ design)[:, 0])
             if fitted.schema.kinds:
-                nodes, weights = (
-                    node_kernel(fitted, label, Sizes()),
-                    fitted.subject_model.hazard.weights(),
-                )
+                nodes = node_kernel(fitted, batch, label, Sizes())
+                weights = fitted.subject_model.hazard.weights()
                 given = forecast(nodes, weights, space, centred[..., 0], solver)
                 through = -solver.whiten(given.links)[0].mT @ design
                 found = self._with_events(found, batch, label, given, through, point)
@@ -125,24 +126,27 @@ class Equations:
         through: Tensor,
         point: Tensor,
     ) -> Whitened:
-        """A change of the mean reaches the log-hazards `through` [n, Q·K, M·p] the residuals."""
+        """A change of the mean reaches the channels `through` [n, ·, M·p] the residuals."""
         fitted, hazard = self.fitted, self.fitted.subject_model.hazard
         context = node_context(fitted, batch.panel, batch.subjects, label)
         design = self.orders.design(fitted.model.process, context).unflatten(0, (-1, NODES))
-        added = _for_each(design, len(fitted.schema.kinds)).flatten(1, 2)
-        drawn = given.draws(fitted.tensor(paired_normals(added.shape[1], _EVENT_DRAWS)))
-        drawn = drawn + (added @ point[self.size :])[:, None]
-        logs = expected_logs(fitted, batch, label) + drawn.unflatten(2, (NODES, -1))
-        outcomes = hazard.outcomes(
-            fitted.tensor(cast(Floats, batch.panel.outcomes)[batch.subjects])
+        kinds, through = len(fitted.schema.kinds), through.unflatten(1, (NODES, -1))
+        added = pad(_for_each(design, kinds), (0, 0, 0, through.shape[2] - kinds))
+        drawn = given.draws(fitted.tensor(paired_normals(given.mean.shape[1], _EVENT_DRAWS)))
+        channels = (
+            expected_channels(fitted, batch, label) + drawn + (added @ point[self.size :])[:, None]
         )
-        chances = outcomes.log_likelihood(logs).softmax(1)[:, None]
-        slopes = chances @ outcomes.gradients(logs).flatten(2)
-        curvatures = chances @ (rates(logs) * outcomes.exposures).flatten(2)
-        both, wider = torch.cat([through, added], dim=2), (0, added.shape[2])
+        logs, ends = hazard.logs(channels), cast(Floats, batch.panel.outcomes)[batch.subjects]
+        outcomes = hazard.outcomes(fitted.tensor(ends))
+        chances = outcomes.log_likelihood(logs).softmax(1)[..., None, None]
+        slopes = (chances * hazard.by_channel(outcomes.gradients(logs), channels)).sum(1)
+        curvatures = (chances * rates(logs) * outcomes.exposures).sum(1)
+        both, wider = torch.cat([through, added], dim=3), (0, added.shape[3])
+        usual = (chances * channels).sum(1)[:, :, None].expand(-1, -1, kinds, -1)
+        rows = hazard.by_channel(curvatures.sqrt().diag_embed(), usual) @ both
         return found._replace(
-            design=torch.cat([pad(found.design, wider), curvatures.mT.sqrt() * both], dim=1),
-            scores=pad(found.scores, wider) + (slopes @ both)[:, 0],
+            design=torch.cat([pad(found.design, wider), rows.flatten(1, 2)], dim=1),
+            scores=pad(found.scores, wider) + (slopes[..., None] * both).sum((1, 2)),
         )
 
 

@@ -133,5 +133,7 @@ def of_kernel(kernel: StructuredKernel, summed: Moments) -> dict[str, Tensor]:
     for term, shape, own in zip(kernel.terms.used, shapes, squares, strict=True):
         if term.target == "log_noise":
             own = (2 * size[2] + 1) * own.sum(1, keepdim=True) / summed.cells.sum()
+        elif term.target == "log_spread":
+            own = 2 * own
         found[term.name] = _diagonal(term.coefficients, own.unflatten(0, shape))
     return found

@@ -33,16 +33,16 @@ class JointMinibatch(Minibatch):
         super().__init__(fitted, panel, records, ends)
         hazard, self._owners = fitted.subject_model.hazard, fitted.tensor(panel.owners)
         nodes = node_context(fitted, panel, np.arange(len(panel)), panel.labels)
-        self._expected = hazard.expected(self.process.mean(nodes), nodes)[:, None]
+        self._expected = hazard.expected(self.process.mean(nodes), nodes)
         self._outcomes = hazard.outcomes(fitted.tensor(cast(Floats, panel.outcomes)))
         self._weights = hazard.weights()
-        self._normals = fitted.tensor(paired_normals(hazard.baseline.numel(), _DRAWS))
-        # The kernel at the nodes is found once a class.
-        _, firsts, classes = np.unique(panel.labels, return_index=True, return_inverse=True)
-        self._nodes = nodes.take(
-            fitted.tensor((firsts[:, None] * NODES + np.arange(NODES)).ravel())
-        )
-        self._classes = fitted.tensor(classes)
+        self._normals = fitted.tensor(paired_normals(self._weights.shape[-1], _DRAWS))
+        # The kernel at the nodes is found once for all who share it.
+        kinds = np.arange(len(panel)) if self.process.kernel.differs_at(nodes) else panel.labels
+        _, firsts, kinds = np.unique(kinds, return_index=True, return_inverse=True)
+        places = (firsts[:, None] * NODES + np.arange(NODES)).ravel()
+        self._nodes, self._kinds = nodes.take(fitted.tensor(places)), fitted.tensor(kinds)
+        self._hazard = hazard
 
     def log_likelihood(self, warp: CellWarp) -> Tensor:
         *cells, log_weights, parts = self.residuals(warp)
@@ -52,10 +52,10 @@ class JointMinibatch(Minibatch):
         for group in self.records.groups:
             places = group.positions
             own, records = self._owners[places[:, 0]], space.take(places)
-            at = nodes if len(nodes.clock) == 1 else nodes.take(self._classes[own])
+            at = nodes if len(nodes.clock) == 1 else nodes.take(self._kinds[own])
             solver = solver_of(records, group.seen, blur[places])
             given = forecast(at, self._weights, records, residuals[places], solver)
-            logs = self._expected[own] + given.draws(self._normals).unflatten(2, (NODES, -1))
+            logs = self._hazard.logs(self._expected[own] + given.draws(self._normals))
             each = Outcomes._make(part[own] for part in self._outcomes).log_likelihood(logs)
             found.append(given.log_likelihood + each.logsumexp(1) - math.log(_DRAWS))
         return self.records.in_order(found) + self.records.by_record(log_weights)

@@ -35,7 +35,10 @@ class Objective(ABC):
         self.blocks, self.extent = {block.name: block for block in blocks}, extent
         self.variances = variances
         for name, parameter, prior in self.blocks.values():
-            variances.setdefault(name, prior.start(parameter))
+            # A term may have got further columns.
+            start = prior.start(parameter)
+            known = variances.get(name, start)
+            variances[name] = torch.cat([known, start[len(known) :]])
         self._latest: tuple[Tensor, Tensor] | None = None
 
     @abstractmethod

@@ -18,13 +18,17 @@ from pfm_lightning.fitting.flow_training import FlowTraining
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.score_training import ScoreTraining
 from pfm_lightning.fitting.steps import curves
+from pfm_lightning.fitting.steps.clusters import cluster_effects
+from pfm_lightning.fitting.steps.correction import correction
 from pfm_lightning.fitting.steps.curve_error import curve_error
+from pfm_lightning.fitting.steps.further_terms import further_terms
 from pfm_lightning.fitting.steps.hazards import hazards
 from pfm_lightning.fitting.steps.interface import Step, Work
 from pfm_lightning.fitting.steps.screening import screen
 from pfm_lightning.fitting.steps.shares import shares
 from pfm_lightning.fitting.steps.standard_errors import standard_errors
 from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start, thin, thin_columns
+from pfm_lightning.fitting.steps.tails import tails
 from pfm_lightning.fitting.steps.variance_groups import variance_groups
 from pfm_lightning.fitting.temperature import temperature
 from pfm_lightning.model.observation.dequantised import Dequantised
@@ -52,26 +56,32 @@ class Recipe:
         }
         # Where events select who is seen, the shares that were seen are not the cohort's.
         given_the_process |= {"hazards": hazards} if events else {"shares of levels": shares}
+        given_the_process["tails"] = tails
+        clusters = {"clusters": cluster_effects} if fit.outline.schema.clustering else {}
         if member is fit.final:
             return {
                 "start": partial(start, screens=True),
                 "first steps": curves.first_steps,
                 "first screening": screen,
                 "smoothness": curves.smoothness,
+                "further terms": further_terms,
                 "screening": screen,
                 "maximum": curves.maximum,
                 **given_the_process,
                 "standard errors": standard_errors,
+                **clusters,
+                "correction of means": correction,
             }
         if member is fit.validation:
+            with_events = {"maximum": partial(curves.maximum, tolerance=curves.ROUGHLY)}
             return {
                 "start": start,
                 "first steps": curves.first_steps,
                 "smoothness": curves.roughly,
-                **(
-                    {"maximum": partial(curves.maximum, tolerance=curves.ROUGHLY)} if events else {}
-                ),
+                "further terms": partial(further_terms, settle=curves.roughly),
+                **(with_events if events else {}),
                 **given_the_process,
+                **clusters,
             }
         if fit.has_own_process(member):
             one_round = partial(curves.smoothness, rounds=1)

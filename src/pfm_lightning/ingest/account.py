@@ -1,9 +1,10 @@
 """The short account of a training table that `fit` starts with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.data.covariates import CategoricalCovariate, Covariate
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
@@ -13,11 +14,15 @@ from pfm_lightning.io.names import counted, listing, shorten
 
 @dataclass(frozen=True)
 class Account:
-    """What was read. `reasons` holds every row that was set aside."""
+    """What was read. `reasons` holds every row that was set aside.
+
+    `groupings` has each subject's group by the columns that are not used, and might be clusters.
+    """
 
     lines: tuple[str, ...]
     domains: tuple[str, ...]
     reasons: tuple[SetAside, ...]
+    groupings: dict[str, Ints] = field(default_factory=dict, compare=False)
 
     @property
     def set_aside(self) -> int:
@@ -66,6 +71,12 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
     for title, covariates in ("Covariates", schema.covariates), ("Time-varying", schema.varying):
         if covariates:
             lines.append(f"{title}: {listing([*map(_covariate, covariates)])}.")
+    if schema.clustering is not None:
+        members = np.bincount(panel.units)
+        lines.append(
+            f"Clusters by {schema.clustering.column}: {len(members):,}, of {members.min():,} to "
+            f"{members.max():,} subjects."
+        )
     if panel.outcomes is not None:
         ends = np.bincount(panel.outcomes[:, 2].astype(np.int64))
         kinds = [

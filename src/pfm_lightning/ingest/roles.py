@@ -39,7 +39,7 @@ def assign_roles(table: Table) -> dict[int, str]:
             "and why. Set both, or neither."
         )
     keys = ("subject", "time", "label", "name_column", "value_column", "event_time", "event")
-    named = [(key, getattr(options, key)) for key in keys]
+    named = [(key, getattr(options, key)) for key in (*keys, "cluster")]
     named += [("covariates", name) for name in options.covariates]
     named += [("varying_covariates", name) for name in options.varying_covariates]
     check_feature_count(len(options.features or ()))
@@ -89,7 +89,7 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
     check_feature_count(len(features))
     if options.name_column is not None:
         taken = [options.subject, options.time, options.label, *options.covariates]
-        taken += [*options.varying_covariates, options.event_time, options.event]
+        taken += [*options.varying_covariates, options.event_time, options.event, options.cluster]
         for index, name in enumerate(features):
             if name in taken or name in features[:index]:
                 raise InputError(

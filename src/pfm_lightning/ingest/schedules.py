@@ -19,6 +19,7 @@ from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.clusters import cluster_names, shared_within, synthetic_clusters
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.plans import read_covariate, read_plan, read_static, whole_plan
 from pfm_lightning.ingest.rows import Rows, arrange_times
@@ -28,7 +29,7 @@ from pfm_lightning.ingest.task_tables import (
     read_timed_rows,
 )
 from pfm_lightning.ingest.time_lists import read_time_list
-from pfm_lightning.io.categories import key_of, level_array, read_categories
+from pfm_lightning.io.categories import as_floats, key_of, level_array, read_categories
 from pfm_lightning.io.files import open_later_table
 from pfm_lightning.io.formats import is_frame
 from pfm_lightning.io.names import counted, listing, matches, shorten
@@ -53,18 +54,20 @@ def read_schedule(
     rng: np.random.Generator,
     model: CovariateModel | None = None,
     label: Any = None,
+    shares: Floats | None = None,
 ) -> tuple[Panel, pd.DataFrame]:
     """The design of a synthetic cohort, and its subjects' covariates in the user's terms.
 
     A covariate comes from `covariates`, else from the table of `times`, else from a draw. The
     class is `label`, else that in the table. A `model` draws the other classes and covariates
-    together; without one, covariates are independent and those classes stay unknown.
+    together; without one, covariates are independent and those classes stay unknown. The
+    classes of whole clusters are then drawn by their `shares`.
     """
     if subjects is not None and (
         isinstance(subjects, bool) or not isinstance(subjects, Integral) or subjects < 1
     ):
         raise InputError(f"subjects is {subjects!r}. Give a whole number of at least 1.")
-    table = None
+    table, nested = None, schema.clustering
     if covariates is not None and not isinstance(covariates, Mapping):
         table = open_later_table(covariates, schema.options)
     by_id = False
@@ -78,8 +81,11 @@ def read_schedule(
         panel, known = on_grid(read_time_list(times, schema), count, schema), {}
         if subjects is None and table is not None and table.has(schema.subject):
             panel = replace(panel, ids=_listed_ids(table, schema))
+    stated = dict(covariates or {}) if table is None else {}
+    for name in [name for name in stated if nested and matches(name, [nested.column])]:
+        known[str(nested and nested.column)] = _one_or_each(stated.pop(name), name, len(panel))
     if table is None:
-        given = stated_covariates(covariates or {}, len(panel), schema)
+        given = stated_covariates(stated, len(panel), schema)
     else:
         given = _from_rows(table, panel.ids, by_id, schema)
 
@@ -90,9 +96,16 @@ def read_schedule(
         # Drawn even if given, so that fixing one covariate leaves the others' draws as they were.
         cells = covariate.draw(len(panel), rng) if model is None else np.full(len(panel), np.nan)
         for source in (known, given):
-            stated = source.get(covariate.name, np.nan)
-            cells = np.where(np.isnan(stated), cells, stated)
+            own = source.get(covariate.name, np.nan)
+            cells = np.where(np.isnan(own), cells, own)
         values.append(cells)
+    sites = {}
+    if nested is not None:
+        named = np.resize((known | given).get(nested.column, np.array([None])), len(panel))
+        sites[nested.column], clusters = synthetic_clusters(named, nested, rng)
+        panel, values = _in_clusters(
+            replace(panel, clusters=clusters), values, schema, model, shares, rng
+        )
     if model is not None:
         values, labels = model.draw(values, panel.labels, rng)
         panel = replace(panel, labels=labels)
@@ -100,7 +113,42 @@ def read_schedule(
     shown = {c.name: c.decode(cells) for c, cells in zip(schema.covariates, values, strict=True)}
     encoded = encode_covariates(schema.covariates, values, len(panel))
     panel = replace(panel, covariates=encoded, varying=whole_plan(panel, schema, given))
-    return panel, pd.DataFrame(shown, index=range(len(panel)))
+    return panel, pd.DataFrame(shown | sites, index=range(len(panel))).infer_objects()
+
+
+def _one_or_each(value: Any, name: str, count: int) -> NDArray[Any]:
+    cells = list(value) if pd.api.types.is_list_like(value) else [value]
+    if len(cells) not in (1, count):
+        raise InputError(
+            f"The covariate '{name}' has {counted(len(cells), 'value')} for "
+            f"{counted(count, 'subject')}. Give one for all, or one for each."
+        )
+    return np.array(cells, dtype=object)
+
+
+def _in_clusters(
+    panel: Panel,
+    values: list[Floats],
+    schema: Schema,
+    model: CovariateModel | None,
+    shares: Floats | None,
+    rng: np.random.Generator,
+) -> tuple[Panel, list[Floats]]:
+    """Covariates and classes that never differed within a cluster are drawn once for each."""
+    assert schema.clustering is not None and panel.clusters is not None
+    shared, clusters = schema.clustering.shared, panel.clusters
+    drawn, labels = (
+        (values, panel.labels) if model is None else model.draw(values, panel.labels, rng)
+    )
+    values = [
+        shared_within(own, other, clusters) if covariate.name in shared else own
+        for covariate, own, other in zip(schema.covariates, values, drawn, strict=True)
+    ]
+    if schema.label in shared:
+        labels = np.where(labels < 0, rng.choice(len(schema.classes), len(panel), p=shares), labels)
+        alike = shared_within(as_floats(panel.labels), labels.astype(np.float64), clusters)
+        panel = replace(panel, labels=alike.astype(np.int64))
+    return panel, values
 
 
 def is_table(times: Any) -> bool:
@@ -170,7 +218,10 @@ def _from_table(
     if subjects is not None:
         panel = replace(panel.select(chosen), ids=np.arange(1, subjects + 1))
     checks.warn_of_extrapolation(panel.times, schema)
-    return panel, {c.name: read_static(rows, c)[chosen] for c in schema.covariates}
+    known = {c.name: read_static(rows, c) for c in schema.covariates}
+    if schema.clustering is not None:
+        known[schema.clustering.column] = cluster_names(rows, schema.clustering)
+    return panel, {name: own[chosen] for name, own in known.items()}
 
 
 def _no_such_covariate(what: str, schema: Schema) -> InputError:
@@ -187,12 +238,7 @@ def stated_covariates(stated: Mapping[str, Any], count: int, schema: Schema) -> 
         if len(found) != 1:
             raise _no_such_covariate(f"'{shorten(name)}' is not", schema)
         covariate = known[found[0]]
-        cells = list(value) if pd.api.types.is_list_like(value) else [value]
-        if len(cells) not in (1, count):
-            raise InputError(
-                f"The covariate '{name}' has {counted(len(cells), 'value')} for "
-                f"{counted(count, 'subject')}. Give one for all, or one for each."
-            )
+        cells = _one_or_each(value, name, count).tolist()
         options = replace(schema.options, decimal=None)
         given[covariate.name] = read_covariate(
             given_column(cells, covariate.name, "the covariates", options), covariate
@@ -214,7 +260,8 @@ def _listed_ids(table: Table, schema: Schema) -> NDArray[Any]:
 
 def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> dict[str, Floats]:
     present = [c for c in (*schema.covariates, *schema.varying) if table.has(c.name)]
-    if not present:
+    nested = schema.clustering.column if schema.clustering else None
+    if not (present or table.has(nested)):
         raise _no_such_covariate(f"No column of {table.name} is", schema)
     order = np.arange(len(table))
     if by_id:
@@ -229,4 +276,7 @@ def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> 
             f"The covariates in {table.name} have {counted(len(table), 'row')} for "
             f"{counted(len(ids), 'subject')}. Give one row a subject."
         )
-    return {c.name: read_covariate(table.column(c.name, "a covariate"), c)[order] for c in present}
+    found = {c.name: read_covariate(table.column(c.name, "a covariate"), c) for c in present}
+    if nested is not None and table.has(nested):
+        found[nested] = read_categories(table.column(nested, "the cluster")).cells().astype(object)
+    return {name: own[order] for name, own in found.items()}

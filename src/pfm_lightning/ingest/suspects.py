@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pfm_lightning.arrays import Mask
+from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.data.slips import carried_cells, looks_like_code, repeated_visits
@@ -61,6 +61,22 @@ def name_errors(schema: Schema, panel: Panel, cells: Mask, ignored: bool) -> lis
         messages.append(
             f"{counted(len(found), 'value')} far from what the others lead one to expect, as after "
             f"a typing error: {named}{more}. {fate}{remedy}"
+        )
+    return messages
+
+
+def name_extremes(schema: Schema, panel: Panel, cells: Ints) -> list[str]:
+    """One message for each feature among these flat `cells`, which the model has kept."""
+    visits, features = np.divmod(cells, len(schema.features))
+    messages = []
+    for feature in np.unique(features):
+        own = visits[features == feature]
+        values = panel.values[own, feature]
+        messages.append(
+            f"'{schema.features[feature]}' has {counted(len(own), 'extreme value')}, from "
+            f"{values.min():g} to {values.max():g} ({_rows(panel, own, feature)}). Such values "
+            "recur, or go with a covariate or a visit, so they are taken as real and stay in. If "
+            "they are mistakes, correct them."
         )
     return messages
 

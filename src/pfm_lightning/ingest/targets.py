@@ -63,6 +63,7 @@ def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = 
 def _accounted_for(rows: Rows, schema: Schema, visits: Panel) -> list[str]:
     """The columns that are read, or that only say again what is known of the subjects."""
     names = [schema.subject, schema.time, *(covariate.name for covariate in schema.varying)]
+    names += [schema.clustering.column] if schema.clustering and visits.clusters is not None else []
     known = [*recover_values(schema.covariates, visits.covariates), visits.labels]
     label = (
         CategoricalCovariate(str(schema.label), schema.classes, (1.0,) * len(schema.classes), False)

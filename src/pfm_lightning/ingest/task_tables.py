@@ -15,6 +15,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.clusters import read_clusters
 from pfm_lightning.ingest.outcomes import read_outcomes
 from pfm_lightning.ingest.plans import read_history, read_static
 from pfm_lightning.ingest.roles import assign_roles
@@ -65,8 +66,12 @@ def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints
     kept, subjects = rows.within(described)
     times = model_times(described, schema)[kept][visits.rows]
     checks.warn_of_extrapolation(times, schema)
-    plan = read_history(described, schema, lenient)
+    plan, clusters = (
+        read_history(described, schema, lenient),
+        read_clusters(described, schema.clustering),
+    )
     return Panel(
+        clusters=None if clusters is None else clusters[subjects],
         ids=rows.ids,
         offsets=visits.offsets,
         times=times,
@@ -112,7 +117,9 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     kept, _ = rows.within(described)
     checks.warn_of_extrapolation(times[kept], schema)
     plan = read_history(described, schema, lenient=False)
+    clusters = read_clusters(described, schema.clustering)
     panel = Panel(
+        clusters=None if clusters is None else clusters[described.owners[kept]],
         varying=None if plan is None else plan[kept],
         ids=rows.ids[rows.owners],
         offsets=np.arange(len(kept) + 1),

@@ -20,6 +20,7 @@ from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.account import Account, describe, describe_domains
 from pfm_lightning.ingest.cells import coding_of
 from pfm_lightning.ingest.checks import ONE_LABEL, check_declared
+from pfm_lightning.ingest.clusters import fit_clusters, possible_clusters
 from pfm_lightning.ingest.codes import check_codes
 from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
 from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes
@@ -110,8 +111,17 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         kinds = fit_kinds(described, subjects, options.event)
         schema = replace(schema, event_time=options.event_time, event=options.event, kinds=kinds)
         panel = replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
+    groupings = {}
+    if options.cluster is None:
+        used = {*roles, *(place for place, name in enumerate(table.headers) if name in columns)}
+        groupings = possible_clusters(described, subjects, used)
+    else:
+        static = {c.name: own for c, own in zip(covariates, values, strict=True)}
+        static |= {schema.label: labels.astype(np.float64)} if schema.label else {}
+        clustering, clusters = fit_clusters(described, subjects, static)
+        schema, panel = replace(schema, clustering=clustering), replace(panel, clusters=clusters)
     lines = (*describe(table.name, schema, panel, unused), *table.origin.get("notes", ()))
-    return schema, panel, Account(lines, describe_domains(schema), rows.set_aside)
+    return schema, panel, Account(lines, describe_domains(schema), rows.set_aside, groupings)
 
 
 def _check_subjects(rows: Rows) -> None:

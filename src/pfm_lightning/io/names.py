@@ -38,7 +38,7 @@ def named_columns(options: DataOptions) -> set[str]:
     """The folded column names that `options` mention, by which a header is recognised."""
     names = [options.subject, options.time, options.label, options.name_column]
     names += [options.value_column, *(options.features or ()), *options.covariates]
-    names += [*options.varying_covariates, options.event_time, options.event]
+    names += [*options.varying_covariates, options.event_time, options.event, options.cluster]
     return {fold(name) for name in names if name is not None}
 
 

@@ -1,11 +1,14 @@
 """What formats 1 and 2 stored, under today's names."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from pfm_lightning.model.process.correction import Correction
+from pfm_lightning.model.process.hazard import Departures
 
 # The terms that every such model has. Their coefficients were parameters of the process itself.
 _TERMS = ("class_gain", "class_scale", "effects", "log_gain", "log_scale", "shifts", "trend")
@@ -19,12 +22,16 @@ def architecture(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Those of a model or of a checkpoint. Today's stay as they are."""
-    found = {}
+    found: dict[str, Tensor] = {}
     for name, tensor in stored.items():
         if (term := _TERM.fullmatch(name)) and ".copies." not in name:
             name = "{}{}.terms.{}.coefficients".format(*term.groups())
             if term.groups()[1:] == ("process", "trend"):
                 found |= _later_tensors(stored, term[1], tensor)
+            elif term[3] == "log_scale":
+                found |= _empty(f"{term[1]}{term[2]}.clusters", ("covariance", "means", "errors"))
+        elif name.endswith("warp.power") and f"{name[:-5]}tails.edges" not in stored:
+            found |= _empty(f"{name[:-5]}tails", ("edges", "heights", "slopes"))
         found[name] = tensor
     return found
 
@@ -32,7 +39,13 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
 def _later_tensors(stored: Mapping[str, Tensor], model: str, trend: Tensor) -> dict[str, Tensor]:
     """What the model with this prefix lacks."""
     if f"{model}parameter_error.shift" in stored:
-        return {f"{model}parameter_error.through_flow": torch.tensor(True)}
+        later = _empty(f"{model}hazard", Departures._fields)
+        later |= _empty(f"{model}correction", Correction.__annotations__)
+        return later | {f"{model}parameter_error.through_flow": torch.tensor(True)}
     # Format 1 took no cell for an error.
     limits = f"{model}error_limits"
     return {limits: stored.get(limits, trend.new_full(trend.shape[-1:], torch.inf))}
+
+
+def _empty(module: str, buffers: Iterable[str]) -> dict[str, Tensor]:
+    return {f"{module}.{name}": torch.zeros(0, dtype=torch.float64) for name in buffers}

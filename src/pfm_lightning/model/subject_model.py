@@ -18,6 +18,7 @@ from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.observation.thresholded import Thresholded
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.parameter_error import ParameterError
@@ -41,6 +42,7 @@ class SubjectModel(PanelModel):
         self.scores = ScoreFlow(features, count, shape.copies)
         self.error, self.volatility = CurveError(features), Volatility(features)
         self.parameter_error, self.hazard = ParameterError(), Hazard()
+        self.correction = Correction()
 
     @property
     def basis(self) -> NaturalBasis:
@@ -51,8 +53,8 @@ class SubjectModel(PanelModel):
         return self._in_groups(SubjectFlowLaw if self.uses_flow else GaussianLaw)
 
     def law_of_means(self) -> Law:
-        """That which `parameter_error` belongs to."""
-        return self.law() if self.parameter_error.through_flow else self._in_groups(GaussianLaw)
+        """Without the flow, whose shape in the tails changes with the seed."""
+        return self._in_groups(GaussianLaw)
 
     def _in_groups(self, kind: type[GaussianLaw | SubjectFlowLaw]) -> Law:
         if len(self.volatility.groups) == 1:

@@ -37,6 +37,8 @@ def answers(evidence: Evidence) -> list[Answer]:
     asked = [_bands, _flow, _support, _unusual, _synthetic]
     if evidence.slips:
         asked.insert(0, _slips)
+    if "misfits" in evidence.fitted.record:
+        asked.insert(bool(evidence.slips) + 1, _residuals)
     if "converged" in (record := evidence.fitted.record):
         trouble = convergence_warnings(record) + missing_errors(record)
         asked.insert(0 if trouble else len(asked), _converged)
@@ -53,6 +55,14 @@ def _converged(evidence: Evidence) -> Answer:
         short = "Yes, but without standard errors" if record["converged"] else "No"
         return Answer(question, short, "warning", trouble, "")
     return Answer(question, "Yes", "good", ["Every step met its stopping rule."], "")
+
+
+def _residuals(evidence: Evidence) -> Answer:
+    question = "Does the model fit by covariate and by visit?"
+    if found := [misfit["text"] for misfit in evidence.fitted.record["misfits"]]:
+        return Answer(question, "Not everywhere", "warning", found, "")
+    reason = "The residuals show no clear pattern in level or spread, and no rhythm."
+    return Answer(question, "Yes", "good", [reason], "")
 
 
 def _slips(evidence: Evidence) -> Answer:

@@ -2,16 +2,24 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any, cast
 
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import PanelWarning
+from pfm_lightning.inference.estimates import NOT_CAUSAL, estimate, groups_of
 from pfm_lightning.report.estimates import groupings, plot_components, plot_means
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.exhibits import MODEL, Cell, Exhibit, Table
+from pfm_lightning.report.observed_means import observed_means
 from pfm_lightning.report.selection import first_features, typical_times
 from pfm_lightning.report.style import time_text
-from pfm_lightning.tasks.estimates import NOT_CAUSAL, estimate, groups_of
 
 _FEATURES, _GROUPINGS = 4, 3
+_OBSERVED = (
+    "Observed is the plain mean of the values seen, with a limit counted at its face value. The "
+    "estimate also stands for those who were not seen, and is adjusted for other covariates. "
+    "Without a schedule, each row is a window of time."
+)
 
 
 def means(evidence: Evidence) -> Iterator[Exhibit]:
@@ -33,14 +41,19 @@ def means(evidence: Evidence) -> Iterator[Exhibit]:
 def _estimates(evidence: Evidence, features: list[int]) -> Iterator[Exhibit]:
     fitted, schema = evidence.fitted, evidence.fitted.schema
     compared = list(groupings(fitted).items())[:_GROUPINGS]
+    shown: list[tuple[str | None, list[Any]]] = [*compared] or [(None, [])]
     caption = "The population's mean, as if nobody had left the study."
     caption += " Other covariates are distributed as in the training data." * bool(
         schema.covariates
     )
     caption += " Time-varying ones are held at their usual first value." * bool(schema.varying)
-    for place, name in enumerate([name for name, _ in compared] or [None]):
+    for place, (name, _) in enumerate(shown):
         title, text = (f"Mean curves by {name}", "As above.") if place else ("Mean curves", caption)
         yield Exhibit(title, MODEL, text, plot_means(fitted, name, features))
+    for place, (name, values) in enumerate(shown if evidence.training else ()):
+        table = observed_means(fitted, cast(Panel, evidence.training), name, values, features)
+        title = "Observed and estimated means" + f" by {name}" * bool(name)
+        yield Exhibit(title, "training subjects", "As above." if place else _OBSERVED, table)
     times, rows = typical_times(schema, evidence.cohort), []
     for name, values in compared:
         for value in values[1:]:

@@ -11,11 +11,13 @@ from matplotlib.patches import Patch
 
 from pfm_lightning.data.covariates import CategoricalCovariate
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.inference.estimates import estimate, groups_of
+from pfm_lightning.inference.intervals import Estimates
+from pfm_lightning.inference.populations import Group
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks import components
-from pfm_lightning.tasks.estimates import Estimates, Group, estimate, groups_of
 from pfm_lightning.tasks.fitted import Fitted
 
 TIMES = np.linspace(0, 1, 21)

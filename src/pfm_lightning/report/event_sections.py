@@ -1,9 +1,11 @@
 """The report's section on events."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
+from pfm_lightning.errors import PanelWarning
 from pfm_lightning.evaluation.subsets import LONGEST_RECORD, thinned
 from pfm_lightning.report.events import plot_incidence, plot_risk, plot_risk_calibration
 from pfm_lightning.report.evidence import Evidence
@@ -16,13 +18,18 @@ def events(evidence: Evidence) -> Iterator[Exhibit]:
     fitted = evidence.fitted
     if not fitted.schema.kinds:
         return
+    with warnings.catch_warnings():
+        # The page's first lines and the table's own rows say the same.
+        warnings.simplefilter("ignore", PanelWarning)
+        ratios = associations(fitted, 0.95).to_numpy()
     rows = [
         [*map(Cell, (str(event), term, per, f"{ratio:.3g} ({lower:.3g} to {upper:.3g})"))]
-        for event, term, per, ratio, lower, upper in associations(fitted, 0.95).to_numpy()
+        for event, term, per, ratio, lower, upper in ratios
     ]
     caption = (
         "For a feature, of its current value without measurement noise. Each is adjusted for the "
-        "others, has a 95% interval, and is an association, not a causal effect."
+        "others, has a 95% interval, and is an association, not a causal effect. Where further "
+        "rows show a ratio over time or along a curve, the plain one is an average."
     )
     yield Exhibit(
         "Hazard ratios", MODEL, caption, Table(["Event", "Term", "For", "Hazard ratio"], rows)

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 from pfm_lightning.config.settings import Settings
+from pfm_lightning.evaluation.misfit import misfits
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.fitting.duration import expected_seconds
 from pfm_lightning.ingest.account import Account, describe_domains
 from pfm_lightning.ingest.advice import advice
-from pfm_lightning.ingest.suspects import name_carried, name_errors, name_repeats
+from pfm_lightning.ingest.suspects import name_carried, name_errors, name_extremes, name_repeats
+from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
+from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.recipes import recipe_for
 
 _LONG_MINUTES = 5
@@ -33,8 +36,13 @@ def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[s
     return replace(cohort.account, domains=describe_domains(schema)), messages
 
 
-def after_training(fit: CohortFit) -> list[str]:
-    """The warnings about cells that only the model could tell from others, and about its steps."""
+def after_training(fit: CohortFit) -> tuple[Fitted, list[str]]:
+    """The final model, and the warnings about its extreme cells, its steps and its residuals."""
     errors = name_errors(fit.outline.schema, fit.source.panel, fit.error_cells, ignored=True)
-    record = fit.record(fit.final)
-    return errors + convergence_warnings(record) + missing_errors(record)
+    errors += name_extremes(fit.outline.schema, fit.source.panel, fit.extremes)
+    fitted, source = fit.export(fit.final), fit.source
+    record = fitted.record
+    if isinstance(fitted.model, SubjectModel):
+        record["misfits"] = misfits(fitted, fit.cohort.panel, source.account.groupings)
+    missed = [misfit["text"] for misfit in record.get("misfits", [])]
+    return fitted, errors + convergence_warnings(record) + missing_errors(record) + missed

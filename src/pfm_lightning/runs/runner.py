@@ -75,9 +75,9 @@ def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
             trainers = {name: make_trainer(settings.trainer, None, []) for name in _STAGES}
             fits = _train([cohorts[index] for index in chosen], settings, trainers, {})
             for index, each in zip(chosen, fits, strict=True):
-                messages = [*before_training(each.source, settings)[1], *after_training(each)]
+                results[index], found = after_training(each)
+                messages = [*before_training(each.source, settings)[1], *found]
                 warn_each([f"Table {index + 1}: {message}" for message in messages], stacklevel=3)
-            results |= {i: f.export(f.final) for i, f in zip(chosen, fits, strict=True)}
     return [results[index] for index in range(len(cohorts))]
 
 
@@ -114,8 +114,8 @@ def fit(
         warn_each(messages * leader, stacklevel=3)
         with termination.saving_first():
             (trained,) = _train([cohort], settings, trainers, saved)
-        warn_each(after_training(trained) * leader, stacklevel=3)
-        fitted = trained.export(trained.final)
+        fitted, messages = after_training(trained)
+        warn_each(messages * leader, stacklevel=3)
         held_out = trained.export(trained.validation) if trained.validation else None
         metrics: dict[str, Any] = {"fit": fitted.record}
         if (errors := trained.error_cells | (cohort.wild & cohort.slips)).any():

@@ -45,10 +45,13 @@ class Batch:
 
     def schedule(self, fitted: Fitted, label: int) -> Visits:
         """The visits, with the subjects as members of class `label`."""
-        covariates = np.repeat(self.panel.covariates[self.subjects], self.visits.shape[1], axis=0)
-        places, plan = self.visits.ravel(), self.panel.varying
-        plan = None if plan is None else plan[places]
-        context = fitted.context(self.panel.times[places], covariates, label, plan)
+        panel, places = self.panel, self.visits.ravel()
+        owners = self.subjects.repeat(self.visits.shape[1])
+        plan = None if panel.varying is None else panel.varying[places]
+        clusters = None if panel.clusters is None else panel.clusters[owners]
+        context = fitted.context(
+            panel.times[places], panel.covariates[owners], label, plan, clusters
+        )
         return Visits(context, label, (len(self.subjects), self.visits.shape[1]))
 
     def records(

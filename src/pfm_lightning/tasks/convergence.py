@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_CLIMBING = ("smoothness", "maximum")
+_CLIMBING = ("smoothness", "further terms", "maximum")
 
 
 def convergence_warnings(record: dict[str, Any]) -> list[str]:

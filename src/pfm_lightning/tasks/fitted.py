@@ -13,6 +13,7 @@ from pfm_lightning import storage
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.covariate_model import CovariateModel
+from pfm_lightning.data.covariates import NumericCovariate
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.plans import encode_plan
 from pfm_lightning.data.schema import Schema
@@ -23,6 +24,7 @@ from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.parameter_error import ParameterError
 from pfm_lightning.model.subject_model import SubjectModel
+from pfm_lightning.model.terms.interface import Source
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,12 @@ class Fitted:
         return torch.tensor(array, device=self.model.device)
 
     def context(
-        self, times: Floats, covariates: Floats, labels: Ints | int, plan: Floats | None = None
+        self,
+        times: Floats,
+        covariates: Floats,
+        labels: Ints | int,
+        plan: Floats | None = None,
+        clusters: Ints | None = None,
     ) -> Context:
         """The context of N visits, with one class for each or for all.
 
@@ -59,14 +66,31 @@ class Fitted:
         if schema.varying:
             varying = encode_plan(schema.varying, schema.starts, plan, len(times))
             covariates = np.hstack([covariates, varying])
-        return Context(self.tensor(times), self.tensor(covariates), self.model.contrasts[classes])
+        nested = None if clusters is None else self.tensor(clusters)
+        contrasts = self.model.contrasts[classes]
+        return Context(self.tensor(times), self.tensor(covariates), contrasts, nested)
 
     def context_of(self, panel: Panel) -> Context:
         """The context of all visits of subjects whose classes are known."""
         owners = panel.owners
+        clusters = None if panel.clusters is None else panel.clusters[owners]
         return self.context(
-            panel.times, panel.covariates[owners], panel.labels[owners], panel.varying
+            panel.times, panel.covariates[owners], panel.labels[owners], panel.varying, clusters
         )
+
+    @property
+    def sources(self) -> list[Source]:
+        """The covariates and the label. A column that only marks empty cells belongs to none."""
+        schema, found, start = self.schema, [], 0
+        for covariate in (*schema.covariates, *schema.varying):
+            columns = tuple(range(start, start + covariate.width - covariate.gaps))
+            numeric = isinstance(covariate, NumericCovariate) and (len(covariate.knots) > 2)
+            found.append(Source(covariate.name, columns, numeric))
+            start += covariate.width
+        found.append(
+            Source(str(schema.label), tuple(range(start, start + self.classes - 1)), False)
+        )
+        return [source for source in found if source.columns]
 
     @property
     def subject_model(self) -> SubjectModel:

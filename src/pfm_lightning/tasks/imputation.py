@@ -49,3 +49,24 @@ def parameter_moves(
     pulls = torch.einsum("nma,maks->nks", basis.mT @ weights, loadings)
     curve = curve.unflatten(0, visits.shape) + along + links @ pulls[:, None]
     return unexplained(solver, curve, wanted, noise).mT
+
+
+def variance_moves(
+    fitted: Fitted, records: Records, wanted: np.ndarray, loadings: Tensor
+) -> Tensor:
+    """[M, p, S] how changes of the `loadings` move the variance that the records leave."""
+    model, visits, (orders, features, scores, _) = (
+        fitted.subject_model,
+        records.visits,
+        loadings.shape,
+    )
+    space = GaussianLaw(model).before_flow(visits)[1]
+    basis = (
+        model.basis(visits.context.times)[:, None, :orders, None]
+        * torch.eye(features).to(loadings)[:, None]
+    )
+    curves = model.score_links(space, visits.label)[1], basis.flatten(2).unflatten(0, visits.shape)
+    links, units = unexplained(
+        records.solver(space), torch.cat(curves, -1), wanted, True
+    ).tensor_split([scores], -1)
+    return 2 * (units[..., None] * links[:, :, None]).flatten(2) @ loadings.flatten(0, 2)

@@ -1,14 +1,12 @@
 """Risks and hazard ratios as tables."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.covariates import CategoricalCovariate
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning, warn_each
 from pfm_lightning.ingest.task_tables import read_visits_until
@@ -18,6 +16,7 @@ from pfm_lightning.io.names import counted, listing, with_columns
 from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.hazard_ratios import plain_ratios, ratios_along_curves, ratios_over_time
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.survival import risks
 from pfm_lightning.tasks.tables import check_level
@@ -85,36 +84,18 @@ def associations(fitted: Fitted, level: float) -> pd.DataFrame:
     parts = (
         part.cpu().numpy() for part in (hazard.coefficients.T, hazard.covariance, hazard.units)
     )
+    varying: dict[str, None] = {}
     for kind, coefficients, covariance, units in zip(fitted.schema.kinds, *parts, strict=True):
-        for term, per, start, weights in _terms(fitted, coefficients, units):
-            own = slice(start, start + len(weights))
-            log = weights @ coefficients[own]
-            error = np.sqrt(weights @ covariance[own, own] @ weights)
+        plain = list(plain_ratios(fitted, coefficients, units))
+        further = [*ratios_over_time(fitted, plain), *ratios_along_curves(fitted)]
+        varying |= dict.fromkeys(f"'{ratio.source}'" for ratio in further)
+        for _, term, per, weights in plain + further:
+            log, error = weights @ coefficients, np.sqrt(weights @ covariance @ weights)
             rows.append((kind, term, per, *np.exp(log + reach * error * np.array([0, -1, 1]))))
+    if varying:
+        message = (
+            f"The hazard ratio of {listing([*varying])} changes over time or along its values. The "
+            "plain ratio is only an average; further rows show how it changes."
+        )
+        warnings.warn(message, PanelWarning, stacklevel=3)
     return pd.DataFrame(rows, columns=["event", "term", "per", "hazard_ratio", "lower", "upper"])
-
-
-def _terms(
-    fitted: Fitted, coefficients: Floats, units: Floats
-) -> Iterator[tuple[str, str, int, Floats]]:
-    """Each term's name, the step that its ratio is for, its first coefficient and weights."""
-    schema, features = fitted.schema, len(units)
-    for name in (name for name in schema.columns if name in schema.features):
-        a = schema.features.index(name)
-        per = ("unit", "doubling")[bool(units[a, 1])] if units[a].any() else "standard deviation"
-        yield name, per, a, np.array([units[a].sum() or 1.0])
-        if coefficients[features + a]:
-            yield f"slope of {name}", "standard deviation", features + a, np.ones(1)
-    start = 2 * features
-    for covariate in (*schema.covariates, *schema.varying):
-        steps = {"unit": 1.0}
-        if isinstance(covariate, CategoricalCovariate):
-            first, *others = covariate.levels
-            steps = {f"{level} against {first}": code for code, level in enumerate(others, start=1)}
-        for per, step in steps.items():
-            if (weights := np.diff(covariate.encode(np.array([0.0, step])), axis=0)[0]).any():
-                yield covariate.name, per, start, weights
-        start += covariate.width
-    contrasts = fitted.model.contrasts.cpu().numpy()
-    for level, own in zip(schema.classes[1:], contrasts[1:], strict=False):
-        yield str(schema.label), f"{level} against {schema.classes[0]}", start, own - contrasts[0]

@@ -16,7 +16,7 @@ from pfm_lightning.ingest.reading import read_schedule
 from pfm_lightning.io.categories import level_array
 from pfm_lightning.tasks import studies
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.synthesis import synthesise
+from pfm_lightning.tasks.synthesis import synthesise, with_drawn_clusters
 from pfm_lightning.tasks.tables import Chunks, seed_of, subject_ranges
 
 # What drawing a subject's event takes, in rows of a table.
@@ -40,8 +40,9 @@ def sample(
         [seed, _arm(schema, label, covariates)] if fitted.model.separates_arms else seed
     )
     schedule, shown = read_schedule(
-        times, schema, subjects, covariates, rng, fitted.covariate_model, label
+        times, schema, subjects, covariates, rng, fitted.covariate_model, label, fitted.frequencies
     )
+    fitted, schedule = with_drawn_clusters(fitted, schedule, rng)
 
     counts = schedule.counts
     if follow_up:

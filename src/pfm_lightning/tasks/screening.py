@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.data.extremes import real_extremes
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.slips import copied_cells
 from pfm_lightning.errors import warn_each
@@ -18,7 +19,7 @@ from pfm_lightning.tasks.fitted import Fitted
 _LEAST_LIMIT, _IMPOSSIBLE, _BOUND_FACTOR = 6.5, 15, 2
 # Where residuals have heavy tails, an error must also be this many times the largest 1% of them.
 _BEYOND_TAIL, _TAIL_SHARE, _TAIL_CELLS = 2.5, 0.01, 3
-_MOST_A_RECORD, _PRIOR_CELLS = 8, 4
+_MOST_A_RECORD, _PRIOR_CELLS, _BEYOND_REAL = 8, 4, 1.5
 # The subjects that set the limits: seconds of `record_costs`, the fewest and the most.
 _FOR_LIMITS = 1.0, 600, np.inf
 
@@ -134,8 +135,11 @@ def _peeled(fitted: Fitted, panel: Panel, limits: Floats) -> tuple[Floats, Mask,
     return sizes, out, impossible
 
 
-def _errors(fitted: Fitted, panel: Panel, limits: Floats, usual: Floats) -> Mask:
-    """An error stands alone in a calm record. A step, or a restless subject, is taken as real."""
+def _errors(fitted: Fitted, panel: Panel, limits: Floats, usual: Floats) -> tuple[Mask, Floats]:
+    """An error stands alone in a calm record. A step, or a restless subject, is taken as real.
+
+    With the errors come all cells' distances from what the others predict.
+    """
     (sizes, out, impossible), owners = _peeled(fitted, panel, limits), panel.owners
     squares = np.where(out, np.nan, sizes / usual) ** 2
     total, count = (
@@ -145,11 +149,12 @@ def _errors(fitted: Fitted, panel: Panel, limits: Floats, usual: Floats) -> Mask
     pairs = out[1:] & out[:-1] & (np.diff(owners) == 0)[:, None]
     accompanied = np.pad(pairs, ((1, 0), (0, 0))) | np.pad(pairs, ((0, 1), (0, 0)))
     lone = out & ~accompanied & (sizes > limits * restless[owners, None])
-    return lone | impossible
+    return lone | impossible, sizes
 
 
-def training_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Floats]:
-    """The errors [N, p] by a model that may still be rough, and its `error_limits`."""
+def training_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask, Floats]:
+    """By a model that may still be rough: the errors [N, p], the cells that lie as far out but
+    look real, and the model's `error_limits`."""
     some = affordable(panel, *_FOR_LIMITS, 0)
     (sizes, from_mean), _ = _distances(fitted, panel.select(some), np.array(np.inf))
     visits, inside = panel.visits_of(some), ~_on_a_bound(fitted, panel.select(some))
@@ -167,8 +172,12 @@ def training_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Floats]:
     usual = _usual(sizes, inside)
     limits = np.maximum(_LEAST_LIMIT * usual, _BEYOND_TAIL * np.array(tails))
     errors, suspects = np.zeros(panel.values.shape, dtype=bool), np.flatnonzero(doubtful)
-    errors[panel.visits_of(suspects)] = _errors(fitted, panel.select(suspects), limits, usual)
-    return errors, np.maximum(limits, _LEAST_LIMIT)
+    visits, distances = panel.visits_of(suspects), np.zeros(errors.shape)
+    errors[visits], distances[visits] = _errors(fitted, panel.select(suspects), limits, usual)
+    real = real_extremes(panel, errors, distances)
+    # Values like those are real in later tables too.
+    limits = np.maximum(limits, _BEYOND_REAL * np.where(real, distances, 0).max(0))
+    return errors & ~real, real, np.maximum(limits, _LEAST_LIMIT)
 
 
 def _usual(sizes: Floats, cells: Mask) -> Floats:
@@ -192,7 +201,7 @@ def find_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:
         return np.zeros(panel.values.shape, dtype=bool), np.zeros(panel.values.shape, dtype=bool)
     copies, limits = copied_cells(panel), fitted.model.error_limits.cpu().numpy()
     rest = panel.blanked(copies)
-    return _errors(fitted, rest, limits, np.ones_like(limits)), copies
+    return _errors(fitted, rest, limits, np.ones_like(limits))[0], copies
 
 
 def named_errors(fitted: Fitted, panel: Panel) -> Mask:

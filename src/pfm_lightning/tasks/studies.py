@@ -71,7 +71,7 @@ def ending_alike(fitted: Fitted, schedule: Panel, seed: int) -> Floats:
         curves = latent_values(
             fitted, replace(whole, ids=np.arange(count) + candidate * count), False, seed
         )
-        logs = hazard.expected(fitted.tensor(curves[at_nodes]), context)[:, None]
+        logs = hazard.logs(hazard.expected(fitted.tensor(curves[at_nodes]), context))
         found.append(outcomes.log_likelihood(logs)[:, 0].cpu().numpy())
     chosen = (np.array(found) + rng.gumbel(size=(_CANDIDATES, count))).argmax(0)
     latent = latent_values(
@@ -115,9 +115,8 @@ def _first_events(
 ) -> tuple[Floats, Ints]:
     """When each record ends, and its kind of event; 0 if none comes before its censoring."""
     hazard, everyone = fitted.subject_model.hazard, np.arange(len(panel))
-    logs = hazard.expected(
-        fitted.tensor(curves), node_context(fitted, panel, everyone, panel.labels)
-    )
+    context = node_context(fitted, panel, everyone, panel.labels)
+    logs = hazard.logs(hazard.expected(fitted.tensor(curves), context))[:, 0]
     times = np.linspace(entry, ends, _STEPS_A_NODE * len(hazard.nodes), axis=1)
     parts = zip(fitted.tensor(times).split(_AT_ONCE), rates(logs).split(_AT_ONCE), strict=True)
     total = torch.cat([hazard.exposures(at[:, :1], at) @ own for at, own in parts]).cpu().numpy()

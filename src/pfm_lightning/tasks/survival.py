@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Records
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.hazard import Forecast, forecast, rates
+from pfm_lightning.model.process.hazard import NODES, Forecast, forecast, rates
 from pfm_lightning.model.process.solver import unexplained
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
@@ -42,44 +43,51 @@ def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | in
         np.add.at(passed, own.owners, own.times[:, None] <= nodes)
         filled = pd.DataFrame(own.varying).groupby(own.owners).ffill().to_numpy()
         plan = filled[(own.offsets[:-1, None] + (passed - 1).clip(0)).ravel()]
-    covariates, classes = panel.covariates[subjects], np.broadcast_to(labels, len(subjects))
-    times, count = np.tile(nodes, len(subjects)), len(nodes)
-    return fitted.context(times, covariates.repeat(count, 0), classes.repeat(count), plan)
+    owners, classes = subjects.repeat(NODES), np.broadcast_to(labels, len(subjects)).repeat(NODES)
+    clusters = None if panel.clusters is None else panel.clusters[owners]
+    times = np.tile(nodes, len(subjects))
+    return fitted.context(times, panel.covariates[owners], classes, plan, clusters)
 
 
-def node_kernel(fitted: Fitted, label: int, sizes: Sizes) -> StateSpace:
-    """The process at the nodes, as [1, Q]."""
-    space = fitted.subject_model.kernel_at(fitted.subject_model.hazard.nodes, label, sizes)
-    return StateSpace(*(part[None] for part in space))
+def node_kernel(fitted: Fitted, batch: Batch, label: int, sizes: Sizes) -> StateSpace:
+    """The process at the nodes, as [n, Q], or as [1, Q] if it is the same for all subjects."""
+    kernel, context = (
+        fitted.model.process.kernel,
+        node_context(fitted, batch.panel, batch.subjects, label),
+    )
+    space = kernel(context if kernel.differs_at(context) else context.take(slice(NODES)))
+    space = fitted.subject_model.volatility.scaled(space, sizes)
+    return StateSpace(*(part.unflatten(0, (-1, NODES)) for part in space))
 
 
-def forecast_of(fitted: Fitted, records: Records, weights: Tensor, sizes: Sizes) -> Forecast:
+def forecast_of(
+    fitted: Fitted, batch: Batch, records: Records, weights: Tensor, sizes: Sizes
+) -> Forecast:
     """For the variance group of these `sizes`."""
     mean, space = GaussianLaw(fitted.model, sizes).before_flow(records.visits)
-    nodes = node_kernel(fitted, records.visits.label, sizes)
+    nodes = node_kernel(fitted, batch, records.visits.label, sizes)
     residuals = (records.values - mean)[:, :, 0]
     return forecast(nodes, weights, space, residuals, records.solver(space))
 
 
-def mixed_draws(fitted: Fitted, records: Records, weights: Tensor, draws: int) -> Tensor:
-    """[n, S, F] the weighted sums of the curves at the nodes, over the variance groups."""
+def mixed_draws(fitted: Fitted, batch: Batch, label: int, weights: Tensor, draws: int) -> Tensor:
+    """[n, S, Q, ·] the weighted sums of the curves at the nodes, over the variance groups."""
+    records = batch.records(fitted, label)[0]
     shares, sizes = zip(*fitted.subject_model.volatility.groups, strict=True)
     normals = fitted.tensor(paired_normals(weights.shape[-1] + 1, draws))
-    found = [forecast_of(fitted, records, weights, each) for each in sizes]
+    found = [forecast_of(fitted, batch, records, weights, each) for each in sizes]
     joint = torch.stack([each.log_likelihood for each in found], 1) + fitted.tensor(np.log(shares))
     chosen = (torch.special.ndtr(normals[0]) > joint.softmax(1).cumsum(1)[:, :-1, None]).sum(1)
     drawn = found[0].draws(normals[1:])
     for group, each in enumerate(found[1:], start=1):
-        drawn = torch.where(chosen[..., None] == group, each.draws(normals[1:]), drawn)
+        drawn = torch.where(chosen[..., None, None] == group, each.draws(normals[1:]), drawn)
     return drawn
 
 
-def expected_logs(fitted: Fitted, batch: Batch, label: int) -> Tensor:
-    """[n, 1, Q, K] the log-hazards before any visit is known."""
+def expected_channels(fitted: Fitted, batch: Batch, label: int) -> Tensor:
+    """[n, 1, Q, ·] the hazards' channels before any visit is known."""
     context = node_context(fitted, batch.panel, batch.subjects, label)
-    return fitted.subject_model.hazard.expected(fitted.model.process.mean(context), context)[
-        :, None
-    ]
+    return fitted.subject_model.hazard.expected(fitted.model.process.mean(context), context)
 
 
 @torch.no_grad()
@@ -90,9 +98,8 @@ def risks(fitted: Fitted, panel: Panel, landmark: float, horizons: Floats) -> Fl
     total, shares = np.zeros(len(panel)), class_probabilities(fitted, panel)
     for label, own in enumerate(shares.T):
         for batch in tracked(batches(panel, np.flatnonzero(own), _DRAWS), "Risks"):
-            logs = expected_logs(fitted, batch, label)
-            drawn = mixed_draws(fitted, batch.records(fitted, label)[0], hazard.weights(), _DRAWS)
-            hazards = rates(logs + drawn.unflatten(2, logs.shape[2:]))
+            drawn = mixed_draws(fitted, batch, label, hazard.weights(), _DRAWS)
+            hazards = rates(hazard.logs(expected_channels(fitted, batch, label) + drawn))
             entry = fitted.tensor(panel.times[batch.visits[:, 0]])
             before = hazard.exposures(entry, entry.new_tensor(landmark))[:, None, :, None]
             # Having come this far speaks for the curves with a low hazard.
@@ -124,25 +131,51 @@ def _incidences(
         yield (struck * added / (every + 1e-300)).sum(2)
 
 
+def _possible_channels(fitted: Fitted, batch: Batch, records: Records) -> tuple[Tensor, Tensor]:
+    """[n, S, Q, ·] given the records, and their covariance with the curves at the visits."""
+    found = forecast_of(fitted, batch, records, fitted.subject_model.hazard.weights(), Sizes())
+    drawn = found.draws(fitted.tensor(paired_normals(found.mean.shape[1], _TILT_DRAWS)))
+    return expected_channels(fitted, batch, records.visits.label) + drawn, found.links
+
+
+def _moves(
+    fitted: Fitted, records: Records, wanted: np.ndarray, links: Tensor, gradients: Tensor
+) -> Tensor:
+    """By Stein's identity, a weight on the channels moves a mean by its covariance with them,
+    times the weighted mean of the log-weight's `gradients` [n, J, ·]."""
+    solver = records.solver(GaussianLaw(fitted.model).before_flow(records.visits)[1])
+    links = unexplained(solver, links, wanted, noise=False)
+    return (links @ records.visits.at(gradients, wanted)[..., None]).mT
+
+
 def survival_moves(
     fitted: Fitted, batch: Batch, records: Records, wanted: np.ndarray, followed: Floats
 ) -> Tensor:
     """[M, 1, p] how far the mean of each `wanted` visit moves, given no event until then.
 
-    `followed` [n, 2] has the first and the last measured visit. By Stein's identity the move is the
-    covariance with the log-hazards, times the survivors' mean gradient of the log-survival.
+    `followed` [n, 2] has the first and the last measured visit.
     """
-    hazard = fitted.subject_model.hazard
-    found = forecast_of(fitted, records, hazard.weights(), Sizes())
-    logs = expected_logs(fitted, batch, records.visits.label)
-    normals = fitted.tensor(paired_normals(found.mean.shape[1], _TILT_DRAWS))
-    hazards = rates(logs + found.draws(normals).unflatten(2, logs.shape[2:]))
-    times, last = (
-        fitted.tensor(part) for part in (batch.panel.times[batch.visits], followed[:, 1:])
+    hazard, (channels, links) = (
+        fitted.subject_model.hazard,
+        _possible_channels(fitted, batch, records),
     )
-    exposures = hazard.exposures(fitted.tensor(followed[:, :1]), times.maximum(last))
+    hazards, times = rates(hazard.logs(channels)), fitted.tensor(batch.panel.times[batch.visits])
+    first, last = fitted.tensor(followed).split(1, dim=1)
+    exposures = hazard.exposures(first, times.maximum(last))
     alive = (-exposures @ hazards.sum(-1).mT).softmax(-1)
-    gradients = -(alive @ hazards.flatten(2)) * exposures.repeat_interleave(logs.shape[-1], -1)
-    solver = records.solver(GaussianLaw(fitted.model).before_flow(records.visits)[1])
-    links = unexplained(solver, found.links, wanted, noise=False)
-    return (links @ records.visits.at(gradients, wanted)[..., None]).mT
+    slopes = alive @ hazard.by_channel(hazards, channels).flatten(2)
+    gradients = -slopes * exposures.repeat_interleave(channels.shape[-1], -1)
+    return _moves(fitted, records, wanted, links, gradients)
+
+
+def outcome_moves(fitted: Fitted, batch: Batch, records: Records, wanted: np.ndarray) -> Tensor:
+    """[M, 1, p] how far it moves, given how the record ends."""
+    hazard, (channels, links) = (
+        fitted.subject_model.hazard,
+        _possible_channels(fitted, batch, records),
+    )
+    outcomes = hazard.outcomes(fitted.tensor(cast(Floats, batch.panel.outcomes)[batch.subjects]))
+    logs = hazard.logs(channels)
+    slopes = hazard.by_channel(outcomes.gradients(logs), channels).flatten(2)
+    gradients = outcomes.log_likelihood(logs).softmax(1)[:, None] @ slopes
+    return _moves(fitted, records, wanted, links, gradients.expand(-1, wanted.shape[1], -1))

@@ -1,5 +1,6 @@
 """Synthetic subjects at any times."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +34,20 @@ def drawn_classes(fitted: Fitted, schedule: Panel, seed: int) -> Ints:
     if fitted.covariate_model is not None:
         priors[unknown] = np.exp(fitted.log_priors(schedule.select(unknown)))
     return draw_classes(schedule, priors, 1, seed)[:, 0]
+
+
+def with_drawn_clusters(
+    fitted: Fitted, schedule: Panel, rng: np.random.Generator
+) -> tuple[Fitted, Panel]:
+    """A model that knows the clusters of `schedule` exactly, by one draw of each one's effects."""
+    effects = fitted.model.process.kernel.clusters
+    if schedule.clusters is None or not len(effects.covariance):
+        return fitted, schedule
+    present, clusters = np.unique(schedule.clusters, return_inverse=True)
+    normals = fitted.tensor(rng.standard_normal((len(present), len(effects.covariance), 1)))
+    model = copy.deepcopy(fitted.model)
+    model.process.kernel.clusters.settle(fitted.tensor(present), normals)
+    return replace(fitted, model=model), replace(schedule, clusters=clusters)
 
 
 @torch.no_grad()

@@ -1,70 +1,29 @@
-"""The hazards, by the likelihood of how records end, averaged over the possible curves."""
+"""The step that fits the hazards, given the Gaussian process."""
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.fitting.evidence import Curves, likeliest_variances
+from pfm_lightning.fitting.hazard_departures import best_departure, courses_over, depart
+from pfm_lightning.fitting.hazard_likelihood import RIDGE, Draws, Maximum, maximise, smoothest
 from pfm_lightning.fitting.steps.interface import Report, Work
-from pfm_lightning.model.priors import WIDE
-from pfm_lightning.model.process.hazard import NODES, Hazard, Outcomes, curve_links, rates
+from pfm_lightning.model.process.hazard import NODES, Hazard, curve_links
+from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
-from pfm_lightning.parallel import added_up
 from pfm_lightning.tasks.batches import class_batches
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.survival import mixed_draws, node_context, node_kernel
+from pfm_lightning.tasks.residuals import summed
+from pfm_lightning.tasks.survival import mixed_draws, node_context
 
 _MOST_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 10_000_000, 16, 64
-_MOST_STEPS, _TOLERANCE, _MOST_SLOPES = 30, 0.005, 3
-# The precision of a log hazard ratio for one standard deviation.
-_RIDGE = 0.4
-# Variances: of a log baseline's level and slope, and the most of its second differences.
-_LINE, _BENDS, _LEAST_VARIANCE = (400.0, 4.0), 0.3, 1e-6
-_FEWEST_VALUES, _MOST_LOST = 10, 0.9
-
-
-class _Draws(NamedTuple):
-    """S draws of n subjects' centred `curves` [n, S, Q, p], and their `others` [n, 1, Q, c].
-
-    A point is [K, Q + m]: each kind's baseline at the nodes, and its coefficients.
-    """
-
-    hazard: Hazard
-    curves: Tensor
-    others: Tensor
-    outcomes: Outcomes
-
-    def derivatives(self, point: Tensor) -> tuple[Tensor, ...]:
-        """The log-likelihood, its gradient, the information had the curves been seen, and what is
-        lost of that."""
-        # [n, S, Q, m], which for all subjects at once would fill the memory.
-        others = self.others.expand(-1, self.curves.shape[1], -1, -1)
-        terms = torch.cat([self.hazard.standardised(self.curves), others], dim=-1)
-        logs = point[:, :NODES].T + torch.tensordot(terms, point[:, NODES:].T, 1)
-        by_draw = self.outcomes.log_likelihood(logs)
-        value, weights = (
-            (by_draw.logsumexp(1) - math.log(by_draw.shape[1])).sum(),
-            by_draw.softmax(1),
-        )
-        slopes = self.outcomes.gradients(logs)
-        each = torch.cat([slopes.mT, slopes.mT @ terms], dim=-1).flatten(2)
-        means = (weights[..., None] * each).sum(1)
-        lost = (weights[..., None] * each).flatten(0, 1).T @ each.flatten(0, 1) - means.T @ means
-        blocks = []
-        for own in (rates(logs) * self.outcomes.exposures * weights[..., None, None]).unbind(-1):
-            weighted = own[..., None] * terms
-            across = weighted.sum((0, 1))
-            inner = weighted.flatten(0, 2).T @ terms.flatten(0, 2)
-            rows = torch.cat([own.sum((0, 1)).diag(), across], 1), torch.cat([across.T, inner], 1)
-            blocks.append(torch.cat(rows))
-        return value, means.sum(0), torch.block_diag(*blocks), lost
+_MOST_SLOPES, _MOST_DEPARTURES, _FEWEST_VALUES = 3, 3, 10
+_LEAST_DESIGN_EFFECT = 0.7
 
 
 def hazards(work: Work) -> Report:
@@ -76,59 +35,90 @@ def hazards(work: Work) -> Report:
 def fit_hazards(work: Work, choose: bool) -> tuple[Report, float]:
     """On all subjects: the report, and what was gained.
 
-    To `choose` is to decide anew how smooth the baselines are, and which slopes enter. Every
-    process does the same on the same records, so nothing is exchanged.
+    To `choose` is to decide anew how smooth the baselines are, and which slopes and departures
+    enter. Every process does the same on the same records, so nothing is exchanged.
     """
     fitted, panel, variances = work.fitted, work.panel, work.member.variances
-    hazard, kinds = fitted.subject_model.hazard, len(fitted.schema.kinds)
+    hazard, outcomes = fitted.subject_model.hazard, cast(Floats, work.fit.cohort.panel.outcomes)
     features, fresh = panel.values.shape[1], not hazard.known
-    terms = 2 * features + fitted.schema.covariate_width + fitted.classes - 1
-    _place(fitted, cast(Floats, work.fit.cohort.panel.outcomes))
+    _place(fitted, outcomes)
     if fresh:
-        hazard.baseline, hazard.coefficients = (
-            hazard.nodes.new_zeros(k, kinds) for k in (NODES, terms)
-        )
+        terms = 2 * features + fitted.schema.covariate_width + fitted.classes - 1
+        empty = hazard.nodes.new_zeros(NODES + terms, len(fitted.schema.kinds))
+        hazard.baseline, hazard.coefficients = empty[:NODES], empty[NODES:]
     count = np.clip(_MOST_NUMBERS // (NODES * features * len(panel)), _FEWEST_DRAWS, _MOST_DRAWS)
     draws = list(_draws(fitted, panel, int(count) // 2 * 2))
     events = torch.stack([each.outcomes.events.sum((0, 1, 2)) for each in draws]).sum(0)
     if fresh:
-        hazard.baseline += (
-            (events + 0.5) / sum(each.outcomes.exposures.sum() + 1e-9 for each in draws)
-        ).log()
-    point = torch.cat([hazard.baseline, hazard.coefficients]).T.contiguous()
-    active = torch.ones_like(point, dtype=torch.bool)
-    slopes = slice(NODES + features, NODES + 2 * features)
-    active[:, slopes] = False if choose else point[:, slopes] != 0
-    # A slope must pass the Bayesian information criterion, and the more so the more there are.
-    price = (
-        (events.clamp(min=50).log() + 2 * math.log(features))[:, None].expand_as(point).flatten()
-    )
+        exposure = sum(each.outcomes.exposures.sum() + 1e-9 for each in draws)
+        hazard.baseline += ((events + 0.5) / exposure).log()
+    slopes = hazard.coefficients[features : 2 * features].T != 0
     if choose:
-        generous = _prior(point)[1]
-        point, gradient, information, *_ = _maximise(draws, point, active, generous)
-        variances["baseline"] = _likeliest_variances(point, gradient, information, active.flatten())
+        depart(hazard, None)
+        hazard.courses = courses_over(fitted.tensor(outcomes[outcomes[:, 2] > 0, 1]), hazard.nodes)
+        slopes = torch.zeros_like(slopes)
     gained = 0.0
-    for turn in range(_MOST_SLOPES + 1):
-        inside = active.flatten()
-        point, gradient, information, report, gain = _maximise(
-            draws, point, active, variances["baseline"]
+    for turn in range(_MOST_DEPARTURES + 1):
+        point = torch.cat([hazard.baseline, hazard.coefficients]).T.contiguous()
+        active = torch.ones_like(point, dtype=torch.bool)
+        active[:, NODES + features : NODES + 2 * features] = slopes
+        if choose:
+            point, variances["baseline"] = smoothest(draws, point, active)
+        found = maximise(draws, point, active, variances["baseline"])
+        found = (
+            _with_slopes(draws, found, active, variances["baseline"], events) if choose else found
         )
-        gained += gain
-        covariance = torch.linalg.inv(information[inside][:, inside])
+        hazard.baseline, hazard.coefficients = (
+            own.clone() for own in found.point.T.tensor_split([NODES])
+        )
+        gained += found.gain
+        if not choose or turn == _MOST_DEPARTURES:
+            break
+        if (further := best_departure(draws, found.point, fitted.sources)) is None:
+            break
+        depart(hazard, further)
+    units = fitted.tensor(panel.units)[torch.cat([each.subjects for each in draws])]
+    hazard.covariance = _covariance(found, active, None if panel.clusters is None else units)
+    hazard.units = fitted.tensor(_units(fitted, panel)) / hazard.spreads[0, :, None]
+    return found.report, gained
+
+
+def _with_slopes(
+    draws: list[Draws], found: Maximum, active: Tensor, variances: Tensor, events: Tensor
+) -> Maximum:
+    """A slope becomes `active` if it passes the Bayesian information criterion, and the more so
+    the more there are."""
+    price = events.clamp(min=50).log() + 2 * math.log(draws[0].curves.shape[-1])
+    for _ in range(_MOST_SLOPES):
+        inside, information = active.flatten(), found.information
+        across = information[:, inside]
         left = information.diagonal() - (
-            information[:, inside] @ covariance * information[:, inside]
+            torch.linalg.solve(across[inside], across.T).T * across
         ).sum(1)
-        gains = torch.where(inside, -1, gradient**2 / left.clamp(min=_RIDGE) - price)
-        if turn == _MOST_SLOPES or not choose or gains.max() <= 0:
+        gains = (found.gradient**2 / left.clamp(min=RIDGE)).view_as(active) - price[:, None]
+        if (gains := torch.where(active, -1, gains)).max() <= 0:
             break
         active.view(-1)[gains.argmax()] = True
-    whole = torch.zeros_like(information)
-    whole[inside[:, None] & inside] = covariance.flatten()
-    blocks = whole.view(*point.shape, *point.shape).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-    hazard.baseline, hazard.coefficients = point.T[:NODES].clone(), point.T[NODES:].clone()
-    hazard.covariance = blocks[:, NODES:, NODES:].clone()
-    hazard.units = fitted.tensor(_units(fitted, panel)) / hazard.spreads[0, :, None]
-    return report, gained
+        further = maximise(draws, found.point, active, variances)
+        found = further._replace(gain=found.gain + further.gain)
+    return found
+
+
+def _covariance(found: Maximum, active: Tensor, clusters: Tensor | None) -> Tensor:
+    """[K, m + E, m + E]. With the subjects' `clusters`, it gets what they add to a sandwich."""
+    inside, whole = active.flatten(), torch.zeros_like(found.information)
+    inverse = torch.linalg.inv(found.information[inside][:, inside])
+    if clusters is not None:
+        root = torch.linalg.cholesky((inverse + inverse.T) / 2)
+        scores = (found.scores - found.scores.mean(0))[:, inside] @ root
+        sums = summed(scores, clusters)
+        # The estimate has taken up about two of the clusters' degrees of freedom.
+        added = sums.T @ sums * len(sums) / max(len(sums) - 2, 1) - scores.T @ scores
+        sizes, axes = torch.linalg.eigh(added)
+        inverse = (root @ axes) * (1 + sizes).clamp(min=_LEAST_DESIGN_EFFECT) @ (root @ axes).T
+    whole[inside[:, None] & inside] = inverse.flatten()
+    blocks = whole.view(*active.shape, *active.shape).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    return blocks[:, NODES:, NODES:].clone()
 
 
 def _identity(hazard: Hazard) -> Tensor:
@@ -142,7 +132,10 @@ def _place(fitted: Fitted, outcomes: Floats) -> None:
     first, last = outcomes[:, 0].min(), outcomes[:, 1].max()
     hazard.nodes = fitted.tensor(np.linspace(first, max(last, first + 1e-6), NODES))
     hazard.centre = process.kernel.basis(hazard.nodes) @ process.trend[0]
-    nodes = node_kernel(fitted, int(fitted.frequencies.argmax()), Sizes())
+    typical = fitted.subject_model.kernel_at(
+        hazard.nodes, int(fitted.frequencies.argmax()), Sizes()
+    )
+    nodes = StateSpace(*(part[None] for part in typical))
     joint = curve_links(nodes, _identity(hazard), nodes)[0].unflatten(2, hazard.centre.shape)
     own = joint.diagonal(dim1=1, dim2=3)
     variances = own.diagonal().mean(1), own.diff(dim=0).diff(dim=1).diagonal().mean(1)
@@ -151,102 +144,17 @@ def _place(fitted: Fitted, outcomes: Floats) -> None:
     hazard.spreads = torch.stack([variances[0] + floor, variances[1] + floor / NODES**2]).sqrt()
 
 
-def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[_Draws]:
+def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[Draws]:
     hazard, outcomes = fitted.subject_model.hazard, cast(Floats, panel.outcomes)
     weights = _identity(hazard)
     draws = max(count, weights.shape[-1] ** 2 // 100)
     for label, batch in class_batches(panel, fitted.classes, draws):
         context = node_context(fitted, panel, batch.subjects, label)
         mean = fitted.model.process.mean(context).view(-1, 1, *hazard.centre.shape)
-        drawn = mixed_draws(fitted, batch.records(fitted, label)[0], weights, count)
-        curves = mean - hazard.centre + drawn.unflatten(2, mean.shape[2:])
-        others = torch.cat([context.covariates, context.contrasts], 1).unflatten(0, (-1, 1, NODES))
-        yield _Draws(
-            hazard, curves, others, hazard.outcomes(fitted.tensor(outcomes[batch.subjects]))
-        )
-
-
-class _Maximum(NamedTuple):
-    """Of the penalised likelihood."""
-
-    point: Tensor
-    gradient: Tensor
-    information: Tensor
-    report: Report
-    gain: float
-
-
-def _maximise(draws: list[_Draws], point: Tensor, active: Tensor, variances: Tensor) -> _Maximum:
-    """Newton's method on the `active` entries, with a step cut until it gains."""
-    penalty, inside = _penalty(point, variances), active.flatten()
-    trial, values, left, steps = point * active, [-math.inf], math.inf, 0
-    while steps < _MOST_STEPS and left > _TOLERANCE:
-        likelihood, score, full, lost = added_up(
-            each.derivatives(trial) for each in tracked(draws, "Hazards")
-        )
-        value, steps = (
-            float(likelihood - trial.flatten() @ penalty @ trial.flatten() / 2),
-            steps + 1,
-        )
-        if not value > values[-1]:
-            trial = point + (trial - point) / 3
-            continue
-        point, values = trial, [*values, value]
-        gradient, information = (
-            score - penalty @ point.flatten(),
-            _observed(full, lost, penalty) + penalty,
-        )
-        move = torch.zeros_like(score)
-        move[inside] = torch.linalg.solve(information[inside][:, inside], gradient[inside])
-        left, trial = (
-            float(move @ gradient) / 2,
-            point + move.view_as(point) / move.abs().max().clamp(min=1),
-        )
-    report = Report(sum(len(each.curves) for each in draws), left <= _TOLERANCE, steps, values[-1])
-    return _Maximum(point, gradient, information, report, values[-1] - values[1])
-
-
-def _prior(point: Tensor) -> tuple[Tensor, Tensor]:
-    """Columns that a point is made of, and generous variances of their coefficients.
-
-    A baseline's are its level, its slope, and then bends from the smoothest on.
-    """
-    steps = torch.eye(NODES).to(point).diff(dim=0)
-    roughness, curves = torch.linalg.eigh(
-        steps.diff(dim=0).T @ steps.diff(dim=0) + 1e-6 * steps.T @ steps
-    )
-    others = point.new_ones(point.shape[1] - NODES)
-    baseline = torch.cat(
-        [point.new_tensor(_LINE), (_BENDS / roughness[2:] / NODES).clamp(max=WIDE)]
-    )
-    axes = torch.block_diag(*[curves * NODES**0.5, others.diag()] * len(point))
-    return axes, torch.cat([baseline, others / _RIDGE]).repeat(len(point))
-
-
-def _penalty(point: Tensor, variances: Tensor) -> Tensor:
-    inverse = torch.linalg.inv(_prior(point)[0])
-    return inverse.T / variances @ inverse
-
-
-def _likeliest_variances(
-    point: Tensor, gradient: Tensor, information: Tensor, active: Tensor
-) -> Tensor:
-    """From the `gradient` and `information` under the generous ones, which they never exceed."""
-    axes, generous = _prior(point)
-    linear = (information @ point.flatten() + gradient) * active
-    information = (information - _penalty(point, generous)) * active * active[:, None]
-    places = torch.arange(point.numel(), device=point.device).view_as(point)[:, 2:NODES, None]
-    quadratic = (axes.T @ information @ axes)[None], (linear @ axes)[None]
-    found = likeliest_variances(*quadratic, generous[None], [Curves(places, 1.0)], steps=6)[0]
-    return found.clamp(min=_LEAST_VARIANCE).minimum(generous)
-
-
-def _observed(full: Tensor, lost: Tensor, penalty: Tensor) -> Tensor:
-    """`full` less `lost`, kept positive, which far from the maximum it need not be."""
-    root = torch.linalg.cholesky(full + penalty)
-    half = torch.linalg.solve_triangular(root, lost, upper=False)
-    shares, axes = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.T, upper=False))
-    return full - (root @ axes * shares.clamp(0, _MOST_LOST)) @ (root @ axes).T
+        curves = mean - hazard.centre + mixed_draws(fitted, batch, label, weights, count)
+        others = context.inputs.unflatten(0, (len(mean), 1, NODES))
+        ends = hazard.outcomes(fitted.tensor(outcomes[batch.subjects]))
+        yield Draws(hazard, fitted.tensor(batch.subjects), curves, others, ends)
 
 
 def _units(fitted: Fitted, panel: Panel) -> Floats:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _MINIBATCH_MICROSECONDS, _EVENT_MICROSECONDS = 150_000, 100
 _ENOUGH_FOR_CURVATURE, _LONGEST_STRIDE = 1200, 16
 # The steps that share `gaussian.max_steps` between them.
-CLIMBS = "first steps", "smoothness", "maximum"
+CLIMBS = "first steps", "smoothness", "further terms", "maximum"
 
 
 class Report(NamedTuple):

@@ -19,6 +19,7 @@ from pfm_lightning.model.process.natural_basis import NaturalBasis
 
 _MOST_FOR_QUANTILES = 20_000
 _LOOKED_AT_VISITS = 4000
+_OF_ESTIMATES = ("parameter_error.", "correction.")
 
 
 @torch.no_grad()
@@ -89,7 +90,7 @@ def from_final(work: Work) -> Report:
     """Start at the final model. Its standard errors would only fill the checkpoints."""
     final, member = work.fit.final, work.member
     state, own = final.model.state_dict(), member.model.state_dict().items()
-    member.model.load_state_dict(state | {k: v for k, v in own if k.startswith("parameter_error.")})
+    member.model.load_state_dict(state | {k: v for k, v in own if k.startswith(_OF_ESTIMATES)})
     member.variances = dict(final.variances)
     return Report(0)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.observation.free_cells import FreeCells
+from pfm_lightning.model.observation.tails import Tails
 from pfm_lightning.model.observation.warp import SHAPE, CellWarp, Warp
 from pfm_lightning.model.priors import Block, Prior
 
@@ -15,6 +16,7 @@ ORDERS = 6
 _QUANTILES = 64
 # How far beyond the data the power still holds, on the unbounded scale: a factor of e² for a log.
 _REACH = 2.0
+_TAIL_SLOPE = 0.5
 _WEAK = Prior(1.0, fall=0, fixed=True)
 
 
@@ -42,7 +44,7 @@ class PowerWarp(Warp):
         like = torch.zeros((), dtype=torch.float64)
         self.power = nn.Parameter(like.new_zeros(features, 1, 1))
         self.shape = nn.Parameter(like.new_zeros(features, ORDERS, 1))
-        self.cells = FreeCells(features)
+        self.cells, self.tails = FreeCells(features), Tails()
         self.register_buffer("knots", like.new_zeros(features, KNOTS + 2))
         self.register_buffer("tilts", like.new_zeros(features, KNOTS + 2))
         self.register_buffer("cosines", like.new_zeros(features, ORDERS, KNOTS))
@@ -59,7 +61,11 @@ class PowerWarp(Warp):
         inner = (quantiles + quantiles[:, :1] + span * even) / 2
         self.knots.copy_(torch.cat([inner[:, :1] - _REACH, inner, inner[:, -1:] + _REACH], dim=1))
         spread = 1e-6 * span.T * levels[:, None]
-        self.quantiles.copy_(values.nanquantile(levels, dim=0) + spread)
+        typical = values.nanquantile(levels, dim=0)
+        # Where all but a few values are the same, as those of a rare yes, the few set the scale.
+        extremes = values.nanquantile(even[[0, -1]], dim=0)
+        typical[[0, -1]] = torch.where(typical[0] == typical[-1], extremes, typical[[0, -1]])
+        self.quantiles.copy_(typical + spread)
 
     def set_tilts(self, log_slopes: Tensor) -> None:
         """Take [p, KNOTS + 2] the log-slopes at the knots of the way back to the user's units."""
@@ -81,6 +87,12 @@ class PowerWarp(Warp):
             if len(own):
                 quantiles = self.quantiles[:, feature], bent[:, feature]
                 self.cells.place(feature, own, cells[~cells.isnan()], *quantiles)
+
+    def place_tails(self, edges: Tensor) -> None:
+        """Beyond `edges` [2, p], keep to a share of the slope that a straight warp would have."""
+        self.tails.edges = edges[:0]
+        self.tails.heights = self(edges)[0]
+        self.tails.edges, self.tails.slopes = edges, _TAIL_SLOPE / self.quantiles.std(0)
 
     def blocks(self) -> list[Block]:
         blocks = [Block("power", self.power, _WEAK), Block("shape", self.shape, SHAPE)]
@@ -140,7 +152,7 @@ class PowerWarp(Warp):
         def warp(values: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
             bent, log_slope = raw(values, features)
             centre, spread = torch.stack(moments).index_select(1, features)
-            return (bent - centre) / spread, log_slope - spread.log()
+            return self.tails(values, features, (bent - centre) / spread, log_slope - spread.log())
 
         return warp
 
@@ -151,4 +163,4 @@ class PowerWarp(Warp):
         raw = self.cells.inverse(raw, self._bent_ends(tables)) if self.cells.used else raw
         knot, height, log, bend = self._piece(raw, self._features, tables[0], tables)
         straight = (raw - height) / log.exp()
-        return knot + straight * _ratio("log1p", bend * straight)
+        return self.tails.inverse(warped, knot + straight * _ratio("log1p", bend * straight))

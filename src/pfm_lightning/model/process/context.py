@@ -7,15 +7,25 @@ from torch import Tensor
 
 
 class Context(NamedTuple):
-    """N visits: `times` [N], `covariates` [N, c] and class `contrasts` [N, classes − 1]."""
+    """N visits: `times` [N], `covariates` [N, c], class `contrasts` [N, classes − 1] and, if they
+    are to count, the subjects' `clusters` [N]."""
 
     times: Tensor
     covariates: Tensor
     contrasts: Tensor
+    clusters: Tensor | None = None
+
+    @property
+    def inputs(self) -> Tensor:
+        """[N, c + classes − 1] all that a term can be a function of."""
+        return torch.cat([self.covariates, self.contrasts], dim=1)
 
     def take(self, visits: Tensor | slice) -> "Context":
         """The context of some of the visits."""
-        return Context(self.times[visits], self.covariates[visits], self.contrasts[visits])
+        clusters = None if self.clusters is None else self.clusters[visits]
+        return Context(
+            self.times[visits], self.covariates[visits], self.contrasts[visits], clusters
+        )
 
 
 def class_contrasts(frequencies: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.priors import LOG_SPREAD, Block, Prior, coefficients
+from pfm_lightning.model.process.clusters import ClusterEffects
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.state_space import StateSpace, matern
 from pfm_lightning.model.terms import terms_of
@@ -27,6 +28,7 @@ _PRIORS = {
     "log_rate": Prior(0.1, fall=1, fixed=True),
     "class_loading": LOG_SPREAD,
 }
+_BY_TIME_AND_CLASS = ("log_scale", "log_gain", "class_scale", "class_gain")
 
 
 class Basis(Protocol):
@@ -79,8 +81,8 @@ class StructuredKernel(nn.Module):
     """K(s, t) = A(s)A(t)ᵀ + S(s)[B₁e^(−|Δτ|/ℓ₁) + B₂Matérn₃/₂(|Δτ|/ℓ₂) + g²D·1{same visit}]S(t).
 
     A is a spline of rank r, whose columns may differ in size between classes, and τ(t) a clock that
-    runs faster where subjects change faster. The diagonal scale S and the noise's gain g are sums
-    of `terms` on the log scale.
+    runs faster where subjects change faster. The diagonal scale S, the noise's gain g and a factor
+    on both A and S are sums of `terms` on the log scale.
     """
 
     def __init__(self, shape: Architecture, basis: Basis) -> None:
@@ -92,7 +94,8 @@ class StructuredKernel(nn.Module):
         self.log_lengths = coefficients(2, 1, 1)
         self.log_rate = coefficients(1, _CLOCK_ORDERS, 1)
         self.class_loading = coefficients(shape.classes - 1, 1, rank)
-        self.terms = terms_of(shape, basis.orders, "log_scale", "log_noise")
+        self.terms = terms_of(shape, basis.orders, "log_spread", "log_scale", "log_noise")
+        self.clusters = ClusterEffects()
 
     def blocks(self) -> list[Block]:
         own = (Block(name, getattr(self, name), prior) for name, prior in _PRIORS.items())
@@ -140,18 +143,33 @@ class StructuredKernel(nn.Module):
         # A term that faded between one visit and the next could not be told from noise.
         return clock[:, None] / (lengths + self.basis.resolution)
 
-    def parts(self, context: Context, basis: Tensor | None = None) -> KernelParts:
-        """The kernel's ingredients; `basis` may hand over `self.basis(context.times)`."""
-        basis = self.basis(context.times) if basis is None else basis
+    def differs_at(self, context: Context) -> bool:
+        """Whether anything but time and class sets the kernel."""
+        plain = (term.name in _BY_TIME_AND_CLASS for term in self.terms.used)
+        return not all(plain) or self.clusters.matter_in(context)
+
+    def factors(self, context: Context, basis: Tensor) -> Tensor:
+        """[N, p, r] A, for subjects whose clusters are not known."""
         contrasts, loadings = context.contrasts, self.loadings.permute(1, 2, 0)
         factors = (basis[:, : len(loadings)] @ loadings.flatten(1)).unflatten(1, loadings.shape[1:])
         if contrasts.shape[1]:
             factors = factors * (contrasts @ self.class_loading[:, 0]).exp()[:, None]
+        if any(term.target == "log_spread" for term in self.terms.used):
+            factors = factors * self.terms.total("log_spread", context, basis).exp()[..., None]
+        return factors
+
+    def parts(self, context: Context, basis: Tensor | None = None) -> KernelParts:
+        """The kernel's ingredients; `basis` may hand over `self.basis(context.times)`."""
+        basis = self.basis(context.times) if basis is None else basis
+        factors = self.factors(context, basis)
+        if self.clusters.matter_in(context):
+            factors = factors @ self.clusters.roots(context.clusters)
+        spread = self.terms.total("log_spread", context, basis)
         columns = self.columns()
         noise_gain = self.terms.total("log_noise", context, basis).exp()
         return KernelParts(
             factors=factors,
-            scale=self.terms.total("log_scale", context, basis).exp(),
+            scale=(self.terms.total("log_scale", context, basis) + spread).exp(),
             gains=nn.functional.pad(noise_gain, (2, 0), value=1.0),
             clock=self._clock(context.times),
             mixers=columns.mT @ columns + torch.diag_embed(self.variances()),
@@ -186,4 +204,10 @@ class GaussianProcess(nn.Module):
     def mean(self, context: Context, basis: Tensor | None = None) -> Tensor:
         """[N, p] mean at N visits."""
         basis = self.kernel.basis(context.times) if basis is None else basis
-        return self.terms.total("mean", context, basis)
+        mean, clusters = self.terms.total("mean", context, basis), self.kernel.clusters
+        if clusters.matter_in(context):
+            mean = (
+                mean
+                + (self.kernel.factors(context, basis) @ clusters.shifts(context.clusters))[..., 0]
+            )
+        return mean

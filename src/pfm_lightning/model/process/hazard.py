@@ -1,33 +1,61 @@
 """Cause-specific hazards that depend on a subject's curves.
 
 Each is linear in time between Q even nodes. At a node its logarithm is a baseline plus multiples of
-the curves' values, of their changes since the node before, and of the covariates.
+the curves' values, of their changes since the node before, and of the covariates. Where the data
+ask for it, a multiple changes over time, or a value or covariate acts along a spline.
+
+A record informs the hazards through *channels*, which are linear in its curves: the linear part of
+each log-hazard, and then the values that have a spline.
 """
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.parameter_error import Resizable
 from pfm_lightning.model.process.solver import Solver
 from pfm_lightning.model.process.state_space import StateSpace, matern
+from pfm_lightning.model.resizable import Resizable
+from pfm_lightning.model.terms.splines import Splines, by_input, spline_slopes, spline_values
 
 NODES = 25
 _LARGEST_LOG, _LEAST_EXPOSURE = 25.0, 0.5
 
 
+class Departures(NamedTuple):
+    """From proportional, log-linear hazards.
+
+    Attributes:
+        timed: [T] the places of the plain terms whose multiple changes over time.
+        courses: [Q, F] the functions of time that it is then made of.
+        splines: [C, ·] recipes. Their places count through the p values and then the covariates.
+    """
+
+    timed: Tensor
+    courses: Tensor
+    splines: Tensor
+
+    def columns(self, plain: Tensor, inputs: Tensor) -> Tensor:
+        """[..., Q, T·F + C] from the `plain` terms [..., Q, m], and the splines' `inputs`."""
+        timed = plain[..., :0]
+        if len(self.timed):
+            timed = (plain[..., self.timed.long(), None] * self.courses[:, None]).flatten(-2)
+        return torch.cat([timed, Splines.columns_of(self.splines, inputs)], dim=-1)
+
+
 class Hazard(Resizable):
-    """It is empty until it is fitted. Shapes: K kinds, and m = 2p + c terms of each.
+    """It is empty until it is fitted. Shapes: K kinds, with m = 2p + c plain terms and E further.
 
     Attributes:
         nodes: [Q] model times.
         centre: [Q, p] what the curves are measured from.
         spreads: [2, p] what their values and their changes are divided by.
         baseline: [Q, K].
-        coefficients: [m, K] of the values, the changes, and the covariates and classes.
-        covariance: [K, m, m] of their estimates.
+        coefficients: [m + E, K] of the values, the changes, the covariates and classes, and the
+            columns of the `departures`.
+        covariance: [K, m + E, m + E] of their estimates.
         units: [K, p, 2] how far a standardised value moves with one unit, or with a doubling. The
             one that does not describe the feature is zero.
     """
@@ -39,15 +67,26 @@ class Hazard(Resizable):
     coefficients: Tensor
     covariance: Tensor
     units: Tensor
+    timed: Tensor
+    courses: Tensor
+    splines: Tensor
 
     def __init__(self) -> None:
         super().__init__()
-        for name in type(self).__annotations__:
-            self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+        self.start_empty(*type(self).__annotations__)
 
     @property
     def known(self) -> bool:
         return bool(self.baseline.numel())
+
+    @property
+    def departures(self) -> Departures:
+        return Departures(self.timed, self.courses, self.splines)
+
+    @property
+    def plain_terms(self) -> int:
+        """m."""
+        return len(self.coefficients) - len(self.timed) * self.courses.shape[-1] - len(self.splines)
 
     def standardised(self, curves: Tensor) -> Tensor:
         """[..., Q, 2p] the values and changes of `curves` [..., Q, p], which are centred."""
@@ -55,19 +94,68 @@ class Hazard(Resizable):
         changes = torch.cat([changes[..., :1, :], changes], dim=-2)
         return torch.cat([curves / self.spreads[0], changes / self.spreads[1]], dim=-1)
 
+    def _multiples(self) -> Tensor:
+        """[Q, m, K] of the plain terms, at each node."""
+        plain, further = self.coefficients.tensor_split([self.plain_terms])
+        found = plain.expand(len(self.nodes), -1, -1)
+        if not len(self.timed):
+            return found
+        timed = further[: len(further) - len(self.splines)].unflatten(0, (len(self.timed), -1))
+        return found.index_add(1, self.timed.long(), (self.courses @ timed).transpose(0, 1))
+
+    def _splines(self, of_values: bool) -> list[tuple[int, Tensor, Tensor]]:
+        """The place, recipes and coefficients of each value that has any, or of each covariate."""
+        coefficients = self.coefficients[len(self.coefficients) - len(self.splines) :]
+        return [
+            (place, self.splines[own], coefficients[own])
+            for place, own in by_input(self.splines).items()
+            if (place < self.centre.shape[1]) == of_values
+        ]
+
+    @property
+    def _bent(self) -> list[int]:
+        """The features that have a channel of their own."""
+        return [place for place, *_ in self._splines(of_values=True)]
+
     def weights(self) -> Tensor:
-        """[Q, p, Q·K] from the centred curves at the nodes to their part of the log-hazards."""
+        """[Q, p, Q·channels] from the centred curves at the nodes to their part of the channels."""
         nodes, features = self.centre.shape
         units = torch.eye(nodes * features).to(self.centre).view(nodes, features, nodes, features)
-        return (self.standardised(units) @ self.coefficients[: 2 * features]).flatten(2)
+        multiples = self._multiples()[:, : 2 * features]
+        linear = torch.einsum("rbqm,qmk->rbqk", self.standardised(units), multiples)
+        return torch.cat([linear, units[..., self._bent]], dim=-1).flatten(2)
 
     def expected(self, mean: Tensor, context: Context) -> Tensor:
-        """[n, Q, K] the log-hazards of the `mean` curves [n·Q, p], with the nodes' `context`."""
-        curves = self.standardised(mean.view(-1, *self.centre.shape) - self.centre)
-        others = torch.cat([context.covariates, context.contrasts], dim=1).unflatten(
-            0, curves.shape[:2]
-        )
-        return self.baseline + torch.cat([curves, others], dim=-1) @ self.coefficients
+        """[n, 1, Q, channels] those of the `mean` curves [n·Q, p], with the nodes' `context`."""
+        curves = mean.view(-1, 1, *self.centre.shape)
+        others = context.inputs.unflatten(0, curves.shape[:3])
+        plain = torch.cat([self.standardised(curves - self.centre), others], dim=-1)
+        linear = self.baseline + torch.einsum("nsqm,qmk->nsqk", plain, self._multiples())
+        for place, recipes, coefficients in self._splines(of_values=False):
+            linear = (
+                linear + spline_values(recipes, others[..., place - mean.shape[1]]) @ coefficients
+            )
+        return torch.cat([linear, curves[..., self._bent]], dim=-1)
+
+    def logs(self, channels: Tensor) -> Tensor:
+        """[..., K] the log-hazards."""
+        logs, values = channels.tensor_split([self.baseline.shape[1]], dim=-1)
+        for own, (_, recipes, coefficients) in zip(
+            values.unbind(-1), self._splines(True), strict=True
+        ):
+            logs = logs + spline_values(recipes, own) @ coefficients
+        return logs
+
+    def by_channel(self, by_logs: Tensor, channels: Tensor) -> Tensor:
+        """[..., channels] the gradient of what has the gradient `by_logs` [..., K]."""
+        values, found = channels[..., self.baseline.shape[1] :], [by_logs]
+        for own, (_, recipes, coefficients) in zip(
+            values.unbind(-1), self._splines(True), strict=True
+        ):
+            found.append(
+                (spline_slopes(recipes, own) @ coefficients * by_logs).sum(-1, keepdim=True)
+            )
+        return torch.cat(found, dim=-1)
 
     def _places(self, times: Tensor) -> Tensor:
         """[..., Q] how many steps `times` lie after each node."""
@@ -92,9 +180,7 @@ class Hazard(Resizable):
 
     def outcomes(self, table: Tensor) -> "Outcomes":
         """From [n, 3] entries, ends and kinds, which count from 1."""
-        kinds = table[:, 2, None] == torch.arange(
-            1, self.baseline.shape[1] + 1, device=table.device
-        )
+        kinds = one_hot(table[:, 2].long(), self.baseline.shape[1] + 1)[:, 1:]
         events = self.shares(table[:, 1])[..., None] * kinds[:, None]
         exposures = self.exposures(table[:, 0], table[:, 1])
         # An event at the first visit, with no time at risk, would leave the likelihood unbounded.
@@ -152,8 +238,8 @@ class Forecast(NamedTuple):
     links: Tensor  # [n, J, p, F]
 
     def draws(self, normals: Tensor) -> Tensor:
-        """[n, S, F] for `normals` [F, S]."""
-        return self.mean[:, None] + (self.root @ normals).mT
+        """[n, S, Q, F/Q] for `normals` [F, S]."""
+        return (self.mean[:, None] + (self.root @ normals).mT).unflatten(2, (NODES, -1))
 
 
 def forecast(

@@ -1,22 +1,13 @@
 """The mean's coefficients without shrinkage, and how far they and the loadings may be off."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess
-
-
-class Resizable(nn.Module):
-    """A module whose buffers get their sizes from the data, and so from what is loaded."""
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name, buffer in self._buffers.items():
-            if buffer is not None and prefix + name in state:
-                self._buffers[name] = buffer.new_empty(state[prefix + name].shape)
-        super()._load_from_state_dict(state, prefix, *rest)
+from pfm_lightning.model.resizable import Resizable
 
 
 class Orders(NamedTuple):
@@ -60,8 +51,7 @@ class ParameterError(Resizable):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("counts", "shift", "mean_root", "loading_root", "centre"):
-            self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
+        self.start_empty("counts", "shift", "mean_root", "loading_root", "centre")
         self.register_buffer("through_flow", torch.tensor(False))
 
     @property

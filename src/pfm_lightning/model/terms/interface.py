@@ -1,7 +1,8 @@
 """A block of a linear predictor: some columns, each times a curve over time."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,9 @@ from torch import Tensor, nn
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.priors import Block, Prior, coefficients
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.resizable import Resizable
 
-Target = Literal["mean", "log_scale", "log_noise"]
+Target = Literal["mean", "log_spread", "log_scale", "log_noise"]
 
 
 class Term(nn.Module, ABC):
@@ -18,8 +20,8 @@ class Term(nn.Module, ABC):
 
     Attributes:
         name: What saved models call it, for good.
-        target: What it adds to: each feature's mean, the log of the standard deviation of its
-            serial correlation and noise, or the log of that of all features' noise.
+        target: What it adds to: each feature's mean, or the log of a standard deviation: the
+            feature's whole one, that of its serial correlation and noise, or of all noise.
         orders: The functions of the time basis that a curve has; None for a constant.
         prior: That of its `coefficients`.
     """
@@ -53,6 +55,53 @@ class Term(nn.Module, ABC):
         return self.expanded(context, basis).flatten(1) @ self.coefficients.flatten(0, 1)
 
 
+class Source(NamedTuple):
+    """A covariate or the label, with its `columns` of `Context.inputs`."""
+
+    name: str
+    columns: tuple[int, ...]
+    numeric: bool
+
+
+class Candidate(NamedTuple):
+    """Columns that join a `SpareTerm` together, each defined by a row of `recipes`."""
+
+    sources: tuple[Source, ...]
+    recipes: Tensor
+
+
+class SpareTerm(Term, Resizable):
+    """It has no columns until the data ask for some, and so costs nothing where they do not."""
+
+    recipes: Tensor
+
+    def __init__(self, shape: Architecture, basis_orders: int) -> None:
+        super().__init__(shape, basis_orders)
+        self.start_empty("recipes")
+
+    @staticmethod
+    @abstractmethod
+    def candidates(sources: Sequence[Source], inputs: Tensor) -> Iterator[Candidate]:
+        """All that could be added, scaled to visits with these `inputs`."""
+
+    @staticmethod
+    @abstractmethod
+    def columns_of(recipes: Tensor, inputs: Tensor) -> Tensor:
+        """[N, len(recipes)]."""
+
+    def columns(self, shape: Architecture) -> int:
+        return 0
+
+    def design(self, context: Context) -> Tensor:
+        return self.columns_of(self.recipes, context.inputs)
+
+    def add(self, recipes: Tensor) -> None:
+        """Further columns, whose coefficients start at zero."""
+        self.recipes = torch.cat([self.recipes, recipes])
+        longer = nn.functional.pad(self.coefficients.detach(), (0, 0, 0, 0, 0, len(recipes)))
+        self.coefficients = nn.Parameter(longer)
+
+
 class Terms(nn.Module):
     """Some terms, by name and in the order given."""
 
@@ -60,15 +109,19 @@ class Terms(nn.Module):
         super().__init__()
         for term in terms:
             self.add_module(term.name, term)
-        self.used = [term for term in terms if len(term.coefficients)]
+        self.all = terms
+
+    @property
+    def used(self) -> list[Term]:
+        return [term for term in self.all if len(term.coefficients)]
 
     def blocks(self) -> list[Block]:
         return [Block(term.name, term.coefficients, term.prior) for term in self.used]
 
     def total(self, target: Target, context: Context, basis: Tensor) -> Tensor:
-        """[N, entries] the linear predictor of `target`."""
-        own = [term(context, basis) for term in self.used if term.target == target]
-        return sum(own[1:], own[0])
+        """[N, entries or 1] the linear predictor of `target`."""
+        own = (term(context, basis) for term in self.used if term.target == target)
+        return sum(own, basis.new_zeros(len(basis), 1))
 
 
 def ones(context: Context) -> Tensor:

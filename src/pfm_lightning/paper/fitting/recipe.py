@@ -31,14 +31,14 @@ from pfm_lightning.paper.model.visit_map import VisitMap
 from pfm_lightning.paper.model.warp import QuadraticWarp
 
 _FIRST_ORDERS, _CHECKED_VISITS = 5, 1000
-_DEFAULT_ONLY = ("curve error", "variance groups", "shares of levels", "standard errors")
+_SHARED = ("start", "first steps", "first screening", "smoothness", "screening", "maximum")
 
 
 class VisitRecipe(Recipe):
     flow_training = VisitTraining
 
     def steps(self, fit: CohortFit, member: FoldModel) -> dict[str, Step]:
-        steps = {k: v for k, v in super().steps(fit, member).items() if k not in _DEFAULT_ONLY}
+        steps = {k: v for k, v in super().steps(fit, member).items() if k in _SHARED}
         if not fit.settings.gaussian.start:
             # The process then only proposes fillings of empty cells, and need not converge.
             own: dict[str, Step] = {
@@ -51,10 +51,11 @@ class VisitRecipe(Recipe):
 
     def check(self, schema: Schema, panel: Panel) -> None:
         refuse_limits(panel.sides)
-        if schema.kinds:
-            raise InputError(
-                "Events need the default preset, with its own kernel.loss and gaussian.start."
-            )
+        for what, asked in ("Events", schema.kinds), ("Clusters", schema.clustering):
+            if asked:
+                raise InputError(
+                    f"{what} need the default preset, with its own kernel.loss and gaussian.start."
+                )
 
     def schema(self, cohort: Cohort) -> Schema:
         return cohort.modelled_schema(thresholds=False)

@@ -45,7 +45,7 @@ class VisitMap:
 
     def conditions(self) -> Tensor:
         """[N, k] what the flow sees besides u and the point."""
-        times, covariates, contrasts = self.context
+        times, covariates, contrasts, _ = self.context
         classes = contrasts if self.model.architecture.share_classes else contrasts[:, :0]
         joined = torch.cat([times.clamp(0, 1)[:, None] - 0.5, covariates, classes], dim=1)
         return _CONDITION_SCALE * joined if self._whitens else joined

@@ -1,0 +1,60 @@
+"""Subjects who are nested in sites, schools or families."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.io.categories import Level
+
+_SIZES_KEPT = 20
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """What a model remembers of the clusters.
+
+    Attributes:
+        column: The column that names them.
+        names: Those with several subjects. What is known of any other would be a subject's own.
+        sizes: Evenly spaced quantiles of the numbers of subjects.
+        shared: The covariates, and the label, that never differ within a cluster.
+    """
+
+    column: str
+    names: tuple[Level, ...]
+    sizes: tuple[int, ...]
+    shared: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        if min(self.sizes, default=0) < 1:
+            raise ValueError("a cluster has no subject")
+
+    @classmethod
+    def fit(
+        cls, column: str, names: Sequence[Level], codes: Ints, values: Mapping[str, Floats]
+    ) -> "Clustering":
+        """From each subject's place among `names`, and its `values` by name."""
+        counts = np.bincount(codes, minlength=len(names))
+        kept = min(int(np.count_nonzero(counts)), _SIZES_KEPT)
+        ranks = (np.arange(kept) + 0.5) / kept
+        sizes = np.quantile(counts[counts > 0], ranks, method="inverted_cdf")
+        return cls(
+            column,
+            tuple(name for name, count in zip(names, counts, strict=True) if count > 1),
+            tuple(map(int, sizes)),
+            tuple(name for name, own in values.items() if _never_differs(own, codes)),
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> Ints:
+        """[count] new clusters, numbered from 0, for so many subjects in a row."""
+        rounds = -(-count // sum(self.sizes))
+        sizes = rng.permuted(np.tile(self.sizes, (rounds, 1)), axis=1).ravel()
+        return np.searchsorted(sizes.cumsum(), np.arange(count), side="right")
+
+
+def _never_differs(values: Floats, codes: Ints) -> bool:
+    known = ~np.isnan(values)
+    pairs = np.unique(np.column_stack([codes, values])[known], axis=0)
+    return len(pairs) == len(np.unique(codes[known]))

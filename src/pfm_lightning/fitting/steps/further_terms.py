@@ -1,0 +1,90 @@
+"""Curves, interactions and spreads by covariate join the model when a score test asks for them."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.fitting.steps.curves import smoothness
+from pfm_lightning.fitting.steps.interface import Report, Step, Work
+from pfm_lightning.model.terms.interface import SpareTerm, Term, ones
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.residuals import (
+    CellScores,
+    beyond,
+    cell_scores,
+    score_tests,
+    tested_subjects,
+)
+
+_MOST_SEARCHES, _MOST_A_SEARCH = 4, 4
+_MOST_COLUMNS, _SUBJECTS_A_COLUMN = 32, 8
+# A candidate is tested as a constant, and as a slope over time.
+_COURSES = 2
+_NUMBERS_AT_ONCE = 4_000_000
+
+
+@torch.no_grad()
+def further_terms(work: Work, settle: Step = smoothness) -> Report:
+    """Add what the data ask for, let the fit `settle`, and look again until nothing is left."""
+    carried = work.carried
+    if "rounds" not in carried:
+        searches = int(carried.get("searches", 0))
+        if searches == _MOST_SEARCHES or not _add_terms(work):
+            settled = not carried.get("unsettled", False)
+            return Report(len(work.subjects), settled, int(carried.get("steps", 0)))
+        carried["searches"] = torch.tensor(searches + 1)
+        vars(work).pop("objective", None)
+    report = settle(work)
+    if report.finished:
+        carried["unsettled"] = torch.tensor(not report.converged)
+        for name in ("rounds", "freedom", "memory"):
+            del carried[name]
+    return report._replace(finished=False)
+
+
+def _add_terms(work: Work) -> bool:
+    """Every process does the same on the same records. The mean goes first, since what it lacks
+    would pass for spread."""
+    fitted, panel, process = work.fitted, work.panel, work.fitted.model.process
+    if not fitted.sources:
+        return False
+    scores = cell_scores(fitted, panel.select(tested_subjects(panel)))
+    for terms in (process.terms.all, process.kernel.terms.all):
+        spare = [term for term in terms if isinstance(term, SpareTerm)]
+        if sum(_extend(term, terms, fitted, scores) for term in spare):
+            return True
+    return False
+
+
+def _extend(term: SpareTerm, terms: Sequence[Term], fitted: Fitted, scores: CellScores) -> int:
+    """Add the best candidates in turn, and say how many. Each must pass the Bayesian information
+    criterion, and the more so the more there are."""
+    context, panel = scores.context, scores.panel
+    candidates = list(term.candidates(fitted.sources, context.inputs))
+    tests = sum(len(each.recipes) for each in candidates) * _COURSES * panel.values.shape[1]
+    price = math.log(len(panel)) + 2 * math.log(max(tests, 1))
+    room = min(_MOST_COLUMNS, len(panel) // _SUBJECTS_A_COLUMN)
+    courses = fitted.subject_model.basis(context.times)[:, :_COURSES]
+    owners, units = fitted.tensor(panel.owners), fitted.tensor(panel.units)
+
+    def strengths(recipes: Tensor, known: Tensor) -> Tensor:
+        columns = beyond(term.columns_of(recipes, context.inputs), known)
+        design = (columns[:, :, None] * courses[:, None]).flatten(1)
+        found = score_tests(design, scores.by_target[term.target], owners, units)
+        return found.square().view(len(recipes), -1).amax(1)
+
+    for added in range(_MOST_A_SEARCH):
+        candidates = [c for c in candidates if len(c.recipes) + len(term.recipes) <= room]
+        if not candidates:
+            return added
+        used = (own for own in terms if own.target == term.target and len(own.coefficients))
+        known = torch.cat([ones(context), *(own.design(context) for own in used)], dim=1)
+        parts = torch.cat([c.recipes for c in candidates]).split(_NUMBERS_AT_ONCE // len(known) + 1)
+        found = torch.cat([strengths(part, known) for part in parts]).cpu()
+        best = torch.stack([own.max() for own in found.split([len(c.recipes) for c in candidates])])
+        if not best.max() > price:
+            return added
+        term.add(candidates.pop(int(best.argmax())).recipes)
+    return _MOST_A_SEARCH

@@ -1,0 +1,1 @@
+"""Means and contrasts: the model's answer, corrected by the data."""

@@ -1,0 +1,78 @@
+"""The mean and variance of a cell, in the user's units, where its latent value is normal."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.tasks.fitted import Fitted
+
+# The tables' steps: of the latent mean, and of the log of the standard deviation.
+_STEP, _LOG_STEP = 1 / 512, np.log(2) / 10
+_REACH, _MOST_POINTS, _LEAST_SPREAD = 6, 2**16, 1e-3
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+class Expected(NamedTuple):
+    """[N, p] each. `slope` is that of the `mean` by the latent mean, and `bend` by its variance."""
+
+    mean: Floats
+    slope: Floats
+    bend: Floats
+    square: Floats
+
+
+def through_warp(fitted: Fitted, centres: Floats, spreads: Floats) -> Floats:
+    """[4, ..., p] the fields of `Expected` for latent `centres` and `spreads` [..., p].
+
+    They are read off tables, in which the cells' values are smoothed by normals of many widths.
+    """
+    from scipy.signal import fftconvolve
+
+    centres, spreads = np.broadcast_arrays(centres, spreads.clip(min=_LEAST_SPREAD))
+    axes, reach = tuple(range(centres.ndim - 1)), (_REACH + 1) * spreads
+    low, high = (centres - reach).min(axes), (centres + reach).max(axes)
+    step = _STEP * max(np.ceil((high - low).max() / _STEP / _MOST_POINTS), 1)
+    low, points = np.floor(low / step) * step, int((high - low).max() / step) + 3
+    cells = fitted.observation.decode(fitted.tensor(low + step * np.arange(points)[:, None]))
+    found = np.empty((4, *centres.shape))
+    for a, column in enumerate(cells.T):
+        # Centred, since the transform's rounding error follows the largest value.
+        middle, places = column[points // 2], (centres[..., a] - low[a]) / step
+        widths = np.log(spreads[..., a]) / _LOG_STEP
+        below, own = np.floor(widths), np.zeros((4, *places.shape))
+        for width in np.union1d(below, below + 1):
+            weights = (1 - np.abs(widths - width)).clip(0)
+            spread, near = np.exp(width * _LOG_STEP) / step, weights > 0
+            half = min(int(_REACH * spread) + 1, points)
+            normal = np.exp(-((np.arange(-half, half + 1) / spread) ** 2) / 2)
+            powers = np.stack([column - middle, (column - middle) ** 2])
+            first, second = fftconvolve(powers, normal[None] / normal.sum(), "same", axes=1)
+            slope = np.gradient(first, step)
+            tables = first, slope, np.gradient(slope, step) / 2, second
+            for target, table in zip(own, tables, strict=True):
+                target[near] += weights[near] * np.interp(places[near], np.arange(points), table)
+        found[..., a] = own[0] + middle, own[1], own[2], own[3] + middle * (2 * own[0] + middle)
+    return found
+
+
+@torch.no_grad()
+def expected_cells(fitted: Fitted, context: Context) -> Expected:
+    """At N visits of subjects of whom nothing else is known, with the unshrunk mean."""
+    model, error = fitted.subject_model, fitted.subject_model.parameter_error
+    shares, sizes = zip(*model.volatility.groups, strict=True)
+    size, centres, spreads = _NUMBERS_AT_ONCE // (len(fitted.schema.features) + 8) ** 2, [], []
+    for start in range(0, len(context.times), size):
+        part = context.take(slice(start, start + size))
+        centres.append(
+            model.process.mean(part) + error.orders.design(model.process, part) @ error.shift
+        )
+        spreads.append(
+            torch.stack([model.covariance(part, own).variances().sqrt() for own in sizes])
+        )
+    found = through_warp(
+        fitted, torch.cat(centres).cpu().numpy(), torch.cat(spreads, 1).cpu().numpy()
+    )
+    return Expected(*np.tensordot(shares, found, (0, 1)))

@@ -1,0 +1,152 @@
+"""The regression of completed residuals on the covariates at each knot, which corrects the means.
+
+With nothing missing at planned visits it is least squares, visit by visit. Filled cells move with
+the coefficients, so that the model supplies only how a subject's values go together. Shapes: N
+visits, p features, K knots and C columns.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.inference.completed import Completed
+from pfm_lightning.model.process.solver import solver_of
+from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.process.volatility import Sizes
+from pfm_lightning.parallel import added_up
+from pfm_lightning.tasks.batches import Batch
+from pfm_lightning.tasks.residuals import summed
+
+# The precision of the coefficients' prior, where a value has about 1. It only keeps finite what the
+# data say nothing of.
+RIDGE = 0.05
+# The share of a value's variance that the weights take as noise, whatever the model says.
+_LEAST_NOISE = 0.05
+
+
+@dataclass(frozen=True)
+class Regression:
+    """`units` [N] has the independent unit of each visit of the `completed` records."""
+
+    completed: Completed
+    units: Ints
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """[N, C]."""
+        model = self.completed.fitted.subject_model
+        return model.correction.columns(model.process, self.completed.context)
+
+    @cached_property
+    def hats(self) -> Tensor:
+        """[N, p, K]."""
+        return self.completed.fitted.subject_model.correction.hats(self.completed.context.times)
+
+    @cached_property
+    def _typical(self) -> tuple[Tensor, Tensor]:
+        """[p] the share of a value's variance that is not linear in the latent one, and the share
+        of it that a cluster has in common."""
+        fitted, expected = self.completed.fitted, self.completed.expected
+        model = fitted.subject_model
+        space, shared = (
+            model.kernel_at(model.scores.nodes, 0, Sizes()),
+            model.process.kernel.clusters,
+        )
+        latent = space.variances().mean(0)
+        ratio = (expected.slope**2).mean(0) / (expected.square - expected.mean**2).mean(0).clip(
+            1e-300
+        )
+        linear = (fitted.tensor(ratio) * latent).clamp(0.1, 1 - _LEAST_NOISE)
+        if not len(shared.covariance):
+            return 1 - linear, 0 * linear
+        common = (space.factors @ shared.covariance * space.factors).sum(-1).mean(0)
+        return 1 - linear, linear * common / latent
+
+    def instruments(self, feature: int) -> Tensor:
+        """[N, C] the columns, less the part of their cluster's mean that weights the clusters as a
+        mixed model does."""
+        if not (share := float(self._typical[1][feature])):
+            return self.columns
+        panel, tensor = self.completed.panel, self.completed.fitted.tensor
+        units, each = tensor(self.units), tensor(1 / panel.counts[panel.owners])[:, None]
+        sizes = summed(each, units)
+        means = summed(each * self.columns, units) * share / (1 + (sizes - 1) * share)
+        return self.columns - means[units]
+
+    @cached_property
+    def _instruments(self) -> list[Tensor]:
+        return [self.instruments(feature) for feature in range(self.hats.shape[1])]
+
+    def _weights(self, batch: Batch) -> Tensor:
+        """[n, J, p, K·C] by which residuals enter the equations: those of generalised least squares
+        for each feature alone, under one covariance for all subjects."""
+        fitted, found = self.completed.fitted, []
+        visits = fitted.tensor(batch.visits)
+        space = fitted.subject_model.kernel_at(
+            self.completed.context.times[visits.flatten()], 0, Sizes()
+        )
+        space = StateSpace(*(part.unflatten(0, visits.shape) for part in space))
+        for a, bent in enumerate(self._typical[0]):
+            # Only the correlations count, so that every value weighs about 1.
+            own = space.mapped(partial(torch.narrow, dim=-2, start=a, length=1))
+            own = own._replace(noise=own.noise.norm(dim=-1, keepdim=True))
+            own = own.mapped(((1 - bent) / own.variances()).sqrt()[..., None].mul)
+            solver = solver_of(own, batch.present[..., None], bent.expand(*visits.shape, 1))
+            design = self.hats[visits, a, :, None] * self._instruments[a][visits, None]
+            found.append(solver.weights(design.flatten(2)[:, :, None]))
+        return torch.cat(found, dim=2)
+
+    def _curves(self, batch: Batch) -> Tensor:
+        """[n, J, p, p·K·C] what each coefficient adds to the mean."""
+        visits = self.completed.fitted.tensor(batch.visits)
+        design = (self.hats[visits][..., None] * self.columns[visits][:, :, None, None]).flatten(3)
+        return (design[:, :, :, None] * torch.eye(design.shape[2]).to(design)[..., None]).flatten(3)
+
+    @property
+    def _width(self) -> int:
+        return self.hats[0].numel() * self.columns.shape[1]
+
+    def solve(self, left_out: Floats) -> tuple[Tensor, Tensor]:
+        """The inverse of the equations' derivative, and [p, K, C, 2 + R] the coefficients: of the
+        residuals, of what the cells `left_out` [N, p] would add, and of each shock."""
+        completed = self.completed
+
+        def sums(batch: Batch, label: int) -> list[Tensor]:
+            weights = self._weights(batch).flatten(0, 1).permute(1, 2, 0)
+            sides = [completed.at(batch, own) for own in (completed.residuals, left_out)]
+            parts = (
+                completed.taken_up(batch, label, self._curves(batch)),
+                *sides,
+                completed.shocked(batch, label),
+            )
+            return [(weights @ own.flatten(0, 1).transpose(0, 1)).flatten(0, 1) for own in parts]
+
+        # Found once, before any thread asks.
+        _ = completed.residuals, self._instruments
+        shocks = completed.fitted.subject_model.parameter_error.mean_root.shape[-1]
+        derivative, *sides = added_up(completed.each(sums, (self._width + shocks) // 2))
+        inverse = torch.linalg.inv(derivative + RIDGE * torch.eye(len(derivative)).to(derivative))
+        return inverse, (inverse @ torch.cat(sides, dim=1)).view(
+            *self.hats.shape[1:], self.columns.shape[1], -1
+        )
+
+    def scores(self, coefficients: Tensor) -> Tensor:
+        """[units, p·K·C] each unit's part of the equations, at `coefficients` [p, K, C]."""
+        completed, tensor = self.completed, self.completed.fitted.tensor
+        curves = torch.einsum("nak,nc,akc->na", self.hats, self.columns, coefficients)
+
+        def own(batch: Batch, label: int) -> tuple[np.ndarray, Tensor]:
+            moved = completed.taken_up(batch, label, curves[tensor(batch.visits)][..., None])
+            residuals = completed.at(batch, completed.residuals) - moved
+            return self.units[batch.visits[:, 0]], (self._weights(batch) * residuals).sum(
+                1
+            ).flatten(1)
+
+        found = curves.new_zeros(self.units.max() + 1, self._width)
+        for units, scores in completed.each(own, self._width // 4):
+            found.index_add_(0, tensor(units), scores)
+        return found

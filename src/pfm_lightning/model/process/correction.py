@@ -1,0 +1,65 @@
+"""What the data add to the model's mean, in the user's units, as coefficients with their errors."""
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.gaussian import GaussianProcess
+from pfm_lightning.model.resizable import Resizable
+from pfm_lightning.model.terms.interactions import Interactions
+from pfm_lightning.model.terms.interface import ones
+
+
+class Correction(Resizable):
+    """For each of p features, C `columns` times K `hats` over time. Empty until it is estimated.
+
+    Attributes:
+        knots: [p, K] model times, followed by infinity where a feature has fewer.
+        products: Recipes of the interactions that it has besides the model's.
+        coefficients: [p, K, C].
+        root: [p, K·C, K·C] of their covariance, had the model's parameters been known.
+        response: [p, K, C, R] how they follow each shock to those parameters.
+        freedom: [p, K, C] the degrees of freedom of their errors.
+        left_out: [p, K, C] what the cells that were taken for errors would add to them.
+        censored: [p, K, C] coefficients of the share of values above a limit, less that below one.
+        spread: [p] the standard deviation of the values.
+        centre: [C] the training subjects' mean of the columns.
+        centre_root: [C, C] of its covariance.
+        subjects: The number that it rests on.
+    """
+
+    knots: Tensor
+    products: Tensor
+    coefficients: Tensor
+    root: Tensor
+    response: Tensor
+    freedom: Tensor
+    left_out: Tensor
+    censored: Tensor
+    spread: Tensor
+    centre: Tensor
+    centre_root: Tensor
+    subjects: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.start_empty(*type(self).__annotations__)
+
+    @property
+    def known(self) -> bool:
+        return bool(self.coefficients.numel())
+
+    def columns(self, process: GaussianProcess, context: Context) -> Tensor:
+        """[N, C] a constant, those of the mean's terms, and the `products`."""
+        found = [ones(context), *(term.design(context) for term in process.effects)]
+        if len(self.products):
+            found.append(Interactions.columns_of(self.products, context.inputs))
+        return torch.cat(found, dim=1)
+
+    def hats(self, times: Tensor) -> Tensor:
+        """[N, p, K] weights that go in straight lines from knot to knot, and are level beyond."""
+        starts, widths = self.knots[:, :-1], self.knots.diff()
+        along = ((times[:, None, None] - starts) / widths).clamp(0, 1)
+        passed = torch.where(widths.isfinite(), along, 0)
+        edge = passed.new_ones(*passed.shape[:2], 1)
+        return -passed.diff(prepend=edge, append=0 * edge)
