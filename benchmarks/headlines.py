@@ -13,6 +13,7 @@ from benchmarks import (
     random_cohorts,
     simulation,
     speed,
+    trials,
 )
 from benchmarks.command import Request, Table
 from benchmarks.experiments import (
@@ -21,6 +22,7 @@ from benchmarks.experiments import (
     hidden_visit,
     mixed_kinds,
     one_class,
+    random_trial,
     registry,
     timings,
     trial_contrast,
@@ -32,6 +34,7 @@ from benchmarks.known_truth.designs import FAMILIES
 
 _RANDOM = [random_cohorts.family_table(family) for family in FAMILIES]
 _OTHERS = (kinds, completion, intensive_care, contrasts, events, classification, simulation, speed)
+_OTHERS += (trials,)
 _ONE, _TASKS = range(1), ("completion", "forecast")
 
 
@@ -98,9 +101,11 @@ def _predictions(results: Results) -> list[list[str]]:
 
 
 def _studies(results: Results) -> list[list[str]]:
-    trials = View(results, trial_contrast.NAME, range(contrasts.TABLE.replications))
+    odd = View(results, random_trial.NAME, range(trials.TABLE.replications))
+    held, plain = (odd.estimate("all", m, "covered").mean for m in ("default", "plain"))
+    two_arms = View(results, trial_contrast.NAME, range(contrasts.TABLE.replications))
     covered = [
-        100 * trials.estimate(d, "default", "contrast_covered").mean for d in contrasts.DESIGNS
+        100 * two_arms.estimate(d, "default", "contrast_covered").mean for d in contrasts.DESIGNS
     ]
     risks, classes = (View(results, module.NAME, _ONE) for module in (event_risk, five_fold))
     joint, cox = (
@@ -114,7 +119,12 @@ def _studies(results: Results) -> list[list[str]]:
     return [
         [
             "Coverage of a contrast's 95% interval, in "
-            "[trials with heavy dropout](docs/known-truth.md#intervals-in-trials)",
+            "[trials that the model does not describe](docs/known-truth.md#random-trials)",
+            f"{_number(100 * held, 1)}%",
+            f"{_number(100 * plain, 1)}%, the plain difference",
+        ],
+        [
+            "The same in [trials with heavy dropout](docs/known-truth.md#intervals-in-trials)",
             f"{_span(covered, 1)}%",
             "",
         ],

@@ -48,9 +48,8 @@ def assess(
     }
     if "event" in study.roles:
         # Nobody is censored before the last horizon, so the shares seen are the plain estimates.
-        risks = model.risk(table, 0, [0.5, 1, 2, 4]).join(
-            table.groupby("id").first(), on="id", rsuffix="_"
-        )
+        people = table.groupby("id")[["arm", "end"]].first()
+        risks = model.risk(table, 0, [0.5, 1, 2, 4]).join(people, on="id")
         misses = risks["risk"] - (risks["end"] <= risks["horizon"])
         return found | {"risk": misses.groupby([risks["arm"], risks["horizon"]]).mean().abs().max()}
     misses, last = [], VISITS - 1

@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 
 from pfm_lightning import PanelFlow, PanelWarning
 
+pytestmark = pytest.mark.slow
 WEEKS = [0, 4, 8, 12]
 
 

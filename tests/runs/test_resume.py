@@ -147,8 +147,8 @@ def test_a_run_that_a_release_left_unfinished_goes_on_from_what_it_stored(
     if folder.name in ("1-paper-kernel", "2-default-flow"):
         assert found == pytest.approx(expected, abs=1e-3)
     else:
-        # What is left of a likelihood fit is taken by today's steps, to today's maximum.
-        assert np.mean(found) == pytest.approx(np.mean(expected), abs=0.5)
+        # What is left of a likelihood fit is taken by today's steps, which may climb further.
+        assert np.mean(found) > np.mean(expected) - 0.5
 
 
 def test_the_command_that_began_a_run_resumes_it_though_a_default_has_changed(

@@ -22,7 +22,7 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.imputation import Changes, parameter_moves, variance_moves
 from pfm_lightning.tasks.survival import outcome_moves
 
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 256, 32, 4_000_000
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 128, 16, 2_000_000
 # Where a mean hardly follows the latent one, as that of a rare yes, it counts as following this
 # share of the usual slope.
 _LEAST_SLOPE = 0.2

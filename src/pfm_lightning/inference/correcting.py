@@ -19,7 +19,7 @@ from pfm_lightning.tasks.costs import record_costs
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import beyond, summed
 
-_USUAL_SIZE, _LARGEST_SIZE, _FEWEST_KNOTS = 1000, 3000, 2
+_USUAL_SIZE, _LARGEST_SIZE, _FEWEST_KNOTS = 400, 3000, 2
 # Roughly the seconds of it all.
 _MOST_SECONDS, _FEWEST_SUBJECTS = 20.0, 1000
 _SUBJECTS_A_PRODUCT, _MOST_PRODUCTS, _FEWEST_IN_A_SUBGROUP = 40, 12, 10

@@ -17,7 +17,7 @@ from pfm_lightning.tasks.residuals import summed
 _SERIES = (1 / 2, 3 / 8, 5 / 16, 35 / 128)
 _LEAST_FREEDOM = 1.5
 # Squares beyond so many times the largest normal ones are spikes, and count by this share.
-_HEAVY, _SPIKE_SHARE = 3.0, 0.5
+_HEAVY, _SPIKE_SHARE = 4.0, 0.5
 
 
 class Knot(NamedTuple):

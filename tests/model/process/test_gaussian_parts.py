@@ -24,6 +24,8 @@ def records(request):
     shape = Architecture(3, 2, 2, 2, *[None] * 12, terms=tuple(known_terms()))
     process = GaussianProcess(shape, TimeBasis())
     process.kernel.basis.adapt(times)
+    for name in ("spread", "spread_within"):
+        process.kernel.terms.get_submodule(name).add(times.new_ones(1, 1))
     for seed, parameter in enumerate(process.parameters()):
         parameter.data = 0.2 * normal(*parameter.shape, seed=seed)
     visits, seen = np.arange(12).reshape(3, 4), (normal(3, 4, 3, seed=5) > request.param).numpy()
