@@ -58,7 +58,7 @@ def _ratio(ours: pd.DataFrame, theirs: pd.DataFrame) -> str:
     )
 
 
-TABLE = Table(__doc__, "known-truth.md", 600, cells, render)
+TABLE = Table(__doc__, "known-truth.md", 1200, cells, render)
 
 if __name__ == "__main__":
     raise SystemExit(TABLE.main())

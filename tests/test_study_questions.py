@@ -1,5 +1,6 @@
 """Means, contrasts, imputations, plans and scores, with the shipped settings."""
 
+import re
 import warnings
 
 import numpy as np
@@ -229,6 +230,11 @@ def test_commands_plots_and_the_report_show_the_same(weak, tmp_path, monkeypatch
     page = (tmp_path / "report.html").read_text()
     assert "arm: placebo − drug" in page
     assert "causal effect only if" in page
+    observed = page.split("Observed and estimated means by arm")[1].split("</table>")[0]
+    row = re.findall(r">([^<>]+)</t[dh]>", observed.split("<tr")[-1])
+    seen = table.y[(table.time == LAST) & (table.arm == "drug")]
+    estimate = model.mean([LAST], {"arm": "drug"}).estimate[0]
+    assert [*map(float, row[1:5])] == pytest.approx([LAST, 80, seen.mean(), estimate], rel=1e-3)
 
 
 def test_cross_validation_survives_what_only_one_fold_has():
