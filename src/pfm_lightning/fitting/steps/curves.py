@@ -18,7 +18,7 @@ _SETTLED, CONVERGED, ROUGHLY = 0.03, 0.0005, 0.1
 # The curvature is approximate. If the priors went all the way to the evidence's choice, they would
 # prune real factors and swing to and fro. So they go this far for so many rounds, and then less.
 _TRUST, _STEADY_ROUNDS = 0.8, 3
-_STUCK, _USUAL_CELLS = 10, 5000
+_STUCK, _USUAL_CELLS, _PLAIN_ROUNDS = 10, 5000, 1
 
 
 def first_steps(work: Work) -> Report:
@@ -65,7 +65,9 @@ def maximum(work: Work, tolerance: float | None = None) -> Report:
     """With the priors fixed, rounds until one gains next to nothing. Hazards take turns with it."""
     steps, gain = _steps_left(work), 0.0
     if work.fitted.schema.kinds:
-        gain = fit_hazards(work, choose=not work.carried)[1]
+        # Curves that the events have not yet corrected would call for slopes that are not there.
+        done = int(work.carried.get("rounds", 0))
+        gain = fit_hazards(work, choose=done in (0, _PLAIN_ROUNDS), plain=not done)[1]
         objective = work.objective_of(work.subjects, events=True)
     else:
         objective = work.objective

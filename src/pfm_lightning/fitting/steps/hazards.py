@@ -32,11 +32,11 @@ def hazards(work: Work) -> Report:
 
 
 @torch.no_grad()
-def fit_hazards(work: Work, choose: bool) -> tuple[Report, float]:
+def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, float]:
     """On all subjects: the report, and what was gained.
 
     To `choose` is to decide anew how smooth the baselines are, and which slopes and departures
-    enter. Every process does the same on the same records, so nothing is exchanged.
+    enter; if `plain`, none does. Every process does the same on the same records.
     """
     fitted, panel, variances = work.fitted, work.panel, work.member.variances
     hazard, outcomes = fitted.subject_model.hazard, cast(Floats, work.fit.cohort.panel.outcomes)
@@ -57,7 +57,7 @@ def fit_hazards(work: Work, choose: bool) -> tuple[Report, float]:
         depart(hazard, None)
         hazard.courses = courses_over(fitted.tensor(outcomes[outcomes[:, 2] > 0, 1]), hazard.nodes)
         slopes = torch.zeros_like(slopes)
-    gained = 0.0
+    gained, extend = 0.0, choose and not plain
     for turn in range(_MOST_DEPARTURES + 1):
         point = torch.cat([hazard.baseline, hazard.coefficients]).T.contiguous()
         active = torch.ones_like(point, dtype=torch.bool)
@@ -66,13 +66,13 @@ def fit_hazards(work: Work, choose: bool) -> tuple[Report, float]:
             point, variances["baseline"] = smoothest(draws, point, active)
         found = maximise(draws, point, active, variances["baseline"])
         found = (
-            _with_slopes(draws, found, active, variances["baseline"], events) if choose else found
+            _with_slopes(draws, found, active, variances["baseline"], events) if extend else found
         )
         hazard.baseline, hazard.coefficients = (
             own.clone() for own in found.point.T.tensor_split([NODES])
         )
         gained += found.gain
-        if not choose or turn == _MOST_DEPARTURES:
+        if not extend or turn == _MOST_DEPARTURES:
             break
         if (further := best_departure(draws, found.point, fitted.sources)) is None:
             break
