@@ -20,6 +20,7 @@ from benchmarks.experiments import (
     random_trial,
     registry,
     scale,
+    shape,
     synthetic_study,
     timings,
     trial_contrast,
@@ -50,6 +51,7 @@ _MODULES = {
         trial_contrast,
         random_trial,
         covariate_effects,
+        shape,
         event_risk,
         informative_dropout,
         synthetic_study,
@@ -101,6 +103,8 @@ def batches(cells: Iterable[Cell]) -> list[list[Cell]]:
     for cell in cells:
         if cell.method in STACKED_METHODS and cell.experiment in (one_class.NAME, two_class.NAME):
             groups[cell.experiment, cell.method, Design.named(cell.data).features].append(cell)
+        elif cell.method in STACKED_METHODS and cell.experiment == shape.NAME:
+            groups[cell[:3]].append(cell)
         else:
             groups[cell].append(cell)
     return [

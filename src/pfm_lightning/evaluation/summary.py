@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pfm_lightning.io.names import listing
+
 ENOUGH_SUBJECTS = 20
 _FAULTS = ("too narrow", "too wide", "shifted")
 
@@ -66,15 +68,18 @@ def _risks(figures: dict[str, Any]) -> list[str]:
 def describe_flow(record: dict[str, Any]) -> str:
     """What the flow contributed, from a model's record of its fit."""
     steps = int(record.get("flow_steps", 0))
-    if record.get("joint"):
-        return "A model with events has no flow: its curves follow the Gaussian process."
-    if not steps:
-        return "No flow improved on the Gaussian process, so the model uses that alone."
+    if not steps and "flow" not in record:
+        return "The model is a Gaussian process alone: no flow gained more than chance explains."
     if "flow_gain" not in record:
         return f"The flow was trained for {steps:,} steps."
+    kind = {"joint": "A joint flow of the scores", "separate": "A flow for each score"}
+    names = record.get("flow_covariates")
     return (
-        f"The flow adds {record['flow_gain']:.3f} ± {record['flow_gain_error']:.3f} to the "
-        f"log-likelihood of a held-out {record.get('flow_moves', 'visit')}, after {steps:,} steps."
+        f"{kind.get(record.get('flow', ''), 'The flow')} adds {record['flow_gain']:.3f} ± "
+        f"{record['flow_gain_error']:.3f} to the log-likelihood of a held-out "
+        f"{record.get('flow_moves', 'visit')}"
+        + (f", after {steps:,} steps." if steps else ".")
+        + (f" Its shape depends on {listing(names, 6)}." if names else "")
     )
 
 

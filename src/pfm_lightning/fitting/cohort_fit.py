@@ -155,8 +155,9 @@ class CohortFit:
         self.outline, self.settings, self.shape, self.recipe = outline, settings, shape, recipe
         # Only class probabilities need folds whose Gaussian process has not seen them either.
         self.calibrates = shape.classes > 1 and shape.gaussian_start
-        # A flow would be fitted to the visits alone, and so undo what the events have corrected.
-        self.has_flow = not outline.schema.kinds and settings.flow.max_steps > 0
+        # Format 2 had no flow with events, and a run keeps the models that it was begun with.
+        without = bool(outline.schema.kinds) and shape.version < 3
+        self.has_flow = not without and settings.flow.max_steps > 0
         scored = self.calibrates or (settings.flow.patience > 0 and self.has_flow)
         folds = [fold for fold in outline.folds if scored or fold == 0]
         self.members = [

@@ -1,6 +1,7 @@
 """What `FlowMatchingModule` needs to know of a kind of flow, for one cohort."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -10,6 +11,9 @@ from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.state import State
 from pfm_lightning.model.network import NetworkStack
 
+if TYPE_CHECKING:
+    from pfm_lightning.fitting.joint_training import JointTraining
+
 STAGE = 1
 
 
@@ -18,9 +22,11 @@ class FlowTraining(ABC):
 
     Attributes:
         dimensions: How many numbers of noise an example takes.
+        joint: A flow of all scores together, which is trained beside this one and may replace it.
     """
 
     dimensions: int
+    joint: "JointTraining | None" = None
 
     def __init__(self, fit: CohortFit, first_network: int) -> None:
         self.fit, self.first_network = fit, first_network
@@ -45,8 +51,8 @@ class FlowTraining(ABC):
         """How many versions of what was not measured an example chooses from."""
 
     @abstractmethod
-    def prepare(self, group: ProcessGroup) -> None:
-        """Work out what the flows are to reach, once the Gaussian processes are fitted."""
+    def prepare(self, group: ProcessGroup, step: int) -> None:
+        """Work out what the flows are to reach, to go on from `step`."""
 
     @abstractmethod
     def examples(self, batch: VisitBatch, step: int) -> tuple[Tensor, Tensor, Tensor]:

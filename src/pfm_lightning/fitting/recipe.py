@@ -141,6 +141,14 @@ class Recipe:
 
     def describe(self, fit: CohortFit, member: FoldModel) -> dict[str, Any]:
         """What the record of a fit says of this kind of model."""
-        groups = len(member.fitted.subject_model.volatility.groups)
-        joint = {"joint": True} if fit.outline.schema.kinds else {}
-        return {"flow_moves": "subject", "variance_groups": groups} | joint
+        model = member.fitted.subject_model
+        record: dict[str, Any] = {
+            "flow_moves": "subject",
+            "variance_groups": len(model.volatility.groups),
+        }
+        if model.uses_flow:
+            record["flow"] = "joint" if model.joint.known else "separate"
+        if model.joint.known:
+            told, sources = set(model.joint.columns.long().tolist()), member.fitted.sources
+            record["flow_covariates"] = [each.name for each in sources if told & {*each.columns}]
+        return record | ({"joint": True} if fit.outline.schema.kinds else {})

@@ -2,38 +2,39 @@
 
 Every 100 steps each subject's scores are drawn again, given its record and the flows as they stand.
 That makes the result a likelihood estimate, which dropout on seen values does not bias.
+
+Two kinds of flow compete. One flow for each score is the sharper where scores are independent, and
+a joint one can take any shape. The models get the kind that explains held-out subjects better, and
+neither if chance explains its gain.
 """
 
-import math
-from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pfm_lightning.fitting.batches import STEPS_A_DRAW, Stream, VisitBatch
-from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.flow_training import STAGE, FlowTraining
+from pfm_lightning.fitting.joint_training import STEPS_A_REVIEW, JointTraining
+from pfm_lightning.fitting.mixtures import mean_and_error
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.samplers import Subjects, seeded
+from pfm_lightning.fitting.score_cohort import ScoreCohort
 from pfm_lightning.fitting.state import State
 from pfm_lightning.model.flow import tabulated
 from pfm_lightning.model.flow.field import bridge, envelope, field_inputs
 from pfm_lightning.model.flow.independence import independent_axes, matching
+from pfm_lightning.model.flow.score_flow import even_normals
 from pfm_lightning.model.flow.tabulated import Posterior
-from pfm_lightning.model.laws.interface import Records
-from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw, even_normals
 from pfm_lightning.model.network import NetworkStack
-from pfm_lightning.parallel import each_of
-from pfm_lightning.tasks.batches import Batch, class_batches
-from pfm_lightning.tasks.costs import affordable
 
-# Enough to settle densities of one variable.
-_FEWEST_SUBJECTS, _MOST_SUBJECTS, _MOST_SECONDS = 300, 4000, 0.5
 _STEPS_A_ROUND = 2 * STEPS_A_DRAW
 # Training is not prolonged for less than this gain in the log-likelihood of a subject, or for less
 # than this part of its standard error.
 _WORTH_WAITING, _ERRORS_WORTH_WAITING = 0.01, 0.3
+_CLEAR_ERRORS, _FEWEST_FOR_JOINT = 2, 30
 _DRAWS, _SCORING_POINTS, _SOLVER_STEPS = 8, 32, 4
 
 
@@ -47,16 +48,17 @@ class ScoreTraining(FlowTraining):
         self._best = torch.zeros(self.dimensions, dtype=torch.float64)
         self._progress = torch.zeros(2, dtype=torch.float64)
         self._drawn: tuple[int, Tensor] | None = None
+        self.cohort = ScoreCohort(fit)
+        # The held-out gain with its error, and the step: of the separate flows, and the joint one.
+        self._standings = torch.zeros(2, 3, dtype=torch.float64)
+        subjects = sum(size[0] for size in fit.outline.sizes)
+        judged = fit.has_flow and fit.settings.flow.patience > 0
+        if judged and fit.shape.version > 2 and subjects >= _FEWEST_FOR_JOINT:
+            self.joint = JointTraining(self.cohort)
 
-    @cached_property
+    @property
     def _subjects(self) -> np.ndarray:
-        """The subjects that the flows train on and are scored on, evenly from every class."""
-        panel, classes = self.fit.cohort.panel, self.fit.shape.classes
-        labels = panel.labels
-        most = len(affordable(panel, _MOST_SECONDS, _FEWEST_SUBJECTS, _MOST_SUBJECTS, 0))
-        order = np.random.default_rng(self.fit.settings.seed).permutation(len(labels))
-        each = (order[labels[order] == k][: most // classes] for k in range(classes))
-        return np.sort(order if len(order) <= most else np.concatenate(list(each)))
+        return self.cohort.subjects
 
     def subjects_for(self, examples: int) -> int:
         """Each of a subject's scores is an example."""
@@ -76,40 +78,42 @@ class ScoreTraining(FlowTraining):
         ]
 
     @torch.no_grad()
-    def prepare(self, group: ProcessGroup) -> None:
+    def prepare(self, group: ProcessGroup, step: int) -> None:
         """Find every model's posteriors, and turn its scores without its held-out subjects."""
-        fit, self._posteriors = self.fit, []
-        shared = self._gaussian_posterior(fit.final, group)
-        reference = None
-        for member in fit.members:
-            own = member is not fit.final and fit.has_own_process(member)
-            posterior = self._gaussian_posterior(member, group) if own else shared
+        fit, self._posteriors, reference = self.fit, [], None
+        flows = [member.fitted.subject_model.scores for member in fit.members]
+        for flow in flows:
+            flow.rotation.copy_(torch.eye(self.dimensions, device=flow.rotation.device))
+        posteriors = self.cohort.posteriors([*flows], group)
+        for member, flow, posterior in zip(fit.members, flows, posteriors, strict=True):
             means = posterior.mean[:, 0].cpu().numpy()
-            rotation = independent_axes(means[fit.cohort.folds[self._subjects] != member.fold])
+            rotation = independent_axes(means[~self.cohort.held_out(member)])
             # Each score's flow is stopped by all folds together, so all must mean the same by it.
             reference = means @ rotation if reference is None else reference
-            turn = member.fitted.tensor(rotation @ matching(means @ rotation, reference))
-            self._posteriors.append(posterior.turned(turn))
-            member.fitted.subject_model.scores.rotation.copy_(turn)
-
-    def _gaussian_posterior(self, member: FoldModel, group: ProcessGroup) -> Posterior:
-        """That of the scores before they are turned."""
-        panel = self.fit.cohort.panel.select(self._subjects[group.share(len(self._subjects))])
-        count, rotation = self.dimensions, member.fitted.subject_model.scores.rotation
-        rotation.copy_(torch.eye(count, device=rotation.device))
-        rows = rotation.new_zeros(len(panel), 1 + count, count)
-
-        def find(labelled: tuple[int, Batch]) -> None:
-            label, batch = labelled
-            records = batch.records(member.fitted, label)[0]
-            rows[member.fitted.tensor(batch.subjects)] = _in_likeliest_group(member, records)
-
-        list(
-            each_of(
-                class_batches(panel, self.fit.shape.classes, count), find, "Scores", rows.device
+            flow.rotation.copy_(
+                member.fitted.tensor(rotation @ matching(means @ rotation, reference))
             )
+            self._posteriors.append(posterior.turned(flow.rotation))
+        if self.joint is None or (step and not self.joint.kept):
+            return
+        gain, error = mean_and_error(self.joint.prepare(group))
+        if not step:
+            clear = self.joint.has_start and gain > _CLEAR_ERRORS * error
+            self.joint.keep(clear)
+            self._standings[1] = self._standings.new_tensor([gain, error, 0]) * clear
+            # Where no mixture gains at all, a flow gets one check to show that it does.
+            self._progress[0] = min(STEPS_A_DRAW - fit.settings.flow.patience, 0) * (gain <= 0)
+            self._choose()
+
+    def joint_examples(self, batch: VisitBatch, step: int, rank: int) -> list[Tensor]:
+        """`JointTraining.examples`, as many as the separate flows have."""
+        subjects = batch.subjects.unflatten(1, (len(self.fit.members), -1)).flatten(2)
+        rows = torch.searchsorted(
+            self.fit.final.fitted.tensor(self._subjects), subjects.contiguous()
         )
-        return Posterior(*group.gathered(rows, len(self._subjects)).tensor_split([1], dim=1))
+        return cast(JointTraining, self.joint).examples(
+            rows.repeat(1, 1, self.dimensions), step, rank
+        )
 
     def _parts(self, place: int, chosen: np.ndarray) -> list[tuple[int, Tensor, Posterior]]:
         """Of the `chosen` subjects, those of each of a member's copies, with their posteriors."""
@@ -176,9 +180,7 @@ class ScoreTraining(FlowTraining):
         held_out = [
             (place, copy, posterior)
             for place, member in enumerate(fit.members)
-            for copy, rows, posterior in self._parts(
-                place, fit.cohort.folds[self._subjects] == member.fold
-            )
+            for copy, rows, posterior in self._parts(place, self.cohort.held_out(member))
             if len(rows)
         ]
         alone = [
@@ -193,20 +195,44 @@ class ScoreTraining(FlowTraining):
             mixed = torch.where(improved.to(kept.device)[:, None, None], tables, kept)
             flowing = (improved | (self._best > 0)).nonzero().flatten().tolist()
             together = torch.cat(
-                [_joint_gains(each, mixed[p, c], flowing) for p, c, each in held_out]
+                [_gains_together(each, mixed[p, c], flowing) for p, c, each in held_out]
             )
-            if together.mean() > fit.findings.get("flow_gain", 0.0):
-                error = together.std() / math.sqrt(len(together))
-                fit.findings |= {
-                    "flow_gain": float(together.mean()),
-                    "flow_gain_error": float(error),
-                }
+            if together.mean() > self._standings[0, 0]:
+                self._standings[0] = self._standings.new_tensor([*mean_and_error(together), step])
                 self._best = torch.maximum(self._best, gains)
                 self._keep(trained, tables, improved.nonzero().flatten().tolist(), step)
-        worth = max(_WORTH_WAITING, _ERRORS_WORTH_WAITING * fit.findings.get("flow_gain_error", 0))
-        if fit.findings.get("flow_gain", 0.0) > self._progress[1] + worth:
-            self._progress = self._progress.new_tensor([step, fit.findings["flow_gain"]])
-        return float(gains.sum())
+        self._choose()
+        (gain, error, _), joint = self._standings[0].tolist(), float(self._standings[1, 0])
+        worth = max(_WORTH_WAITING, _ERRORS_WORTH_WAITING * error)
+        if gain > max(float(self._progress[1]) + worth, error, joint / 2):
+            self._progress = self._progress.new_tensor([step, gain])
+        return max(float(gains.sum()), joint)
+
+    def review_joint(self, trained: NetworkStack, step: int) -> None:
+        """Now and then, see whether the joint flow has gained on its start."""
+        if self.joint is None or not self.joint.kept or step % STEPS_A_REVIEW:
+            return
+        if (gains := self.joint.review(trained)) is not None:
+            found = self._standings.new_tensor([*mean_and_error(gains), step])
+            if found[0] > self._standings[1, 0] + _WORTH_WAITING:
+                self._progress[0] = step
+            self._standings[1] = found
+            self._choose()
+
+    def _choose(self) -> None:
+        """A joint flow that has fallen behind is given up."""
+        gains, errors, _ = self._standings.T
+        clear = gains > _CLEAR_ERRORS * errors
+        if self.joint is not None and clear[0] and gains[0] > gains[1]:
+            self.joint.keep(False)
+        joint = self.joint is not None and self.joint.kept
+        names, findings = ("flow_gain", "flow_gain_error", "flow_steps"), self.fit.findings
+        for name in names:
+            findings.pop(name, None)
+        if joint or clear[0]:
+            findings |= dict(zip(names, self._standings[int(joint)].tolist(), strict=True))
+        for member in self.fit.members:
+            member.model.uses_flow = joint or bool(clear[0])
 
     def _keep(self, trained: NetworkStack, tables: Tensor, scores: list[int], step: int) -> None:
         shape = self.fit.shape
@@ -222,25 +248,20 @@ class ScoreTraining(FlowTraining):
         return {
             "tables": self._tables.clone(),
             "best": self._best.clone(),
-            "progress": self._progress,
+            "progress": self._progress.clone(),
+            "standings": self._standings.clone(),
         }
 
     def restore(self, state: State) -> None:
         self._tables, self._best, self._drawn = state["tables"], state["best"].cpu(), None
-        self._progress = state["progress"].cpu()
+        self._progress, findings = state["progress"].cpu().clone(), self.fit.findings
+        # Format 2 had separate flows alone.
+        before = [findings.get(name, 0) for name in ("flow_gain", "flow_gain_error", "flow_steps")]
+        self._standings = (
+            state.get("standings", self._best.new_tensor([before, [0, 0, 0]])).cpu().clone()
+        )
 
 
-def _in_likeliest_group(member: FoldModel, records: Records) -> Tensor:
-    """[n, 1 + k, k] the scores' posterior mean and covariance, which groups hardly change."""
-    posteriors, joint = [], []
-    for share, sizes in member.fitted.subject_model.volatility.groups:
-        posterior, score = SubjectFlowLaw(member.fitted.subject_model, sizes).posterior(records)
-        posteriors.append(torch.cat(posterior, dim=1))
-        joint.append(math.log(share) + score[:, 0])
-    likeliest = torch.stack(joint).argmax(0)
-    return torch.stack(posteriors).take_along_dim(likeliest[None, :, None, None], dim=0)[0]
-
-
-def _joint_gains(posterior: Posterior, tables: Tensor, flowing: list[int]) -> Tensor:
+def _gains_together(posterior: Posterior, tables: Tensor, flowing: list[int]) -> Tensor:
     normals = torch.tensor(even_normals(len(tables), _SCORING_POINTS), device=tables.device).float()
     return tabulated.log_gain(posterior, tables, flowing, normals)[:, 0]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pfm_lightning.model.flow.joint_flow import JointFlow
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.hazard import Departures
 
@@ -41,6 +42,7 @@ def _later_tensors(stored: Mapping[str, Tensor], model: str, trend: Tensor) -> d
     if f"{model}parameter_error.shift" in stored:
         later = _empty(f"{model}hazard", Departures._fields)
         later |= _empty(f"{model}correction", Correction.__annotations__)
+        later |= _empty(f"{model}joint", JointFlow.__annotations__)
         return later | {f"{model}parameter_error.through_flow": torch.tensor(True)}
     # Format 1 took no cell for an error.
     limits = f"{model}error_limits"

@@ -9,6 +9,8 @@ from torch import Tensor
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.model.architecture import Architecture
+from pfm_lightning.model.flow.interface import FlowOfScores
+from pfm_lightning.model.flow.joint_flow import SCORES, JointFlow
 from pfm_lightning.model.flow.score_flow import ScoreFlow
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law
@@ -27,19 +29,17 @@ from pfm_lightning.model.process.state_space import Dynamics, StateSpace
 from pfm_lightning.model.process.uncertainty import CurveError
 from pfm_lightning.model.process.volatility import Sizes, Volatility
 
-_MOST_SCORES = 8
-
 
 class SubjectModel(PanelModel):
-    """`score_count` scores may get a flow. A record of a few visits determines little more."""
+    """`score_count` scores may each get a flow, or else up to eight a `joint` one."""
 
     def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
         super().__init__(architecture, networks)
         shape, features = architecture, architecture.features
-        count = self.score_count = min(features + 2, _MOST_SCORES)
+        count = self.score_count = min(features + 2, SCORES)
         sizes = [2, *[shape.flow_width] * shape.flow_depth, 1]
         self.field = self._stack("field", shape.copies * count, sizes, shape.activation)
-        self.scores = ScoreFlow(features, count, shape.copies)
+        self.scores, self.joint = ScoreFlow(features, count, shape.copies), JointFlow()
         self.error, self.volatility = CurveError(features), Volatility(features)
         self.parameter_error, self.hazard = ParameterError(), Hazard()
         self.correction = Correction()
@@ -48,6 +48,10 @@ class SubjectModel(PanelModel):
     def basis(self) -> NaturalBasis:
         """The functions of time that all curves are made of."""
         return cast(NaturalBasis, self.process.kernel.basis)
+
+    @property
+    def flow(self) -> FlowOfScores:
+        return self.joint if self.joint.known else self.scores
 
     def law(self) -> Law:
         return self._in_groups(SubjectFlowLaw if self.uses_flow else GaussianLaw)
@@ -76,14 +80,22 @@ class SubjectModel(PanelModel):
         return self.volatility.scaled(space, sizes)
 
     def score_links(
-        self, space: StateSpace, label: int, sizes: Sizes | None = None
+        self,
+        space: StateSpace,
+        label: int,
+        sizes: Sizes | None = None,
+        weights: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """The principal scores' covariance with the states [n, J, d, k] and values [n, J, p, k]."""
         at_nodes = self.kernel_at(self.scores.nodes, label, sizes or Sizes())
-        links = state_links(at_nodes, self.scores.weights, space)
+        links = state_links(at_nodes, self.scores.weights if weights is None else weights, space)
         return links, Dynamics(space).observe @ links
 
     @torch.no_grad()
-    def adopt_process(self) -> None:
+    def functionals(self, count: int) -> Tensor:
+        """[NODES, p, count] the principal components of a typical subject's curve."""
         typical = self.process.kernel(self._context(self.scores.nodes, 0 * self.contrasts[0]))
-        self.scores.weights.copy_(principal_functionals(typical, self.score_count))
+        return principal_functionals(typical, count)
+
+    def adopt_process(self) -> None:
+        self.scores.weights.copy_(self.functionals(self.score_count))

@@ -12,8 +12,10 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Records
+from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.hazard import NODES, Forecast, forecast, rates
 from pfm_lightning.model.process.solver import unexplained
@@ -61,27 +63,83 @@ def node_kernel(fitted: Fitted, batch: Batch, label: int, sizes: Sizes) -> State
 
 
 def forecast_of(
-    fitted: Fitted, batch: Batch, records: Records, weights: Tensor, sizes: Sizes
+    fitted: Fitted,
+    batch: Batch,
+    records: Records,
+    weights: Tensor,
+    sizes: Sizes,
+    law: SubjectFlowLaw | None = None,
 ) -> Forecast:
-    """For the variance group of these `sizes`."""
-    mean, space = GaussianLaw(fitted.model, sizes).before_flow(records.visits)
-    nodes = node_kernel(fitted, batch, records.visits.label, sizes)
-    residuals = (records.values - mean)[:, :, 0]
-    return forecast(nodes, weights, space, residuals, records.solver(space))
+    """For the variance group of these `sizes`, and with the scores of its `law` if one is given."""
+    label, (mean, space) = (
+        records.visits.label,
+        GaussianLaw(fitted.model, sizes).before_flow(records.visits),
+    )
+    nodes, residuals = node_kernel(fitted, batch, label, sizes), (records.values - mean)[:, :, 0]
+    scores = None if law is None else (law.links(label, nodes)[1], law.links(label, space)[1])
+    return forecast(nodes, weights, space, residuals, records.solver(space), scores)
+
+
+def _group_draws(
+    fitted: Fitted, batch: Batch, records: Records, weights: Tensor, sizes: Sizes, normals: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`mixed_draws` for one variance group, and the records' log-likelihood [n] in it."""
+    if not fitted.model.uses_flow:
+        found = forecast_of(fitted, batch, records, weights, sizes)
+        return found.draws(normals), found.log_likelihood
+    law = SubjectFlowLaw(fitted.subject_model, sizes)
+    found, count = (
+        forecast_of(fitted, batch, records, weights, sizes, law),
+        law.flow.rotation.shape[1],
+    )
+    mean, root = found.mean[:, :count, None], found.root[:, :count, :count]
+    posterior, whose = Posterior(mean.mT, root @ root.mT), law.whose(records.visits)
+    own, rest = normals.tensor_split([4 * count])
+    scores = law.flow.draws_given(posterior, *whose, own.view(1, 4, count, -1), normals.shape[1])
+    # Given the scores, the curves are as Gaussian as ever.
+    white = torch.linalg.solve_triangular(root, scores - mean, upper=False)
+    drawn = found.draws(torch.cat([white, rest.expand(len(white), -1, -1)], dim=1))
+    return drawn, found.log_likelihood + law.flow.log_gain(posterior, *whose, True)[:, 0]
 
 
 def mixed_draws(fitted: Fitted, batch: Batch, label: int, weights: Tensor, draws: int) -> Tensor:
-    """[n, S, Q, ·] the weighted sums of the curves at the nodes, over the variance groups."""
-    records = batch.records(fitted, label)[0]
-    shares, sizes = zip(*fitted.subject_model.volatility.groups, strict=True)
-    normals = fitted.tensor(paired_normals(weights.shape[-1] + 1, draws))
-    found = [forecast_of(fitted, batch, records, weights, each) for each in sizes]
-    joint = torch.stack([each.log_likelihood for each in found], 1) + fitted.tensor(np.log(shares))
+    """[n, S, Q, ·] the weighted sums of the curves at the nodes, given the records."""
+    records, model = batch.records(fitted, label)[0], fitted.subject_model
+    shares, sizes = zip(*model.volatility.groups, strict=True)
+    count = 1 + 4 * model.flow.rotation.shape[1] * model.uses_flow + weights.shape[-1]
+    normals = fitted.tensor(paired_normals(count, draws))
+    found = [_group_draws(fitted, batch, records, weights, each, normals[1:]) for each in sizes]
+    joint = torch.stack([each[1] for each in found], 1) + fitted.tensor(np.log(shares))
     chosen = (torch.special.ndtr(normals[0]) > joint.softmax(1).cumsum(1)[:, :-1, None]).sum(1)
-    drawn = found[0].draws(normals[1:])
+    drawn = found[0][0]
     for group, each in enumerate(found[1:], start=1):
-        drawn = torch.where(chosen[..., None, None] == group, each.draws(normals[1:]), drawn)
+        drawn = torch.where(chosen[..., None, None] == group, each[0], drawn)
     return drawn
+
+
+def scores_given_outcomes(
+    fitted: Fitted, batch: Batch, records: Records, law: SubjectFlowLaw
+) -> tuple[Posterior, Tensor]:
+    """`law.posterior`, with how each record ends weighed in and then matched by its moments."""
+    hazard, count = fitted.subject_model.hazard, law.flow.rotation.shape[1]
+    found = forecast_of(fitted, batch, records, hazard.weights(), law.base.sizes, law)
+    normals = fitted.tensor(paired_normals(found.mean.shape[1], _DRAWS))
+    logs = hazard.logs(
+        expected_channels(fitted, batch, records.visits.label) + found.draws(normals)
+    )
+    outcomes = hazard.outcomes(fitted.tensor(cast(Floats, batch.panel.outcomes)[batch.subjects]))
+    each, root = outcomes.log_likelihood(logs), found.root[:, :count, :count]
+    # Exactly white, so that an end which says nothing changes nothing.
+    own = normals[:count]
+    own = torch.linalg.solve_triangular(
+        torch.linalg.cholesky(own @ own.T / _DRAWS), own, upper=False
+    )
+    weights = each.softmax(1)[:, None]
+    shift = (weights * own).sum(-1, keepdim=True)
+    variances, axes = torch.linalg.eigh((weights * own) @ own.T - shift * shift.mT)
+    root, mean = root @ axes * variances.clamp(0.1, 1).sqrt()[:, None], (root @ shift).mT
+    posterior = Posterior(found.mean[:, None, :count] + mean, root @ root.mT)
+    return posterior, (found.log_likelihood + each.logsumexp(1))[:, None]
 
 
 def expected_channels(fitted: Fitted, batch: Batch, label: int) -> Tensor:

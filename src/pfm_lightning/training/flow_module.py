@@ -1,9 +1,9 @@
 """Stage one: the Gaussian process, and then flow matching."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from pfm_lightning.fitting.batches import (
 from pfm_lightning.fitting.flow_training import STAGE, FlowTraining
 from pfm_lightning.fitting.procedure import Procedure
 from pfm_lightning.fitting.samplers import seeded
+from pfm_lightning.fitting.score_training import ScoreTraining
 from pfm_lightning.fitting.state import State, prefixed, section
 from pfm_lightning.legacy import unfinished
 from pfm_lightning.model.network import NetworkStack
@@ -47,6 +48,8 @@ class FlowMatchingModule(Stage):
     name = "flow"
     network: NetworkStack
     average: NetworkStack
+    joint: NetworkStack
+    joint_average: NetworkStack
 
     def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
         super().__init__()
@@ -68,6 +71,23 @@ class FlowMatchingModule(Stage):
                 fields[-1].initialise(seeded(*fit.key(member, STAGE)), self.settings.gaussian.start)
         self.network = fields[0].joined(fields[1:])
         self.average = copy.deepcopy(self.network).requires_grad_(False)
+        fields = []
+        for joint in (flow.joint for flow in self._flows if flow.joint is not None):
+            joint.first_network = len(fields)
+            fields += joint.networks()
+        if fields:
+            self.joint = fields[0].joined(fields[1:])
+            self.joint_average = copy.deepcopy(self.joint).requires_grad_(False)
+
+    @property
+    def _with_joint(self) -> list[ScoreTraining]:
+        return [cast(ScoreTraining, flow) for flow in self._flows if flow.joint is not None]
+
+    def _weights(self, averaged: bool = False) -> list[Tensor]:
+        names = ("average", "joint_average") if averaged else ("network", "joint")
+        return [
+            own for name in names if hasattr(self, name) for own in getattr(self, name).parameters()
+        ]
 
     def setup(self, stage: str) -> None:
         fresh = not self.fits
@@ -80,7 +100,7 @@ class FlowMatchingModule(Stage):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         flow = self.settings.flow
-        return self._adam(self.network.parameters(), flow.learning_rate, flow.weight_decay)
+        return self._adam(self._weights(), flow.learning_rate, flow.weight_decay)
 
     @property
     def gaussian_finished(self) -> bool:
@@ -152,21 +172,43 @@ class FlowMatchingModule(Stage):
         """What `losses` takes at each of the batch's steps, for all networks."""
         if not self._prepared:
             for flow in self._flows:
-                flow.prepare(self.group)
+                flow.prepare(self.group, self.step)
             self._prepared = True
         sizes = [len(fit.members) * fit.shape.copies for fit in self.fits]
-        shares = zip(self._flows, *(part.split(sizes, dim=1) for part in batch), strict=True)
-        each = [flow.examples(VisitBatch(*share), self.step) for flow, *share in shares]
-        return [torch.cat(parts, 1) if parts[1:] else parts[0] for parts in zip(*each, strict=True)]
+        parts = zip(*(part.split(sizes, dim=1) for part in batch), strict=True)
+        shares = {flow: VisitBatch(*own) for flow, own in zip(self._flows, parts, strict=True)}
+        kinds: list[list[Sequence[Tensor]]] = [
+            [flow.examples(share, self.step) for flow, share in shares.items()]
+        ]
+        if any(flow.joint and flow.joint.kept for flow in self._flows):
+            rank = self.group.rank
+            kinds.append(
+                [each.joint_examples(shares[each], self.step, rank) for each in self._with_joint]
+            )
+        return [
+            torch.cat(parts, 1) if parts[1:] else parts[0]
+            for each in kinds
+            for parts in zip(*each, strict=True)
+        ]
 
-    def losses(self, inputs: Tensor, factor: Tensor, velocity: Tensor) -> Tensor:
-        """[E] each network's flow-matching loss."""
+    def losses(self, inputs: Tensor, factor: Tensor, velocity: Tensor, *joint: Tensor) -> Tensor:
+        """[E] each network's flow-matching loss. The `joint` flows' three arrays may follow."""
+        losses = self._losses(self.network, inputs, factor, velocity)
+        if joint:
+            return torch.cat([losses, self._losses(self.joint, *joint)])
+        if self._with_joint and self.group.size > 1:
+            # Distributed training waits for a gradient of every weight.
+            return losses + 0 * sum(own.sum() for own in self.joint.parameters())
+        return losses
+
+    def _losses(self, network: NetworkStack, *example: Tensor) -> Tensor:
+        inputs, factor, velocity = example
         with self._network_precision():
-            outputs = self.network(inputs)
+            outputs = network(inputs)
         return (outputs * factor - velocity).square().sum((1, 2)) / inputs.shape[2]
 
     def _match_flow(self, batch: VisitBatch) -> None:
-        averages, weights = tuple(self.average.parameters()), tuple(self.network.parameters())
+        averages, weights = self._weights(averaged=True), self._weights()
         examples, losses = zip(*self.examples(batch), strict=True), []
         for step, loss in enumerate(self._descend(examples, self.losses), start=self.step + 1):
             losses.append(loss)
@@ -194,6 +236,9 @@ class FlowMatchingModule(Stage):
             # A cohort that stopped stays stopped, as it would if it were trained alone.
             if not self._out_of_patience(flow, self.step - 1):
                 gain = flow.review(trained, self.step, judge=self._patience > 0)
+                if isinstance(flow, ScoreTraining) and flow.joint is not None:
+                    averaged = self.settings.flow.average
+                    flow.review_joint(self.joint_average if averaged else self.joint, self.step)
                 if gain is not None and flow is self._flows[0]:
                     self._latest_gain = gain
                     self.report({"val/flow_gain": gain})

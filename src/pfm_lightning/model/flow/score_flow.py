@@ -1,10 +1,24 @@
-"""The parameters of a flow that moves whole subjects."""
+"""A flow for each of a subject's leading scores, which are taken as independent."""
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.model.flow.tabulated import COMPONENTS
+from pfm_lightning.model.flow import tabulated
+from pfm_lightning.model.flow.tabulated import COMPONENTS, Posterior
 from pfm_lightning.model.process.scores import NODES
+
+_POINTS, _FEW_POINTS = 256, 32
+
+
+@functools.cache
+def even_normals(count: int, points: int = _POINTS) -> np.ndarray:
+    """[1, 2, k, points] fixed, evenly spread normals for `weighted_draws`."""
+    sobol = torch.quasirandom.SobolEngine(2 * count, scramble=True, seed=0)
+    normals = torch.special.ndtri(sobol.draw(points, dtype=torch.float64))
+    return normals.T.reshape(count, 2, points).transpose(0, 1)[None].numpy()
 
 
 class ScoreFlow(nn.Module):
@@ -31,6 +45,20 @@ class ScoreFlow(nn.Module):
         self.register_buffer("weights", like.new_zeros(NODES, features, scores))
         self.register_buffer("rotation", torch.eye(scores, dtype=like.dtype))
         self.register_buffer("tables", like.new_zeros(copies, scores, 2, COMPONENTS))
+
+    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, roughly: bool) -> Tensor:
+        normals = even_normals(len(self.rotation), _FEW_POINTS if roughly else _POINTS)
+        points = torch.tensor(normals, device=inputs.device)
+        return tabulated.log_gain(posterior, self.tables[copy], self.flowing, points)
+
+    def moved(self, gaussian: Tensor, inputs: Tensor, copy: int, normals: Tensor) -> Tensor:
+        return gaussian + tabulated.flow_moves(gaussian, self.tables[copy], self.flowing)
+
+    def draws_given(
+        self, posterior: Posterior, inputs: Tensor, copy: int, normals: Tensor, draws: int
+    ) -> Tensor:
+        found = tabulated.weighted_draws(posterior, self.tables[copy], self.flowing, normals[:, :2])
+        return tabulated.resample(*found, draws, normals[:, 3, 0, 0]).mT
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([score in self.flowing for score in range(self.weights.shape[-1])])

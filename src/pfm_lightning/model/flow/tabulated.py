@@ -17,7 +17,7 @@ from pfm_lightning.model.network import NetworkStack
 _PIECES, _STEP, _WIDTH = 21, 0.42, 0.3
 COMPONENTS, _QUANTILES_A_COMPONENT = _PIECES + 1, 25
 # The last component is N(0, 1) itself, so that no subject is much less likely than without a flow.
-_GAUSSIAN_SHARE = 0.002
+GAUSSIAN_SHARE = 0.002
 # Against a standard normal, a flow's heavy tail would give a few draws all the weight.
 _WIDER = 1.2
 # Few enough for a CPU's cache.
@@ -29,8 +29,8 @@ def _centres(like: Tensor) -> Tensor:
 
 
 def _log_shares(like: Tensor) -> Tensor:
-    pieces = (-(_centres(like) ** 2) / (2 * (1 - _WIDTH**2))).softmax(0) * (1 - _GAUSSIAN_SHARE)
-    return torch.cat([pieces, pieces.new_full((1,), _GAUSSIAN_SHARE)]).log()
+    pieces = (-(_centres(like) ** 2) / (2 * (1 - _WIDTH**2))).softmax(0) * (1 - GAUSSIAN_SHARE)
+    return torch.cat([pieces, pieces.new_full((1,), GAUSSIAN_SHARE)]).log()
 
 
 def tabulate(networks: NetworkStack, path: Path, steps: int) -> Tensor:

@@ -1,6 +1,5 @@
 """The default's law: a Gaussian process whose leading scores follow a flow."""
 
-import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,13 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pfm_lightning.model.flow.tabulated import (
-    Posterior,
-    flow_moves,
-    log_gain,
-    resample,
-    weighted_draws,
-)
+from pfm_lightning.model.flow.interface import FlowOfScores
+from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
 from pfm_lightning.model.process import kalman, scores
@@ -25,15 +19,7 @@ from pfm_lightning.model.process.volatility import Sizes
 if TYPE_CHECKING:
     from pfm_lightning.model.subject_model import SubjectModel
 
-_POINTS, _FEW_POINTS, _LEAST_DRAWS = 256, 32, 128
-
-
-@functools.cache
-def even_normals(count: int, points: int = _POINTS) -> np.ndarray:
-    """[1, 2, k, points] fixed, evenly spread normals for `weighted_draws`."""
-    sobol = torch.quasirandom.SobolEngine(2 * count, scramble=True, seed=0)
-    normals = torch.special.ndtri(sobol.draw(points, dtype=torch.float64))
-    return normals.T.reshape(count, 2, points).transpose(0, 1)[None].numpy()
+_LEAST_DRAWS = 128
 
 
 class SubjectFlowLaw(Law):
@@ -44,8 +30,10 @@ class SubjectFlowLaw(Law):
 
     has_flow, cost = True, 2.0
 
-    def __init__(self, model: "SubjectModel", sizes: Sizes | None = None) -> None:
-        self.model, self.flow, self.base = model, model.scores, GaussianLaw(model, sizes)
+    def __init__(
+        self, model: "SubjectModel", sizes: Sizes | None = None, flow: FlowOfScores | None = None
+    ) -> None:
+        self.model, self.flow, self.base = model, flow or model.flow, GaussianLaw(model, sizes)
 
     @property
     def gaussian(self) -> Law:
@@ -54,47 +42,46 @@ class SubjectFlowLaw(Law):
     def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
         return self.base.before_flow(visits)
 
-    def _links(self, visits: Visits, space: StateSpace) -> tuple[Tensor, Tensor]:
+    def links(self, label: int, space: StateSpace) -> tuple[Tensor, Tensor]:
         """The covariance of z with the states [n, J, d, k], and with the values [n, J, p, k]."""
-        states, values = self.model.score_links(space, visits.label, self.base.sizes)
+        states, values = self.model.score_links(space, label, self.base.sizes, self.flow.weights)
         return states @ self.flow.rotation, values @ self.flow.rotation
 
     def posterior(self, records: Records) -> tuple[Posterior, Tensor]:
         """What the records say of z without the flow, and their Gaussian score [n, 1]."""
         mean, space = self.before_flow(records.visits)
-        both = torch.cat([(records.values - mean).mT, self._links(records.visits, space)[1]], -1)
+        both = torch.cat(
+            [(records.values - mean).mT, self.links(records.visits.label, space)[1]], -1
+        )
         white, constant = records.solver(space).whiten(both)
         gram = white.mT @ white
         return Posterior(gram[:, :1, 1:], _rest(gram[:, 1:, 1:])), constant - gram[:, 0, :1] / 2
 
-    def _tables(self, visits: Visits) -> Tensor:
-        return self.flow.tables[self.model.copy_for(visits.label)]
+    def whose(self, visits: Visits) -> tuple[Tensor, int]:
+        """The `inputs` and the `copy` that the flow takes for these subjects."""
+        return visits.context.inputs[:: visits.shape[1]], self.model.copy_for(visits.label)
 
     def _normals(self, random: Randomness, draws: int) -> Tensor:
-        """[n or 1, 4, k, draws]: two for `weighted_draws`, one for the prior, one to resample."""
-        count = self.flow.weights.shape[-1]
+        count = self.flow.rotation.shape[1]
         return random.for_subject(Purpose.SCORES, 4 * count, draws).unflatten(1, (4, count))
 
     def score(self, records: Records, fillings: int) -> Tensor:
-        return self._score(records, _POINTS)
+        return self._score(records, roughly=False)
 
     def score_roughly(self, records: Records) -> Tensor:
-        return self._score(records, _FEW_POINTS)
+        return self._score(records, roughly=True)
 
-    def _score(self, records: Records, points: int) -> Tensor:
+    def _score(self, records: Records, roughly: bool) -> Tensor:
         posterior, gaussian = self.posterior(records)
-        normals = records.visits.tensor(even_normals(posterior.mean.shape[-1], points))
-        return gaussian + log_gain(
-            posterior, self._tables(records.visits), self.flow.flowing, normals
-        )
+        return gaussian + self.flow.log_gain(posterior, *self.whose(records.visits), roughly)
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         (mean, space), own = self.before_flow(visits), self._normals(random, draws)
         normals = random.normal(Purpose.PATH, space.shocks, draws)
-        links, loadings = self._links(visits, space)
+        links, loadings = self.links(visits.label, space)
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2])
-        moves = flow_moves(gaussian, self._tables(visits), self.flow.flowing)
+        moves = self.flow.moved(gaussian, *self.whose(visits), own) - gaussian
         return mean + ((curve + error if noise else curve) + loadings @ moves[:, None]).mT
 
     def draw_given(
@@ -105,7 +92,7 @@ class SubjectFlowLaw(Law):
         mean, space = self.before_flow(visits)
         own = self._normals(random, max(draws, _LEAST_DRAWS))
         normals = random.normal(Purpose.PATH, space.shocks, draws)
-        links, loadings = self._links(visits, space)
+        links, loadings = self.links(visits.label, space)
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2, :, :draws])
         # The loadings go along as further draws of a record of zeros, which gives the regression.
@@ -118,9 +105,8 @@ class SubjectFlowLaw(Law):
         gaussian = gaussian + loadings.mT @ weights[..., :draws]
         pulls = -weights[..., draws:]
         posterior = Posterior(residuals.mT @ pulls, _rest(loadings.mT @ pulls))
-        weighted = weighted_draws(posterior, self._tables(visits), self.flow.flowing, own[:, :2])
-        drawn = resample(*weighted, draws, own[:, 3, 0, 0])
-        moves = torch.linalg.solve_ex(posterior.covariance, drawn.mT - gaussian).result
+        drawn = self.flow.draws_given(posterior, *self.whose(visits), own, draws)
+        moves = torch.linalg.solve_ex(posterior.covariance, drawn - gaussian).result
         values, regression = found.tensor_split([draws], -1)
         owners = visits.tensor(np.nonzero(wanted)[0])
         return visits.at(mean, wanted) + torch.baddbmm(values, regression, moves[owners]).mT

@@ -230,7 +230,10 @@ def curve_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor
 
 
 class Forecast(NamedTuple):
-    """What n records say of F centred sums of their curves, and what that was found from."""
+    """What n records say of F centred sums of their curves, and what that was found from.
+
+    With k scores, those come before the sums in the `mean` and its triangular `root`.
+    """
 
     mean: Tensor  # [n, F]
     root: Tensor  # [n, F, F]
@@ -238,8 +241,9 @@ class Forecast(NamedTuple):
     links: Tensor  # [n, J, p, F]
 
     def draws(self, normals: Tensor) -> Tensor:
-        """[n, S, Q, F/Q] for `normals` [F, S]."""
-        return (self.mean[:, None] + (self.root @ normals).mT).unflatten(2, (NODES, -1))
+        """[n, S, Q, F/Q] for `normals` [..., F, S]. Any scores are left out."""
+        drawn = self.mean[:, None] + (self.root @ normals).mT
+        return drawn[..., -self.links.shape[-1] :].unflatten(2, (NODES, -1))
 
 
 def forecast(
@@ -248,11 +252,22 @@ def forecast(
     space: StateSpace,
     residuals: Tensor,
     solver: Solver,
+    scores: tuple[Tensor, Tensor] | None = None,
 ) -> Forecast:
-    """Condition the sums of `curve_links` on the seen `residuals` [n, J, p]."""
-    links = curve_links(nodes, weights, space)
+    """Condition the sums of `curve_links` on the seen `residuals` [n, J, p].
+
+    `scores` has their covariances with the values at the nodes, and at the visits.
+    """
+    links = every = curve_links(nodes, weights, space)
     prior = weights.flatten(0, 1).T @ curve_links(nodes, weights, nodes).flatten(1, 2)
-    white, constant = solver.whiten(torch.cat([residuals[..., None], links], -1))
+    if scores is not None:
+        cross, every = (
+            weights.flatten(0, 1).T @ scores[0].flatten(1, 2),
+            torch.cat([scores[1], links], -1),
+        )
+        own = torch.ones_like(cross[:, 0]).diag_embed()
+        prior = torch.cat([torch.cat([own, cross.mT], -1), torch.cat([cross, prior], -1)], 1)
+    white, constant = solver.whiten(torch.cat([residuals[..., None], every], -1))
     gram = white.mT @ white
     jitter = (1e-8 * prior.diagonal(dim1=1, dim2=2) + 1e-12).diag_embed()
     root = torch.linalg.cholesky_ex(prior + jitter - gram[:, 1:, 1:]).L

@@ -54,7 +54,7 @@ class VisitTraining(FlowTraining):
         uncertain = np.isnan(cells) | self.fit.final.fitted.observation.sampled(cells)
         return _VERSIONS if uncertain.any() else 1
 
-    def prepare(self, group: ProcessGroup) -> None:
+    def prepare(self, group: ProcessGroup, step: int) -> None:
         fit, panel = self.fit, self.fit.cohort.targets
         rows: list[Tensor] = []
         for member in fit.members:

@@ -1,0 +1,73 @@
+"""One flow over all of a subject's leading scores, given its covariates and class."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture
+from pfm_lightning.model.flow.tabulated import Posterior
+from pfm_lightning.model.resizable import Resizable
+
+SCORES = 8
+# Few enough for a CPU's cache.
+_COMPONENTS_AT_ONCE = 8192
+
+
+class JointFlow(Resizable):
+    """It is kept as the `mixture` that it leads to, so no task solves an ODE. Empty, it is unused.
+
+    Attributes:
+        weights: [NODES, p, SCORES] the principal components, as functionals of the curve.
+        rotation: [SCORES, k] picks those that records say something of.
+        columns: [d − 1] the places in `Context.inputs` of what the shape depends on.
+    """
+
+    weights: Tensor
+    rotation: Tensor
+    columns: Tensor
+    gates: Tensor
+    means: Tensor
+    covariances: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.start_empty(*type(self).__annotations__)
+
+    @property
+    def known(self) -> bool:
+        return bool(self.gates.numel())
+
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture(self.gates, self.means, self.covariances)
+
+    def keep(self, mixture: Mixture | None) -> None:
+        self.gates, self.means, self.covariances = mixture or [self.gates.new_zeros(0)] * 3
+
+    def design(self, inputs: Tensor) -> Tensor:
+        """[d, n] from the subjects' `inputs` [n, ·]."""
+        return torch.nn.functional.pad(inputs[:, self.columns.long()], (1, 0), value=1.0).T
+
+    def _given(self, posterior: Posterior, inputs: Tensor) -> Iterator[tuple[slice, Components]]:
+        evidence, design = Evidence.of(posterior), self.design(inputs)
+        size = max(1, _COMPONENTS_AT_ONCE // self.gates[..., 0].numel())
+        for start in range(0, len(inputs), size):
+            rows = slice(start, start + size)
+            yield rows, self.mixture.guarded(design[:, rows]).given(evidence.take(rows))
+
+    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, roughly: bool) -> Tensor:
+        gains = [each.logs.logsumexp(0) for _, each in self._given(posterior, inputs)]
+        return torch.cat(gains)[:, None]
+
+    def moved(self, gaussian: Tensor, inputs: Tensor, copy: int, normals: Tensor) -> Tensor:
+        return self.mixture.guarded(self.design(inputs)).draws(gaussian, normals[:, 1, 0])
+
+    def draws_given(
+        self, posterior: Posterior, inputs: Tensor, copy: int, normals: Tensor, draws: int
+    ) -> Tensor:
+        normals = normals[..., :draws].expand(len(inputs), -1, -1, -1)
+        given = self._given(posterior, inputs)
+        return torch.cat(
+            [each.draws(normals[rows, 0], normals[rows, 1, 0]) for rows, each in given]
+        )

@@ -1,0 +1,117 @@
+"""Mixtures of Gaussians over k scores, whose shares and means follow covariates.
+
+What a record says of the scores is Gaussian too, so all that depends on it is closed-form.
+Shapes: n subjects, R blocks of C components, A = R·C, and d columns of a design, the first of ones.
+Subjects come last, which makes the algebra of many small matrices ten times as quick.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.model.flow.tabulated import GAUSSIAN_SHARE, Posterior
+
+
+class Evidence(NamedTuple):
+    """A `Posterior`'s mean [k, n], what it has of precision beyond I [k, k, n], and a constant."""
+
+    mean: Tensor
+    precision: Tensor
+    constant: Tensor
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> "Evidence":
+        mean = posterior.mean[:, 0].T.contiguous()
+        precision, log_volume = _inverse(posterior.covariance.permute(1, 2, 0).contiguous())
+        precision.diagonal().sub_(1)
+        return cls(mean, precision, (mean.square().sum(0) - log_volume) / 2)
+
+    def take(self, subjects: Tensor | slice) -> "Evidence":
+        return Evidence(*(part[..., subjects] for part in self))
+
+
+class Components(NamedTuple):
+    """Log-weights [A, n], means [A, k, n], and covariances: [A, k, k], or [A, k, k, n] a record."""
+
+    logs: Tensor
+    means: Tensor
+    covariances: Tensor
+
+    def given(self, evidence: Evidence) -> "Components":
+        """The posterior. Its weights sum to the record's density over its Gaussian one."""
+        precisions, log_volumes = _inverse(self.covariances.permute(1, 2, 0).clone())
+        covariances, log_gains = _inverse(evidence.precision[:, :, None] + precisions[..., None])
+        # Measured from the record's own mean, so that a sharp record loses no digits.
+        offsets = self.means - evidence.mean
+        pulls = precisions.permute(2, 0, 1) @ offsets
+        linear = (pulls + evidence.mean).transpose(0, 1)
+        moves = (covariances * linear).sum(1)
+        twice = (moves * linear).sum(0) - (offsets * pulls).sum(1) - log_gains
+        logs = self.logs + evidence.constant + (twice - log_volumes[:, None]) / 2
+        means = moves.transpose(0, 1) + evidence.mean
+        return Components(logs, means, covariances.permute(2, 0, 1, 3))
+
+    def draws(self, normals: Tensor, choices: Tensor) -> Tensor:
+        """[n, k, S] from `normals` [n or 1, k, S], and further ones to choose by [n or 1, S]."""
+        edges = self.logs.softmax(0).cumsum(0).T.contiguous()
+        marks = torch.special.ndtr(choices).expand(len(edges), -1).contiguous()
+        chosen = torch.searchsorted(edges, marks).clamp(max=len(self.logs) - 1)
+        rows = torch.arange(len(edges), device=edges.device)[:, None]
+        if self.covariances.dim() == 3:
+            roots = torch.linalg.cholesky_ex(self.covariances).L[chosen]
+        else:
+            roots = torch.linalg.cholesky_ex(self.covariances.permute(3, 0, 1, 2)).L[rows, chosen]
+        return (self.means[chosen, :, rows] + (roots * normals.mT[:, :, None]).sum(-1)).mT
+
+    def velocity(self, points: Tensor, u: Tensor) -> Tensor:
+        """[k, n] the field that takes N(0, I) to this law along the spherical path.
+
+        It is the exact optimum of flow matching, at `points` [k, n] and `u` [n or 1].
+        """
+        variances, axes = torch.linalg.eigh(self.covariances)
+        cos, sin = torch.cos(math.pi / 2 * u), torch.sin(math.pi / 2 * u)
+        centres, variances = axes.mT @ self.means, variances[..., None]
+        spreads = cos**2 + sin**2 * variances
+        offsets = (axes.mT @ points).sub_(sin * centres)
+        pulls = offsets / spreads
+        weights = (self.logs - ((offsets * pulls).sum(1) + spreads.log().sum(1)) / 2).softmax(0)
+        each = pulls.mul_(sin * (variances - 1)).add_(centres).mul_(weights[:, None])
+        return math.pi / 2 * cos * (axes.transpose(0, 1).flatten(1) @ each.flatten(0, 1))
+
+
+class Mixture(NamedTuple):
+    """The mean of R mixtures: log-odds [R, C, d], means [R, C, k, d], covariances [R, C, k, k]."""
+
+    gates: Tensor
+    means: Tensor
+    covariances: Tensor
+
+    def at(self, design: Tensor) -> Components:
+        """For subjects with the `design` [d, n]."""
+        logs = (self.gates @ design).log_softmax(1).flatten(0, 1) - math.log(len(self.gates))
+        return Components(logs, self.means.flatten(0, 1) @ design, self.covariances.flatten(0, 1))
+
+    def guarded(self, design: Tensor) -> Components:
+        """With a little of N(0, I), so that no subject is much less likely than without a flow."""
+        logs, means, covariances = self.at(design)
+        share = torch.full_like(logs[:1], math.log(GAUSSIAN_SHARE))
+        return Components(
+            torch.cat([logs + math.log1p(-GAUSSIAN_SHARE), share]),
+            torch.cat([means, torch.zeros_like(means[:1])]),
+            torch.cat([covariances, torch.ones_like(covariances[:1, 0]).diag_embed()]),
+        )
+
+
+def _inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Of positive definite `matrices` [k, k, ...], in place; and their log-determinants."""
+    log_volumes = torch.zeros_like(matrices[0, 0])
+    for place in range(len(matrices)):
+        row = matrices[place].clone()
+        scaled = row / row[place]
+        matrices.addcmul_(row[:, None], scaled, value=-1)
+        matrices[place] = matrices[:, place] = scaled
+        matrices[place, place] = -1 / row[place]
+        log_volumes += row[place].log()
+    return matrices.neg_(), log_volumes

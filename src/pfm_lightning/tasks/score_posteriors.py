@@ -1,0 +1,58 @@
+"""What each subject's record says of its scores, before any flow."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.flow.interface import FlowOfScores
+from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
+from pfm_lightning.parallel import each_of
+from pfm_lightning.tasks.batches import Batch, class_batches
+from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.randomness import subject_generator
+from pfm_lightning.tasks.survival import scores_given_outcomes
+
+_DRAWS_WITH_EVENTS = 512
+
+
+@torch.no_grad()
+def score_posteriors(fitted: Fitted, panel: Panel, flow: FlowOfScores) -> Tensor:
+    """[n, 1 + k, k] the mean and the covariance of the scores of `flow`, given visits and outcomes.
+
+    Each subject's variance group is drawn. The likeliest would favour scores of a typical size,
+    which would then pass for a shape.
+    """
+    model, count, events = fitted.subject_model, flow.rotation.shape[1], panel.outcomes is not None
+    rows = flow.rotation.new_zeros(len(panel), 1 + count, count)
+    rows[:, 1:].diagonal(dim1=1, dim2=2).fill_(1)
+
+    def find(labelled: tuple[int, Batch]) -> None:
+        label, batch = labelled
+        records, posteriors, joint = batch.records(fitted, label)[0], [], []
+        for share, sizes in model.volatility.groups:
+            law = SubjectFlowLaw(model, sizes, flow)
+            posterior, score = (
+                scores_given_outcomes(fitted, batch, records, law)
+                if events
+                else law.posterior(records)
+            )
+            posteriors.append(torch.cat(posterior, dim=1))
+            joint.append(math.log(share) + score[:, 0])
+        streams = (subject_generator(name, (0,)) for name in panel.ids[batch.subjects])
+        luck = np.stack([stream.gumbel(size=len(joint)) for stream in streams], axis=1)
+        drawn = (torch.stack(joint) + fitted.tensor(luck)).argmax(0)[None, :, None, None]
+        rows[fitted.tensor(batch.subjects)] = torch.stack(posteriors).take_along_dim(drawn, 0)[0]
+
+    work = class_batches(panel, fitted.classes, _DRAWS_WITH_EVENTS if events else count)
+    list(each_of(work, find, "Scores", rows.device))
+    return rows
+
+
+def static_inputs(fitted: Fitted, panel: Panel) -> Tensor:
+    """[n, ·] the subjects' `Context.inputs`, with zero for the time-varying covariates."""
+    varying = np.zeros((len(panel), fitted.schema.covariate_width - fitted.schema.static_width))
+    contrasts = fitted.model.contrasts[fitted.tensor(panel.labels.clip(0))]
+    return torch.cat([fitted.tensor(np.hstack([panel.covariates, varying])), contrasts], dim=1)
