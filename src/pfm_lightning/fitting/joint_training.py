@@ -24,8 +24,10 @@ from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture
 from pfm_lightning.model.network import NetworkStack, StackedMLP
 
 STEPS_A_REVIEW = 4 * STEPS_A_DRAW
-_SIZES, _SUBJECTS_A_COMPONENT, _COMPONENTS, _MOST_BLOCKS = (2, 4, 8, 16, 32), 12, 48, 4
-_TRIAL_STEPS, _EM_STEPS, _TABULATING_STEPS = 12, 30, 10
+_SIZES, _SUBJECTS_A_COMPONENT = (2, 4, 8, 16, 32), 8
+# Blocks start at random, and their mean is steadier than any. A large cohort needs fewer.
+_SUBJECTS_IN_BLOCKS, _FEWEST_BLOCKS, _MOST_BLOCKS = 1300, 2, 8
+_TRIAL_STEPS, _EM_STEPS, _TABULATING_STEPS = 12, 30, 4
 _POINTS, _DRAWS = 4096, 16
 
 
@@ -70,7 +72,7 @@ class JointTraining:
             self._evidence.append(Evidence.of(posterior.turned(flow.rotation)))
         self._design = self.flows[0].design(cohort.inputs)
         if cohort.inputs.any():
-            plain = self._fitted(0, _MOST_BLOCKS, _SIZES[1], _TRIAL_STEPS)
+            plain = self._fitted(0, self._blocks, _SIZES[1], _TRIAL_STEPS)
             columns = mixtures.telling_columns(plain, self._evidence[0], cohort.inputs)
             for flow in self.flows:
                 flow.columns = columns
@@ -78,9 +80,15 @@ class JointTraining:
         size, gains = self._best_size()
         if (found := mean_and_error(gains))[0] < found[1]:
             return gains
-        blocks = min(_MOST_BLOCKS, max(_COMPONENTS // size, 2))
-        self._starts = [self._fitted(k, blocks, size, _EM_STEPS) for k in range(len(fit.members))]
+        self._starts = [
+            self._fitted(k, self._blocks, size, _EM_STEPS) for k in range(len(fit.members))
+        ]
         return self._gains(self._starts[1:])
+
+    @property
+    def _blocks(self) -> int:
+        wanted = round(_SUBJECTS_IN_BLOCKS / len(self.cohort.subjects))
+        return min(max(wanted, _FEWEST_BLOCKS), _MOST_BLOCKS)
 
     def _best_size(self) -> tuple[int, Tensor]:
         tried: dict[int, Tensor] = {}
@@ -88,7 +96,9 @@ class JointTraining:
             if tried and size * _SUBJECTS_A_COMPONENT > len(self.cohort.subjects):
                 break
             folds = range(1, len(self.fit.members))
-            tried[size] = self._gains([self._fitted(k, 2, size, _TRIAL_STEPS) for k in folds])
+            tried[size] = self._gains(
+                [self._fitted(k, self._blocks // 2, size, _TRIAL_STEPS) for k in folds]
+            )
             best = max(tried, key=lambda each: float(tried[each].mean()))
             # Two components see little of a ring or of three branches, so four are always tried.
             if best != size:
@@ -101,7 +111,7 @@ class JointTraining:
         data = self._evidence[place].take(rows), self._design[:, rows]
         generator = seeded(*self.fit.key(member, STAGE, size, blocks))
         start = mixtures.seeded_mixture(*data, blocks, size, generator)
-        return mixtures.climbed(start, *data, steps, Pooling())
+        return mixtures.predictive(mixtures.climbed(start, *data, steps, Pooling()), data[1])
 
     def _gains(self, of_folds: list[Mixture]) -> Tensor:
         """What the mixtures of all members but the final one add for their held-out subjects."""

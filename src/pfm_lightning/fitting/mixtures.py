@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture
+from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture, chunks_of
 from pfm_lightning.model.flow.tabulated import Posterior
 
 _LLOYD_STEPS, _LEAST_VARIANCE = 10, 1e-4
@@ -26,8 +26,11 @@ _FALSE_ALARMS, _MOST_COLUMNS, _SUBJECTS_A_COLUMN = 0.01, 6, 30
 class Pooling(NamedTuple):
     """How many subjects' worth of all components' covariance, and of their slopes, each one has."""
 
-    covariances: float = 1.0
+    covariances: float = 0.3
     slopes: float = 10.0
+
+
+_HARDLY = Pooling(0.02)
 
 
 def informed(posterior: Posterior) -> Tensor:
@@ -62,13 +65,25 @@ def climbed(
     mixture: Mixture, evidence: Evidence, design: Tensor, steps: int, pooling: Pooling
 ) -> Mixture:
     """After `steps` of EM on whole records, which dropout on seen values does not bias."""
+    shape, single = mixture.gates.shape[:2], Evidence(*(part.float() for part in evidence))
+    chunks = chunks_of(design.shape[1], shape.numel())
     for _ in range(steps):
-        given = mixture.at(design).given(evidence)
-        logs, means, errors = (part.unflatten(0, mixture.gates.shape[:2]) for part in given)
-        members = logs.softmax(1)
-        within = (errors * members[:, :, None, None]).sum(-1)
-        mixture = _maximised(mixture.gates, members, means, within, design, pooling)
+        found, prior = [], Components(*(part.float() for part in mixture.at(design)))
+        for rows in chunks:
+            given = prior.take(rows).given(single.take(rows))
+            logs, means, errors = (part.unflatten(0, shape) for part in given)
+            members = logs.softmax(1)
+            found.append((members, means, errors.mul_(members[:, :, None, None]).sum(-1, True)))
+        members, means, within = (torch.cat(part, -1).double() for part in zip(*found, strict=True))
+        mixture = _maximised(mixture.gates, members, means, within.sum(-1), design, pooling)
     return mixture
+
+
+def predictive(mixture: Mixture, design: Tensor) -> Mixture:
+    """For new subjects: a component of few is wider, since its own estimates are off."""
+    counts = (mixture.gates @ design).softmax(1).sum(-1)[..., None, None].clamp(min=1)
+    factors = 1 + mixture.covariances.shape[-1] / counts
+    return mixture._replace(covariances=mixture.covariances * factors)
 
 
 def tabulated(start: Mixture, scores: Tensor, design: Tensor, steps: int) -> Mixture:
@@ -77,7 +92,7 @@ def tabulated(start: Mixture, scores: Tensor, design: Tensor, steps: int) -> Mix
     gates = (start.gates - start.gates[..., :1].logsumexp(1, keepdim=True)).flatten(0, 1)[None]
     for _ in range(steps):
         members = _log_densities(current, scores).softmax(0)[None]
-        mixture = _maximised(gates, members, scores, scores.new_zeros(()), design, Pooling())
+        mixture = _maximised(gates, members, scores, scores.new_zeros(()), design, _HARDLY)
         gates, current = mixture.gates, mixture.at(design)
     return mixture
 

@@ -8,6 +8,7 @@ a joint one can take any shape. The models get the kind that explains held-out s
 neither if chance explains its gain.
 """
 
+import math
 from typing import cast
 
 import numpy as np
@@ -101,8 +102,9 @@ class ScoreTraining(FlowTraining):
             clear = self.joint.has_start and gain > _CLEAR_ERRORS * error
             self.joint.keep(clear)
             self._standings[1] = self._standings.new_tensor([gain, error, 0]) * clear
-            # Where no mixture gains at all, a flow gets one check to show that it does.
-            self._progress[0] = min(STEPS_A_DRAW - fit.settings.flow.patience, 0) * (gain <= 0)
+            # Where no mixture gains at all, or one clearly does, flows must do better at once.
+            first = STEPS_A_REVIEW if clear else STEPS_A_DRAW if gain <= 0 else math.inf
+            self._progress[0] = min(first - fit.settings.flow.patience, 0)
             self._choose()
 
     def joint_examples(self, batch: VisitBatch, step: int, rank: int) -> list[Tensor]:

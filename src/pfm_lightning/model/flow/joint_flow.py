@@ -5,13 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture
+from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture, chunks_of
 from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.resizable import Resizable
 
 SCORES = 8
-# Few enough for a CPU's cache.
-_COMPONENTS_AT_ONCE = 8192
 
 
 class JointFlow(Resizable):
@@ -51,9 +49,7 @@ class JointFlow(Resizable):
 
     def _given(self, posterior: Posterior, inputs: Tensor) -> Iterator[tuple[slice, Components]]:
         evidence, design = Evidence.of(posterior), self.design(inputs)
-        size = max(1, _COMPONENTS_AT_ONCE // self.gates[..., 0].numel())
-        for start in range(0, len(inputs), size):
-            rows = slice(start, start + size)
+        for rows in chunks_of(len(inputs), self.gates[..., 0].numel()):
             yield rows, self.mixture.guarded(design[:, rows]).given(evidence.take(rows))
 
     def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, roughly: bool) -> Tensor:

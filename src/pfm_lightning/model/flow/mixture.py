@@ -13,6 +13,14 @@ from torch import Tensor
 
 from pfm_lightning.model.flow.tabulated import GAUSSIAN_SHARE, Posterior
 
+# Few enough for a CPU's cache.
+_AT_ONCE = 4096
+
+
+def chunks_of(subjects: int, components: int) -> list[slice]:
+    size = max(16, _AT_ONCE // components)
+    return [slice(start, start + size) for start in range(0, subjects, size)]
+
 
 class Evidence(NamedTuple):
     """A `Posterior`'s mean [k, n], what it has of precision beyond I [k, k, n], and a constant."""
@@ -38,6 +46,9 @@ class Components(NamedTuple):
     logs: Tensor
     means: Tensor
     covariances: Tensor
+
+    def take(self, subjects: slice) -> "Components":
+        return self._replace(logs=self.logs[:, subjects], means=self.means[..., subjects])
 
     def given(self, evidence: Evidence) -> "Components":
         """The posterior. Its weights sum to the record's density over its Gaussian one."""
