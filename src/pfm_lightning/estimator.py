@@ -26,6 +26,7 @@ from pfm_lightning.tasks import components, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.training.recipes import check_supported
+from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
 
 if TYPE_CHECKING:
     from pfm_lightning.evaluation.crossval import CrossValidation
@@ -368,6 +369,15 @@ class PanelFlow:
     def scores(self, visits: Table) -> pd.DataFrame:
         """Each subject's expected scores on the leading principal components of the curves."""
         return components.scores(self._fitted, visits)
+
+    def trajectory_classes(self, visits: Table, classes: int | None = None) -> TrajectoryClasses:
+        """Kinds of course among the subjects of `visits`, as in a latent class mixed model.
+
+        The result has `shares`, `curves(times)` and `predict_proba(visits)`. Without `classes`
+        their number is chosen, and may be 1. Classes describe the distribution of the curves, and
+        need not be real groups.
+        """
+        return find_classes(self._fitted, visits, classes)
 
     def risk(self, visits: Table, landmark: Any, horizons: Any) -> pd.DataFrame:
         """Each kind of event's chance by the `horizons`, for subjects event-free at the `landmark`.

@@ -25,6 +25,7 @@ from pfm_lightning.io.names import listing, matches
 from pfm_lightning.report import distributions, estimates, events, scores, selection, time_pairs
 from pfm_lightning.report.style import shortened
 from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
+from pfm_lightning.report.trajectory_classes import TIMES, plot_classes
 from pfm_lightning.report.transport import plot_transport
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
@@ -32,6 +33,7 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import hazard_of
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.tables import whole_number
+from pfm_lightning.trajectories import classes
 
 __all__ = [
     "calibration",
@@ -48,6 +50,7 @@ __all__ = [
     "survival",
     "synthetic",
     "trajectories",
+    "trajectory_classes",
     "transport",
     "visit_design",
 ]
@@ -153,6 +156,22 @@ def contrast(
 def components(model: PanelFlow, features: _Features = None) -> Figure:
     """The leading principal components of the curves, with their shares of the variance."""
     return estimates.plot_components(_fitted(model), _features(model, features, 4))
+
+
+def trajectory_classes(
+    found: classes.TrajectoryClasses, visits: Table, features: _Features = None
+) -> Figure:
+    """Each class's mean curve, over the subjects of `visits` and their observed means."""
+    if not isinstance(found, classes.TrajectoryClasses):
+        raise InputError("This plot takes the result of PanelFlow.trajectory_classes.")
+    schema, panel = classes.model_of(found).schema, classes.read(classes.model_of(found), visits)
+    chosen = (
+        selection.first_features(schema, 4)
+        if features is None
+        else selection.named_features(schema, features)
+    )
+    arrays = classes.probabilities_of(found, panel), classes.means_of(found, TIMES)
+    return plot_classes(schema, panel, *arrays, found.shares.to_numpy(), chosen)
 
 
 def densities(model: PanelFlow, times: Any = None, features: _Features = None) -> Figure:

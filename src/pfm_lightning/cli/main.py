@@ -19,6 +19,7 @@ COMMANDS = {
     "mean": "The population's mean over time, with confidence intervals.",
     "contrast": "The difference in the mean between two groups, with intervals.",
     "scores": "Subjects' principal-component scores.",
+    "trajectory_classes": "Kinds of course, and each subject's probabilities of them.",
     "risk": "Subjects' risks of events, from their visits up to a landmark.",
     "associations": "Hazard ratios of the features and covariates.",
     "density": "Log-density of each row, or of each subject.",
@@ -34,7 +35,7 @@ _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:<14}{purpose}" for name, purpose in COMMANDS.items())
+    commands = "\n".join(f"  {name:<20}{purpose}" for name, purpose in COMMANDS.items())
     return (
         "usage: pfm COMMAND [options]\n\nPanel Flow Matching for longitudinal data.\n\n"
         f"commands:\n{commands}\n\nRun 'pfm COMMAND --help' for a command's options."

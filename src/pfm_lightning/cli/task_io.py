@@ -20,14 +20,15 @@ if TYPE_CHECKING:
 
 
 def check_out(args: Namespace) -> None:
-    """Refuse an `--out` that would replace one of the inputs."""
+    """Refuse an output that would replace one of the inputs."""
     inputs = [
         Path(args[key]).resolve()
         for key in ("table", "at", "covariates", "training", "over", "subject_table")
         if args.get(key)
     ]
-    if args.out is not None and Path(args.out).resolve() in inputs:
-        raise InputError(f"--out {args.out} is also an input. Choose another name.")
+    for flag in ("out", "curves", "plot"):
+        if args.get(flag) is not None and Path(args[flag]).resolve() in inputs:
+            raise InputError(f"--{flag} {args[flag]} is also an input. Choose another name.")
 
 
 def load(args: Namespace) -> "Fitted":

@@ -62,21 +62,15 @@ class JointTraining:
         cohort, fit = self.cohort, self.fit
         for member, flow in zip(fit.members, self.flows, strict=True):
             flow.weights = member.fitted.subject_model.functionals(SCORES)
-            flow.rotation, flow.columns = (
-                torch.eye(SCORES).to(flow.weights),
-                flow.weights.new_zeros(0),
-            )
+            flow.rotation = torch.eye(SCORES).to(flow.weights)
         posteriors, self._evidence = cohort.posteriors([*self.flows], group), list[Evidence]()
         for flow, posterior in zip(self.flows, posteriors, strict=True):
             flow.rotation = mixtures.informed(posterior)
             self._evidence.append(Evidence.of(posterior.turned(flow.rotation)))
+        columns = mixtures.telling_columns(self._evidence[0], cohort.inputs)
+        for flow in self.flows:
+            flow.columns = columns
         self._design = self.flows[0].design(cohort.inputs)
-        if cohort.inputs.any():
-            plain = self._fitted(0, self._blocks, _SIZES[1], _TRIAL_STEPS)
-            columns = mixtures.telling_columns(plain, self._evidence[0], cohort.inputs)
-            for flow in self.flows:
-                flow.columns = columns
-            self._design = self.flows[0].design(cohort.inputs)
         size, gains = self._best_size()
         if (found := mean_and_error(gains))[0] < found[1]:
             return gains

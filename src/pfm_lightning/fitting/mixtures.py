@@ -20,6 +20,8 @@ _LLOYD_STEPS, _LEAST_VARIANCE = 10, 1e-4
 _LEAST_EXPLAINED = 0.025
 # The precision of a log-odds ratio for one standard deviation, and the most that a step moves it.
 _GATE_PRECISION, _LONGEST_STEP = 0.1, 2.0
+# The blocks, components and steps of the mixtures by which covariates are tested.
+_PROBE = 4, 4, 12
 _FALSE_ALARMS, _MOST_COLUMNS, _SUBJECTS_A_COLUMN = 0.01, 6, 30
 
 
@@ -145,13 +147,16 @@ def _gates(gates: Tensor, members: Tensor, design: Tensor) -> Tensor:
     return gates + move / (move.abs().amax((1, 2), keepdim=True) / _LONGEST_STEP).clamp(min=1)
 
 
-def telling_columns(mixture: Mixture, evidence: Evidence, inputs: Tensor) -> Tensor:
-    """The places of those `inputs` [n, ·] that go with the components of a `mixture` without any.
+def telling_columns(evidence: Evidence, inputs: Tensor) -> Tensor:
+    """The places of those `inputs` [n, ·] that the shape of the scores depends on.
 
-    Each in turn is the one that they explain most clearly, given those before it.
+    Each in turn is the one that the components of mixtures without any explain most clearly.
     """
-    count, (blocks, size, _) = len(inputs), mixture.gates.shape
-    logs = mixture.at(inputs.new_ones(1, count)).given(evidence).logs
+    count, (blocks, size, steps), ones = len(inputs), _PROBE, inputs.new_ones(1, len(inputs))
+    if not inputs.any():
+        return inputs.new_zeros(0)
+    start = seeded_mixture(evidence, ones, blocks, size, torch.Generator().manual_seed(0))
+    logs = climbed(start, evidence, ones, steps, Pooling()).at(ones).given(evidence).logs
     members = logs.view(blocks, size, count).softmax(1).mT.cpu().numpy()
     columns, chosen = inputs.cpu().numpy(), list[int]()
     while len(chosen) < min(_MOST_COLUMNS, count // _SUBJECTS_A_COLUMN, columns.shape[1]):

@@ -35,7 +35,7 @@ _STEPS_A_ROUND = 2 * STEPS_A_DRAW
 # Training is not prolonged for less than this gain in the log-likelihood of a subject, or for less
 # than this part of its standard error.
 _WORTH_WAITING, _ERRORS_WORTH_WAITING = 0.01, 0.3
-_CLEAR_ERRORS, _FEWEST_FOR_JOINT = 2, 30
+_CLEAR_ERRORS, _BENT_ERRORS, _FEWEST_FOR_JOINT = 2, 2.5, 30
 _DRAWS, _SCORING_POINTS, _SOLVER_STEPS = 8, 32, 4
 
 
@@ -95,15 +95,17 @@ class ScoreTraining(FlowTraining):
                 member.fitted.tensor(rotation @ matching(means @ rotation, reference))
             )
             self._posteriors.append(posterior.turned(flow.rotation))
-        if self.joint is None or (step and not self.joint.kept):
-            return
-        gain, error = mean_and_error(self.joint.prepare(group))
-        if not step:
-            clear = self.joint.has_start and gain > _CLEAR_ERRORS * error
-            self.joint.keep(clear)
-            self._standings[1] = self._standings.new_tensor([gain, error, 0]) * clear
-            # Where no mixture gains at all, or one clearly does, flows must do better at once.
-            first = STEPS_A_REVIEW if clear else STEPS_A_DRAW if gain <= 0 else math.inf
+        # Where no score looks skewed or peaked, flows get one check to show a gain.
+        first = math.inf if _looks_bent(self._posteriors[0]) else STEPS_A_DRAW
+        if self.joint is not None and (not step or self.joint.kept):
+            gain, error = mean_and_error(self.joint.prepare(group))
+            if not step and self.joint.has_start and gain > _CLEAR_ERRORS * error:
+                self.joint.keep(True)
+                self._standings[1], first = (
+                    self._standings.new_tensor([gain, error, 0]),
+                    STEPS_A_REVIEW,
+                )
+        if not step and fit.settings.flow.patience:
             self._progress[0] = min(first - fit.settings.flow.patience, 0)
             self._choose()
 
@@ -262,6 +264,15 @@ class ScoreTraining(FlowTraining):
         self._standings = (
             state.get("standings", self._best.new_tensor([before, [0, 0, 0]])).cpu().clone()
         )
+
+
+def _looks_bent(posterior: Posterior) -> bool:
+    """Score tests of each score's skewness and kurtosis, by Hermite polynomials."""
+    known = (1 - posterior.covariance.diagonal(dim1=1, dim2=2)).clamp(min=1e-6)
+    mean = posterior.mean[:, 0]
+    skew = (mean**3 - 3 * mean * known).sum(0) / (6 * known**3).sum(0).sqrt()
+    peak = (mean**4 - 6 * mean**2 * known + 3 * known**2).sum(0) / (24 * known**4).sum(0).sqrt()
+    return bool(torch.cat([skew, peak]).abs().max() > _BENT_ERRORS)
 
 
 def _gains_together(posterior: Posterior, tables: Tensor, flowing: list[int]) -> Tensor:

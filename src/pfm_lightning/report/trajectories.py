@@ -25,16 +25,22 @@ _COMPLETION_TIMES = 36
 _COMPLETION_DRAWS = 1000
 
 
-def _draw_records(
-    axes: Axes, schema: Schema, panel: Panel, feature: int, colour: str, dashes: str = "-"
+def draw_records(
+    axes: Axes,
+    schema: Schema,
+    panel: Panel,
+    feature: int,
+    colour: str,
+    dashes: str = "-",
+    opacity: float = 0.5,
 ) -> None:
     panel = panel.keep_visits(~np.isnan(panel.values[:, feature]))
     points = np.column_stack([style.positions(schema, panel.times), panel.values[:, feature]])
     lines = [line for line in np.split(points, panel.offsets[1:-1]) if len(line) > 1]
     axes.add_collection(
-        LineCollection(lines, colors=colour, linestyles=dashes, linewidths=0.7, alpha=0.5)
+        LineCollection(lines, colors=colour, linestyles=dashes, linewidths=0.7, alpha=opacity)
     )
-    axes.plot(*points.T, ".", color=colour, markersize=2.5, alpha=0.6)
+    axes.plot(*points.T, ".", color=colour, markersize=2.5, alpha=1.2 * opacity)
 
 
 def plot_trajectories(fitted: Fitted, panel: Panel, features: Sequence[int]) -> Figure:
@@ -52,7 +58,7 @@ def plot_trajectories(fitted: Fitted, panel: Panel, features: Sequence[int]) -> 
     figure, grid = style.panels(len(features))
     for axes, feature in zip(grid, features, strict=True):
         for group, _, colour, dashes in groups:
-            _draw_records(axes, schema, group, feature, colour, dashes)
+            draw_records(axes, schema, group, feature, colour, dashes)
         style.time_axis(axes.xaxis, schema)
         scale = style.scale_for(shown.values[:, feature])
         style.value_axis(axes, "y", schema.features[feature], scale)
@@ -69,7 +75,7 @@ def plot_synthetic(fitted: Fitted, panel: Panel, features: Sequence[int], seed: 
         scale = style.scale_for(*(side.values[:, feature] for side in sides.values()))
         pair[1].sharey(pair[0])
         for axes, (name, side), colour in zip(pair, sides.items(), (INK, COLOURS[0]), strict=True):
-            _draw_records(axes, schema, side, feature, colour)
+            draw_records(axes, schema, side, feature, colour)
             style.title(axes, name)
             style.time_axis(axes.xaxis, schema)
         for axes in pair:

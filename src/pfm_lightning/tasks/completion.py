@@ -16,7 +16,7 @@ from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.imputation import parameter_changes, parameter_moves
 from pfm_lightning.tasks.randomness import SubjectRandomness
-from pfm_lightning.tasks.survival import survival_moves
+from pfm_lightning.tasks.survival import CANDIDATES, survival_moves, survivors
 from pfm_lightning.tasks.synthesis import draw_classes
 
 
@@ -48,6 +48,12 @@ def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Int
     plan = _joined_plan(visits, targets, kept)
     merged = replace(merged, values=values, censoring=censoring, rows=None, varying=plan)
     return merged, positions[len(visits.times) :]
+
+
+def with_nodes(fitted: Fitted, panel: Panel) -> tuple[Panel, Ints]:
+    """`panel` with further visits at the nodes of the hazards, and their positions."""
+    grid = panel.all_at(fitted.subject_model.hazard.nodes.cpu().numpy())
+    return merge(panel, grid, reuse_visits=False)
 
 
 def _joined_plan(visits: Panel, targets: Panel, kept: Ints) -> Floats | None:
@@ -105,8 +111,11 @@ def complete(
     if errors is not None and errors.any():
         visits = visits.blanked(errors)
         merged = merge(visits, targets, reuse_visits)[0]
-    row_of = np.full(len(merged.times), -1)
-    row_of[positions] = np.arange(len(positions))
+    # Under a flow, curves are weighed by their hazards, and so are needed at those's nodes.
+    weighed = bool(fitted.schema.kinds) and fitted.model.uses_flow
+    whole, nodes = with_nodes(fitted, merged) if weighed else (merged, np.zeros(0, np.int64))
+    row_of, at_node = np.full(len(whole.times), -1), np.isin(np.arange(len(whole.times)), nodes)
+    row_of[np.flatnonzero(~at_node)[positions]] = np.arange(len(positions))
     asked, probabilities = np.flatnonzero(targets.counts), np.zeros((len(visits), fitted.classes))
     probabilities[asked] = class_probabilities(fitted, visits.select(asked))
     classes = draw_classes(visits, probabilities, draws, seed)
@@ -118,11 +127,15 @@ def complete(
         wanted = batch.present & (row_of[batch.visits] >= 0)
         random = SubjectRandomness(fitted, batch, (seed, label))
         records = drawn_records(batch, label, draws, random)
-        drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
+        if weighed:
+            places = wanted, batch.present & at_node[batch.visits]
+            drawn = survivors(fitted, batch, records, places, followed, draws, noise, random)
+        else:
+            drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
         if changes is not None:
             drawn = drawn + parameter_moves(fitted, records, wanted, changes, noise)
-        if fitted.schema.kinds:
-            moves = survival_moves(fitted, batch, records, wanted, followed[batch.subjects])
+        if fitted.schema.kinds and not weighed:
+            moves = survival_moves(fitted, batch, records, wanted, followed)
             # A cell that was measured has nothing left to move.
             drawn = drawn + moves * fitted.tensor(~(records.seen[wanted] & noise))[:, None]
         if noise:
@@ -133,7 +146,9 @@ def complete(
     work = (
         (label, batch)
         for label in range(fitted.classes)
-        for batch in batches(merged, asked[(classes[asked] == label).any(1)], draws)
+        for batch in batches(
+            whole, asked[(classes[asked] == label).any(1)], max(draws, CANDIDATES * weighed)
+        )
     )
     for label, rows, cells in each_of(work, draw, "Predictions", fitted.model.device):
         result[rows] = np.where((classes[owners[rows]] == label)[..., None], cells, result[rows])

@@ -22,8 +22,8 @@ _DRAWS_WITH_EVENTS = 512
 def score_posteriors(fitted: Fitted, panel: Panel, flow: FlowOfScores) -> Tensor:
     """[n, 1 + k, k] the mean and the covariance of the scores of `flow`, given visits and outcomes.
 
-    Each subject's variance group is drawn. The likeliest would favour scores of a typical size,
-    which would then pass for a shape.
+    A subject counts in its likeliest variance group. That favours scores of a typical size, which
+    a joint flow would take for a shape, so there the group is drawn.
     """
     model, count, events = fitted.subject_model, flow.rotation.shape[1], panel.outcomes is not None
     rows = flow.rotation.new_zeros(len(panel), 1 + count, count)
@@ -41,9 +41,11 @@ def score_posteriors(fitted: Fitted, panel: Panel, flow: FlowOfScores) -> Tensor
             )
             posteriors.append(torch.cat(posterior, dim=1))
             joint.append(math.log(share) + score[:, 0])
-        streams = (subject_generator(name, (0,)) for name in panel.ids[batch.subjects])
-        luck = np.stack([stream.gumbel(size=len(joint)) for stream in streams], axis=1)
-        drawn = (torch.stack(joint) + fitted.tensor(luck)).argmax(0)[None, :, None, None]
+        logs = torch.stack(joint)
+        if flow is model.joint and len(logs) > 1:
+            streams = (subject_generator(name, (0,)) for name in panel.ids[batch.subjects])
+            logs += fitted.tensor(np.stack([each.gumbel(size=len(logs)) for each in streams], 1))
+        drawn = logs.argmax(0)[None, :, None, None]
         rows[fitted.tensor(batch.subjects)] = torch.stack(posteriors).take_along_dim(drawn, 0)[0]
 
     work = class_batches(panel, fitted.classes, _DRAWS_WITH_EVENTS if events else count)

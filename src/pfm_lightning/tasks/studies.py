@@ -11,7 +11,7 @@ from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.invariants import imposed_on_new
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.process.hazard import rates
-from pfm_lightning.tasks.completion import merge
+from pfm_lightning.tasks.completion import with_nodes
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.survival import node_context
 from pfm_lightning.tasks.synthesis import drawn_classes, latent_values, synthesise
@@ -35,7 +35,7 @@ def followed(
         values, labels = synthesise(fitted, planned, noise, seed)
         return replace(planned, values=values, labels=labels)
     planned = replace(planned, labels=drawn_classes(fitted, planned, seed))
-    whole, at_nodes = _with_nodes(fitted, planned)
+    whole, at_nodes = with_nodes(fitted, planned)
     curves = latent_values(fitted, whole, False, seed)
     entry = planned.first_times
     ends, kinds = _first_events(fitted, planned, curves[at_nodes], entry, ends, rng)
@@ -51,11 +51,6 @@ def followed(
     return replace(study, values=values, labels=planned.labels, outcomes=outcomes)
 
 
-def _with_nodes(fitted: Fitted, panel: Panel) -> tuple[Panel, Ints]:
-    grid = panel.all_at(fitted.subject_model.hazard.nodes.cpu().numpy())
-    return merge(panel, grid, reuse_visits=False)
-
-
 @torch.no_grad()
 def ending_alike(fitted: Fitted, schedule: Panel, seed: int) -> Floats:
     """[N, p] values for the visits of `schedule`, of synthetic subjects who end as it says.
@@ -65,7 +60,7 @@ def ending_alike(fitted: Fitted, schedule: Panel, seed: int) -> Floats:
     hazard, count, rng = fitted.subject_model.hazard, len(schedule), np.random.default_rng(seed)
     schedule = replace(schedule, labels=drawn_classes(fitted, schedule, seed))
     outcomes, found = hazard.outcomes(fitted.tensor(cast(Floats, schedule.outcomes))), []
-    whole, at_nodes = _with_nodes(fitted, schedule)
+    whole, at_nodes = with_nodes(fitted, schedule)
     context = node_context(fitted, schedule, np.arange(count), schedule.labels)
     for candidate in range(_CANDIDATES):
         curves = latent_values(

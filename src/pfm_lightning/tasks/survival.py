@@ -14,7 +14,7 @@ from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.gaussian import GaussianLaw
-from pfm_lightning.model.laws.interface import Records
+from pfm_lightning.model.laws.interface import Purpose, Randomness, Records
 from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.hazard import NODES, Forecast, forecast, rates
@@ -26,6 +26,7 @@ from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 
 _DRAWS, _TILT_DRAWS, _STEPS_A_NODE = 512, 128, 4
+CANDIDATES = 128
 
 
 @functools.cache
@@ -206,20 +207,51 @@ def _moves(
     return (links @ records.visits.at(gradients, wanted)[..., None]).mT
 
 
+def _exposures(fitted: Fitted, batch: Batch, followed: Floats) -> Tensor:
+    """[n, J, Q] to each visit. `followed` [·, 2] has all subjects' first and last measured one."""
+    first, last = fitted.tensor(followed[batch.subjects]).split(1, dim=1)
+    times = fitted.tensor(batch.panel.times[batch.visits])
+    return fitted.subject_model.hazard.exposures(first, times.maximum(last))
+
+
+def survivors(
+    fitted: Fitted,
+    batch: Batch,
+    records: Records,
+    places: tuple[np.ndarray, np.ndarray],
+    followed: Floats,
+    draws: int,
+    noise: bool,
+    random: Randomness,
+) -> Tensor:
+    """[M, draws, p] given no event until each visit. `places` are the wanted visits and the nodes.
+
+    A shift would put draws between the branches of a flow. So a curve stays for as long as it is
+    likely to have lasted, and then a longer-lived one takes its place.
+    """
+    (wanted, nodes), hazard, count = places, fitted.subject_model.hazard, max(draws, CANDIDATES)
+    drawn = fitted.law.draw_given(records, wanted, count, noise, random)
+    curves = fitted.law.draw_given(records, nodes, count, False, random).unflatten(0, (-1, NODES))
+    context = node_context(fitted, batch.panel, batch.subjects, records.visits.label)
+    hazards = rates(hazard.logs(hazard.expected(curves.transpose(1, 2), context))).sum(-1)
+    alive = records.visits.at(-_exposures(fitted, batch, followed) @ hazards.mT, wanted)
+    weights, owners = count * alive.softmax(1), fitted.tensor(np.nonzero(wanted)[0])
+    stay, pick = torch.special.ndtr(random.for_subject(Purpose.EVENT, 2, draws))[owners].unbind(1)
+    edges = (weights - 1).clamp(min=0).cumsum(1)
+    others = torch.searchsorted(edges, pick * edges[:, -1:]).clamp(max=count - 1)
+    own = torch.arange(draws, device=edges.device)
+    return drawn.take_along_dim(torch.where(stay < weights[:, :draws], own, others)[..., None], 1)
+
+
 def survival_moves(
     fitted: Fitted, batch: Batch, records: Records, wanted: np.ndarray, followed: Floats
 ) -> Tensor:
-    """[M, 1, p] how far the mean of each `wanted` visit moves, given no event until then.
-
-    `followed` [n, 2] has the first and the last measured visit.
-    """
+    """[M, 1, p] how far the mean of each `wanted` visit moves, given no event until then."""
     hazard, (channels, links) = (
         fitted.subject_model.hazard,
         _possible_channels(fitted, batch, records),
     )
-    hazards, times = rates(hazard.logs(channels)), fitted.tensor(batch.panel.times[batch.visits])
-    first, last = fitted.tensor(followed).split(1, dim=1)
-    exposures = hazard.exposures(first, times.maximum(last))
+    hazards, exposures = rates(hazard.logs(channels)), _exposures(fitted, batch, followed)
     alive = (-exposures @ hazards.sum(-1).mT).softmax(-1)
     slopes = alive @ hazard.by_channel(hazards, channels).flatten(2)
     gradients = -slopes * exposures.repeat_interleave(channels.shape[-1], -1)

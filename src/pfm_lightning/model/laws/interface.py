@@ -29,6 +29,7 @@ class Purpose(IntEnum):
     SCORES = 4
     GROUP = 5
     PARAMETERS = 6
+    EVENT = 7
 
 
 class Randomness(Protocol):

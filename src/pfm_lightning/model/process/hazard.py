@@ -126,14 +126,16 @@ class Hazard(Resizable):
         return torch.cat([linear, units[..., self._bent]], dim=-1).flatten(2)
 
     def expected(self, mean: Tensor, context: Context) -> Tensor:
-        """[n, 1, Q, channels] those of the `mean` curves [n·Q, p], with the nodes' `context`."""
-        curves = mean.view(-1, 1, *self.centre.shape)
-        others = context.inputs.unflatten(0, curves.shape[:3])
+        """[n, S, Q, channels] of curves [n·Q, p] or [n, S, Q, p], with the nodes' `context`."""
+        curves = mean if mean.dim() == 4 else mean.view(-1, 1, *self.centre.shape)
+        others = context.inputs.unflatten(0, (len(curves), 1, NODES)).expand(
+            -1, curves.shape[1], -1, -1
+        )
         plain = torch.cat([self.standardised(curves - self.centre), others], dim=-1)
         linear = self.baseline + torch.einsum("nsqm,qmk->nsqk", plain, self._multiples())
         for place, recipes, coefficients in self._splines(of_values=False):
             linear = (
-                linear + spline_values(recipes, others[..., place - mean.shape[1]]) @ coefficients
+                linear + spline_values(recipes, others[..., place - mean.shape[-1]]) @ coefficients
             )
         return torch.cat([linear, curves[..., self._bent]], dim=-1)
 

@@ -1,0 +1,1 @@
+"""Trajectory classes: a few kinds of course that together describe a cohort."""

@@ -1,0 +1,70 @@
+"""The likeliest mixture of a few Gaussians over the subjects' scores."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pfm_lightning.fitting import mixtures
+from pfm_lightning.fitting.mixtures import Pooling
+from pfm_lightning.fitting.samplers import seeded
+from pfm_lightning.model.flow.mixture import Evidence, Mixture
+
+_STARTS, _FIRST_STEPS, _FINALISTS, _LAST_STEPS = 16, 15, 3, 100
+# A covariate moves all classes alike, or they could swap their meaning between its levels.
+_ALIKE = 1e9
+_SPREADS = {"common": Pooling(_ALIKE, _ALIKE), "own": Pooling(2.0, _ALIKE)}
+
+
+class Solution(NamedTuple):
+    """`gain` is the log-likelihood over that of the Gaussian process."""
+
+    mixture: Mixture
+    spread: str
+    gain: float
+    parameters: int
+    uncertainty: float
+    subjects: int
+
+    @property
+    def classes(self) -> int:
+        return self.mixture.gates.shape[1]
+
+    @property
+    def bic(self) -> float:
+        return self.parameters * math.log(self.subjects) - 2 * self.gain
+
+    @property
+    def icl(self) -> float:
+        """The integrated completed likelihood: BIC, with a charge for classes that overlap."""
+        return self.bic + 2 * self.uncertainty
+
+    @property
+    def entropy(self) -> float:
+        """From 0 if no subject's class can be told, to 1 if all can."""
+        return 1 - self.uncertainty / (self.subjects * math.log(max(self.classes, 2)))
+
+
+def solutions(evidence: Evidence, design: Tensor, classes: int) -> list[Solution]:
+    """With one covariance for all classes, and with one for each."""
+    spreads = list(_SPREADS)[: 1 if classes == 1 else None]
+    return [_likeliest(evidence, design, classes, spread) for spread in spreads]
+
+
+def _likeliest(evidence: Evidence, design: Tensor, classes: int, spread: str) -> Solution:
+    (scores, subjects), columns = evidence.mean.shape, len(design)
+    mixture = mixtures.seeded_mixture(evidence, design, _STARTS, classes, seeded(classes))
+    for steps, kept in ((_FIRST_STEPS, _FINALISTS), (_LAST_STEPS, 1)):
+        mixture = mixtures.climbed(mixture, evidence, design, steps, _SPREADS[spread])
+        blocks = [Mixture(*parts) for parts in zip(*(own.split(1) for own in mixture), strict=True)]
+        logs = torch.stack([block.at(design).given(evidence).logs for block in blocks])
+        best = logs.logsumexp(1).sum(1).nan_to_num(-math.inf).topk(kept).indices
+        mixture = Mixture(*(part[best] for part in mixture))
+    covariances = scores * (scores + 1) // 2 * (classes if spread == "own" else 1)
+    parameters = (classes - 1) * columns + (classes + columns - 1) * scores + covariances
+    gain, members = float(logs[best[0]].logsumexp(0).sum()), logs[best[0]].softmax(0)
+    uncertainty = float(torch.special.entr(members).sum())
+    order = members.sum(1).argsort(descending=True)
+    by_size = Mixture(*(part[:, order] for part in mixture))
+    return Solution(by_size, spread, gain, parameters, uncertainty, subjects)
