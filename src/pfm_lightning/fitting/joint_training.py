@@ -63,7 +63,10 @@ class JointTraining:
         for member, flow in zip(fit.members, self.flows, strict=True):
             flow.weights = member.fitted.subject_model.functionals(SCORES)
             flow.rotation = torch.eye(SCORES).to(flow.weights)
-        posteriors, self._evidence = cohort.posteriors([*self.flows], group), list[Evidence]()
+        posteriors, self._evidence = (
+            cohort.posteriors([*self.flows], group, drawn=True),
+            list[Evidence](),
+        )
         for flow, posterior in zip(self.flows, posteriors, strict=True):
             flow.rotation = mixtures.informed(posterior)
             self._evidence.append(Evidence.of(posterior.turned(flow.rotation)))

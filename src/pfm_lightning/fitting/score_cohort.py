@@ -45,13 +45,15 @@ class ScoreCohort:
         """The places at which `chosen` [n] holds."""
         return self.fit.final.fitted.tensor(np.flatnonzero(chosen))
 
-    def posteriors(self, flows: list[FlowOfScores], group: ProcessGroup) -> list[Posterior]:
-        """For each member, of the scores of its flow."""
+    def posteriors(
+        self, flows: list[FlowOfScores], group: ProcessGroup, drawn: bool
+    ) -> list[Posterior]:
+        """For each member, the `score_posteriors` of its flow."""
         fit, count = self.fit, len(self.subjects)
         panel, found = fit.cohort.panel.select(self.subjects[group.share(count)]), list[Posterior]()
         for member, flow in zip(fit.members, flows, strict=True):
             if fit.has_own_process(member):
-                rows = group.gathered(score_posteriors(member.fitted, panel, flow), count)
+                rows = group.gathered(score_posteriors(member.fitted, panel, flow, drawn), count)
                 found.append(Posterior(*rows.tensor_split([1], dim=1)))
             else:
                 found.append(found[0])

@@ -85,7 +85,7 @@ class ScoreTraining(FlowTraining):
         flows = [member.fitted.subject_model.scores for member in fit.members]
         for flow in flows:
             flow.rotation.copy_(torch.eye(self.dimensions, device=flow.rotation.device))
-        posteriors = self.cohort.posteriors([*flows], group)
+        posteriors = self.cohort.posteriors([*flows], group, drawn=False)
         for member, flow, posterior in zip(fit.members, flows, posteriors, strict=True):
             means = posterior.mean[:, 0].cpu().numpy()
             rotation = independent_axes(means[~self.cohort.held_out(member)])

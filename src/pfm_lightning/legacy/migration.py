@@ -33,6 +33,8 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
                 found |= _empty(f"{term[1]}{term[2]}.clusters", ("covariance", "means", "errors"))
         elif name.endswith("warp.power") and f"{name[:-5]}tails.edges" not in stored:
             found |= _empty(f"{name[:-5]}tails", ("edges", "heights", "slopes"))
+        elif name.endswith("scores.tables") and f"{name[:-13]}joint.gates" not in stored:
+            found |= _empty(f"{name[:-13]}joint", JointFlow.__annotations__)
         found[name] = tensor
     return found
 
@@ -42,7 +44,6 @@ def _later_tensors(stored: Mapping[str, Tensor], model: str, trend: Tensor) -> d
     if f"{model}parameter_error.shift" in stored:
         later = _empty(f"{model}hazard", Departures._fields)
         later |= _empty(f"{model}correction", Correction.__annotations__)
-        later |= _empty(f"{model}joint", JointFlow.__annotations__)
         return later | {f"{model}parameter_error.through_flow": torch.tensor(True)}
     # Format 1 took no cell for an error.
     limits = f"{model}error_limits"

@@ -197,7 +197,7 @@ def _evidence(fitted: Fitted, panel: Panel) -> tuple[Evidence, torch.Tensor]:
     flow, inputs = fitted.subject_model.joint, static_inputs(fitted, panel)
     flow.weights = fitted.subject_model.functionals(SCORES)
     flow.rotation = torch.eye(SCORES).to(flow.weights)
-    posterior = Posterior(*score_posteriors(fitted, panel, flow).tensor_split([1], dim=1))
+    posterior = Posterior(*score_posteriors(fitted, panel, flow, False).tensor_split([1], dim=1))
     flow.rotation = mixtures.informed(posterior)
     evidence = Evidence.of(posterior.turned(flow.rotation))
     flow.columns = mixtures.telling_columns(evidence, inputs)

@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, posterior: Posterior) -> "Evidence":
         mean = posterior.mean[:, 0].T.contiguous()
-        precision, log_volume = _inverse(posterior.covariance.permute(1, 2, 0).contiguous())
+        precision, log_volume = _inverse(posterior.covariance.permute(1, 2, 0))
         precision.diagonal().sub_(1)
         return cls(mean, precision, (mean.square().sum(0) - log_volume) / 2)
 
@@ -52,7 +52,7 @@ class Components(NamedTuple):
 
     def given(self, evidence: Evidence) -> "Components":
         """The posterior. Its weights sum to the record's density over its Gaussian one."""
-        precisions, log_volumes = _inverse(self.covariances.permute(1, 2, 0).clone())
+        precisions, log_volumes = _inverse(self.covariances.permute(1, 2, 0))
         covariances, log_gains = _inverse(evidence.precision[:, :, None] + precisions[..., None])
         # Measured from the record's own mean, so that a sharp record loses no digits.
         offsets = self.means - evidence.mean
@@ -116,7 +116,8 @@ class Mixture(NamedTuple):
 
 
 def _inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Of positive definite `matrices` [k, k, ...], in place; and their log-determinants."""
+    """Of positive definite `matrices` [k, k, ...], and their log-determinants."""
+    matrices = matrices.clone(memory_format=torch.contiguous_format)
     log_volumes = torch.zeros_like(matrices[0, 0])
     for place in range(len(matrices)):
         row = matrices[place].clone()

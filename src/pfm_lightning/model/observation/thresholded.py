@@ -11,7 +11,7 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.invariants import uninformative
-from pfm_lightning.model.laws.interface import Law, Records, Visits
+from pfm_lightning.model.laws.interface import Law, Randomness, Records, Visits
 from pfm_lightning.model.observation.dequantised import Dequantised, side_by_side
 from pfm_lightning.model.observation.sites import Sites, propagate, shortfall, sites_given
 from pfm_lightning.model.process.cholesky import Slots
@@ -68,34 +68,57 @@ class Thresholded(Dequantised):
     def beyond_limits(
         self, visits: Visits, cells: Floats, sides: np.ndarray, wanted: np.ndarray, drawn: Tensor
     ) -> Tensor:
-        """A site gives such a cell a normal law. A draw keeps its quantile in the truncated."""
-        from scipy.special import log_ndtr, ndtri_exp
-
         if not (censored := (sides != 0) & wanted[..., None]).any():
             return drawn
         records = self.observe(visits, cells, sides, 0.5)[0]
+        return self._within(records, cells, sides, censored, wanted, drawn)
+
+    def pinned_down(
+        self, records: Records, cells: Floats, sides: np.ndarray, random: Randomness
+    ) -> Records:
+        """The `records` of these cells, with one draw of the exact value in each interval."""
+        if records.blur is None:
+            return records
+        lower, upper = unbounded_ends(self.domains, cells, sides)
+        everywhere, coarse = np.ones(records.visits.shape, bool), (lower < upper) & records.seen
+        drawn = self.gaussian.draw_given(records, everywhere, 1, True, random)
+        drawn = self._within(records, cells, sides, coarse, everywhere, drawn)
+        return Records(records.visits, drawn.unflatten(0, everywhere.shape), records.seen)
+
+    def _within(
+        self,
+        records: Records,
+        cells: Floats,
+        sides: np.ndarray,
+        chosen: np.ndarray,
+        wanted: np.ndarray,
+        drawn: Tensor,
+    ) -> Tensor:
+        """A site gives a `chosen` cell a normal law. A draw keeps its quantile in the truncated."""
+        from scipy.special import log_ndtr, ndtri_exp
+
+        visits = records.visits
         values, blur = records.values[:, :, 0], cast(Tensor, records.blur)
         mean, space = self.gaussian.before_flow(visits)
         solver = records.solver(space)
         weights, diagonal = solver.weights((records.values - mean).mT)[..., 0], solver.diagonal()
-        lower, upper = unbounded_ends(self.domains, cells, sides)
-        limits = self._warped(visits, np.where(sides < 0, upper, lower), records.seen)
-        parts = (
-            part.cpu().numpy()[censored][:, None]
-            for part in (values, blur, weights, diagonal, limits)
+        ends = self._warped(
+            visits, np.stack(unbounded_ends(self.domains, cells, sides)), records.seen
         )
-        value, variance, weight, precision, limit = parts
+        value, variance, weight, precision, lower, upper = (
+            part.cpu().numpy()[chosen][:, None] for part in (values, blur, weights, diagonal, *ends)
+        )
         # The cell as the others predict it, and as they do together with its site.
         centre = value - weight / precision
         spread = np.sqrt(np.maximum(1 / precision - variance, 1e-12))
         given = value - variance * weight, spread / np.sqrt(1 + spread**2 / variance)
         result = drawn.cpu().numpy().swapaxes(1, 2)
-        side = sides[censored][:, None]
-        own = censored[wanted]
-        tail = log_ndtr(side * (given[0] - result[own]) / given[1]) + log_ndtr(
-            side * (centre - limit) / spread
-        )
-        result[own] = centre - side * spread * ndtri_exp(tail - 1e-9)
+        # Only the left tail can be computed without cancellation.
+        side, own = np.where(lower - centre > centre - upper, -1, 1), chosen[wanted]
+        low, high = log_ndtr(np.sort([side * (end - centre) / spread for end in (lower, upper)], 0))
+        place = side * (result[own] - given[0]) / given[1]
+        below = np.logaddexp(low + log_ndtr(-place), high + log_ndtr(place))
+        result[own] = centre + side * spread * ndtri_exp(below - 1e-9)
         return visits.tensor(result.swapaxes(1, 2))
 
 
