@@ -10,6 +10,7 @@ import pandas as pd
 from benchmarks.harness.cohorts import feature_names
 from benchmarks.harness.settings import Settings
 from pfm_lightning import PanelFlow, PanelWarning
+from pfm_lightning.evaluation.calibration import FAULTLESS
 from pfm_lightning.evaluation.summary import band_warnings
 
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -47,14 +48,16 @@ class Fitted:
 
     @property
     def verdict(self) -> str:
-        """What the fit said of its own bands and curves."""
-        return self._model.metrics["validation"]["bands"]
+        """What the fit said of its own bands, curves and draws."""
+        bands = self._model.metrics["validation"]["bands"]
+        return "draws differ" if bands in FAULTLESS and self.flagged else bands
 
     @property
     def flagged(self) -> bool:
         """Whether the fit found a fault with its bands, its curves or its draws."""
-        figures = self._model.metrics.get("validation", {})
-        return bool(band_warnings(figures) or self._model.metrics["fit"].get("misfits"))
+        metrics = self._model.metrics
+        drawn = metrics["fit"].get("synthetic", {}).get("flags")
+        return bool(band_warnings(metrics.get("validation", {})) or drawn)
 
     def _sample(self, count: int, times: np.ndarray, seed: int, noise: bool) -> np.ndarray:
         with warnings.catch_warnings():

@@ -51,6 +51,11 @@ class CategoricalCovariate:
     def width(self) -> int:
         return len(self._indicated) + self.gaps
 
+    @property
+    def few_values(self) -> Floats:
+        """Those that have the `shares`."""
+        return np.arange(len(self.levels), dtype=np.float64)
+
     def encode(self, values: Floats) -> Floats:
         indicated = np.array(self._indicated, dtype=np.int64)
         # One scale for all levels: dividing by a rare level's deviation would make it an outlier.
@@ -115,6 +120,11 @@ class NumericCovariate:
     @property
     def width(self) -> int:
         return (self.scale > 0) + self.gaps
+
+    @property
+    def few_values(self) -> Floats:
+        """Those that have the `shares`; none if there are many."""
+        return np.array(self.knots[: len(self.shares)])
 
     @property
     def ranks(self) -> Floats:

@@ -64,15 +64,9 @@ def _logistic(design: Floats, targets: Floats) -> Floats:
     return minimize(objective, start, jac=True, method="L-BFGS-B").x.reshape(design.shape[1], -1)
 
 
-def held_out_logistic(
-    features: Floats, labels: Ints, seed: int, groups: Ints | None = None
-) -> Floats:
-    """[n, K] five-fold probabilities of a ridge logistic regression. `groups` are never split."""
-    if groups is None:
-        folds = stratified_folds(labels, _FOLDS, seed)
-    else:
-        distinct, codes = np.unique(groups, return_inverse=True)
-        folds = stratified_folds(np.zeros(len(distinct), np.int64), _FOLDS, seed)[codes]
+def held_out_logistic(features: Floats, labels: Ints, seed: int) -> Floats:
+    """[n, K] five-fold probabilities of a ridge logistic regression."""
+    folds = stratified_folds(labels, _FOLDS, seed)
     targets = np.eye(labels.max() + 1)[labels]
     probabilities = np.empty(targets.shape)
     for fold in np.unique(folds):

@@ -14,11 +14,12 @@ from pfm_lightning.data.panel import Panel
 # Pairs of features are compared among this many, since their number grows as the square.
 PAIRED_FEATURES = 10
 _RESAMPLES = 200
+_FOLDS, _TREES, _COVARIATES = 5, 40, 10
 _FALSE_ALARMS = 0.005
 _TAIL = 0.05
 _FEWEST_CONTRIBUTORS = 5
 # A difference must also be large enough to matter. The first two are in standard deviations.
-_TOLERANCE = {"mean": 0.2, "spread": 0.2, "tail": 0.04, "correlation": 0.15}
+_TOLERANCE = {"mean": 0.2, "spread": 0.2, "tail": 0.04, "correlation": 0.15, "steps": 0.08}
 
 
 class _Statistic(NamedTuple):
@@ -70,6 +71,15 @@ def _of_feature(panel: Panel, feature: int, scores: Floats) -> dict[str, _Statis
     earlier = np.flatnonzero(np.diff(owners) == 0)
     first, last = (np.flatnonzero(np.diff(owners, **{end: -1})) for end in ("prepend", "append"))
     first, last = first[first < last], last[first < last]
+    steps, movers = values[earlier + 1] - values[earlier], np.unique(owners[earlier])
+
+    def ever(sign: int) -> _Statistic:
+        """The share of subjects who once move that way by more than a standard deviation."""
+        large = np.bincount(owners[earlier], sign * steps > spread, count)[movers] > 0
+        return _Statistic(
+            _sums(movers, count, large.astype(float)), np.asarray, _TOLERANCE["steps"]
+        )
+
     return {
         "mean": _Statistic(_sums(owners, count, values), np.asarray, _TOLERANCE["mean"] * spread),
         "spread": _Statistic(
@@ -85,19 +95,29 @@ def _of_feature(panel: Panel, feature: int, scores: Floats) -> dict[str, _Statis
         ),
         "next_visit": _correlation(owners[earlier], count, scores[earlier], scores[earlier + 1]),
         "last_visit": _correlation(owners[first], count, scores[first], scores[last]),
+        "falls": ever(-1),
+        "rises": ever(1),
     }
 
 
 def compare_statistics(
-    pooled: Panel, scores: Floats, real: np.ndarray, names: Sequence[str], seed: int
+    pooled: Panel,
+    scores: Floats,
+    real: np.ndarray,
+    names: Sequence[str],
+    seed: int,
+    groups: int = 1,
 ) -> dict[str, Any]:
-    """Statistics by feature and by pair of features, of the `real` [n] subjects and the others."""
+    """Statistics by feature and by pair of features, of the `real` [n] subjects and the others.
+
+    The more such `groups` are compared, the more evidence a difference needs.
+    """
     by_feature = {name: _of_feature(pooled, a, scores[:, a]) for a, name in enumerate(names)}
     by_pair = {
         (names[a], names[b]): _correlation(pooled.owners, len(pooled), scores[:, a], scores[:, b])
         for a, b in combinations(range(min(len(names), PAIRED_FEATURES)), 2)
     }
-    limit = -ndtri(_FALSE_ALARMS / 2 / (6 * len(names) + len(by_pair)))
+    limit = -ndtri(_FALSE_ALARMS / 2 / (8 * len(names) + len(by_pair)) / groups)
     rng, sides = np.random.default_rng(seed), np.array([real, ~real], dtype=np.float64)
     # Both sides are resampled at the real side's size: a small sample of a skewed feature
     # understates its own error, and the larger synthetic one then tells it.
@@ -124,13 +144,32 @@ def compare_statistics(
     }
 
 
-def subject_summaries(panel: Panel, scores: Floats) -> Floats:
-    """[n, d] each subject's levels, trends and roughness, and products of levels."""
-    by_subject = pd.DataFrame(scores[:, :PAIRED_FEATURES]).groupby(panel.owners)
-    level = by_subject.mean()
-    roughness = np.log(0.05 + by_subject.diff().abs().groupby(panel.owners).mean())
-    change = by_subject.last() - by_subject.first()
-    products = [level[a] * level[b] for a, b in combinations(level.columns[:5], 2)]
-    parts = [level, level.abs(), roughness, change, change.abs(), *products]
-    table = pd.concat(parts, axis=1, ignore_index=True)
-    return np.asarray(table.fillna(table.mean()).fillna(0.0))
+def realness(pooled: Panel, real: np.ndarray, seed: int) -> Floats:
+    """[n] each subject's held-out probability of being `real`, by randomised trees.
+
+    They see summaries of its values and steps, its times, its class and its covariates.
+    """
+    from sklearn.ensemble import ExtraTreesClassifier
+
+    # Clipped, so that no wild value takes up a feature's whole range.
+    cells = pd.DataFrame(pooled.values[:, :PAIRED_FEATURES])
+    values = cells.clip(cells.quantile(0.002), cells.quantile(0.998), axis=1).groupby(pooled.owners)
+    steps = values.ffill().groupby(pooled.owners).diff().where(cells.notna())
+    sizes, steps = steps.abs().groupby(pooled.owners), steps.groupby(pooled.owners)
+    parts = [values.mean(), values.std(), values.first(), values.last(), steps.sum()]
+    table = pd.concat([*parts, steps.min(), steps.max(), sizes.median()], axis=1, ignore_index=True)
+    known = pooled.first_times, pooled.last_times, pooled.labels, pooled.covariates[:, :_COVARIATES]
+    summaries = np.column_stack([table.fillna(table.median()).fillna(0.0), *known])
+    # A subject and its counterparts share a fold, or each would vote against the others.
+    distinct, codes = np.unique(pooled.ids, return_inverse=True)
+    folds, found = (
+        np.random.default_rng(seed).permutation(len(distinct))[codes] % _FOLDS,
+        np.zeros(len(real)),
+    )
+    for fold in np.unique(folds):
+        trees = ExtraTreesClassifier(
+            _TREES, min_samples_leaf=5, max_features=0.5, random_state=seed % 2**32
+        )
+        trees.fit(summaries[folds != fold], real[folds != fold])
+        found[folds == fold] = trees.predict_proba(summaries[folds == fold])[:, -1]
+    return found

@@ -99,7 +99,11 @@ class ScoreTraining(FlowTraining):
         first = math.inf if _looks_bent(self._posteriors[0]) else STEPS_A_DRAW
         if self.joint is not None and (not step or self.joint.kept):
             gain, error = mean_and_error(self.joint.prepare(group))
-            if not step and self.joint.has_start and gain > _CLEAR_ERRORS * error:
+            if (
+                not step
+                and self.joint.has_start
+                and gain > max(_CLEAR_ERRORS * error, _WORTH_WAITING)
+            ):
                 self.joint.keep(True)
                 self._standings[1], first = (
                     self._standings.new_tensor([gain, error, 0]),
@@ -226,7 +230,7 @@ class ScoreTraining(FlowTraining):
     def _choose(self) -> None:
         """A joint flow that has fallen behind is given up."""
         gains, errors, _ = self._standings.T
-        clear = gains > _CLEAR_ERRORS * errors
+        clear = gains > (_CLEAR_ERRORS * errors).clamp(min=_WORTH_WAITING)
         if self.joint is not None and clear[0] and gains[0] > gains[1]:
             self.joint.keep(False)
         joint = self.joint is not None and self.joint.kept

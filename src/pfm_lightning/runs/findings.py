@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from pfm_lightning.config.settings import Settings
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.misfit import misfits
+from pfm_lightning.evaluation.synthetic import check_synthetic
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.fitting.duration import expected_seconds
@@ -46,3 +48,24 @@ def after_training(fit: CohortFit) -> tuple[Fitted, list[str]]:
         record["misfits"] = misfits(fitted, fit.cohort.panel, source.account.groupings)
     missed = [misfit["text"] for misfit in record.get("misfits", [])]
     return fitted, errors + convergence_warnings(record) + missing_errors(record) + missed
+
+
+def after_validation(fitted: Fitted, cohort: Panel) -> list[str]:
+    """Compare the final model's draws with its own subjects; record that, and warn of a clear gap.
+
+    The model has seen them, so this shows a wrong shape, but no overfitting.
+    """
+    found = check_synthetic(fitted, cohort, None, 0)
+    if "classifier" not in found:
+        return []
+    flags, follow_up = found["flags"], found.get("follow_up", {}).get("flags", [])
+    fitted.record["synthetic"] = {
+        "auc": found["classifier"]["auc"],
+        "flags": flags,
+        "follow_up": follow_up,
+    }
+    advice = (
+        "The model has missed some of the data's shape. Look at them side by side, in the report or "
+        "with plots.synthetic, before you rely on draws or densities."
+    )
+    return [" ".join(["Synthetic subjects differ from real ones.", *flags, advice])] * bool(flags)

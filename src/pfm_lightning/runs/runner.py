@@ -18,7 +18,7 @@ from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.ingest.suspects import list_cells
 from pfm_lightning.runs.closing import closing_summary
-from pfm_lightning.runs.findings import after_training, before_training
+from pfm_lightning.runs.findings import after_training, after_validation, before_training
 from pfm_lightning.runs.progress import Checkpoints, StageProgress
 from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.termination import Termination
@@ -123,6 +123,7 @@ def fit(
         if held_out and leader:
             checked = held_out, trained.cohort.validation, fitted, trained.cohort.panel
             metrics["validation"] = evaluate(*checked, 0, QUICK)
+            warn_each(after_validation(fitted, trained.cohort.panel), stacklevel=3)
         if folder and leader:
             fitted.save(folder.path / "model")
             if held_out:

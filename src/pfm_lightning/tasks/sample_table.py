@@ -11,11 +11,12 @@ import pandas as pd
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.errors import InputError
+from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.ingest.reading import read_schedule
 from pfm_lightning.io.categories import level_array
 from pfm_lightning.tasks import studies
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.sharing import sharing_warnings
 from pfm_lightning.tasks.synthesis import synthesise, with_drawn_clusters
 from pfm_lightning.tasks.tables import Chunks, seed_of, subject_ranges
 
@@ -42,6 +43,11 @@ def sample(
     schedule, shown = read_schedule(
         times, schema, subjects, covariates, rng, fitted.covariate_model, label, fitted.frequencies
     )
+    fixed = [
+        *(covariates if isinstance(covariates, Mapping) else ()),
+        *[schema.label] * (label is not None),
+    ]
+    warn_each(sharing_warnings(fitted, fixed, follow_up), stacklevel=3)
     fitted, schedule = with_drawn_clusters(fitted, schedule, rng)
 
     counts = schedule.counts

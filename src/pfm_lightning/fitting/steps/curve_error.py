@@ -5,6 +5,7 @@ import torch
 from pfm_lightning.fitting.ascent import ascend
 from pfm_lightning.fitting.steps.interface import Report, Work
 from pfm_lightning.fitting.steps.persistence import mend_persistence
+from pfm_lightning.fitting.steps.start import thin
 
 
 @torch.no_grad()
@@ -29,6 +30,7 @@ def curve_error(work: Work) -> Report:
     mend_persistence(objective.batches[0], warp, total)
     report = widen(work)
     (precision,) = objective.totals(lambda batch: [batch.precision_of_the_mean(warp)])
-    times = torch.cat([batch.context.times for batch in objective.batches])
-    model.error.estimate(model.process, model.basis, times, 1 / precision.clamp(min=1e-3), total)
+    # Those that the basis is orthonormal over, even if this model leaves some subjects out.
+    times = work.fitted.tensor(thin(work.fit.cohort.panel.times))
+    model.error.estimate(model.process, model.basis, times, 1 / precision.clamp(min=1e-3))
     return report

@@ -1,7 +1,5 @@
 """How far the fitted curves may be off, above all between the visits."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 
@@ -31,12 +29,7 @@ class CurveError(nn.Module):
 
     @torch.no_grad()
     def estimate(
-        self,
-        process: GaussianProcess,
-        basis: NaturalBasis,
-        times: Tensor,
-        errors: Tensor,
-        total: Callable[[Tensor], Tensor],
+        self, process: GaussianProcess, basis: NaturalBasis, times: Tensor, errors: Tensor
     ) -> None:
         """Set it for curves fitted at `times`; `errors` [p] is the variance of the cells' mean.
 
@@ -51,8 +44,7 @@ class CurveError(nn.Module):
         at_nodes, at_visits = (basis(t)[:, :orders] / norms for t in (nodes, times))
         curves = _coefficients(process)[:, :orders] * norms[:, None]
         units = torch.eye(2 * len(knots)).to(knots).unflatten(0, (2, -1))
-        projection = total(at_visits.T * counts @ hermite(knots, units, times))
-        projection /= total(counts.sum())
+        projection = at_visits.T * counts @ hermite(knots, units, times) / counts.sum()
         course = curves[:, 1:].square().sum((0, 1)) + errors
         found = [
             _alternatives(bending, nodes, at_nodes, projection, curves, errors, course)
