@@ -16,6 +16,7 @@ from benchmarks import (
     leave_one_out,
     mixed_designs,
     random_cohorts,
+    shapes,
     simulation,
     speed,
     study,
@@ -25,7 +26,7 @@ from benchmarks import (
 from benchmarks.known_truth.designs import FAMILIES
 
 _MODULES = (kinds, completion, dropout, contrasts, events, classification, tables, simulation)
-_MODULES += (trials, effects, mixed_designs, intensive_care, speed, ablation, study)
+_MODULES += (trials, effects, shapes, mixed_designs, intensive_care, speed, ablation, study)
 _MODULES += (leave_one_out, headlines)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
 

@@ -40,8 +40,9 @@ def assess(
     measures: Measures = {
         "gap": float((shape.log_density(*points) - model.log_density(*points)).mean()),
         "told_apart": told_apart(test, model.counterparts(test, seed), settings.size(200), seed),
-        "flagged": float(model.flagged),
     }
+    if model.is_checked:
+        measures["flagged"] = float(model.flagged)
     for task, choose in (("middle", lambda _: place == VISITS // 2), ("last", last_visit)):
         pair = hidden_pair([model], [test], choose, settings.size(DRAWS), seed)
         measures[f"{task}_crps"] = float(crps(*pair).mean())

@@ -53,6 +53,10 @@ class Fitted:
         return "draws differ" if bands in FAULTLESS and self.flagged else bands
 
     @property
+    def is_checked(self) -> bool:
+        return "validation" in self._model.metrics
+
+    @property
     def flagged(self) -> bool:
         """Whether the fit found a fault with its bands, its curves or its draws."""
         metrics = self._model.metrics

@@ -29,7 +29,9 @@ class Stages(NamedTuple):
     values: Floats
 
 
-def _subjects(fitted: Fitted, times: Floats, label: int, draws: int) -> tuple[EvenRandomness, int]:
+def single_visits(
+    fitted: Fitted, times: Floats, label: int, draws: int
+) -> tuple[EvenRandomness, int]:
     """Single visits at `times` for drawn covariates, and how many draws each of them gets."""
     schema, rng, cost = fitted.schema, np.random.default_rng(0), relative_cost(fitted)
     rows = max(8, int(_COVARIATE_DRAWS / cost)) if schema.covariates else 1
@@ -52,7 +54,7 @@ def population(
     fitted: Fitted, times: Floats, label: int, draws: int, rounded: bool = False
 ) -> Floats:
     """[T, S, p] values of class `label`. A costly model gets fewer `draws`."""
-    random, each = _subjects(fitted, times, label, draws)
+    random, each = single_visits(fitted, times, label, draws)
     drawn = fitted.law.at_one_time.draw(random.visits, each, True, random)
     cells = fitted.observation.decode(drawn, measured=rounded)
     return pinned(fitted.schema.domains, times, cells.reshape(len(times), -1, drawn.shape[-1]))
@@ -61,7 +63,10 @@ def population(
 @torch.no_grad()
 def stages(fitted: Fitted, time: float, label: int, features: list[int], draws: int) -> Stages:
     """The way from noise to the values of `features` at one time."""
-    (random, each), law = _subjects(fitted, np.array([time]), label, draws), fitted.law.at_one_time
+    (random, each), law = (
+        single_visits(fitted, np.array([time]), label, draws),
+        fitted.law.at_one_time,
+    )
     mean, space = law.before_flow(random.visits)
     curve, error = kalman.draw(space, random.normal(Purpose.PATH, space.shocks, each))
     root = torch.linalg.cholesky(space.marginal()[..., features, :][..., features])

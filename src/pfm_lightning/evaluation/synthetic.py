@@ -97,6 +97,10 @@ def check_synthetic(
     result = compare_panels(reordered(real), reordered(synthetic), others, names, seed, groups)
     if schema.follow_up is not None and "classifier" in result:
         result["follow_up"] = _check_follow_up(fitted, training or held_out, seed)
+    # The fit's own check had all its subjects, and so sees more than a few held-out ones do.
+    if not result["flags"] and (earlier := fitted.record.get("synthetic", {}).get("flags")):
+        flags = [f"Among the training subjects, {flag[0].lower()}{flag[1:]}" for flag in earlier]
+        result |= {"verdict": "flagged", "flags": flags}
     return result | {"completed": completed, "rare_levels": rare_levels(fitted)}
 
 

@@ -110,7 +110,7 @@ def _flow(evidence: Evidence) -> Answer:
     reasons.append("The same subjects chose when to stop, so this gain is a little optimistic.")
     reasons += evidence.fitted.law.caveats
     if record["flow_gain"] < 2 * record["flow_gain_error"]:
-        return Answer(question, "Perhaps a little", "neutral", reasons, "distribution")
+        return Answer(question, "No more than chance", "neutral", reasons, "distribution")
     return Answer(question, "Yes", "good", reasons, "distribution")
 
 
@@ -169,6 +169,9 @@ def _synthetic(evidence: Evidence) -> Answer:
         return Answer(question, "Not checked", "neutral", [_NO_HELD_OUT, NO_GUARANTEE], "")
     if result["flags"]:
         return Answer(question, "Not in every respect", "warning", findings(result), "synthetic")
+    if result.get("follow_up", {}).get("flags"):
+        short = "At given times, but not with follow_up"
+        return Answer(question, short, "warning", findings(result), "synthetic")
     if result.get("extremes"):
         return Answer(
             question, "Mostly: a few draws are wild", "neutral", findings(result), "synthetic"

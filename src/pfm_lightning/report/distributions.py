@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.evaluation.panel_density import bin_masses, has_density
 from pfm_lightning.evaluation.population import population
 from pfm_lightning.evaluation.subsets import subsample
 from pfm_lightning.report import style
@@ -23,7 +24,7 @@ from pfm_lightning.tasks.fitted import Fitted
 
 _FAN_TIMES, _FAN_DRAWS, _FAN_VISITS = 20, 512, 900
 _MARKERS, _MOST_TICKS = "o^sD", 7
-_DENSITY_DRAWS, _DENSITY_BINS = 8192, 80
+_DENSITY_DRAWS, _DENSITY_BINS, _PILE = 8192, 80, 0.005
 _REGIONS = {0.5: 0.85, 0.8: 0.45, 0.95: 0.18}  # probability held: opacity
 
 
@@ -111,14 +112,38 @@ def time_caption(schema: Schema, time: float) -> str:
 
 
 def plot_densities(fitted: Fitted, times: Floats, features: Sequence[int]) -> Figure:
-    """The panel density of one feature or of two at `times`, smoothed from draws."""
-    classes = largest_classes(fitted)
+    """The panel density of one feature or of two at `times`."""
+    classes, shown = largest_classes(fitted), list(features)
     graded = len(features) == 1 and fitted.schema.domains[features[0]].graded
     draws = np.array([population(fitted, times, k, _DENSITY_DRAWS, graded) for k in classes])
-    draws = draws[..., list(features)]
-    plot = _level_bars if graded else _density_curves if len(features) == 1 else _density_regions
-    names = [fitted.schema.features[a] for a in features]
-    return plot(fitted.schema, classes, times, draws, names)
+    draws, names = draws[..., shown], [fitted.schema.features[a] for a in features]
+    if graded:
+        return _level_bars(fitted.schema, classes, times, draws, names)
+    bins = [Bins(draws[..., a]) for a in range(len(shown))]
+    masses = [
+        [
+            _masses(fitted, time, label, shown, bins, own)
+            for time, own in zip(times, of_class, strict=True)
+        ]
+        for label, of_class in zip(classes, draws, strict=True)
+    ]
+    plot = _density_curves if len(features) == 1 else _density_regions
+    return plot(fitted.schema, classes, times, np.array(masses), bins, names)
+
+
+def _masses(
+    fitted: Fitted, time: float, label: int, features: list[int], bins: list[Bins], draws: Floats
+) -> Floats:
+    """The model's own. Where values pile up it has no density, so `draws` [S, f] are smoothed."""
+    piled = any(np.unique(own, return_counts=True)[1].max() > _PILE * len(own) for own in draws.T)
+    if has_density(fitted, features) and not piled:
+        return bin_masses(fitted, time, label, features, [own.in_units(own.edges) for own in bins])
+    if len(bins) == 1:
+        return np.asarray(bins[0].spread_over(draws[:, 0], 0.7 * len(draws) ** -0.2).mean(1))
+    across, up = (
+        b.spread_over(own, len(draws) ** (-1 / 6)) for b, own in zip(bins, draws.T, strict=True)
+    )
+    return np.asarray(across @ up.T / len(draws))
 
 
 def _level_bars(
@@ -140,15 +165,20 @@ def _level_bars(
 
 
 def _density_curves(
-    schema: Schema, classes: list[int], times: Floats, draws: Floats, names: list[str]
+    schema: Schema,
+    classes: list[int],
+    times: Floats,
+    masses: Floats,
+    axes_bins: list[Bins],
+    names: list[str],
 ) -> Figure:
-    bins, bandwidth = Bins(draws), 0.7 * draws.shape[2] ** -0.2
+    (bins,) = axes_bins
     figure, grid = style.panels(len(times), len(times), sharey=True)
     grid[0].set_ylabel("Density of log₁₀" if bins.scale == "log" else "Density")
     for step, axes in enumerate(grid):
         legend = []
         for k, label in enumerate(classes):
-            density = bins.spread_over(draws[k, step, :, 0], bandwidth).mean(1) / bins.width
+            density = masses[k, step] / bins.width
             (line,) = axes.plot(bins.centres, density, LINE_STYLES[k], color=COLOURS[k])
             axes.fill_between(bins.centres, density, color=COLOURS[k], alpha=0.15, lw=0)
             legend.append((line, class_text(schema, label)))
@@ -159,15 +189,18 @@ def _density_curves(
 
 
 def _density_regions(
-    schema: Schema, classes: list[int], times: Floats, draws: Floats, names: list[str]
+    schema: Schema,
+    classes: list[int],
+    times: Floats,
+    masses: Floats,
+    bins: list[Bins],
+    names: list[str],
 ) -> Figure:
-    across, up = Bins(draws[..., 0]), Bins(draws[..., 1])
-    bandwidth = draws.shape[2] ** (-1 / 6)
+    across, up = bins
     figure, grid = style.panels(len(classes) * len(times), len(times))
     cases = product(range(len(classes)), range(len(times)))
     for axes, (k, step) in zip(grid, cases, strict=True):
-        x, y = draws[k, step].T
-        mass = up.spread_over(y, bandwidth) @ across.spread_over(x, bandwidth).T
+        mass = masses[k, step].T
         # Each cell gets the probability of all denser cells, so the contours' levels are fixed.
         order, denser = np.argsort(-mass, axis=None), np.empty_like(mass)
         denser.flat[order] = mass.flat[order].cumsum() / mass.sum()

@@ -1,6 +1,6 @@
 """The subjects behind a report, and what is measured on them at a bounded cost."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -154,7 +154,8 @@ class Evidence:
         """The check of synthetic data."""
         if self.held_out is None:
             return None
-        result = check_synthetic(self.judged, self.held_out, self.training, self.seed)
+        judged = replace(self.judged, record=self.fitted.record)
+        result = check_synthetic(judged, self.held_out, self.training, self.seed)
         self._note_part(
             "the check of synthetic data", result["subjects"], result["visits"], self.held_out
         )

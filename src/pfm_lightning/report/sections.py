@@ -69,7 +69,12 @@ def _distribution(evidence: Evidence) -> Iterator[Exhibit]:
     source = evidence.cohort_name if panel else MODEL
     yield Exhibit("Quantiles over time", source, caption + mixed, figure)
     figure = distributions.plot_densities(fitted, times, features[:2])
-    yield Exhibit("Panel densities", MODEL, "Smoothed from draws of the model." + mixed, figure)
+    yield Exhibit(
+        "Panel densities",
+        MODEL,
+        "The model's own; where values pile up, smoothed from its draws." + mixed,
+        figure,
+    )
     middle, (label,) = times[len(times) // 2], largest_classes(fitted, 1)
     caption = "A draw keeps its colour from one step of the model to the next."
     figure = plot_transport(fitted, middle, features[:2], label)

@@ -65,7 +65,7 @@ def after_validation(fitted: Fitted, cohort: Panel) -> list[str]:
         "follow_up": follow_up,
     }
     advice = (
-        "The model has missed some of the data's shape. Look at them side by side, in the report or "
-        "with plots.synthetic, before you rely on draws or densities."
+        "The model has missed some of the data's shape. Look at them side by side, in the report "
+        "or with plots.synthetic, before you rely on draws or densities."
     )
     return [" ".join(["Synthetic subjects differ from real ones.", *flags, advice])] * bool(flags)

@@ -8,7 +8,7 @@ from pfm_lightning.tasks.fitted import Fitted
 _FEWEST_SUBJECTS = 5
 
 
-def rare_levels(fitted: Fitted, given: Collection[str] = ()) -> list[str]:
+def rare_levels(fitted: Fitted, given: Collection[object] = ()) -> list[str]:
     """A sentence for each covariate or label that is drawn, if few subjects had some level."""
     schema, subjects = fitted.schema, fitted.record.get("subjects", 0)
     columns = {c.name: (c.decode(c.few_values).tolist(), c.shares) for c in schema.covariates}
@@ -29,7 +29,7 @@ def rare_levels(fitted: Fitted, given: Collection[str] = ()) -> list[str]:
     return sentences
 
 
-def sharing_warnings(fitted: Fitted, given: Collection[str], follow_up: bool) -> list[str]:
+def sharing_warnings(fitted: Fitted, given: Collection[object], follow_up: bool) -> list[str]:
     """`rare_levels`, and what the fit found wrong with whole synthetic studies."""
     flags = fitted.record.get("synthetic", {}).get("follow_up", []) * follow_up
     remedy = (

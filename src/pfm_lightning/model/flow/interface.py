@@ -4,6 +4,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from pfm_lightning.model.flow.mixture import Components
 from pfm_lightning.model.flow.tabulated import Posterior
 
 
@@ -31,3 +32,6 @@ class FlowOfScores(Protocol):
         self, posterior: Posterior, inputs: Tensor, copy: int, normals: Tensor, draws: int
     ) -> Tensor:
         """[n, k, draws] scores given the records. S is at least `draws`."""
+
+    def components(self, inputs: Tensor, copy: int, count: int) -> Components:
+        """q as a mixture of Gaussians: all of them, or `count` evenly chosen for each subject."""

@@ -67,3 +67,6 @@ class JointFlow(Resizable):
         return torch.cat(
             [each.draws(normals[rows, 0], normals[rows, 1, 0]) for rows, each in given]
         )
+
+    def components(self, inputs: Tensor, copy: int, count: int) -> Components:
+        return self.mixture.guarded(self.design(inputs))

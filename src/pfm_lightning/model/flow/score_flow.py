@@ -1,12 +1,14 @@
 """A flow for each of a subject's leading scores, which are taken as independent."""
 
 import functools
+import math
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.flow import tabulated
+from pfm_lightning.model.flow.mixture import Components
 from pfm_lightning.model.flow.tabulated import COMPONENTS, Posterior
 from pfm_lightning.model.process.scores import NODES
 
@@ -59,6 +61,24 @@ class ScoreFlow(nn.Module):
     ) -> Tensor:
         found = tabulated.weighted_draws(posterior, self.tables[copy], self.flowing, normals[:, :2])
         return tabulated.resample(*found, draws, normals[:, 3, 0, 0]).mT
+
+    def components(self, inputs: Tensor, copy: int, count: int) -> Components:
+        tables, scores = self.tables[copy], len(self.rotation)
+        normals = torch.tensor(
+            even_normals(scores, count * len(inputs))[0, 0], device=tables.device
+        )
+        edges = tabulated.log_shares(tables).exp().cumsum(0)
+        chosen = torch.searchsorted(edges, torch.special.ndtr(normals).contiguous()).clamp(
+            max=COMPONENTS - 1
+        )
+        means, variances = tables.take_along_dim(chosen[:, None], dim=2).unbind(1)
+        plain = [score for score in range(scores) if score not in self.flowing]
+        means[plain], variances[plain] = 0, 1
+        means, variances = (
+            own.view(scores, len(inputs), count).permute(2, 0, 1) for own in (means, variances)
+        )
+        logs = means.new_full((count, len(inputs)), -math.log(count))
+        return Components(logs, means, variances.mT.diag_embed().permute(0, 2, 3, 1))
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([score in self.flowing for score in range(self.weights.shape[-1])])

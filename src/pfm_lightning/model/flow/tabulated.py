@@ -28,7 +28,7 @@ def _centres(like: Tensor) -> Tensor:
     return _STEP * (torch.arange(_PIECES, dtype=like.dtype, device=like.device) - _PIECES // 2)
 
 
-def _log_shares(like: Tensor) -> Tensor:
+def log_shares(like: Tensor) -> Tensor:
     pieces = (-(_centres(like) ** 2) / (2 * (1 - _WIDTH**2))).softmax(0) * (1 - GAUSSIAN_SHARE)
     return torch.cat([pieces, pieces.new_full((1,), GAUSSIAN_SHARE)]).log()
 
@@ -60,7 +60,7 @@ def _quadratics(variances: Tensor, tables: Tensor) -> tuple[Tensor, Tensor]:
     """
     centre, square = tables.unbind(-2)
     divisor = variances + square * (1 - variances)
-    constant = _log_shares(tables) - (divisor.log() + centre**2 * (1 - variances) / divisor) / 2
+    constant = log_shares(tables) - (divisor.log() + centre**2 * (1 - variances) / divisor) / 2
     return torch.stack([constant, centre / divisor, (square - 1) / (2 * divisor)], -2), divisor
 
 
@@ -178,7 +178,7 @@ def flow_moves(gaussian: Tensor, tables: Tensor, flowing: list[int]) -> Tensor:
 
     A score keeps its quantile, as it does along the flow itself.
     """
-    moves, shares = torch.zeros_like(gaussian), _log_shares(tables).exp()
+    moves, shares = torch.zeros_like(gaussian), log_shares(tables).exp()
     steps = torch.linspace(-2, 2, _QUANTILES_A_COMPONENT).to(tables).sinh() * 1.7
     for score in flowing:
         centres, spreads = tables[score, 0], tables[score, 1].sqrt()
