@@ -73,7 +73,7 @@ def test_a_flow_step(fit):
     training = fit.recipe.flow_training(fit, 0)
     # SciPy turns the scores on the host, which needs their values.
     with mock.patch.object(torch.Tensor, "cpu", lambda self: torch.ones(self.shape).double()):
-        training.prepare(ProcessGroup())
+        training.prepare(ProcessGroup(), 0)
     streams, shape = training.streams(ProcessGroup()), (8, training.dimensions)
     batch = drawn(VisitRequest(streams, range(1), 1, *shape, [training.versions()] * len(streams)))
     module.losses(*(part[0] for part in training.examples(batch, 0))).sum().backward()

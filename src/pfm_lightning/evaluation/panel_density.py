@@ -75,11 +75,8 @@ def _of_mixtures(
             logs, means, covariances = _moved(
                 law.flow.components(*law.whose(visits), count), links, means, covariances
             )
-        total += (
-            share
-            / rows
-            * _summed(*(own.flatten(0, 1) for own in (logs, means, covariances)), points)
-        )
+        parts = logs.flatten(), means.flatten(0, 1), covariances.flatten(0, 1)
+        total += share / rows * _summed(*parts, points)
     return total
 
 

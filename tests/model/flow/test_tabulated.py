@@ -22,7 +22,7 @@ def flows():
 
 
 def density(table, points):
-    shares = tabulated._log_shares(table).exp().numpy()
+    shares = tabulated.log_shares(table).exp().numpy()
     return norm.pdf(points[..., None], table[0], table[1].sqrt()) @ shares
 
 
