@@ -117,3 +117,9 @@ def test_a_curve_that_dives_far_under_a_floor_keeps_its_bands(seed):
     found = judge(draw_cohort(seed), "default")
     assert found["failures"] == []
     assert found["coverage"] > 0.85
+
+
+@pytest.mark.slow
+def test_a_steep_curve_does_not_make_the_validation_models_bands_too_wide():
+    model = PanelFlow(seed=122).fit(draw_cohort(122, "plain").table, "id", "time")
+    assert model.metrics["validation"]["randomised_coverage"]["50"] == pytest.approx(0.5, abs=0.1)

@@ -1,9 +1,12 @@
 import json
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from benchmarks.known_truth.shapes import Shape
+from pfm_lightning import PanelFlow, PanelWarning
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.evaluation.closeness import nearest_distances
 from pfm_lightning.evaluation.subsets import subsample, thinned
@@ -137,3 +140,57 @@ def test_a_subsample_spans_long_records_within_its_budget():
     part = subsample(panel, 1000, 0)
     assert part.counts.tolist() == [40] * 25
     assert part.times[0] == 0 and part.times[39] > 0.97
+
+
+def test_a_ring_is_told_from_a_disc_with_the_same_moments():
+    rng = np.random.default_rng(0)
+    real = schedule(200, rng)
+    blank = real.select(np.tile(np.arange(200), 3))
+
+    def around(panel, radii):
+        angles = rng.uniform(0, 2 * np.pi, len(panel))
+        centres = radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+        return replace(panel, values=rng.normal(centres[panel.owners], 0.1))
+
+    disc = around(blank, np.sqrt(rng.exponential(size=600)))
+    result = compare_panels(around(real, np.ones(200)), disc, None, NAMES, 0)
+    assert result["classifier"]["separable"] and not result["pairs"][0]["differs"]
+
+
+def test_falls_that_no_real_subject_has_are_flagged():
+    rng = np.random.default_rng(0)
+    real = schedule(300, rng)
+
+    def jumping(panel, slips):
+        after = panel.times > rng.uniform(0.2, 0.8, len(panel))[panel.owners]
+        level = after ^ (rng.random(len(after)) < slips)
+        return replace(panel, values=rng.normal(level[:, None], 0.05, panel.values.shape))
+
+    result = compare_panels(jumping(real, 0), jumping(real, 0.06), None, NAMES, 0)
+    assert result["features"]["plain"]["falls"]["real"] == 0
+    assert any("large fall differs" in flag for flag in result["flags"])
+
+
+@pytest.mark.slow
+def test_dropout_on_seen_values_is_no_fault_of_the_model_but_is_one_of_its_studies():
+    table = Shape("gaussian").table(300, 10_000)
+    leaves = table.x1 > 0.3
+    table = table[leaves.groupby(table.id).cumsum() == leaves]
+    model = PanelFlow().fit(table, "id", "time")
+    result = model.evaluate(table)["synthetic"]
+    assert result["completed"] and not result["flags"]
+    mean = result["follow_up"]["features"]["x1"]["mean"]
+    assert mean["differs"] and mean["synthetic"] > mean["real"]
+    with pytest.warns(PanelWarning, match="With follow_up, the mean differs for x1"):
+        model.sample(5, follow_up=True)
+
+
+def test_a_level_of_few_subjects_is_named_before_it_is_drawn(simulate, fit_briefly):
+    table = simulate(40, features=1)
+    table["site"] = np.where(table.id < 3, "remote", np.where(table.id % 2, "north", "south"))
+    model = fit_briefly(table, covariates=["site"])
+    with pytest.warns(PanelWarning, match=r"'site': remote \(3 subjects\)\. Synthetic"):
+        model.sample(5, [0.5])
+    with warnings.catch_warnings(action="error"):
+        model.sample(5, [0.5], covariates={"site": "north"})
+    assert "remote" in describe_synthetic(model.evaluate(table)["synthetic"])

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import torch
 
+from benchmarks.known_truth.shapes import Shape
 from pfm_lightning import PanelFlow
 from pfm_lightning.cli.main import main
 
@@ -104,6 +105,15 @@ def test_torchrun_over_two_nodes(tmp_path):
     torchrun += ["--master-addr", "127.0.0.1", "--master-port", free_port()]
     nodes = [([*torchrun, "--node-rank", rank, *TWO_NODES], {}) for rank in "01"]
     assert one_model_was_written(tmp_path, launch(tmp_path, *nodes))
+
+
+def test_two_processes_learn_a_joint_flow_or_go_without(tmp_path):
+    for name, flow in (("branches", "joint"), ("gaussian", None)):
+        Shape(name).table(100, 10_000).to_csv(tmp_path / f"{name}.csv", index=False)
+        data = ["--data.path", f"{name}.csv", "--data.subject", "id", "--data.time", "time"]
+        command = ["-m", "pfm_lightning", "fit", *data, "--trainer.devices", "2", "--out", name]
+        launch(tmp_path, (command, {}))
+        assert PanelFlow.load(tmp_path / name).metrics["fit"].get("flow") == flow
 
 
 def test_slurms_environment(tmp_path):

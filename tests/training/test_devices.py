@@ -96,11 +96,17 @@ def test_a_likelihood_or_kernel_step(fit):
         assert all(block.is_meta for block in likelihood.information().values())
 
 
+@pytest.mark.parametrize("joint", [False, True])
 @torch.no_grad()
-def test_the_tasks(fit):
+def test_the_tasks(fit, joint):
     fitted, batch = fit.final.fitted, Batch.of(fit.cohort.panel, np.arange(2))
     law, random = fitted.law, SubjectRandomness(fitted, batch, (0,))
     records = completion.drawn_records(batch, 1, 3, random)
+    if fit.settings.gaussian.start and joint:
+        flow, like = fitted.model.joint, fitted.model.scores.weights
+        flow.weights, flow.rotation, flow.columns = like, like.new_zeros(4, 2), like.new_zeros(1)
+        flow.keep([like.new_zeros(2, 3, *shape) for shape in ((2,), (2, 2), (2, 2))])
+        law = fitted.law
     results = [
         density.batch_log_likelihood(fitted, law, batch, 1),
         law.draw_given(records, batch.present, 3, True, random),

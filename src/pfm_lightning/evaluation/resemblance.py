@@ -74,8 +74,9 @@ def _of_feature(panel: Panel, feature: int, scores: Floats) -> dict[str, _Statis
     steps, movers = values[earlier + 1] - values[earlier], np.unique(owners[earlier])
 
     def ever(sign: int) -> _Statistic:
-        """The share of subjects who once move that way by more than a standard deviation."""
-        large = np.bincount(owners[earlier], sign * steps > spread, count)[movers] > 0
+        """The share of subjects who once move that way further than most, and by much."""
+        largest = pd.Series(sign * steps).groupby(owners[earlier]).max()
+        large = largest.to_numpy() > max(largest.quantile(1 - 2 * _TAIL), spread / 2)
         return _Statistic(
             _sums(movers, count, large.astype(float)), np.asarray, _TOLERANCE["steps"]
         )

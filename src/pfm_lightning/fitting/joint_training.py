@@ -43,7 +43,7 @@ class JointTraining:
         """One for each member. They are twice as wide as that of one score, and a layer deeper."""
         fit, shape = self.fit, self.fit.shape
         hidden = [2 * shape.flow_width] * (shape.flow_depth + 1)
-        sizes = [SCORES + shape.covariates + shape.classes, *hidden, SCORES]
+        sizes = [2 * SCORES + shape.covariates + shape.classes, *hidden, SCORES]
         found: list[NetworkStack] = [StackedMLP(1, sizes, shape.activation) for _ in fit.members]
         for member, network in zip(fit.members, found, strict=True):
             network.initialise(seeded(*fit.key(member, STAGE, SCORES)), as_correction=True)
@@ -161,7 +161,7 @@ class JointTraining:
         """Inputs, output factors and targets [T, members, ·, B] for `rows` [T, members, B]."""
         fit, size = self.fit, rows.shape[-1]
         if not self.kept:
-            widths = SCORES + 1 + self.cohort.inputs.shape[1], SCORES, SCORES
+            widths = 2 * SCORES + 1 + self.cohort.inputs.shape[1], SCORES, SCORES
             return [
                 torch.zeros(*rows.shape[:2], width, size, device=rows.device) for width in widths
             ]
@@ -176,17 +176,10 @@ class JointTraining:
                 noise = torch.randn(count, size, generator=generator).to(rows.device)
                 u, luck = torch.rand(2, 1, size, generator=generator).to(rows.device)
                 targets = drawn[own, (luck[0] * _DRAWS).long()].T
-                (point, velocity), (start, told) = (
-                    bridge("spherical", noise, targets, u),
-                    self._conditions(place, own),
-                )
-                parts = (
-                    point,
-                    envelope("spherical", u).expand_as(point),
-                    velocity - start.velocity(point, u[0]),
-                )
-                point, factor, rest = (pad(part, (0, 0, 0, SCORES - count)) for part in parts)
-                each.append((field_inputs(point, u, told), factor, rest))
+                point, velocity = bridge("spherical", noise, targets, u)
+                inputs, known = _inputs(*self._conditions(place, own), point, u)
+                factor = envelope("spherical", u).expand_as(point)
+                each.append((inputs, _padded(factor), _padded(velocity - known)))
             found.append([torch.stack(part) for part in zip(*each, strict=True)])
         return [torch.stack(part, dim=1) for part in zip(*found, strict=True)]
 
@@ -209,10 +202,9 @@ class JointTraining:
         (start, told), count = self._conditions(place, rows), len(self._evidence[place].mean)
 
         def slope(u: Tensor, points: Tensor) -> Tensor:
-            whole = pad(points, (0, 0, 0, SCORES - count))
-            inputs = field_inputs(whole, u.expand(1, _POINTS), told)
+            inputs, known = _inputs(start, told, points, u.view(1, 1))
             rest = trained.single(self.first_network + place, inputs)[:count]
-            return start.velocity(points, u[None]) + rest * envelope("spherical", u)
+            return known + rest * envelope("spherical", u)
 
         uniform = torch.quasirandom.SobolEngine(count, scramble=True, seed=0).draw(_POINTS)
         noise = torch.special.ndtri(uniform.clamp(1e-6, 1 - 1e-6)).T.to(rows.device)
@@ -222,3 +214,15 @@ class JointTraining:
         return mixtures.tabulated(
             self._starts[place], scores, self._design[:, rows], _TABULATING_STEPS
         )
+
+
+def _padded(rows: Tensor) -> Tensor:
+    """All networks have one shape, however many scores their flows move."""
+    return pad(rows, (0, 0, 0, SCORES - len(rows)))
+
+
+def _inputs(start: Components, told: Tensor, points: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """The network's, and the start's field. Being told that, it can easily sharpen or soften it."""
+    known = start.velocity(points, u[0])
+    conditions = torch.cat([_padded(known), told])
+    return field_inputs(_padded(points), u.expand(1, points.shape[1]), conditions), known

@@ -4,6 +4,7 @@ Shapes are those of `model.flow.mixture`. The R blocks are fitted side by side, 
 """
 
 import math
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,7 @@ _LLOYD_STEPS, _LEAST_VARIANCE = 10, 1e-4
 _LEAST_EXPLAINED = 0.025
 # The precision of a log-odds ratio for one standard deviation, and the most that a step moves it.
 _GATE_PRECISION, _LONGEST_STEP = 0.1, 2.0
-# The blocks, components and steps of the mixtures by which covariates are tested.
-_PROBE = 4, 4, 12
-_FALSE_ALARMS, _MOST_COLUMNS, _SUBJECTS_A_COLUMN = 0.01, 6, 30
+_FALSE_ALARMS, _MOST_COLUMNS, _SUBJECTS_A_COLUMN, _DEGREE = 0.02, 6, 30, 4
 
 
 class Pooling(NamedTuple):
@@ -150,21 +149,21 @@ def _gates(gates: Tensor, members: Tensor, design: Tensor) -> Tensor:
 def telling_columns(evidence: Evidence, inputs: Tensor) -> Tensor:
     """The places of those `inputs` [n, ·] that the shape of the scores depends on.
 
-    Each in turn is the one that the components of mixtures without any explain most clearly.
+    Each in turn is the one that a polynomial in two expected scores explains most clearly.
     """
-    count, (blocks, size, steps), ones = len(inputs), _PROBE, inputs.new_ones(1, len(inputs))
-    if not inputs.any():
-        return inputs.new_zeros(0)
-    start = seeded_mixture(evidence, ones, blocks, size, torch.Generator().manual_seed(0))
-    logs = climbed(start, evidence, ones, steps, Pooling()).at(ones).given(evidence).logs
-    members = logs.view(blocks, size, count).softmax(1).mT.cpu().numpy()
-    columns, chosen = inputs.cpu().numpy(), list[int]()
+    scores, columns, chosen = evidence.mean.cpu().numpy(), inputs.cpu().numpy(), list[int]()
+    # Squashed, so that no single subject decides.
+    scores, count = np.tanh(scores / (3 * scores.std(1, keepdims=True) + 1e-12)), len(columns)
+    degrees = [(a, b) for a in range(_DEGREE + 1) for b in range(_DEGREE + 1 - a)][1:]
+    pairs = list(combinations(scores, 2)) or [(scores[0], scores[0])]
+    powers = [np.column_stack([x**a * y**b for a, b in degrees]) for x, y in pairs]
     while len(chosen) < min(_MOST_COLUMNS, count // _SUBJECTS_A_COLUMN, columns.shape[1]):
         known = np.column_stack([np.ones(count), columns[:, chosen]])
         rest = _residuals(columns, known)
-        left = [np.square(_residuals(rest, np.hstack([known, own]))).sum(0) for own in members]
-        explained = 1 - (np.mean(left, axis=0) + 1e-6) / (np.square(rest).sum(0) + 1e-6)
-        if chdtrc(size - 1, count * explained.max()) > _FALSE_ALARMS / columns.shape[1]:
+        left = [np.square(_residuals(rest, np.hstack([known, own]))).sum(0) for own in powers]
+        explained = 1 - (np.min(left, axis=0) + 1e-6) / (np.square(rest).sum(0) + 1e-6)
+        chance = chdtrc(len(degrees), count * max(explained.max(), 0))
+        if chance * len(pairs) * columns.shape[1] > _FALSE_ALARMS:
             break
         chosen.append(int(explained.argmax()))
     return inputs.new_tensor(sorted(chosen))

@@ -142,11 +142,11 @@ class ScoreTraining(FlowTraining):
             generator = seeded(*self.fit.key(member, STAGE, step))
             normals = torch.randn(len(everyone), 3, count, _DRAWS, generator=generator).to(device)
             for copy, rows, posterior in self._parts(place, everyone):
-                # Before the first step every flow is the identity.
-                flowing = list(range(count)) if step else []
+                # Before the first round ends, every flow is the identity.
+                flowing = list(range(count)) if len(self._tables) else []
                 tables = (
                     self._tables[place, copy]
-                    if step
+                    if flowing
                     else member.fitted.subject_model.scores.tables[copy]
                 )
                 own = normals[rows]
@@ -272,8 +272,8 @@ class ScoreTraining(FlowTraining):
 
 def _looks_bent(posterior: Posterior) -> bool:
     """Score tests of each score's skewness and kurtosis, by Hermite polynomials."""
-    known = (1 - posterior.covariance.diagonal(dim1=1, dim2=2)).clamp(min=1e-6)
-    mean = posterior.mean[:, 0]
+    known = (1 - posterior.covariance.diagonal(dim1=1, dim2=2).cpu()).clamp(min=1e-6)
+    mean = posterior.mean[:, 0].cpu()
     skew = (mean**3 - 3 * mean * known).sum(0) / (6 * known**3).sum(0).sqrt()
     peak = (mean**4 - 6 * mean**2 * known + 3 * known**2).sum(0) / (24 * known**4).sum(0).sqrt()
     return bool(torch.cat([skew, peak]).abs().max() > _BENT_ERRORS)

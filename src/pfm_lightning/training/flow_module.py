@@ -48,14 +48,15 @@ class FlowMatchingModule(Stage):
     name = "flow"
     network: NetworkStack
     average: NetworkStack
-    joint: NetworkStack
-    joint_average: NetworkStack
+    joint: NetworkStack | None
+    joint_average: NetworkStack | None
 
     def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
         super().__init__()
         self._configure(resolve(preset, seed, options))
         self._procedures: list[Procedure] = []
         self._flows: list[FlowTraining] = []
+        self.joint = self.joint_average = None
         self._latest_gain, self._prepared = 0.0, False
 
     def _build(self) -> None:
@@ -75,19 +76,16 @@ class FlowMatchingModule(Stage):
         for joint in (flow.joint for flow in self._flows if flow.joint is not None):
             joint.first_network = len(fields)
             fields += joint.networks()
-        if fields:
-            self.joint = fields[0].joined(fields[1:])
-            self.joint_average = copy.deepcopy(self.joint).requires_grad_(False)
+        self.joint = fields[0].joined(fields[1:]) if fields else None
+        self.joint_average = self.joint and copy.deepcopy(self.joint).requires_grad_(False)
 
     @property
     def _with_joint(self) -> list[ScoreTraining]:
         return [cast(ScoreTraining, flow) for flow in self._flows if flow.joint is not None]
 
     def _weights(self, averaged: bool = False) -> list[Tensor]:
-        names = ("average", "joint_average") if averaged else ("network", "joint")
-        return [
-            own for name in names if hasattr(self, name) for own in getattr(self, name).parameters()
-        ]
+        stacks = (self.average, self.joint_average) if averaged else (self.network, self.joint)
+        return [own for stack in stacks if stack for own in stack.parameters()]
 
     def setup(self, stage: str) -> None:
         fresh = not self.fits
@@ -194,9 +192,11 @@ class FlowMatchingModule(Stage):
     def losses(self, inputs: Tensor, factor: Tensor, velocity: Tensor, *joint: Tensor) -> Tensor:
         """[E] each network's flow-matching loss. The `joint` flows' three arrays may follow."""
         losses = self._losses(self.network, inputs, factor, velocity)
+        if self.joint is None:
+            return losses
         if joint:
             return torch.cat([losses, self._losses(self.joint, *joint)])
-        if self._with_joint and self.group.size > 1:
+        if self.group.size > 1:
             # Distributed training waits for a gradient of every weight.
             return losses + 0 * sum(own.sum() for own in self.joint.parameters())
         return losses
@@ -231,14 +231,16 @@ class FlowMatchingModule(Stage):
         return 0 < self._patience <= checked - flow.improved_at
 
     def _keep_the_best(self) -> None:
-        trained = self.average if self.settings.flow.average else self.network
+        averaged = self.settings.flow.average
+        trained, joint = (
+            (self.average, self.joint_average) if averaged else (self.network, self.joint)
+        )
         for flow in self._flows:
             # A cohort that stopped stays stopped, as it would if it were trained alone.
             if not self._out_of_patience(flow, self.step - 1):
                 gain = flow.review(trained, self.step, judge=self._patience > 0)
-                if isinstance(flow, ScoreTraining) and flow.joint is not None:
-                    averaged = self.settings.flow.average
-                    flow.review_joint(self.joint_average if averaged else self.joint, self.step)
+                if joint and isinstance(flow, ScoreTraining):
+                    flow.review_joint(joint, self.step)
                 if gain is not None and flow is self._flows[0]:
                     self._latest_gain = gain
                     self.report({"val/flow_gain": gain})

@@ -20,7 +20,8 @@ SHORT = {"flow.max_steps": 300, "kernel.max_steps": 300}
 
 
 def cohort(skewed, subjects=250):
-    """Random levels and slopes, which are gamma variables if `skewed`. Noise may be uneven."""
+    """Random levels and slopes, which are gamma variables if `skewed`. Noise may be uneven,
+    and slopes a curved function of the levels."""
     rng = np.random.default_rng(0)
     effects = (
         (rng.gamma(2, size=(2, subjects)) - 2) / 2**0.5
@@ -28,7 +29,10 @@ def cohort(skewed, subjects=250):
         else rng.normal(size=(2, subjects))
     )
     ids, times = np.arange(subjects).repeat(5), rng.random(5 * subjects)
-    noise = np.where(ids % 2, 0.6, 0.15) if skewed == "uneven" else 0.25
+    if skewed in ("curved", "curved and uneven"):
+        effects = rng.normal(size=(2, subjects)).clip(-2, 2)
+        effects[1] = 1.5 * effects[0] ** 2 - 1.5 + 0.2 * rng.normal(size=subjects)
+    noise = np.where(ids % 2, 0.6, 0.15) if "uneven" in str(skewed) else 0.25
     values = (
         effects[0, ids] + 1.5 * effects[1, ids] * (times - 0.5) + noise * rng.normal(size=len(ids))
     )
@@ -39,6 +43,8 @@ FITS = {
     "gaussian": ("GaussianLaw", False, "default", {"flow.max_steps": 0}),
     "subject flow": ("SubjectFlowLaw", True, "default", {}),
     "variance groups": ("MixtureLaw", "uneven", "default", {}),
+    "joint flow": ("SubjectFlowLaw", "curved", "default", {}),
+    "joint flow in groups": ("MixtureLaw", "curved and uneven", "default", {}),
     "moment loss": ("CopulaLaw", True, "default", SHORT | {"kernel.loss": "moment"}),
     "no start": ("CopulaLaw", True, "default", {"gaussian.start": False}),
     "paper": ("CopulaLaw", True, "paper", SHORT),
@@ -53,7 +59,8 @@ def model(request):
         law,
         law != "GaussianLaw",
     )
-    assert (fitted.metrics["fit"].get("variance_groups", 1) > 1) == (skewed == "uneven")
+    assert (fitted.metrics["fit"].get("variance_groups", 1) > 1) == ("uneven" in str(skewed))
+    assert (fitted.metrics["fit"].get("flow") == "joint") == ("curved" in str(skewed))
     return fitted
 
 

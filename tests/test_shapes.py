@@ -1,0 +1,212 @@
+"""Distributions that no Gaussian process has, with the settings that ship."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import ndtr
+
+from benchmarks.known_truth.long_form import long_table
+from benchmarks.known_truth.shapes import MAIN, Shape
+from pfm_lightning import PanelFlow, PanelWarning
+from pfm_lightning.evaluation.panel_density import bin_masses
+
+pytestmark = pytest.mark.slow
+
+SEED = 10_000
+BRANCHES = [-9, -0.7, 0.7, 9]
+
+
+def warned(table, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = PanelFlow(**options).fit(table, "id", "time")
+    return model, " ".join(str(each.message) for each in caught)
+
+
+def shares(values):
+    return np.histogram(values, BRANCHES)[0] / len(values)
+
+
+@pytest.mark.parametrize("name", MAIN)
+def test_a_shape_is_learned_and_without_the_flow_its_lack_is_named(name):
+    shape = Shape(name)
+    table, test = shape.table(300, SEED, 0), shape.table(600, SEED, 1)
+    (model, said), (_, said_without) = warned(table), warned(table, flow={"max_steps": 0})
+    points = test[test.groupby("id").cumcount() == test.id % 7]
+    truth = shape.log_density(points.time.to_numpy(), points.iloc[:, 2:].to_numpy())
+    assert (truth - model.log_density(points)).mean() < 0.1
+    assert model.metrics["fit"]["flow"] == "joint"
+    assert "differ from real ones" in said_without and "differ from real ones" not in said
+
+
+@pytest.mark.parametrize("kind", ["continuous", "yes/no"])
+def test_gaussian_curves_get_no_flow_and_it_is_given_up_at_once(kind):
+    table = Shape("gaussian").table(400, SEED, 0)
+    if kind == "yes/no":
+        table["x1"] = 1 * (table.x1 + np.random.default_rng(0).normal(0, 0.4, len(table)) > 0.5)
+    from lightning.pytorch import Callback
+
+    class Steps(Callback):
+        def on_train_end(self, trainer, module):
+            self.most = max(getattr(self, "most", 0), module.step)
+
+    model = PanelFlow(trainer={"callbacks": [steps := Steps()]}).fit(table, "id", "time")
+    assert model.metrics["fit"].get("flow") != "joint"
+    if kind == "continuous":
+        assert "flow" not in model.metrics["fit"] and steps.most == 50
+
+
+def responders(seed, subjects=400):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"id": np.arange(subjects).repeat(4), "time": [1, 2, 3, 4] * subjects})
+    table["arm"], table["age"] = table.id % 2, rng.normal(60, 9, subjects)[table.id]
+    responds = table.arm * (rng.random(subjects) < 0.25)[table.id]
+    level = 50 + 5 * rng.normal(size=subjects)[table.id]
+    table["y"] = level + 3 * rng.normal(size=len(table)) - 7.5 * responds * table.time
+    return table
+
+
+@pytest.mark.parametrize("role", ["covariate", "label"])
+def test_responders_stay_in_their_arm(role):
+    table = responders(SEED)
+    roles = {"covariates": ["arm", "age"]} if role == "covariate" else {"label": "arm"}
+    model = PanelFlow().fit(table, "id", "time", ["y"], **roles)
+    assert model.metrics["fit"]["flow_covariates"] == ["arm"]
+    for arm, real in (table.y < 35)[table.time == 4].groupby(table.arm).mean().items():
+        fixed = {"covariates": {"arm": arm}} if role == "covariate" else {"label": arm}
+        drawn = model.sample(4000, [4], seed=0, **fixed).y
+        assert (drawn < 35).mean() == pytest.approx(real, abs=0.025)
+
+
+def test_without_the_flow_the_check_names_the_arm_with_responders():
+    with pytest.warns(PanelWarning, match="Where arm = 1, the classifier"):
+        PanelFlow(flow={"max_steps": 0}).fit(responders(0), "id", "time", ["y"], None, ["arm"])
+
+
+def branches(subjects, seed):
+    """Visits from time 0 on, each subject's branch, and the normals behind its curve."""
+    rng = np.random.default_rng(seed)
+    normals, times = rng.normal(size=(3, subjects, 1)), np.sort(rng.random((subjects, 7)))
+    times[:, 0] = 0
+    values = Shape("branches").curves(normals, times) + rng.normal(0, 0.08, (subjects, 7, 1))
+    return long_table(times, values), np.floor(3 * ndtr(normals[0, :, 0])).astype(int), normals
+
+
+def test_branches_keep_their_shares_when_one_drops_out_on_seen_values():
+    table, branch, _ = branches(400, SEED)
+    leaves = (table.x1 > 0.4) & (np.random.default_rng(0).random(len(table)) < 0.6)
+    table = table[leaves.groupby(table.id).cumsum() == leaves]
+    assert shares(table.x1[table.time > 0.85])[2] < 0.15
+    drawn = warned(table)[0].sample(4000, [0.95], seed=0).x1
+    assert shares(drawn) == pytest.approx(np.bincount(branch) / 400, abs=0.04)
+
+
+@pytest.fixture(scope="module", params=["joint", "separate"])
+def with_events(request):
+    """The hazard rises with the curve, which has three branches or a skewed level and slope."""
+    rng, grid = np.random.default_rng(SEED), np.linspace(0, 1, 401)
+    table, branch, normals = branches(400, SEED)
+    curves = Shape("branches").curves(normals, grid[None])[..., 0]
+    if request.param == "separate":
+        level, slope = (rng.gamma(2, size=(2, 400, 1)) - 2) / 2
+        curves = level + 1.5 * slope * (grid - 0.5)
+        table["x1"] = curves[table.id, (400 * table.time).astype(int)] + rng.normal(0, 0.1, 2800)
+    hazards = 0.5 * np.exp((1.5 if request.param == "joint" else 0.7) * curves) / 400
+    ends = (hazards.cumsum(1) < rng.exponential(size=(400, 1))).sum(1)[table.id] / 400
+    table = table.assign(end=ends.clip(max=1) + 1e-4, event=1 * (ends < 1)).query("time <= end")
+    model = PanelFlow().fit(table, "id", "time", ["x1"], event_time="end", event="event")
+    assert model.metrics["fit"]["flow"] == request.param
+    return model, table, branch
+
+
+def test_with_events_a_flow_shows_the_cohort_and_its_studies_the_real_incidence(with_events):
+    model, table, branch = with_events
+    study = model.sample(4000, follow_up=True, seed=0).groupby("id").event.first()
+    assert study.mean() == pytest.approx(table.groupby("id").event.first().mean(), abs=0.04)
+    if model.metrics["fit"]["flow"] == "joint":
+        drawn = model.sample(4000, [0.95], seed=0).x1
+        assert shares(drawn) == pytest.approx(np.bincount(branch) / 400, abs=0.04)
+        assert drawn.abs().between(0.5, 0.9).mean() < 0.02
+
+
+def test_with_events_risks_and_completions_are_those_of_the_models_own_studies(with_events):
+    from scipy.stats import ks_2samp
+
+    model = with_events[0]
+    study = model.sample(6000, follow_up=True, seed=1)
+    followed = study[study.end > 0.5]
+    risks = model.risk(followed, 0.5, [0.95]).set_index("id").risk
+    ends = followed.groupby("id").first()
+    struck = ((ends.event > 0) & (ends.end <= 0.95))[risks.index]
+    thirds = pd.qcut(risks, 3, labels=False)
+    assert np.allclose(risks.groupby(thirds).mean(), struck.groupby(thirds).mean(), atol=0.035)
+
+    late = study[(study.time > 0.8) & ~study.duplicated("id", keep="last")]
+    late = late[late.time < late.end].head(1500)
+    first = study[study.id.isin(late.id)].drop_duplicates("id")
+    drawn = model.complete(first, late[["id", "time"]], draws=10, seed=2)
+    assert ks_2samp(drawn.x1[drawn.draw == drawn.id % 10], late.x1).pvalue > 0.001
+    if model.metrics["fit"]["flow"] == "joint":
+        assert ks_2samp(model.sample(1500, late[["id", "time"]], seed=3).x1, late.x1).pvalue < 1e-6
+
+
+def test_the_plotted_density_is_log_density(with_events):
+    model, edges = with_events[0], np.linspace(-3, 3, 121)
+    fitted = model._fitted
+    masses = bin_masses(fitted, float(fitted.schema.axis.to_model([0.8])[0]), 0, [0], [edges])
+    points = pd.DataFrame({"time": 0.8, "x1": edges[1:] - 0.025})
+    assert np.abs(masses - np.exp(model.log_density(points)) * 0.05).sum() < 0.02
+
+
+def test_a_joint_flow_is_saved_resumed_and_stacked_as_it_is_alone(tmp_path, monkeypatch):
+    from pfm_lightning.runs import progress, runner
+
+    monkeypatch.setattr(runner, "_write_report", lambda *_: None)
+    tables = [Shape(name).table(120, SEED, 0) for name in ("gaussian", "branches")]
+    options = {"trainer": {"logger": False}}
+    alone = warned(tables[1], **options)[0]
+    expected = alone.log_likelihood(tables[1])
+    assert alone.metrics["fit"]["flow"] == "joint"
+    stacked = PanelFlow().fit_many(tables, "id", "time")
+    assert np.allclose(stacked[1].log_likelihood(tables[1]), expected, atol=1e-3)
+    assert "flow" not in stacked[0].metrics["fit"]
+
+    original = progress.Checkpoints.on_train_batch_end
+
+    def interrupted(self, trainer, module, *rest):
+        original(self, trainer, module, *rest)
+        if module.step == 100:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(progress.Checkpoints, "on_train_batch_end", interrupted)
+        PanelFlow(**options).fit(tables[1], "id", "time", out=tmp_path)
+    PanelFlow(**options).fit(tables[1], "id", "time", out=tmp_path)
+    assert PanelFlow.load(tmp_path).log_likelihood(tables[1]).equals(expected)
+
+
+def test_flow_matching_finds_what_a_poor_start_lacks(monkeypatch):
+    from pfm_lightning.fitting import mixtures
+
+    def blurred(mixture, _):
+        return mixture._replace(
+            covariances=mixture.covariances + 0.1 * np.eye(mixture.means.shape[2])
+        )
+
+    monkeypatch.setattr(mixtures, "predictive", blurred)
+    table, test = Shape("ring").table(300, SEED, 0), Shape("ring").table(300, SEED, 1)
+    start, trained = (warned(table, flow={"max_steps": steps})[0] for steps in (50, 600))
+    assert start.metrics["fit"]["flow_steps"] == 0 and trained.metrics["fit"]["flow_steps"] >= 200
+    assert trained.log_likelihood(test).mean() > start.log_likelihood(test).mean() + 0.2
+
+
+def test_a_jump_that_draws_fall_back_from_is_named():
+    rng = np.random.default_rng(SEED)
+    times = np.sort(rng.random((300, 7)))
+    curves = 1 + np.tanh((times - rng.uniform(0.2, 0.8, (300, 1))) / 0.04)
+    model, said = warned(long_table(times, (curves + rng.normal(0, 0.1, times.shape))[..., None]))
+    drawn = model.sample(500, np.linspace(0.02, 0.98, 25), seed=0).x1.to_numpy().reshape(500, -1)
+    falling = ((np.maximum.accumulate(drawn, 1) > 1.5) & (drawn < 0.5)).any(1).mean()
+    assert falling < 0.1 or "differ from real ones" in said
