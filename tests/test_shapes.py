@@ -81,8 +81,22 @@ def test_responders_stay_in_their_arm(role):
 
 
 def test_without_the_flow_the_check_names_the_arm_with_responders():
-    with pytest.warns(PanelWarning, match="Where arm = 1, the classifier"):
-        PanelFlow(flow={"max_steps": 0}).fit(responders(0), "id", "time", ["y"], None, ["arm"])
+    table = responders(0)
+    with pytest.warns(PanelWarning, match="classifier tells synthetic subjects from real ones"):
+        model = PanelFlow(flow={"max_steps": 0}).fit(table, "id", "time", ["y"], None, ["arm"])
+    groups = model.evaluate(table)["synthetic"]["groups"]
+    assert [groups[f"arm = {arm}"]["classifier"]["separable"] for arm in (0, 1)] == [False, True]
+
+
+def test_imputations_are_as_unsure_of_the_mean_as_without_a_flow_and_keep_the_branches():
+    table, spreads = branches(100, SEED)[0], []
+    new = pd.DataFrame({"id": range(400), "time": 0.0, "x1": 0.0})
+    for options in ({"flow": {"max_steps": 0}}, {}):
+        drawn = warned(table, **options)[0].complete(new, [0.95], draws=100, seed=0)
+        spreads.append(drawn.x1.groupby(drawn.draw).mean().std())
+    assert spreads[1] == pytest.approx(spreads[0], rel=0.3) and spreads[1] > 0.09
+    middle = drawn[drawn.x1.abs() < 0.7]
+    assert middle.x1.groupby(middle.draw).mean().std() < spreads[1] / 3
 
 
 def branches(subjects, seed):

@@ -228,10 +228,10 @@ class ScoreTraining(FlowTraining):
             self._choose()
 
     def _choose(self) -> None:
-        """A joint flow that has fallen behind is given up."""
+        """A joint flow is given up once separate ones are about as good."""
         gains, errors, _ = self._standings.T
         clear = gains > (_CLEAR_ERRORS * errors).clamp(min=_WORTH_WAITING)
-        if self.joint is not None and clear[0] and gains[0] > gains[1]:
+        if self.joint is not None and clear[0] and gains[0] > gains[1] - errors[1] / 2:
             self.joint.keep(False)
         joint = self.joint is not None and self.joint.kept
         names, findings = ("flow_gain", "flow_gain_error", "flow_steps"), self.fit.findings

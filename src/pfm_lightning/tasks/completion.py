@@ -14,7 +14,7 @@ from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.imputation import parameter_changes, parameter_moves
+from pfm_lightning.tasks.imputation import parameter_changes, parameter_moves, tilts_and_moves
 from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.tasks.survival import CANDIDATES, survival_moves, survivors
 from pfm_lightning.tasks.synthesis import draw_classes
@@ -127,13 +127,18 @@ def complete(
         wanted = batch.present & (row_of[batch.visits] >= 0)
         random = SubjectRandomness(fitted, batch, (seed, label))
         records = drawn_records(batch, label, draws, random)
+        moves: torch.Tensor | float = 0.0
+        if changes is not None and fitted.subject_model.joint.known and not weighed:
+            tilt, moves = tilts_and_moves(fitted, records, wanted, changes, noise)
+            records = replace(records, tilt=tilt)
+        elif changes is not None:
+            moves = parameter_moves(fitted, records, wanted, changes, noise)
         if weighed:
             places = wanted, batch.present & at_node[batch.visits]
             drawn = survivors(fitted, batch, records, places, followed, draws, noise, random)
         else:
             drawn = fitted.law.draw_given(records, wanted, draws, noise, random)
-        if changes is not None:
-            drawn = drawn + parameter_moves(fitted, records, wanted, changes, noise)
+        drawn = drawn + moves
         if fitted.schema.kinds and not weighed:
             moves = survival_moves(fitted, batch, records, wanted, followed)
             # A cell that was measured has nothing left to move.

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Purpose, Records
-from pfm_lightning.model.process.solver import unexplained
+from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
+from pfm_lightning.model.process.solver import Solver, unexplained
+from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.tasks.fitted import Fitted
 
 
@@ -33,9 +35,37 @@ def parameter_moves(
 ) -> Tensor:
     """[M, S, p] how each draw's own parameters move it at the `wanted` visits, to first order.
 
-    A change of the mean or of the loadings is a known curve added to the subject's. Its visits take
-    back as much of that curve as they determine.
+    A subject's visits take back as much of the `_added_curves` as they determine.
     """
+    curves, solver, _ = _added_curves(fitted, records, changes)
+    return unexplained(solver, curves, wanted, noise).mT
+
+
+def tilts_and_moves(
+    fitted: Fitted, records: Records, wanted: np.ndarray, changes: Changes, noise: bool
+) -> tuple[Tensor, Tensor]:
+    """Under a joint flow: the `Records.tilt`, and the `parameter_moves` of what is left.
+
+    A cohort's mean is uncertain because the shares of its branches are, far more than their places.
+    A tilt moves the mean as a shift would, and leaves the branches where they are.
+    """
+    (curves, solver, space), visits = _added_curves(fitted, records, changes), records.visits
+    links = SubjectFlowLaw(fitted.subject_model).links(visits.label, space)[1]
+    rest = (space.variances() - links.square().sum(-1)).clamp(min=1e-9)
+    weighted = (
+        (links * (visits.tensor(wanted | records.measured)[..., None] / rest)[..., None])
+        .flatten(1, 2)
+        .mT
+    )
+    precision = weighted @ links.flatten(1, 2) + torch.eye(links.shape[-1], device=links.device)
+    tilts = torch.linalg.solve_ex(precision, weighted @ curves.flatten(1, 2)).result
+    return tilts, unexplained(solver, curves - links @ tilts[:, None], wanted, noise).mT
+
+
+def _added_curves(
+    fitted: Fitted, records: Records, changes: Changes
+) -> tuple[Tensor, Solver, StateSpace]:
+    """[n, J, p, S] what changes of the mean and the loadings add to the subjects' curves."""
     model, visits, (coefficients, loadings) = fitted.subject_model, records.visits, changes
     error, (mean, space) = model.parameter_error, GaussianLaw(model).before_flow(visits)
     basis = model.process.kernel.basis(visits.context.times)
@@ -47,8 +77,7 @@ def parameter_moves(
     scores = torch.einsum("njak,nja->nk", links, weights)
     along = torch.einsum("njm,nmas->njas", basis, torch.einsum("nk,maks->nmas", scores, loadings))
     pulls = torch.einsum("nma,maks->nks", basis.mT @ weights, loadings)
-    curve = curve.unflatten(0, visits.shape) + along + links @ pulls[:, None]
-    return unexplained(solver, curve, wanted, noise).mT
+    return curve.unflatten(0, visits.shape) + along + links @ pulls[:, None], solver, space
 
 
 def variance_moves(

@@ -29,9 +29,15 @@ class FlowOfScores(Protocol):
         """[n, k, S] draws of q, made of the standard normal scores `gaussian`."""
 
     def draws_given(
-        self, posterior: Posterior, inputs: Tensor, copy: int, normals: Tensor, draws: int
+        self,
+        posterior: Posterior,
+        inputs: Tensor,
+        copy: int,
+        normals: Tensor,
+        draws: int,
+        tilt: Tensor | None = None,
     ) -> Tensor:
-        """[n, k, draws] scores given the records. S is at least `draws`."""
+        """[n, k, draws] scores given the records. S is at least `draws`. See `Records.tilt`."""
 
     def components(self, inputs: Tensor, copy: int, count: int) -> Components:
         """q as a mixture of Gaussians: all of them, or `count` evenly chosen for each subject."""

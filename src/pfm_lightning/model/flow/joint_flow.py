@@ -60,13 +60,20 @@ class JointFlow(Resizable):
         return self.mixture.guarded(self.design(inputs)).draws(gaussian, normals[:, 1, 0])
 
     def draws_given(
-        self, posterior: Posterior, inputs: Tensor, copy: int, normals: Tensor, draws: int
+        self,
+        posterior: Posterior,
+        inputs: Tensor,
+        copy: int,
+        normals: Tensor,
+        draws: int,
+        tilt: Tensor | None = None,
     ) -> Tensor:
         normals = normals[..., :draws].expand(len(inputs), -1, -1, -1)
-        given = self._given(posterior, inputs)
-        return torch.cat(
-            [each.draws(normals[rows, 0], normals[rows, 1, 0]) for rows, each in given]
-        )
+        drawn = [
+            each.draws(normals[rows, 0], normals[rows, 1, 0], None if tilt is None else tilt[rows])
+            for rows, each in self._given(posterior, inputs)
+        ]
+        return torch.cat(drawn)
 
     def components(self, inputs: Tensor, copy: int, count: int) -> Components:
         return self.mixture.guarded(self.design(inputs))

@@ -64,17 +64,21 @@ class Components(NamedTuple):
         means = moves.transpose(0, 1) + evidence.mean
         return Components(logs, means, covariances.permute(2, 0, 1, 3))
 
-    def draws(self, normals: Tensor, choices: Tensor) -> Tensor:
-        """[n, k, S] from `normals` [n or 1, k, S], and further ones to choose by [n or 1, S]."""
-        edges = self.logs.softmax(0).cumsum(0).T.contiguous()
-        marks = torch.special.ndtr(choices).expand(len(edges), -1).contiguous()
-        chosen = torch.searchsorted(edges, marks).clamp(max=len(self.logs) - 1)
-        rows = torch.arange(len(edges), device=edges.device)[:, None]
+    def draws(self, normals: Tensor, choices: Tensor, tilt: Tensor | None = None) -> Tensor:
+        """[n, k, S] from `normals` [n or 1, k, S], and further ones to choose by [n or 1, S].
+
+        A draw's small `tilt` [n, k, S] weighs its law by exp(tilt·z).
+        """
+        logs = self.logs.T[..., None]
+        logs = logs if tilt is None else logs + self.means.permute(2, 0, 1) @ tilt
+        chosen = (torch.special.ndtr(choices)[:, None] > logs.softmax(1).cumsum(1)[:, :-1]).sum(1)
+        rows = torch.arange(len(logs), device=logs.device)[:, None]
         if self.covariances.dim() == 3:
             roots = torch.linalg.cholesky_ex(self.covariances).L[chosen]
         else:
             roots = torch.linalg.cholesky_ex(self.covariances.permute(3, 0, 1, 2)).L[rows, chosen]
-        return (self.means[chosen, :, rows] + (roots * normals.mT[:, :, None]).sum(-1)).mT
+        steps = normals.mT if tilt is None else normals.mT + (roots * tilt.mT[..., None]).sum(2)
+        return (self.means[chosen, :, rows] + (roots * steps[:, :, None]).sum(-1)).mT
 
     def velocity(self, points: Tensor, u: Tensor) -> Tensor:
         """[k, n] the field that takes N(0, I) to this law along the spherical path.

@@ -57,7 +57,13 @@ class ScoreFlow(nn.Module):
         return gaussian + tabulated.flow_moves(gaussian, self.tables[copy], self.flowing)
 
     def draws_given(
-        self, posterior: Posterior, inputs: Tensor, copy: int, normals: Tensor, draws: int
+        self,
+        posterior: Posterior,
+        inputs: Tensor,
+        copy: int,
+        normals: Tensor,
+        draws: int,
+        tilt: Tensor | None = None,
     ) -> Tensor:
         found = tabulated.weighted_draws(posterior, self.tables[copy], self.flowing, normals[:, :2])
         return tabulated.resample(*found, draws, normals[:, 3, 0, 0]).mT

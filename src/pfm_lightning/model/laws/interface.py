@@ -73,13 +73,15 @@ class Records:
 
     A cell that is only known to lie in an interval either differs between the S versions of its
     record, or has a `blur` [n, J, p]: further variance that is no part of the law. The masks stay
-    on the host, so that choosing a branch never waits for a device.
+    on the host, so that choosing a branch never waits for a device. Under a joint flow, each draw
+    may have a `tilt` [n, k, draws]: a weight of exp(tilt·z) on the scores z.
     """
 
     visits: Visits
     values: Tensor
     seen: np.ndarray
     blur: Tensor | None = None
+    tilt: Tensor | None = None
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -112,7 +114,7 @@ class Records:
             own,
             self.values[rows],
             self.seen[subjects],
-            None if self.blur is None else self.blur[rows],
+            *(None if part is None else part[rows] for part in (self.blur, self.tilt)),
         )
 
     def filled(self, values: Tensor) -> "Records":

@@ -105,7 +105,7 @@ class SubjectFlowLaw(Law):
         gaussian = gaussian + loadings.mT @ weights[..., :draws]
         pulls = -weights[..., draws:]
         posterior = Posterior(residuals.mT @ pulls, _rest(loadings.mT @ pulls))
-        drawn = self.flow.draws_given(posterior, *self.whose(visits), own, draws)
+        drawn = self.flow.draws_given(posterior, *self.whose(visits), own, draws, records.tilt)
         moves = torch.linalg.solve_ex(posterior.covariance, drawn - gaussian).result
         values, regression = found.tensor_split([draws], -1)
         owners = visits.tensor(np.nonzero(wanted)[0])
