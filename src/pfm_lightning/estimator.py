@@ -11,9 +11,9 @@ import torch
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
-from pfm_lightning.config.networks import ROLES, read_networks
+from pfm_lightning.config.networks import OPTIMISATION, ROLES, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
-from pfm_lightning.config.trainer import check_trainer
+from pfm_lightning.config.trainer import check_trainer, dry_run
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
@@ -48,14 +48,17 @@ class PanelFlow:
         seed: Seed of the fit.
         options: Config sections as dictionaries: `data`, `gaussian`, `flow`, `kernel`, `trainer`.
             `field` and `kernel_network` take your own networks: each is called with the numbers
-            of inputs and outputs, and returns a torch module.
+            of inputs and outputs, and returns a torch module. `optimizer` and `lr_scheduler` are
+            as in a config, or classes.
 
     Attributes:
         metrics: After `fit`, how the fit went and its figures on the validation subjects.
     """
 
     def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
-        self._params: dict[str, Any] = dict.fromkeys(("preset", "seed", *SECTIONS, *ROLES))
+        self._params: dict[str, Any] = dict.fromkeys(
+            ("preset", "seed", *SECTIONS, *ROLES, *OPTIMISATION)
+        )
         self._configure({"preset": preset, "seed": seed} | options)
         self._model: Fitted | None = None
         self.metrics: dict[str, Any] = {}
@@ -106,7 +109,7 @@ class PanelFlow:
             given |= {"rdataset": None, "simulate": None}
         check_trainer(self._settings.trainer)
         data = build(DataOptions, asdict(self._settings.data) | given, "data")
-        return replace(self._settings, data=data)
+        return dry_run(replace(self._settings, data=data))
 
     def fit(
         self,
@@ -156,7 +159,7 @@ class PanelFlow:
         )
         cohort, folder = Cohort.read(visits, settings.data, settings.seed), None
         check_supported(cohort.schema, cohort.panel, settings)
-        if out is not None:
+        if out is not None and not settings.trainer.get("fast_dev_run"):
             folder = RunFolder(out, config_of(settings), cohort.fingerprint(), overwrite)
         if cohort.account.set_aside and not verbose:
             warn_each([str(cohort.account)], stacklevel=2)
@@ -270,7 +273,8 @@ class PanelFlow:
             warn_each([str(dealt.account)], stacklevel=2)
         check_supported(dealt.schema, dealt.panel, settings)
         config, digest = config_of(settings, **dealt.config), fingerprint(dealt.schema, dealt.panel)
-        folder = RunFolder(out, config, digest, overwrite) if out else None
+        kept = out and not settings.trainer.get("fast_dev_run")
+        folder = RunFolder(out, config, digest, overwrite) if out and kept else None
         from pfm_lightning.runs.crossval_run import cross_validate
 
         result = cross_validate(dealt, settings, folder, verbose)

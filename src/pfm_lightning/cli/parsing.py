@@ -10,6 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.config.networks import ROLES
 from pfm_lightning.config.settings import unknown_option
+from pfm_lightning.config.trainer import REFUSED, check_trainer
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.content import read_bytes
 from pfm_lightning.io.encodings import decode
@@ -28,6 +29,9 @@ class Parser(ArgumentParser):
     """A parser whose errors are one message, without the page of usage."""
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        for name in re.findall(r"(?:trainer\.|'trainer' does not accept option ')(\w+)", message):
+            if name in REFUSED:
+                check_trainer({name: None})
         unknown = re.search(r"[Uu]nrecognized arguments: --([\w.]+)", message)
         if unknown:
             flags = [flag[2:] for flag in self._option_string_actions if flag.startswith("--")]

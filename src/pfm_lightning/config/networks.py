@@ -1,4 +1,4 @@
-"""Networks that the user brings in place of the built-in perceptrons."""
+"""Networks, optimisers and schedulers that the user brings in place of the built-in ones."""
 
 import importlib
 from collections.abc import Callable, Mapping
@@ -10,6 +10,15 @@ from pfm_lightning.errors import InputError
 ROLES = {
     "field": "The network of the flow's vector field.",
     "kernel_network": "The network of the kernel's factor A(t), under kernel.loss moment.",
+}
+OPTIMISATION = {
+    "optimizer": "The optimiser of every stage that takes gradient steps, in place of AdamW.",
+    "lr_scheduler": "A schedule of its learning rate, which is stepped after every block.",
+}
+_HOMES = {"optimizer": "torch.optim", "lr_scheduler": "torch.optim.lr_scheduler"}
+_MADE_FROM = {
+    "optimizer": "an optimiser from weights",
+    "lr_scheduler": "a scheduler from an optimiser",
 }
 
 
@@ -49,16 +58,18 @@ def _read(role: str, value: Any) -> OwnNetwork:
     builder = _imported(role, value) if isinstance(value, str) else value
     built_already = not isinstance(builder, type) and hasattr(builder, "state_dict")
     if built_already or not callable(builder) or not isinstance(init_args, Mapping):
+        made = _MADE_FROM.get(role, "a torch module from (inputs, outputs)")
         raise InputError(
-            f"Option '{role}' must be a class or function that builds a torch module from "
-            "(inputs, outputs), or its class_path with optional init_args"
-            + ("; give the class, not a module made from it." if built_already else ".")
+            f"Option '{role}' must be a class or function that builds {made}, or its class_path "
+            "with optional init_args"
+            + ("; give the class, not an object made from it." if built_already else ".")
         )
     return OwnNetwork(builder, init_args)
 
 
 def _imported(role: str, class_path: str) -> Any:
     module, _, name = class_path.rpartition(".")
+    module = module or _HOMES.get(role, "")
     try:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:

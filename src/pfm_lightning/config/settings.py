@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from typing import Any, Literal
 
 from pfm_lightning.config.data import DataOptions
-from pfm_lightning.config.networks import ROLES, OwnNetworks, read_networks
+from pfm_lightning.config.networks import OPTIMISATION, ROLES, OwnNetworks, read_networks
 from pfm_lightning.config.stages import STAGE_OPTIONS, FlowOptions, GaussianOptions, KernelOptions
 from pfm_lightning.errors import InputError
 
@@ -31,6 +31,7 @@ class Settings:
     kernel: KernelOptions = field(default_factory=KernelOptions)
     trainer: dict[str, Any] = field(default_factory=dict)
     networks: OwnNetworks = field(default_factory=dict)
+    optimisation: OwnNetworks = field(default_factory=dict)
 
     def stage_options(self) -> dict[str, dict[str, Any]]:
         """The sections of the model and its stages, as dictionaries."""
@@ -131,10 +132,11 @@ def nest(options: Mapping[str, Any]) -> dict[str, Any]:
 def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
     """Lay `options` over the preset, and check them."""
     networks = read_networks(**{role: options.get(role) for role in ROLES})
-    given = nest({key: value for key, value in options.items() if key not in ROLES})
+    optimisation = read_networks(**{role: options.get(role) for role in OPTIMISATION})
+    given = nest({k: value for k, value in options.items() if k not in ROLES | OPTIMISATION})
     seed = given.pop("seed_everything", seed)
     for key in given.keys() - set(SECTIONS):
-        raise unknown_option(key, [*SECTIONS, *ROLES, "preset", "seed"])
+        raise unknown_option(key, [*SECTIONS, *ROLES, *OPTIMISATION, "preset", "seed"])
     merged: dict[str, Any] = {"preset": build(Preset, preset, "preset"), "seed": seed} | given
     for section, values in _PRESETS[preset].items():
         if isinstance(given.get(section, {}), Mapping):
@@ -148,7 +150,7 @@ def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
             "Only the moment loss trains a kernel_network. Set kernel.loss to 'moment', or use "
             "the preset 'paper'."
         )
-    return replace(settings, networks=networks)
+    return replace(settings, networks=networks, optimisation=optimisation)
 
 
 def _check_ranges(settings: Settings) -> None:

@@ -4,14 +4,15 @@ import ast
 import functools
 import importlib.util
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pfm_lightning.config.settings import unknown_option
+from pfm_lightning.config.settings import Settings, unknown_option
+from pfm_lightning.config.stages import STAGE_OPTIONS
 from pfm_lightning.errors import InputError
 
 _STAGE_LENGTH = "Use flow.max_steps and kernel.max_steps."
-_OWN_STEPS = "The stages take their own optimiser steps."
 REFUSED = {
     "max_steps": _STAGE_LENGTH,
     "min_steps": _STAGE_LENGTH,
@@ -19,13 +20,10 @@ REFUSED = {
     "min_epochs": _STAGE_LENGTH,
     "limit_train_batches": _STAGE_LENGTH,
     "overfit_batches": _STAGE_LENGTH,
-    "fast_dev_run": _STAGE_LENGTH,
     "val_check_interval": "Use flow.check_every and kernel.check_every.",
-    "gradient_clip_val": _OWN_STEPS,
-    "gradient_clip_algorithm": _OWN_STEPS,
-    "accumulate_grad_batches": _OWN_STEPS,
     "default_root_dir": "Use the option 'out'.",
 }
+_POSITIVE: dict[str, Any] = {"gradient_clip_val": int | float, "accumulate_grad_batches": int}
 _PRECISIONS = ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed")
 
 
@@ -52,5 +50,21 @@ def check_trainer(options: Mapping[str, Any]) -> None:
             raise InputError(f"Option 'trainer.{key}' does not apply. {REFUSED[key]}")
         if key not in trainer_defaults():
             raise unknown_option(key, trainer_defaults(), "trainer.")
+    for key, kinds in _POSITIVE.items():
+        value = options.get(key)
+        if value is not None and not (isinstance(value, kinds) and value >= (kinds is int)):
+            wanted = "a whole number of at least 1" if kinds is int else "a number, 0 or more"
+            raise InputError(f"Option 'trainer.{key}' must be {wanted}, not {value!r}.")
+    if not isinstance(runs := options.get("fast_dev_run", 0), int) or runs < 0:
+        raise InputError("Option 'trainer.fast_dev_run' must be true, false or a number of steps.")
     if str(options.get("precision", 32)) not in _PRECISIONS:
         raise InputError("Option 'trainer.precision' must be 32, bf16-mixed or 16-mixed.")
+
+
+def dry_run(settings: Settings) -> Settings:
+    """With `trainer.fast_dev_run`, the settings of as many steps in each stage."""
+    if not (steps := int(settings.trainer.get("fast_dev_run", 0))):
+        return settings
+    stages = {name: getattr(settings, name) for name in STAGE_OPTIONS}
+    brief = {k: replace(own, max_steps=min(own.max_steps, steps)) for k, own in stages.items()}
+    return replace(settings, trainer=settings.trainer | {"logger": False}, **brief)

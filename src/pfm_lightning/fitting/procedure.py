@@ -10,7 +10,7 @@ from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.ladder import on_rung, rungs_of
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.state import State, prefixed, section
-from pfm_lightning.fitting.steps.interface import Work
+from pfm_lightning.fitting.steps.interface import CLIMBS, Work
 from pfm_lightning.fitting.steps.start import from_final
 
 _USUAL_STEPS = 120
@@ -21,12 +21,14 @@ class Procedure:
 
     Attributes:
         iterations: L-BFGS steps so far, of all models.
+        latest: The model that was last worked on, and its own L-BFGS steps.
     """
 
     def __init__(self, fit: CohortFit) -> None:
         self.fit, self.iterations, self.finished = fit, 0, False
         self._carried: State = {}
         self._work: Work | None = None
+        self.latest = fit.final, 0
 
     @property
     def most_iterations(self) -> int:
@@ -62,6 +64,8 @@ class Procedure:
         work, before = self._work, int(self._carried.get("steps", 0))
         report = step(work)
         self.iterations += int(self._carried.get("steps", 0)) - before
+        earlier = (member.reports[each].iterations for each in CLIMBS if each in member.reports)
+        self.latest = member, sum(earlier) + int(self._carried.get("steps", 0))
         if report.finished:
             member.reports[name] = report
             self._work, self._carried, self.finished = None, {}, len(pending) == 1

@@ -21,19 +21,20 @@ from pfm_lightning.io.writing import write_table
 from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.runner import fit_stacked
 from pfm_lightning.runs.slurm import slurm_plugins
-from pfm_lightning.runs.termination import Termination
+from pfm_lightning.runs.termination import EXIT_CODE, Termination, time_limit
 from pfm_lightning.runs.trainers import make_trainer, training_environment
 from pfm_lightning.storage import load_checkpoint, save_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.training.descent import GRADIENT_OPTIONS
 
 # More in a stack would save little time, and lose more of it when a run is stopped.
 _FOLDS_A_STACK = 8
 _LONGEST_WAIT = timedelta(days=7)
 
 
-def _fabric(settings: Settings) -> Fabric:
+def _fabric(settings: Settings, cells: int = 0) -> Fabric:
     """The processes that the `trainer` section asks for. Each will train folds by itself."""
-    trainer = make_trainer(settings.trainer, None, [])
+    trainer = make_trainer(settings.trainer, None, [], cells)
     device = trainer.strategy.root_device.type
     # Processes meet only at the end, and some may have had quicker folds by hours.
     patient = DDPStrategy(timeout=_LONGEST_WAIT) if trainer.world_size > 1 else "auto"
@@ -54,7 +55,7 @@ def _alone(settings: Settings, device: torch.device) -> Settings:
         "devices": 1 if device.index is None or device.type == "cpu" else [device.index],
         "precision": settings.trainer.get("precision", 32),
         "plugins": [LightningEnvironment()],
-    }
+    } | {name: settings.trainer[name] for name in GRADIENT_OPTIONS if name in settings.trainer}
     # Without a Gaussian start no choice rests on validation subjects, so their model is spared.
     fraction = settings.data.validation_fraction * settings.gaussian.start
     return replace(
@@ -69,9 +70,10 @@ def cross_validate(
     out = folder.path if folder else None
     files = {k: out / "folds" / f"{k}.checkpoint" for k in range(folds.count)} if out else {}
     with training_environment(folds.panel.values.size), ExitStack() as held:
-        fabric = _fabric(settings)
+        fabric = _fabric(settings, folds.panel.values.size)
         leader, alone = fabric.is_global_zero, _alone(settings, fabric.device)
-        held.enter_context(Termination().watching([fabric.strategy]))
+        termination = Termination(time_limit(settings.trainer, bool(folder)))
+        held.enter_context(termination.watching([fabric.strategy]))
         if folder:
             held.enter_context(folder.opened(writer=leader))
         results: dict[int, FoldResult] = {
@@ -93,6 +95,9 @@ def cross_validate(
         mine = pending[fabric.global_rank :: fabric.world_size]
         with showing_progress(verbose and leader), closing(Step("Folds", lasting=True)) as step:
             for start in range(0, len(mine), _FOLDS_A_STACK):
+                if start and termination.is_due:
+                    termination.request()
+                    raise SystemExit(EXIT_CODE)
                 step.update(start, len(mine))
                 stack = mine[start : start + _FOLDS_A_STACK]
                 for fold, result in zip(stack, folds.run(stack, fit_many), strict=True):

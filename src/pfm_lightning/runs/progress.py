@@ -16,6 +16,7 @@ _TITLES = {
     "gaussian": "Stage 1, Gaussian process",
     "flow": "Stage 1, flow            ",
     "kernel": "Stage 2, kernel          ",
+    "forecast": "Stage 3, forecasts       ",
 }
 
 
@@ -59,7 +60,7 @@ class Checkpoints(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         stage = cast(Stage, pl_module)
         # All processes must stop at the same batch, whichever of them had the signal.
-        stop = stage.group.total(torch.tensor(int(self.termination.requested), device=stage.device))
+        stop = stage.group.total(torch.tensor(int(self.termination.is_due), device=stage.device))
         if stop:
             self.termination.request()
         if stage.block_ended or not stage.step or stop:

@@ -1,5 +1,7 @@
 """The folder of one run: who may write to it, and whether it can be resumed."""
 
+import errno
+import inspect
 import json
 import os
 import shutil
@@ -10,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from pfm_lightning.atomic import write_atomically
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.config.stages import GaussianOptions
-from pfm_lightning.errors import InputError
+from pfm_lightning.errors import InputError, warn_each
 
 CONFIG, METRICS = "config.yaml", "metrics.json"
 FINGERPRINT, _LOCK = ".data-sha256", ".lock"
@@ -25,6 +27,7 @@ _FREE_TO_CHANGE = (
     "trainer.logger",
     "trainer.callbacks",
     "trainer.enable_progress_bar",
+    "trainer.max_time",
     *(f"{section}.{key}" for section, keys in _FILES.items() for key in keys),
 )
 # All that a run writes. The mark of a finished run goes first, and the config last.
@@ -39,6 +42,12 @@ _WRITTEN = (
     "predictions.csv",
     CONFIG,
 )
+# In place of a lock, newer releases of filelock leave a marker, which outlives a killed run.
+_NO_MARKER: dict[str, Any] = {
+    name: False
+    for name in inspect.signature(BaseFileLock.__init__).parameters
+    if name == "fallback_to_soft"
+}
 # A run of format 1 has none of these, and goes on without them.
 _LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
 # Defaults that have changed. The command that began a run must still resume it.
@@ -49,7 +58,10 @@ def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
     """The settings as a config file has them. An object in `trainer` is named by its class."""
     whole: dict[str, Any] = {"seed_everything": settings.seed, "preset": settings.preset}
     whole |= {"data": asdict(settings.data)} | settings.stage_options()
-    whole |= {role: own.to_config() for role, own in settings.networks.items()}
+    whole |= {
+        role: own.to_config()
+        for role, own in {**settings.networks, **settings.optimisation}.items()
+    }
     plain = json.dumps(
         whole | {"trainer": settings.trainer} | more, default=lambda o: type(o).__name__
     )
@@ -66,6 +78,18 @@ def _flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         nested = isinstance(value, Mapping) and (value or not prefix)
         flat |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
+
+
+def _acquire(lock: BaseFileLock, folder: Path) -> None:
+    try:
+        lock.acquire(blocking=False)
+    except (NotImplementedError, OSError) as error:
+        if getattr(error, "errno", errno.ENOSYS) not in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
+            raise
+        message = (
+            f"The file system of {folder} has no locks, so start no second run in that folder."
+        )
+        warn_each([message], stacklevel=2)
 
 
 class RunFolder:
@@ -88,13 +112,14 @@ class RunFolder:
         if not writer:
             yield
             return
-        lock = FileLock(self.path / _LOCK)
+        lock = FileLock(self.path / _LOCK, **_NO_MARKER)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire(blocking=False)
+            _acquire(lock, self.path)
         except Timeout:
             raise InputError(
-                f"Another run is writing to {self.path}. Wait for it, or choose another folder."
+                f"Another run is writing to {self.path}. Wait for it, or choose another folder. If "
+                f"no other run is alive, delete {self.path / _LOCK}."
             ) from None
         except OSError as error:
             raise InputError(

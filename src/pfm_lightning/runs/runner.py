@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import say, showing_progress
@@ -20,8 +21,8 @@ from pfm_lightning.ingest.suspects import list_cells
 from pfm_lightning.runs.closing import closing_summary
 from pfm_lightning.runs.findings import after_training, after_validation, before_training
 from pfm_lightning.runs.progress import Checkpoints, StageProgress
-from pfm_lightning.runs.run_folder import RunFolder
-from pfm_lightning.runs.termination import Termination
+from pfm_lightning.runs.run_folder import RunFolder, config_of
+from pfm_lightning.runs.termination import Termination, time_limit
 from pfm_lightning.runs.trainers import make_trainer, training_environment
 from pfm_lightning.storage import load_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
@@ -32,6 +33,7 @@ from pfm_lightning.training.flow_module import FlowMatchingModule
 from pfm_lightning.training.kernel_module import KernelFittingModule
 from pfm_lightning.training.stage import Stage
 
+_DRY_RUN = "Every stage ran, briefly, for trainer.fast_dev_run. Nothing was checked or saved."
 _STAGES = ("flow", "kernel")
 
 
@@ -56,7 +58,8 @@ def _train(
 ) -> list[CohortFit]:
     data, options = PanelDataModule.holding(cohorts), settings.stage_options()
     watched = bool(settings.trainer.keys() & {"callbacks", "profiler"})
-    flow = FlowMatchingModule(settings.preset, settings.seed, **options, **settings.networks)
+    own = {**settings.networks, **settings.optimisation}
+    flow = FlowMatchingModule(settings.preset, settings.seed, **options, **own)
     flow.resume_from, flow.watched = saved.get("flow"), watched
     _fit_stage(trainers["flow"], flow, data)
     kernel = KernelFittingModule(flow)
@@ -69,10 +72,11 @@ def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
     """An independent model for each cohort. Those of one shape train as one batched network."""
     shapes = [architecture(cohort.schema, settings) for cohort in cohorts]
     results: dict[int, Fitted] = {}
-    with training_environment(max(cohort.panel.values.size for cohort in cohorts)):
+    time_limit(settings.trainer, resumable=False)
+    with training_environment(cells := max(cohort.panel.values.size for cohort in cohorts)):
         for shape in dict.fromkeys(shapes):
             chosen = [index for index, other in enumerate(shapes) if other == shape]
-            trainers = {name: make_trainer(settings.trainer, None, []) for name in _STAGES}
+            trainers = {name: make_trainer(settings.trainer, None, [], cells) for name in _STAGES}
             fits = _train([cohorts[index] for index in chosen], settings, trainers, {})
             for index, each in zip(chosen, fits, strict=True):
                 results[index], found = after_training(each)
@@ -88,7 +92,10 @@ def fit(
     verbose: bool,
 ) -> tuple[Fitted, dict[str, Any]]:
     """The model and its metrics. The run is kept in the `folder`, or resumed from it."""
-    out, termination = folder.path if folder else None, Termination()
+    out, termination = (
+        folder.path if folder else None,
+        Termination(time_limit(settings.trainer, bool(folder))),
+    )
     files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _STAGES if out}
     with training_environment(cohort.panel.values.size), ExitStack() as held:
         trainers = {}
@@ -97,7 +104,9 @@ def fit(
             callbacks.append(FigureCallback())
             callbacks += [StageProgress()] * verbose
             callbacks.append(Checkpoints(files.get(name), termination))
-            trainers[name] = make_trainer(settings.trainer, out, callbacks)
+            trainers[name] = make_trainer(
+                settings.trainer, out, callbacks, cohort.panel.values.size
+            )
         leader = trainers["flow"].is_global_zero
         shown = verbose and leader and settings.trainer.get("enable_progress_bar") is not False
         held.enter_context(termination.watching(each.strategy for each in trainers.values()))
@@ -115,6 +124,9 @@ def fit(
         with termination.saving_first():
             (trained,) = _train([cohort], settings, trainers, saved)
         fitted, messages = after_training(trained)
+        if settings.trainer.get("fast_dev_run"):
+            warn_each([_DRY_RUN] * leader, stacklevel=3)
+            return fitted, {"fit": fitted.record}
         warn_each(messages * leader, stacklevel=3)
         held_out = trained.export(trained.validation) if trained.validation else None
         metrics: dict[str, Any] = {"fit": fitted.record}
@@ -124,6 +136,8 @@ def fit(
             checked = held_out, trained.cohort.validation, fitted, trained.cohort.panel
             metrics["validation"] = evaluate(*checked, 0, QUICK)
             warn_each(after_validation(fitted, trained.cohort.panel), stacklevel=3)
+        if leader:
+            _log_options(trainers["kernel"], settings, metrics)
         if folder and leader:
             fitted.save(folder.path / "model")
             if held_out:
@@ -134,6 +148,23 @@ def fit(
     if verbose and leader:
         say(closing_summary(fitted, metrics, out, settings.data))
     return fitted, metrics
+
+
+def _log_options(trainer: Trainer, settings: Settings, metrics: dict[str, Any]) -> None:
+    """With the final figures, so that TensorBoard can compare runs."""
+    figures = metrics.get("validation", {})
+    final = {
+        f"final/{k}": figures[k]
+        for k in ("log_likelihood", "scaled_crps", "accuracy")
+        if k in figures
+    }
+    options = {k: v for k, v in config_of(settings).items() if k != "data"}
+    for logger in trainer.loggers:
+        if isinstance(logger, TensorBoardLogger):
+            logger.log_hyperparams(options, final or {"final/subjects": metrics["fit"]["subjects"]})
+        else:
+            logger.log_metrics(final)
+        logger.finalize("success")
 
 
 def _write_report(path: Path, fitted: Fitted, held_out: Fitted | None, cohort: Cohort) -> None:

@@ -21,7 +21,8 @@ def _started_tasks() -> int:
 
 def slurm_plugins(devices: int, nodes: int) -> list[ClusterEnvironment]:
     """The environment for `devices` on each of `nodes`; none outside a job, or under torchrun."""
-    if not SLURMEnvironment.detect() or TorchElasticEnvironment.detect():
+    # Lightning's own test overlooks srun inside salloc.
+    if "SLURM_NTASKS" not in os.environ or TorchElasticEnvironment.detect():
         return []
     tasks, wanted = _started_tasks(), devices * nodes
     if wanted == 1 or (tasks == 1 and (nodes == 1 or "NODE_RANK" in os.environ)):

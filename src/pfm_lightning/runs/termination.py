@@ -1,15 +1,22 @@
-"""SIGTERM ends every process of a run with exit code 143, within seconds."""
+"""SIGTERM, or a time limit, ends every process of a run with exit code 143, within seconds."""
 
+import math
 import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from subprocess import Popen
 from typing import Any
 
 import torch
+from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from pfm_lightning.console import say
+from pfm_lightning.errors import InputError
 
 EXIT_CODE = 128 + signal.SIGTERM
 # A batch that takes longer is given up, and the checkpoint before it is resumed.
@@ -23,11 +30,21 @@ class Termination:
         requested: This process, or one that it trains with, has had the signal.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, max_time: Any = None) -> None:
+        try:
+            seconds = None if max_time is None else Timer(max_time).time_remaining()
+        except (MisconfigurationException, TypeError, ValueError) as error:
+            raise InputError("Option 'trainer.max_time' must be written as DD:HH:MM:SS.") from error
+        self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         self.requested = self._saving = False
         self._launchers: list[Any] = []
         self._children: list[Popen[bytes]] = []
         self._unwound = threading.Event()
+
+    @property
+    def is_due(self) -> bool:
+        """Whether to stop, for the signal or because `max_time` has passed."""
+        return self.requested or time.monotonic() > self._deadline
 
     def request(self) -> None:
         """Pass the signal on to the processes that this one has launched."""
@@ -80,6 +97,8 @@ class Termination:
             if self.requested:
                 # Whatever was raised, as when another process has left in mid-exchange.
                 self.request()
+                if time.monotonic() > self._deadline:
+                    say("Stopped, since trainer.max_time has passed. The same command resumes.")
                 raise SystemExit(EXIT_CODE)
 
     @contextmanager
@@ -90,3 +109,13 @@ class Termination:
             yield
         finally:
             self._saving = self.requested
+
+
+def time_limit(trainer: dict[str, Any], resumable: bool) -> Any:
+    """The `max_time` of a run, if stopping it would lose nothing."""
+    if trainer.get("max_time") is not None and not resumable and not trainer.get("fast_dev_run"):
+        raise InputError(
+            "Option 'trainer.max_time' stops a run so that it can be resumed, which takes a run "
+            "folder. Give out=, or leave the option out."
+        )
+    return trainer.get("max_time")

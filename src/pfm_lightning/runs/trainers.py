@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from jsonargparse import ArgumentError, ArgumentParser
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
@@ -20,9 +21,12 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from pfm_lightning.config.trainer import REFUSED, check_trainer
 from pfm_lightning.errors import InputError
 from pfm_lightning.parallel import flushes_denormals
+from pfm_lightning.runs.progress import StageProgress
 from pfm_lightning.runs.slurm import slurm_plugins
 
 _SMALL_CELLS = 100_000
+# They span all stages, so no single trainer gets them.
+_OF_THE_RUN = ("max_time", "fast_dev_run")
 _OBJECTS = ("logger", "callbacks", "strategy", "plugins", "profiler", "accelerator")
 
 
@@ -72,14 +76,17 @@ def _device_count(options: dict[str, Any]) -> int:
 
 
 def make_trainer(
-    options: dict[str, Any], folder: Path | None, callbacks: list[Callback]
+    options: dict[str, Any], folder: Path | None, callbacks: list[Callback], cells: int = 0
 ) -> Trainer:
-    """A fresh trainer. It validates only if something will see the results."""
+    """A fresh trainer for a table of `cells`. It validates only if something will see the results."""
     check_trainer(options)
-    given = _instantiated(options)
+    given = _instantiated({k: v for k, v in options.items() if k not in _OF_THE_RUN})
     if given.get("accelerator", "auto") == "auto":
-        # Never Apple's MPS, which has no float64.
-        given = given | {"accelerator": "cuda" if torch.cuda.is_available() else "cpu"}
+        # A small fit is quicker on a CPU. Never Apple's MPS, which has no float64.
+        worth_it = cells >= _SMALL_CELLS or str(given.get("devices", 1)) != "1"
+        given |= {"accelerator": "cuda" if worth_it and torch.cuda.is_available() else "cpu"}
+    own_bar = any(isinstance(each, ProgressBar) for each in _as_list(given.get("callbacks")))
+    callbacks = [each for each in callbacks if not (own_bar and isinstance(each, StageProgress))]
     if given.get("logger", True) is True:
         logger = folder and TensorBoardLogger(folder, "", "tensorboard", default_hp_metric=False)
         given = given | {"logger": logger or False}
@@ -98,7 +105,7 @@ def make_trainer(
             "default_root_dir": Path(folder or ".", "lightning_logs"),
             "max_epochs": -1,
             "use_distributed_sampler": False,
-            "enable_progress_bar": False,
+            "enable_progress_bar": own_bar,
             "enable_model_summary": False,
         }
     )

@@ -96,9 +96,9 @@ class FlowMatchingModule(Stage):
             for procedure in self._procedures:
                 procedure.begin(self.group)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> Any:
         flow = self.settings.flow
-        return self._adam(self._weights(), flow.learning_rate, flow.weight_decay)
+        return self._optimisation(self._weights(), flow.learning_rate, flow.weight_decay)
 
     @property
     def gaussian_finished(self) -> bool:
@@ -154,7 +154,8 @@ class FlowMatchingModule(Stage):
             if not procedure.finished:
                 if (loss := procedure.advance(subjects, self.group)) is not None:
                     self.loss = loss
-                    self.report({"train/gaussian_loss": loss}, self.progress[1])
+                    if procedure is self._procedures[0]:
+                        self._report_round(procedure, loss)
                 # Rank 0 alone may have a logger, so all ranks go by whether there are several.
                 if (
                     self.gaussian_finished
@@ -165,6 +166,15 @@ class FlowMatchingModule(Stage):
                     self._validate(self.fits[0].cohort.validation_subjects)
                 return
             subjects = subjects[len(procedure.fit.members) :]
+
+    def _report_round(self, procedure: Procedure, loss: float) -> None:
+        """Each model's curve runs against its own L-BFGS steps."""
+        fit, (member, steps) = procedure.fit, procedure.latest
+        if member is fit.final:
+            self.report({"train/gaussian_loss": loss}, steps)
+        elif member is fit.validation and (self.loggers or self.group.size > 1):
+            score = self._score(member.fitted, fit.cohort.validation_subjects)
+            self.report({"val/gaussian_log_likelihood": score}, steps)
 
     def examples(self, batch: VisitBatch) -> list[Tensor]:
         """What `losses` takes at each of the batch's steps, for all networks."""

@@ -56,6 +56,7 @@ class KernelFittingModule(Stage):
             raise _too_early()
         self._configure(flow.settings)
         self.fits, self.steps_before = [fit.copy() for fit in flow.fits], flow.step
+        self.logged_at = dict(flow.logged_at)
         self._build()
 
     @cached_property
@@ -89,11 +90,13 @@ class KernelFittingModule(Stage):
         if self.resume_from is not None and not self.step:
             self._restore(self.resume_from)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer | None:
+    def configure_optimizers(self) -> Any:
         if not self._by_moments:
             # The likelihood has its own L-BFGS, in float64, which no gradient scaler may touch.
             return None
-        return self._adam(self.network.parameters(), self.settings.kernel.learning_rate, 0.0)
+        return self._optimisation(
+            self.network.parameters(), self.settings.kernel.learning_rate, 0.0
+        )
 
     @property
     def finished(self) -> bool:
@@ -132,6 +135,11 @@ class KernelFittingModule(Stage):
     def _nuggets(self) -> list[NuggetSearch]:
         return [NuggetSearch(fit, member, self.group) for fit, member in self._members]
 
+    def _minibatches(self, example: tuple[Tensor, ...]) -> Iterator[tuple[Tensor, ...]]:
+        # The inputs have all first visits, and then all second ones.
+        parts = super()._minibatches((example[0].unflatten(-1, (2, -1)), example[1]))
+        return ((inputs.flatten(-2), latent) for inputs, latent in parts)
+
     def losses(self, inputs: Tensor, latent: Tensor) -> Tensor:
         """[E] each network's moment loss on pairs of visits `latent` [E, p, 2, batch]."""
         with self._network_precision():
@@ -167,6 +175,7 @@ class KernelFittingModule(Stage):
             self.settle()
 
     def teardown(self, stage: str) -> None:
+        super().teardown(stage)
         # Lightning has moved this module, and the kernels with it, back to the CPU.
         for fit in self.fits:
             fit.move_to(torch.device("cpu"))

@@ -1,13 +1,12 @@
-"""What the two LightningModules have in common: blocks of steps, validation and checkpoints."""
+"""What the LightningModules have in common: blocks of steps, validation and checkpoints."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 
@@ -20,48 +19,38 @@ from pfm_lightning.fitting.batches import STEPS_A_DRAW, Batch, RecordBatch, Requ
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
 from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.samplers import seeded
 from pfm_lightning.fitting.state import State, prefixed, section
 from pfm_lightning.legacy import migration
-from pfm_lightning.model.own_network import check_own, describe_own, global_seed, matched
+from pfm_lightning.model.own_network import check_own, describe_own, matched
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.datamodule import PanelDataModule
+from pfm_lightning.training.descent import Descent
 from pfm_lightning.training.recipes import recipe_for
 
 
-class Stage(LightningModule):
+class Stage(Descent):
     """An epoch is a block of `check_every` optimiser steps, and a batch holds up to 50 of them.
-
-    Only the networks run under autocast. Everything else keeps full precision.
 
     Attributes:
         name: The stage's section of the config.
         fits: The models of each cohort.
-        step: Optimiser steps so far, after `steps_before` in the earlier stage.
         block_ended: The latest batch was the last of its block.
         validated: The model that the latest validation scored, if one was due.
         at_start: The latest batch finished the Gaussian process, and validated it as step 0.
-        resume_from: A `snapshot` to go on from, once the data are there.
-        watched: A user's callback or profiler may be looking at every step.
+        logged_at: The step at which each metric last went to the loggers, in any stage.
     """
 
     name: str
-    settings: Settings
 
     def __init__(self) -> None:
         super().__init__()
-        self.automatic_optimization = False
         self.fits: list[CohortFit] = []
-        self.step = self.steps_before = 0
         self.loss, self.block_ended = math.nan, False
         self.validated: Fitted | None = None
         self.at_start = False
-        self.resume_from: State | None = None
-        self.watched = True
+        self.logged_at: dict[str, int] = {}
         self._block_losses: list[Tensor] = []
-        self._optimiser: torch.optim.Optimizer | None = None
-        self._reduced_precision: torch.dtype | None = None
 
     def requests(self) -> Iterator[Request]:
         """What the data module is to draw for the next epoch."""
@@ -138,10 +127,6 @@ class Stage(LightningModule):
         ):
             yield
 
-    def _network_precision(self) -> torch.autocast:
-        dtype = self._reduced_precision
-        return torch.autocast(self.device.type, dtype, dtype is not None, cache_enabled=False)
-
     @property
     def _limit(self) -> int:
         most, trainers = self.options.max_steps, self.trainer.max_steps
@@ -149,7 +134,7 @@ class Stage(LightningModule):
 
     @property
     def _batch_size(self) -> int:
-        return -(-self.options.batch_size // self.group.size)
+        return -(-self.options.batch_size // self.group.size) * self.accumulated
 
     def _block(self) -> Iterator[range]:
         """The steps of each batch in the next block. No batch spans two draws."""
@@ -159,28 +144,6 @@ class Stage(LightningModule):
             stop = min((start // STEPS_A_DRAW + 1) * STEPS_A_DRAW, end)
             yield range(start, stop)
             start = stop
-
-    def _descend(
-        self, examples: Iterable[tuple[Tensor, ...]], losses: Callable[..., Tensor]
-    ) -> Iterator[Tensor]:
-        """One optimiser step on the summed `losses` [E] of each of `examples`; yields those."""
-        # Lightning's hooks around a step cost a third as much as the step itself. They are needed
-        # to average or scale gradients, and wherever a user's code may be watching.
-        group = self.group
-        direct = not self.watched and group.size == 1 and self._reduced_precision is None
-        optimiser: Any = self._optimiser if direct else self.optimizers()
-        backward = Tensor.backward if direct else self.manual_backward
-        for step, example in enumerate(examples, self.step):
-            optimiser.zero_grad()
-            # A user's network may draw numbers of its own, as dropout does.
-            key = (self.settings.seed, group.rank, self.steps_before + step)
-            with (
-                global_seed(seeded(*key), self.device) if self.settings.networks else nullcontext()
-            ):
-                loss = losses(*example)
-            backward(loss.sum())
-            optimiser.step()
-            yield loss.detach()
 
     def _count(self, steps: int, losses: Tensor) -> None:
         """Account for `steps` more steps, whose mean loss on this rank was `losses` [E]."""
@@ -201,15 +164,6 @@ class Stage(LightningModule):
             counter.increment_ready()
             counter.increment_completed()
 
-    def _adam(self, parameters: Iterable[Tensor], rate: float, decay: float) -> torch.optim.AdamW:
-        optimiser = torch.optim.AdamW(parameters, rate, weight_decay=decay, fused=True)
-        if saved := section("optimiser", self.resume_from or {}):
-            state = optimiser.state_dict()
-            slots = ((k, section(str(k), saved)) for k in state["param_groups"][0]["params"])
-            optimiser.load_state_dict(state | {"state": {k: slot for k, slot in slots if slot}})
-        self._optimiser = optimiser
-        return optimiser
-
     def training_step(self, batch: Batch, batch_index: int) -> None:
         kind, before = self.device.type, self.step
         if torch.is_autocast_enabled(kind):
@@ -223,16 +177,23 @@ class Stage(LightningModule):
         if self._block_losses and self.block_ended:
             self.loss, self._block_losses = float(torch.cat(self._block_losses).mean()), []
             self.report({f"train/{self.name}_loss": self.loss})
+            if (rate := self.learning_rate) is not None:
+                self.report({f"train/{self.name}_learning_rate": rate})
+            if self.step % every == 0:
+                self._schedule("epoch", self.step // every, self.loss)
         if done:
             self._tell_lightning(self.watched and not self.trainer.global_step)
             self.trainer.should_stop = True
 
     def report(self, metrics: dict[str, float], step: int | None = None) -> None:
-        """Log, by default against optimiser steps, which go on counting through both stages."""
+        """Log, by default against optimiser steps, which go on counting through all stages."""
         # In a fit, Lightning would plot them against its own count of batches.
         fitting = self.trainer.state.fn == TrainerFn.FITTING
-        for logger in self.loggers if fitting else []:
-            logger.log_metrics(metrics, self.steps_before + self.step if step is None else step)
+        step = self.steps_before + self.step if step is None else step
+        new = {name: value for name, value in metrics.items() if self.logged_at.get(name) != step}
+        for logger in self.loggers if fitting and new else []:
+            logger.log_metrics(new, step)
+        self.logged_at |= dict.fromkeys(new, step)
         # Every rank has the same figures, so EarlyStopping and ModelCheckpoint agree everywhere.
         if not self.at_start:
             logged = False if fitting else None
@@ -261,9 +222,11 @@ class Stage(LightningModule):
             self.settle()
             self.validated = fit.export(fit.validation or fit.final)
             if len(subjects):
-                panel = fit.cohort.panel.select(subjects[self.group.share(len(subjects))])
-                scores = log_likelihood(self.validated, panel)
-                self.report({"val/log_likelihood": self.mean_over_ranks(scores)})
+                self.report({"val/log_likelihood": self._score(self.validated, subjects)})
+
+    def _score(self, fitted: Fitted, subjects: np.ndarray) -> float:
+        panel = self.fits[0].cohort.panel.select(subjects[self.group.share(len(subjects))])
+        return self.mean_over_ranks(log_likelihood(fitted, panel))
 
     def snapshot(self) -> State:
         """All that is needed to go on from the end of the latest batch."""
@@ -274,10 +237,7 @@ class Stage(LightningModule):
         state |= prefixed("module", self.state_dict())
         for index, fit in enumerate(self.fits):
             state |= prefixed(f"ensemble{index}", fit.snapshot())
-        slots = self._optimiser.state_dict()["state"] if self._optimiser else {}
-        for slot, values in slots.items():
-            state |= prefixed(f"optimiser.{slot}", values)
-        return state
+        return state | self._optimiser_state()
 
     def _restore(self, state: State) -> None:
         self.step = int(state["step"])
