@@ -1,30 +1,57 @@
 """Forecasts of 36 mostly empty features in intensive care, beside gradient boosting."""
 
 from benchmarks.command import Request, Table, cross
+from benchmarks.experiments import two_processes, wide_classes
 from benchmarks.experiments.wide_records import NAME, SIZES
 from benchmarks.harness.markdown import MISSING, Estimate, View, table
 from benchmarks.harness.store import Cell, Results
 
+_FITS = [
+    (size, m) for size in SIZES for m in ("default", "forecast") if (size, m) != ("2000", "default")
+]
+_MEASURES = ("subjects", "mse", "crps", "fit", "gigabytes", "peer_mse", "peer_fit")
+_DEATH = Cell(wide_classes.NAME, "split1", "forecast", 0)
+_PROCESSES = Cell(two_processes.NAME, "all", "processes", 0)
+
 
 def cells(request: Request) -> list[Cell]:
-    return cross(NAME, ["500"] if request.tiny else SIZES, ["default"], request.seeds)
+    if request.tiny:
+        return cross(NAME, ["500"], ["default", "forecast"], request.seeds)
+    fits = [Cell(NAME, size, method, seed) for size, method in _FITS for seed in request.seeds]
+    return [*fits, _DEATH, _PROCESSES]
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
     view, rows = View(results, NAME, request.seeds), []
-    for size in SIZES:
-        found = {name: view.estimate(size, "default", name) for name in _MEASURES}
+    for size, method in _FITS:
+        found = {name: view.estimate(size, method, name) for name in _MEASURES}
         ratio = Estimate(found["fit"].mean / found["peer_fit"].mean).text(1)
         subjects = found["subjects"].text(0)
-        peer = found["peer_mse"].text(), MISSING, found["peer_fit"].text(0), "", ""
         ours = found["mse"].text(), found["crps"].text(), found["fit"].text(0), ratio
-        rows.append([subjects, "gradient boosting", *peer])
-        rows.append([subjects, "default", *ours, found["gigabytes"].text(1)])
+        rows.append([subjects, f"`{method}`", *ours, found["gigabytes"].text(1)])
+        if method == "forecast":
+            peer = found["peer_mse"].text(), MISSING, found["peer_fit"].text(0), "", ""
+            rows.append([subjects, "gradient boosting", *peer])
     header = ["training subjects", "method", "MSE", "CRPS", "fit, s", "over the peer's", "GB"]
-    return {"intensive-care": table(header, rows)}
+    auc = View(results, _DEATH.experiment, range(1)).estimate(*_DEATH[1:3], "auc").text()
+    timings = View(results, _PROCESSES.experiment, range(1))
+    processes = (
+        [
+            count,
+            *(
+                timings.estimate(*_PROCESSES[1:3], f"{name}_{count}").text(digits)
+                for name, digits in (("seconds", 0), ("steps", 0), ("gain", 3))
+            ),
+        ]
+        for count in (1, 2)
+    )
+    return {
+        "intensive-care": table(header, rows),
+        "intensive-care-death": f"Our AUC is {auc}.",
+        "two-processes": table(["processes", "seconds", "steps", "held-out CRPS saved"], processes),
+    }
 
 
-_MEASURES = ("subjects", "mse", "crps", "fit", "gigabytes", "peer_mse", "peer_fit")
 TABLE = Table(__doc__, "benchmarks.md", 1, cells, render)
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Twelve real cohorts with features of many kinds, beside a quantile regression forest."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import stats
 
@@ -13,7 +15,9 @@ METHODS, TASKS = ("forest", "default"), ("completion", "forecast")
 
 
 def cells(request: Request) -> list[Cell]:
-    return cross(NAME, ["respiratory"] if request.tiny else SOURCES, METHODS, request.seeds)
+    return cross(
+        NAME, ["respiratory"] if request.tiny else SOURCES, [*METHODS, "forecast"], request.seeds
+    )
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
@@ -45,7 +49,29 @@ def render(results: Results, request: Request) -> dict[str, str]:
         f"{Estimate(covered[-1].mean()).text(1)}%, and the AUC for telling apart is "
         f"{Estimate(column('told_apart').mean()).text(2)}."
     )
-    return {"kinds": f"{table(['cohort', *columns], rows)}\n\n{summary}"}
+    return {
+        "kinds": f"{table(['cohort', *columns], rows)}\n\n{summary}",
+        "kinds-forecast": _of_the_preset(column),
+    }
+
+
+def _of_the_preset(column: Callable[[str, str], np.ndarray]) -> str:
+    """The `forecast` preset beside the default."""
+    columns = {}
+    for method in ("default", "forecast"):
+        ratios = [
+            column(f"{task}_crps", method) / column(f"{task}_crps", "forest") for task in TASKS
+        ]
+        ratio = stats.gmean(ratios)
+        columns[f"`{method}`: ratio"] = np.append(ratio, stats.gmean(ratio)), 3
+        for level in LEVELS[:2]:
+            covered = 100 * np.mean([column(f"{task}_{level}", method) for task in TASKS], axis=0)
+            columns[f"`{method}`: {level}% bands"] = np.append(covered, covered.mean()), 1
+    rows = (
+        [name, *(Estimate(values[row]).text(digits) for values, digits in columns.values())]
+        for row, name in enumerate([*(f"`{name}`" for name in SOURCES), "mean"])
+    )
+    return table(["cohort", *columns], rows)
 
 
 TABLE = Table(__doc__, "benchmarks.md", 1, cells, render)

@@ -25,7 +25,9 @@ from benchmarks.experiments import (
     timings,
     trial_contrast,
     two_class,
+    two_processes,
     untidy_tables,
+    wide_classes,
     wide_records,
 )
 from benchmarks.harness.settings import Settings
@@ -57,6 +59,8 @@ _MODULES = {
         synthetic_study,
         registry,
         wide_records,
+        wide_classes,
+        two_processes,
     )
 }
 EXPERIMENTS = {name: module.run for name, module in _MODULES.items()}

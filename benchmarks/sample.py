@@ -44,6 +44,7 @@ SAMPLES = [
     Sample("two-class", "p10-gamma-n100", "default", _simulated(1), {"accuracy": -0.03}),
     Sample("hidden-visit", "pbcseq", "default", _ONCE, _CRPS),
     Sample("mixed-kinds", "respiratory", "default", _ONCE, _CRPS | {"told_apart": 0.05}),
+    Sample("mixed-kinds", "epil", "forecast", _ONCE, _CRPS),
     Sample("five-fold", "bone-sex", "default", _ONCE, {"auc": -0.02}),
     Sample("untidy-tables", "bone-sex", "default", _ONCE, {"with": -0.05}),
     Sample("random-cohort", "all", "default", _simulated(6), {"coverage": -0.02, "width": 0.1}),
@@ -60,6 +61,7 @@ SAMPLES = [
 TINY = [
     Cell("held-out-subject", "preterm-day196", "default", 0),
     Cell("intensive-care", "500", "default", 0),
+    Cell("intensive-care", "500", "forecast", 0),
     Cell("timings", "p2", "fit", 0),
     Cell("scale", "10000", "subjects", 0),
     Cell("registry", "300", "lme4", 0),

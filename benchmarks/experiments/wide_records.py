@@ -17,7 +17,7 @@ from pfm_lightning import PanelWarning
 
 NAME = "intensive-care"
 # Training and test subjects.
-SIZES = {"500": (500, 400), "all": (None, None)}
+SIZES = {"500": (500, 400), "2000": (2000, 400), "all": (None, None)}
 DRAWS, TREES, PEERS_HOURS = 100, 200, (24, 30, 36, 42)
 
 
@@ -36,7 +36,7 @@ def _measure(cell: Cell, settings: Settings) -> Measures:
     scale = spreads[names].to_numpy()
     truth = hidden[names].to_numpy() / scale
     model = configure(
-        "default", cell.seed, settings, **{"gaussian.max_steps": 1} if settings.tiny else {}
+        cell.method, cell.seed, settings, **{"gaussian.max_steps": 1} if settings.tiny else {}
     )
     measures = {"fit": timed(model.fit, training, "id", "time")[0], "gigabytes": peak_gigabytes()}
     measures["predict"], draws = timed(Fitted(model, names).complete, known, hidden, DRAWS, 0)

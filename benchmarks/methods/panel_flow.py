@@ -17,6 +17,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     # The paper's recipe trains for a fixed number of steps, so it has no use for validation.
     "paper": {"preset": "paper", "data": {"validation_fraction": 0}},
+    "forecast": {"preset": "forecast"},
     "no-warp": {"gaussian": {"warp": False}},
     "no-flow": {"flow": {"max_steps": 0}},
     "moment-loss": {"kernel": {"loss": "moment", "max_steps": 5000}},
@@ -86,7 +87,7 @@ class Fitted:
 def configure(variant: str, seed: int, settings: Settings, **options: Any) -> PanelFlow:
     options = VARIANTS[variant] | options
     if settings.tiny:
-        for stage in ("flow", "kernel"):
+        for stage in ("flow", "kernel", *["forecast"] * (variant == "forecast")):
             given = options.get(stage, {})
             options[stage] = given | {"max_steps": min(TINY_STEPS, given.get("max_steps", np.inf))}
     return PanelFlow(seed=seed, **options)

@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
     from pfm_lightning.training.datamodule import PanelDataModule
     from pfm_lightning.training.flow_module import FlowMatchingModule
+    from pfm_lightning.training.forecast_module import ForecastModule
     from pfm_lightning.training.kernel_module import KernelFittingModule
 
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyCallback",
     "FlowMatchingModule",
+    "ForecastModule",
     "ISECallback",
     "InputError",
     "KernelFittingModule",
@@ -32,6 +34,7 @@ __all__ = [
 _HOMES = {
     "AccuracyCallback": "training.callbacks",
     "FlowMatchingModule": "training.flow_module",
+    "ForecastModule": "training.forecast_module",
     "ISECallback": "training.callbacks",
     "KernelFittingModule": "training.kernel_module",
     "PanelDataModule": "training.datamodule",

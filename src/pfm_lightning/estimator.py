@@ -44,12 +44,13 @@ class PanelFlow:
     ids, times and units. A mistake raises `InputError`.
 
     Args:
-        preset: "default", or "paper" for the published recipe.
+        preset: "default"; "forecast", whose further flow sharpens `bands` and `complete`; or
+            "paper" for the published recipe.
         seed: Seed of the fit.
-        options: Config sections as dictionaries: `data`, `gaussian`, `flow`, `kernel`, `trainer`.
-            `field` and `kernel_network` take your own networks: each is called with the numbers
-            of inputs and outputs, and returns a torch module. `optimizer` and `lr_scheduler` are
-            as in a config, or classes.
+        options: Config sections as dictionaries: `data`, `gaussian`, `flow`, `kernel`,
+            `forecast`, `trainer`. `field`, `kernel_network` and `forecast_network` take your own
+            networks: each is called with the numbers of inputs and outputs, and returns a torch
+            module. `optimizer` and `lr_scheduler` are as in a config, or classes.
 
     Attributes:
         metrics: After `fit`, how the fit went and its figures on the validation subjects.
@@ -470,14 +471,18 @@ class PanelFlow:
         *,
         field: Any = None,
         kernel_network: Any = None,
+        forecast_network: Any = None,
     ) -> Self:
         """Read a saved model, or the model of a run folder.
 
         Loading imports nothing, so a model with networks of your own needs their classes again.
         """
-        own = read_networks(field=field, kernel_network=kernel_network)
+        own = read_networks(
+            field=field, kernel_network=kernel_network, forecast_network=forecast_network
+        )
         fitted = Fitted.load(folder, own)
-        loss = {"kernel.loss": "moment"} if kernel_network is not None else {}
+        loss: dict[str, Any] = {"kernel.loss": "moment"} if kernel_network is not None else {}
+        loss |= {"forecast.max_steps": 1} if forecast_network is not None else {}
         record = fitted.record
         model = cls(record.get("preset", "default"), record.get("seed", 0), **own, **loss)
         model._model, model.metrics = fitted, {"fit": record}

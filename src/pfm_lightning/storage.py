@@ -17,6 +17,8 @@ from pfm_lightning.atomic import write_atomically
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.config.settings import build
 from pfm_lightning.errors import InputError
+from pfm_lightning.forecast.model.network import Forecaster
+from pfm_lightning.forecast.model.wide import WideModel
 from pfm_lightning.legacy import migration
 from pfm_lightning.legacy.format1 import Format1Model
 from pfm_lightning.model.architecture import Architecture
@@ -37,6 +39,8 @@ def model_class(architecture: Architecture) -> type[PanelModel]:
     """The one place where the kinds of model part."""
     if architecture.version == 1:
         return Format1Model
+    if architecture.kernel == "independent":
+        return WideModel
     moves_subjects = architecture.gaussian_start and architecture.kernel == "structured"
     return SubjectModel if moves_subjects else VisitModel
 
@@ -111,13 +115,17 @@ def load_model(folder: Path, networks: OwnNetworks) -> tuple[PanelModel, dict[st
             raise ValueError(error) from error
         if max(architecture.flow_depth, architecture.kernel_depth) > 64:
             raise ValueError("its networks are impossibly deep")
+        if not 0 <= architecture.forecast_copies <= 64:
+            raise ValueError("it has impossibly many networks")
         if not 0 < architecture.solver_steps <= 1000:
             raise ValueError("its number of solver steps is impossible")
         check_terms(architecture.terms, f"The model in {folder}")
         own = record.get("networks", {})
         # Built without memory, so that a damaged size cannot take any.
         with torch.device("meta"):
-            model = model_class(architecture)(architecture, matched(own, networks))
+            model = model_class(architecture)(architecture, given := matched(own, networks))
+            if architecture.forecast_copies:
+                model.forecast = Forecaster(architecture, given)
         check_own(model, own, tensors)
         model.load_state_dict(tensors, assign=True)
     except InputError:

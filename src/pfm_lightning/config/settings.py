@@ -12,10 +12,16 @@ from typing import Any, Literal
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.networks import OPTIMISATION, ROLES, OwnNetworks, read_networks
-from pfm_lightning.config.stages import STAGE_OPTIONS, FlowOptions, GaussianOptions, KernelOptions
+from pfm_lightning.config.stages import (
+    STAGE_OPTIONS,
+    FlowOptions,
+    ForecastOptions,
+    GaussianOptions,
+    KernelOptions,
+)
 from pfm_lightning.errors import InputError
 
-Preset = Literal["default", "paper"]
+Preset = Literal["default", "paper", "forecast"]
 SECTIONS = ("data", *STAGE_OPTIONS, "trainer")
 
 
@@ -29,6 +35,7 @@ class Settings:
     gaussian: GaussianOptions = field(default_factory=GaussianOptions)
     flow: FlowOptions = field(default_factory=FlowOptions)
     kernel: KernelOptions = field(default_factory=KernelOptions)
+    forecast: ForecastOptions = field(default_factory=ForecastOptions)
     trainer: dict[str, Any] = field(default_factory=dict)
     networks: OwnNetworks = field(default_factory=dict)
     optimisation: OwnNetworks = field(default_factory=dict)
@@ -62,6 +69,7 @@ _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         "kernel": {"loss": "moment"},
     },
 }
+_PRESETS["forecast"] = _PRESETS["default"] | {"forecast": {"max_steps": 5000}}
 _MOMENT_STEPS = {"max_steps": 20_000, "check_every": 2000}
 _MAY_BE_ZERO = {"max_steps", "patience", "weight_decay", "solver_tolerance"}
 _LARGEST = {"width": 4096, "depth": 32, "rank": 256, "batch_size": 2**20, "solver_steps": 1000}
@@ -150,6 +158,8 @@ def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
             "Only the moment loss trains a kernel_network. Set kernel.loss to 'moment', or use "
             "the preset 'paper'."
         )
+    if "forecast_network" in networks and not settings.forecast.max_steps:
+        raise InputError("Only the preset 'forecast' trains a forecast_network.")
     return replace(settings, networks=networks, optimisation=optimisation)
 
 

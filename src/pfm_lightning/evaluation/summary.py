@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pfm_lightning.forecast.model.wide import INDEPENDENT
 from pfm_lightning.io.names import listing
 
 ENOUGH_SUBJECTS = 20
@@ -67,6 +68,8 @@ def _risks(figures: dict[str, Any]) -> list[str]:
 
 def describe_flow(record: dict[str, Any]) -> str:
     """What the flow contributed, from a model's record of its fit."""
+    if record.get("independent_features"):
+        return INDEPENDENT
     steps = int(record.get("flow_steps", 0))
     if not steps and "flow" not in record:
         return "The model is a Gaussian process alone: no flow gained more than chance explains."
@@ -81,6 +84,18 @@ def describe_flow(record: dict[str, Any]) -> str:
         + (f", after {steps:,} steps." if steps else ".")
         + (f" Its shape depends on {listing(names, 6)}." if names else "")
     )
+
+
+def describe_forecast(record: dict[str, Any]) -> list[str]:
+    """What the flow of forecasts contributed, if one was trained."""
+    if "forecast_gain" not in record:
+        return []
+    if not record["forecast_steps"]:
+        return ["The flow of forecasts did not lower the held-out CRPS, so it is left out."]
+    return [
+        f"The flow of forecasts lowers the held-out CRPS by {record['forecast_gain']:.1%} ± "
+        f"{record['forecast_gain_error']:.1%}, after {int(record['forecast_steps']):,} steps."
+    ]
 
 
 def _auc(figures: dict[str, Any]) -> str:

@@ -79,6 +79,15 @@ class Cohort:
 
         Heaps need a model with `thresholds`.
         """
+        if thresholds not in self._schemas:
+            self._schemas[thresholds] = self._detected(thresholds)
+        return self._schemas[thresholds]
+
+    @cached_property
+    def _schemas(self) -> dict[bool, Schema]:
+        return {}
+
+    def _detected(self, thresholds: bool) -> Schema:
         panel = self.panel.blanked(self.slips)
         domains = tuple(
             modelled_domain(domain, panel, feature, self.detects_domains, thresholds)

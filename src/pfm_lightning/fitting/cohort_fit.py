@@ -26,6 +26,7 @@ from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.samplers import Subjects
 from pfm_lightning.fitting.state import State, prefixed, section
 from pfm_lightning.fitting.steps.interface import CLIMBS, Report
+from pfm_lightning.forecast.model.network import Forecaster
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.terms import known_terms
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
     from pfm_lightning.fitting.recipe import Recipe
 
 _FINAL = -1
+# From this many features on, the forecast preset starts from a cheaper process.
+_WIDE = 20
+_VISITS_FOR_ONE_COPY = 10_000
 # In a larger cohort, having seen a subject makes no difference to its class scores.
 _MOST_TO_REFIT = 1500
 _TERM = re.compile(r"process\.(?:kernel\.)?terms\.(.+)\.coefficients")
@@ -47,6 +51,8 @@ def architecture(schema: Schema, settings: Settings, begun: State | None = None)
     check_terms(stored, "The checkpoint")
     flow, kernel, features = settings.flow, settings.kernel, len(schema.features)
     structured = kernel.loss == "likelihood"
+    plain = structured and settings.gaussian.start and not (schema.kinds or schema.clustering)
+    wide = settings.preset == "forecast" and plain and features >= _WIDE
     return Architecture(
         features=features,
         covariates=schema.covariate_width,
@@ -59,7 +65,7 @@ def architecture(schema: Schema, settings: Settings, begun: State | None = None)
         flow_width=flow.width,
         flow_depth=flow.depth,
         solver_steps=flow.solver_steps,
-        kernel="structured" if structured else "network",
+        kernel="independent" if wide else "structured" if structured else "network",
         kernel_rank=kernel.rank or features,
         kernel_width=kernel.width,
         kernel_depth=kernel.depth,
@@ -119,12 +125,14 @@ class FoldModel:
     """A model that trains on all subjects but those of one `fold`.
 
     With it go its priors' `variances`, and the `reports` of the steps that it has been through.
+    Its flow of `forecast`s is laid over it as it is exported.
     """
 
     fitted: Fitted
     fold: int
     variances: dict[str, Tensor] = field(default_factory=dict)
     reports: dict[str, Report] = field(default_factory=dict)
+    forecast: Forecaster | None = None
 
     @property
     def model(self) -> PanelModel:
@@ -157,7 +165,7 @@ class CohortFit:
         self.calibrates = shape.classes > 1 and shape.gaussian_start
         # Format 2 had no flow with events, and a run keeps the models that it was begun with.
         without = bool(outline.schema.kinds) and shape.version < 3
-        self.has_flow = not without and settings.flow.max_steps > 0
+        self.has_flow = bool(recipe.flow_training and settings.flow.max_steps) and not without
         scored = self.calibrates or (settings.flow.patience > 0 and self.has_flow)
         folds = [fold for fold in outline.folds if scored or fold == 0]
         self.members = [
@@ -302,9 +310,25 @@ class CohortFit:
             record["steps"] = [{"step": name} | member.reports[name].to_json() for name in steps]
         return record
 
+    @property
+    def forecast_folds(self) -> tuple[int, ...]:
+        """Those that a copy of the flow of forecasts leaves out. In a large table one does."""
+        large = sum(size[1] for size in self.outline.sizes) >= _VISITS_FOR_ONE_COPY
+        return self.outline.folds[: 1 if large else None]
+
+    def with_forecast(self, shape: Architecture, copies: int) -> Architecture:
+        width = self.settings.forecast.width or (192 if shape.features >= _WIDE else 48)
+        cautious = len(self.forecast_folds) > 1
+        return replace(
+            shape, forecast_copies=copies, forecast_width=width, forecast_cautious=cautious
+        )
+
     def export(self, member: FoldModel) -> Fitted:
         """The member as a model of its own."""
         model = copy.deepcopy(member.model).requires_grad_(False)
         if self.decisions:
             model.adopt_decisions(self.decisions)
+        if member.forecast is not None:
+            model.forecast = copy.deepcopy(member.forecast).to(model.device).requires_grad_(False)
+            model.architecture = self.with_forecast(model.architecture, len(member.forecast.field))
         return replace(member.fitted, model=model, record=self.record(member))

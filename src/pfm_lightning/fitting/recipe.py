@@ -40,7 +40,7 @@ from pfm_lightning.model.panel_model import PanelModel
 class Recipe:
     """It holds nothing, so one serves every fit."""
 
-    flow_training: type[FlowTraining] = ScoreTraining
+    flow_training: type[FlowTraining] | None = ScoreTraining
 
     def steps(self, fit: CohortFit, member: FoldModel) -> dict[str, Step]:
         """What makes a model, up to its flow, in order and by name.

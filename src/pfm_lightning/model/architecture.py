@@ -22,12 +22,15 @@ class Architecture:
     flow_width: int
     flow_depth: int
     solver_steps: int
-    kernel: Literal["structured", "network"]
+    kernel: Literal["structured", "network", "independent"]
     kernel_rank: int
     kernel_width: int
     kernel_depth: int
     version: int
     terms: tuple[str, ...]
+    forecast_copies: int = 0
+    forecast_width: int = 0
+    forecast_cautious: bool = False
 
     @property
     def copies(self) -> int:

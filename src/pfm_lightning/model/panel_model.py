@@ -28,6 +28,7 @@ class PanelModel(nn.Module, ABC):
 
     Attributes:
         uses_flow: False until a trained field is installed.
+        forecast: The flow that reshapes predictions, if one was trained and kept.
         temperature: The factor on the classes' log-likelihoods that calibrates probabilities.
         error_limits: [p] the standardised residuals beyond which a cell is taken for an error.
         tries_fillings: Its law integrates over empty cells and intervals by trying values.
@@ -49,6 +50,7 @@ class PanelModel(nn.Module, ABC):
         self.register_buffer("frequencies", like.new_zeros(classes))
         self.register_buffer("contrasts", like.new_zeros(classes, classes - 1))
         self.register_buffer("error_limits", like.new_full((architecture.features,), torch.inf))
+        self.forecast: nn.Module | None = None
         self.forget_process()
 
     def forget_process(self) -> None:

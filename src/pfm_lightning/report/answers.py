@@ -6,7 +6,12 @@ import numpy as np
 
 from pfm_lightning.evaluation.calibration import FAULTLESS
 from pfm_lightning.evaluation.classification import auc, auc_interval
-from pfm_lightning.evaluation.summary import ENOUGH_SUBJECTS, band_warnings, describe_flow
+from pfm_lightning.evaluation.summary import (
+    ENOUGH_SUBJECTS,
+    band_warnings,
+    describe_flow,
+    describe_forecast,
+)
 from pfm_lightning.evaluation.support import seen_together
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE, findings
 from pfm_lightning.io.names import counted, listing
@@ -100,7 +105,9 @@ def _bands(evidence: Evidence) -> Answer:
 def _flow(evidence: Evidence) -> Answer:
     question = "Did the flow add anything over a Gaussian?"
     record = evidence.fitted.record
-    reasons = [describe_flow(record)]
+    reasons = [describe_flow(record), *describe_forecast(record)]
+    if not evidence.fitted.law.has_flow and record.get("forecast_steps"):
+        return Answer(question, "Yes, to predictions", "good", reasons, "bands")
     if not evidence.fitted.law.has_flow:
         reasons.append("The model is a Gaussian process on the transformed features.")
         return Answer(question, "No", "neutral", reasons, "distribution")

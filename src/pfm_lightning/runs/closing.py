@@ -8,7 +8,7 @@ import pandas as pd
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import TimeAxis
-from pfm_lightning.evaluation.summary import describe, describe_flow
+from pfm_lightning.evaluation.summary import describe, describe_flow, describe_forecast
 from pfm_lightning.tasks.fitted import Fitted
 
 
@@ -23,7 +23,7 @@ def _grid(axis: TimeAxis) -> str:
 
 def closing_summary(fitted: Fitted, metrics: dict[str, Any], out: object, data: DataOptions) -> str:
     """The validation figures, where the results are, and what to run next."""
-    lines = ["", describe_flow(fitted.record)]
+    lines = ["", describe_flow(fitted.record), *describe_forecast(fitted.record)]
     if figures := metrics.get("validation"):
         lines += [f"On {figures['subjects']} validation subjects:", describe(figures)]
     if out is not None:

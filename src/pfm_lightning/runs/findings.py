@@ -22,12 +22,14 @@ _LONG_MINUTES = 5
 
 def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[str]]:
     """The account of the table as it will be modelled, and the warnings about it."""
-    schema = recipe_for(architecture(cohort.schema, settings)).schema(cohort)
+    shape = architecture(cohort.schema, settings)
+    schema = recipe_for(shape).schema(cohort)
     messages = name_errors(schema, cohort.panel, cohort.wild, cohort.detects_errors)
     messages += name_repeats(cohort.panel, cohort.detects_errors)
     messages += name_carried(schema, cohort.panel, cohort.detects_errors)
     messages += advice(schema, cohort.panel.blanked(cohort.wild | cohort.slips))
-    if settings.gaussian.start and (minutes := expected_seconds(cohort.panel) / 60) > _LONG_MINUTES:
+    full = settings.gaussian.start and shape.kernel != "independent"
+    if full and (minutes := expected_seconds(cohort.panel) / 60) > _LONG_MINUTES:
         cells = int(cohort.panel.cell_counts.sum())
         messages.append(
             f"This fit will take long: roughly {float(f'{minutes:.1g}'):,.0f} minutes on one core, "
@@ -55,6 +57,8 @@ def after_validation(fitted: Fitted, cohort: Panel) -> list[str]:
 
     The model has seen them, so this shows a wrong shape, but no overfitting.
     """
+    if fitted.record.get("independent_features"):
+        return []
     found = check_synthetic(fitted, cohort, None, 0)
     if "classifier" not in found:
         return []

@@ -7,7 +7,7 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from filelock import BaseFileLock, FileLock, Timeout
 
 from pfm_lightning.atomic import write_atomically
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.config.stages import GaussianOptions
+from pfm_lightning.config.stages import ForecastOptions, GaussianOptions
 from pfm_lightning.errors import InputError, warn_each
 
 CONFIG, METRICS = "config.yaml", "metrics.json"
@@ -48,8 +48,9 @@ _NO_MARKER: dict[str, Any] = {
     for name in inspect.signature(BaseFileLock.__init__).parameters
     if name == "fallback_to_soft"
 }
-# A run of format 1 has none of these, and goes on without them.
+# An earlier run has none of these, and goes on without them.
 _LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
+_LATER_KEYS |= {f"forecast.{option.name}" for option in fields(ForecastOptions)}
 # Defaults that have changed. The command that began a run must still resume it.
 _EARLIER_DEFAULTS = {"gaussian.max_steps": (48, GaussianOptions.max_steps)}
 

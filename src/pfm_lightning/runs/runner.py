@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -30,11 +30,12 @@ from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, Wass
 from pfm_lightning.training.datamodule import PanelDataModule
 from pfm_lightning.training.figures import FigureCallback
 from pfm_lightning.training.flow_module import FlowMatchingModule
+from pfm_lightning.training.forecast_module import ForecastModule
 from pfm_lightning.training.kernel_module import KernelFittingModule
 from pfm_lightning.training.stage import Stage
 
 _DRY_RUN = "Every stage ran, briefly, for trainer.fast_dev_run. Nothing was checked or saved."
-_STAGES = ("flow", "kernel")
+_STAGES = ("flow", "kernel", "forecast")
 
 
 def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
@@ -53,7 +54,7 @@ def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
 def _train(
     cohorts: Sequence[Cohort],
     settings: Settings,
-    trainers: dict[str, Trainer],
+    trainer_for: Callable[[str], Trainer],
     saved: dict[str, Any],
 ) -> list[CohortFit]:
     data, options = PanelDataModule.holding(cohorts), settings.stage_options()
@@ -61,11 +62,19 @@ def _train(
     own = {**settings.networks, **settings.optimisation}
     flow = FlowMatchingModule(settings.preset, settings.seed, **options, **own)
     flow.resume_from, flow.watched = saved.get("flow"), watched
-    _fit_stage(trainers["flow"], flow, data)
+    _fit_stage(trainer_for("flow"), flow, data)
     kernel = KernelFittingModule(flow)
     kernel.resume_from, kernel.watched = saved.get("kernel"), watched
-    _fit_stage(trainers["kernel"], kernel, data)
-    return kernel.fits
+    _fit_stage(trainer_for("kernel"), kernel, data)
+    if not settings.forecast.max_steps:
+        return kernel.fits
+    fits = []
+    for index, cohort in enumerate(cohorts):
+        forecast = ForecastModule(kernel, cohort=index)
+        forecast.resume_from, forecast.watched = saved.get("forecast"), watched
+        _fit_stage(trainer_for("forecast"), forecast, PanelDataModule.holding([cohort]))
+        fits += forecast.fits
+    return fits
 
 
 def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
@@ -76,8 +85,10 @@ def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
     with training_environment(cells := max(cohort.panel.values.size for cohort in cohorts)):
         for shape in dict.fromkeys(shapes):
             chosen = [index for index, other in enumerate(shapes) if other == shape]
-            trainers = {name: make_trainer(settings.trainer, None, [], cells) for name in _STAGES}
-            fits = _train([cohorts[index] for index in chosen], settings, trainers, {})
+            tables = [cohorts[index] for index in chosen]
+            fits = _train(
+                tables, settings, lambda _: make_trainer(settings.trainer, None, [], cells), {}
+            )
             for index, each in zip(chosen, fits, strict=True):
                 results[index], found = after_training(each)
                 messages = [*before_training(each.source, settings)[1], *found]
@@ -99,9 +110,14 @@ def fit(
     files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _STAGES if out}
     with training_environment(cohort.panel.values.size), ExitStack() as held:
         trainers = {}
-        for name in _STAGES:
-            callbacks: list[Callback] = [ISECallback(), WassersteinCallback(), AccuracyCallback()]
-            callbacks.append(FigureCallback())
+        for name in _STAGES[: 2 + bool(settings.forecast.max_steps)]:
+            of_the_law = [
+                ISECallback(),
+                WassersteinCallback(),
+                AccuracyCallback(),
+                FigureCallback(),
+            ]
+            callbacks: list[Callback] = [*of_the_law] if name != "forecast" else []
             callbacks += [StageProgress()] * verbose
             callbacks.append(Checkpoints(files.get(name), termination))
             trainers[name] = make_trainer(
@@ -122,7 +138,7 @@ def fit(
             say(f"{account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
         warn_each(messages * leader, stacklevel=3)
         with termination.saving_first():
-            (trained,) = _train([cohort], settings, trainers, saved)
+            (trained,) = _train([cohort], settings, trainers.__getitem__, saved)
         fitted, messages = after_training(trained)
         if settings.trainer.get("fast_dev_run"):
             warn_each([_DRY_RUN] * leader, stacklevel=3)

@@ -78,7 +78,7 @@ def _device_count(options: dict[str, Any]) -> int:
 def make_trainer(
     options: dict[str, Any], folder: Path | None, callbacks: list[Callback], cells: int = 0
 ) -> Trainer:
-    """A fresh trainer for a table of `cells`. It validates only if something will see the results."""
+    """A fresh one, for a table of `cells`. It validates only if something sees the results."""
     check_trainer(options)
     given = _instantiated({k: v for k, v in options.items() if k not in _OF_THE_RUN})
     if given.get("accelerator", "auto") == "auto":

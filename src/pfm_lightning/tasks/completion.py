@@ -14,10 +14,13 @@ from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.forecasting import LEAST_DRAWS, forecaster_of, reshaped
 from pfm_lightning.tasks.imputation import parameter_changes, parameter_moves, tilts_and_moves
 from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.tasks.survival import CANDIDATES, survival_moves, survivors
 from pfm_lightning.tasks.synthesis import draw_classes
+
+_DECODED_AT_ONCE = 200_000
 
 
 def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Ints]:
@@ -111,16 +114,42 @@ def complete(
     if errors is not None and errors.any():
         visits = visits.blanked(errors)
         merged = merge(visits, targets, reuse_visits)[0]
-    # Under a flow, curves are weighed by their hazards, and so are needed at those's nodes.
+    reshapes = noise and forecaster_of(fitted) is not None
+    count = max(draws, LEAST_DRAWS * reshapes)
+    latent, classes = latent_draws(fitted, visits, merged, positions, count, noise, seed)
+    if reshapes:
+        likeliest = np.array([np.bincount(own).argmax() for own in classes])
+        latent = reshaped(fitted, merged, positions, latent, likeliest, seed)
+    result = np.empty((len(latent), draws, latent.shape[2]))
+    for rows in np.array_split(np.arange(len(result)), result.size // _DECODED_AT_ONCE + 1):
+        result[rows] = fitted.observation.decode(fitted.tensor(latent[rows, :draws]), noise)
+    result = imposed(fitted.schema.domains, merged, positions, result)
+    known = written.exact[positions, None]
+    return np.where(np.isnan(known), result, known) if noise else result
+
+
+@torch.no_grad()
+def latent_draws(
+    fitted: Fitted,
+    visits: Panel,
+    merged: Panel,
+    positions: Ints,
+    draws: int,
+    noise: bool,
+    seed: int,
+) -> tuple[Floats, Ints]:
+    """[M, draws, p] the law's own at the `positions` of `merged`, and the classes [n, draws]."""
+    # Under a flow, curves are weighed by their hazards, and so are needed at the hazards' nodes.
     weighed = bool(fitted.schema.kinds) and fitted.model.uses_flow
     whole, nodes = with_nodes(fitted, merged) if weighed else (merged, np.zeros(0, np.int64))
     row_of, at_node = np.full(len(whole.times), -1), np.isin(np.arange(len(whole.times)), nodes)
     row_of[np.flatnonzero(~at_node)[positions]] = np.arange(len(positions))
-    asked, probabilities = np.flatnonzero(targets.counts), np.zeros((len(visits), fitted.classes))
+    owners = merged.owners[positions]
+    asked, probabilities = np.unique(owners), np.zeros((len(visits), fitted.classes))
     probabilities[asked] = class_probabilities(fitted, visits.select(asked))
     classes = draw_classes(visits, probabilities, draws, seed)
     changes, followed = parameter_changes(fitted, draws, seed), _followed(visits, merged)
-    result, owners = np.empty((len(positions), draws, visits.values.shape[1])), targets.owners
+    result = np.empty((len(positions), draws, visits.values.shape[1]))
 
     def draw(labelled: tuple[int, Batch]) -> tuple[int, Ints, Floats]:
         label, batch = labelled
@@ -146,7 +175,7 @@ def complete(
         if noise:
             cells = records.visits, batch.values, batch.sides
             drawn = fitted.observation.beyond_limits(*cells, wanted, drawn)
-        return label, row_of[batch.visits[wanted]], fitted.observation.decode(drawn, noise)
+        return label, row_of[batch.visits[wanted]], drawn.cpu().numpy()
 
     work = (
         (label, batch)
@@ -157,9 +186,7 @@ def complete(
     )
     for label, rows, cells in each_of(work, draw, "Predictions", fitted.model.device):
         result[rows] = np.where((classes[owners[rows]] == label)[..., None], cells, result[rows])
-    result = imposed(fitted.schema.domains, merged, positions, result)
-    known = written.exact[positions, None]
-    return np.where(np.isnan(known), result, known) if noise else result
+    return result, classes
 
 
 def band_edges(draws: Floats, level: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from pfm_lightning.forecast.model.wide import INDEPENDENT
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -36,4 +37,5 @@ def sharing_warnings(fitted: Fitted, given: Collection[object], follow_up: bool)
         "Real subjects may have left because of their values. Fitting what ended their follow-up "
         "as an event lets synthetic ones leave alike."
     ) * (not fitted.schema.kinds)
-    return rare_levels(fitted, given) + [" ".join([*flags, remedy]).strip()] * bool(flags)
+    apart = [INDEPENDENT] * fitted.record.get("independent_features", False)
+    return apart + rare_levels(fitted, given) + [" ".join([*flags, remedy]).strip()] * bool(flags)

@@ -21,6 +21,7 @@ from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.forecasting import LEAST_DRAWS, NOT_FOR_IMPUTATION, forecaster_of
 from pfm_lightning.tasks.screening import named_errors, screened
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
 
@@ -109,7 +110,8 @@ def _completed(
     check_output_size(longest * draws, 4 * len(fitted.schema.features), streamed=False)
 
     def pieces() -> Iterator[tuple[Panel, Floats]]:
-        for chosen in subject_ranges(targets.counts, draws * len(fitted.schema.features)):
+        held = max(draws, LEAST_DRAWS * (forecaster_of(fitted) is not None))
+        for chosen in subject_ranges(targets.counts, held * len(fitted.schema.features)):
             part = targets.select(chosen)
             known, ignored = visits.select(chosen), errors[visits.visits_of(chosen)]
             yield (
@@ -131,7 +133,9 @@ def complete(
 ) -> Chunks:
     """One row for each subject, time and draw."""
     targets, parts = _completed(fitted, table, at, draws, noise, seed, notify)
-    if fitted.parameter_error is None and draws > 1:
+    if forecaster_of(fitted) is not None and noise:
+        warn_each([NOT_FOR_IMPUTATION], stacklevel=3)
+    elif fitted.parameter_error is None and draws > 1:
         message = (
             "All draws share one set of parameters, so Rubin's rules give too narrow intervals."
         )

@@ -150,7 +150,7 @@ class Descent(LightningModule):
 
     @property
     def learning_rate(self) -> float | None:
-        return self._optimiser and float(self._optimiser.param_groups[0]["lr"])
+        return None if self._optimiser is None else float(self._optimiser.param_groups[0]["lr"])
 
     def _optimiser_state(self) -> State:
         state: State = {}

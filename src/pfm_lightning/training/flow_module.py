@@ -28,9 +28,6 @@ from pfm_lightning.legacy import unfinished
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.training.stage import Stage
 
-# The running average forgets with weight 4/step, so it spans the last quarter or so of training.
-_AVERAGE_RATE = 4.0
-
 
 class FlowMatchingModule(Stage):
     """Fits the Gaussian process by likelihood, and then the vector field by flow matching.
@@ -39,10 +36,10 @@ class FlowMatchingModule(Stage):
     count towards a trainer's `max_steps`.
 
     Args:
-        preset: "default" or "paper".
+        preset: "default", "paper" or "forecast".
         seed: Seed of the weights and the batches.
-        options: The config's `gaussian`, `flow` and `kernel` sections, as dictionaries, and your
-            own `field` and `kernel_network`.
+        options: The config's `gaussian`, `flow`, `kernel` and `forecast` sections, as
+            dictionaries; your own networks; and an `optimizer` and `lr_scheduler`.
     """
 
     name = "flow"
@@ -62,8 +59,8 @@ class FlowMatchingModule(Stage):
     def _build(self) -> None:
         self._procedures, self._flows = [Procedure(fit) for fit in self.fits], []
         for fit in self.fits:
-            first_network = sum(flow.networks for flow in self._flows)
-            self._flows.append(fit.recipe.flow_training(fit, first_network))
+            if (kind := fit.recipe.flow_training) is not None:
+                self._flows.append(kind(fit, sum(flow.networks for flow in self._flows)))
         fields = []
         for fit in self.fits:
             for member in fit.members:
@@ -218,16 +215,14 @@ class FlowMatchingModule(Stage):
         return (outputs * factor - velocity).square().sum((1, 2)) / inputs.shape[2]
 
     def _match_flow(self, batch: VisitBatch) -> None:
-        averages, weights = self._weights(averaged=True), self._weights()
-        examples, losses = zip(*self.examples(batch), strict=True), []
-        for step, loss in enumerate(self._descend(examples, self.losses), start=self.step + 1):
-            losses.append(loss)
-            if self.settings.flow.average:
-                with torch.no_grad():
-                    torch._foreach_lerp_(averages, weights, min(1.0, _AVERAGE_RATE / step))
+        steps = self._descend(zip(*self.examples(batch), strict=True), self.losses)
+        if self.settings.flow.average:
+            self._count_averaged(steps, self._weights(averaged=True), self._weights())
+        else:
+            losses = list(steps)
+            self._count(len(losses), torch.stack(losses).mean(0))
         for target, source in zip(self.average.buffers(), self.network.buffers(), strict=True):
             target.copy_(source)
-        self._count(len(losses), torch.stack(losses).mean(0))
         # Held-out checks keep a beat of their own, so that `check_every` cannot move the stop.
         if self.step % STEPS_A_DRAW == 0 or self.step >= self._limit or not self._patience:
             self._keep_the_best()
@@ -264,7 +259,8 @@ class FlowMatchingModule(Stage):
         state = super().snapshot() | {"latest_gain": torch.tensor(self._latest_gain)}
         for index, procedure in enumerate(self._procedures):
             state |= prefixed(f"gaussian{index}", procedure.snapshot())
-            state |= prefixed(f"flow{index}", self._flows[index].snapshot())
+        for index, flow in enumerate(self._flows):
+            state |= prefixed(f"flow{index}", flow.snapshot())
         return state
 
     def _restore(self, state: State) -> None:
@@ -273,4 +269,5 @@ class FlowMatchingModule(Stage):
         self._latest_gain = float(state.get("latest_gain", 0.0))
         for index, procedure in enumerate(self._procedures):
             procedure.restore(section(f"gaussian{index}", state))
-            self._flows[index].restore(section(f"flow{index}", state))
+        for index, flow in enumerate(self._flows):
+            flow.restore(section(f"flow{index}", state))

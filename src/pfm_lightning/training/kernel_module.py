@@ -1,7 +1,6 @@
 """Stage two: the latent kernel, and the last choices of a fit."""
 
 import copy
-import os
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, cast
@@ -184,25 +183,14 @@ class KernelFittingModule(Stage):
         with self.full_precision():
             self.settle()
         super().on_save_checkpoint(checkpoint)
-        decided = (fit.decisions for fit in self.fits)
-        checkpoint["panel_flow_decisions"] = [each for each in decided if each]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        for fit, decided in zip(
-            self.fits, checkpoint.get("panel_flow_decisions", []), strict=False
-        ):
-            fit.decisions, self._settled_at = decided, self.step
+        self._settled_at = self.step if self.fits[0].decisions else None
 
     def _restore(self, state: State) -> None:
         super()._restore(state)
         self._settled_at, self._objectives = None, {}
-
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the model, for `PanelFlow.load`."""
-        if not self.fits or self.fits[0].decisions is None:
-            raise InputError("Fit the KernelFittingModule before you save its model.")
-        self.fits[0].export(self.fits[0].final).save(folder)
 
 
 def _too_early() -> InputError:

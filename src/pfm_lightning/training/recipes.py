@@ -5,6 +5,8 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.fitting.cohort_fit import architecture
 from pfm_lightning.fitting.recipe import Recipe
+from pfm_lightning.forecast.fitting.recipe import WideRecipe
+from pfm_lightning.forecast.model.wide import WideModel
 from pfm_lightning.legacy.format1 import Format1Model
 from pfm_lightning.legacy.unfinished import Format1Recipe
 from pfm_lightning.model.architecture import Architecture
@@ -17,6 +19,7 @@ from pfm_lightning.storage import model_class
 _RECIPES: dict[type[PanelModel], Recipe] = {
     SubjectModel: Recipe(),
     VisitModel: VisitRecipe(),
+    WideModel: WideRecipe(),
     Format1Model: Format1Recipe(),
 }
 

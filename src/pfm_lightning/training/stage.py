@@ -1,6 +1,7 @@
 """What the LightningModules have in common: blocks of steps, validation and checkpoints."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from pfm_lightning.config.networks import ROLES
 from pfm_lightning.config.settings import Settings, resolve
-from pfm_lightning.config.stages import FlowOptions, KernelOptions
+from pfm_lightning.config.stages import FlowOptions, ForecastOptions, KernelOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.evaluation.metrics import Mean
 from pfm_lightning.fitting.batches import STEPS_A_DRAW, Batch, RecordBatch, Request
@@ -27,6 +28,9 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.training.datamodule import PanelDataModule
 from pfm_lightning.training.descent import Descent
 from pfm_lightning.training.recipes import recipe_for
+
+# The running average forgets with weight 4/step, so it spans the last quarter or so of training.
+_AVERAGE_RATE = 4.0
 
 
 class Stage(Descent):
@@ -68,8 +72,8 @@ class Stage(Descent):
         """Make the models what they would be if training ended now. All ranks must call it."""
 
     @property
-    def options(self) -> FlowOptions | KernelOptions:
-        options: FlowOptions | KernelOptions = getattr(self.settings, self.name)
+    def options(self) -> FlowOptions | KernelOptions | ForecastOptions:
+        options: FlowOptions | KernelOptions | ForecastOptions = getattr(self.settings, self.name)
         return options
 
     @property
@@ -144,6 +148,17 @@ class Stage(Descent):
             stop = min((start // STEPS_A_DRAW + 1) * STEPS_A_DRAW, end)
             yield range(start, stop)
             start = stop
+
+    def _count_averaged(
+        self, steps: Iterator[Tensor], averages: list[Tensor], weights: list[Tensor]
+    ) -> None:
+        """Take the `steps`, with running `averages` of the `weights`, and `_count` them."""
+        losses = []
+        for step, loss in enumerate(steps, start=self.step + 1):
+            losses.append(loss)
+            with torch.no_grad():
+                torch._foreach_lerp_(averages, weights, min(1.0, _AVERAGE_RATE / step))
+        self._count(len(losses), torch.stack(losses).mean(0))
 
     def _count(self, steps: int, losses: Tensor) -> None:
         """Account for `steps` more steps, whose mean loss on this rank was `losses` [E]."""
@@ -252,6 +267,7 @@ class Stage(Descent):
             "networks": describe_own(self.fits[0].final.model),
             "steps_before": self.steps_before,
         }
+        checkpoint["panel_flow_decisions"] = [fit.decisions for fit in self.fits if fit.decisions]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         outline, state = (
@@ -274,6 +290,16 @@ class Stage(Descent):
             final = section("ensemble0.model-1", state)
             check_own(self.fits[0].final.model, outline["networks"], final)
         self._restore(state)
+        for fit, decided in zip(
+            self.fits, checkpoint.get("panel_flow_decisions", []), strict=False
+        ):
+            fit.decisions = decided
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """After stage two, write the model for `PanelFlow.load`."""
+        if not self.fits or self.fits[0].decisions is None:
+            raise InputError("Fit the KernelFittingModule before you save its model.")
+        self.fits[0].export(self.fits[0].final).save(folder)
 
     def _adopt(
         self, outline: dict[str, Any], hyperparameters: dict[str, Any], state: State

@@ -2,7 +2,7 @@
 
 What a record says of the scores is Gaussian too, so all that depends on it is closed-form.
 Shapes: n subjects, R blocks of C components, A = R·C, and d columns of a design, the first of ones.
-Subjects come last, which makes the algebra of many small matrices ten times as quick.
+Subjects come last, as `swept_inverse` has them.
 """
 
 import math
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.flow.tabulated import GAUSSIAN_SHARE, Posterior
+from pfm_lightning.model.process.algebra import swept_inverse
 
 # Few enough for a CPU's cache.
 _AT_ONCE = 4096
@@ -32,7 +33,7 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, posterior: Posterior) -> "Evidence":
         mean = posterior.mean[:, 0].T.contiguous()
-        precision, log_volume = _inverse(posterior.covariance.permute(1, 2, 0))
+        precision, log_volume = swept_inverse(posterior.covariance.permute(1, 2, 0))
         precision.diagonal().sub_(1)
         return cls(mean, precision, (mean.square().sum(0) - log_volume) / 2)
 
@@ -52,8 +53,10 @@ class Components(NamedTuple):
 
     def given(self, evidence: Evidence) -> "Components":
         """The posterior. Its weights sum to the record's density over its Gaussian one."""
-        precisions, log_volumes = _inverse(self.covariances.permute(1, 2, 0))
-        covariances, log_gains = _inverse(evidence.precision[:, :, None] + precisions[..., None])
+        precisions, log_volumes = swept_inverse(self.covariances.permute(1, 2, 0))
+        covariances, log_gains = swept_inverse(
+            evidence.precision[:, :, None] + precisions[..., None]
+        )
         # Measured from the record's own mean, so that a sharp record loses no digits.
         offsets = self.means - evidence.mean
         pulls = precisions.permute(2, 0, 1) @ offsets
@@ -117,17 +120,3 @@ class Mixture(NamedTuple):
             torch.cat([means, torch.zeros_like(means[:1])]),
             torch.cat([covariances, torch.ones_like(covariances[:1, 0]).diag_embed()]),
         )
-
-
-def _inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Of positive definite `matrices` [k, k, ...], and their log-determinants."""
-    matrices = matrices.clone(memory_format=torch.contiguous_format)
-    log_volumes = torch.zeros_like(matrices[0, 0])
-    for place in range(len(matrices)):
-        row = matrices[place].clone()
-        scaled = row / row[place]
-        matrices.addcmul_(row[:, None], scaled, value=-1)
-        matrices[place] = matrices[:, place] = scaled
-        matrices[place, place] = -1 / row[place]
-        log_volumes += row[place].log()
-    return matrices.neg_(), log_volumes

@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     GROUP = 5
     PARAMETERS = 6
     EVENT = 7
+    FORECAST = 8
 
 
 class Randomness(Protocol):

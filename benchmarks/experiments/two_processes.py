@@ -1,0 +1,50 @@
+"""The flow of forecasts in intensive care, on one CPU process and on two, each with one thread."""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from benchmarks.harness.apart import timed
+from benchmarks.harness.intensive_care import load_task
+from benchmarks.harness.settings import Settings
+from benchmarks.harness.store import Cell, Measures
+from pfm_lightning import PanelFlow
+
+NAME = "two-processes"
+
+
+def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
+    measures: Measures = {}
+    for devices in "12":
+        command = [sys.executable, "-m", __name__, str(settings.cohorts), devices]
+        alone = os.environ | {"OMP_NUM_THREADS": "1"}
+        printed = subprocess.run(command, env=alone, stdout=subprocess.PIPE, check=True).stdout
+        found = json.loads(printed.splitlines()[-1])
+        measures |= {f"{name}_{devices}": value for name, value in found.items()}
+    yield measures
+
+
+def _measure(cohorts: Path, devices: int) -> None:
+    from pfm_lightning.runs import runner
+
+    warnings.simplefilter("ignore")
+    fit_stage, found = runner._fit_stage, {}
+
+    def clocked(trainer: Any, module: Any, data: Any) -> None:
+        found.update(seconds=timed(fit_stage, trainer, module, data)[0], steps=module.step)
+
+    model = PanelFlow("forecast", trainer={"devices": devices, "accelerator": "cpu"})
+    with patch.object(runner, "_fit_stage", clocked):
+        model.fit(load_task(cohorts, None, 1).training, "id", "time")
+    if "validation" in model.metrics:
+        print(json.dumps(found | {"gain": model.metrics["fit"]["forecast_gain"]}))
+
+
+if __name__ == "__main__":
+    _measure(Path(sys.argv[1]), int(sys.argv[2]))

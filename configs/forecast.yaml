@@ -1,0 +1,5 @@
+# Lay this over a study's config: pfm fit --config study.yaml --config configs/forecast.yaml
+preset: forecast
+forecast:
+  max_steps: 5000  # held-out subjects usually stop it sooner
+  batch_size: 256  # over all devices together

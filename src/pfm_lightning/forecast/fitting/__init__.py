@@ -1,0 +1,1 @@
+"""How the flow of forecasts, and the process of a wide table, are fitted."""

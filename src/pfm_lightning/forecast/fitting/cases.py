@@ -1,0 +1,144 @@
+"""The examples of the flow of forecasts: records that are cut at a hidden visit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.domains import Domain
+from pfm_lightning.evaluation.verdict import feature_spread
+from pfm_lightning.fitting.cohort_fit import CohortFit
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.forecast.model.quantiles import KNOTS, interpolated, quantiles_of, scores_of
+from pfm_lightning.forecast.model.records import CutRecords, latent_cells, mean_at
+from pfm_lightning.forecast.model.series import Cuts
+from pfm_lightning.tasks.completion import latent_draws, merge
+
+# The rest of the record is known; all before the visit; less than that; or there is a longer gap.
+KINDS = 4
+_DRAWS, _CASES_AT_ONCE, _VISITS_A_SUBJECT, _CONDITIONED_VISITS = 128, 2000, 12, 200_000
+_FARTHEST, _LATENT_REACH, _LATENT_STEPS = 5.0, 6.0, 241
+
+
+class Examples(NamedTuple):
+    """B hidden visits. `weights` are the predictions' widths in the user's units; 0 where empty."""
+
+    descriptors: Tensor  # [p, ·, B]
+    told: Tensor  # [·, B]
+    scores: Tensor  # [p, B]
+    weights: Tensor  # [p, B]
+    quantiles: Tensor  # [p, KNOTS, B]
+
+
+def _ends(domain: Domain, cells: Floats, sides: np.ndarray) -> Floats:
+    return np.stack(domain.unbounded_ends(cells, sides))
+
+
+class Cases:
+    """All that can be drawn. Where the law's predictions take draws, some visits stand for all."""
+
+    @torch.no_grad()
+    def __init__(self, fit: CohortFit, group: ProcessGroup) -> None:
+        self.fitted = fitted = fit.export(replace(fit.final, forecast=None))
+        self.panel = panel = fit.cohort.panel
+        self.context = fitted.context_of(panel)
+        self.records = CutRecords(fitted.model, fitted.schema.domains, panel, self.context)
+        self._owners, self.subjects = fitted.tensor(panel.owners), np.flatnonzero(panel.counts)
+        self._ends, self._units = (
+            latent_cells(fitted.model, fitted.schema.domains, panel, _ends),
+            self._in_units(),
+        )
+        if self.records.filters is not None:
+            self._means = mean_at(fitted.model, self.context)
+        else:
+            self._prepare_draws(group, fit.settings.seed)
+
+    def _in_units(self) -> Tensor:
+        """[p, ·] evenly spaced latent values, in standard deviations of the user's units."""
+        latent = self.fitted.tensor(np.linspace(-_LATENT_REACH, _LATENT_REACH, _LATENT_STEPS))
+        values = self.fitted.observation.decode(
+            latent[:, None].expand(-1, self.panel.values.shape[1]), False
+        )
+        low, high = np.fmin.reduce(self.panel.values), np.fmax.reduce(self.panel.values)
+        values = np.nan_to_num(values.clip(2 * low - high, 2 * high - low))
+        return self.fitted.tensor((values / feature_spread(self.panel.values)).T).float()
+
+    def in_units(self, latent: Tensor) -> Tensor:
+        """`latent` [p, ...] in standard deviations of the user's units."""
+        places = (latent.flatten(1) / _LATENT_REACH + 1) * (_LATENT_STEPS - 1) / 2
+        return interpolated(self._units, places.clamp(0, _LATENT_STEPS - 1)).view_as(latent)
+
+    def cuts(self, visits: Tensor, kinds: Tensor) -> Cuts:
+        """Gaps vary from visit to visit, and leave at least a subject's first one known."""
+        first, end = (self.records.series.offsets[self._owners[visits] + k] for k in (0, 1))
+        gapped = (kinds == 3) & (visits % 2 == 0)
+        skipped = torch.where(kinds == 2, 1 + visits % 2, (kinds == 3) * (3 + visits % 5))
+        stop = (visits - torch.where(gapped, 1, skipped)).maximum(first + 1).minimum(visits)
+        resume = torch.where(gapped | (kinds == 0), visits + 1 + gapped, end).minimum(end)
+        return Cuts(first, stop, resume, end, self.context.times[visits])
+
+    def _prepare_draws(self, group: ProcessGroup, seed: int) -> None:
+        """Find the law's quantiles for each kind of cut, at as many visits as are affordable."""
+        panel, tensor = self.panel, self.fitted.tensor
+        order = np.random.default_rng(seed).permutation(self.subjects)
+        costs = (
+            KINDS * panel.counts.clip(max=_VISITS_A_SUBJECT) * panel.counts * self.fitted.law.cost
+        )
+        self.subjects = np.sort(
+            order[: max(np.searchsorted(costs[order].cumsum(), _CONDITIONED_VISITS), 50)]
+        )
+        place, counts = (
+            np.arange(len(panel.times)) - panel.offsets[panel.owners],
+            panel.counts[panel.owners],
+        )
+        chosen = (place * _VISITS_A_SUBJECT % counts < _VISITS_A_SUBJECT) & np.isin(
+            panel.owners, self.subjects
+        )
+        self._rows, self._visits = tensor(chosen.cumsum() - 1), tensor(np.flatnonzero(chosen))
+        every = self.cuts(
+            self._visits.repeat_interleave(KINDS), tensor(np.tile(np.arange(KINDS), chosen.sum()))
+        )
+        visits = np.flatnonzero(chosen).repeat(KINDS)
+        keys = np.column_stack([visits, every.stop.cpu().numpy(), every.resume.cpu().numpy()])
+        distinct, copies = np.unique(keys, axis=0, return_inverse=True)
+        share = group.share(len(distinct))
+        found = [
+            self._drawn(distinct[own], own)
+            for own in np.array_split(share, len(share) // _CASES_AT_ONCE + 1)
+        ]
+        self._quantiles = group.gathered(torch.cat(found), len(distinct))[tensor(copies.ravel())]
+
+    def _drawn(self, keys: Ints, names: Ints) -> Tensor:
+        """[M, p, KNOTS] for the visits, stops and resumptions `keys` [M, 3]."""
+        panel, owners = self.panel, self.panel.owners[keys[:, 0]]
+        cases, positions = replace(panel.select(owners), ids=names), panel.visits_of(owners)
+        visit, stop, resume = keys[cases.owners].T
+        known = cases.keep_visits((positions < stop) | (positions >= resume))
+        merged, at = merge(known, cases.keep_visits(positions == visit), reuse_visits=False)
+        drawn = latent_draws(self.fitted, known, merged, at, _DRAWS, True, 0)[0]
+        return quantiles_of(self.fitted.tensor(drawn).mT)
+
+    @torch.no_grad()
+    def examples(self, visits: Tensor, kinds: Tensor, uniform: Tensor) -> Examples:
+        """For `visits` and `kinds` [B]. `uniform` [p, B] places each cell in its interval."""
+        series, filters = self.records.series, self.records.filters
+        if filters is None:
+            rows = self._rows[visits]
+            visits, quantiles = self._visits[rows], self._quantiles[KINDS * rows + kinds]
+        cuts = self.cuts(visits, kinds)
+        if filters is not None:
+            quantiles = filters.quantiles(cuts) + self._means[visits][..., None]
+        cells = series.passed(visits)
+        ends = scores_of(quantiles, series.at(self._ends, cells).permute(1, 2, 0)).clamp(
+            -_FARTHEST, _FARTHEST
+        )
+        low, high = torch.special.ndtr(ends.double()).unbind(-1)
+        scores = torch.special.ndtri(torch.lerp(low, high, uniform.T.double())).float().T
+        quantiles = quantiles.permute(1, 2, 0)
+        widths = self.in_units(quantiles[:, [KNOTS // 2 - 2, KNOTS // 2 + 2]]).diff(dim=1)[:, 0] / 2
+        weights = widths.clamp(0.02, 2) * (series.passed(visits + 1) > cells).T
+        inputs = self.records.inputs(cuts, quantiles.permute(2, 0, 1), self.context.take(visits))
+        return Examples(*inputs, scores.nan_to_num(), weights, quantiles)

@@ -1,0 +1,130 @@
+"""The loss of the flow of forecasts, and its error on held-out subjects."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfm_lightning.arrays import Ints
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fitting.samplers import Subjects, seeded, uniform_visits
+from pfm_lightning.forecast.fitting.cases import KINDS, Cases, Examples
+from pfm_lightning.forecast.model.network import Forecaster
+from pfm_lightning.forecast.model.quantiles import values_at
+from pfm_lightning.model.flow.field import bridge
+
+_LEVELS, _HELD_OUT_CELLS, _CASES_A_VISIT, _CASES_AT_ONCE, _OUTLYING = 8, 30_000, 3, 256, 3.0
+
+
+def _measured(weights: Tensor) -> Tensor | None:
+    """[E, K] cells that hold all the measured ones of `weights` [E, p, B], if many are empty."""
+    flat = weights.flatten(1)
+    count = max(int((flat > 0).sum(1).max()), 1)
+    return flat.topk(count, sorted=False).indices if count < 0.8 * flat.shape[1] else None
+
+
+def _picked(cells: Tensor, chosen: Tensor | None) -> Tensor:
+    """[E, 1, K] of `cells` [E, p, B]."""
+    flat = cells.flatten(1)
+    return (flat if chosen is None else flat.gather(1, chosen))[:, None]
+
+
+def losses(
+    network: Forecaster,
+    descriptors: Tensor,
+    told: Tensor,
+    scores: Tensor,
+    weights: Tensor,
+    noise: Tensor,
+    u: Tensor,
+) -> Tensor:
+    """[E] a normal likelihood for the shift and the scale, and flow matching for what they leave.
+
+    A cell weighs as much as its prediction is wide, as it does in the CRPS.
+    """
+    chosen = _measured(weights)
+    cells = network.cells(descriptors, told, chosen)
+    scores, weight, noise, u = (
+        _picked(own.expand_as(weights), chosen) for own in (scores, weights, noise, u)
+    )
+    rest = (scores - cells.shift) / cells.scale
+    misfit = (
+        torch.nn.functional.huber_loss(rest, 0 * rest.detach(), "none", _OUTLYING)
+        + cells.scale.log()
+    )
+    point, velocity = bridge("spherical", noise, rest.detach().clamp(-6, 6), u)
+    matching = (network.velocity(cells, point, u) - velocity).square() / 2
+    return (weight * cells.scale.detach() * (misfit + matching)).sum((1, 2)) / weights.shape[2]
+
+
+class Errors(NamedTuple):
+    """[2, n, p] sums of the CRPS by subject and feature: the law's, and with the flow."""
+
+    sums: Tensor
+
+    @property
+    def gain(self) -> tuple[float, float]:
+        """The share of the law's CRPS that the flow saves, and its standard error."""
+        before, after = self.sums.sum(2)
+        share = 1 - after.sum() / before.sum().clamp(min=1e-12)
+        error = ((1 - share) * before - after).norm() / before.sum().clamp(min=1e-12)
+        return float(share), float(error)
+
+    @property
+    def by_feature(self) -> Tensor:
+        before, after = self.sums.sum(1)
+        return 1 - after / before.clamp(min=1e-12) - (before == 0).to(before)
+
+
+class HeldOut:
+    """Fixed cuts of the subjects that each copy never trains on. Each process has its share."""
+
+    def __init__(self, cases: Cases, folds: list[Ints], group: ProcessGroup) -> None:
+        self.cases, self.group, panel, tensor = cases, group, cases.panel, cases.fitted.tensor
+        cells_a_visit = max(panel.cell_counts.sum() / len(panel.times), 1)
+        visits = min(panel.counts[own].sum() for own in folds)
+        size = max(
+            int(min(_HELD_OUT_CELLS / cells_a_visit / len(folds), _CASES_A_VISIT * visits)),
+            group.size,
+        )
+        drawn, generator = [], seeded(0)
+        for own in folds:
+            subjects, places = uniform_visits(Subjects(panel, own), size, 1, generator)
+            drawn.append(panel.offsets[own[subjects]] + places.numpy())
+        share, self._parts = group.share(size), []
+        uniform = torch.rand(panel.values.shape[1], size, generator=generator).numpy()
+        for rows in np.array_split(share, len(share) // _CASES_AT_ONCE + 1):
+            luck = tensor(rows) % KINDS, tensor(uniform[:, rows])
+            each = [cases.examples(tensor(own[rows]), *luck) for own in drawn]
+            owners = tensor(panel.owners[np.stack(drawn)[:, rows]])
+            self._parts.append((Examples(*map(torch.stack, zip(*each, strict=True))), owners))
+
+    @torch.no_grad()
+    def errors(self, network: Forecaster) -> Errors:
+        """By the pinball loss at even levels, in standard deviations of the user's units."""
+        device, features = network.kept.device, len(network.kept)
+        levels = (torch.arange(_LEVELS, device=device) + 0.5) / _LEVELS
+        normals, sums = (
+            torch.special.ndtri(levels),
+            torch.zeros(2, len(self.cases.panel), features, device=device),
+        )
+        for examples, owners in self._parts:
+            chosen, shape = _measured(examples.weights), (*examples.scores.shape, _LEVELS)
+            after = network.reshaped(
+                network.cells(examples.descriptors, examples.told, chosen), normals
+            )
+            if chosen is not None:
+                whole = normals.expand(shape).flatten(1, 2)
+                after = whole.scatter(1, chosen[..., None].expand_as(after), after)
+            scores = torch.cat(
+                [examples.scores[..., None], normals.expand(shape), after.view(shape)], -1
+            )
+            values = self.cases.in_units(
+                values_at(examples.quantiles.mT, scores).transpose(0, 1).contiguous()
+            )
+            misses = (values[..., :1] - values[..., 1:]).unflatten(-1, (2, _LEVELS))
+            each = (2 * misses * (levels - (misses < 0).float())).mean(-1)
+            each = each * (examples.weights > 0).transpose(0, 1)[..., None]
+            sums.index_add_(1, owners.flatten(), each.flatten(1, 2).permute(2, 1, 0))
+        return Errors(self.group.total(sums).double())

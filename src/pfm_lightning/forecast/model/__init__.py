@@ -1,0 +1,1 @@
+"""What a saved model of the `forecast` preset computes."""

@@ -1,0 +1,128 @@
+"""The flow that reshapes a prediction's normal score, given what is known of the subject.
+
+One network reads the whole record. A second, which all features share, gives each cell a shift, a
+scale and the context of a third: the field of a one-dimensional flow. Shapes: E copies, p features,
+B predictions, and K cells, which are places among the p·B.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pfm_lightning.config.networks import OwnNetworks
+from pfm_lightning.forecast.model.quantiles import KNOTS, scores_of
+from pfm_lightning.forecast.model.series import Past
+from pfm_lightning.model.architecture import Architecture
+from pfm_lightning.model.network import NetworkStack, StackedMLP
+from pfm_lightning.model.own_network import OwnStack
+
+ROLE = "forecast_network"
+_DESCRIPTORS, _CONTEXT, _CELL_WIDTH, _FIELD_WIDTH = 15, 8, 48, 32
+_SOLVER_STEPS, _FARTHEST = 8, 8.0
+# Factors on the three networks' outputs, which set how fast each learns. In a small cohort the
+# first would learn the subjects by heart before the field has found a shape.
+_PACES, _PACES_OF_FOLDS = (1.0, 1.0, 2.0), (0.03, 0.2, 3.0)
+
+
+def described(quantiles: Tensor, past: Past, resolution: Tensor) -> Tensor:
+    """[M, p, ·] all that the networks are told of a feature. Neighbouring values come first.
+
+    Values count by where they lie in the prediction's `quantiles` [M, p, KNOTS], and gaps in units
+    of the usual one, the `resolution`.
+    """
+    middle = quantiles[..., KNOTS // 2]
+    width = (quantiles[..., KNOTS // 2 + 2] - quantiles[..., KNOTS // 2 - 2]) / 2
+    places = scores_of(quantiles, torch.stack(past[:5], -1)).clamp(-_FARTHEST, _FARTHEST).asinh()
+    gaps = (
+        torch.stack([past.since, past.until], -1) / resolution.float().clamp(min=1e-4) + 0.1
+    ).log() / 2
+    others = [
+        past.previous.isfinite().float(),
+        past.following.isfinite().float(),
+        middle.asinh(),
+        width.log() + 1,
+        (past.step / width + 0.05).log() / 2,
+        2 * past.still,
+        past.known.log1p() / 2,
+        past.previous.asinh(),
+    ]
+    return torch.cat([places, gaps, torch.stack(others, -1)], -1).nan_to_num(0, 0, 0)
+
+
+class Cells(NamedTuple):
+    """[E, ·, K]: a score is `shift` + `scale` times where the flow takes a standard normal."""
+
+    shift: Tensor
+    scale: Tensor
+    context: Tensor
+    neighbours: Tensor
+    has_neighbours: Tensor
+
+
+class Forecaster(nn.Module):
+    """Its copies are trained side by side, and averaged.
+
+    Attributes:
+        kept: [p] the features whose predictions held-out subjects showed it to improve.
+    """
+
+    kept: Tensor
+
+    def __init__(self, shape: Architecture, networks: OwnNetworks) -> None:
+        super().__init__()
+        copies, width, features = shape.forecast_copies, shape.forecast_width, shape.features
+        inputs, outputs = features * _DESCRIPTORS + shape.covariates + 1, features * (2 + _CONTEXT)
+        self.record: NetworkStack = (
+            OwnStack(copies, inputs, outputs, ROLE, networks[ROLE])
+            if ROLE in networks
+            else StackedMLP(copies, [inputs, width, width, outputs], "silu")
+        )
+        sizes = [_DESCRIPTORS + _CONTEXT, _CELL_WIDTH, _CELL_WIDTH, 2 + _CONTEXT]
+        self.cell = StackedMLP(copies, sizes, "silu")
+        self.field = StackedMLP(copies, [6 + _CONTEXT, _FIELD_WIDTH, _FIELD_WIDTH, 1], "silu")
+        self.paces = _PACES_OF_FOLDS if shape.forecast_cautious else _PACES
+        self.register_buffer("kept", torch.zeros(features, dtype=torch.float64))
+
+    @property
+    def stacks(self) -> tuple[NetworkStack, ...]:
+        return self.record, self.cell, self.field
+
+    def cells(self, descriptors: Tensor, told: Tensor, chosen: Tensor | None = None) -> Cells:
+        """All or the `chosen` [E, K], from `descriptors` [E, p, ·, B], time and covariates."""
+        read = self.record(torch.cat([descriptors.flatten(1, 2), told], 1)).float() * self.paces[0]
+        both = torch.cat([read.unflatten(1, (descriptors.shape[1], -1)), descriptors], 2)
+        both = both.transpose(1, 2).flatten(2)
+        if chosen is not None:
+            both = both.take_along_dim(chosen[:, None], 2)
+        read, own = both.tensor_split([2 + _CONTEXT], 1)
+        shift, log_scale, context = (read + self.paces[1] * self.cell(both[:, 2:])).tensor_split(
+            [1, 2], 1
+        )
+        scale = (2 * (log_scale / 2).tanh()).exp()
+        neighbours = ((own[:, :2].sinh() - shift) / scale).detach()
+        return Cells(shift, scale, context, neighbours, own[:, 7:9])
+
+    def velocity(self, cells: Cells, points: Tensor, u: Tensor) -> Tensor:
+        """[E, 1, K]. It sees the paths to the neighbouring values, and so can gather mass there."""
+        cos, sin = torch.cos(math.pi / 2 * u), torch.sin(math.pi / 2 * u)
+        distances = (points - sin * cells.neighbours) / (cos + 0.05)
+        near = (-distances.square().clamp(max=60) / 2).exp() * cells.has_neighbours
+        inputs = [
+            points.clamp(-6, 6),
+            (2 * u - 1).expand_as(points),
+            near,
+            near * distances,
+            cells.context,
+        ]
+        return self.field(torch.cat(inputs, 1)).float() * self.paces[2]
+
+    def reshaped(self, cells: Cells, scores: Tensor) -> Tensor:
+        """[E, K, G] what becomes of the increasing normal `scores` [G], by the midpoint rule."""
+        each = Cells(*(part.repeat_interleave(len(scores), 2) for part in cells))
+        points = scores.repeat(cells.shift.shape[2]).expand_as(each.shift)
+        for u in torch.arange(_SOLVER_STEPS, device=scores.device) / _SOLVER_STEPS:
+            half = points + self.velocity(each, points, u) / (2 * _SOLVER_STEPS)
+            points = points + self.velocity(each, half, u + 0.5 / _SOLVER_STEPS) / _SOLVER_STEPS
+        return (each.shift + each.scale * points).view(len(points), -1, len(scores)).sort().values
