@@ -10,6 +10,7 @@ import yaml
 
 from pfm_lightning.cli.main import main, parse
 from pfm_lightning.config.settings import resolve
+from pfm_lightning.config.stages import STAGE_OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -92,7 +93,7 @@ def test_the_reference_has_the_presets_values(column, preset):
     )
     documented = {row[0]: yaml.safe_load(row[column]) for row in rows}
     settings = asdict(resolve(preset, 0, {}))
-    stages = {f"{s}.{k}": v for s in ("gaussian", "flow", "kernel") for k, v in settings[s].items()}
+    stages = {f"{s}.{k}": v for s in STAGE_OPTIONS for k, v in settings[s].items()}
     assert documented == stages | {
         f"data.{k}": settings["data"][k] for k in ("detect_domains", "detect_errors", "denoise")
     }

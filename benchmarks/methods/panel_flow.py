@@ -75,7 +75,9 @@ class Fitted:
     def complete(self, visits: pd.DataFrame, at: pd.DataFrame, draws: int, seed: int) -> np.ndarray:
         """[rows of `at`, draws, features]."""
         at = at[["id", "time"]]
-        drawn = at.merge(self._model.complete(visits, at, draws=draws, seed=seed), how="left")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* not for multiple imputation")
+            drawn = at.merge(self._model.complete(visits, at, draws=draws, seed=seed), how="left")
         return drawn[self._features].to_numpy(float).reshape(len(at), draws, -1)
 
     def probabilities(self, visits: pd.DataFrame, method: str) -> np.ndarray:

@@ -107,13 +107,14 @@ def test_torchrun_over_two_nodes(tmp_path):
     assert one_model_was_written(tmp_path, launch(tmp_path, *nodes))
 
 
-def test_two_processes_learn_a_joint_flow_or_go_without(tmp_path):
+def test_two_processes_learn_a_joint_flow_or_go_without_and_then_forecasts(tmp_path):
     for name, flow in (("branches", "joint"), ("gaussian", None)):
         Shape(name).table(100, 10_000).to_csv(tmp_path / f"{name}.csv", index=False)
         data = ["--data.path", f"{name}.csv", "--data.subject", "id", "--data.time", "time"]
         command = ["-m", "pfm_lightning", "fit", *data, "--trainer.devices", "2", "--out", name]
-        launch(tmp_path, (command, {}))
-        assert PanelFlow.load(tmp_path / name).metrics["fit"].get("flow") == flow
+        launch(tmp_path, ([*command, "--forecast.max_steps=20", "--forecast.patience=0"], {}))
+        record = PanelFlow.load(tmp_path / name).metrics["fit"]
+        assert (record.get("flow"), record["forecast_steps"]) == (flow, 20)
 
 
 def test_slurms_environment(tmp_path):

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -138,6 +139,8 @@ def test_trainer_options_mean_the_same_with_and_without_lightning():
         ({"NTASKS": "1", "STEP_NUM_TASKS": "1"}, 2, "Lightning"),
         ({"NTASKS": "2", "NTASKS_PER_NODE": "2"}, 2, "Lightning"),
         ({"NTASKS": "2", "STEP_NUM_TASKS": "2"}, 2, "SLURM"),
+        ({"NTASKS": "2", "STEP_NUM_TASKS": "2", "JOB_NAME": "interactive"}, 2, "SLURM"),
+        ({"NTASKS": "2", "JOB_NAME": "interactive"}, 2, "Lightning"),
         ({"NTASKS": "4", "STEP_NUM_TASKS": "4"}, 2, None),
     ],
 )
@@ -177,15 +180,17 @@ def test_apples_gpu_is_refused_in_one_message(monkeypatch, simulate):
 
 def test_the_documented_job_script_outlives_the_save(checkout, tmp_path):
     script = (checkout / "docs/clusters.md").read_text().split("```bash\n")[1].split("```")[0]
-    srun = "trap 'sleep 0.5; touch saved; exit 143' TERM; echo ready; "
-    srun += "while ((SECONDS < 30)); do sleep 0.05; done"
+    # As the real one does, it kills its task if it gets SIGTERM itself. SLURM signals the task.
+    task = "trap 'sleep 0.5; touch saved; exit 143' TERM; echo $BASHPID; "
+    task += "while ((SECONDS < 30)); do sleep 0.05; done"
+    srun = f"({task}) &\ntrap 'kill -KILL $!; exit 137' TERM\nwait $!"
     (tmp_path / "srun").write_text(f"#!/bin/bash\n{srun}\n")
     (tmp_path / "srun").chmod(0o755)
     path = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     with subprocess.Popen(
         ["bash", "-c", script], cwd=tmp_path, env=path, stdout=subprocess.PIPE
     ) as job:
-        assert job.stdout.readline() == b"ready\n"
+        os.kill(int(job.stdout.readline()), signal.SIGTERM)
         job.terminate()
         assert job.wait(20) == 143
         assert (tmp_path / "saved").exists()

@@ -1,5 +1,8 @@
 """Without a GPU: the model sits on the meta device, and any operation that mixes devices fails."""
 
+import os
+import subprocess
+import sys
 from unittest import mock
 
 import numpy as np
@@ -114,3 +117,15 @@ def test_the_tasks(fit, joint):
         *synthetic_classifier.training_sets(fitted, batch, 0),
     ]
     assert all(result.is_meta for result in results)
+
+
+@pytest.mark.slow
+def test_whole_fits_on_a_pretended_device(checkout):
+    if not hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend"):
+        pytest.skip("this torch cannot pretend a device")
+    script = [sys.executable, checkout / "tests/training/scripts/second_device.py"]
+    path = os.environ | {"PYTHONPATH": os.pathsep.join([str(checkout), *sys.path])}
+    done = subprocess.run(
+        [*script, "forecast", "wide", "paper"], env=path, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout) == (0, ""), done.stderr

@@ -20,13 +20,13 @@ from pfm_lightning.fitting.samplers import seeded
 from pfm_lightning.fitting.score_cohort import ScoreCohort
 from pfm_lightning.model.flow.field import bridge, envelope, field_inputs
 from pfm_lightning.model.flow.joint_flow import SCORES, JointFlow
-from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture
+from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture, chunks_of
 from pfm_lightning.model.network import NetworkStack, StackedMLP
 
 STEPS_A_REVIEW = 4 * STEPS_A_DRAW
 _SIZES, _SUBJECTS_A_COMPONENT = (2, 4, 8, 16, 32), 8
 # Blocks start at random, and their mean is steadier than any. A large cohort needs fewer.
-_SUBJECTS_IN_BLOCKS, _FEWEST_BLOCKS, _MOST_BLOCKS = 1300, 2, 8
+_SUBJECTS_IN_BLOCKS, _FEWEST_BLOCKS, _MOST_BLOCKS, _MOST_COMPONENTS = 1300, 2, 8, 64
 _TRIAL_STEPS, _EM_STEPS, _TABULATING_STEPS = 12, 30, 4
 _POINTS, _DRAWS = 4096, 16
 
@@ -77,9 +77,8 @@ class JointTraining:
         size, gains = self._best_size()
         if (found := mean_and_error(gains))[0] < found[1]:
             return gains
-        self._starts = [
-            self._fitted(k, self._blocks, size, _EM_STEPS) for k in range(len(fit.members))
-        ]
+        blocks = min(self._blocks, _MOST_COMPONENTS // size)
+        self._starts = [self._fitted(k, blocks, size, _EM_STEPS) for k in range(len(fit.members))]
         return self._gains(self._starts[1:])
 
     @property
@@ -223,6 +222,10 @@ def _padded(rows: Tensor) -> Tensor:
 
 def _inputs(start: Components, told: Tensor, points: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """The network's, and the start's field. Being told that, it can easily sharpen or soften it."""
-    known = start.velocity(points, u[0])
+    chunks, times = (
+        chunks_of(points.shape[1], len(start.logs) // 4 + 1),
+        u[0].expand(points.shape[1]),
+    )
+    known = torch.cat([start.take(own).velocity(points[:, own], times[own]) for own in chunks], 1)
     conditions = torch.cat([_padded(known), told])
     return field_inputs(_padded(points), u.expand(1, points.shape[1]), conditions), known

@@ -43,11 +43,9 @@ _WRITTEN = (
     CONFIG,
 )
 # In place of a lock, newer releases of filelock leave a marker, which outlives a killed run.
-_NO_MARKER: dict[str, Any] = {
-    name: False
-    for name in inspect.signature(BaseFileLock.__init__).parameters
-    if name == "fallback_to_soft"
-}
+_NO_MARKER: dict[str, Any] = dict.fromkeys(
+    inspect.signature(BaseFileLock.__init__).parameters.keys() & {"fallback_to_soft"}, False
+)
 # An earlier run has none of these, and goes on without them.
 _LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
 _LATER_KEYS |= {f"forecast.{option.name}" for option in fields(ForecastOptions)}

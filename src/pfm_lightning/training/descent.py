@@ -60,7 +60,8 @@ class Descent(LightningModule):
         vars(self.trainer).update(self._gradients)
 
     def on_train_start(self) -> None:
-        self._optimiser = next(iter(self.trainer.optimizers), None)
+        # A stage without gradient steps gets a stand-in from Lightning, which has no weights.
+        self._optimiser = next((own for own in self.trainer.optimizers if own.param_groups), None)
 
     @property
     def accumulated(self) -> int:

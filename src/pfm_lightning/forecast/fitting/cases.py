@@ -16,6 +16,7 @@ from pfm_lightning.forecast.model.quantiles import KNOTS, interpolated, quantile
 from pfm_lightning.forecast.model.records import CutRecords, latent_cells, mean_at
 from pfm_lightning.forecast.model.series import Cuts
 from pfm_lightning.tasks.completion import latent_draws, merge
+from pfm_lightning.tasks.fitted import Fitted
 
 # The rest of the record is known; all before the visit; less than that; or there is a longer gap.
 KINDS = 4
@@ -54,7 +55,7 @@ class Cases:
         if self.records.filters is not None:
             self._means = mean_at(fitted.model, self.context)
         else:
-            self._prepare_draws(group, fit.settings.seed)
+            self._prepare_draws(fit, group)
 
     def _in_units(self) -> Tensor:
         """[p, ·] evenly spaced latent values, in standard deviations of the user's units."""
@@ -80,10 +81,10 @@ class Cases:
         resume = torch.where(gapped | (kinds == 0), visits + 1 + gapped, end).minimum(end)
         return Cuts(first, stop, resume, end, self.context.times[visits])
 
-    def _prepare_draws(self, group: ProcessGroup, seed: int) -> None:
+    def _prepare_draws(self, fit: CohortFit, group: ProcessGroup) -> None:
         """Find the law's quantiles for each kind of cut, at as many visits as are affordable."""
         panel, tensor = self.panel, self.fitted.tensor
-        order = np.random.default_rng(seed).permutation(self.subjects)
+        order = np.random.default_rng(fit.settings.seed).permutation(self.subjects)
         costs = (
             KINDS * panel.counts.clip(max=_VISITS_A_SUBJECT) * panel.counts * self.fitted.law.cost
         )
@@ -105,20 +106,30 @@ class Cases:
         keys = np.column_stack([visits, every.stop.cpu().numpy(), every.resume.cpu().numpy()])
         distinct, copies = np.unique(keys, axis=0, return_inverse=True)
         share = group.share(len(distinct))
-        found = [
-            self._drawn(distinct[own], own)
-            for own in np.array_split(share, len(share) // _CASES_AT_ONCE + 1)
-        ]
-        self._quantiles = group.gathered(torch.cat(found), len(distinct))[tensor(copies.ravel())]
+        folds = fit.cohort.folds[panel.owners[distinct[share, 0]]]
+        found = self._units.new_zeros(len(share), panel.values.shape[1], KNOTS)
+        for fold in np.unique(folds).tolist():
+            rows, fitted = np.flatnonzero(folds == fold), self._not_trained_on(fit, fold)
+            for own in np.array_split(rows, len(rows) // _CASES_AT_ONCE + 1):
+                found[tensor(own)] = self._drawn(fitted, distinct[share[own]], share[own])
+        self._quantiles = group.gathered(found, len(distinct))[tensor(copies.ravel())]
 
-    def _drawn(self, keys: Ints, names: Ints) -> Tensor:
+    def _not_trained_on(self, fit: CohortFit, fold: int) -> Fitted:
+        """A joint flow predicts its own subjects too well. Another model must have this scale."""
+        joint = self.fitted.record.get("flow") == "joint"
+        others = (each for each in fit.members if each.fold == fold and joint)
+        return next(
+            (fit.export(own) for own in others if not fit.has_own_process(own)), self.fitted
+        )
+
+    def _drawn(self, fitted: Fitted, keys: Ints, names: Ints) -> Tensor:
         """[M, p, KNOTS] for the visits, stops and resumptions `keys` [M, 3]."""
         panel, owners = self.panel, self.panel.owners[keys[:, 0]]
         cases, positions = replace(panel.select(owners), ids=names), panel.visits_of(owners)
         visit, stop, resume = keys[cases.owners].T
         known = cases.keep_visits((positions < stop) | (positions >= resume))
         merged, at = merge(known, cases.keep_visits(positions == visit), reuse_visits=False)
-        drawn = latent_draws(self.fitted, known, merged, at, _DRAWS, True, 0)[0]
+        drawn = latent_draws(fitted, known, merged, at, _DRAWS, True, 0)[0]
         return quantiles_of(self.fitted.tensor(drawn).mT)
 
     @torch.no_grad()
