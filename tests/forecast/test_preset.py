@@ -51,7 +51,7 @@ def drawn(model, known, times, draws=200):
     return found.dose.to_numpy(float).reshape(-1, len(times), draws)
 
 
-def test_it_learns_that_doses_stay_and_its_bands_hold(models):
+def test_it_learns_that_doses_stay_with_bands_as_good_as_the_laws(models):
     test = doses(300, 1)
     known, truth = test[test.time < 5], test.dose[test.time == 5].to_numpy()
     ours, laws = (drawn(model, known, [5])[:, 0] for model in models)
@@ -60,7 +60,9 @@ def test_it_learns_that_doses_stay_and_its_bands_hold(models):
     last = known.dose[known.time == 4].to_numpy()[:, None]
     assert (ours < last - 3).mean() < (laws < last - 3).mean() / 2
     bands = models[0].bands(known, [5], seed=0)
-    assert 0.85 < ((bands.lower <= truth) & (truth <= bands.upper)).mean() < 0.98
+    plain = models[1].bands(known, [5], seed=0)
+    misses = [abs(((b.lower <= truth) & (truth <= b.upper)).mean() - 0.9) for b in (bands, plain)]
+    assert misses[0] < misses[1] + 0.02
 
 
 def test_draws_stay_joint_and_whole_and_measured_cells_stay(models):

@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -33,18 +34,18 @@ class Remote(torch.Tensor):
         made = cls._make_wrapper_subclass(
             cls, inner.shape, dtype=inner.dtype, device=DEVICE, **layout
         )
-        made.inner = inner
+        made.host = inner
         return made
 
     def tolist(self):
-        return self.inner.tolist()
+        return self.host.tolist()
 
     def numpy(self, force=False):
         complain("NumPy reads a device tensor")
-        return self.inner.detach().numpy()
+        return self.host.detach().numpy()
 
     def __deepcopy__(self, memo):
-        twin = Remote(self.inner.clone()).requires_grad_(self.requires_grad)
+        twin = Remote(self.host.clone()).requires_grad_(self.requires_grad)
         twin._is_param = getattr(self, "_is_param", False)
         return memo.setdefault(id(self), twin)
 
@@ -64,15 +65,14 @@ def on_the_cpu(operation, args, kwargs):
     tensors = [each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each)]
     if is_mixed(operation.overloadpacket.__name__, args, tensors):
         complain(f"{operation} mixes devices")
-    inner, options = tree_map(lambda each: getattr(each, "inner", each), (args, kwargs))
+    inner, options = tree_map(lambda each: getattr(each, "host", each), (args, kwargs))
     target = options.get("device")
     result = operation(*inner, **options | ({} if target is None else {"device": "cpu"}))
     if target is not None and torch.device(target).type == "cpu":
         return result
     if torch.Tag.inplace_view in operation.tags:
-        torch._C._swap_tensor_impl(args[0], Remote(args[0].inner))
-        return args[0]
-    changed = {id(getattr(t, "inner", t)): t for t in tensors if operation._schema.is_mutable}
+        return return_and_correct_aliasing(operation, args, kwargs, args[0])
+    changed = {id(getattr(t, "host", t)): t for t in tensors if operation._schema.is_mutable}
 
     def wrapped(each):
         return changed[id(each)] if id(each) in changed else Remote(each)
@@ -96,7 +96,7 @@ def moved_in_place(module, move, recurse=True):
 
 
 def copied(source, target, non_blocking=False):
-    getattr(target, "inner", target).copy_(getattr(source, "inner", source))
+    getattr(target, "host", target).copy_(getattr(source, "host", source))
     return target
 
 
