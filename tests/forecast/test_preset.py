@@ -128,7 +128,8 @@ def test_a_stopped_stage_resumes_to_the_same_bytes(tmp_path, monkeypatch):
     assert fit("stopped") == fit("whole")
 
 
-def test_it_is_a_lightning_module_like_the_others(tmp_path):
+@pytest.mark.parametrize("own", [{}, {"forecast_network": Reader}])
+def test_it_is_a_lightning_module_like_the_others(tmp_path, own):
     table = doses(30, 0)
     data = pfm.PanelDataModule(table, preset="forecast", subject="id", time="time")
 
@@ -145,13 +146,19 @@ def test_it_is_a_lightning_module_like_the_others(tmp_path):
 
     with pytest.raises(pfm.InputError, match="Fit the KernelFittingModule first"):
         fitted(pfm.ForecastModule())
-    kernel = fitted(pfm.KernelFittingModule(fitted(pfm.FlowMatchingModule("forecast", **BRIEF))))
-    fitted(pfm.ForecastModule(kernel), saved := ModelCheckpoint(tmp_path))
-    pfm.ForecastModule.load_from_checkpoint(saved.best_model_path).save(tmp_path / "model")
-    expected = (
-        pfm.PanelFlow("forecast", **BRIEF).fit(table, "id", "time").bands(table, [2.5], seed=0)
+    kernel = fitted(
+        pfm.KernelFittingModule(fitted(pfm.FlowMatchingModule("forecast", **BRIEF, **own)))
     )
-    assert pfm.PanelFlow.load(tmp_path / "model").bands(table, [2.5], seed=0).equals(expected)
+    fitted(pfm.ForecastModule(kernel), saved := ModelCheckpoint(tmp_path))
+    pfm.ForecastModule.load_from_checkpoint(saved.best_model_path, **own).save(tmp_path / "model")
+    expected = (
+        pfm.PanelFlow("forecast", **BRIEF, **own)
+        .fit(table, "id", "time")
+        .bands(table, [2.5], seed=0)
+    )
+    assert (
+        pfm.PanelFlow.load(tmp_path / "model", **own).bands(table, [2.5], seed=0).equals(expected)
+    )
 
 
 @pytest.mark.parametrize("features", [2, 20])

@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 
-from pfm_lightning.config.networks import ROLES
+from pfm_lightning.config.networks import ROLES, OwnNetworks
 from pfm_lightning.config.settings import Settings, resolve
 from pfm_lightning.config.stages import FlowOptions, ForecastOptions, KernelOptions
 from pfm_lightning.errors import InputError
@@ -21,6 +21,7 @@ from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.state import State, prefixed, section
+from pfm_lightning.forecast.model.network import ROLE
 from pfm_lightning.legacy import migration
 from pfm_lightning.model.own_network import check_own, describe_own, matched
 from pfm_lightning.tasks.density import log_likelihood
@@ -307,13 +308,18 @@ class Stage(Descent):
         """Be the module that wrote a checkpoint, or refuse it if these are other data."""
         outlines = [Outline.from_json(text) for text in outline["cohorts"]]
         if self.fits:
-            matched(outline["networks"], self.settings.networks)
+            _matched(outline["networks"], self.settings.networks)
             if [fit.outline.digest for fit in self.fits] != [each.digest for each in outlines]:
                 raise InputError("The checkpoint is of another table, or of another split of it.")
             return
         options = {k: v for k, v in hyperparameters.items() if k not in ("preset", "seed")}
         preset, seed = hyperparameters["preset"], hyperparameters["seed"]
-        own = matched(outline["networks"], resolve(preset, seed, options).networks)
+        own = _matched(outline["networks"], resolve(preset, seed, options).networks)
         self._configure(resolve(preset, seed, options | dict.fromkeys(ROLES) | dict(own)))
         self.steps_before = outline["steps_before"]
         self._begin(outlines, state)
+
+
+def _matched(stored: dict[str, Any], given: OwnNetworks) -> OwnNetworks:
+    """The network of forecasts belongs to its stage, and not yet to the models."""
+    return {**given, **matched(stored, {k: own for k, own in given.items() if k != ROLE})}

@@ -84,13 +84,13 @@ class Cases:
     def _prepare_draws(self, fit: CohortFit, group: ProcessGroup) -> None:
         """Find the law's quantiles for each kind of cut, at as many visits as are affordable."""
         panel, tensor = self.panel, self.fitted.tensor
+        # A large table has one copy to train, and the time of the others goes here.
+        budget = _CONDITIONED_VISITS * len(fit.outline.folds) // len(fit.forecast_folds)
         order = np.random.default_rng(fit.settings.seed).permutation(self.subjects)
         costs = (
             KINDS * panel.counts.clip(max=_VISITS_A_SUBJECT) * panel.counts * self.fitted.law.cost
         )
-        self.subjects = np.sort(
-            order[: max(np.searchsorted(costs[order].cumsum(), _CONDITIONED_VISITS), 50)]
-        )
+        self.subjects = np.sort(order[: max(np.searchsorted(costs[order].cumsum(), budget), 50)])
         place, counts = (
             np.arange(len(panel.times)) - panel.offsets[panel.owners],
             panel.counts[panel.owners],
