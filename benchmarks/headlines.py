@@ -83,7 +83,7 @@ def _predictions(results: Results) -> list[list[str]]:
         for cohort in kinds.SOURCES
     ]
     wide = View(results, wide_records.NAME, _ONE)
-    ours, theirs = (wide.estimate("all", "default", name).mean for name in ("mse", "peer_mse"))
+    ours, theirs = (wide.estimate("all", "forecast", name).mean for name in ("mse", "peer_mse"))
     return [
         [
             f"Error of predicted visits (CRPS) over the best peer's, on {len(ratios)} "
@@ -93,7 +93,8 @@ def _predictions(results: Results) -> list[list[str]]:
         ],
         [f"Coverage of 90% bands, on {len(covered)} of them", f"{_span(covered, 0)}%", ""],
         [
-            "MSE of 36 features in [intensive care](docs/benchmarks.md#intensive-care)",
+            "MSE of 36 features in [intensive care](docs/benchmarks.md#intensive-care), "
+            "with the preset `forecast`",
             _number(ours, 3),
             f"{_number(theirs, 3)}, gradient boosting",
         ],

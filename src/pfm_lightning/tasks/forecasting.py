@@ -82,9 +82,5 @@ def _maps(forecaster: Forecaster, descriptors: Tensor, told: Tensor) -> Tensor:
     """[M, p, GRID] what becomes of evenly spaced scores, on average over the copies."""
     copies, grid = len(forecaster.field), torch.linspace(-_REACH, _REACH, _GRID, device=told.device)
     cells = forecaster.cells(descriptors.expand(copies, -1, -1, -1), told.expand(copies, -1, -1))
-    return (
-        forecaster.reshaped(cells, grid)
-        .mean(0)
-        .unflatten(0, (len(descriptors), -1))
-        .transpose(0, 1)
-    )
+    maps = forecaster.reshaped(cells, grid).mean(0).unflatten(0, (len(descriptors), -1))
+    return torch.lerp(grid, maps.transpose(0, 1), forecaster.kept.float()[:, None])

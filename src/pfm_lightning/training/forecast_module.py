@@ -171,9 +171,8 @@ class ForecastModule(Stage):
         # Without patience the last step is kept, whatever it gains.
         if (unjudged := not self.settings.forecast.patience) or gain > best[0]:
             self.best.load_state_dict(self.average.state_dict())
-            self.best.kept.copy_(
-                (errors.by_feature > 0) & (gain > max(error, _LEAST_GAIN)) | unjudged
-            )
+            worth_it = gain > max(error, _LEAST_GAIN)
+            self.best.kept.copy_(torch.ones(()) if unjudged else errors.strengths * worth_it)
             best[:3] = gain, error, self.step
         if gain > best[3] + _WORTH_WAITING:
             best[3:] = gain, self.step

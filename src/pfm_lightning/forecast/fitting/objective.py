@@ -17,6 +17,10 @@ from pfm_lightning.model.flow.field import bridge
 _LEVELS, _HELD_OUT_CELLS, _CASES_A_VISIT, _CASES_AT_ONCE, _OUTLYING = 8, 30_000, 3, 256, 3.0
 
 
+# Going half of the way keeps three quarters of a real gain, and a quarter of the noise.
+STRENGTHS = 0.0, 0.5, 1.0
+
+
 def _measured(weights: Tensor) -> Tensor | None:
     """[E, K] cells that hold all the measured ones of `weights` [E, p, B], if many are empty."""
     flat = weights.flatten(1)
@@ -59,22 +63,24 @@ def losses(
 
 
 class Errors(NamedTuple):
-    """[2, n, p] sums of the CRPS by subject and feature: the law's, and with the flow."""
+    """[3, n, p] sums of the CRPS by subject and feature, at each of the flow's `STRENGTHS`."""
 
     sums: Tensor
 
     @property
-    def gain(self) -> tuple[float, float]:
-        """The share of the law's CRPS that the flow saves, and its standard error."""
-        before, after = self.sums.sum(2)
-        share = 1 - after.sum() / before.sum().clamp(min=1e-12)
-        error = ((1 - share) * before - after).norm() / before.sum().clamp(min=1e-12)
-        return float(share), float(error)
+    def strengths(self) -> Tensor:
+        """[p] the best one overall, and none for the features that it does not improve."""
+        totals = self.sums.sum(1)
+        best = int(totals.sum(1).argmin())
+        return STRENGTHS[best] * (totals[best] < totals[0]).to(totals)
 
     @property
-    def by_feature(self) -> Tensor:
-        before, after = self.sums.sum(1)
-        return 1 - after / before.clamp(min=1e-12) - (before == 0).to(before)
+    def gain(self) -> tuple[float, float]:
+        """The share of the law's CRPS that the flow saves, and its standard error."""
+        before, *others = self.sums.sum(2)
+        after, total = min(others, key=lambda own: float(own.sum())), before.sum().clamp(min=1e-12)
+        share = 1 - after.sum() / total
+        return float(share), float(((1 - share) * before - after).norm() / total)
 
 
 class HeldOut:
@@ -107,7 +113,7 @@ class HeldOut:
         levels = (torch.arange(_LEVELS, device=device) + 0.5) / _LEVELS
         normals, sums = (
             torch.special.ndtri(levels),
-            torch.zeros(2, len(self.cases.panel), features, device=device),
+            torch.zeros(len(STRENGTHS), len(self.cases.panel), features, device=device),
         )
         for examples, owners in self._parts:
             chosen, shape = _measured(examples.weights), (*examples.scores.shape, _LEVELS)
@@ -117,13 +123,12 @@ class HeldOut:
             if chosen is not None:
                 whole = normals.expand(shape).flatten(1, 2)
                 after = whole.scatter(1, chosen[..., None].expand_as(after), after)
-            scores = torch.cat(
-                [examples.scores[..., None], normals.expand(shape), after.view(shape)], -1
-            )
+            tried = [torch.lerp(normals, after.view(shape), each) for each in STRENGTHS]
+            scores = torch.cat([examples.scores[..., None], *tried], -1)
             values = self.cases.in_units(
                 values_at(examples.quantiles.mT, scores).transpose(0, 1).contiguous()
             )
-            misses = (values[..., :1] - values[..., 1:]).unflatten(-1, (2, _LEVELS))
+            misses = (values[..., :1] - values[..., 1:]).unflatten(-1, (-1, _LEVELS))
             each = (2 * misses * (levels - (misses < 0).float())).mean(-1)
             each = each * (examples.weights > 0).transpose(0, 1)[..., None]
             sums.index_add_(1, owners.flatten(), each.flatten(1, 2).permute(2, 1, 0))

@@ -65,7 +65,7 @@ class Forecaster(nn.Module):
     """Its copies are trained side by side, and averaged.
 
     Attributes:
-        kept: [p] the features whose predictions held-out subjects showed it to improve.
+        kept: [p] the share of its move that each feature's predictions make; 0 leaves them alone.
     """
 
     kept: Tensor
