@@ -18,7 +18,8 @@ from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.fitting.cohort import Cohort, fingerprint
-from pfm_lightning.inference import estimates
+from pfm_lightning.inference.sensitivity import sensitivity
+from pfm_lightning.inference.tables import Request, contrast, mean
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.io.formats import is_frame
 from pfm_lightning.runs.run_folder import RunFolder, config_of
@@ -312,15 +313,28 @@ class PanelFlow:
         ).collect()
 
     def complete(
-        self, visits: Table, at: Any, draws: int = 200, seed: int | None = None, noise: bool = True
+        self,
+        visits: Table,
+        at: Any,
+        draws: int = 200,
+        seed: int | None = None,
+        noise: bool = True,
+        *,
+        assume: str = "mar",
+        reference: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Draws of each subject's values at `at`, a list of times or a table, given its `visits`.
 
         At a visit's own time the measured cells come back as they are, and the empty ones filled.
         Each draw has parameters of its own, which all subjects share, so Rubin's rules apply. A
         model without standard errors, as of the paper preset, warns that they do not.
+
+        After a subject's last visit, values follow `assume`, as in `sensitivity`, with a
+        `reference` arm such as `{"arm": "placebo"}`.
         """
-        return tables.complete(self._fitted, visits, at, draws, noise, seed).collect()
+        return tables.complete(
+            self._fitted, visits, at, draws, noise, seed, None, assume, reference
+        ).collect()
 
     def bands(
         self,
@@ -342,6 +356,9 @@ class PanelFlow:
         since: Any = None,
         over: Table | None = None,
         level: float = 0.95,
+        *,
+        by: str | None = None,
+        summary: str | None = None,
     ) -> pd.DataFrame:
         """The population's mean at `times`, with its standard error and confidence interval.
 
@@ -352,8 +369,12 @@ class PanelFlow:
             since: A time. The result is the change from then.
             over: Subjects to average over, in place of the training population.
             level: Of the interval.
+            by: A categorical covariate or the label. Each of its levels gets rows of its own.
+            summary: "average", "area" or "slope" over the times, in one row a feature.
         """
-        return estimates.mean(self._fitted, times, covariates, label, since, over, level)
+        return mean(
+            self._fitted, covariates, label, Request(times, since, over, level, by, summary)
+        )
 
     def contrast(
         self,
@@ -364,12 +385,48 @@ class PanelFlow:
         since: Any = None,
         over: Table | None = None,
         level: float = 0.95,
+        *,
+        by: str | None = None,
+        summary: str | None = None,
+        scale: str = "difference",
+        test: bool = False,
     ) -> pd.DataFrame:
         """`mean` with the covariate or label `name` set to `first`, minus that with `second`.
 
-        The difference is causal only if `name` was randomised.
+        The difference is causal only if `name` was randomised. Other arguments are as in `mean`.
+
+        Args:
+            scale: "difference", or the "ratio" or "odds_ratio" of the two means.
+            test: Add `df` and `p_value`. `attrs["joint"]` then tests all the times at once, and
+                `attrs["interaction"]` whether the levels of `by` differ.
         """
-        return estimates.contrast(self._fitted, name, (first, second), times, since, over, level)
+        request = Request(times, since, over, level, by, summary, scale, test)
+        return contrast(self._fitted, name, (first, second), request)
+
+    def sensitivity(
+        self,
+        visits: Table,
+        name: str,
+        first: Any,
+        second: Any,
+        times: Any,
+        assume: str | Sequence[str] = ("mar", "jump_to_reference"),
+        delta: float | Sequence[float] = (0,),
+        seed: int | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """`contrast` by multiple imputation, if those who left did worse than the model thinks.
+
+        Args:
+            visits: The trial's table.
+            second: The reference arm.
+            assume: Of the values after a subject's last visit: "mar" (missing at random),
+                "jump_to_reference", "copy_reference" or "copy_increments".
+            delta: Added to those values in the `first` arm, in the features' units.
+            seed: Makes the imputations repeatable.
+        """
+        arms = first, second
+        return sensitivity(self._fitted, visits, name, arms, times, assume, delta, seed, level)
 
     def scores(self, visits: Table) -> pd.DataFrame:
         """Each subject's expected scores on the leading principal components of the curves."""

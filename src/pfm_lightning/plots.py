@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from pfm_lightning.arrays import Floats
@@ -17,12 +18,15 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.estimator import Folder, PanelFlow, Table, fitted_of
 from pfm_lightning.evaluation.calibration import hide_and_predict
 from pfm_lightning.evaluation.verdict import THOROUGH
-from pfm_lightning.inference.estimates import estimate, groups_of
+from pfm_lightning.inference.estimates import estimate
+from pfm_lightning.inference.tables import Request
+from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import find_level
 from pfm_lightning.io.names import listing, matches
 from pfm_lightning.report import distributions, estimates, events, scores, selection, time_pairs
+from pfm_lightning.report.effects import plot_forest, plot_tipping_point
 from pfm_lightning.report.style import shortened
 from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
 from pfm_lightning.report.trajectory_classes import TIMES, plot_classes
@@ -43,12 +47,14 @@ __all__ = [
     "correlation",
     "densities",
     "fans",
+    "forest",
     "mean",
     "report",
     "risk",
     "roc",
     "survival",
     "synthetic",
+    "tipping_point",
     "trajectories",
     "trajectory_classes",
     "transport",
@@ -151,6 +157,33 @@ def contrast(
     return estimates.plot_estimates(
         fitted.schema, {caption: curve}, _features(model, features), True
     )
+
+
+def forest(
+    model: PanelFlow,
+    name: str,
+    first: Any,
+    second: Any,
+    times: Any,
+    by: str | Sequence[str] | None = None,
+    features: _Features = None,
+    *,
+    since: Any = None,
+    summary: str | None = None,
+    scale: str = "difference",
+) -> Figure:
+    """`PanelFlow.contrast` at one time or as a `summary`, overall and in subgroups.
+
+    `by` is one categorical covariate or several; by default all, and the label.
+    """
+    request = Request(times, since, by=by, summary=summary, scale=scale)
+    chosen = None if features is None else _features(model, features)
+    return plot_forest(_fitted(model), name, (first, second), request, chosen)
+
+
+def tipping_point(result: pd.DataFrame) -> Figure:
+    """A `result` of `PanelFlow.sensitivity` over its deltas, and where its interval reaches 0."""
+    return plot_tipping_point(result)
 
 
 def components(model: PanelFlow, features: _Features = None) -> Figure:

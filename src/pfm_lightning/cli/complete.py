@@ -4,6 +4,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.cli import parsing, task_io
 from pfm_lightning.console import say
+from pfm_lightning.errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -12,6 +13,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parsing.add_text(parser, "--at", "A table of subjects and times, in place of --times.")
     parser.add_argument("--level", type=float, default=0.9, help="Probability of the bands.")
     parser.add_argument("--draws", type=int, help="Write this many draws in place of bands.")
+    kinds = "After a last visit: mar, jump_to_reference, copy_reference or copy_increments."
+    parser.add_argument("--assume", default="mar", help=f"{kinds} It takes --draws.")
+    parsing.add_text(parser, "--reference", 'The reference arm, such as "{arm: placebo}".')
     parsing.add_noise(parser)
     parsing.add_seed(parser)
     parsing.add_out(parser)
@@ -22,13 +26,24 @@ def run(args: Namespace) -> None:
 
     fitted = task_io.load(args)
     at = task_io.times(args, fitted)
+    reference = args.reference and parsing.read_mapping(args.reference, "--reference")
     if args.draws is None:
+        if args.assume != "mar":
+            raise InputError("--assume is for imputations. Say how many, as in --draws 100.")
         draws = tables.BAND_DRAWS
         chunks = tables.bands(
             fitted, parsing.table(args), at, args.level, draws, args.noise, args.seed, say
         )
     else:
         chunks = tables.complete(
-            fitted, parsing.table(args), at, args.draws, args.noise, args.seed, say
+            fitted,
+            parsing.table(args),
+            at,
+            args.draws,
+            args.noise,
+            args.seed,
+            say,
+            args.assume,
+            reference,
         )
     task_io.write_chunks(chunks, args.out)

@@ -20,19 +20,20 @@ def add_estimate_arguments(parser: ArgumentParser) -> None:
     parsing.add_text(parser, "--at", "A table of times and time-varying covariates instead.")
     parsing.add_text(parser, "--since", "A time. The result is the change from then.")
     parsing.add_text(parser, "--over", "A table of subjects to average over.")
+    parsing.add_text(parser, "--by", "A categorical covariate or the label: rows for each level.")
+    parsing.add_text(parser, "--summary", "average, area or slope, over the times.")
     parser.add_argument("--level", type=float, default=0.95, help="Level of the intervals.")
     parsing.add_out(parser)
 
 
 def estimate_options(args: Namespace) -> dict[str, Any]:
-    return {name: args[name] for name in ("since", "over", "level")}
+    return {name: args[name] for name in ("since", "over", "level", "by", "summary")}
 
 
 def run(args: Namespace) -> None:
-    from pfm_lightning.inference import estimates
+    from pfm_lightning.inference.tables import Request, mean
 
     fitted = task_io.load(args)
     covariates = args.covariates and parsing.read_mapping(args.covariates, "--covariates")
-    times = task_io.times(args, fitted)
-    table = estimates.mean(fitted, times, covariates, args.label, **estimate_options(args))
-    task_io.write_frame(table, args.out)
+    request = Request(task_io.times(args, fitted), **estimate_options(args))
+    task_io.write_frame(mean(fitted, covariates, args.label, request), args.out)

@@ -124,6 +124,16 @@ def add_out(parser: ArgumentParser) -> None:
     add_text(parser, "--out", purpose)
 
 
+def add_plot(parser: ArgumentParser, shows: str) -> None:
+    add_text(parser, "--plot", f"A .png, .svg or .pdf file for {shows}.")
+
+
+def add_arms(parser: ArgumentParser, second: str) -> None:
+    add_text(parser, "name", "A covariate, or the label.")
+    add_text(parser, "first", "One of its values.")
+    add_text(parser, "second", second)
+
+
 def add_text(parser: ArgumentParser, flag: str, purpose: str) -> None:
     """An optional value that is taken as typed, and never read as YAML."""
     parser.add_argument(flag, help=purpose)

@@ -14,13 +14,18 @@ from pfm_lightning.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from pfm_lightning.tasks.fitted import Fitted
     from pfm_lightning.tasks.tables import Chunks
 
+_IMAGES = (".png", ".svg", ".pdf")
+
 
 def check_out(args: Namespace) -> None:
-    """Refuse an output that would replace one of the inputs."""
+    """Refuse an output that would replace one of the inputs, or a plot of no known kind."""
+    if args.get("plot") is not None and Path(args.plot).suffix.lower() not in _IMAGES:
+        raise InputError(f"--plot {args.plot} must end in {', '.join(_IMAGES)}.")
     inputs = [
         Path(args[key]).resolve()
         for key in ("table", "at", "covariates", "training", "over", "subject_table")
@@ -60,6 +65,15 @@ def write_frame(frame: "pd.DataFrame", out: str | None) -> None:
     write_table(frame, out)
     if out is not None:
         say(f"Wrote {out}.")
+
+
+def write_figure(figure: "Figure", path: str) -> None:
+    from pfm_lightning.atomic import atomic_path
+    from pfm_lightning.console import say
+
+    with atomic_path(Path(path)) as partial:
+        figure.savefig(partial, dpi=150, format=Path(path).suffix[1:].lower())
+    say(f"Wrote {path}.")
 
 
 def write_chunks(chunks: "Chunks", out: str | None) -> None:

@@ -1,15 +1,10 @@
 """`pfm trajectory_classes`."""
 
-from pathlib import Path
-
 from jsonargparse import ArgumentParser, Namespace
 
-from pfm_lightning.atomic import atomic_path
 from pfm_lightning.cli import parsing, task_io
 from pfm_lightning.console import say
 from pfm_lightning.errors import InputError
-
-_IMAGES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -17,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--classes", type=int | None, help="How many. By default it is chosen.")
     parsing.add_text(parser, "--curves", "A file for the classes' mean curves at --times.")
     parsing.add_text(parser, "--times", "start:stop:count, or a list.")
-    parsing.add_text(parser, "--plot", "A .png, .svg or .pdf file for their figure.")
+    parsing.add_plot(parser, "their figure")
     parsing.add_out(parser)
 
 
@@ -27,8 +22,6 @@ def run(args: Namespace) -> None:
 
     if (args.curves is None) != (args.times is None):
         raise InputError("--curves and --times go together: a file, and the times to write in it.")
-    if args.plot is not None and Path(args.plot).suffix.lower() not in _IMAGES:
-        raise InputError(f"--plot {args.plot} must end in {', '.join(_IMAGES)}.")
     fitted, table = task_io.load(args), parsing.table(args)
     times = args.times and parse_times(args.times, fitted.schema)
     found = find_classes(fitted, table, args.classes)
@@ -44,7 +37,4 @@ def run(args: Namespace) -> None:
     if args.plot is not None:
         from pfm_lightning import plots
 
-        with atomic_path(Path(args.plot)) as partial:
-            figure = plots.trajectory_classes(found, table)
-            figure.savefig(partial, dpi=150, format=Path(args.plot).suffix[1:].lower())
-        say(f"Wrote {args.plot}.")
+        task_io.write_figure(plots.trajectory_classes(found, table), args.plot)

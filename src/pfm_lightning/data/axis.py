@@ -73,6 +73,7 @@ class TimeAxis:
         relative: Time counts from each subject's first visit, in days for dates.
         zone: The time zone of the training dates, if they had one.
         day_first: Whether training dates such as 01/02/2024 had the day first, if that is known.
+        single: Everyone had one visit at one time, which is the middle of a narrow range.
     """
 
     start: float
@@ -81,6 +82,7 @@ class TimeAxis:
     relative: bool = False
     zone: str | None = None
     day_first: bool | None = None
+    single: bool = False
 
     def __post_init__(self) -> None:
         if not -np.inf < self.start < self.stop < np.inf:
@@ -136,6 +138,8 @@ class TimeAxis:
 
     def describe(self) -> str:
         """The fitted range in the user's terms."""
+        if self.single:
+            return f"only {self.text(0.5)}"
         ends = self.from_model([0.0, 1.0])
         if self.calendar:
             stamps = (pd.Timestamp(end).replace(microsecond=0) for end in ends)

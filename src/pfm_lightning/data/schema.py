@@ -29,6 +29,7 @@ _COVARIATE_KINDS: dict[str, type] = {
 }
 _COVARIATE_KEYS = ("covariates", "varying")
 _LATER_KEYS = {
+    "single",
     "unvisited",
     "codings",
     "varying",
@@ -213,7 +214,7 @@ class Schema:
         """The schema as plain JSON values."""
         record = asdict(self)
         # Run folders hold a digest of this record, which a key from after format 1 must not change.
-        for entry in (record, record["reading"], *record["domains"]):
+        for entry in (record, record["reading"], record["axis"], *record["domains"]):
             for key in _LATER_KEYS & entry.keys():
                 if not entry[key] and (key, entry[key]) != ("decimals", 0):
                     del entry[key]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats
-from pfm_lightning.inference.intervals import MOSTLY_CENSORED, Estimates
-from pfm_lightning.inference.means import Means
+from pfm_lightning.inference.estimands import Estimand, gaps
+from pfm_lightning.inference.linear import Means
+from pfm_lightning.inference.means import MOSTLY_CENSORED
 from pfm_lightning.tasks.fitted import Fitted
 
 # In standard errors.
-_MOVED = 0.5
+_MOVED, _NEAR_THE_END = 0.5, 1.5
 
 
 def of_model(fitted: Fitted) -> list[str]:
@@ -29,28 +29,44 @@ def of_model(fitted: Fitted) -> list[str]:
     return found
 
 
-def of_estimates(fitted: Fitted, times: Floats, wanted: Means, found: Estimates) -> list[str]:
-    """Where cells that were left out matter, and where most values are beyond a limit."""
-    correction, schema, messages = fitted.subject_model.correction, fitted.schema, []
-    if not correction.known:
-        return []
-    moves = (wanted.design * correction.left_out.flatten(1).cpu().numpy()).sum(-1)
-    sizes = np.abs(moves) / (found.standard_error + 1e-300)
-    shares = wanted.censored.max(-1)
+def of_estimates(fitted: Fitted, estimand: Estimand, each: list[Means], wanted: Means) -> list[str]:
+    """Where cells left out matter, most values are beyond a limit, or a ratio is loose."""
+    correction, schema, messages = wanted.correction, fitted.schema, []
+    moves, loose = 0 * wanted.value, np.zeros(wanted.value.shape, dtype=bool)
+    if correction.known:
+        moves = (wanted.design * correction.left_out.flatten(1).cpu().numpy()).sum(-1)
+    sizes = np.nan_to_num(np.abs(moves) / (wanted.errors + 1e-300))
+    in_logs = estimand.scale != "difference"
+    for own in (group.combined(estimand.weights(schema)) for group in each if in_logs):
+        loose |= np.minimum(*gaps(own, estimand.scale)) <= _NEAR_THE_END * own.errors
+
+    def when(row: int) -> str:
+        if estimand.summary is not None:
+            return f"For the {estimand.summary}"
+        return f"At {schema.time} {schema.axis.text(estimand.times[row])}"
+
+    unsuited = estimand.unsuited(schema)
     for a, name in enumerate(schema.features):
-        if sizes[worst := sizes[:, a].argmax(), a] > _MOVED:
-            estimate = found.estimate[worst, a]
+        if name in unsuited:
+            continue
+        if sizes[worst := int(sizes[:, a].argmax()), a] > _MOVED:
+            both = wanted.value[worst, a] + np.array([0, moves[worst, a]])
+            without, including = np.exp(both) if in_logs else both
             messages.append(
-                f"At {schema.time} {schema.axis.text(times[worst])}, the estimate for '{name}' is "
-                f"{estimate:.4g} without the values that were taken for errors, and about "
-                f"{estimate + moves[worst, a]:.3g} with them. Check those values; if they are "
-                "right, fit with data.detect_errors false."
+                f"{when(worst)}, the estimate for '{name}' is {without:.4g} without the values "
+                f"that were taken for errors, and about {including:.3g} with them. Check those "
+                "values; if they are right, fit with data.detect_errors false."
             )
-        if shares[worst := shares[:, a].argmax(), a] > MOSTLY_CENSORED:
+        if (share := wanted.censored[:, a].max()) > MOSTLY_CENSORED:
             messages.append(
-                f"At {schema.time} {schema.axis.text(times[worst])}, about "
-                f"{shares[worst, a]:.0%} of the values of '{name}' in one group lie beyond "
-                "a limit. The data bound their mean on one side only. On the other, "
-                "the estimate and the end of its interval are guesses."
+                f"{when(int(wanted.censored[:, a].argmax()))}, about {share:.0%} of the values of "
+                f"'{name}' in one group lie beyond a limit. The data bound their mean on one side "
+                "only. On the other, the estimate and the end of its interval are guesses."
+            )
+        if loose[:, a].any():
+            messages.append(
+                f"{when(int(loose[:, a].argmax()))}, the mean of '{name}' in one group cannot be "
+                f"told from {'zero' if estimand.scale == 'ratio' else 'its bound'}, so the "
+                f"{estimand.scale} is unreliable, or empty. Report the difference."
             )
     return messages

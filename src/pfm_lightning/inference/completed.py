@@ -13,7 +13,7 @@ from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference.expectations import Expected, expected_cells, through_warp
 from pfm_lightning.model.laws.gaussian import GaussianLaw
-from pfm_lightning.model.laws.interface import Purpose
+from pfm_lightning.model.laws.interface import Purpose, Randomness
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.solver import unexplained
 from pfm_lightning.parallel import each_of
@@ -88,17 +88,29 @@ class Completed:
         return batch.present & self.unknown[batch.visits].any(-1)
 
     def _draw(self, batch: Batch, label: int, draws: int) -> tuple[np.ndarray, Tensor]:
-        fitted, wanted, model = self.fitted, self._wanted(batch), self.fitted.subject_model
-        records, error = batch.records(fitted, label)[0], model.parameter_error
-        drawn = model.law_of_means().draw_given(
-            records, wanted, draws, True, _Mirrored(fitted, batch)
-        )
+        wanted, error = self._wanted(batch), self.fitted.subject_model.parameter_error
         unshrunk = Changes(error.shift[..., None], 0 * error.loading_root[..., :1])
-        drawn = drawn + parameter_moves(fitted, records, wanted, unshrunk, True)
-        if fitted.schema.kinds:
+        random = _Mirrored(self.fitted, batch)
+        return batch.visits[wanted], self.drawn(batch, label, wanted, draws, random, unshrunk)
+
+    def drawn(
+        self, batch: Batch, label: int, wanted: Mask, draws: int, random: Randomness, by: Changes
+    ) -> Tensor:
+        """[M, draws, p] latent values at the `wanted` visits, with the parameters changed."""
+        fitted = self.fitted
+        records = batch.records(fitted, label)[0]
+        drawn = fitted.subject_model.law_of_means().draw_given(records, wanted, draws, True, random)
+        drawn = drawn + parameter_moves(fitted, records, wanted, by, True)
+        if self.panel.outcomes is not None:
             drawn = drawn + outcome_moves(fitted, batch, records, wanted)
         cells = records.visits, batch.values, batch.sides
-        return batch.visits[wanted], fitted.observation.beyond_limits(*cells, wanted, drawn)
+        return fitted.observation.beyond_limits(*cells, wanted, drawn)
+
+    def unexplained(self, batch: Batch, label: int, wanted: Mask, curves: Tensor) -> Tensor:
+        """[M, p, S] how latent values there move when `curves` are added to the mean."""
+        records = batch.records(self.fitted, label)[0]
+        solver = records.solver(GaussianLaw(self.fitted.model).before_flow(records.visits)[1])
+        return unexplained(solver, curves / self.at(batch, self.slopes), wanted, True)
 
     @cached_property
     def residuals(self) -> Floats:
@@ -106,7 +118,8 @@ class Completed:
         return self._filled[0] - self.expected.mean
 
     @cached_property
-    def _slopes(self) -> Floats:
+    def slopes(self) -> Floats:
+        """[N, p] of the mean by the latent one."""
         slopes = self.expected.slope
         return np.maximum(slopes, _LEAST_SLOPE * slopes.mean(0) + 1e-300)
 
@@ -114,7 +127,7 @@ class Completed:
     def _following(self) -> Floats:
         """A filled cell far out in a skewed tail moves more than the mean, which could leave the
         equations flat. That excess counts only in `shocked`."""
-        return np.minimum(self._filled[1], self._slopes)
+        return np.minimum(self._filled[1], self.slopes)
 
     def each(
         self, compute: Callable[[Batch, int], Result], width: int, only_unknown: bool = False
@@ -144,9 +157,7 @@ class Completed:
         """
         if not (wanted := self._wanted(batch)).any():
             return curves
-        records = batch.records(self.fitted, label)[0]
-        solver = records.solver(GaussianLaw(self.fitted.model).before_flow(records.visits)[1])
-        moves = unexplained(solver, curves / self.at(batch, self._slopes), wanted, True)
+        moves = self.unexplained(batch, label, wanted, curves)
         return curves - self._spread_out(wanted, moves) * self.at(batch, self._following)
 
     def shocked(self, batch: Batch, label: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The estimate of a model's `Correction`, from its training records."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -7,51 +8,75 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.data.groups import subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference import knots
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.inference.regression import RIDGE, Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
+from pfm_lightning.inference.subgroups import products
+from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.scores import root
-from pfm_lightning.model.terms.interactions import Interactions
 from pfm_lightning.tasks.completion import merge
 from pfm_lightning.tasks.costs import record_costs
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.residuals import beyond, summed
+from pfm_lightning.tasks.residuals import summed
 
 _USUAL_SIZE, _LARGEST_SIZE, _FEWEST_KNOTS = 400, 3000, 2
-# Roughly the seconds of it all.
-_MOST_SECONDS, _FEWEST_SUBJECTS = 20.0, 1000
-_SUBJECTS_A_PRODUCT, _MOST_PRODUCTS, _FEWEST_IN_A_SUBGROUP = 40, 12, 10
+# Roughly the seconds of the first correction, and of all further ones.
+_MOST_SECONDS, _FURTHER_SECONDS, _FEWEST_SUBJECTS = 20.0, 5.0, 1000
+# The means of fewer subjects would say too much about them.
+_FEWEST_FOR_A_CENTRE = 10
 
 
 @torch.no_grad()
 def correct(fitted: Fitted, panel: Panel, left_out: Floats) -> int:
-    """Set the correction, and say on how many subjects it rests: none if it is too large.
+    """Set the corrections, and say on how many subjects they rest: none if they are too large.
 
     `left_out` [N, p] has the values that were taken for errors, and is empty elsewhere.
     """
     model, features = fitted.subject_model, panel.values.shape[1]
     # One visit each, with the time-varying covariates at their usual start.
-    correction, subjects = model.correction, panel.all_at(np.zeros(1))
-    correction.products = _subgroups(fitted, subjects)
-    columns = correction.columns(model.process, fitted.context_of(subjects))
-    width = features * columns.shape[1]
-    if _FEWEST_KNOTS * width > _LARGEST_SIZE:
+    first, subjects = model.correction, panel.all_at(np.zeros(1))
+    del model.further_corrections[:]
+    first.products, *further = products(fitted, panel)
+    columns = first.columns(model.process, fitted.context_of(subjects)).shape[1]
+    if _FEWEST_KNOTS * features * columns > _LARGEST_SIZE:
         return 0
-    placed = knots.place_knots(panel, columns.shape[1], _most_knots(panel, width))
-    chosen = _affordable(panel, len(placed.times), width)
+    placed = knots.place_knots(panel, columns, _most_knots(panel, features * columns))
+    size = len(placed.times) * features
+    chosen = _affordable(panel, len(placed.times), size * columns)
     panel, left_out = panel.select(chosen), left_out[panel.visits_of(chosen)]
-    correction.knots = fitted.tensor(knots.by_feature(placed.times, panel, columns.shape[1]))
 
     missed = knots.missed_visits(panel, placed)
     whole = merge(panel, missed, reuse_visits=True)[0]
     completed = Completed(fitted, replace(whole, clusters=None))
     wrong = merge(replace(panel, values=left_out), missed, reuse_visits=True)[0].values
-    regression = Regression(completed, panel.units[whole.owners])
-    inverse, found = regression.solve(
-        np.nan_to_num(wrong - completed.expected.mean - completed.residuals)
-    )
+    wrong = np.nan_to_num(wrong - completed.expected.mean - completed.residuals)
+
+    def estimate(correction: Correction, count: int) -> Correction:
+        correction.knots = fitted.tensor(knots.by_feature(placed.times, panel, count))
+        _solve(Regression(completed, panel.units[whole.owners], correction), wrong)
+        _centre(fitted, correction, subjects)
+        correction.spread = fitted.tensor(np.ma.masked_invalid(panel.values).std(0).filled(0))
+        correction.subjects = correction.spread.new_tensor([len(panel)])
+        return correction
+
+    estimate(first, columns)
+    spent = 0.0
+    for recipes in further:
+        count, correction = columns - len(first.products) + len(recipes), Correction()
+        correction.products = recipes
+        spent += _seconds(panel, len(placed.times), size * count)
+        if spent < _FURTHER_SECONDS and size * count <= _LARGEST_SIZE:
+            with suppress(torch.linalg.LinAlgError):
+                model.further_corrections.append(estimate(correction, count))
+    return len(panel)
+
+
+def _solve(regression: Regression, left_out: Floats) -> None:
+    correction, features = regression.correction, left_out.shape[1]
+    inverse, found = regression.solve(left_out)
     influences = regression.scores(found[..., 0]) @ inverse.T
     parts = [
         _errors(regression, a, found[a, ..., 0], own, (rows @ rows.T) * RIDGE)
@@ -64,13 +89,21 @@ def correct(fitted: Fitted, panel: Panel, left_out: Floats) -> int:
         raise torch.linalg.LinAlgError("the correction is not finite")
     correction.root, correction.freedom, correction.censored = root(errors), freedom, censored
     correction.coefficients, correction.response = found[..., 0].clone(), found[..., 2:].clone()
-    correction.spread = fitted.tensor(np.ma.masked_invalid(panel.values).std(0).filled(0))
     correction.left_out = _rounded(found[..., 1])
-    correction.centre, units = columns.mean(0), fitted.tensor(subjects.units)
-    sums = summed(columns - correction.centre, units) / len(columns)
+
+
+def _centre(fitted: Fitted, correction: Correction, subjects: Panel) -> None:
+    schema = fitted.schema
+    columns = correction.columns(fitted.model.process, fitted.context_of(subjects))
+    correction.centre = columns.mean(0)
+    sums = summed(columns - correction.centre, fitted.tensor(subjects.units)) / len(columns)
     correction.centre_root = root(sums.T @ sums * len(sums) / (len(sums) - 1))
-    correction.subjects = columns.new_tensor([len(panel)])
-    return len(panel)
+    subgroups = subgroups_of(schema)
+    correction.subgroup_centres = columns.new_zeros(len(subgroups), columns.shape[1])
+    for centre, own in zip(correction.subgroup_centres, subgroups, strict=True):
+        members = own.group.members(schema, subjects.covariates, subjects.labels)
+        if members.sum() >= _FEWEST_FOR_A_CENTRE:
+            centre.copy_(columns[fitted.tensor(members)].mean(0))
 
 
 def _most_knots(panel: Panel, width: int) -> int:
@@ -79,34 +112,16 @@ def _most_knots(panel: Panel, width: int) -> int:
     return max(_USUAL_SIZE // width, planned * (planned <= knots.MOST_KNOTS), _FEWEST_KNOTS)
 
 
-def _affordable(panel: Panel, count: int, width: int) -> np.ndarray:
-    """All subjects, or of very many a random part."""
+def _seconds(panel: Panel, count: int, size: int) -> float:
+    """Of a correction with `count` knots, and `size` coefficients in all."""
     cells = (panel.counts + count).sum() * panel.values.shape[1]
-    seconds = 10 * record_costs(panel).sum() + cells * count * width / 2e7
-    most = max(int(len(panel) * _MOST_SECONDS / seconds), _FEWEST_SUBJECTS)
+    return float(10 * record_costs(panel).sum() + cells * size / 2e7)
+
+
+def _affordable(panel: Panel, count: int, size: int) -> np.ndarray:
+    """All subjects, or of very many a random part."""
+    most = max(int(len(panel) * _MOST_SECONDS / _seconds(panel, count, size)), _FEWEST_SUBJECTS)
     return np.sort(np.random.default_rng(0).permutation(len(panel))[:most])
-
-
-def _subgroups(fitted: Fitted, subjects: Panel) -> Tensor:
-    """Recipes for the products of all discrete covariates, if there is room for them.
-
-    An effect then has its own estimate in each subgroup, even if they hardly differ.
-    """
-    model, context = fitted.subject_model, fitted.context_of(subjects)
-    model.correction.products = context.times[:0]
-    known, found = model.correction.columns(model.process, context), [context.times[:0]]
-    discrete = [source for source in fitted.sources if not source.numeric]
-    for sources, recipes in Interactions.candidates(discrete, context.inputs):
-        levels = [
-            context.inputs[:, own.columns].unique(dim=0, return_inverse=True)[1] for own in sources
-        ]
-        sizes = [int(own.max()) + 1 for own in levels]
-        counts = (levels[0] * sizes[1] + levels[1]).bincount(minlength=sizes[0] * sizes[1])
-        new = beyond(Interactions.columns_of(recipes, context.inputs), known).any()
-        if new and counts.min() >= _FEWEST_IN_A_SUBGROUP:
-            found.append(recipes)
-    room = min(len(subjects) // _SUBJECTS_A_PRODUCT, _MOST_PRODUCTS)
-    return torch.cat(found) if sum(map(len, found)) <= room else found[0]
 
 
 def _own_blocks(inverse: Tensor, features: int) -> list[Tensor]:

@@ -1,100 +1,66 @@
-"""Standard errors and intervals of means, and of their differences."""
+"""Intervals and tests of means, and of their differences."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.domains import Domain
-from pfm_lightning.inference.means import Means, Population
-from pfm_lightning.inference.populations import columns_of, regression_on_columns
+from pfm_lightning.inference.linear import Means
 from pfm_lightning.legacy import means as format2
 from pfm_lightning.tasks.fitted import Fitted
 
-# Where more than this share of the values lie beyond a limit, nothing says how far. The interval is
-# then opened on that side, by up to so many standard deviations of the feature.
-MOSTLY_CENSORED, _BEYOND_A_LIMIT = 0.5, 3.0
+# Of the largest: a direction of the correlations that varies less is one that the rows repeat.
+_REPEATED = 1e-4
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """[T, p] each."""
+    """[R, p] each."""
 
     estimate: Floats
     standard_error: Floats
     lower: Floats
     upper: Floats
+    df: Floats
+    p_value: Floats
 
 
-def summarise(
-    fitted: Fitted,
-    found: Means,
-    population: Population,
-    sampled: bool,
-    level: float,
-    differences: int,
-) -> Estimates:
-    """Over a `population` that may be `sampled`, of means or of so many `differences` in turn."""
-    from scipy.special import stdtrit
+def summarise(fitted: Fitted, found: Means, level: float, leans: bool) -> Estimates:
+    """The interval of a mean `leans` away from its bounds, and that of a difference does not."""
+    from scipy.special import stdtr, stdtrit
 
-    model, centre = fitted.subject_model, population.weights @ found.each
-    variance = np.square(found.shared).sum(-1) + np.square(found.apart).sum(-1)
-    if sampled:
-        variance += _of_sampling(fitted, found.each - centre[:, None], population)
-    freedom: Floats | int = model.parameter_error.freedom(model.process)
-    if model.correction.known:
-        root, each = (
-            own.cpu().numpy() for own in (model.correction.root, model.correction.freedom)
-        )
-        variance += np.square(np.einsum("tad,ade->tae", found.design, root)).sum(-1)
-        # The coefficients rest on the same subjects, so their degrees of freedom do not add up.
-        shares = found.design**2 * np.square(root).sum(-1) + 1e-300
-        freedom = shares.sum(-1) / (shares / each.reshape(len(each), -1)).sum(-1)
-    errors = np.sqrt(variance)
-    half = stdtrit(freedom, (1 + level) / 2) * errors
-    domains = fitted.schema.domains
-    if model.parameter_error.through_flow:
-        ends = np.stack(list(map(format2.interval, domains, centre.T, half.T)), axis=-1)
-        return Estimates(centre, errors, *((centre - half, centre + half) if differences else ends))
-    lower, upper = np.array([_bounds(domain) for domain in domains]).T
-    if differences:
-        lower, upper = differences * (lower - upper), differences * (upper - lower)
-        inside = np.clip([centre, centre - half, centre + half], lower, upper)
-    else:
-        inside = _leaning(centre.clip(lower, upper), half, lower, upper)
-    if model.correction.known:
-        mostly = (found.censored - MOSTLY_CENSORED).clip(0) / (1 - MOSTLY_CENSORED)
-        opened = (
-            np.moveaxis(mostly**2 * [-1, 1], -1, 0)
-            * _BEYOND_A_LIMIT
-            * model.correction.spread.cpu().numpy()
-        )
-        inside[1:] = np.clip(inside[1:] + opened, lower, upper)
-    return Estimates(inside[0], errors, *inside[1:])
-
-
-def _of_sampling(fitted: Fitted, deviations: Floats, population: Population) -> Floats:
-    """[T, p] the variance that comes from having these covariates, and not another sample's."""
-    model = fitted.subject_model
-    if not model.correction.known:
-        return population.weights @ deviations**2 / model.parameter_error.subjects
-    coefficients = regression_on_columns(fitted, population) @ deviations
-    rest = deviations - columns_of(fitted, population) @ coefficients
-    linear = np.square(model.correction.centre_root.cpu().numpy() @ coefficients).sum(1)
-    return linear + np.abs(population.weights) @ rest**2 / float(model.correction.subjects)
-
-
-def _bounds(domain: Domain) -> tuple[float, float]:
-    if domain.levels:
-        return domain.levels[0], domain.levels[-1]
-    return (
-        -np.inf if domain.lower is None else domain.lower,
-        np.inf if domain.upper is None else domain.upper,
+    centre, errors, freedom = found.value, found.errors, _freedom(fitted, found)
+    half, (lower, upper) = (
+        stdtrit(freedom, (1 + level) / 2) * errors,
+        np.moveaxis(found.bounds, 2, 0),
     )
+    down, up = np.moveaxis(found.opened, 2, 0)
+    inside = np.array([centre, centre - half, centre + half])
+    if not fitted.subject_model.parameter_error.through_flow:
+        inside = _leaning(centre.clip(lower, upper), half, lower, upper) if leans else inside
+        inside = inside.clip(lower, upper)
+        inside[1:] = np.clip(inside[1:] + np.array([down, up]), lower, upper)
+    elif leans:
+        inside[1:] = np.stack([*map(format2.interval, found.bounds[0], centre.T, half.T)], axis=-1)
+    nearest = np.clip(0, centre + down, centre + up)
+    chances = 2 * stdtr(freedom, -np.abs(nearest) / np.where(errors > 0, errors, np.nan))
+    freedom = np.where(errors > 0, freedom, np.nan)
+    return Estimates(inside[0], errors, inside[1], inside[2], freedom, chances)
+
+
+def _freedom(fitted: Fitted, found: Means) -> Floats:
+    """[R, p]. Those of the coefficients do not add up, since they rest on the same subjects."""
+    model, correction = fitted.subject_model, found.correction
+    if not correction.known:
+        return np.full(found.value.shape, float(model.parameter_error.freedom(model.process)))
+    root, each = correction.root.cpu().numpy(), correction.freedom.flatten(1).cpu().numpy()
+    shares = found.design**2 * np.square(root).sum(-1) + 1e-300
+    return np.asarray(shares.sum(-1) / (shares / each).sum(-1))
 
 
 def _leaning(centre: Floats, half: Floats, lower: Floats, upper: Floats) -> Floats:
-    """[3, T, p] the estimate, and an interval that leans away from a near bound.
+    """[3, R, p] the estimate, and an interval that leans away from a near bound.
 
     So does a score interval, whose variance follows the distance from that bound.
     """
@@ -102,5 +68,40 @@ def _leaning(centre: Floats, half: Floats, lower: Floats, upper: Floats) -> Floa
         half / np.maximum(gap, half + 1e-300) for gap in (centre - lower, upper - centre)
     )
     lean = (below - above) / 2
-    ends = (centre + half * (lean + side * np.hypot(1, lean)) for side in (-1, 1))
-    return np.clip([centre, *ends], lower, upper)
+    return np.array(
+        [centre, *(centre + half * (lean + side * np.hypot(1, lean)) for side in (-1, 1))]
+    )
+
+
+def all_zero(fitted: Fitted, parts: list[Means], feature: int) -> dict[str, Any]:
+    """Hotelling's test that every row of the `parts` is zero, as an F.
+
+    More rows than the correction has knots say nothing new, so only the main directions count.
+    """
+    from scipy.special import fdtrc
+
+    values, roots, apart, freedom = (
+        np.concatenate([read(own)[:, feature] for own in parts])
+        for read in (
+            lambda own: np.clip(0, *np.moveaxis(own.value[..., None] + own.opened, 2, 0)),
+            lambda own: own.roots,
+            lambda own: np.square(own.apart).sum(-1),
+            lambda own: _freedom(fitted, own),
+        )
+    )
+    covariance = roots @ roots.T + np.diag(apart)
+    errors = np.sqrt(covariance.diagonal())
+    if not (known := (errors > 0) & np.isfinite(values * errors)).any():
+        return {"statistic": np.nan, "numerator_df": 0, "df": np.nan, "p_value": np.nan}
+    errors, worth = errors[known], float(1 / np.mean(1 / freedom[known]))
+    sizes, axes = np.linalg.eigh(covariance[np.ix_(known, known)] / np.outer(errors, errors))
+    rank, correction = (
+        min(int((sizes > _REPEATED * sizes[-1]).sum()), int(worth)),
+        parts[0].correction,
+    )
+    if correction.known:
+        rank = min(rank, len(parts) * int(correction.knots[feature].isfinite().sum()))
+    squares = (((values[known] / errors) @ axes[:, -rank:]) ** 2 / sizes[-rank:]).sum()
+    statistic = float(squares / rank * (left := worth - rank + 1) / worth)
+    chance = float(fdtrc(rank, left, statistic))
+    return {"statistic": statistic, "numerator_df": rank, "df": left, "p_value": chance}

@@ -31,13 +31,19 @@ def planned_times(panel: Panel, fewest: float = _FEWEST_SUBJECTS) -> Floats:
     return times[counts >= max(fewest, _FEWEST_SUBJECTS, share * len(panel))]
 
 
+def schedule(panel: Panel, most: int = MOST_KNOTS) -> Floats | None:
+    """The planned times, if there are at `most` so many and most visits are at one."""
+    planned = planned_times(panel)
+    kept = np.isin(panel.times, planned).mean() >= _MOSTLY and len(planned) <= most
+    return planned if kept else None
+
+
 def visit_windows(panel: Panel, most: int) -> tuple[Floats, Ints]:
     """The times of at `most` so many visits, and [N] which each is; -1 for none of them.
 
     Without a schedule they are windows with about equally many visits.
     """
-    planned = planned_times(panel)
-    if np.isin(panel.times, planned).mean() >= _MOSTLY and len(planned) <= most:
+    if (planned := schedule(panel, most)) is not None:
         return planned, np.where(
             np.isin(panel.times, planned), np.searchsorted(planned, panel.times), -1
         )

@@ -1,74 +1,29 @@
 """The population's mean at given times, in the user's units, with its error by the delta method."""
 
-from dataclasses import dataclass, fields
-
 import numpy as np
 import torch
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats
 from pfm_lightning.console import tracked
+from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.invariants import at_time
 from pfm_lightning.inference.expectations import expected_cells
+from pfm_lightning.inference.linear import UNBOUNDED, Means
+from pfm_lightning.inference.populations import Population
 from pfm_lightning.legacy import means as format2
-from pfm_lightning.model.process.context import Context
 from pfm_lightning.tasks.fitted import Fitted
 
 _CELLS_AT_ONCE = 200_000
-
-
-@dataclass(frozen=True)
-class Population:
-    """n kinds of subject: encoded static `covariates`, `labels` and `weights` that add up to 1.
-
-    `plan` [T, v] has their time-varying covariates, if the model has any.
-    """
-
-    covariates: Floats
-    labels: Ints
-    weights: Floats
-    plan: Floats | None = None
-
-    def at(self, fitted: Fitted, times: Floats, steps: slice) -> Context:
-        """All subjects at the first of these `steps` of `times`, then at the second, and so on."""
-        count, times = len(self.labels), times[steps]
-        plan = None if self.plan is None else self.plan[steps].repeat(count, 0)
-        covariates, labels = (
-            np.tile(self.covariates, (len(times), 1)),
-            np.tile(self.labels, len(times)),
-        )
-        return fitted.context(times.repeat(count), covariates, labels, plan)
-
-
-@dataclass(frozen=True)
-class Means:
-    """Means at T times, and what they are off by. Differences of means are `Means` again."""
-
-    each: Floats  # [T, n, p] of each kind of subject
-    shared: Floats  # [T, p, R] for each shock to the parameters
-    apart: Floats  # [T, p, 2] for bends that no visit shows, here and at a time compared with
-    design: Floats  # [T, p, K·C] for each coefficient of the correction
-    censored: Floats  # [T, p, 2] the shares of values whose limits leave it open downwards, upwards
-
-    def __sub__(self, other: "Means") -> "Means":
-        linear = (getattr(self, f.name) - getattr(other, f.name) for f in fields(self)[:-1])
-        each, shared, apart, design = linear
-        return Means(
-            each, shared, apart, design, np.maximum(self.censored, other.censored[..., ::-1])
-        )
-
-    def since_last(self) -> "Means":
-        """The changes from the last time, at the others."""
-        apart = np.stack(np.broadcast_arrays(self.apart[:-1, :, 0], self.apart[-1:, :, 0]), -1)
-        each, shared, design = (own[:-1] - own[-1] for own in (self.each, self.shared, self.design))
-        censored = np.maximum(self.censored[:-1], self.censored[-1, :, ::-1])
-        return Means(each, shared, apart, design, censored)
+# Where more than this share of the values lie beyond a limit, nothing says how far. The interval is
+# then opened on that side, by up to so many standard deviations of the feature.
+MOSTLY_CENSORED, _BEYOND_A_LIMIT = 0.5, 3.0
 
 
 @torch.no_grad()
 def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     """The mean of what would be measured at `times`."""
     model, features, weights = fitted.subject_model, len(fitted.schema.features), population.weights
-    error, correction, tensor = model.parameter_error, model.correction, fitted.tensor
+    error, correction, tensor = model.parameter_error, population.correction, fitted.tensor
     each, slopes = np.empty((2, len(times), len(weights), features))
     shared = np.zeros((len(times), features, error.mean_root.shape[-1]))
     design = np.zeros((len(times), features, correction.coefficients[:1].numel()))
@@ -107,7 +62,24 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
             at_it = at_time(times, time)
             each[at_it, :, a], shared[at_it, a], apart[at_it, a], design[at_it, a] = value, 0, 0, 0
     sides = (design * correction.censored.view(features, design.shape[-1]).cpu().numpy()).sum(-1)
-    return Means(each, shared, apart, design, np.stack([-sides, sides], axis=-1).clip(0, 1))
+    shares = np.stack([-sides, sides], axis=-1).clip(MOSTLY_CENSORED, 1)
+    opened = ((shares - MOSTLY_CENSORED) / (1 - MOSTLY_CENSORED)) ** 2 * [-1, 1] * _BEYOND_A_LIMIT
+    if correction.known:
+        opened *= correction.spread.cpu().numpy()[:, None]
+    centre, bounds = weights @ each, [bounds_of(own) for own in fitted.schema.domains]
+    shared = np.concatenate([shared, population.sampling(fitted, each - centre[:, None])], -1)
+    ends = np.broadcast_to(bounds, opened.shape)
+    return Means(correction, centre, shared, design, apart, opened, ends, np.abs(sides).clip(0, 1))
+
+
+def bounds_of(domain: Domain) -> tuple[float, float]:
+    """The least and the most that a mean could be."""
+    if domain.levels:
+        return domain.levels[0], domain.levels[-1]
+    return (
+        -UNBOUNDED if domain.lower is None else domain.lower,
+        UNBOUNDED if domain.upper is None else domain.upper,
+    )
 
 
 def _as_in_format_2(

@@ -1,33 +1,109 @@
 """Whom a mean is taken over."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.covariates import encode_covariates
+from pfm_lightning.data.groups import Group, Subgroup, subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.inference.means import Population
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.plans import whole_plan
 from pfm_lightning.ingest.populations import read_subjects
+from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.tasks.fitted import Fitted
 
 _DRAWN_SUBJECTS = 2048
 
 
-class Group(NamedTuple):
-    """What is set for everyone: covariates by name, and the class unless it is None."""
+@dataclass(frozen=True)
+class Population:
+    """n kinds of subject: encoded static `covariates`, `labels` and `weights` that add up to 1.
 
-    covariates: Mapping[str, Floats]
-    label: int | None = None
+    Attributes:
+        correction: The one that its means use.
+        whole: The training population that it is made of, unless it is a table of the user's.
+        plan: [T, v] the time-varying covariates, if the model has any.
+    """
+
+    covariates: Floats
+    labels: Ints
+    weights: Floats
+    correction: Correction
+    whole: "Population | None" = None
+    plan: Floats | None = None
+
+    def at(self, fitted: Fitted, times: Floats, steps: slice) -> Context:
+        """All subjects at the first of these `steps` of `times`, then at the second, and so on."""
+        count, times = len(self.labels), times[steps]
+        plan = None if self.plan is None else self.plan[steps].repeat(count, 0)
+        covariates, labels = (
+            np.tile(self.covariates, (len(times), 1)),
+            np.tile(self.labels, len(times)),
+        )
+        return fitted.context(times.repeat(count), covariates, labels, plan)
+
+    def regression(self, fitted: Fitted) -> tuple[Floats, Floats]:
+        """[n, C] the correction's columns, and [C, n] from a value for each subject to its
+        coefficients on them. An empty column has none."""
+        context = self.at(fitted, np.zeros(1), slice(1))
+        columns = self.correction.columns(fitted.model.process, context).detach().cpu().numpy()
+        weighted = columns.T * self.weights
+        return columns, np.linalg.pinv(weighted @ columns, rcond=1e-4, hermitian=True) @ weighted
+
+    def weighted_to(self, fitted: Fitted, centre: Floats) -> "Population":
+        """With the weights that give the correction's columns these means."""
+        columns, regression = self.regression(fitted)
+        weights = self.weights + (centre - self.weights @ columns) @ regression
+        return replace(self, weights=weights / weights.sum())
+
+    def sampling(self, fitted: Fitted, deviations: Floats) -> Floats:
+        """[T, p, ·] how another sample of covariates would move the means from which the subjects
+        have these `deviations` [T, n, p]. A table of subjects is taken as it is."""
+        if (whole := self.whole) is None:
+            return deviations[:, :0].swapaxes(1, 2)
+        members = self.weights != 0
+        deviations = deviations * (members / (whole.weights @ members))[:, None]
+        parts, subjects = [], float(fitted.subject_model.parameter_error.subjects)
+        if self.correction.known:
+            columns, regression = whole.regression(fitted)
+            coefficients, subjects = regression @ deviations, float(self.correction.subjects)
+            parts = [self.correction.centre_root.cpu().numpy() @ coefficients]
+            deviations = deviations - columns @ coefficients
+        parts.append(np.sqrt(np.abs(whole.weights) / subjects)[:, None] * deviations)
+        return np.concatenate(parts, axis=1).swapaxes(1, 2)
 
 
-def population_of(fitted: Fitted, over: Any) -> Population:
-    """The subjects of the table `over`, or else drawn ones with the training subjects' means."""
+def populations(
+    fitted: Fitted, over: Any, correction: Correction, subgroups: list[Subgroup]
+) -> list[Population | None]:
+    """The subjects of the table `over`, or else drawn ones with the training subjects' means.
+
+    With `subgroups` there is one for each, or None where it has no member.
+    """
+    schema, given = fitted.schema, _subjects(fitted, over, correction)
+    whole = given if over is not None else _calibrated(fitted, given)
+    places = [own[:2] for own in subgroups_of(schema)]
+
+    def part(subgroup: Subgroup) -> Population | None:
+        members = subgroup.group.members(schema, given.covariates, given.labels)
+        if not (weights := given.weights * members).any():
+            return None
+        covariates, labels = subgroup.group.set_in(schema, whole.covariates, whole.labels)
+        found = Population(covariates, labels, weights / weights.sum(), correction, whole.whole)
+        if over is not None or not correction.known:
+            return found
+        centre = correction.subgroup_centres[places.index(subgroup[:2])].cpu().numpy()
+        return found.weighted_to(fitted, centre) if centre.any() else found
+
+    return [*map(part, subgroups)] or [whole]
+
+
+def _subjects(fitted: Fitted, over: Any, correction: Correction) -> Population:
     schema, rng = fitted.schema, np.random.default_rng(0)
     count = _DRAWN_SUBJECTS if schema.covariates else 1
     values, labels = [np.full(count, np.nan) for _ in schema.covariates], np.full(count, -1)
@@ -45,33 +121,16 @@ def population_of(fitted: Fitted, over: Any) -> Population:
     if over is None:
         shares *= fitted.frequencies / shares.mean(0)
     rows, classes = np.nonzero(shares)
-    found = Population(encoded[rows], classes, shares[rows, classes] / shares.sum())
-    return found if over is not None else _calibrated(fitted, found)
+    return Population(encoded[rows], classes, shares[rows, classes] / shares.sum(), correction)
 
 
 def _calibrated(fitted: Fitted, drawn: Population) -> Population:
     """Moved to the training means of the covariates, and weighted to those of all other terms."""
-    model = fitted.subject_model
-    shift = model.parameter_error.centre.cpu().numpy() - drawn.weights @ drawn.covariates
-    drawn = replace(drawn, covariates=drawn.covariates + shift)
-    if not model.correction.known:
-        return drawn
-    lacking = model.correction.centre.cpu().numpy() - drawn.weights @ columns_of(fitted, drawn)
-    weights = drawn.weights + lacking @ regression_on_columns(fitted, drawn)
-    return replace(drawn, weights=weights / weights.sum())
-
-
-def columns_of(fitted: Fitted, population: Population) -> Floats:
-    """[n, C] those of the correction."""
-    model, context = fitted.subject_model, population.at(fitted, np.zeros(1), slice(1))
-    return model.correction.columns(model.process, context).detach().cpu().numpy()
-
-
-def regression_on_columns(fitted: Fitted, population: Population) -> Floats:
-    """[C, n] from a value for each subject to its coefficients. An empty column has none."""
-    columns = columns_of(fitted, population)
-    weighted = columns.T * population.weights
-    return np.linalg.pinv(weighted @ columns, rcond=1e-4, hermitian=True) @ weighted
+    centre = fitted.subject_model.parameter_error.centre.cpu().numpy()
+    drawn = replace(drawn, covariates=drawn.covariates + centre - drawn.weights @ drawn.covariates)
+    if drawn.correction.known:
+        drawn = drawn.weighted_to(fitted, drawn.correction.centre.cpu().numpy())
+    return replace(drawn, whole=drawn)
 
 
 def with_group(
@@ -80,12 +139,7 @@ def with_group(
     """With what the `group` sets. The `plan` may lack the last of the `times`."""
     fixed = [group.covariates.get(own.name, np.zeros(0)) for own in schema.covariates]
     checks.warn_of_unseen_covariates(schema.covariates, fixed)
-    covariates, start = population.covariates.copy(), 0
-    for covariate, value in zip(schema.covariates, fixed, strict=True):
-        if len(value):
-            covariates[:, start : start + covariate.width] = covariate.encode(value)
-        start += covariate.width
-    labels = population.labels if group.label is None else 0 * population.labels + group.label
+    covariates, labels = group.set_in(schema, population.covariates, population.labels)
     if plan is not None:
         plan = np.pad(plan, ((0, len(times) - len(plan)), (0, 0)), constant_values=np.nan)
     one = np.zeros(1, np.int64)
@@ -93,4 +147,4 @@ def with_group(
         one, np.array([0, len(times)]), times, times, times, np.zeros((1, 0)), one, varying=plan
     )
     plan = whole_plan(schedule, schema, group.covariates)
-    return Population(covariates, labels, population.weights, plan)
+    return replace(population, covariates=covariates, labels=labels, plan=plan)

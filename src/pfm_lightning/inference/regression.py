@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.inference.completed import Completed
+from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.solver import solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
@@ -34,17 +35,17 @@ class Regression:
 
     completed: Completed
     units: Ints
+    correction: Correction
 
     @cached_property
     def columns(self) -> Tensor:
         """[N, C]."""
-        model = self.completed.fitted.subject_model
-        return model.correction.columns(model.process, self.completed.context)
+        return self.correction.columns(self.completed.fitted.model.process, self.completed.context)
 
     @cached_property
     def hats(self) -> Tensor:
         """[N, p, K]."""
-        return self.completed.fitted.subject_model.correction.hats(self.completed.context.times)
+        return self.correction.hats(self.completed.context.times)
 
     @cached_property
     def _typical(self) -> tuple[Tensor, Tensor]:

@@ -45,6 +45,16 @@ class Knot(NamedTuple):
             total = total + factor * term
         return total
 
+    def weights(self, contrast: Tensor) -> tuple[Tensor, Tensor]:
+        """[M] of the values in a `contrast` [C] of the coefficients, and of the residuals in their
+        unit's `unshrunk` influence on it."""
+        pulls = self.instruments @ self.inverse.T
+        weights = term = total = pulls @ contrast
+        for factor in _SERIES:
+            term = (pulls * summed(self.columns * term[:, None], self.units)[self.units]).sum(1)
+            total = total + factor * term
+        return weights, total
+
     def unseen(self, squares: Tensor, variance: float, surprise: float) -> Tensor:
         """[C, C] the covariance that the residuals, with their `squares` [M], cannot show.
 

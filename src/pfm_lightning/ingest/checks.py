@@ -121,8 +121,16 @@ def warn_of_unseen_covariates(covariates: tuple[Covariate, ...], values: list[Fl
         )
 
 
-def warn_of_unread_columns(table: Table, read: Sequence[str]) -> None:
-    """Warn of the columns of a table of times that hold something, and are none of those `read`."""
+_UNREAD_IN_TIMES = (
+    "In the table of times, the model does not read {}. A value that is planned for the future "
+    "has an effect only if it was fitted in varying_covariates."
+)
+
+
+def warn_of_unread_columns(
+    table: Table, read: Sequence[str], message: str = _UNREAD_IN_TIMES
+) -> None:
+    """Warn of the columns that hold something, and are none of those `read`."""
     filled = table.frame.replace("", np.nan).notna().any().tolist()
     unread = [
         f"'{name}'"
@@ -130,7 +138,4 @@ def warn_of_unread_columns(table: Table, read: Sequence[str]) -> None:
         if used and name and not matches(name, read)
     ]
     if unread:
-        _warn(
-            f"In the table of times, the model does not read {listing(unread)}. A value that is "
-            "planned for the future has an effect only if it was fitted in varying_covariates."
-        )
+        _warn(message.format(listing(unread)))

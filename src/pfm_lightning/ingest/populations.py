@@ -1,6 +1,6 @@
 """Whom a mean is taken over, and when."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.axis import as_numbers
+from pfm_lightning.data.groups import Group
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
@@ -18,7 +19,12 @@ from pfm_lightning.ingest.task_tables import read_labels, read_timed_rows
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import level_array, read_categories
 from pfm_lightning.io.files import open_later_table
-from pfm_lightning.io.names import listing
+from pfm_lightning.io.names import listing, matches, shorten
+
+_UNREAD_IN_OVER = (
+    "In over, the model does not read {}. Every subject counts once, with its static covariates. "
+    "To weight subjects, repeat their rows and leave out the ids."
+)
 
 
 def read_times_and_plan(times: Any, schema: Schema) -> tuple[NDArray[Any], Floats | None]:
@@ -42,6 +48,18 @@ def read_fixed(covariates: Any, schema: Schema) -> dict[str, Floats]:
     return fixed
 
 
+def groups_of(schema: Schema, name: str, values: Sequence[Any]) -> list[Group]:
+    """One for each of `values` of a covariate or of the label."""
+    if schema.label is not None and matches(name, [schema.label]):
+        return [Group({}, schema.class_index(value)) for value in values]
+    names = [covariate.name for covariate in (*schema.covariates, *schema.varying)]
+    if not matches(name, names):
+        names += [schema.label] if schema.label else []
+        remedy = f"Choose from: {listing(names)}." if names else "Fit with it in covariates."
+        raise InputError(f"'{shorten(name)}' is neither a covariate nor the label. {remedy}")
+    return [Group(read_fixed({name: value}, schema)) for value in values]
+
+
 def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
     """Each static covariate's values, NaN where not given, and the classes, -1 where not given.
 
@@ -55,6 +73,9 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
             f"There is nothing to average over in {table.name}. Give rows with some of: "
             f"{listing(names)}."
         )
+    # A table of visits comes with these, which nobody would take to count.
+    expected = [schema.subject, schema.time, *schema.columns, *names]
+    checks.warn_of_unread_columns(table, expected, _UNREAD_IN_OVER)
     ids = owners = np.arange(len(table))
     if table.has(schema.subject):
         column = table.column(schema.subject, "the subject")

@@ -76,7 +76,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         numbers = since_first(described.stamps, described.owners)[kept]
     else:
         numbers = as_numbers(rows.stamps)
-    axis = _fit_axis(rows, numbers)
+    axis = _fit_axis(rows, numbers, len(visits.rows))
     classes, labels = _fit_classes(described, subjects)
     covariates, values = fit_static(described, subjects)
     changing, starts, plan = fit_varying(described, kept[visits.rows], visits.offsets[:-1])
@@ -195,21 +195,27 @@ def _fit_features(
     return constants, domains
 
 
-def _fit_axis(rows: Rows, numbers: Floats) -> TimeAxis:
+def _fit_axis(rows: Rows, numbers: Floats, visits: int) -> TimeAxis:
     options = rows.table.options
-    if numbers.min() == numbers.max():
+    start, stop = float(numbers.min()), float(numbers.max())
+    one_each = visits == len(rows.ids) and not (options.relative_time or options.event)
+    if single := start == stop and one_each:
+        half = 0.5 if are_dates(rows.stamps) else abs(start) / 256 or 1 / 256
+        start, stop = start - half, stop + half
+    elif start == stop:
         raise InputError(
             f"All visits in {rows.table.name} are at the same time"
             f"{' after the first visit' * options.relative_time}, so there is no course to model. "
             f"Check that '{options.time}' is the column of visit times."
         )
     return TimeAxis(
-        start=float(numbers.min()),
-        stop=float(numbers.max()),
+        start=start,
+        stop=stop,
         dates=are_dates(rows.stamps),
         relative=options.relative_time,
         zone=zone_of(rows.stamps),
         day_first=rows.day_first,
+        single=single,
     )
 
 

@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.domains import Domain
 from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.tasks.fitted import Fitted
@@ -56,17 +55,10 @@ def expected_cells(fitted: Fitted, latent: Floats, deviations: Floats) -> Floats
     return result
 
 
-def interval(domain: Domain, centre: Floats, half: Floats) -> Floats:
+def interval(bounds: Floats, centre: Floats, half: Floats) -> Floats:
     """[2, T] an interval that is symmetric on the log or logit scale, and so within the bounds."""
-    lower, upper = (
-        (domain.levels[0], domain.levels[-1]) if domain.levels else (domain.lower, domain.upper)
-    )
     half = half * np.array([[-1], [1]])
-    if lower is None and upper is None:
-        return np.asarray(centre + half)
-    below, above = (
-        np.inf if end is None else np.abs(centre - end) + 1e-300 for end in (lower, upper)
-    )
+    below, above = (np.abs(centre - end) + 1e-300 for end in bounds)
     # The factor on the odds of the distances to the two bounds.
     growth = np.expm1(np.clip(half / below + half / above, -30, 30))
     return np.asarray(centre + growth / (1 / below + (1 + growth) / above))

@@ -20,7 +20,7 @@ from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.observation.thresholded import Thresholded
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.correction import Correction
+from pfm_lightning.model.process.correction import Correction, Corrections
 from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.parameter_error import ParameterError
@@ -42,7 +42,8 @@ class SubjectModel(PanelModel):
         self.scores, self.joint = ScoreFlow(features, count, shape.copies), JointFlow()
         self.error, self.volatility = CurveError(features), Volatility(features)
         self.parameter_error, self.hazard = ParameterError(), Hazard()
-        self.correction = Correction()
+        # The further ones have the interactions for which the first has no room.
+        self.correction, self.further_corrections = Correction(), Corrections()
 
     @property
     def basis(self) -> NaturalBasis:

@@ -4,6 +4,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.calibration import FAULTLESS
 from pfm_lightning.evaluation.classification import auc, auc_interval
 from pfm_lightning.evaluation.summary import (
@@ -14,6 +17,7 @@ from pfm_lightning.evaluation.summary import (
 )
 from pfm_lightning.evaluation.support import seen_together
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE, findings
+from pfm_lightning.inference.knots import schedule
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.scores import scored_classes
@@ -125,6 +129,8 @@ def _support(evidence: Evidence) -> Answer:
     question, panel = "Which times are poorly supported?", evidence.training
     if panel is None:
         return Answer(question, "Not checked", "neutral", ["This needs the training table."], "")
+    if (planned := schedule(panel)) is not None:
+        return _planned_support(question, evidence.fitted.schema, panel, planned)
     schema, (subjects, pairs) = evidence.fitted.schema, seen_together(panel, _STRETCHES)
     thin = np.flatnonzero(np.diff(subjects < _ENOUGH_SUBJECTS, prepend=False, append=False))
     spans = [
@@ -150,6 +156,18 @@ def _support(evidence: Evidence) -> Answer:
     if rare:
         return Answer(question, "Some pairs of times", "warning", reasons, "data")
     return Answer(question, "None", "good", reasons, "data")
+
+
+def _planned_support(question: str, schema: Schema, panel: Panel, planned: Floats) -> Answer:
+    visits = panel.keep_visits(panel.measured).distinct_times()
+    counts = (visits.times == planned[:, None]).sum(1)
+    reasons = [
+        f"The {counted(len(planned), 'planned visit')} had {counts.min():,} subjects or more."
+        + " Between them, curves are interpolated." * (len(planned) > 1)
+    ]
+    if thin := [time_text(schema, time) for time in planned[counts < _ENOUGH_SUBJECTS]]:
+        return Answer(question, f"{schema.time} {listing(thin)}", "warning", reasons, "data")
+    return Answer(question, "None of the planned visits", "good", reasons, "data")
 
 
 def _unusual(evidence: Evidence) -> Answer:

@@ -1,12 +1,21 @@
 """The report's mean curves, contrasts and principal components."""
 
+import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, cast
+
+import numpy as np
 
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import PanelWarning
-from pfm_lightning.inference.estimates import NOT_CAUSAL, estimate, groups_of
+from pfm_lightning.inference.estimands import Estimand
+from pfm_lightning.inference.estimates import NOT_CAUSAL, answers
+from pfm_lightning.inference.intervals import summarise
+from pfm_lightning.inference.knots import schedule
+from pfm_lightning.ingest.populations import groups_of
+from pfm_lightning.io.names import fold
 from pfm_lightning.report.estimates import groupings, plot_components, plot_means
 from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.report.exhibits import MODEL, Cell, Exhibit, Table
@@ -14,7 +23,10 @@ from pfm_lightning.report.observed_means import observed_means
 from pfm_lightning.report.selection import first_features, typical_times
 from pfm_lightning.report.style import time_text
 
-_FEATURES, _GROUPINGS = 4, 3
+_FEATURES, _GROUPINGS, _MOST_VISITS = 4, 3, 12
+_CONTROL = re.compile(
+    r"\b(placebo|pbo|control|ctrl|sham|vehicle|untreated|usual|standard|tau|reference|none)\b"
+)
 _OBSERVED = (
     "Observed is the plain mean of the values seen, with a limit counted at its face value. The "
     "estimate also stands for those who were not seen, and is adjusted for other covariates. "
@@ -54,19 +66,38 @@ def _estimates(evidence: Evidence, features: list[int]) -> Iterator[Exhibit]:
         table = observed_means(fitted, cast(Panel, evidence.training), name, values, features)
         title = "Observed and estimated means" + f" by {name}" * bool(name)
         yield Exhibit(title, "training subjects", "As above." if place else _OBSERVED, table)
-    times, rows = typical_times(schema, evidence.cohort), []
+    yield from _contrasts(evidence, compared, features)
+
+
+def _contrasts(
+    evidence: Evidence, compared: list[tuple[str, list[Any]]], features: list[int]
+) -> Iterator[Exhibit]:
+    fitted, schema, panel = evidence.fitted, evidence.fitted.schema, evidence.cohort
+    times = None if panel is None else schedule(panel, _MOST_VISITS)
+    times, rows = typical_times(schema, panel) if times is None else times, []
+    varying = any(own.name in dict(compared) for own in schema.varying)
     for name, values in compared:
-        for value in values[1:]:
-            found = estimate(fitted, groups_of(schema, name, (value, values[0])), times)
-            parts = found.estimate.T, found.lower.T, found.upper.T
+        reference = reference_level(values)
+        for value in (own for own in values if own != reference):
+            estimand = Estimand(groups_of(schema, name, (value, reference)), times)
+            (answer,) = answers(fitted, estimand)
+            found = [answer.found]
+            if varying:
+                average = replace(estimand, summary="average").of(schema, answer.each)
+                found.append(summarise(fitted, average, 0.95, False))
+            cells = np.hstack([[own.estimate, own.lower, own.upper] for own in found]).T
             for a in features:
-                cells = zip(*(part[a] for part in parts), strict=True)
-                texts = ("{:z.3g} ({:z.3g} to {:z.3g})".format(*cell) for cell in cells)
-                row = f"{name}: {value} − {values[0]}", schema.features[a], *texts
+                texts = ("{:z.3g} ({:z.3g} to {:z.3g})".format(*cell) for cell in cells[a])
+                row = f"{name}: {value} − {reference}", schema.features[a], *texts
                 rows.append([*map(Cell, row)])
     if rows:
         header = ["Contrast", "Feature", *(f"{schema.time} {time_text(schema, t)}" for t in times)]
         caption = (
             f"Differences in the mean, with 95% intervals that hold one at a time. {NOT_CAUSAL}"
         )
-        yield Exhibit("Contrasts", MODEL, caption, Table(header, rows))
+        yield Exhibit("Contrasts", MODEL, caption, Table(header + ["Average"] * varying, rows))
+
+
+def reference_level(values: list[Any]) -> Any:
+    """The one whose name says that it is a control, or else the first."""
+    return next((own for own in values if _CONTROL.search(fold(own))), values[0])

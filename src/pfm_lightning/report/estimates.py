@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from pfm_lightning.data.covariates import CategoricalCovariate
+from pfm_lightning.data.groups import Group
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.inference.estimates import estimate, groups_of
+from pfm_lightning.inference.estimates import estimate
 from pfm_lightning.inference.intervals import Estimates
-from pfm_lightning.inference.populations import Group
+from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES

@@ -5,29 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pfm_lightning.arrays import Mask
-from pfm_lightning.data.margins import recover_values
+from pfm_lightning.data.groups import Group
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.inference.estimates import estimate, groups_of
+from pfm_lightning.inference.estimates import estimate
 from pfm_lightning.inference.knots import visit_windows
-from pfm_lightning.inference.populations import Group
+from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.report.exhibits import Cell, Table
 from pfm_lightning.report.style import shortened, time_text
 from pfm_lightning.tasks.fitted import Fitted
 
 _MOST_VISITS = 12
-
-
-def _members(fitted: Fitted, panel: Panel, group: Group) -> Mask:
-    """[N] the visits that have what the `group` sets."""
-    schema = fitted.schema
-    values = [*recover_values(schema.covariates, panel.covariates)[:, panel.owners]]
-    values += [] if panel.varying is None else [*panel.varying.T]
-    inside = (panel.labels[panel.owners] == group.label) | (group.label is None)
-    for covariate, own in zip((*schema.covariates, *schema.varying), values, strict=False):
-        if covariate.name in group.covariates:
-            inside &= np.isclose(own, group.covariates[covariate.name][0])
-    return inside
 
 
 def observed_means(
@@ -41,9 +28,7 @@ def observed_means(
     header += [
         title + column for title in titles for column in ("subjects", "observed", "estimate")
     ]
-    found = [
-        (_members(fitted, panel, own), estimate(fitted, [own], times).estimate) for own in groups
-    ]
+    found = [(own.visits(schema, panel), estimate(fitted, [own], times).estimate) for own in groups]
     rows = []
     for a in features:
         for place, time in enumerate(times):

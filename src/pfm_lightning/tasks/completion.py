@@ -11,6 +11,7 @@ from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
 from pfm_lightning.parallel import each_of
+from pfm_lightning.tasks.assumptions import Assumption, Leavers
 from pfm_lightning.tasks.batches import Batch, batches
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
@@ -104,6 +105,7 @@ def complete(
     seed: int,
     reuse_visits: bool = True,
     errors: Mask | None = None,
+    assumption: Assumption | None = None,
 ) -> Floats:
     """[M, draws, p] values at the M visits of `targets`, which has the subjects of `visits`.
 
@@ -116,10 +118,24 @@ def complete(
         merged = merge(visits, targets, reuse_visits)[0]
     reshapes = noise and forecaster_of(fitted) is not None
     count = max(draws, LEAST_DRAWS * reshapes)
-    latent, classes = latent_draws(fitted, visits, merged, positions, count, noise, seed)
-    if reshapes:
+
+    def drawn(known: Panel, whole: Panel) -> Floats:
+        found, classes = latent_draws(fitted, known, whole, positions, count, noise, seed)
+        if not reshapes:
+            return found
         likeliest = np.array([np.bincount(own).argmax() for own in classes])
-        latent = reshaped(fitted, merged, positions, latent, likeliest, seed)
+        return reshaped(fitted, whole, positions, found, likeliest, seed)
+
+    latent = drawn(visits, merged)
+    if assumption is not None:
+        kind, leavers = assumption.kind, Leavers(fitted, merged, positions, assumption.reference)
+        if kind == "copy_reference":
+            copied = drawn(
+                assumption.reference.assigned(fitted.schema, visits), leavers.in_reference
+            )
+            latent[leavers.changed] = copied[leavers.changed]
+        elif changes := parameter_changes(fitted, count, seed):
+            latent = leavers.following(kind, latent, leavers.mean_curves(changes))
     result = np.empty((len(latent), draws, latent.shape[2]))
     for rows in np.array_split(np.arange(len(result)), result.size // _DECODED_AT_ONCE + 1):
         result[rows] = fitted.observation.decode(fitted.tensor(latent[rows, :draws]), noise)

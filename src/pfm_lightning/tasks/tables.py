@@ -18,6 +18,7 @@ from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_points, read_targets, read_visits
 from pfm_lightning.io.names import with_columns
 from pfm_lightning.tasks import completion, density
+from pfm_lightning.tasks.assumptions import read_assumption
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
@@ -93,13 +94,22 @@ def _free_name(name: str, fitted: Fitted) -> str:
 
 
 def _completed(
-    fitted: Fitted, table: Any, at: Any, draws: int, noise: bool, seed: int | None, notify: Notify
+    fitted: Fitted,
+    table: Any,
+    at: Any,
+    draws: int,
+    noise: bool,
+    seed: int | None,
+    notify: Notify,
+    assume: Any = "mar",
+    reference: Any = None,
 ) -> tuple[int, Iterator[tuple[Panel, Floats]]]:
     """The number of targets, and chunks of them with their draws."""
     draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), seed_of(seed)
     visits = read_visits(table, fitted.schema)
     targets = read_targets(at, fitted.schema, visits, _is_same(table, at))
     errors = named_errors(fitted, visits)
+    assumption = read_assumption(fitted, visits, assume, reference)
     if notify is not None and (visits.labels >= 0).any():
         notify(
             f"Each subject's '{fitted.schema.label}' is taken as known. To predict as you would "
@@ -116,7 +126,9 @@ def _completed(
             known, ignored = visits.select(chosen), errors[visits.visits_of(chosen)]
             yield (
                 part,
-                completion.complete(fitted, known, part, draws, noise, fixed, errors=ignored),
+                completion.complete(
+                    fitted, known, part, draws, noise, fixed, True, ignored, assumption
+                ),
             )
 
     return len(targets.times), pieces()
@@ -130,9 +142,11 @@ def complete(
     noise: bool,
     seed: int | None,
     notify: Notify = None,
+    assume: Any = "mar",
+    reference: Any = None,
 ) -> Chunks:
     """One row for each subject, time and draw."""
-    targets, parts = _completed(fitted, table, at, draws, noise, seed, notify)
+    targets, parts = _completed(fitted, table, at, draws, noise, seed, notify, assume, reference)
     if forecaster_of(fitted) is not None and noise:
         warn_each([NOT_FOR_IMPUTATION], stacklevel=3)
     elif fitted.parameter_error is None and draws > 1:

@@ -19,7 +19,7 @@ from pfm_lightning.model.process.natural_basis import NaturalBasis
 
 _MOST_FOR_QUANTILES = 20_000
 _LOOKED_AT_VISITS = 4000
-_OF_ESTIMATES = ("parameter_error.", "correction.")
+_OF_ESTIMATES = ("parameter_error.", "correction.", "further_corrections.")
 
 
 @torch.no_grad()
@@ -89,7 +89,8 @@ def _initialise(work: Work, pieces: Panel, orders: int) -> None:
 def from_final(work: Work) -> Report:
     """Start at the final model. Its standard errors would only fill the checkpoints."""
     final, member = work.fit.final, work.member
-    state, own = final.model.state_dict(), member.model.state_dict().items()
+    state = {k: v for k, v in final.model.state_dict().items() if not k.startswith(_OF_ESTIMATES)}
+    own = member.model.state_dict().items()
     member.model.load_state_dict(state | {k: v for k, v in own if k.startswith(_OF_ESTIMATES)})
     member.variances = dict(final.variances)
     return Report(0)

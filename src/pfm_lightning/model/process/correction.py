@@ -1,7 +1,9 @@
 """What the data add to the model's mean, in the user's units, as coefficients with their errors."""
 
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess
@@ -25,6 +27,7 @@ class Correction(Resizable):
         spread: [p] the standard deviation of the values.
         centre: [C] the training subjects' mean of the columns.
         centre_root: [C, C] of its covariance.
+        subgroup_centres: [levels, C] the same mean in each subgroup; zeros in a small one.
         subjects: The number that it rests on.
     """
 
@@ -39,6 +42,7 @@ class Correction(Resizable):
     spread: Tensor
     centre: Tensor
     centre_root: Tensor
+    subgroup_centres: Tensor
     subjects: Tensor
 
     def __init__(self) -> None:
@@ -56,6 +60,11 @@ class Correction(Resizable):
             found.append(Interactions.columns_of(self.products, context.inputs))
         return torch.cat(found, dim=1)
 
+    def pairs(self, process: GaussianProcess) -> set[tuple[int, int]]:
+        """The places of the inputs whose products are among the `columns`."""
+        own = (term.recipes for term in process.effects if isinstance(term, Interactions))
+        return {(int(row[0]), int(row[1])) for rows in (self.products, *own) for row in rows}
+
     def hats(self, times: Tensor) -> Tensor:
         """[N, p, K] weights that go in straight lines from knot to knot, and are level beyond."""
         starts, widths = self.knots[:, :-1], self.knots.diff()
@@ -63,3 +72,13 @@ class Correction(Resizable):
         passed = torch.where(widths.isfinite(), along, 0)
         edge = passed.new_ones(*passed.shape[:2], 1)
         return -passed.diff(prepend=edge, append=0 * edge)
+
+
+class Corrections(nn.ModuleList):
+    """As many as are loaded."""
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        del self[:]
+        while f"{prefix}{len(self)}.knots" in state:
+            self.append(Correction())
+        super()._load_from_state_dict(state, prefix, *rest)

@@ -1,0 +1,71 @@
+"""Means with their errors, as linear forms: sums and differences of them are such forms again."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfm_lightning.arrays import Floats
+from pfm_lightning.model.process.correction import Correction
+
+# Stands for a missing bound, since infinity cannot be weighted by zero.
+UNBOUNDED = 1e150
+
+
+@dataclass(frozen=True)
+class Means:
+    """R rows for each of p features. Pairs go downwards, then upwards."""
+
+    correction: Correction
+    value: Floats  # [R, p]
+    shared: Floats  # [R, p, S] for each shock to the parameters and to the sample of covariates
+    design: Floats  # [R, p, K·C] for each coefficient of the correction
+    apart: Floats  # [R, p, 2] for bends that no visit shows, at the times added and subtracted
+    opened: Floats  # [R, p, 2] how far values beyond a limit leave it open
+    bounds: Floats  # [R, p, 2] on what it could be at all
+    censored: Floats  # [R, p] the largest share of values beyond a limit in any mean in it
+
+    def __sub__(self, other: "Means") -> "Means":
+        return Means(
+            self.correction,
+            self.value - other.value,
+            self.shared - other.shared,
+            self.design - other.design,
+            self.apart - other.apart,
+            self.opened - other.opened[..., ::-1],
+            self.bounds - other.bounds[..., ::-1],
+            np.maximum(self.censored, other.censored),
+        )
+
+    def combined(self, weights: Floats) -> "Means":
+        """Sums of the means at single times, by `weights` [R', R]."""
+        added, taken = weights.clip(min=0), weights.clip(max=0)
+        value, shared, design = (
+            np.tensordot(weights, own, 1) for own in (self.value, self.shared, self.design)
+        )
+        apart = np.stack([own @ self.apart[..., 0] for own in (added, taken)], -1)
+        opened, bounds = (
+            np.tensordot(added, own, 1) + np.tensordot(taken, own[..., ::-1], 1)
+            for own in (self.opened, self.bounds)
+        )
+        censored = np.stack([self.censored[row != 0].max(0, initial=0) for row in weights])
+        return Means(self.correction, value, shared, design, apart, opened, bounds, censored)
+
+    def through(self, values: Floats, slopes: Floats) -> "Means":
+        """After a rising function onto the whole line, with these `values` and `slopes` [R, p]."""
+        parts = ("shared", "design", "apart", "opened")
+        scaled = {name: getattr(self, name) * slopes[..., None] for name in parts}
+        bounds = np.broadcast_to([-UNBOUNDED, UNBOUNDED], self.bounds.shape)
+        return replace(self, value=values, bounds=bounds, **scaled)
+
+    @property
+    def roots(self) -> Floats:
+        """[R, p, ·] what each independent error adds, besides those that are `apart`."""
+        if not self.correction.known:
+            return self.shared
+        own = np.einsum("tad,ade->tae", self.design, self.correction.root.cpu().numpy())
+        return np.concatenate([self.shared, own], axis=-1)
+
+    @property
+    def errors(self) -> Floats:
+        """[R, p] standard errors."""
+        return np.asarray(np.sqrt(np.square(self.roots).sum(-1) + np.square(self.apart).sum(-1)))
