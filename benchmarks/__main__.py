@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     ablation,
+    analyses,
     classification,
     completion,
     contrasts,
@@ -27,7 +28,7 @@ from benchmarks.known_truth.designs import FAMILIES
 
 _MODULES = (kinds, completion, dropout, contrasts, events, classification, tables, simulation)
 _MODULES += (trials, effects, shapes, mixed_designs, intensive_care, speed, ablation, study)
-_MODULES += (leave_one_out, headlines)
+_MODULES += (analyses, leave_one_out, headlines)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
 
 if __name__ == "__main__":

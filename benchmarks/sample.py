@@ -52,6 +52,7 @@ SAMPLES = [
     Sample("dropout-trial", "trial", "default", _simulated(6), {"bias": 0.03, "coverage": -0.02}),
     Sample("trial-contrast", "yes/no, effect", "default", _simulated(6), {"contrast_width": 0.02}),
     Sample("random-trial", "all", "default", _simulated(8), {"covered": -0.2, "width": 0.3}),
+    Sample("trial-analysis", "leaving, counts", "default", _simulated(4), {"error": 0.02}),
     Sample("covariate-effects", "curve", "default", _simulated(1), {"mean": 0.1, "sample": 0.1}),
     Sample("shape", "banana", "default", _simulated(1), {"gap": 0.03, "last_crps": 0.004}),
     Sample("informative-dropout", "lines", "joint", _simulated(4), {"bias": 0.03}),

@@ -83,8 +83,8 @@ class Recipe(NamedTuple):
             return (amounts * (luck < special.expit(1.2 * latent))).round(1)
         if outcome == "ceiling":
             return (27 + 3 * latent).round().clip(0, 30)
-        if outcome == "rare yes":
-            return 1.0 * (luck < special.expit(latent - 3))
+        if outcome in ("yes/no", "rare yes"):
+            return 1.0 * (luck < special.expit(latent - 3 * (outcome == "rare yes")))
         if outcome == "spikes":
             struck = (luck < 0.02) & (times > 0) & ((arm > 0) | (self.effect == 0))
             return 25 * np.exp(0.22 * latent) * np.where(struck, 5 + 300 * luck, 1)
@@ -97,6 +97,7 @@ class RandomTrial(NamedTuple):
     recipe: Recipe
     table: pd.DataFrame
     contrast: float
+    leaving: Leaving | None = None
 
     @property
     def roles(self) -> dict[str, Any]:
@@ -137,6 +138,37 @@ def _true_contrast(recipe: Recipe, random: np.random.Generator) -> float:
     return float((drug - placebo).mean())
 
 
+def _normal_scores(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Of their mid-ranks."""
+    ordered = np.sort(among, axis=None)
+    ranks = sum(np.searchsorted(ordered, values, side) for side in ("left", "right"))
+    return special.ndtri((ranks + 1) / 2 / (among.size + 1))
+
+
+class Population(NamedTuple):
+    """Many subjects at every planned visit, [n, J] on `placebo` and on `drug`."""
+
+    woman: np.ndarray
+    placebo: np.ndarray
+    drug: np.ndarray
+
+    @classmethod
+    def of(cls, recipe: Recipe, count: int) -> "Population":
+        random = np.random.default_rng(0)
+        people, times = _people(count, random), np.tile(np.arange(LAST + 1.0), (count, 1))
+        shared = random.normal(0, recipe.cluster_sd, (2, count))
+        arms = (recipe.values(people.assign(arm=arm), times, shared, 1) for arm in (0, 1))
+        return cls(people["woman"].to_numpy(), *arms)
+
+    def after_jumping(self, trial: RandomTrial) -> np.ndarray:
+        """[J] the contrast if those who leave the drug then have their own values on placebo."""
+        on_drug = np.arange(len(self.drug)) % (2 + (trial.recipe.levels["allocation"] == "2:1")) > 0
+        enrolled = np.where(on_drug[:, None], self.drug, self.placebo)
+        scores = (_normal_scores(own, enrolled) for own in (self.drug, enrolled))
+        stay = trial.leaving.seen(*scores, np.random.default_rng(2))
+        return (stay * (self.drug - self.placebo)).mean(0)
+
+
 def draw_random_trial(seed: int, **fixed: str) -> RandomTrial:
     """`fixed` sets the levels of some axes."""
     random = np.random.default_rng([seed, 7])
@@ -156,16 +188,16 @@ def draw_random_trial(seed: int, **fixed: str) -> RandomTrial:
     shared = random.normal(0, recipe.cluster_sd, (2, site.max() + 1))[:, site]
     values = recipe.values(people, times, shared, random.integers(2**32))
 
-    seen = np.ones((count, LAST + 1), dtype=bool)
+    seen, leaving = np.ones((count, LAST + 1), dtype=bool), None
     if levels["missing"] == "dropout":
-        ranks = special.ndtri(stats.rankdata(values).reshape(values.shape) / (values.size + 1))
         leaving = Leaving(
             int(random.choice([-1, 1])), random.uniform(1, 2), random.uniform(0.2, 0.4)
         )
+        ranks = _normal_scores(values, values)
         seen = leaving.seen(ranks[:count], ranks[count:], random)
     elif levels["missing"] == "skipped visits":
         seen[:, 1:] = random.random((count, LAST)) > random.uniform(0.15, 0.3)
     owners, visits = np.nonzero(seen)
     table = people.iloc[owners].reset_index(drop=True)
     table = table.assign(visit=visits, time=times[owners, visits], y=values[owners, visits])
-    return RandomTrial(recipe, table, _true_contrast(recipe, random))
+    return RandomTrial(recipe, table, _true_contrast(recipe, random), leaving)
