@@ -1,4 +1,4 @@
-"""Intervals of ratios, subgroups and summaries, tests, and a jump to reference, in random trials."""
+"""Ratios, subgroups, summaries, tests and a jump to reference, in random trials."""
 
 import numpy as np
 

@@ -219,3 +219,24 @@ def test_bands_of_grades_are_explained_and_those_of_measurements_need_not_be():
         model = PanelFlow(flow={"max_steps": 0}).fit(training, "id", "time")
         reasons = answered(model, training, test)[0]["Are the bands calibrated?"].reasons
         assert any("ties broken at random" in reason for reason in reasons) == explained
+
+
+def test_a_trials_report_compares_drug_with_placebo_at_its_planned_visits(cohorts, tmp_path):
+    covariates = ["THERAPY", "BASVAL", "GENDER"]
+    model = PanelFlow().fit(
+        cohorts / "antidepressant.csv",
+        "subject",
+        "week",
+        ["CHANGE"],
+        None,
+        covariates,
+        out=tmp_path,
+    )
+    text = re.sub(r"<[^>]+>", " ", (tmp_path / "report.html").read_text())
+    found = model.contrast("THERAPY", "DRUG", "PLACEBO", [1, 2, 4, 6])
+    cells = (
+        "{:z.3g} ({:z.3g} to {:z.3g})".format(*row)
+        for row in found[["estimate", "lower", "upper"]].to_numpy()
+    )
+    assert f"THERAPY: DRUG − PLACEBO CHANGE {' '.join(cells)}" in " ".join(text.split())
+    assert "None of the planned visits" in text and "perhaps" not in text.lower()

@@ -5,6 +5,7 @@ import numpy as np
 from pfm_lightning.inference.estimands import Estimand, gaps
 from pfm_lightning.inference.linear import Means
 from pfm_lightning.inference.means import MOSTLY_CENSORED
+from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
 
 # In standard errors.
@@ -40,10 +41,10 @@ def of_estimates(fitted: Fitted, estimand: Estimand, each: list[Means], wanted: 
     for own in (group.combined(estimand.weights(schema)) for group in each if in_logs):
         loose |= np.minimum(*gaps(own, estimand.scale)) <= _NEAR_THE_END * own.errors
 
-    def when(row: int) -> str:
+    def when(*rows: int) -> str:
         if estimand.summary is not None:
             return f"For the {estimand.summary}"
-        return f"At {schema.time} {schema.axis.text(estimand.times[row])}"
+        return f"At {schema.time} {listing([schema.axis.text(estimand.times[k]) for k in rows], 5)}"
 
     unsuited = estimand.unsuited(schema)
     for a, name in enumerate(schema.features):
@@ -65,7 +66,7 @@ def of_estimates(fitted: Fitted, estimand: Estimand, each: list[Means], wanted: 
             )
         if loose[:, a].any():
             messages.append(
-                f"{when(int(loose[:, a].argmax()))}, the mean of '{name}' in one group cannot be "
+                f"{when(*np.flatnonzero(loose[:, a]))}, the mean of '{name}' in one group cannot be "
                 f"told from {'zero' if estimand.scale == 'ratio' else 'its bound'}, so the "
                 f"{estimand.scale} is unreliable, or empty. Report the difference."
             )

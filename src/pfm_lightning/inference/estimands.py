@@ -114,7 +114,7 @@ class Estimand:
                 found[name] = "it can be negative"
             elif (domain.binary and lower) or (coding and len(coding.levels) > 2):
                 found[name] = "its values are codes, which have no true zero"
-        return found
+        return {name: found[name] for name in schema.columns if name in found}
 
 
 def gaps(found: Means, scale: str) -> tuple[Floats, Floats]:
