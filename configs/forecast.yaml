@@ -2,4 +2,4 @@
 preset: forecast
 forecast:
   max_steps: 5000  # held-out subjects usually stop it sooner
-  batch_size: 256  # over all devices together
+  batch_size: null  # over all devices together: 256, or 512 in a large table

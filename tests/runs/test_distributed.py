@@ -115,6 +115,9 @@ def test_two_processes_learn_a_joint_flow_or_go_without_and_then_forecasts(tmp_p
         launch(tmp_path, ([*command, "--forecast.max_steps=20", "--forecast.patience=0"], {}))
         record = PanelFlow.load(tmp_path / name).metrics["fit"]
         assert (record.get("flow"), record["forecast_steps"]) == (flow, 20)
+    alone = PanelFlow(forecast={"max_steps": 20, "patience": 0})
+    alone.fit(tmp_path / "gaussian.csv", "id", "time")
+    assert alone.metrics["fit"]["forecast_gain"] == pytest.approx(record["forecast_gain"], rel=0.01)
 
 
 def test_slurms_environment(tmp_path):

@@ -89,7 +89,7 @@ class ForecastOptions:
         max_steps: Most optimiser steps; 0 leaves the stage out.
         patience: Stop this many steps after the last clear gain for held-out subjects.
         check_every: Steps between checkpoints. It never changes the fit.
-        batch_size: Cut records a step, over all devices together.
+        batch_size: Cut records a step, over all devices. By default 256; 512 in a large table.
         learning_rate: AdamW's learning rate.
         weight_decay: AdamW's weight decay.
         width: Units in each layer that reads the record. By default it follows the features.
@@ -98,7 +98,7 @@ class ForecastOptions:
     max_steps: int = 0
     patience: int = 600
     check_every: int = 200
-    batch_size: int = 256
+    batch_size: int | None = None
     learning_rate: float = 3e-3
     weight_decay: float = 0.1
     width: int | None = None

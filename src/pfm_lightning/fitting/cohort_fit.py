@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _FINAL = -1
 # From this many features on, the forecast preset starts from a cheaper process.
 _WIDE = 20
-_VISITS_FOR_ONE_COPY = 10_000
+_VISITS_FOR_ONE_COPY, _VISITS_FOR_LARGE_STEPS = 10_000, 250_000
 # In a larger cohort, having seen a subject makes no difference to its class scores.
 _MOST_TO_REFIT = 1500
 _TERM = re.compile(r"process\.(?:kernel\.)?terms\.(.+)\.coefficients")
@@ -315,6 +315,13 @@ class CohortFit:
         """Those that a copy of the flow of forecasts leaves out. In a large table one does."""
         large = sum(size[1] for size in self.outline.sizes) >= _VISITS_FOR_ONE_COPY
         return self.outline.folds[: 1 if large else None]
+
+    @property
+    def forecast_batch(self) -> int:
+        """Where the data allow a long training, larger steps end at a better flow."""
+        return (
+            512 if sum(size[1] for size in self.outline.sizes) >= _VISITS_FOR_LARGE_STEPS else 256
+        )
 
     def with_forecast(self, shape: Architecture, copies: int) -> Architecture:
         width = self.settings.forecast.width or (192 if shape.features >= _WIDE else 48)

@@ -66,8 +66,8 @@ def of_estimates(fitted: Fitted, estimand: Estimand, each: list[Means], wanted: 
             )
         if loose[:, a].any():
             messages.append(
-                f"{when(*np.flatnonzero(loose[:, a]))}, the mean of '{name}' in one group cannot be "
-                f"told from {'zero' if estimand.scale == 'ratio' else 'its bound'}, so the "
+                f"{when(*np.flatnonzero(loose[:, a]))}, the mean of '{name}' in one group cannot "
+                f"be told from {'zero' if estimand.scale == 'ratio' else 'its bound'}, so the "
                 f"{estimand.scale} is unreliable, or empty. Report the difference."
             )
     return messages

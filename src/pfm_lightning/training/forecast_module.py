@@ -29,7 +29,7 @@ from pfm_lightning.training.kernel_module import KernelFittingModule
 from pfm_lightning.training.stage import Stage
 
 _STAGE, _STEPS_A_REVIEW = 3, 200
-_MOST_HELD_OUT = 1000
+_MOST_HELD_OUT, _CELLS_AT_ONCE = 1000, 80_000
 # Shares of the CRPS: the least that is worth a flow, and the least that prolongs training.
 _LEAST_GAIN, _WORTH_WAITING = 0.005, 0.001
 
@@ -121,19 +121,20 @@ class ForecastModule(Stage):
         return objective.HeldOut(self.cases, self._left_out, self.group)
 
     def requests(self) -> Iterator[Request]:
-        fit, rank = self._fit, self.group.rank
+        fit = self._fit
         if self.finished:
             yield RecordRequest([fit.record_stream(fit.final)])
             return
         streams = [
             Stream(
                 Subjects(fit.cohort.panel, np.setdiff1d(self.cases.subjects, own)),
-                (self.settings.seed, _STAGE, k, rank),
+                (self.settings.seed, _STAGE, k, 0),
             )
             for k, own in enumerate(self._left_out)
         ]
-        # Noise for the flow, and as much again for each cell's place in its interval.
-        shape = self._batch_size, 2 * fit.shape.features, [KINDS] * len(streams)
+        # Every process draws the whole batch, so that their number does not change the flow.
+        # There is noise for the flow, and as much again for each cell's place in its interval.
+        shape = self._batch_size * self.group.size, 2 * fit.shape.features, [KINDS] * len(streams)
         yield from (
             VisitRequest(streams, steps, self.options.max_steps, *shape) for steps in self._block()
         )
@@ -141,13 +142,18 @@ class ForecastModule(Stage):
     def examples(self, batch: VisitBatch) -> Iterator[tuple[Tensor, ...]]:
         """What `losses` takes at each of the batch's steps."""
         positions = self.cases.records.series.offsets[batch.subjects] + batch.visits
-        for visits, kinds, normals, u in zip(
-            positions, batch.versions, batch.noise, batch.u, strict=True
-        ):
-            noise, places = normals.chunk(2, 1)
-            uniform = torch.special.ndtr(places).transpose(0, 1).flatten(1)
+        # Several steps' at once, since a small batch costs nearly as much as a larger one.
+        steps = max(_CELLS_AT_ONCE * self.group.size // batch.noise[0].numel(), 1)
+        parts = (
+            own.chunk(self.group.size, -1)[self.group.rank].split(steps)
+            for own in (positions, batch.versions, batch.noise, batch.u)
+        )
+        for visits, kinds, normals, u in zip(*parts, strict=True):
+            noise, places = normals.chunk(2, 2)
+            uniform = torch.special.ndtr(places).movedim(2, 0).flatten(1)
             found = self.cases.examples(visits.flatten(), kinds.flatten(), uniform)[:4]
-            yield *(own.unflatten(-1, visits.shape).movedim(-2, 0) for own in found), noise, u
+            each = (own.unflatten(-1, visits.shape).movedim((-3, -2), (0, 1)) for own in found)
+            yield from zip(*each, noise, u, strict=True)
 
     def losses(self, *example: Tensor) -> Tensor:
         """[E] each copy's loss."""

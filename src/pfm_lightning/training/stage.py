@@ -139,7 +139,9 @@ class Stage(Descent):
 
     @property
     def _batch_size(self) -> int:
-        return -(-self.options.batch_size // self.group.size) * self.accumulated
+        """On this process."""
+        whole = self.options.batch_size or self.fits[0].forecast_batch
+        return -(-whole // self.group.size) * self.accumulated
 
     def _block(self) -> Iterator[range]:
         """The steps of each batch in the next block. No batch spans two draws."""
