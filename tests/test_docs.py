@@ -1,5 +1,6 @@
 import os
 import re
+import runpy
 import shlex
 from dataclasses import asdict
 from pathlib import Path
@@ -52,12 +53,18 @@ def test_python_blocks_run(page, folder, request):
         (folder / "antidepressant.csv").symlink_to(
             request.getfixturevalue("cohorts") / "antidepressant.csv"
         )
+    if page == "clinical-tables.md":
+        runpy.run_path(str(ROOT / "docs/examples/adam.py"), run_name="__main__")
     if page == "README.md":
         as_in_the_readme()
     names = {}
     for code in blocks(page, ["python"]):
         exec(compile(code, page, "exec"), names)
     assert any(isinstance(value, pd.DataFrame) and len(value) for value in names.values())
+    if page == "clinical-tables.md":
+        effect, ratio = names["effect"].iloc[0], names["ratios"].set_index("term").loc["SYSBP"]
+        assert effect.lower < -8 < effect.upper < -5
+        assert 1 < ratio.lower < 1.05 < ratio.upper
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ SCORE_FAMILIES = ("gaussian", "gamma", "bimodal")
 COMPONENTS = 20
 FEWEST_VISITS, MOST_VISITS = 4, 8
 RELATIVE_NOISE = 0.05
+_MOST_KINDS, _MOST_NUMBERS = 10_000, 1_000_000_000
 MODE_OFFSET = 0.9
 MODE_VARIANCE = 1 - MODE_OFFSET**2
 
@@ -43,6 +44,9 @@ class Simulation:
     ) -> None:
         _require_integer("features", features, least=1)
         _require_integer("classes", classes, least=1)
+        for name, count in (("features", features), ("classes", classes)):
+            if count > _MOST_KINDS:
+                raise InputError(f"{name} is {count:,}; a simulation has at most {_MOST_KINDS:,}.")
         if scores not in SCORE_FAMILIES:
             raise InputError(f"scores is {scores!r}; choose one of {', '.join(SCORE_FAMILIES)}.")
         weights = np.ones(classes) if priors is None else _finite_array("priors", priors)
@@ -63,6 +67,11 @@ class Simulation:
     def table(self, subjects: int, seed: int) -> pd.DataFrame:
         """Noisy visits: columns `id`, `time`, `x1`…`xp` and, with several classes, `label`."""
         _require_integer("subjects", subjects, least=1)
+        if subjects > (most := _MOST_NUMBERS // (MOST_VISITS * (COMPONENTS + self.features))):
+            raise InputError(
+                f"subjects is {subjects:,}; with these features a simulation has at most {most:,}, "
+                "as it is held in memory. Simulate several cohorts with different seeds."
+            )
         random = _generator(seed)
         visits = random.integers(FEWEST_VISITS, MOST_VISITS + 1, subjects)
         ids = np.repeat(np.arange(subjects), visits)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.metrics import roc_auc_score
 from sksurv import metrics, nonparametric
 from sksurv.util import Surv
 
@@ -18,14 +19,26 @@ def cohort(kinds=1, seed=0):
 
 
 @pytest.mark.parametrize("horizon", TIMES)
-def test_auc_and_brier_score_equal_scikit_survivals(horizon):
+def test_without_ties_auc_and_brier_score_equal_scikit_survivals(horizon):
     risks, outcomes = cohort()
+    outcomes[:, 1] -= np.random.default_rng(1).random(300)
     early = outcomes[:, 1] < outcomes[:, 1].max()
     outcomes[~early, 2] = 1
     ends = Surv.from_arrays(outcomes[:, 2] > 0, outcomes[:, 1])
     auc = metrics.cumulative_dynamic_auc(ends, ends, risks, [horizon])[0][0]
     brier = metrics.brier_score(ends, ends, 1 - risks, [horizon])[1][0]
     assert auc_and_brier(risks, outcomes, 1, horizon) == pytest.approx((auc, brier))
+
+
+@pytest.mark.parametrize("horizon", [1, 3, 5])
+def test_with_yearly_times_the_scores_are_those_without_censoring(horizon):
+    rng = np.random.default_rng(0)
+    rates = rng.uniform(0.05, 0.5, 200_000)
+    event, risks = np.ceil(rng.exponential(1 / rates)), -np.expm1(-rates * horizon)
+    censoring = np.minimum(rng.geometric(0.2, len(rates)), 5)
+    outcomes = np.column_stack([0 * rates, np.minimum(event, censoring), event <= censoring])
+    truth = roc_auc_score(event <= horizon, risks), (risks * (1 - risks)).mean()
+    assert auc_and_brier(risks, outcomes, 1, horizon) == pytest.approx(truth, abs=0.003)
 
 
 def test_survival_with_late_entry_equals_scikit_survivals():

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pfm_lightning import InputError
+from pfm_lightning import InputError, PanelWarning
 from pfm_lightning.ingest.reading import parse_times, read_targets, read_visits
 from tests.ingest.tables import assert_same, cohort, dated, read, with_cell
 
@@ -147,3 +147,20 @@ def test_dates_on_the_command_line(text, times):
 def test_faulty_times_on_the_command_line(text):
     with pytest.raises(InputError, match="times"):
         parse_times(text, read(cohort())[0])
+
+
+@pytest.mark.parametrize("partial", ["2023-03", "2023", "Mar 2023", "2023-03-UN", "2023---07"])
+def test_a_partial_date_among_full_ones_is_refused_until_it_is_set_aside(partial):
+    table = dated(cohort()).astype({"day": str})
+    with pytest.raises(InputError, match=f"row 4.*'{partial}' is a partial.*--data.missing"):
+        read(with_cell(table, 4, "day", partial))
+    found = read(with_cell(table, 4, "day", partial), missing={"day": [partial]})[1]
+    assert_same(found, read(table.drop(index=4))[1])
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_a_likelier_mistyped_year_gets_a_warning(relative):
+    table = dated(cohort())
+    table.loc[5, "day"] += pd.DateOffset(years=9)
+    with pytest.warns(PanelWarning, match="row 5.*'2032-.*mistyped year"):
+        read(table, relative_time=relative)

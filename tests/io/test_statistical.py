@@ -130,3 +130,39 @@ def test_declared_missing_values_are_empty_cells(saved):
     assert (
         read_table(saved("dta", table, missing_user_values={"code": ["a"]})).code.isna().sum() == 8
     )
+
+
+@pytest.mark.parametrize("kind", ["xpt 8", "dta", "sav", "csv"])
+def test_one_mistyped_year_is_named_and_spoils_no_other_column(saved, kind, tmp_path):
+    days = [datetime.date(2018, 1, 1) + datetime.timedelta(day) for day in VISITS.day]
+    table = VISITS.assign(seen=[*days[:7], days[7].replace(year=3018), *days[8:]])
+    table.to_csv(tmp_path / "csv", index=False)
+    path = tmp_path / "csv" if kind == "csv" else saved(kind, table)
+    assert len(read_training(path, options(features=["y"]))[1].times) == 24
+    with pytest.raises(InputError, match=r"row [89], column 'seen': '3018-04-01.* a year that"):
+        read_training(path, options(features=["y"], time="seen"))
+    schema, panel, _ = read_training(
+        path, options(features=["y"], time="seen", missing=["3018-04-01"])
+    )
+    assert (schema.axis.dates, len(panel.times)) == (True, 23)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp932", "cp1251"])
+def test_the_names_of_a_sas_file_are_decoded_like_its_cells(saved, encoding):
+    word = "вес" if encoding == "cp1251" else "体重"
+    stand_in = "Q" * len(word.encode(encoding))
+    path = saved("xpt 8", pd.DataFrame({"id": [1, 2], stand_in: stand_in}))
+    path.write_bytes(path.read_bytes().replace(stand_in.encode(), word.encode(encoding)))
+    assert read_table(path, options(encoding=encoding))[word].tolist() == [word] * 2
+
+
+@pytest.mark.parametrize("kind", ["dta", "sav", "old dta"])
+@pytest.mark.parametrize("encoding", ["latin-1", "latin_1", "cp1252"])
+def test_an_encoding_that_a_file_states_comes_first(saved, kind, encoding):
+    path = saved(kind, VISITS.assign(arm="café"))
+    assert set(read_table(path, options(encoding=encoding)).arm) == {"café"}
+
+
+def test_an_old_stata_file_takes_any_encoding_of_pythons(saved):
+    path = saved("old dta", VISITS.assign(arm="вес".encode("mac_cyrillic").decode("latin1")))
+    assert set(read_table(path, options(encoding="mac_cyrillic")).arm) == {"вес"}

@@ -92,7 +92,7 @@ def test_proportions_need_a_smaller_pseudocount(tmp_path):
         ({"samples": "absent.tsv"}, "no file absent.tsv"),
         ({"taxonomy": None}, "no feature a genus name"),
         ({"subject": None}, "No subject column.*sample, id, day"),
-        ({"carry": ["Age"]}, "No column 'Age'.*Set carry"),
+        ({"carry": ["Ages"]}, "No column 'Ages'.*Set carry"),
         ({"label": "id"}, "different columns"),
         ({"where": {"arm": "c"}}, "a value of 'arm': a, b"),
         ({"window": (0, 10)}, "runs from 84 to 259"),
@@ -105,3 +105,10 @@ def test_proportions_need_a_smaller_pseudocount(tmp_path):
 def test_bad_options(tmp_path, change, message):
     with pytest.raises(InputError, match=message):
         read_study(replace(write_toy(tmp_path), **change))
+
+
+def test_columns_are_found_in_any_letter_case(tmp_path):
+    plain = write_toy(tmp_path, carry=["age"], where={"arm": ["a", "b"]})
+    loud = replace(plain, subject="ID", time="Day", label="ARM", carry=["Age"])
+    found = read_study(loud).samples
+    assert found.to_numpy().tolist() == read_study(plain).samples.to_numpy().tolist()

@@ -1,10 +1,12 @@
 """The entry point: choose a command, and turn users' mistakes into one message."""
 
+import errno
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -33,6 +35,7 @@ COMMANDS = {
 }
 _TRAINING = ("fit", "crossval")
 _MISTAKE, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def _usage() -> str:
@@ -69,18 +72,21 @@ def _run(name: str, arguments: Sequence[str]) -> None:
         warnings.showwarning = lambda message, *_, **__: print(
             f"Warning: {message}", file=sys.stderr
         )
-        command, args = parse(name, arguments)
-        command.run(args)
+        try:
+            command, args = parse(name, arguments)
+            command.run(args)
+        finally:
+            sys.stdout.flush()
 
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit code."""
     name, *arguments = (sys.argv[1:] if args is None else args) or ["--help"]
-    if name in ("-h", "--help", "--version"):
-        print(__version__ if name == "--version" else _usage())
-        return 0
     try:
-        _run(name, arguments)
+        if name in ("-h", "--help", "--version"):
+            print(__version__ if name == "--version" else _usage(), flush=True)
+        else:
+            _run(name, arguments)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return _MISTAKE
@@ -90,8 +96,24 @@ def main(args: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return _INTERRUPTED
+    except MemoryError:
+        print("Error: Out of memory. Ask for fewer subjects, times or draws.", file=sys.stderr)
+        return _MISTAKE
     except BrokenPipeError:
-        # The reader has left, as `head` does; Python must not try to flush to it at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # The reader has left, as `head` does.
+        _abandon_output()
         return _CLOSED_PIPE
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        _abandon_output()
+        problem = f"Cannot write {error.filename or 'the output'}: {error.strerror}"
+        print(f"Error: {problem}. Free some space, or write elsewhere.", file=sys.stderr)
+        return _MISTAKE
     return 0
+
+
+def _abandon_output() -> None:
+    """Python must not try to flush it at exit."""
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

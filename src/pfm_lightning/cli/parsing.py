@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import is_dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_type_hints
 
 import yaml
 from jsonargparse import ArgumentParser, Namespace
 
+from pfm_lightning.cli.yaml_text import kind_at, quoted, quoted_config
 from pfm_lightning.config.networks import ROLES
 from pfm_lightning.config.settings import unknown_option
 from pfm_lightning.config.trainer import REFUSED, check_trainer
@@ -28,6 +31,15 @@ _KINDS = {
 class Parser(ArgumentParser):
     """A parser whose errors are one message, without the page of usage."""
 
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._kinds: dict[str, Any] = {}
+
+    def add_class_arguments(self, kind: Any, section: Any = None, *more: Any, **how: Any) -> Any:
+        if is_dataclass(kind):
+            self._kinds |= {section: kind} if section else get_type_hints(kind)
+        return super().add_class_arguments(kind, section, *more, **how)
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         for name in re.findall(r"(?:trainer\.|'trainer' does not accept option ')(\w+)", message):
             if name in REFUSED:
@@ -43,6 +55,7 @@ class Parser(ArgumentParser):
         if str(path) == "-":
             return super().parse_path(path, **options)
         text = decode(read_bytes(str(path)), str(path), None, set())
+        text = quoted_config(text, self._kinds, str(path))
         return self.parse_string(text, Path(str(path)).name, **options)
 
     def read(self, arguments: Sequence[str]) -> Namespace:
@@ -53,6 +66,14 @@ class Parser(ArgumentParser):
                 joined[-1] += f"={argument}"
             else:
                 joined.append(argument)
+        for place, argument in enumerate(joined):
+            flag, equals, value = (
+                argument.partition("=") if argument[:2] == "--" else ("", "", argument)
+            )
+            kind = kind_at(self._kinds, (flag or joined[place - 1])[2:])
+            if value.startswith(("[", "{")) and kind not in (Any, str | None):
+                with suppress(yaml.YAMLError):
+                    joined[place] = flag + equals + quoted(value, kind).strip()
         return self.parse_args(joined)
 
 

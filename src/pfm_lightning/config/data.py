@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 Code = str | int | float
+Choice = str | int | float | bool | None
 
 
 @dataclass
@@ -89,6 +90,8 @@ class DataOptions:
         wide: For one column a visit, the features that those are named after: [w] for w_0, w_4.
         visit_times: The time of each named visit, e.g. {Baseline: 0, Week 4: 4}.
         cluster: Column with the site, school or family that each subject is nested in.
+        where: Keep the rows with these values, e.g. {EVID: 0, SITE: [1, 2], DTYPE: null}.
+        censoring_codes: The values of the event column that mean censored, in place of 0.
     """
 
     path: str | None = None
@@ -121,12 +124,23 @@ class DataOptions:
     wide: list[str] | None = None
     visit_times: dict[str | int, float | None] | None = None
     cluster: str | None = None
+    where: dict[str, list[Choice] | Choice] = field(default_factory=dict)
+    censoring_codes: list[Code | bool] | None = None
 
     @property
     def subject_columns(self) -> list[str]:
         """Those that are named, and have one value a subject."""
         names = [*self.covariates, self.label, self.event_time, self.event, self.cluster]
         return [name for name in names if name is not None]
+
+    @property
+    def choices(self) -> dict[str, tuple[str, ...]]:
+        """`where` as text, in which nothing stands for an empty cell."""
+        lists = {name: own if isinstance(own, list) else [own] for name, own in self.where.items()}
+        return {
+            str(name): tuple("" if value is None else str(value) for value in values)
+            for name, values in lists.items()
+        }
 
     @property
     def missing_by_column(self) -> dict[str, tuple[str, ...]]:

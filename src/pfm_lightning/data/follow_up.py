@@ -12,7 +12,7 @@ from pfm_lightning.data.panel import Panel, offsets_from
 
 _FEW_VALUES, _QUANTILES = 24, 32
 _MOST_STRATA, _GAPS_A_STRATUM, _SUBJECTS_A_TIME = 24, 25, 5
-_MOST_DECIMALS, _MOST_VISITS = 6, 20_000
+_MOST_DECIMALS, _MOST_VISITS, _JUST_BEFORE = 6, 20_000, 1e-6
 _PACINGS, _PACING_VISITS, _LEAST_CORRELATION = 4, 20_000, 0.3
 
 
@@ -64,6 +64,7 @@ class FollowUp:
         closing: The share of records that end with a visit, if censored and for each kind of event.
         decimals: To which the user's times are written.
         pace: The factor on the gaps that gives the real number of visits.
+        at_entry: The share of subjects with each kind of event at their first visit, if any has.
     """
 
     entry: Durations
@@ -75,6 +76,7 @@ class FollowUp:
     closing: tuple[float, ...]
     decimals: int
     pace: float = 1.0
+    at_entry: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if {len(self.gaps), len(self.pulls)} != {len(self.edges) + 1} or not self.entry.values:
@@ -93,12 +95,16 @@ class FollowUp:
         distinct = np.unique(panel.times)
         on_grid = len(distinct) <= min(2 * _FEW_VALUES, len(panel.times) / _SUBJECTS_A_TIME)
         # A visit at the very end was made because of the end, and is no part of the rhythm.
-        closed = (panel.last_times == ends) & (panel.counts > 1) & bool(kinds) & (not on_grid)
+        closed = (panel.last_times == ends) & (panel.counts > 1) & bool(kinds)
+        closed &= (codes > 0) | (not on_grid)
         lasting = np.bincount(codes, ends > entry, kinds + 1).clip(1)
         closing = np.bincount(codes, closed, kinds + 1) / lasting
         regular = panel.keep_visits(~np.isin(np.arange(len(panel.times)), lasts[closed]))
         times, followed = regular.times, np.diff(regular.owners, append=-1) == 0
-        gaps = np.where(followed, np.roll(times, -1), ends[regular.owners]) - times
+        # Nor did a record miss a planned visit at the time of its event.
+        until = ends - _JUST_BEFORE * (codes > 0) * on_grid
+        gaps = np.where(followed, np.roll(times, -1), until[regular.owners]) - times
+        at_entry = np.bincount(codes, ends == entry, kinds + 1)[1:] / len(panel)
         places = times if on_grid else np.arange(len(times)) - regular.offsets[regular.owners]
         edges = distinct[1:] if on_grid else _edges(places[followed])
         strata = np.searchsorted(edges, places, side="right")
@@ -120,6 +126,7 @@ class FollowUp:
             Durations.fit(ends - entry, (codes == 0) & bool(kinds)),
             tuple(closing.tolist()),
             _decimals(np.append(distinct, ends), axis),
+            at_entry=tuple(at_entry.tolist()) if at_entry.any() else (),
         )
         return found if on_grid else found._paced(entry, ends, regular.counts)
 

@@ -48,6 +48,9 @@ _LATER_KEYS = {
     "missing_by_column",
     "wide",
     "visit_times",
+    "where",
+    "censoring_codes",
+    "at_entry",
 }
 
 
@@ -66,6 +69,8 @@ class Reading:
     missing_by_column: dict[str, tuple[str, ...]] = field(default_factory=dict)
     wide: tuple[str, ...] = ()
     visit_times: dict[str, float | None] = field(default_factory=dict)
+    where: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    censoring_codes: tuple[Level, ...] = ()
 
     @classmethod
     def of(cls, options: DataOptions) -> "Reading":
@@ -73,12 +78,19 @@ class Reading:
         kept["missing"] = () if options.missing_by_column else tuple(map(str, options.missing))
         kept["wide"] = tuple(options.wide or ())
         kept["visit_times"] = {str(k): v for k, v in (options.visit_times or {}).items()}
+        kept["where"] = options.choices
+        kept["censoring_codes"] = tuple(options.censoring_codes or ())
         return cls(**kept)
 
     def as_options(self) -> dict[str, Any]:
         options = asdict(self)
         by_column = {k: list(v) for k, v in options.pop("missing_by_column").items()}
-        return options | {"missing": by_column or list(self.missing), "wide": list(self.wide)}
+        return options | {
+            "missing": by_column or list(self.missing),
+            "wide": list(self.wide),
+            "where": {name: list(values) for name, values in self.where.items()},
+            "censoring_codes": list(self.censoring_codes) or None,
+        }
 
 
 @dataclass(frozen=True)
@@ -214,7 +226,8 @@ class Schema:
         """The schema as plain JSON values."""
         record = asdict(self)
         # Run folders hold a digest of this record, which a key from after format 1 must not change.
-        for entry in (record, record["reading"], record["axis"], *record["domains"]):
+        parts = record["reading"], record["axis"], record["follow_up"] or {}, *record["domains"]
+        for entry in (record, *parts):
             for key in _LATER_KEYS & entry.keys():
                 if not entry[key] and (key, entry[key]) != ("decimals", 0):
                     del entry[key]

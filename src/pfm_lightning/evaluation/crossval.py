@@ -96,9 +96,10 @@ class Folds:
         self.count = len(firsts) if folds == "loo" else int(folds)
         self.of_subject = stratified_folds(labels[firsts], self.count, seed)[units]
         self.windows: list[Window] = []
+        self._asked = any(part is not None for part in window)
         if (outcomes := self.panel.outcomes) is not None:
             self.windows = windows(self.schema, outcomes, outcomes[:, 1].max(), *window)
-        elif any(part is not None for part in window):
+        elif self._asked:
             raise InputError("A landmark and horizons need events. Give event_time and event.")
         self._rarities = list(self._find_rarities())
         names = [methods] if isinstance(methods, str) else methods
@@ -250,7 +251,7 @@ class Folds:
                 metrics |= completion_summary(scores, schema.features, feature_spread(panel.values))
         if self.windows and panel.outcomes is not None:
             found = joined("risks")[order]
-            metrics["risk"] = risk_figures(found, panel.outcomes, self.windows, schema)
+            metrics["risk"] = risk_figures(found, panel.outcomes, self.windows, schema, self._asked)
             for (window, kind), risks in zip(
                 product(self.windows, schema.kinds), found.reshape(len(panel), -1).T, strict=True
             ):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.model.process.hazard import NODES, rates
+from pfm_lightning.model.process.hazard import NODES
 from pfm_lightning.model.terms.splines import Splines
 from pfm_lightning.tasks.batches import class_batches
 from pfm_lightning.tasks.fitted import Fitted
@@ -28,7 +28,7 @@ def _residuals(fitted: Fitted, panel: Panel) -> Tensor:
         drawn = mixed_draws(fitted, batch, label, hazard.weights(), _DRAWS)
         logs = hazard.logs(expected_channels(fitted, batch, label) + drawn)
         outcomes = hazard.outcomes(fitted.tensor(cast(Floats, panel.outcomes)[batch.subjects]))
-        both = torch.stack([outcomes.gradients(logs), rates(logs) * outcomes.exposures])
+        both = torch.stack([outcomes.gradients(logs), outcomes.expected(logs)])
         chances = outcomes.log_likelihood(logs).softmax(1)[..., None, None]
         found[:, fitted.tensor(batch.subjects)] = (chances * both).sum(2)
     return found.flatten(1, 2)

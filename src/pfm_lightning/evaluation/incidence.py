@@ -51,12 +51,11 @@ def censoring_weights(outcomes: Floats, horizon: float) -> Floats:
     """[n] the inverse chance that a subject's state at the `horizon` is known, or else 0."""
     _, ends, codes = outcomes.T
     moments, counts = np.unique(ends[codes == 0], return_counts=True)
-    # At one time, events come before censoring.
+    # At one time, events come before censoring. So it is enough not to be censored earlier.
     at_risk = counts + len(ends) - np.searchsorted(np.sort(ends), moments, "right")
     uncensored = np.append(1, np.cumprod(1 - counts / at_risk))
-    chances = uncensored[np.searchsorted(moments, np.minimum(ends, horizon), "right")]
-    known = ((ends > horizon) | (codes > 0)) & (chances > 0)
-    return np.divide(1, chances, out=np.zeros(len(ends)), where=known)
+    chances = uncensored[np.searchsorted(moments, np.minimum(ends, horizon), "left")]
+    return ((ends >= horizon) | (codes > 0)) / chances
 
 
 def auc_and_brier(

@@ -1,5 +1,6 @@
 """How well risks hold for subjects that the model has not seen."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -10,6 +11,7 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import PanelWarning
 from pfm_lightning.evaluation.incidence import auc_and_brier, censoring_weights, incidence
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import read_window
@@ -53,9 +55,12 @@ def window_risks(fitted: Fitted, panel: Panel, chosen: Sequence[Window]) -> Floa
 
 
 def risk_figures(
-    found: Floats, outcomes: Floats, chosen: Sequence[Window], schema: Schema
+    found: Floats, outcomes: Floats, chosen: Sequence[Window], schema: Schema, asked: bool
 ) -> list[dict[str, Any]]:
-    """One entry for each window and kind of event that has a few subjects on either side."""
+    """One entry for each window and kind of event that has a few subjects on either side.
+
+    Any other gets a warning, if the user has `asked` for these windows.
+    """
     entries = []
     for (landmark, horizon), own in zip(chosen, found.swapaxes(0, 1), strict=True):
         at_risk = ~np.isnan(own[:, 0])
@@ -79,6 +84,13 @@ def risk_figures(
                 }
                 groups = _calibration(chances, ends, code, horizon, len(schema.kinds), events)
                 entries.append(times | figures | {"calibration": groups})
+            elif asked:
+                message = (
+                    f"No scores for event {kind} from {schema.axis.text(landmark)} to "
+                    f"{schema.axis.text(horizon)}: {events} had it and {known.sum() - events} are "
+                    f"known not to have, and each must be at least {_FEWEST}."
+                )
+                warnings.warn(message, PanelWarning, stacklevel=4)
     return entries
 
 
@@ -111,4 +123,5 @@ def evaluate_risks(
     """`risk_figures` of a panel with outcomes."""
     outcomes, last = cast(Floats, panel.outcomes), float(fitted.subject_model.hazard.nodes[-1])
     chosen = windows(fitted.schema, outcomes, last, landmark, horizons)
-    return risk_figures(window_risks(fitted, panel, chosen), outcomes, chosen, fitted.schema)
+    found = window_risks(fitted, panel, chosen)
+    return risk_figures(found, outcomes, chosen, fitted.schema, landmark is not None)

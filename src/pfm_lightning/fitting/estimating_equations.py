@@ -19,7 +19,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.observation.thresholded import Thresholded
-from pfm_lightning.model.process.hazard import NODES, Forecast, forecast, rates
+from pfm_lightning.model.process.hazard import NODES, Forecast, forecast
 from pfm_lightning.model.process.parameter_error import Orders
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
@@ -140,7 +140,7 @@ class Equations:
         outcomes = hazard.outcomes(fitted.tensor(ends))
         chances = outcomes.log_likelihood(logs).softmax(1)[..., None, None]
         slopes = (chances * hazard.by_channel(outcomes.gradients(logs), channels)).sum(1)
-        curvatures = (chances * rates(logs) * outcomes.exposures).sum(1)
+        curvatures = (chances * outcomes.expected(logs)).sum(1)
         both, wider = torch.cat([through, added], dim=3), (0, added.shape[3])
         usual = (chances * channels).sum(1)[:, :, None].expand(-1, -1, kinds, -1)
         rows = hazard.by_channel(curvatures.sqrt().diag_embed(), usual) @ both

@@ -37,7 +37,7 @@ def _candidates(draws: list[Draws], sources: Sequence[Source]) -> Iterator[Depar
     # One draw of each subject, at the nodes at which it is at risk.
     at_risk = [
         torch.cat([d.curves[:, 0] + hazard.centre, d.others[:, 0]], -1)[
-            d.outcomes.exposures[:, 0, :, 0] > 0
+            (d.outcomes.exposures + d.outcomes.windows)[:, 0].any(-1)
         ]
         for d in draws
     ]

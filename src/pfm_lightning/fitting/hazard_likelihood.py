@@ -10,7 +10,7 @@ from pfm_lightning.console import tracked
 from pfm_lightning.fitting.evidence import Curves, likeliest_variances
 from pfm_lightning.fitting.steps.interface import Report
 from pfm_lightning.model.priors import WIDE
-from pfm_lightning.model.process.hazard import NODES, Hazard, Outcomes, rates
+from pfm_lightning.model.process.hazard import NODES, Hazard, Outcomes
 from pfm_lightning.parallel import added_up
 
 _MOST_STEPS, _TOLERANCE, _MOST_LOST = 30, 0.005, 0.9
@@ -43,11 +43,7 @@ class Draws(NamedTuple):
         """[n, S] each draw's log-likelihood; and [n, S, Q, K] its gradient and expected events."""
         logs = point[:, :NODES].T + torch.tensordot(terms, point[:, NODES:].T, 1)
         outcomes = self.outcomes
-        return (
-            outcomes.log_likelihood(logs),
-            outcomes.gradients(logs),
-            rates(logs) * outcomes.exposures,
-        )
+        return outcomes.log_likelihood(logs), outcomes.gradients(logs), outcomes.expected(logs)
 
     def derivatives(self, point: Tensor) -> tuple[Tensor, ...]:
         """The log-likelihood, each subject's gradient, the information had the curves been seen,

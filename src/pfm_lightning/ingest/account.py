@@ -1,11 +1,13 @@
 """The short account of a training table that `fit` starts with."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pfm_lightning.arrays import Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.covariates import CategoricalCovariate, Covariate
+from pfm_lightning.data.occasions import find_occasions
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.rows import SetAside
@@ -84,10 +86,24 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
             for kind, count in zip(schema.kinds, ends[1:], strict=True)
         ]
         lines.append(f"Events in {schema.event}: {listing(kinds)}; censored ({ends[0]:,}).")
+        lines += _dating(schema, panel, panel.outcomes)
     repeats = int(((np.diff(panel.times) == 0) & (np.diff(panel.owners) == 0)).sum())
     if repeats:
         lines.append(f"Replicates: {counted(repeats, 'visit')} at a time the subject already has.")
     return tuple(lines)
+
+
+def _dating(schema: Schema, panel: Panel, outcomes: Floats) -> Iterator[str]:
+    occasions, (entry, ends, codes) = find_occasions(panel), outcomes.T
+    for code, kind in enumerate(schema.kinds, start=1):
+        if len(times := occasions[occasions[:, 0] == code, 1]):
+            yield (
+                f"Event {shorten(kind)} is dated at common times "
+                f"({listing([*map(schema.axis.text, times)], 8)}), and so taken to have happened "
+                "since the one before."
+            )
+    if early := int(((codes > 0) & (ends == entry)).sum()):
+        yield f"{counted(early, 'event')} at the first visit. Risks are of those who outlive it."
 
 
 def _covariate(covariate: Covariate) -> str:

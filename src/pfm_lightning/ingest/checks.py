@@ -11,12 +11,18 @@ from pfm_lightning.data.covariates import Covariate, NumericCovariate
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning
-from pfm_lightning.ingest.rows import Measurements, Rows
-from pfm_lightning.io.names import counted, listing, matches
+from pfm_lightning.ingest.measurements import Measurements
+from pfm_lightning.ingest.rows import Rows, chosen_rows
+from pfm_lightning.io.files import Source, open_later_table
+from pfm_lightning.io.names import counted, listing, matches, shorten
 from pfm_lightning.io.table import Column, Table
 
 ONE_LABEL = "A label is fixed for a subject: give it the same one in every row, or in just one."
 ONE_VALUE = "A covariate is fixed for a subject. List one that changes in data.varying_covariates."
+# Relative differences below this may be float32's doing.
+_ROUNDING = 2e-7
+# A date is far if it lies this many times the range of the others, and a year, beyond them.
+_FAR, _YEAR = 3, 300
 
 
 def _warn(message: str) -> None:
@@ -88,6 +94,29 @@ def check_time_kind(column: Column, stamps: np.ndarray, axis: TimeAxis) -> None:
         raise column.error(0, "has a time zone, but the training times had none. Remove it.")
 
 
+def warn_of_far_dates(rows: Rows, days: Floats) -> None:
+    """A mistyped year would stretch the time axis, and squeeze all other visits into a corner."""
+    if not are_dates(rows.stamps):
+        return
+    few = max(len(days) // 50, int(np.bincount(rows.owners).max()) * (len(days) > 100), 1)
+    low, high = np.sort(days)[[few, -1 - few]]
+    if (far := np.abs(days - days.clip(low, high)) > max(_FAR * (high - low), _YEAR)).any():
+        problem = "is far from the other visits, as after a mistyped year. Check the dates of "
+        problem += f"subject '{shorten(rows.ids[rows.owners[far.argmax()]])}'"
+        problem += f", and {rows.table.rows(far)}" * int(far.sum() > 1)
+        column = rows.table.column(str(rows.table.options.time), "the time")
+        _warn(column.describe(far.argmax(), f"{problem}."))
+
+
+def open_chosen(source: Source, schema: Schema) -> Table:
+    """A later table without times, less the rows that the model's data.where rules out."""
+    table = open_later_table(source, schema.options)
+    kept, set_aside = chosen_rows(table)
+    if set_aside:
+        _warn(f"Set aside in {table.name}: {'; '.join(map(str, set_aside))}.")
+    return table.take(kept)
+
+
 def warn_of_extrapolation(times: Floats, schema: Schema) -> None:
     """Warn of model times outside the fitted range, or inside it but far from the visits."""
     axis = schema.axis
@@ -99,7 +128,7 @@ def warn_of_extrapolation(times: Floats, schema: Schema) -> None:
             f"was seen near {schema.time} {' or '.join(spans)}. Results there rest on the curves "
             "being smooth, not on data."
         )
-    if outside := int(((times < 0) | (times > 1)).sum()):
+    if outside := int((np.abs(times - 0.5) > 0.5 + _ROUNDING).sum()):
         _warn(
             f"{counted(outside, 'time')} of {len(times):,} outside the fitted range "
             f"({axis.describe()}). There the mean and the spread are held at those of the nearest "
@@ -112,7 +141,8 @@ def warn_of_unseen_covariates(covariates: tuple[Covariate, ...], values: list[Fl
     unseen = [
         f"{c.name} ({c.knots[0]:g} to {c.knots[-1]:g})"
         for c, cells in zip(covariates, values, strict=True)
-        if isinstance(c, NumericCovariate) and ((cells < c.knots[0]) | (cells > c.knots[-1])).any()
+        if isinstance(c, NumericCovariate)
+        and (np.abs(cells - cells.clip(c.knots[0], c.knots[-1])) > _ROUNDING * abs(cells)).any()
     ]
     if unseen:
         _warn(

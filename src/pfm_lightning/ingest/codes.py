@@ -9,6 +9,7 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.ingest.rows import Rows, is_measurement_layout
 from pfm_lightning.io.names import listing, matches
+from pfm_lightning.io.single_precision import as_typed
 from pfm_lightning.io.table import Table
 
 # A code is among a feature's values if it lies within this share of their range from them.
@@ -31,7 +32,7 @@ def check_codes(rows: Rows, features: Sequence[str]) -> None:
 def _numbers(cells: pd.Series) -> Floats:
     if cells.dtype.kind in "mM":
         return np.full(len(cells), np.nan)
-    return np.asarray(pd.to_numeric(cells.astype(object), errors="coerce"), dtype=np.float64)
+    return as_typed(np.asarray(pd.to_numeric(cells.astype(object), errors="coerce"), np.float64))
 
 
 def _doubts(table: Table, features: Sequence[str]) -> Iterator[str]:

@@ -1,11 +1,13 @@
 """When each subject's follow-up ended, and why."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import TimeAxis, are_dates, as_numbers, as_stamps, instants
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
@@ -19,8 +21,10 @@ from pfm_lightning.io.categories import (
     read_categories,
     warn_of_case,
 )
+from pfm_lightning.io.choice import is_among
 from pfm_lightning.io.dates import read_times
-from pfm_lightning.io.names import counted, listing, shorten
+from pfm_lightning.io.names import counted, fold, listing, shorten
+from pfm_lightning.io.single_precision import as_stored
 from pfm_lightning.io.table import Column
 
 FEWEST_EVENTS, _MOST_KINDS = 5, 8
@@ -30,6 +34,14 @@ _ONE_END = "Follow-up ends once: give the same in every row of a subject, or in 
 _NO_END = (
     "leaves a subject without the time at which follow-up ended. For a censored subject, give the "
     "last time that it was known to be free of events."
+)
+_APART = (
+    "is not where the subject's next row starts. Rows with a start and a stop must adjoin, since "
+    "a subject is at risk from its first visit to its end. Close the gap, or end follow-up here."
+)
+_RECURS = (
+    "is an event before the subject's last row. Only a first event is modelled, and it ends "
+    "follow-up: remove the later rows."
 )
 _TOO_EARLY = (
     "is earlier than a visit of this subject. Correct it, or remove the visits after the event or "
@@ -42,36 +54,88 @@ def fit_kinds(rows: Rows, subjects: Ints, name: str) -> tuple[Level, ...]:
     column = rows.table.column(name, "data.event")
     warn_of_case(column, read_categories(column))
     levels, codes = _levels(rows, column)
+    _check_coding(column, levels)
     counts = np.bincount(codes[subjects] + 1, minlength=len(levels) + 1)[1:]
     kinds = {
         level: count
-        for level, count in zip(levels, counts, strict=True)
-        if count and _is_event(level)
+        for level, count, event in zip(levels, counts, _are_events(column, levels), strict=True)
+        if count and event
     }
+    censored = listing(rows.table.options.censoring_codes or ["0, false"])
     if not 0 < len(kinds) <= _MOST_KINDS:
         raise InputError(
             f"'{name}' has {counted(len(kinds), 'kind')} of event, not 1 to {_MOST_KINDS}. "
-            "It is 0, false or empty for a censored subject, and each other value is a kind."
+            f"It is {censored} or empty for a censored subject (see data.censoring_codes), and "
+            "each other value is a kind."
         )
     if kinds[rarest := min(kinds, key=lambda kind: kinds[kind])] < FEWEST_EVENTS:
         raise InputError(
             f"The event '{shorten(rarest)}' of '{name}' happens to "
             f"{counted(kinds[rarest], 'subject')}, and a hazard needs at least {FEWEST_EVENTS}. "
-            "Merge it with another, or censor it as 0."
+            "Merge it with another, or list it with the others in data.censoring_codes."
         )
     doubtful = any(key_of(kind).lower() in _NO_EVENT for kind in kinds)
     if doubtful or (len(kinds) > 1 and sum(kinds.values()) == len(subjects)):
         warnings.warn(
             f"Each of {listing(list(kinds))} in '{name}' is taken as a kind of event. If one of "
-            "them means censored, write it as 0 or leave it empty.",
+            "them means censored, list it in data.censoring_codes.",
             PanelWarning,
             stacklevel=2,
         )
     return tuple(kinds)
 
 
-def _is_event(level: Level) -> bool:
-    return key_of(level).lower() not in _CENSORED
+def _are_events(column: Column, levels: list[Level]) -> Mask:
+    if (codes := column.table.options.censoring_codes) is None:
+        return np.array([key_of(level).lower() not in _CENSORED for level in levels], dtype=bool)
+    return ~is_among(levels, codes)
+
+
+def _check_coding(column: Column, levels: list[Level]) -> None:
+    """In ADaM's CNSR, 0 is the event and each other number a reason for censoring."""
+    codes, events = column.table.options.censoring_codes, _are_events(column, levels)
+    zero = np.array([key_of(level).lower() in _CENSORED for level in levels], dtype=bool)
+    others = [level for level, own in zip(levels, zero, strict=True) if not own]
+    proposal = f"--data.censoring_codes {as_argument(others)}"
+    deliberate = codes is not None and (zero & ~events).any()
+    if fold(column.name) == "cnsr" and (events & ~zero).any() and not deliberate:
+        raise InputError(
+            f"By ADaM's rule, 0 in '{column.name}' is the event and {listing(others)} means "
+            f"censored. Say so with {proposal}\nIf 0 does mean censored here, give [0] instead."
+        )
+    if codes is None and fold(column.name) in ("censored", "is censored") and len(others) == 1:
+        message = (
+            f"Despite the column's name, {others[0]} in '{column.name}' is taken as the event. If "
+            f"it means censored, give {proposal}; if not, [0] ends this warning."
+        )
+        warnings.warn(message, PanelWarning, stacklevel=3)
+    if codes is not None and events.all():
+        message = f"No subject has a code of data.censoring_codes. '{column.name}' has the values"
+        warnings.warn(f"{message} {listing(levels)}.", PanelWarning, stacklevel=3)
+
+
+def with_one_end(rows: Rows) -> Rows:
+    """Of a subject's adjoining (start, stop] rows, only the last says how follow-up ends."""
+    table, options = rows.table, rows.table.options
+    column = table.column(str(options.event_time), "the event time")
+    stops, starts = _times(column, rows.day_first)[0], as_numbers(rows.stamps)
+    own = pd.DataFrame({"owner": rows.owners, "start": starts, "stop": stops}).dropna()
+    by_owner = own.groupby("owner")
+    following = own.drop_duplicates(["owner", "start"]).sort_values("start")
+    following = following.assign(next=following.groupby("owner")["start"].shift(-1))
+    nexts = own.merge(following.drop(columns="stop"), "left", ["owner", "start"])["next"].to_numpy()
+    earlier, adjoins = np.zeros((2, len(stops)), dtype=bool)
+    earlier[own.index] = own["stop"] < by_owner["stop"].transform("max")
+    adjoins[own.index] = np.abs(own["stop"] - nexts) <= 1e-6 * np.ptp(starts)
+    if not earlier.any() or adjoins[earlier].mean() < 0.5:
+        return rows
+    if (apart := earlier & ~adjoins).any():
+        raise column.error(apart.argmax(), _APART)
+    event = table.column(str(options.event), "the event")
+    found = read_categories(event)
+    if (again := earlier & np.append(_are_events(event, found.levels), False)[found.codes]).any():
+        raise event.error(again.argmax(), _RECURS)
+    return replace(rows, table=table.blanked(column.name, earlier).blanked(event.name, earlier))
 
 
 def _levels(rows: Rows, column: Column) -> tuple[list[Level], Ints]:
@@ -89,12 +153,13 @@ def read_outcomes(rows: Rows, subjects: Ints, panel: Panel, schema: Schema) -> F
     kinds = schema.kinds
     ends = axis.scale(_ends(rows, times, axis))[subjects]
     levels, codes = _levels(rows, event)
-    places = np.array([*(find_level(k, kinds) + 1 or -1 if _is_event(k) else 0 for k in levels), 0])
-    codes = places[codes[subjects]]
+    places = np.array([find_level(level, kinds) + 1 or -1 for level in levels], dtype=np.int64)
+    codes = np.append(places * _are_events(event, levels), 0)[codes[subjects]]
+    known = listing([*(schema.reading.censoring_codes or [0]), *kinds])
     latest = np.full(len(panel), -np.inf)
     np.maximum.at(latest, panel.owners[panel.measured], panel.times[panel.measured])
     for faulty, column, problem in (
-        (codes < 0, event, f"is no event of the model. Use 0 or one of: {listing(kinds)}."),
+        (codes < 0, event, f"is no event of the model. Use one of: {known}."),
         (np.isnan(ends), times, _NO_END),
         (ends < latest, times, _TOO_EARLY),
     ):
@@ -105,16 +170,23 @@ def read_outcomes(rows: Rows, subjects: Ints, panel: Panel, schema: Schema) -> F
     return np.column_stack([np.minimum(panel.first_times, ends), ends, codes])
 
 
+def _times(column: Column, day_first: bool | None) -> tuple[Floats, bool]:
+    """[N] as numbers, NaN where a cell is empty; and whether they are dates."""
+    parsed = read_times(column, day_first)[0]
+    known, numbers = parsed.notna().to_numpy(), np.full(len(parsed), np.nan)
+    numbers[known] = as_numbers(stamps := as_stamps(parsed[known]))
+    return numbers, are_dates(stamps)
+
+
 def _ends(rows: Rows, column: Column, axis: TimeAxis) -> Floats:
     """[n] in the units of `axis.start`; NaN where a subject has none."""
-    parsed = read_times(column, rows.day_first if axis.day_first is None else axis.day_first)[0]
-    known, numbers = parsed.notna().to_numpy(), np.full(len(parsed), np.nan)
-    stamps = as_stamps(parsed[known])
-    elapsed = axis.relative and axis.dates and not are_dates(stamps)
-    if known.any() and are_dates(stamps) != are_dates(rows.stamps) and not elapsed:
+    numbers, dates = _times(column, rows.day_first if axis.day_first is None else axis.day_first)
+    known, elapsed = ~np.isnan(numbers), axis.relative and axis.dates and not dates
+    if known.any() and dates != are_dates(rows.stamps) and not elapsed:
         kind = "dates" if are_dates(rows.stamps) else "numbers"
         raise column.error(known.argmax(), f"is not on the clock of the visits, which are {kind}.")
-    numbers[known] = as_numbers(stamps)
+    if not dates:
+        numbers = as_stored(numbers, as_numbers(rows.stamps))
     ends = rows.per_subject(column, numbers, _ONE_END)
     if not axis.relative or elapsed:
         return ends

@@ -65,7 +65,7 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
 
     The table has one row a subject, or one row a visit and the subject's id.
     """
-    table = open_later_table(source, schema.options)
+    table = checks.open_chosen(source, schema)
     names = [covariate.name for covariate in schema.covariates]
     names += [schema.label] if schema.label else []
     if not len(table) or (names and not any(map(table.has, names))):
@@ -74,7 +74,7 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
             f"{listing(names)}."
         )
     # A table of visits comes with these, which nobody would take to count.
-    expected = [schema.subject, schema.time, *schema.columns, *names]
+    expected = [schema.subject, schema.time, *schema.columns, *names, *schema.reading.where]
     checks.warn_of_unread_columns(table, expected, _UNREAD_IN_OVER)
     ids = owners = np.arange(len(table))
     if table.has(schema.subject):

@@ -58,6 +58,10 @@ def assign_roles(table: Table) -> dict[int, str]:
     for stated in options.domains.values():
         if stated.censored is not None:
             roles.setdefault(table.position(stated.censored, "censored in data.domains"), "domains")
+    for name in options.where:
+        roles.setdefault(table.position(name, "data.where"), "where")
+    if options.censoring_codes is not None and not (options.censoring_codes and options.event):
+        raise InputError("data.censoring_codes needs at least one code, and data.event.")
     for name in options.categorical:
         if not matches(name, [*options.covariates, *options.varying_covariates]):
             raise InputError(f"data.categorical names '{name}'. Add it to data.covariates too.")

@@ -1,6 +1,5 @@
-"""The steps from a table's rows to sorted visits that fitting and all tasks share."""
+"""The rows of a table that are used, with their subjects and times."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,18 +8,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.axis import as_stamps, instants
-from pfm_lightning.data.panel import offsets_from
-from pfm_lightning.data.schema import Coding
+from pfm_lightning.data.axis import as_stamps
 from pfm_lightning.errors import InputError
-from pfm_lightning.ingest.cells import Sides, read_cells
-from pfm_lightning.ingest.limits import check_visit_count
 from pfm_lightning.io.categories import level_array, read_categories
+from pfm_lightning.io.choice import failures
 from pfm_lightning.io.dates import read_times
-from pfm_lightning.io.names import counted, listing, matches, shorten
+from pfm_lightning.io.names import counted, listing, shorten
 from pfm_lightning.io.table import Column, Table
 
 _TOTALS = ("total", "totals", "grand total", "mean", "average")
+_BY_PARAMETER = (
+    " These rows are of two features. If each has a value of its own, as of a baseline, name one "
+    "in data.features, or give each feature's value a column."
+)
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,10 @@ class Rows:
         if len(changed):
             owner = self.owners[changed[0]]
             earlier = filled[first[np.searchsorted(owners, owner)]]
+            if is_measurement_layout(self.table):
+                names = self.table.column(str(self.table.options.name_column), "names").cells
+                if names.iloc[earlier] != names.iloc[changed[0]]:
+                    remedy += _BY_PARAMETER
             raise column.error(
                 changed[0],
                 f"differs from '{shorten(column.cells.iloc[earlier])}' in "
@@ -102,8 +106,28 @@ class Rows:
         return result
 
 
+def chosen_rows(table: Table) -> tuple[Ints, tuple[SetAside, ...]]:
+    """The positions of the rows that data.where keeps, and the others by their first failure."""
+    kept = np.ones(len(table), dtype=bool)
+    set_aside: list[SetAside] = []
+    for name, failed in failures(table).items():
+        wanted = " or ".join(shorten(own) or "empty" for own in table.options.choices[name])
+        set_aside += _set_aside(table, failed & kept, f"whose '{name}' is not {wanted}")
+        kept &= ~failed
+    return np.flatnonzero(kept), tuple(set_aside)
+
+
 def read_rows(table: Table, subject: str | None, time: str, day_first: bool | None = None) -> Rows:
-    """The rows that have a subject and a time. With no `subject`, each row is its own."""
+    """The chosen rows that have a subject and a time. With no `subject`, each row is its own."""
+    kept, unchosen = chosen_rows(table)
+    rows = _timed_rows(table.take(kept) if unchosen else table, subject, time, day_first)
+    ids = kept[rows.ids] if subject is None else rows.ids
+    return replace(
+        rows, positions=kept[rows.positions], ids=ids, set_aside=unchosen + rows.set_aside
+    )
+
+
+def _timed_rows(table: Table, subject: str | None, time: str, day_first: bool | None) -> Rows:
     positions = np.arange(len(table))
     ids, owners = positions, positions
     totals = np.zeros(len(table), dtype=bool)
@@ -166,123 +190,6 @@ def _inherit(table: Table, owners: Ints, untimed: Mask) -> tuple[Table, list[str
     return replace(table, frame=frame), given
 
 
-@dataclass(frozen=True)
-class Measurements:
-    """The features of N rows: [N, p] `values`, and the column that each was read from.
-
-    `sides` [N, p] marks the limits. With one row a measurement, `measured` is [N] the feature that
-    each row holds.
-    """
-
-    values: Floats
-    sides: Sides
-    columns: list[Column]
-    measured: Ints | None = None
-
-    def take(self, rows: Mask, features: Sequence[int]) -> "Measurements":
-        """Some rows of some features."""
-        values, sides = self.values[:, features][rows], self.sides[:, features][rows]
-        measured = None if self.measured is None else self.measured[rows]
-        return Measurements(values, sides, [self.columns[a] for a in features], measured)
-
-
 def is_measurement_layout(table: Table) -> bool:
     """Whether the table has one row a measurement."""
     return table.has(table.options.name_column) and table.has(table.options.value_column)
-
-
-def read_measurements(
-    rows: Rows, features: Sequence[str], codings: Mapping[str, Coding]
-) -> tuple[Rows, Measurements]:
-    """The values of `features` in either layout, and the rows that hold them."""
-    own = [codings.get(name, Coding()) for name in features]
-    if not is_measurement_layout(rows.table):
-        columns = [rows.table.column(name, "a feature") for name in features]
-        values, sides = map(np.column_stack, zip(*map(read_cells, columns, own), strict=True))
-        return rows, Measurements(values, sides, columns)
-    options = rows.table.options
-    names = read_categories(rows.table.column(str(options.name_column), "the feature names"))
-    known = [next(iter(matches(level, features)), -1) for level in names.levels]
-    measured = np.array([*known, -1])[names.codes]
-    rows = rows.without(measured < 0, f"whose '{options.name_column}' is not one of the features")
-    measured = measured[measured >= 0]
-    column = rows.table.column(str(options.value_column), "the values")
-    values = np.full((len(measured), len(features)), np.nan)
-    sides = np.zeros(values.shape, dtype=np.int8)
-    # Features that are written alike are read together, since they share a decimal mark.
-    coded = list(options.missing_by_column)
-    kinds = [
-        (c, name if matches(name, coded) else None) for c, name in zip(own, features, strict=True)
-    ]
-    for coding, name in dict.fromkeys(kinds):
-        alike = np.flatnonzero(np.array([kind == (coding, name) for kind in kinds])[measured])
-        cells, part = (alike, measured[alike]), rows.table.take(alike).column(column.name, "values")
-        values[cells], sides[cells] = read_cells(replace(part, feature=name), coding)
-    return rows, Measurements(values, sides, [column] * len(features), measured)
-
-
-@dataclass(frozen=True)
-class Visits:
-    """Visits in canonical order: [n + 1] `offsets`, [V] a row of each, and [V, p] each cell's."""
-
-    offsets: Ints
-    rows: Ints
-    sources: Ints
-
-
-def _sorted_times(rows: Rows) -> tuple[Ints, Ints]:
-    """The order by subject and time, and in that order a number for each distinct pair."""
-    times = instants(rows.stamps)
-    order = np.lexsort((times, rows.owners))
-    times, owners = times[order], rows.owners[order]
-    new = np.ones(len(order), dtype=bool)
-    new[1:] = (times[1:] != times[:-1]) | (owners[1:] != owners[:-1])
-    return order, np.cumsum(new) - 1
-
-
-def arrange(rows: Rows, values: Floats, measured: Ints | None = None) -> Visits:
-    """Sort rows by subject, time and values. Measurements of one time become one visit."""
-    order, moments = _sorted_times(rows)
-    values, sources = values[order], order[:, None].repeat(values.shape[1], axis=1)
-    if measured is not None:
-        first, gathered = _gather(moments, measured[order], values)
-        values, sources = np.take_along_axis(values, gathered, axis=0), order[gathered]
-        order, moments = order[first], moments[first]
-    tied = np.flatnonzero(np.bincount(moments)[moments] > 1)
-    resorted = tied[np.lexsort((*values[tied].T[::-1], moments[tied]))]
-    order[tied], sources[tied] = order[resorted], sources[resorted]
-    counts = np.bincount(rows.owners[order], minlength=len(rows.ids))
-    if len(counts):
-        subject = shorten(rows.ids[counts.argmax()])
-        check_visit_count(int(counts.max()), f"Subject '{subject}' of {rows.table.name}")
-    return Visits(offsets_from(counts), order, sources)
-
-
-def panel_cells(rows: Rows, cells: Measurements, sources: Ints) -> dict[str, Any]:
-    """The fields of a `Panel` that have one entry a cell, taken from the rows `sources` [V, p]."""
-    values, sides = (np.take_along_axis(part, sources, 0) for part in (cells.values, cells.sides))
-    labels = rows.table.frame.index.to_numpy()[sources]
-    return {"values": values, "censoring": sides if sides.any() else None, "rows": labels}
-
-
-def _gather(moments: Ints, measured: Ints, values: Floats) -> tuple[Ints, Ints]:
-    """One row of each visit, and each cell's. A repeated measurement opens a further visit."""
-    # Nothing tells which replicates belong together, so pair them in a way that ignores row order.
-    order = np.lexsort((np.fmax.reduce(values, axis=1, initial=-np.inf), measured, moments))
-    replicate = np.empty(len(order), dtype=np.int64)
-    replicate[order] = pd.Series(order).groupby([moments[order], measured[order]]).cumcount()
-    keys = moments * (replicate.max(initial=0) + 1) + replicate
-    _, first, visit = np.unique(keys, return_index=True, return_inverse=True)
-    gathered = first[:, None].repeat(values.shape[1], axis=1)
-    row, feature = np.nonzero(~np.isnan(values))
-    gathered[visit[row], feature] = row
-    return first, gathered
-
-
-def arrange_times(rows: Rows) -> Visits:
-    """The visits of a table whose values do not matter."""
-    measured = None
-    if is_measurement_layout(rows.table):
-        name_column = str(rows.table.options.name_column)
-        measured = read_categories(rows.table.column(name_column, "the feature names")).codes
-    return arrange(rows, np.empty((len(rows.owners), 0)), measured)

@@ -21,8 +21,9 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.clusters import cluster_names, shared_within, synthetic_clusters
 from pfm_lightning.ingest.limits import check_output_size
+from pfm_lightning.ingest.measurements import arrange_times
 from pfm_lightning.ingest.plans import read_covariate, read_plan, read_static, whole_plan
-from pfm_lightning.ingest.rows import Rows, arrange_times
+from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.ingest.task_tables import (
     model_times,
     read_labels,
@@ -69,7 +70,7 @@ def read_schedule(
         raise InputError(f"subjects is {subjects!r}. Give a whole number of at least 1.")
     table, nested = None, schema.clustering
     if covariates is not None and not isinstance(covariates, Mapping):
-        table = open_later_table(covariates, schema.options)
+        table = checks.open_chosen(covariates, schema)
     by_id = False
     if is_table(times):
         panel, known = _from_table(read_schedule_rows(times, schema), subjects, schema)

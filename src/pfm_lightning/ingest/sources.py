@@ -6,6 +6,7 @@ from typing import Any
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.files import read_rdataset
+from pfm_lightning.io.names import matches
 from pfm_lightning.simulation import Simulation
 
 
@@ -17,6 +18,9 @@ def training_source(table: Any, options: DataOptions) -> tuple[Any, DataOptions,
     source, options, simulation = (table, options, None) if table is not None else _named(options)
     if options.subject_table is not None and not isinstance(source, tuple):
         source = source, options.subject_table
+    taken = [options.time, options.value_column, *(options.features or ())]
+    if isinstance(source, tuple) and matches(options.event_time, [*filter(None, taken)]):
+        options = replace(options, event_time=f"{options.event_time}_")
     return source, replace(options, subject_table=None), simulation
 
 

@@ -14,8 +14,9 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.measurements import arrange_times
 from pfm_lightning.ingest.plans import read_covariate, read_plan
-from pfm_lightning.ingest.rows import Rows, arrange_times
+from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.ingest.schedules import (
     check_size,
     is_table,
@@ -28,6 +29,7 @@ from pfm_lightning.ingest.task_tables import (
     is_elapsed,
 )
 from pfm_lightning.ingest.time_lists import read_time_list
+from pfm_lightning.io.single_precision import as_stored
 
 
 def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = False) -> Panel:
@@ -37,6 +39,7 @@ def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = 
     """
     if not is_table(at):
         targets = on_grid(read_time_list(at, schema), len(visits), schema)
+        targets = replace(targets, times=_at_visits(targets.times, targets.stamps, schema, visits))
         return replace(targets, ids=visits.ids, covariates=visits.covariates, labels=visits.labels)
     rows = read_schedule_rows(at, schema)
     subjects = positions_among(rows.ids, visits.ids)[rows.owners]
@@ -50,6 +53,7 @@ def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = 
     arranged = arrange_times(rows)
     check_size(len(arranged.rows), schema)
     times = _target_times(rows, schema, visits)[arranged.rows]
+    times = _at_visits(times, rows.stamps[arranged.rows], schema, visits)
     checks.warn_of_extrapolation(times, schema)
     targets = visits.at(arranged.offsets, times, rows.stamps[arranged.rows])
     plan = read_plan(rows.table, schema)
@@ -60,9 +64,18 @@ def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = 
     )
 
 
+def _at_visits(times: Floats, stamps: np.ndarray, schema: Schema, visits: Panel) -> Floats:
+    """A time is a visit's if only float32 tells them apart, as with 1/12."""
+    if schema.axis.relative or schema.axis.dates:
+        return times
+    stored = as_stored(stamps.astype(np.float64), visits.stamps)
+    return np.where(stored == stamps, times, schema.axis.scale(stored))
+
+
 def _accounted_for(rows: Rows, schema: Schema, visits: Panel) -> list[str]:
     """The columns that are read, or that only say again what is known of the subjects."""
     names = [schema.subject, schema.time, *(covariate.name for covariate in schema.varying)]
+    names += schema.reading.where
     names += [schema.clustering.column] if schema.clustering and visits.clusters is not None else []
     known = [*recover_values(schema.covariates, visits.covariates), visits.labels]
     label = (

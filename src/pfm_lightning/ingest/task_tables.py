@@ -16,19 +16,21 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.clusters import read_clusters
-from pfm_lightning.ingest.outcomes import read_outcomes
-from pfm_lightning.ingest.plans import read_history, read_static
-from pfm_lightning.ingest.roles import assign_roles
-from pfm_lightning.ingest.rows import (
+from pfm_lightning.ingest.measurements import (
     Measurements,
-    Rows,
     arrange,
     panel_cells,
     read_measurements,
-    read_rows,
+    without_others_values,
 )
+from pfm_lightning.ingest.outcomes import read_outcomes, with_one_end
+from pfm_lightning.ingest.plans import read_history, read_static
+from pfm_lightning.ingest.roles import assign_roles
+from pfm_lightning.ingest.rows import Rows, read_rows
+from pfm_lightning.ingest.standards import warn_of_rows_not_plain
 from pfm_lightning.io.categories import as_floats, level_array, read_categories, read_known
 from pfm_lightning.io.files import Source, open_later_table, read_table
+from pfm_lightning.io.single_precision import as_stored
 from pfm_lightning.io.table import Table
 
 
@@ -43,6 +45,7 @@ def read_visits(
     described = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
     panel, subjects = _visits(described, schema, lenient)
     if outcomes and any(map(described.table.has, (schema.event_time, schema.event))):
+        described = with_one_end(described)
         return replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
     return panel
 
@@ -50,6 +53,8 @@ def read_visits(
 def read_visits_until(source: Source, schema: Schema, time: float) -> tuple[Panel, NDArray[Any]]:
     """The visits up to a model `time`, and the ids that have none. No later cell is read."""
     rows = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
+    if not are_dates(rows.stamps) and not schema.axis.relative:
+        time = max(time, *schema.axis.scale(as_stored(schema.axis.from_model([time]), rows.stamps)))
     if (later := model_times(rows, schema) > time).all():
         raise InputError(
             f"No visit in {rows.table.name} is at or before the landmark {schema.axis.text(time)}."
@@ -87,8 +92,17 @@ def _read_features(described: Rows, schema: Schema) -> tuple[Rows, Measurements]
     names = [*schema.features, *schema.constants]
     rows, cells = read_measurements(described, names, schema.codings)
     checks.check_rows(rows)
+    warn_of_rows_not_plain(rows, cells, names)
+    cells = _as_in_training(cells, schema)
     checks.check_features(cells, schema)
     return rows, cells.take(np.ones(len(cells.values), dtype=bool), range(len(schema.features)))
+
+
+def _as_in_training(cells: Measurements, schema: Schema) -> Measurements:
+    """A model of an earlier format may know a level or a bound only as float32 stored it."""
+    known = [(*d.levels, *d.heaps, d.lower or 0, d.upper or 0) for d in schema.domains]
+    known += [(constant,) for constant in schema.constants.values()]
+    return replace(cells, values=np.column_stack([*map(as_stored, cells.values.T, known)]))
 
 
 def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
@@ -149,7 +163,7 @@ def read_timed_rows(table: Table, schema: Schema, subject: str | None) -> Rows:
     if not len(rows.owners):
         checks.check_rows(rows)
     checks.check_time_kind(rows.table.column(schema.time, "the time"), rows.stamps, schema.axis)
-    return rows
+    return without_others_values(rows, schema.columns)
 
 
 def is_elapsed(stamps: NDArray[Any], schema: Schema) -> bool:

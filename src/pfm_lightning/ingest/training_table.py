@@ -19,22 +19,23 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.account import Account, describe, describe_domains
 from pfm_lightning.ingest.cells import coding_of
-from pfm_lightning.ingest.checks import ONE_LABEL, check_declared
+from pfm_lightning.ingest.checks import ONE_LABEL, check_declared, warn_of_far_dates
 from pfm_lightning.ingest.clusters import fit_clusters, possible_clusters
 from pfm_lightning.ingest.codes import check_codes
 from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
-from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes
-from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
-from pfm_lightning.ingest.rows import (
+from pfm_lightning.ingest.measurements import (
     Measurements,
-    Rows,
     arrange,
-    is_measurement_layout,
     panel_cells,
     read_measurements,
-    read_rows,
+    without_others_values,
 )
+from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes, with_one_end
+from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
+from pfm_lightning.ingest.rows import Rows, is_measurement_layout, read_rows
+from pfm_lightning.ingest.standards import check_rows_are_plain
 from pfm_lightning.io.categories import Categories, Level, as_floats, read_categories, warn_of_case
+from pfm_lightning.io.choice import failures
 from pfm_lightning.io.files import Source, read_table
 from pfm_lightning.io.names import by_name, counted, listing, shorten
 from pfm_lightning.io.table import Table
@@ -47,6 +48,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     subject, time = str(options.subject), str(options.time)
     if not len(table):
         raise InputError(f"There is a header but no row in {table.name}. Add one for each visit.")
+    _check_choice(table)
     rows = read_rows(table, subject, time)
     _check_subjects(rows)
     warn_of_case(rows.table.column(subject, "the subject"), Categories(list(rows.ids), rows.owners))
@@ -58,11 +60,12 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     columns, unused = choose_features(rows.table, roles)
     names = by_name(columns)
     # Rows without a measurement still count for a subject's first visit, label and covariates.
-    described = rows
+    described = rows = without_others_values(rows, names)
     declared = declared_domains(options, names)
     codings = _fit_codings(rows.table, names, declared)
     check_codes(rows, names)
     rows, cells = read_measurements(rows, names, codings)
+    check_rows_are_plain(rows, cells, names)
     constants, domains = _fit_features(cells, names, declared, codings, options)
     varying = [names.index(name) for name in domains]
     empty = _unmeasured(rows, cells, cells.values[:, varying])
@@ -76,6 +79,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         numbers = since_first(described.stamps, described.owners)[kept]
     else:
         numbers = as_numbers(rows.stamps)
+    warn_of_far_dates(rows, numbers)
     axis = _fit_axis(rows, numbers, len(visits.rows))
     classes, labels = _fit_classes(described, subjects)
     covariates, values = fit_static(described, subjects)
@@ -108,6 +112,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         **panel_cells(rows, cells, visits.sources),
     )
     if options.event_time is not None and options.event is not None:
+        described = with_one_end(described)
         kinds = fit_kinds(described, subjects, options.event)
         schema = replace(schema, event_time=options.event_time, event=options.event, kinds=kinds)
         panel = replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
@@ -122,6 +127,16 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         schema, panel = replace(schema, clustering=clustering), replace(panel, clusters=clusters)
     lines = (*describe(table.name, schema, panel, unused), *table.origin.get("notes", ()))
     return schema, panel, Account(lines, describe_domains(schema), rows.set_aside, groupings)
+
+
+def _check_choice(table: Table) -> None:
+    for name, failed in failures(table).items():
+        if failed.all():
+            levels = read_categories(table.column(name, "data.where")).levels
+            raise InputError(
+                f"data.where keeps no row of {table.name}, whose '{name}' has the values "
+                f"{listing(levels)}. Give some of those, or null for an empty cell."
+            )
 
 
 def _check_subjects(rows: Rows) -> None:

@@ -15,6 +15,7 @@ from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.io.names import listing, tidy
 from pfm_lightning.io.numbers import empty_spellings
+from pfm_lightning.io.single_precision import as_typed
 from pfm_lightning.io.table import Column
 
 Level = str | int | float | bool
@@ -85,6 +86,8 @@ def read_categories(column: Column, labelled: bool = True) -> Categories:
     except TypeError:
         position = column.cells.map(pd.api.types.is_scalar).argmin()
         raise column.error(position, "is not a single value. Put one in each cell.") from None
+    if pd.api.types.is_float_dtype(distinct):
+        distinct = pd.Index(as_typed(distinct.to_numpy(np.float64)))
     found = [as_level(cell) for cell in distinct.tolist()]
     empty = empty_spellings(column.missing, numeric=False)
     if labels:
@@ -121,7 +124,16 @@ def find_level(value: Any, levels: Sequence[Level]) -> int:
     if key in keys:
         return keys.index(key)
     alike = [index for index, other in enumerate(keys) if other.casefold() == key.casefold()]
+    alike = alike or [index for index, other in enumerate(keys) if _one_float32(key, other)]
     return alike[0] if len(alike) == 1 else -1
+
+
+def _one_float32(*keys: str) -> bool:
+    """Whether they are such as 0.3 and 0.30000001, which a text file or an earlier model has."""
+    if not all("." in key and _NUMBER.fullmatch(key) for key in keys):
+        return False
+    short, long = sorted(len(key.replace(".", "").strip("-0")) for key in keys)
+    return short < 8 <= long and bool(np.float32(keys[0]) == np.float32(keys[1]))
 
 
 def read_known(

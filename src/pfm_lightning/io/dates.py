@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfm_lightning.console import as_argument
 from pfm_lightning.io.names import tidy
 from pfm_lightning.io.numbers import empty_spellings, numeric_share, read_numbers
 from pfm_lightning.io.table import Column
@@ -37,8 +38,19 @@ _WITH_MONTH_NAME = [
         rf"{_MONTH}[- /](?P<year>\d{{4}})",
     )
 ]
+_PARTIAL = re.compile(
+    rf"\d{{4}}(?:[-/.年] ?\d\d?月?|-\d\d-(?:-|UNK?|XX)|-(?:--\d\d|UNK?-UNK?))?|"
+    rf"(?:UNK?[- ]?)?{_MONTH}[- /]?\d{{4}}",
+    re.IGNORECASE,
+)
 _HOURS = re.compile(r"(\d\d?)(:[\d:.]+)\s*(?:([ap])\.?m\.?)?\s*(.*)", re.IGNORECASE)
 _OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$")
+# Those that pandas can hold in every release.
+_YEARS = 1678, 2261
+_NO_SUCH_YEAR = (
+    "has a year that cannot be right. Correct it or, if it stands for no date, list it in "
+    "data.missing."
+)
 _REMEDY = "Set data.date_format (such as %d/%m/%Y or %m/%d/%Y), or write dates as 2024-01-31."
 
 
@@ -47,6 +59,17 @@ def read_times(column: Column, day_first: bool | None) -> tuple[pd.Series, bool 
 
     `day_first` settles dates that could be read either way.
     """
+    times, day_first = _read_any(column, day_first)
+    if pd.api.types.is_datetime64_any_dtype(times):
+        if codes := [code for code in column.missing if _STANDARD.fullmatch(code)]:
+            days = np.array(codes, dtype="datetime64[us]")
+            times = times.mask(np.isin(times.dt.tz_localize(None).to_numpy("datetime64[us]"), days))
+        if (far := ~times.dt.year.between(*_YEARS) & times.notna()).any():
+            raise column.error(far.argmax(), _NO_SUCH_YEAR)
+    return times, day_first
+
+
+def _read_any(column: Column, day_first: bool | None) -> tuple[pd.Series, bool | None]:
     cells = column.cells.reset_index(drop=True)
     if cells.dtype == object:
         cells = cells.infer_objects()
@@ -111,7 +134,9 @@ def _for_each_row(
 ) -> pd.Series:
     unread = (dates.isna().to_numpy() & pd.notna(np.array(texts, dtype=object)))[codes]
     if unread.any():
-        raise column.error(unread.argmax(), problem)
+        year = re.search(r"(?<!\d)\d{4}(?!\d)", texts[codes[unread.argmax()]] or "")
+        far = year and not _YEARS[0] <= int(year[0]) <= _YEARS[1] and dates.notna().any()
+        raise column.error(unread.argmax(), _NO_SUCH_YEAR if far else problem)
     return dates.take(codes).reset_index(drop=True)
 
 
@@ -130,6 +155,21 @@ def _read_written(column: Column, day_first: bool | None) -> tuple[pd.Series, bo
     }
     day_first = _day_comes_first(year_last, day_first, refuse)
     standard = [text and _standard_form(text, bool(day_first)) for text in texts]
+    partial = [i for i, text in enumerate(texts) if text and _PARTIAL.fullmatch(text)]
+    if 0 < len(partial) < len([*filter(None, texts)]) and not column.table.origin.get("argument"):
+        options, spellings = column.table.options, [*column.missing, *(texts[i] for i in partial)]
+        by_column = {name: list(own) for name, own in options.missing_by_column.items()}
+        listed = options.missing and not by_column
+        codes_flag = as_argument(
+            [*options.missing, *spellings[len(column.missing) :]]
+            if listed
+            else by_column | {column.name: spellings}
+        )
+        raise refuse(
+            partial[0],
+            "is a partial date among full ones. Complete such dates by a rule of your own, or set "
+            f"their rows aside with --data.missing {codes_flag}",
+        )
     zoned = {bool(_OFFSET.search(text)): i for i, text in enumerate(standard) if text}
     if len(zoned) > 1:
         raise refuse(zoned[False], "has no time zone, but other times do. Give all or none one.")

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.io.names import tidy
+from pfm_lightning.io.single_precision import as_stored, as_typed
 from pfm_lightning.io.table import Column
 
 # A workbook's reader gives these as empty cells, so they are that in its CSV too.
@@ -108,14 +109,15 @@ def read_numbers(column: Column) -> Floats:
         values = _from_cells(column)
     for spelling in column.missing:
         with suppress(ValueError):
-            values[values == float(spelling)] = np.nan
+            code = float(spelling)
+            values[(as_stored(values, [code]) == code) | (as_typed(values) == code)] = np.nan
     beyond = np.abs(values) > _LARGEST
     if beyond.any():
         raise column.error(
             beyond.argmax(),
             "is infinite or too large to model. Correct it, or leave the cell empty.",
         )
-    return values + 0.0  # Turns -0.0 into 0.0.
+    return as_typed(values) + 0.0  # Turns -0.0 into 0.0.
 
 
 def read_limits(column: Column) -> tuple[Floats, NDArray[np.int8]]:

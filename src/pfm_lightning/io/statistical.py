@@ -3,7 +3,6 @@
 import io
 import re
 from collections import Counter
-from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -12,8 +11,9 @@ import pandas as pd
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import as_level
+from pfm_lightning.io.choice import is_among
 from pfm_lightning.io.encodings import decode
-from pfm_lightning.io.names import matches, tidy
+from pfm_lightning.io.names import matches, named_columns, tidy
 from pfm_lightning.io.table import ORIGIN
 
 Kind = Literal["xport", "sas7bdat", "sav", "dta"]
@@ -30,6 +30,7 @@ _CLOCKS: dict[Kind, dict[str, tuple[str, float]]] = {
     "sav": {r"(?:[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)[\d.]*": ("1582-10-14", 1)},
     "dta": {r"%-?t?d.*": ("1960", _DAY), r"%-?t[cC].*": ("1960", 1e-3)},
 }
+_USUAL_REACH = np.timedelta64(290 * 365, "D")
 _STATA_MONTHS = {"m": 1, "q": 3, "h": 6, "y": 12}
 
 
@@ -43,22 +44,35 @@ def read_statistical(kind: Kind, content: bytes, name: str, options: DataOptions
 
     if kind == "xport":
         _check_transport(content, name)
-    if kind in ("xport", "sas7bdat"):
-        # Their text is often not in the encoding that they state, if they state one.
-        frame, about = read(encoding="latin1")
-        frame = _decoded(frame, name, options)
-    else:
-        frame, about = read(encoding=options.encoding)
+    # The text of SAS files is often not in the encoding that they state, if they state one.
+    as_bytes = kind in ("xport", "sas7bdat")
+    if not as_bytes and options.encoding is not None:
+        try:
+            frame, about = read()
+            as_bytes = not _states_encoding(kind, content, about)
+        except (pyreadstat.ReadstatError, UnicodeDecodeError):
+            as_bytes = True
+    if as_bytes or options.encoding is None:
+        frame, about = read(encoding="latin1" if as_bytes else None)
     frame = frame.infer_objects().set_axis(pd.RangeIndex(1, len(frame) + 1))
     for column, form in about.original_variable_types.items():
         if pd.api.types.is_numeric_dtype(frame[column]):
-            # A column that is no date after all must not make the whole file unreadable.
-            with suppress(ValueError, OverflowError):
-                frame[column] = _dated(frame[column], kind, str(form))
-    labels = {tidy(column): _distinct(own) for column, own in about.variable_value_labels.items()}
+            frame[column] = _dated(frame[column], kind, str(form))
+    texts = _decoded(frame, about.variable_value_labels, name, options) if as_bytes else {}
+    frame = (frame.replace(texts) if texts else frame).rename(columns=texts)
+    labels = {
+        tidy(texts.get(column, column)): _distinct(
+            {texts.get(code, code): texts.get(label, label) for code, label in own.items()}
+        )
+        for column, own in about.variable_value_labels.items()
+    }
     for position in matches(options.event, list(labels)) if options.event else ():
-        # Whatever it is called, 0 is the code of a censored subject.
-        list(labels.values())[position].pop(0, None)
+        # Whatever it is called, a code of censored subjects stays that code.
+        own = list(labels.values())[position]
+        for code in np.array([*own], dtype=object)[
+            is_among([*own], options.censoring_codes or [0])
+        ]:
+            del own[code]
     frame.attrs = {ORIGIN: {"labels": labels}}
     return frame
 
@@ -94,20 +108,32 @@ def _dated(cells: pd.Series, kind: Kind, form: str) -> pd.Series:
         dates = (np.datetime64("1960-01") + _steps(months, "M")).astype("datetime64[us]")
     else:
         return cells
-    return pd.Series(dates, cells.index).dt.as_unit("ns")
+    # A column that is no date after all stays as it is. One wrong year is named when it is read.
+    usual = np.abs(dates - np.datetime64("1970", "us")) < _USUAL_REACH
+    if 2 * usual.sum() < (known := ~np.isnan(numbers)).sum():
+        return cells
+    dates = dates.clip(np.datetime64("0001", "us"), np.datetime64("9999-12-31", "us"))
+    return pd.Series(dates, cells.index).dt.as_unit("ns" if usual[known].all() else "us")
 
 
 def _steps(numbers: np.ndarray, unit: str) -> np.ndarray:
-    if (np.abs(numbers) > 2**62).any():
-        raise OverflowError
-    return numbers.round().astype(f"timedelta64[{unit}]")
+    reach = 2**62 if unit == "us" else 100_000
+    return numbers.clip(-reach, reach).round().astype(f"timedelta64[{unit}]")
 
 
-def _decoded(frame: pd.DataFrame, name: str, options: DataOptions) -> pd.DataFrame:
-    columns = [column for column in frame if not pd.api.types.is_numeric_dtype(frame[column])]
-    cells = (cell for column in columns for cell in frame[column].unique())
-    stored = [cell for cell in dict.fromkeys(cells) if isinstance(cell, str) and not cell.isascii()]
-    if not stored:
-        return frame
-    texts = decode("\x1f".join(stored).encode("latin1"), name, options.encoding, set())
-    return frame.replace(dict(zip(stored, texts.split("\x1f"), strict=True)))
+def _states_encoding(kind: Kind, content: bytes, about: Any) -> bool:
+    """Stata does from version 14 on, which is format 118."""
+    return bool(re.match(rb".{28}1(?:1[89]|2)", content) if kind == "dta" else about.file_encoding)
+
+
+def _decoded(
+    frame: pd.DataFrame, labels: dict[str, dict[Any, Any]], name: str, options: DataOptions
+) -> dict[str, str]:
+    """For each name, cell and label that was read as Latin-1 and is not ASCII, its real text."""
+    columns = [column for column in frame if frame[column].dtype.kind in "OU"]
+    every = [*frame.columns, *(cell for column in columns for cell in frame[column].unique())]
+    every += [text for own in labels.values() for pair in own.items() for text in pair]
+    stored = [own for own in dict.fromkeys(every) if isinstance(own, str) and not own.isascii()]
+    content = "\x1f".join(stored).encode("latin1")
+    texts = decode(content, name, options.encoding, named_columns(options)).split("\x1f")
+    return dict(zip(stored, texts, strict=False))

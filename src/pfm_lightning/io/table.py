@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
@@ -15,7 +16,7 @@ from pfm_lightning.io.names import listing, matches, shorten
 
 # The key in `DataFrame.attrs` of what is known of a file: its `name`, `separator` and evident
 # `decimals`; whether its numbers are expected to be `mostly_whole`; by column, its value `labels`
-# and the file that it was `joined` from; and `notes` for the account.
+# and the file that it was `joined` from; `notes` for the account; and whether it is an `argument`.
 ORIGIN = "pfm_origin"
 _CODE = re.compile(r"[+-]?\d+(?:[.,]\d*)?")
 
@@ -69,6 +70,12 @@ class Table:
         """The rows at the given positions, or where a mask holds."""
         return replace(self, frame=self.frame.iloc[rows])
 
+    def blanked(self, name: str, rows: NDArray[np.bool_]) -> "Table":
+        """With these `rows` of one column empty."""
+        frame, position = self.frame.copy(deep=False), self.position(name, "a column")
+        frame.isetitem(position, frame.iloc[:, position].mask(rows).array)
+        return replace(self, frame=frame)
+
     def rows(self, positions: Any) -> str:
         """`row 3` or `rows 3, 8`: numbers in a file, index labels in a DataFrame."""
         labels = self.frame.index[positions]
@@ -121,7 +128,7 @@ def given_column(values: Any, name: str, origin: str, options: DataOptions) -> C
     """Values passed as an argument, as a column whose rows count from 1."""
     frame = pd.DataFrame({name: pd.Series(values).reset_index(drop=True)})
     frame.index += 1
-    frame.attrs[ORIGIN] = {"name": origin}
+    frame.attrs[ORIGIN] = {"name": origin, "argument": True}
     return Column(Table(frame, options), name, frame[name])
 
 

@@ -46,7 +46,7 @@ def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFr
 def _may_hold_amounts(column: str, options: DataOptions) -> bool:
     """False for every column in which 1.10 could be a name or a date, and so differ from 1.1."""
     named = [options.subject, options.label, options.name_column, *options.covariates]
-    named += [*options.varying_covariates, options.event]
+    named += [*options.varying_covariates, options.event, *options.where]
     if options.date_format is not None:
         named += [options.time, options.event_time]
     return options.subject is not None and fold(column) not in map(fold, filter(None, named))

@@ -47,7 +47,7 @@ _NO_MARKER: dict[str, Any] = dict.fromkeys(
     inspect.signature(BaseFileLock.__init__).parameters.keys() & {"fallback_to_soft"}, False
 )
 # An earlier run has none of these, and goes on without them.
-_LATER_KEYS = {"data.detect_errors", "data.varying_covariates"}
+_LATER_KEYS = {"data.detect_errors", "data.varying_covariates", "data.where"}
 _LATER_KEYS |= {f"forecast.{option.name}" for option in fields(ForecastOptions)}
 # Defaults that have changed. The command that began a run must still resume it.
 _EARLIER_DEFAULTS = {"gaussian.max_steps": (48, GaussianOptions.max_steps)}

@@ -95,7 +95,8 @@ def _synthetic_frame(fitted: Fitted, panel: Panel, covariates: pd.DataFrame) -> 
     for place, covariate in enumerate(schema.varying):
         frame[covariate.name] = covariate.decode(cast(Floats, panel.varying)[:, place])
     if panel.outcomes is not None:
-        reasons = level_array([False if schema.kinds[0] is True else 0, *schema.kinds])
+        censored = schema.reading.censoring_codes or [False if schema.kinds[0] is True else 0]
+        reasons = level_array([censored[0], *schema.kinds])
         frame[schema.event_time] = studies.stamps_of(fitted, panel.outcomes[owners, 1])
         frame[schema.event] = reasons[panel.outcomes[owners, 2].astype(np.int64)]
     return frame

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 import torch
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.invariants import imposed_on_new
 from pfm_lightning.data.panel import Panel, offsets_from
@@ -38,11 +38,11 @@ def followed(
     whole, at_nodes = with_nodes(fitted, planned)
     curves = latent_values(fitted, whole, False, seed)
     entry = planned.first_times
-    ends, kinds = _first_events(fitted, planned, curves[at_nodes], entry, ends, rng)
+    struck, kinds = _first_events(fitted, planned, curves[at_nodes], entry, ends, rng)
+    ends, kinds = _as_dated(fitted, planned, struck, kinds, ends)
     ends = np.maximum(schema.axis.scale(written(fitted, ends, up=kinds > 0)), entry)
-    kept, times = _taking_place(
-        whole, at_nodes, ends, rng.random(len(ends)) < np.array(follow_up.closing)[kinds]
-    )
+    closing = rng.random(len(ends)) < np.array(follow_up.closing)[kinds]
+    kept, times = _taking_place(whole, at_nodes, ends, closing, (kinds > 0) & (ends > entry))
     study = _scheduled(fitted, subjects, offsets_from(np.bincount(whole.owners[kept])), times)
     latent = latent_values(fitted, whole, True, seed) if noise else curves
     values = fitted.observation.decode(fitted.tensor(latent[kept]), noise)
@@ -122,12 +122,36 @@ def _first_events(
     place = (step - 1 + (limits - before) / np.maximum(after - before, 1e-300))[:, 0] / (
         times.shape[1] - 1
     )
+    if shares := cast(FollowUp, fitted.schema.follow_up).at_entry:
+        # They go to the subjects with the higher hazards.
+        early = (hazard.shares(fitted.tensor(entry))[..., None] * rates(logs)).sum(1).cpu().numpy()
+        edges = (early / early.mean(0) * shares).cumsum(1)
+        kinds = (rng.random((len(panel), 1)) > edges).sum(1, keepdims=True)
+        place = np.where(kinds == np.arange(len(shares)), 0, place)
     first = place.min(1)
     return entry + first.clip(max=1) * (ends - entry), np.where(first <= 1, place.argmin(1) + 1, 0)
 
 
+def _as_dated(
+    fitted: Fitted, planned: Panel, struck: Floats, kinds: Ints, censored: Floats
+) -> tuple[Floats, Ints]:
+    """An event that is found at visits is dated at the next, unless follow-up ends before it."""
+    ends, kinds = struck.copy(), kinds.copy()
+    for kind in range(1, len(fitted.schema.kinds) + 1):
+        _, times, leeway = fitted.subject_model.hazard.occasions_of(kind).cpu().numpy()
+        if not len(times):
+            continue
+        own = (kinds == kind) & (struck > planned.first_times) & (struck <= times[-1])
+        dated = times[np.searchsorted(times, struck).clip(max=len(times) - 1)]
+        unseen = own & (dated - leeway[0] > censored + 1e-6)
+        near = np.abs(planned.times - dated[planned.owners]) <= leeway[0]
+        dated[planned.owners[near]] = planned.times[near]
+        ends[own], kinds[unseen] = np.minimum(dated, censored)[own], 0
+    return ends, kinds
+
+
 def _taking_place(
-    whole: Panel, at_nodes: Ints, ends: Floats, closing: np.ndarray
+    whole: Panel, at_nodes: Ints, ends: Floats, closing: Mask, struck: Mask
 ) -> tuple[Ints, Floats]:
     """Which of the visits and nodes of `whole` are in the study, and at what times.
 
@@ -135,6 +159,7 @@ def _taking_place(
     """
     owners, distances = whole.owners, np.abs(whole.times - ends[whole.owners])
     visited = ~np.isin(np.arange(len(owners)), at_nodes) & (whole.times <= ends[owners])
+    visited &= ~(struck[owners] & (distances == 0))
     nearest = np.lexsort((np.where(visited, np.inf, distances), owners))[whole.offsets[:-1]]
     closing = closing & (np.bincount(owners, visited & (distances == 0)) == 0)
     kept = np.append(np.flatnonzero(visited), nearest[closing])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.data.occasions import find_occasions
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting.hazard_departures import best_departure, courses_over, depart
 from pfm_lightning.fitting.hazard_likelihood import RIDGE, Draws, Maximum, maximise, smoothest
@@ -43,6 +44,7 @@ def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, 
     features, fresh = panel.values.shape[1], not hazard.known
     _place(fitted, outcomes)
     if fresh:
+        hazard.occasions = fitted.tensor(find_occasions(work.fit.cohort.panel))
         terms = 2 * features + fitted.schema.covariate_width + fitted.classes - 1
         empty = hazard.nodes.new_zeros(NODES + terms, len(fitted.schema.kinds))
         hazard.baseline, hazard.coefficients = empty[:NODES], empty[NODES:]
@@ -50,7 +52,7 @@ def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, 
     draws = list(_draws(fitted, panel, int(count) // 2 * 2))
     events = torch.stack([each.outcomes.events.sum((0, 1, 2)) for each in draws]).sum(0)
     if fresh:
-        exposure = sum(each.outcomes.exposures.sum() + 1e-9 for each in draws)
+        exposure = sum((o.exposures + o.windows).sum((0, 1, 2)) + 1e-9 for *_, o in draws)
         hazard.baseline += ((events + 0.5) / exposure).log()
     slopes = hazard.coefficients[features : 2 * features].T != 0
     if choose:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.solver import Solver
@@ -21,7 +21,7 @@ from pfm_lightning.model.resizable import Resizable
 from pfm_lightning.model.terms.splines import Splines, by_input, spline_slopes, spline_values
 
 NODES = 25
-_LARGEST_LOG, _LEAST_EXPOSURE = 25.0, 0.5
+_LARGEST_LOG, _LEAST_EXPOSURE, _ROUNDING = 25.0, 0.5, 1e-6
 
 
 class Departures(NamedTuple):
@@ -58,6 +58,7 @@ class Hazard(Resizable):
         covariance: [K, m + E, m + E] of their estimates.
         units: [K, p, 2] how far a standardised value moves with one unit, or with a doubling. The
             one that does not describe the feature is zero.
+        occasions: [M, 3] a kind, a time at which such events are found, and the leeway around it.
     """
 
     nodes: Tensor
@@ -70,6 +71,7 @@ class Hazard(Resizable):
     timed: Tensor
     courses: Tensor
     splines: Tensor
+    occasions: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -182,12 +184,40 @@ class Hazard(Resizable):
 
     def outcomes(self, table: Tensor) -> "Outcomes":
         """From [n, 3] entries, ends and kinds, which count from 1."""
-        kinds = one_hot(table[:, 2].long(), self.baseline.shape[1] + 1)[:, 1:]
-        events = self.shares(table[:, 1])[..., None] * kinds[:, None]
-        exposures = self.exposures(table[:, 0], table[:, 1])
-        # An event at the first visit, with no time at risk, would leave the likelihood unbounded.
+        (entry, ends, codes), count = table.T, self.baseline.shape[1]
+        # A hazard is of those who outlive their entry, so an event at that very time says nothing.
+        kinds = one_hot(codes.long() * (ends > entry), count + 1)[:, 1:]
+        clear = torch.stack([self._known_clear(k + 1, ends, codes) for k in range(count)], 1)
+        clear = clear.maximum(entry[:, None])
+        since = torch.where(kinds.any(1), (clear * kinds).sum(1), ends)
+        window = self.exposures(since, ends)
+        widths = window.sum(1, keepdim=True)
+        shares = torch.where(widths > 0, window / widths.clamp(min=1e-12), self.shares(ends))
+        until = torch.where(kinds.any(1, keepdim=True), since[:, None], clear)
+        exposures, events = (
+            self.exposures(entry[:, None], until).mT,
+            shares[..., None] * kinds[:, None],
+        )
+        # An event with hardly any time at risk would leave the likelihood nearly unbounded.
         lacking = (_LEAST_EXPOSURE - exposures.sum(1, keepdim=True)).clamp(min=0)
-        return Outcomes((exposures + lacking * events.sum(-1))[:, None, :, None], events[:, None])
+        exposures = exposures + lacking * events.sum(-1, keepdim=True) * (widths[..., None] == 0)
+        return Outcomes(exposures[:, None], events[:, None], window[:, None, :, None])
+
+    def _known_clear(self, kind: int, ends: Tensor, codes: Tensor) -> Tensor:
+        """[n] the last time at which each record is known to be free of this `kind` of event."""
+        _, times, leeway = self.occasions_of(kind)
+        if not len(times):
+            return ends
+        passed = torch.searchsorted((times - leeway - _ROUNDING), ends.contiguous())
+        times = pad(times, (2, 0), value=-torch.inf)
+        found = ends <= times[passed + 1] + leeway[0] + _ROUNDING
+        struck = torch.where(found, times[passed], ends)
+        return torch.where(codes == kind, struck, torch.where(found, ends, times[passed + 1]))
+
+    def occasions_of(self, kind: int) -> Tensor:
+        """[3, ·] those of one kind, which counts from 1."""
+        every = self.occasions.view(-1, 3)
+        return every[every[:, 0] == kind].T
 
 
 def rates(logs: Tensor) -> Tensor:
@@ -196,22 +226,43 @@ def rates(logs: Tensor) -> Tensor:
 
 
 class Outcomes(NamedTuple):
-    """How n records end: [n, 1, Q, 1] time at risk, and [n, 1, Q, K] the event's node weights."""
+    """How n records end.
+
+    Attributes:
+        exposures: [n, 1, Q, K] the time at risk that is known to have passed without an event.
+        events: [n, 1, Q, K] the event's node weights.
+        windows: [n, 1, Q, 1] the time within which it happened, if it is dated at a later visit.
+    """
 
     exposures: Tensor
     events: Tensor
+    windows: Tensor
+
+    def _within(self, hazards: Tensor) -> Tensor:
+        """[n, S] the cumulative hazard of all kinds over the window."""
+        return (hazards * self.windows).sum((2, 3)).clamp(min=1e-6)
 
     def log_likelihood(self, logs: Tensor) -> Tensor:
         """[n, S] given log-hazards [n, S, Q, K]."""
         hazards, censored = rates(logs), 1 - self.events.sum((2, 3))
         struck = (hazards * self.events).sum((2, 3)) + censored.round()
+        if self.windows.any():
+            within = self._within(hazards)
+            struck = struck * -(-within).expm1() / within
         return struck.log() - (hazards * self.exposures).sum((2, 3))
+
+    def expected(self, logs: Tensor) -> Tensor:
+        """[n, S, Q, K] hazard times the time at risk, of which a window is a share."""
+        hazards = rates(logs)
+        if not self.windows.any():
+            return hazards * self.exposures
+        within = self._within(hazards)[..., None, None]
+        return hazards * (self.exposures + self.windows * (1 / within - 1 / within.expm1()))
 
     def gradients(self, logs: Tensor) -> Tensor:
         """[n, S, Q, K] those of `log_likelihood`."""
-        hazards = rates(logs)
-        struck = hazards * self.events
-        return struck / (struck.sum((2, 3), keepdim=True) + 1e-300) - hazards * self.exposures
+        struck = rates(logs) * self.events
+        return struck / (struck.sum((2, 3), keepdim=True) + 1e-300) - self.expected(logs)
 
 
 def curve_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor:

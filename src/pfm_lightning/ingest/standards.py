@@ -1,0 +1,196 @@
+"""Signs, in the columns of CDISC, NONMEM and OMOP tables, of rows that are no plain measurements.
+
+A column that has a role, or is named in data.where, has had the user's thought and is left alone.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.ingest.measurements import Measurements
+from pfm_lightning.ingest.rows import Rows
+from pfm_lightning.io.categories import Level, as_level, read_categories
+from pfm_lightning.io.choice import where_flag
+from pfm_lightning.io.names import counted, fold, listing, matches, named_columns
+from pfm_lightning.io.numbers import plain_numbers
+from pfm_lightning.io.table import Column, Table
+
+_DERIVATIONS = re.compile(r".*(?:ocf|polat|imput).*|average|m(?:ax|in)imum|lov|endpoint|[bw]c")
+# By the column of values: those that name its parameter, and those that give its unit.
+_COMPANIONS = {
+    r"aval|chg|pchg": (r"paramcd", r"avalu"),
+    r"(\w\w)stres[nc]": (r"\1testcd", r"\1stresu"),
+    r"(\w\w)orres": (r"\1testcd", r"\1orresu"),
+    r"value as number": (
+        r"(?:measurement|observation) concept id",
+        r"unit (?:concept id|source value)",
+    ),
+    r"l?n?dv": (r"dvid|cmt|ytype", r"dvu"),
+    r"valuenum": (r"itemid", r"valueuom"),
+}
+# Under a name of no standard, two units must also differ by this factor in their median values.
+_OTHER_SCALE = 1.5
+
+
+class _Finding(NamedTuple):
+    """`keep` has the values of the column's plain rows, if data.where can tell those apart."""
+
+    column: Column
+    problem: str
+    keep: Sequence[Level | None]
+    instead: str = ""
+
+
+def check_rows_are_plain(rows: Rows, cells: Measurements, names: Sequence[str]) -> None:
+    """Refuse a training table with such rows, and propose the option that sets them aside."""
+    if not (found := list(_findings(rows.table, cells, names))):
+        return
+    options, choice = rows.table.options, {own.column.name: own.keep for own in found if own.keep}
+    remedies = [own.instead for own in found if own.instead]
+    remedies += [f"Keep the plain rows with {where_flag(options, choice)}"] * bool(choice)
+    raise InputError(
+        f"{_described(rows.table, found)} {' '.join(remedies)}\nTo use such rows as they are, list "
+        "their values in data.where too."
+    )
+
+
+def warn_of_rows_not_plain(rows: Rows, cells: Measurements, names: Sequence[str]) -> None:
+    """The same for a later table, whose choice of rows is the model's."""
+    if found := list(_findings(rows.table, cells, names)):
+        remedy = "They are used as they are. Remove or convert them first."
+        warn_each([f"{_described(rows.table, found)} {remedy}"], stacklevel=4)
+
+
+def _described(table: Table, found: list[_Finding]) -> str:
+    return " ".join(f"In {table.name}, '{own.column.name}' {own.problem}." for own in found)
+
+
+def _findings(table: Table, cells: Measurements, names: Sequence[str]) -> Iterator[_Finding]:
+    yield from _derived(table, np.isfinite(cells.values).sum(axis=1) > 0)
+    yield from _doses(table, cells)
+    sources = {column.name for column in cells.columns}
+    for source in sorted(sources):
+        own = [a for a, column in enumerate(cells.columns) if column.name == source]
+        features = {names[a]: cells.values[:, a] for a in own}
+        parameters, units = "", ""
+        for pattern, companions in _COMPANIONS.items():
+            if found := re.fullmatch(pattern, fold(source)):
+                parameters, units = (
+                    each.replace(r"\1", found[1]) if found.groups() else each for each in companions
+                )
+        if cells.measured is None:
+            yield from _parameters(_columns(table, parameters), source, features[names[own[0]]])
+        plain = cells.measured is not None or fold(source) in ("value", "result")
+        usual = rf"(?:{re.escape(fold(source))} ?){'?' * plain}(?:units?|uom)"
+        yield from _units(table, units, usual, features)
+
+
+def _columns(table: Table, pattern: str, settled: bool = False) -> list[Column]:
+    """Those whose name has this form. Only if `settled` may they be columns that options name."""
+    options = table.options
+    taken = named_columns(options) - set(map(fold, options.features or ()))
+    return [
+        Column(table, name, table.frame.iloc[:, position])
+        for position, name in enumerate(table.headers)
+        if name and re.fullmatch(pattern, fold(name)) and (settled or fold(name) not in taken)
+    ]
+
+
+def _marked(column: Column, rows: Mask) -> str:
+    levels = read_categories(column.table.take(rows).column(column.name, "a column")).levels
+    return f"is {listing(levels, 5)} in {counted(rows.sum(), 'row')} ({column.table.rows(rows)})"
+
+
+def _derived(table: Table, used: Mask) -> Iterator[_Finding]:
+    for column in _columns(table, r"dtype|\w\wdrvfl"):
+        found, flag = read_categories(column), fold(column.name) != "dtype"
+        words = [fold(level) for level in found.levels]
+        of_adam = not flag and bool(_columns(table, "usubjid|paramcd|aval", settled=True))
+        derived = [word == "y" if flag else bool(_DERIVATIONS.fullmatch(word)) for word in words]
+        derived = derived if flag else [of_adam or any(derived)] * len(words)
+        if (rows := np.array([*derived, False])[found.codes] & used).any():
+            others = [level for level, own in zip(found.levels, derived, strict=True) if not own]
+            problem = "so those values were derived or carried forward, not measured"
+            yield _Finding(column, f"{_marked(column, rows)}, {problem}", [*others, None])
+
+
+def _numbers(column: Column) -> Floats:
+    """NaN throughout, unless all cells are numbers or empty."""
+    found = read_categories(column, labelled=False)
+    numbers = plain_numbers([str(level).replace(",", ".") for level in found.levels], ".")
+    return np.append(np.full(len(found.levels), np.nan) if numbers is None else numbers, np.nan)[
+        found.codes
+    ]
+
+
+def _doses(table: Table, cells: Measurements) -> Iterator[_Finding]:
+    """EVID and MDV mark the rows without an observation. If both are absent, AMT does."""
+    # Without named features, the marks themselves are among them.
+    own = [not re.fullmatch("evid|mdv|amt", fold(column.name)) for column in cells.columns]
+    values = cells.values[:, own]
+    left, flags = ~np.isnan(values).all(axis=1), "mdv|evid"
+    marks = sorted(_columns(table, flags), key=lambda column: fold(column.name), reverse=True)
+    for column in marks or ([] if _columns(table, flags, settled=True) else _columns(table, "amt")):
+        numbers = _numbers(column)
+        rows, gaps = (numbers > 0) & left, np.isnan(numbers).any()
+        if marks:
+            evident = np.isin(np.nan_to_num(numbers), (0, 1, 2, 3, 4, 100, 101)).all()
+        else:
+            zeros = values == 0
+            evident = rows.any() and (zeros[rows].all(0) & ~zeros[~rows].all(0)).any()
+        if rows.any() and evident:
+            problem = "which marks a dose or another row whose value is only a placeholder"
+            yield _Finding(column, f"{_marked(column, rows)}, {problem}", [0, *[None] * int(gaps)])
+            left = left & ~rows
+
+
+def _parameters(columns: list[Column], source: str, values: Floats) -> Iterator[_Finding]:
+    """Doses go into a compartment of their own, so rows with a value of 0 do not count."""
+    for column in columns:
+        found = read_categories(column)
+        codes = np.unique(found.codes[(np.nan_to_num(values) != 0) & (found.codes >= 0)])
+        if len(levels := [found.levels[code] for code in codes]) > 1:
+            yield _Finding(
+                column,
+                f"is {listing(levels, 5)}, so '{source}' mixes several measurements",
+                levels[:1],
+                f"To model each, give --data.name_column {column.name} --data.value_column {source}"
+                " and their names as data.features.",
+            )
+            return
+
+
+def _units(
+    table: Table, standard: str, usual: str, features: dict[str, Floats]
+) -> Iterator[_Finding]:
+    """OMOP's concept goes before the source's spelling, unless some row has none."""
+    columns = sorted(_columns(table, standard, settled=True), key=lambda own: fold(own.name))
+    if len(columns) > 1:
+        concepts = _numbers(columns[0])[~np.isnan([*features.values()]).all(axis=0)]
+        chosen = any(matches(own.name, [*table.options.where]) for own in columns)
+        columns = columns[:1] if (concepts > 0).all() and not chosen else columns[1:]
+    for column in columns or _columns(table, usual):
+        if not _columns(table, re.escape(fold(column.name))):
+            continue
+        cells, mixed, usual_units = pd.Series(read_categories(column).cells()), [], {}
+        units = cells.map(lambda unit: fold(unit).replace(" ", ""), na_action="ignore")
+        for name, values in features.items():
+            by_unit = pd.Series(values).groupby(units).agg(["count", "median"]).query("count > 0")
+            sizes = by_unit["median"].abs()
+            if len(by_unit):
+                usual_units[name] = by_unit["count"].idxmax(), set(by_unit.index)
+            if len(by_unit) > 1 and (columns or sizes.max() > _OTHER_SCALE * sizes.min()):
+                counts = cells[~np.isnan(values)].value_counts().items()
+                mixed.append(f"'{name}' in {listing([f'{u} ({n:,})' for u, n in counts], 5)}")
+        if mixed:
+            kept = {unit for unit, _ in usual_units.values()}
+            apart = all(len(kept & every) == 1 for _, every in usual_units.values())
+            keep: list[Level | None] = [as_level(unit) for unit in cells[units.isin(kept)].unique()]
+            keep += [None] * int(units.isna().any())
+            problem = f"gives more than one unit: {'; '.join(mixed)}"
+            yield _Finding(column, problem, keep * apart, "Convert each feature to one unit.")
