@@ -98,6 +98,19 @@ def test_risks_and_synthetic_events_have_the_shares_seen_at_each_visit(leeway, d
 
 
 @pytest.mark.slow
+def test_a_peak_in_the_first_days_stays_there():
+    table = trial(4, 300, found=False)
+    table.loc[table.id < 45, ["end", "event"]] = 0.02, 1
+    table = table[table.t <= table.end]
+    model, alive = PanelFlow().fit(table, "id", "t", ["y"], **ROLES), table[table.end > 0.1]
+    for start, own in ((0, table), (0.1, alive)):
+        risks = model.risk(own, start, [0.2, 1, 12]).groupby("horizon").risk.mean()
+        assert risks.tolist() == pytest.approx(shares(own, 1, [0.2, 1, 12]), abs=0.03)
+    study = model.sample(4000, follow_up=True, seed=0)
+    assert shares(study, 1, [0.03, 1]) == pytest.approx(shares(table, 1, [0.03, 1]), abs=0.03)
+
+
+@pytest.mark.slow
 def test_deaths_at_entry_leave_later_risks_alone_and_have_their_share_in_a_study(tmp_path):
     table = trial(3, 300, found=False)
     table.loc[table.id < 45, ["end", "event"]] = 0, 1

@@ -35,8 +35,8 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
             found |= _empty(f"{name[:-5]}tails", ("edges", "heights", "slopes"))
         elif name.endswith("scores.tables") and f"{name[:-13]}joint.gates" not in stored:
             found |= _empty(f"{name[:-13]}joint", JointFlow.__annotations__)
-        elif name.endswith("hazard.nodes") and f"{name[:-5]}occasions" not in stored:
-            found |= _empty(name[:-6], ["occasions"])
+        elif name.endswith("hazard.nodes") and f"{name[:-5]}peak" not in stored:
+            found |= _empty(name[:-6], ["occasions", "peak"])
         found[name] = tensor
     return found
 

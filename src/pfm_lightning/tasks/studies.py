@@ -113,23 +113,25 @@ def _first_events(
     context = node_context(fitted, panel, everyone, panel.labels)
     logs = hazard.logs(hazard.expected(fitted.tensor(curves), context))[:, 0]
     times = np.linspace(entry, ends, _STEPS_A_NODE * len(hazard.nodes), axis=1)
+    corners = hazard.peak.view(-1, 3)[:, 1].cpu().numpy().clip(entry[:, None], ends[:, None])
+    times = np.sort(np.hstack([times, corners]))
     parts = zip(fitted.tensor(times).split(_AT_ONCE), rates(logs).split(_AT_ONCE), strict=True)
     total = torch.cat([hazard.exposures(at[:, :1], at) @ own for at, own in parts]).cpu().numpy()
     # Each kind strikes when its cumulative hazard reaches an exponential number.
     limits = rng.exponential(size=(len(panel), 1, total.shape[-1]))
     step = (total < limits).sum(1, keepdims=True).clip(1, times.shape[1] - 1)
     before, after = (np.take_along_axis(total, step + k, 1) for k in (-1, 0))
-    place = (step - 1 + (limits - before) / np.maximum(after - before, 1e-300))[:, 0] / (
-        times.shape[1] - 1
-    )
+    start, stop = (np.take_along_axis(times, step[:, 0] + k, 1) for k in (-1, 0))
+    struck = start + (stop - start) * ((limits - before) / np.maximum(after - before, 1e-300))[:, 0]
+    struck[(after < limits)[:, 0]] = np.inf
     if shares := cast(FollowUp, fitted.schema.follow_up).at_entry:
         # They go to the subjects with the higher hazards.
         early = (hazard.shares(fitted.tensor(entry))[..., None] * rates(logs)).sum(1).cpu().numpy()
         edges = (early / early.mean(0) * shares).cumsum(1)
         kinds = (rng.random((len(panel), 1)) > edges).sum(1, keepdims=True)
-        place = np.where(kinds == np.arange(len(shares)), 0, place)
-    first = place.min(1)
-    return entry + first.clip(max=1) * (ends - entry), np.where(first <= 1, place.argmin(1) + 1, 0)
+        struck = np.where(kinds == np.arange(len(shares)), entry[:, None], struck)
+    first = struck.min(1)
+    return np.minimum(first, ends), np.where(np.isfinite(first), struck.argmin(1) + 1, 0)
 
 
 def _as_dated(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.occasions import find_occasions
+from pfm_lightning.data.occasions import early_peak, find_occasions
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting.hazard_departures import best_departure, courses_over, depart
 from pfm_lightning.fitting.hazard_likelihood import RIDGE, Draws, Maximum, maximise, smoothest
@@ -44,7 +44,9 @@ def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, 
     features, fresh = panel.values.shape[1], not hazard.known
     _place(fitted, outcomes)
     if fresh:
-        hazard.occasions = fitted.tensor(find_occasions(work.fit.cohort.panel))
+        occasions = find_occasions(work.fit.cohort.panel)
+        hazard.peak = fitted.tensor(early_peak(outcomes, occasions, float(hazard.nodes[2])))
+        hazard.occasions = fitted.tensor(occasions)
         terms = 2 * features + fitted.schema.covariate_width + fitted.classes - 1
         empty = hazard.nodes.new_zeros(NODES + terms, len(fitted.schema.kinds))
         hazard.baseline, hazard.coefficients = empty[:NODES], empty[NODES:]

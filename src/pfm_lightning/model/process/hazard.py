@@ -59,6 +59,7 @@ class Hazard(Resizable):
         units: [K, p, 2] how far a standardised value moves with one unit, or with a doubling. The
             one that does not describe the feature is zero.
         occasions: [M, 3] a kind, a time at which such events are found, and the leeway around it.
+        peak: [J, 3] the start and end of an early piece of time, and a factor on the hazards in it.
     """
 
     nodes: Tensor
@@ -72,6 +73,7 @@ class Hazard(Resizable):
     courses: Tensor
     splines: Tensor
     occasions: Tensor
+    peak: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -176,7 +178,11 @@ class Hazard(Resizable):
             places = self._places(times)
             return places.clamp(-1, 1) * (1 - places.abs().clamp(max=1) / 2)
 
-        return (integral(ends) - integral(starts)).clamp(min=0)
+        found = integral(ends) - integral(starts)
+        for start, end, factor in self.peak.tolist():
+            inside = integral(ends.clamp(start, end)) - integral(starts.clamp(start, end))
+            found = found + (factor - 1) * inside
+        return found.clamp(min=0)
 
     @property
     def step(self) -> Tensor:
