@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from benchmarks.experiments import (
+    beside_release,
     covariate_effects,
     dropout_trial,
     event_risk,
@@ -63,6 +64,7 @@ _MODULES = {
         wide_records,
         wide_classes,
         two_processes,
+        beside_release,
     )
 }
 EXPERIMENTS = {name: module.run for name, module in _MODULES.items()}

@@ -228,7 +228,7 @@ def test_commands_plots_and_the_report_show_the_same(weak, tmp_path, monkeypatch
     assert plots.components(model).axes[0].get_title().startswith("Component 1: ")
     plots.report(model, "report.html", training=table)
     page = (tmp_path / "report.html").read_text()
-    assert "arm: placebo − drug" in page
+    assert "arm: drug − placebo" in page
     assert "causal effect only if" in page
     observed = page.split("Observed and estimated means by arm")[1].split("</table>")[0]
     row = re.findall(r">([^<>]+)</t[dh]>", observed.split("<tr")[-1])

@@ -23,6 +23,7 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
     measures: Measures = {}
     for devices in "12":
         command = [sys.executable, "-m", __name__, str(settings.cohorts), devices]
+        command += ["12"] * settings.tiny
         alone = os.environ | {"OMP_NUM_THREADS": "1"}
         printed = subprocess.run(command, env=alone, stdout=subprocess.PIPE, check=True).stdout
         found = json.loads(printed.splitlines()[-1])
@@ -30,7 +31,7 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
     yield measures
 
 
-def _measure(cohorts: Path, devices: int) -> None:
+def _measure(cohorts: Path, devices: int, subjects: int | None = None) -> None:
     from pfm_lightning.runs import runner
 
     warnings.simplefilter("ignore")
@@ -41,10 +42,10 @@ def _measure(cohorts: Path, devices: int) -> None:
 
     model = PanelFlow("forecast", trainer={"devices": devices, "accelerator": "cpu"})
     with patch.object(runner, "_fit_stage", clocked):
-        model.fit(load_task(cohorts, None, 1).training, "id", "time")
+        model.fit(load_task(cohorts, subjects, 1).training, "id", "time")
     if "validation" in model.metrics:
         print(json.dumps(found | {"gain": model.metrics["fit"]["forecast_gain"]}))
 
 
 if __name__ == "__main__":
-    _measure(Path(sys.argv[1]), int(sys.argv[2]))
+    _measure(Path(sys.argv[1]), *map(int, sys.argv[2:]))

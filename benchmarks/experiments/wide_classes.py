@@ -19,6 +19,8 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
     table = read_file(settings.cohorts / "physionet2012.csv.gz").drop(columns="MechVent")
     outcomes = read_file(settings.cohorts / "physionet2012_outcomes.csv").set_index("subject")
     table = table.dropna(subset=table.columns.drop(["subject", "hour"]), how="all")
+    if settings.tiny:
+        table = table[table["subject"].isin(outcomes.index[:200])]
     parts, died = (table["subject"].map(outcomes[name]) for name in (cell.data, _LABEL))
     training, test = table.assign(died=died)[parts == "train"], table[parts == "test"]
     # Classes rest on the law alone.

@@ -13,7 +13,8 @@ def tables() -> tuple[pd.DataFrame, pd.DataFrame]:
     drug, level = np.arange(SUBJECTS) % 2, rng.normal(150, 12, SUBJECTS)
     subjects = pd.DataFrame({"USUBJID": [f"01-{i:03}" for i in range(SUBJECTS)]})
     subjects["TRTP"] = np.where(drug, "Drug", "Placebo")
-    course = level[:, None] - 8 * drug[:, None] * np.arange(169) / 168
+    change = rng.normal(-8 * drug, 10)
+    course = level[:, None] + change[:, None] * np.arange(169) / 168
     risk = (0.002 * 1.05 ** (course - 150)).cumsum(1)
     death = (risk < rng.exponential(size=(SUBJECTS, 1))).sum(1) + 1
     lost = np.minimum(rng.integers(30, 900, SUBJECTS), 168)

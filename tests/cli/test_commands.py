@@ -196,7 +196,7 @@ def test_configs_are_layered_and_trainer_objects_are_built(tmp_path, capsys):
         ("fit --config absent.yaml", "absent.yaml"),
         ("fit --flow.max_steps many", "flow.max_steps takes a whole number, not many."),
         ("fit --data.features a,b", "data.features takes a list in brackets"),
-        ("fit --preset best", "preset takes one of 'default', 'paper', not best."),
+        ("fit --preset best", "preset takes one of 'default', 'paper', 'forecast', not best."),
         ("fit", "data.path"),
         ("fit --data.simulate.subjects 9 --out run", "finished run"),
         ("sample nowhere --subjects 1 --times 0", "nowhere"),

@@ -97,6 +97,7 @@ def test_accumulated_minibatches_give_the_gradient_of_one_large_batch(fit, prese
         assert all(torch.allclose(a, b, atol=1e-4) for a, b in zip(expected, found, strict=True))
 
 
+@pytest.mark.filterwarnings("always::pfm_lightning.PanelWarning")
 def test_fast_dev_run_takes_a_step_of_each_stage_and_writes_nothing(fit, preset, capsys):
     code, steps = fit(trainer={"fast_dev_run": True})
     assert (code, len(steps)) == (0, len(STAGES[preset])) and not Path("run").exists()
