@@ -5,7 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from benchmarks.command import Request, Table, cross
-from benchmarks.experiments import registry, scale, timings
+from benchmarks.experiments import beside_release, registry, scale, timings
+from benchmarks.experiments.beside_release import CONFIGS, LARGE, TABLES
 from benchmarks.harness.markdown import table
 from benchmarks.harness.store import Cell, Measures, Results
 
@@ -19,6 +20,7 @@ def cells(request: Request) -> list[Cell]:
         *cross(timings.NAME, FITS, ["fit"], [0]),
         *cross(timings.NAME, DENSITIES, ["density"], [0]),
         Cell(timings.NAME, "p2", "help", 0),
+        *cross(beside_release.NAME, [*TABLES, *CONFIGS, LARGE], ["release"], [0]),
         *cross(registry.NAME, registry.SIZES, ["lme4"], [0]),
         *(
             cell
@@ -71,6 +73,19 @@ def render(results: Results, request: Request) -> dict[str, str]:
     beside = (found(registry.NAME, size, "lme4") for size in registry.SIZES)
     rows = [_compared(_text(m["subjects"], ",.0f"), m["peer"], m["ours"]) for m in beside]
     blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio"], rows)
+    paired = {own: found(beside_release.NAME, own, "release") for own in (*TABLES, *CONFIGS, LARGE)}
+
+    def share(data: str, task: str) -> str:
+        now, then = (paired[data][f"{task}_{side}"] for side in ("now", "then"))
+        return f"{_text(now / then, '.2f')} ({_text(now)} s)"
+
+    tasks = [
+        [f"`{task}`", *(share(own, task) for own in TABLES)]
+        for task in ("fit", *beside_release.TASKS)
+    ]
+    fitted = [[f"`configs/{own}.yaml`", share(own, "fit")] for own in CONFIGS]
+    fitted += [[f"{int(LARGE):,} subjects", share(LARGE, "fit")]]
+    blocks["speed-release"] = f"{table(['', *TABLES], tasks)}\n\n{table(['whole fit', ''], fitted)}"
     for grown, sizes in SIZES.items():
         small, large = (found(scale.NAME, size, grown) for size in sizes)
         header = ["", *(f"{int(size):,} {grown}, s" for size in sizes), "ratio"]

@@ -160,17 +160,22 @@ def offsets_from(counts: Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
-def similar_lengths(counts: Ints, usual: int, fewest: int, most: int) -> Iterator[Ints]:
+def similar_lengths(
+    counts: Ints, usual: int, fewest: int, most: int, spare: int = 0
+) -> Iterator[Ints]:
     """Split subjects into groups that waste little when padded to their longest record.
 
     A padded group holds the `usual` number of visits, or up to `most` to reach the `fewest`
-    subjects. One subject alone may have more.
+    subjects. One subject alone may have more. A `spare` number of padded visits is always allowed.
     """
     order = np.argsort(counts, kind="stable")
     ordered = counts[order]
     start = 0
     while start < len(order):
         stop = int(np.searchsorted(ordered, 1.25 * ordered[start] + 1, side="right"))
+        rest = ordered[start : start + usual]
+        padding = rest * np.arange(1, len(rest) + 1) - rest.cumsum()
+        stop = max(stop, start + int(np.searchsorted(padding, spare)))
         longest = max(1, int(ordered[stop - 1]))
         stop = min(stop, start + max(1, usual // longest, min(fewest, most // longest)))
         yield order[start:stop]

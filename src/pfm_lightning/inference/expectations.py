@@ -69,9 +69,7 @@ def expected_cells(fitted: Fitted, context: Context) -> Expected:
         centres.append(
             model.process.mean(part) + error.orders.design(model.process, part) @ error.shift
         )
-        spreads.append(
-            torch.stack([model.covariance(part, own).variances().sqrt() for own in sizes])
-        )
+        spreads.append(model.spreads(part, sizes))
     found = through_warp(
         fitted, torch.cat(centres).cpu().numpy(), torch.cat(spreads, 1).cpu().numpy()
     )

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.model.laws.interface import Visits
-from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
 
@@ -25,7 +24,7 @@ def deviations_at(fitted: Fitted, times: Floats, label: int) -> tuple[Floats, Fl
     drawn = drawn - drawn.mean(1, keepdim=True)
     grouped = drawn.sort(1).values.unflatten(1, (_GROUPS, -1)).mean(2)
     spread: Tensor = drawn.std(1)
-    space = visits.by_subject(model.covariance(visits.context, Sizes()))
+    space = visits.by_subject(model.covariance(visits.context))
     links, root = model.score_links(space, label)[1][:, 0], model.parameter_error.loading_root
     basis = model.process.kernel.basis(visits.context.times)[:, : len(root)]
     errors = torch.einsum("tm,tak,makr->tar", basis, links, root) / spread[..., None] ** 2

@@ -100,9 +100,13 @@ class PanelModel(nn.Module, ABC):
         """Which of a stage's networks serves class `label`."""
         return 0 if self.architecture.share_classes else label
 
-    def covariance(self, context: Context, sizes: Sizes) -> StateSpace:
-        """The Gaussian process at N visits, for a variance group of these `sizes`."""
+    def covariance(self, context: Context) -> StateSpace:
+        """The Gaussian process at N visits."""
         return self.process.kernel(context)
+
+    def resized(self, space: StateSpace, sizes: Sizes) -> StateSpace:
+        """That `covariance`, for a variance group of these `sizes`."""
+        return space
 
     def _context(self, times: Tensor, contrasts: Tensor) -> Context:
         """That of an average subject of one class."""

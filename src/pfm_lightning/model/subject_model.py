@@ -1,6 +1,6 @@
 """The default's model: a Gaussian process, with a flow of each subject's leading scores."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import torch
@@ -25,7 +25,7 @@ from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.parameter_error import ParameterError
 from pfm_lightning.model.process.scores import principal_functionals, state_links
-from pfm_lightning.model.process.state_space import Dynamics, StateSpace
+from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.uncertainty import CurveError
 from pfm_lightning.model.process.volatility import Sizes, Volatility
 
@@ -70,10 +70,22 @@ class SubjectModel(PanelModel):
     def observation(self, domains: Sequence[Domain]) -> Observation:
         return Thresholded(domains, self.warp, GaussianLaw(self))
 
-    def covariance(self, context: Context, sizes: Sizes) -> StateSpace:
+    def covariance(self, context: Context) -> StateSpace:
         """With the error of the fitted curves."""
-        space = self.volatility.scaled(self.process.kernel(context), sizes)
-        return self.error.added_to(space, self.basis, context.times)
+        return self.error.added_to(self.process.kernel(context), self.basis, context.times)
+
+    def resized(self, space: StateSpace, sizes: Sizes) -> StateSpace:
+        """That error is the same in all groups."""
+        if sizes == Sizes():
+            return space
+        rough, error = space.rough.chunk(2, dim=-1)
+        own = self.volatility.scaled(space._replace(rough=rough), sizes)
+        return own._replace(rough=torch.cat([own.rough, error], dim=-1))
+
+    def spreads(self, context: Context, groups: Iterable[Sizes]) -> Tensor:
+        """[G, N, p] the standard deviations of visits, in each of these variance `groups`."""
+        usual = self.covariance(context)
+        return torch.stack([self.resized(usual, sizes).variances().sqrt() for sizes in groups])
 
     def kernel_at(self, times: Tensor, label: int, sizes: Sizes) -> StateSpace:
         """The kernel of one class and variance group, at the covariates' means."""
@@ -90,7 +102,7 @@ class SubjectModel(PanelModel):
         """The principal scores' covariance with the states [n, J, d, k] and values [n, J, p, k]."""
         at_nodes = self.kernel_at(self.scores.nodes, label, sizes or Sizes())
         links = state_links(at_nodes, self.scores.weights if weights is None else weights, space)
-        return links, Dynamics(space).observe @ links
+        return links, space.observe @ links
 
     @torch.no_grad()
     def functionals(self, count: int) -> Tensor:

@@ -16,7 +16,6 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.io.names import listing
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.imputation import Changes
@@ -132,7 +131,7 @@ class Leavers:
         if not self.changed.any():
             return drawn
         model, moved = self.fitted.subject_model, drawn.copy()
-        own, other = (model.covariance(at, Sizes()).variances().sqrt() for at in self.contexts)
+        own, other = (model.covariance(at).variances().sqrt() for at in self.contexts)
         ratio, last_ratio = np.split((other / own).cpu().numpy()[:, None], 2)
         (mean, last_mean), (reference, last_reference) = (np.split(own, 2) for own in curves)
         if kind == "copy_increments":

@@ -16,6 +16,8 @@ _BATCH_NUMBERS = 3_000_000
 # Long records are stepped through together, so some must share a batch even if it is larger.
 _FEWEST_SUBJECTS, _FEWEST_VERY_LONG, _VERY_LONG = 4, 10, 1000
 _MOST_NUMBERS = 40_000_000
+# A further batch costs as much as this many visits.
+_SPARE_VISITS = 400
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Batch:
     visits: Ints  # [n, J] positions in the panel
     present: np.ndarray  # [n, J]
     values: Floats  # [n, J, p]
+    settled: bool = False  # The model stays as it is, so its visits can have a `memory`.
 
     @classmethod
     def of(cls, panel: Panel, subjects: Ints) -> "Batch":
@@ -52,7 +55,9 @@ class Batch:
         context = fitted.context(
             panel.times[places], panel.covariates[owners], label, plan, clusters
         )
-        return Visits(context, label, (len(self.subjects), self.visits.shape[1]))
+        return Visits(
+            context, label, (len(self.subjects), self.visits.shape[1]), {} if self.settled else None
+        )
 
     def records(
         self, fitted: Fitted, label: int, uniform: Floats | float = 0.5
@@ -73,7 +78,9 @@ def batches(panel: Panel, subjects: Ints, draws: int) -> Iterator[Batch]:
     per_visit = (4 * features + 16) * (draws + 2 * features)
     usual, most = _BATCH_NUMBERS // per_visit, _MOST_NUMBERS // per_visit
     fewest = _FEWEST_VERY_LONG if counts.max(initial=0) > _VERY_LONG else _FEWEST_SUBJECTS
-    for group in similar_lengths(counts[subjects], usual, fewest, most):
+    for group in similar_lengths(
+        counts[subjects], usual, fewest, most, min(_SPARE_VISITS, usual // 4)
+    ):
         yield Batch.of(panel, subjects[group])
 
 

@@ -10,6 +10,7 @@ from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
+from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.assumptions import Assumption, Leavers
 from pfm_lightning.tasks.batches import Batch, batches
@@ -21,6 +22,7 @@ from pfm_lightning.tasks.randomness import SubjectRandomness
 from pfm_lightning.tasks.survival import CANDIDATES, survival_moves, survivors
 from pfm_lightning.tasks.synthesis import draw_classes
 
+_FEW_CELLS, _LESS_MEMORY = 100, 4
 _DECODED_AT_ONCE = 200_000
 
 
@@ -92,7 +94,7 @@ def drawn_records(batch: Batch, label: int, draws: int, random: SubjectRandomnes
     uniform: Floats | float = 0.5
     if random.fitted.observation.sampled(batch.values).any():
         uniform = random.uniform(Purpose.CELL, draws, batch.values.shape[2])
-    return batch.records(random.fitted, label, uniform)[0]
+    return replace(batch, settled=True).records(random.fitted, label, uniform)[0]
 
 
 @torch.no_grad()
@@ -167,11 +169,15 @@ def latent_draws(
     changes, followed = parameter_changes(fitted, draws, seed), _followed(visits, merged)
     result = np.empty((len(positions), draws, visits.values.shape[1]))
 
-    def draw(labelled: tuple[int, Batch]) -> tuple[int, Ints, Floats]:
-        label, batch = labelled
+    # Earlier formats go on giving the draws that they gave.
+    direct = isinstance(fitted.model, SubjectModel) and fitted.model.architecture.version > 2
+    few = (np.bincount(owners)[asked] * result.shape[2] <= _FEW_CELLS) & direct & (not weighed)
+
+    def draw(labelled: tuple[int, bool, Batch]) -> tuple[int, Ints, Floats]:
+        label, has_few, batch = labelled
         wanted = batch.present & (row_of[batch.visits] >= 0)
         random = SubjectRandomness(fitted, batch, (seed, label))
-        records = drawn_records(batch, label, draws, random)
+        records = replace(drawn_records(batch, label, draws, random), few=has_few)
         moves: torch.Tensor | float = 0.0
         if changes is not None and fitted.subject_model.joint.known and not weighed:
             tilt, moves = tilts_and_moves(fitted, records, wanted, changes, noise)
@@ -194,10 +200,13 @@ def latent_draws(
         return label, row_of[batch.visits[wanted]], drawn.cpu().numpy()
 
     work = (
-        (label, batch)
+        (label, has_few, batch)
         for label in range(fitted.classes)
+        for has_few in (True, False)
         for batch in batches(
-            whole, asked[(classes[asked] == label).any(1)], max(draws, CANDIDATES * weighed)
+            whole,
+            asked[(classes[asked] == label).any(1) & (few == has_few)],
+            draws // _LESS_MEMORY if has_few else max(draws, CANDIDATES * weighed),
         )
     )
     for label, rows, cells in each_of(work, draw, "Predictions", fitted.model.device):

@@ -5,6 +5,7 @@ fixed numbers, so a result is repeatable and does not depend on the rest of the 
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ def batch_log_likelihood(fitted: Fitted, law: Law, batch: Batch, label: int) -> 
     """[n] log-density of each subject's measured cells."""
     coarse = fitted.observation.sampled(batch.values).any()
     uniform = _stratified(*batch.values.shape[1:]) if coarse else 0.5
-    records, log_weights = batch.records(fitted, label, uniform)
+    records, log_weights = replace(batch, settled=True).records(fitted, label, uniform)
     total = log_weights() + law.score(records, VERSIONS)
     return total.logsumexp(1) - math.log(total.shape[1])
 

@@ -81,9 +81,14 @@ def _added_curves(
     weights = solver.weights(residuals)[..., 0]
     basis = basis[:, : len(loadings)].unflatten(0, visits.shape)
     scores = torch.einsum("njak,nja->nk", links, weights)
-    along = torch.einsum("njm,nmas->njas", basis, torch.einsum("nk,maks->nmas", scores, loadings))
+    along = torch.einsum("nk,maks->nmas", scores, loadings).flatten(2)
     pulls = torch.einsum("nma,maks->nks", basis.mT @ weights, loadings)
-    return curve.unflatten(0, visits.shape) + along + links @ pulls[:, None], solver, space
+    curves = (
+        curve.reshape(*visits.shape, -1)
+        .baddbmm_(basis, along)
+        .view(len(links), -1, pulls.shape[-1])
+    )
+    return curves.baddbmm_(links.flatten(1, 2), pulls).view(*links.shape[:3], -1), solver, space
 
 
 def variance_moves(

@@ -159,3 +159,16 @@ def test_a_record_chooses_its_variance_group_in_completion():
         known = pd.DataFrame({"id": 0, "time": times, "y": noise * signs})
         spread = model.complete(known, [0.5], draws=2000, seed=0).y.std()
         assert spread == pytest.approx(noise, rel=0.35)
+
+
+@pytest.mark.parametrize("noise", [True, False])
+def test_few_times_are_drawn_as_whole_paths_are(model, noise):
+    known = pd.DataFrame({"id": 0, "time": [EARLY, 0.4], "y": [1.0, 1.4]})
+    few, many = (
+        model.complete(known, times, draws=2000, noise=noise, seed=0).pivot(
+            index="draw", columns="time", values="y"
+        )
+        for times in ([0.6, LATE], [0.6, LATE, *np.linspace(0.001, 0.999, 100)])
+    )
+    assert ks_2samp(few[LATE], many[LATE]).pvalue > 0.001
+    assert ks_2samp(few[LATE] - few[0.6], many[LATE] - many[0.6]).pvalue > 0.001

@@ -127,7 +127,5 @@ def _marginals(fitted: Fitted, panel: Panel) -> tuple[Tensor, Tensor, Tensor]:
     order = np.where(_seen(panel), means.cpu().numpy(), np.inf).argsort(0, kind="stable")
     chosen = fitted.tensor(np.take_along_axis(order, ranks.astype(np.int64), 0))
     shares, sizes = zip(*model.volatility.groups, strict=True)
-    spreads = [
-        model.covariance(context, each).variances().gather(0, chosen).sqrt() for each in sizes
-    ]
-    return means.gather(0, chosen), torch.stack(spreads), fitted.tensor(np.array(shares))
+    spreads = model.spreads(context, sizes).take_along_dim(chosen[None], dim=1)
+    return means.gather(0, chosen), spreads, fitted.tensor(np.array(shares))

@@ -22,7 +22,6 @@ from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.solver import conditioned, log_likelihood, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
-from pfm_lightning.model.process.volatility import Sizes
 
 INDEPENDENT = (
     "For a table this wide, the forecast preset models each feature by itself. Only bands and "
@@ -64,7 +63,7 @@ class WideModel(PanelModel):
     def adopt_process(self) -> None:
         """Nothing is derived from it."""
 
-    def covariance(self, context: Context, sizes: Sizes) -> StateSpace:
+    def covariance(self, context: Context) -> StateSpace:
         (spreads, rates, noise), times = self.scales, context.times[:, None]
         level, fast, slow = spreads.diag_embed()
         parts = level, torch.cat([fast, slow], 1), level[:, :0], noise.diag()

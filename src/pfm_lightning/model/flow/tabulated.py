@@ -5,6 +5,7 @@ again. So a score's density q is a mixture too. Shapes: k scores, C components, 
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ GAUSSIAN_SHARE = 0.002
 # Against a standard normal, a flow's heavy tail would give a few draws all the weight.
 _WIDER = 1.2
 # Few enough for a CPU's cache.
-_DRAWS_AT_ONCE = 8192
+_DRAWS_AT_ONCE = 24_000
 
 
 def _centres(like: Tensor) -> Tensor:
@@ -100,7 +101,7 @@ def weighted_draws(
 
     Only the scores in `flowing` have a flow. Each is drawn exactly, given those before it and a
     wide normal for those after it. So the weights vary only as far as the scores are correlated,
-    and their mean is E[∏ q/N]. `normals` is [n or 1, 2, k, S], and sets the precision.
+    and their mean is E[∏ q/N]. `normals` is [n or 1, 2, k, S]. Single precision is enough.
     """
     return _weighted(posterior, tables, flowing, normals, draw_all=True)
 
@@ -120,10 +121,10 @@ def _weighted(
     (means, covariances), evidence = _widened(ordered, len(flowing))
     jitter = 1e-10 * torch.eye(count, dtype=tables.dtype, device=tables.device)
     roots = torch.linalg.cholesky_ex(covariances + jitter).L
-    narrowed = (tables[flowing] / tables.new_tensor([[_WIDER], [_WIDER**2]])).to(normals)
+    narrowed = (tables[flowing] / tables.new_tensor([[_WIDER], [_WIDER**2]])).float()
+    noise = torch.stack([normals[:, 0], torch.special.ndtr(normals[:, 1])], dim=1).float()
     parts = (
-        part.to(normals).split(rows)
-        for part in (means, roots, normals.expand(len(means), -1, -1, -1))
+        part.float().split(rows) for part in (means, roots, noise.expand(len(means), -1, -1, -1))
     )
     # The weights do not depend on the draw of the last score that has a flow.
     wanted = count if draw_all else len(flowing) - 1
@@ -131,31 +132,35 @@ def _weighted(
     scores, log_weights = (torch.cat(part) for part in zip(*drawn, strict=True))
     if draw_all:
         scores[:, : len(flowing)] *= _WIDER
-        scores = scores[:, [order.index(k) for k in range(count)]]
-    return scores.mT, log_weights + evidence.to(normals)
+        scores = scores[:, [order.index(k) for k in range(count)]].to(normals)
+    return scores.mT, (log_weights + evidence).to(normals)
 
 
 def _in_turn(
-    means: Tensor, root: Tensor, normals: Tensor, tables: Tensor, wanted: int
+    means: Tensor, root: Tensor, noise: Tensor, tables: Tensor, wanted: int
 ) -> tuple[Tensor, Tensor]:
-    """Scores [n, k, S], the first `wanted` drawn one after another, and their log-weights."""
+    """Scores [n, k, S], the first `wanted` drawn one after another, and their log-weights.
+
+    `noise` has normals, and uniform numbers that choose components. Those come first in the large
+    arrays, and powers are of 2: both are several times as quick on a CPU.
+    """
     scores, log_weights = means.mT, means.new_zeros(len(means), 1)
     variances = root.diagonal(dim1=1, dim2=2)[:, : len(tables), None].square().clamp(max=1)
     coefficients, divisors = _quadratics(variances, tables)
+    coefficients = (coefficients / math.log(2)).permute(1, 2, 3, 0)[..., None].contiguous()
     for place in range(max(wanted, len(tables))):
-        spread, step = root[:, place, place, None], normals[:, 0, place]
+        spread, step = root[:, place, place, None], noise[:, 0, place]
         if place < len(tables):
-            mean = scores[:, place]
-            parts = _powers(mean) @ coefficients[:, place]
-            peak = parts.amax(-1, keepdim=True)
-            parts = parts.sub_(peak).clamp_(min=-60).exp_()
-            edges = parts.cumsum_(-1) if place < wanted else parts.sum(-1, keepdim=True)
-            log_weights = log_weights + peak[..., 0] + edges[..., -1].log()
+            mean, (constant, linear, square) = scores[:, place], coefficients[place]
+            edges = (square * mean).add_(linear).mul_(mean).add_(constant)
+            peak = edges.amax(0)
+            for before, edge in pairwise(edges.sub_(peak).clamp_(min=-80).exp2_()):
+                edge += before
+            log_weights = log_weights + peak * math.log(2) + edges[-1].log()
             if place == wanted:
                 break
-            marks = torch.special.ndtr(normals[:, 1, place]) * edges[..., -1]
-            chosen = torch.searchsorted(edges, marks.view(*edges.shape[:2], -1)).view_as(marks)
-            chosen = chosen.clamp(max=COMPONENTS - 1)
+            marks = noise[:, 1, place] * edges[-1]
+            chosen = edges[:-1].expand(-1, *marks.shape).contiguous().lt_(marks).sum(0).long()
             centre, square = (column.take(chosen) for column in tables[place])
             divisor = divisors[:, place].gather(1, chosen)
             shift = spread * (centre + mean * (square - 1)) / divisor

@@ -18,8 +18,12 @@ class GaussianLaw(Law):
         self.model, self.sizes = model, sizes or Sizes()
 
     def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
-        mean = self.model.process.mean(visits.context).view(*visits.shape, 1, -1)
-        return mean, visits.by_subject(self.model.covariance(visits.context, self.sizes))
+        model, context, sizes = self.model, visits.context, self.sizes
+        mean, usual = visits.once(
+            model, lambda: (model.process.mean(context), model.covariance(context))
+        )
+        space = visits.once((model, sizes), lambda: visits.by_subject(model.resized(usual, sizes)))
+        return mean.view(*visits.shape, 1, -1), space
 
     def score(self, records: Records, fillings: int = 1) -> Tensor:
         mean, space = self.before_flow(records.visits)
@@ -33,7 +37,13 @@ class GaussianLaw(Law):
     def draw_given(
         self, records: Records, wanted: np.ndarray, draws: int, noise: bool, random: Randomness
     ) -> Tensor:
-        return self._conditioned(records, wanted, draws, noise, random, Purpose.PATH)
+        if not records.few:
+            return self._conditioned(records, wanted, draws, noise, random, Purpose.PATH)
+        mean, space = self.before_flow(records.visits)
+        found = records.conditional(mean, space, space.noise[..., :0], wanted, noise)
+        normals = random.for_subject(Purpose.PATH, found.root.shape[1], draws)
+        drawn = found.draws(mean.new_empty(len(mean), 0, draws), normals)
+        return records.visits.at(mean, wanted) + drawn
 
     def fill(self, records: Records, draws: int, random: Randomness) -> Records:
         """The records with the empty cells of their measured visits drawn."""

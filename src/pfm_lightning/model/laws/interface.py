@@ -5,18 +5,22 @@ subjects, J visits, p features, S parallel versions or draws.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.model.process.conditional import Conditional
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.solver import Solver, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
+
+Found = TypeVar("Found")
 
 
 class Purpose(IntEnum):
@@ -45,11 +49,22 @@ class Randomness(Protocol):
 
 @dataclass(frozen=True)
 class Visits:
-    """When n subjects of class `label` are seen. `context` has their n·J visits, in order."""
+    """When n subjects of class `label` are seen. `context` has their n·J visits, in order.
+
+    While no model changes, a `memory` spares the laws from working anything out twice.
+    """
 
     context: Context
     label: int
     shape: tuple[int, int]
+    memory: dict[Hashable, Any] | None = None
+
+    def once(self, key: Hashable, compute: Callable[[], Found]) -> Found:
+        if self.memory is None:
+            return compute()
+        if key not in self.memory:
+            self.memory[key] = compute()
+        return cast(Found, self.memory[key])
 
     def tensor(self, array: np.ndarray) -> Tensor:
         """`array` on the visits' device."""
@@ -63,6 +78,14 @@ class Visits:
         """[M, ...] of `values` [n, J, ...] where `where` [n, J] holds."""
         return values.flatten(0, 1).index_select(0, self.positions(where))
 
+    def of(self, subjects: np.ndarray) -> "Visits":
+        """Those of some `subjects`."""
+        length = self.shape[1]
+        if len(subjects) == self.shape[0]:
+            return self
+        places = self.tensor((subjects[:, None] * length + np.arange(length)).ravel())
+        return Visits(self.context.take(places), self.label, (len(subjects), length))
+
     def by_subject(self, space: StateSpace) -> StateSpace:
         """A process at the n·J visits as one at [n, J]."""
         return StateSpace(*(part.unflatten(0, self.shape) for part in space))
@@ -75,7 +98,8 @@ class Records:
     A cell that is only known to lie in an interval either differs between the S versions of its
     record, or has a `blur` [n, J, p]: further variance that is no part of the law. The masks stay
     on the host, so that choosing a branch never waits for a device. Under a joint flow, each draw
-    may have a `tilt` [n, k, draws]: a weight of exp(tilt·z) on the scores z.
+    may have a `tilt` [n, k, draws]: a weight of exp(tilt·z) on the scores z. If `few` cells are
+    wanted, a law may draw those alone, and then two calls do not share a path.
     """
 
     visits: Visits
@@ -83,6 +107,7 @@ class Records:
     seen: np.ndarray
     blur: Tensor | None = None
     tilt: Tensor | None = None
+    few: bool = False
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -96,7 +121,16 @@ class Records:
 
     def solver(self, space: StateSpace) -> Solver:
         """For the seen cells, with their blur, under the process `space` at these visits."""
-        return solver_of(space, self.seen, self.blur)
+        # They are kept too, so that their ids are not given to others.
+        parts = space, self.seen, self.blur
+        return self.visits.once(tuple(map(id, parts)), lambda: (solver_of(*parts), parts))[0]
+
+    def conditional(
+        self, mean: Tensor, space: StateSpace, links: Tensor, wanted: np.ndarray, noise: bool
+    ) -> Conditional:
+        """Under the process of this `mean` and `space`."""
+        residuals = (self.values - mean).mT
+        return Conditional.of(space, self.solver(space), self.seen, residuals, links, wanted, noise)
 
     def blurred(self, draws: int, random: Randomness) -> Tensor:
         """The values with their blur drawn, as conditioning a prior draw needs them."""
@@ -107,16 +141,10 @@ class Records:
 
     def of(self, subjects: np.ndarray) -> "Records":
         """The records of some `subjects`."""
-        visits, rows = self.visits, self.visits.tensor(subjects)
-        length = visits.shape[1]
-        places = visits.tensor((subjects[:, None] * length + np.arange(length)).ravel())
-        own = Visits(visits.context.take(places), visits.label, (len(subjects), length))
-        return Records(
-            own,
-            self.values[rows],
-            self.seen[subjects],
-            *(None if part is None else part[rows] for part in (self.blur, self.tilt)),
-        )
+        rows = self.visits.tensor(subjects)
+        blur, tilt = (None if part is None else part[rows] for part in (self.blur, self.tilt))
+        own = self.visits.of(subjects), self.values[rows], self.seen[subjects]
+        return Records(*own, blur, tilt, self.few)
 
     def filled(self, values: Tensor) -> "Records":
         """These records with `values` in every cell of their measured visits."""

@@ -8,8 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
 from pfm_lightning.model.process.state_space import StateSpace
+
+# Then it is quicker to keep what is known of all the records than to pick some out.
+_NEARLY_ALL = 0.6
 
 
 class _Remembered:
@@ -44,7 +48,7 @@ class _Some:
 class MixtureLaw(Law):
     """A subject follows one of the `laws`, with probabilities `shares`. `average` is Gaussian."""
 
-    def __init__(self, shares: Sequence[float], laws: Sequence[Law], average: Law) -> None:
+    def __init__(self, shares: Sequence[float], laws: Sequence[Law], average: GaussianLaw) -> None:
         self.shares, self.laws, self.average = shares, laws, average
         self.has_flow, self.cost = laws[0].has_flow, laws[0].cost * len(laws) / 2
 
@@ -65,10 +69,14 @@ class MixtureLaw(Law):
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         random = _Remembered(random)
-        groups = _groups(visits.tensor(np.array([self.shares])), draws, random)[:, None, :, None]
-        drawn = self.laws[0].draw(visits, draws, noise, random)
-        for group, law in enumerate(self.laws[1:], start=1):
-            drawn = torch.where(groups == group, law.draw(visits, draws, noise, random), drawn)
+        groups = _groups(visits.tensor(np.array([self.shares])), draws, random)
+        groups, mean = groups.expand(visits.shape[0], -1), self.average.model.process.trend
+        drawn = mean.new_zeros(*visits.shape, draws, mean.shape[-1])
+        for group, law in enumerate(self.laws):
+            if len(subjects := np.flatnonzero((groups == group).any(1).cpu().numpy())):
+                rows = visits.tensor(subjects)
+                found = law.draw(visits.of(subjects), draws, noise, _Some(random, rows))
+                drawn[rows] = torch.where(groups[rows, None, :, None] == group, found, drawn[rows])
         return drawn
 
     def draw_given(
@@ -80,7 +88,11 @@ class MixtureLaw(Law):
         drawn = records.values.new_zeros(len(owners), draws, records.values.shape[-1])
         for group, law in enumerate(self.laws):
             # A record rules most groups out.
-            if len(subjects := np.flatnonzero((groups == group).any(1).cpu().numpy())):
+            subjects = np.flatnonzero((groups == group).any(1).cpu().numpy())
+            if len(subjects) > _NEARLY_ALL * len(wanted):
+                found = law.draw_given(records, wanted, draws, noise, random)
+                drawn = torch.where((groups == group)[tensor(owners), :, None], found, drawn)
+            elif len(subjects):
                 rows, own = tensor(np.isin(owners, subjects)), _Some(random, tensor(subjects))
                 found = law.draw_given(records.of(subjects), wanted[subjects], draws, noise, own)
                 ours = (groups == group)[tensor(owners)[rows], :, None]

@@ -12,6 +12,7 @@ from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
 from pfm_lightning.model.process import kalman, scores
+from pfm_lightning.model.process.conditional import Conditional
 from pfm_lightning.model.process.solver import conditioned
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import Sizes
@@ -47,12 +48,14 @@ class SubjectFlowLaw(Law):
         states, values = self.model.score_links(space, label, self.base.sizes, self.flow.weights)
         return states @ self.flow.rotation, values @ self.flow.rotation
 
+    def _links(self, visits: Visits) -> tuple[Tensor, Tensor]:
+        key = id(self.flow), self.base.sizes
+        return visits.once(key, lambda: self.links(visits.label, self.before_flow(visits)[1]))
+
     def posterior(self, records: Records) -> tuple[Posterior, Tensor]:
         """What the records say of z without the flow, and their Gaussian score [n, 1]."""
         mean, space = self.before_flow(records.visits)
-        both = torch.cat(
-            [(records.values - mean).mT, self.links(records.visits.label, space)[1]], -1
-        )
+        both = torch.cat([(records.values - mean).mT, self._links(records.visits)[1]], -1)
         white, constant = records.solver(space).whiten(both)
         gram = white.mT @ white
         return Posterior(gram[:, :1, 1:], _rest(gram[:, 1:, 1:])), constant - gram[:, 0, :1] / 2
@@ -78,7 +81,7 @@ class SubjectFlowLaw(Law):
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         (mean, space), own = self.before_flow(visits), self._normals(random, draws)
         normals = random.normal(Purpose.PATH, space.shocks, draws)
-        links, loadings = self.links(visits.label, space)
+        links, loadings = self._links(visits)
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2])
         moves = self.flow.moved(gaussian, *self.whose(visits), own) - gaussian
@@ -91,8 +94,11 @@ class SubjectFlowLaw(Law):
         visits, seen = records.visits, records.visits.tensor(records.seen)
         mean, space = self.before_flow(visits)
         own = self._normals(random, max(draws, _LEAST_DRAWS))
+        links, loadings = self._links(visits)
+        if records.few:
+            given = records.conditional(mean, space, loadings, wanted, noise)
+            return visits.at(mean, wanted) + self._draw_few(records, given, own, draws, random)
         normals = random.normal(Purpose.PATH, space.shocks, draws)
-        links, loadings = self.links(visits.label, space)
         curve, error = kalman.draw(space, normals)
         gaussian = scores.scores_of_draw(space, links, normals, own[:, 2, :, :draws])
         # The loadings go along as further draws of a record of zeros, which gives the regression.
@@ -110,6 +116,19 @@ class SubjectFlowLaw(Law):
         values, regression = found.tensor_split([draws], -1)
         owners = visits.tensor(np.nonzero(wanted)[0])
         return visits.at(mean, wanted) + torch.baddbmm(values, regression, moves[owners]).mT
+
+    def _draw_few(
+        self, records: Records, found: Conditional, own: Tensor, draws: int, random: Randomness
+    ) -> Tensor:
+        """Given z, the cells are as Gaussian as ever."""
+        count, whose = own.shape[2], self.whose(records.visits)
+        mean, root = found.mean[:, :count], found.root[:, :count, :count]
+        posterior = Posterior(mean.mT, root @ root.mT)
+        drawn = self.flow.draws_given(posterior, *whose, own, draws, records.tilt)
+        white = torch.linalg.solve_triangular(root, drawn - mean, upper=False)
+        return found.draws(
+            white, random.for_subject(Purpose.PATH, found.root.shape[1] - count, draws)
+        )
 
 
 def _rest(explained: Tensor) -> Tensor:

@@ -79,5 +79,14 @@ def conditioned(
 
 def unexplained(solver: Solver, curves: Tensor, wanted: np.ndarray, noise: bool) -> Tensor:
     """[M, p, S] what is left of known `curves`, added to a subject's, given the seen cells."""
-    zero = curves.new_zeros(())
-    return conditioned(solver, (curves, zero), zero, wanted, noise)[0]
+    zero, (subjects, visits, features, count) = curves.new_zeros(()), curves.shape
+    if count <= 2 * (cells := visits * features):
+        return conditioned(solver, (curves, zero), zero, wanted, noise)[0]
+    # It is linear in the curves, and there are more of those than cells.
+    units = torch.eye(cells).to(curves).view(visits, features, -1).expand(subjects, -1, -1, -1)
+    used = torch.tensor(
+        np.sort(wanted)[:, ::-1][:, : wanted.sum(1).max()].copy(), device=zero.device
+    )
+    maps = curves.new_zeros(*used.shape, features, cells)
+    maps[used] = unexplained(solver, units, wanted, noise)
+    return (maps.flatten(1, 2) @ curves.flatten(1, 2)).unflatten(1, maps.shape[1:3])[used]

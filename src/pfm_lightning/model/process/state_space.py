@@ -43,6 +43,11 @@ class StateSpace(NamedTuple):
         """How many standard normals one visit of a draw takes."""
         return sum(part.shape[-1] for part in (*self[:4], self.smooth))
 
+    @property
+    def observe(self) -> Tensor:
+        """[..., p, d] from the states to the curve."""
+        return torch.cat([*self[:3], torch.zeros_like(self.smooth)], dim=-1)
+
     def marginal(self) -> Tensor:
         """[..., p, p] covariance of one visit."""
         joined = torch.cat(self[:4], dim=-1)
@@ -66,7 +71,7 @@ class Dynamics:
 
     def __init__(self, space: StateSpace) -> None:
         self.sizes = [part.shape[-1] for part in (*space[:3], space.smooth)]
-        self.observe = torch.cat([*space[:3], torch.zeros_like(space.smooth)], dim=-1)
+        self.observe = space.observe
         # The state before the first visit is infinitely long ago, so it is forgotten.
         gaps = space.clock.diff(dim=1, prepend=space.clock[:, :1] - 1e3).clamp(0, 1e3)
         lag = math.sqrt(3) * gaps[..., -1:]
