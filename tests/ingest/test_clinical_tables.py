@@ -12,6 +12,7 @@ import pytest
 from pfm_lightning import InputError, PanelWarning
 from pfm_lightning.cli.main import parse
 from pfm_lightning.config.data import DataOptions
+from pfm_lightning.config.settings import build
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.populations import read_subjects
 from pfm_lightning.ingest.reading import read_points, read_training, read_visits
@@ -81,6 +82,7 @@ def test_rows_that_are_no_measurements_stop_a_fit_until_they_are_chosen(
 
 ORDINARY = {
     "a donor's type": ("y", {"dtype": "living"}, {"dtype": "cadaver"}),
+    "a type of data": ("AVAL", {"dtype": "float"}, {}),
     "doses without a value": ("DV", {"EVID": 0}, {"EVID": 1, "y": np.nan}),
     "an infusion": ("conc", {"amt": 0}, {"amt": 5.5}),
     "wards": ("y", {"unit": "ICU"}, {"unit": "ward", "y": 5}),
@@ -105,7 +107,7 @@ def test_units_are_judged_feature_by_feature():
     both = with_rows("value_as_number", plain, {"test": "z", "unit_source_value": "kg"})
     stray = both[:2].assign(unit_source_value="mmol/L")
     assert_same(remedied(pd.concat([both, stray]), "mmol/L", **roles)[1], read(both, **roles)[1])
-    with pytest.raises(InputError, match=r"Convert each feature to one unit\.\n"):
+    with pytest.raises(InputError, match="You can convert each feature"):
         read(pd.concat([both, stray.assign(unit_source_value="kg")]), **roles)
 
 
@@ -155,7 +157,7 @@ def test_each_parameter_has_its_own_baseline_and_all_share_the_arm():
         read(table, **roles | {"features": ["y", "z"]})
 
 
-@pytest.mark.parametrize("name", ["CNSR", "cnsr"])
+@pytest.mark.parametrize("name", ["CNSR", "os_cnsr"])
 def test_adams_censoring_flag(name):
     table = ENDS.assign(**{name: (1 - ENDS.dead) * (1 + IDS % 3)})
     roles = {"event_time": "end", "event": name}
@@ -217,3 +219,33 @@ def test_gaps_and_recurrent_events_are_refused(column, cell, message):
     table.loc[3, column] = cell
     with pytest.raises(InputError, match=f"row 3.*{message}"):
         read(table, **EVENTS)
+
+
+LAST_ROW_ONLY = ENDS.assign(end=ENDS.end.where(ENDS.t == 8), dead=ENDS.dead.where(ENDS.t == 8))
+
+
+@pytest.mark.parametrize("table", [start_stop(), LAST_ROW_ONLY], ids=["start-stop", "last row"])
+def test_a_row_that_is_set_aside_keeps_its_event(table):
+    carried = ((table.t == 8) & (IDS < 6)) | ((table.t == 4) & (IDS > 9))
+    with pytest.warns(PanelWarning, match="For 6 subjects, follow-up ends in a row"):
+        found = remedied(table.assign(DTYPE=np.where(carried, "LOCF", "")), "DTYPE", **EVENTS)[1]
+    assert_same(found, read(ENDS[~carried], **EVENTS)[1])
+
+
+def test_rows_of_another_endpoint_lend_nothing():
+    table = pd.concat([ENDS.assign(of="OS"), ENDS.assign(of="PFS", end=8.5, dead=1)])
+    assert_same(read(table, **EVENTS, where={"of": "OS"})[1], read(ENDS, **EVENTS)[1])
+
+
+def test_a_subject_table_may_only_choose_and_a_value_that_nobody_has_is_named():
+    flags = pd.DataFrame({"id": range(12), "SAFFL": ["N"] + ["Y"] * 11})
+    with pytest.warns(PanelWarning, match="names Yes, which no row has"):
+        found = read((CLEAN, flags), where={"SAFFL": ["Y", "Yes"]})[1]
+    assert_same(found, read(CLEAN[3:])[1])
+
+
+def test_choices_may_be_numpys_and_come_in_one_flag():
+    options = build(DataOptions, {"where": {"MDV": np.int64(0), "ok": np.True_}}, "data")
+    assert options.choices == {"MDV": ("0",), "ok": ("True",)}
+    with pytest.raises(InputError, match="once"):
+        parse("fit", ["--data.where", "{a: 1}", "--data.where={b: 2}"])

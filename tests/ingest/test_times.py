@@ -159,8 +159,9 @@ def test_a_partial_date_among_full_ones_is_refused_until_it_is_set_aside(partial
 
 
 @pytest.mark.parametrize("relative", [False, True])
-def test_a_likelier_mistyped_year_gets_a_warning(relative):
+@pytest.mark.parametrize("years", [9, -9])
+def test_a_likelier_mistyped_year_gets_a_warning(relative, years):
     table = dated(cohort())
-    table.loc[5, "day"] += pd.DateOffset(years=9)
-    with pytest.warns(PanelWarning, match="row 5.*'2032-.*mistyped year"):
+    table.loc[5, "day"] += pd.DateOffset(years=years)
+    with pytest.warns(PanelWarning, match=f"row 5.*'{2023 + years}-.*mistyped year"):
         read(table, relative_time=relative)

@@ -66,6 +66,8 @@ class Parser(ArgumentParser):
                 joined[-1] += f"={argument}"
             else:
                 joined.append(argument)
+        if sum(argument.partition("=")[0] == "--data.where" for argument in joined) > 1:
+            raise InputError('Give --data.where once, with all its columns: "{a: 1, b: 2}".')
         for place, argument in enumerate(joined):
             flag, equals, value = (
                 argument.partition("=") if argument[:2] == "--" else ("", "", argument)

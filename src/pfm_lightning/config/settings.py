@@ -88,6 +88,8 @@ def build(kind: Any, value: Any, name: str) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if is_dataclass(value) and not isinstance(value, type) and kind is not Any:
         value = asdict(value)
+    if getattr(value, "ndim", None) == 0 and kind is not Any:
+        value = value.item()
     if origin in (typing.Union, types.UnionType):
         if value is None and type(None) in arguments:
             return None

@@ -98,9 +98,13 @@ def warn_of_far_dates(rows: Rows, days: Floats) -> None:
     """A mistyped year would stretch the time axis, and squeeze all other visits into a corner."""
     if not are_dates(rows.stamps):
         return
-    few = max(len(days) // 50, int(np.bincount(rows.owners).max()) * (len(days) > 100), 1)
+    few = min(max(len(days) // 50, int(np.bincount(rows.owners).max())), len(days) // 8)
     low, high = np.sort(days)[[few, -1 - few]]
     if (far := np.abs(days - days.clip(low, high)) > max(_FAR * (high - low), _YEAR)).any():
+        # Where time counts from the first visit, one that is too early puts all the others far.
+        own = rows.owners == rows.owners[far.argmax()]
+        if rows.table.options.relative_time and 1 < far[own].sum() == own.sum() - 1:
+            far[own] = ~far[own]
         problem = "is far from the other visits, as after a mistyped year. Check the dates of "
         problem += f"subject '{shorten(rows.ids[rows.owners[far.argmax()]])}'"
         problem += f", and {rows.table.rows(far)}" * int(far.sum() > 1)

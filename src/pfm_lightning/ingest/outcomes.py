@@ -1,7 +1,6 @@
 """When each subject's follow-up ended, and why."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -30,18 +29,10 @@ from pfm_lightning.io.table import Column
 FEWEST_EVENTS, _MOST_KINDS = 5, 8
 _CENSORED = ("0", "false")
 _NO_EVENT = ("no", "n", "none", "alive", "censored", "censor", "living", "completed")
-_ONE_END = "Follow-up ends once: give the same in every row of a subject, or in just one."
+ONE_END = "Follow-up ends once: give the same in every row of a subject, or in just one."
 _NO_END = (
     "leaves a subject without the time at which follow-up ended. For a censored subject, give the "
     "last time that it was known to be free of events."
-)
-_APART = (
-    "is not where the subject's next row starts. Rows with a start and a stop must adjoin, since "
-    "a subject is at risk from its first visit to its end. Close the gap, or end follow-up here."
-)
-_RECURS = (
-    "is an event before the subject's last row. Only a first event is modelled, and it ends "
-    "follow-up: remove the later rows."
 )
 _TOO_EARLY = (
     "is earlier than a visit of this subject. Correct it, or remove the visits after the event or "
@@ -58,7 +49,7 @@ def fit_kinds(rows: Rows, subjects: Ints, name: str) -> tuple[Level, ...]:
     counts = np.bincount(codes[subjects] + 1, minlength=len(levels) + 1)[1:]
     kinds = {
         level: count
-        for level, count, event in zip(levels, counts, _are_events(column, levels), strict=True)
+        for level, count, event in zip(levels, counts, are_events(column, levels), strict=True)
         if count and event
     }
     censored = listing(rows.table.options.censoring_codes or ["0, false"])
@@ -85,7 +76,8 @@ def fit_kinds(rows: Rows, subjects: Ints, name: str) -> tuple[Level, ...]:
     return tuple(kinds)
 
 
-def _are_events(column: Column, levels: list[Level]) -> Mask:
+def are_events(column: Column, levels: list[Level]) -> Mask:
+    """Which `levels` of the event column do not mean censored."""
     if (codes := column.table.options.censoring_codes) is None:
         return np.array([key_of(level).lower() not in _CENSORED for level in levels], dtype=bool)
     return ~is_among(levels, codes)
@@ -93,15 +85,15 @@ def _are_events(column: Column, levels: list[Level]) -> Mask:
 
 def _check_coding(column: Column, levels: list[Level]) -> None:
     """In ADaM's CNSR, 0 is the event and each other number a reason for censoring."""
-    codes, events = column.table.options.censoring_codes, _are_events(column, levels)
+    codes, events = column.table.options.censoring_codes, are_events(column, levels)
     zero = np.array([key_of(level).lower() in _CENSORED for level in levels], dtype=bool)
     others = [level for level, own in zip(levels, zero, strict=True) if not own]
     proposal = f"--data.censoring_codes {as_argument(others)}"
     deliberate = codes is not None and (zero & ~events).any()
-    if fold(column.name) == "cnsr" and (events & ~zero).any() and not deliberate:
+    if "cnsr" in fold(column.name) and (events & ~zero).any() and not deliberate:
         raise InputError(
-            f"By ADaM's rule, 0 in '{column.name}' is the event and {listing(others)} means "
-            f"censored. Say so with {proposal}\nIf 0 does mean censored here, give [0] instead."
+            f"By ADaM's rule, 0 in '{column.name}' is the event, and every other number "
+            f"means censored. List them all, with {proposal}\nIf 0 does mean censored here, give [0] instead."
         )
     if codes is None and fold(column.name) in ("censored", "is censored") and len(others) == 1:
         message = (
@@ -114,34 +106,10 @@ def _check_coding(column: Column, levels: list[Level]) -> None:
         warnings.warn(f"{message} {listing(levels)}.", PanelWarning, stacklevel=3)
 
 
-def with_one_end(rows: Rows) -> Rows:
-    """Of a subject's adjoining (start, stop] rows, only the last says how follow-up ends."""
-    table, options = rows.table, rows.table.options
-    column = table.column(str(options.event_time), "the event time")
-    stops, starts = _times(column, rows.day_first)[0], as_numbers(rows.stamps)
-    own = pd.DataFrame({"owner": rows.owners, "start": starts, "stop": stops}).dropna()
-    by_owner = own.groupby("owner")
-    following = own.drop_duplicates(["owner", "start"]).sort_values("start")
-    following = following.assign(next=following.groupby("owner")["start"].shift(-1))
-    nexts = own.merge(following.drop(columns="stop"), "left", ["owner", "start"])["next"].to_numpy()
-    earlier, adjoins = np.zeros((2, len(stops)), dtype=bool)
-    earlier[own.index] = own["stop"] < by_owner["stop"].transform("max")
-    adjoins[own.index] = np.abs(own["stop"] - nexts) <= 1e-6 * np.ptp(starts)
-    if not earlier.any() or adjoins[earlier].mean() < 0.5:
-        return rows
-    if (apart := earlier & ~adjoins).any():
-        raise column.error(apart.argmax(), _APART)
-    event = table.column(str(options.event), "the event")
-    found = read_categories(event)
-    if (again := earlier & np.append(_are_events(event, found.levels), False)[found.codes]).any():
-        raise event.error(again.argmax(), _RECURS)
-    return replace(rows, table=table.blanked(column.name, earlier).blanked(event.name, earlier))
-
-
 def _levels(rows: Rows, column: Column) -> tuple[list[Level], Ints]:
     """The column's levels, and [n] each subject's; -1 where it has none."""
     found = read_categories(column)
-    codes = rows.per_subject(column, as_floats(found.codes), _ONE_END)
+    codes = rows.per_subject(column, as_floats(found.codes), ONE_END)
     return found.levels, np.nan_to_num(codes, nan=-1).astype(np.int64)
 
 
@@ -154,7 +122,7 @@ def read_outcomes(rows: Rows, subjects: Ints, panel: Panel, schema: Schema) -> F
     ends = axis.scale(_ends(rows, times, axis))[subjects]
     levels, codes = _levels(rows, event)
     places = np.array([find_level(level, kinds) + 1 or -1 for level in levels], dtype=np.int64)
-    codes = np.append(places * _are_events(event, levels), 0)[codes[subjects]]
+    codes = np.append(places * are_events(event, levels), 0)[codes[subjects]]
     known = listing([*(schema.reading.censoring_codes or [0]), *kinds])
     latest = np.full(len(panel), -np.inf)
     np.maximum.at(latest, panel.owners[panel.measured], panel.times[panel.measured])
@@ -170,7 +138,7 @@ def read_outcomes(rows: Rows, subjects: Ints, panel: Panel, schema: Schema) -> F
     return np.column_stack([np.minimum(panel.first_times, ends), ends, codes])
 
 
-def _times(column: Column, day_first: bool | None) -> tuple[Floats, bool]:
+def end_times(column: Column, day_first: bool | None) -> tuple[Floats, bool]:
     """[N] as numbers, NaN where a cell is empty; and whether they are dates."""
     parsed = read_times(column, day_first)[0]
     known, numbers = parsed.notna().to_numpy(), np.full(len(parsed), np.nan)
@@ -180,14 +148,14 @@ def _times(column: Column, day_first: bool | None) -> tuple[Floats, bool]:
 
 def _ends(rows: Rows, column: Column, axis: TimeAxis) -> Floats:
     """[n] in the units of `axis.start`; NaN where a subject has none."""
-    numbers, dates = _times(column, rows.day_first if axis.day_first is None else axis.day_first)
+    numbers, dates = end_times(column, rows.day_first if axis.day_first is None else axis.day_first)
     known, elapsed = ~np.isnan(numbers), axis.relative and axis.dates and not dates
     if known.any() and dates != are_dates(rows.stamps) and not elapsed:
         kind = "dates" if are_dates(rows.stamps) else "numbers"
         raise column.error(known.argmax(), f"is not on the clock of the visits, which are {kind}.")
     if not dates:
         numbers = as_stored(numbers, as_numbers(rows.stamps))
-    ends = rows.per_subject(column, numbers, _ONE_END)
+    ends = rows.per_subject(column, numbers, ONE_END)
     if not axis.relative or elapsed:
         return ends
     return ends - as_numbers(pd.Series(instants(rows.stamps)).groupby(rows.owners).min().to_numpy())

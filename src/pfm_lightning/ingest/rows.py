@@ -53,6 +53,7 @@ class Rows:
         stamps: [N] the times as given.
         day_first: Whether written dates have the day first, if known.
         set_aside: The other rows.
+        whole: The table before data.where, if that has ruled out any.
     """
 
     table: Table
@@ -62,6 +63,7 @@ class Rows:
     stamps: NDArray[Any]
     day_first: bool | None
     set_aside: tuple[SetAside, ...]
+    whole: Table | None = None
 
     def without(self, unused: Mask, reason: str) -> "Rows":
         """The other rows. A subject with none left goes too."""
@@ -120,14 +122,15 @@ def chosen_rows(table: Table) -> tuple[Ints, tuple[SetAside, ...]]:
 def read_rows(table: Table, subject: str | None, time: str, day_first: bool | None = None) -> Rows:
     """The chosen rows that have a subject and a time. With no `subject`, each row is its own."""
     kept, unchosen = chosen_rows(table)
-    rows = _timed_rows(table.take(kept) if unchosen else table, subject, time, day_first)
-    ids = kept[rows.ids] if subject is None else rows.ids
-    return replace(
-        rows, positions=kept[rows.positions], ids=ids, set_aside=unchosen + rows.set_aside
-    )
+    if not unchosen:
+        return timed_rows(table, subject, time, day_first)
+    rows = timed_rows(table.take(kept), subject, time, day_first)
+    ids, set_aside = kept[rows.ids] if subject is None else rows.ids, unchosen + rows.set_aside
+    return replace(rows, positions=kept[rows.positions], ids=ids, set_aside=set_aside, whole=table)
 
 
-def _timed_rows(table: Table, subject: str | None, time: str, day_first: bool | None) -> Rows:
+def timed_rows(table: Table, subject: str | None, time: str, day_first: bool | None) -> Rows:
+    """`read_rows`, whatever data.where says."""
     positions = np.arange(len(table))
     ids, owners = positions, positions
     totals = np.zeros(len(table), dtype=bool)

@@ -51,12 +51,12 @@ def check_rows_are_plain(rows: Rows, cells: Measurements, names: Sequence[str]) 
     if not (found := list(_findings(rows.table, cells, names))):
         return
     options, choice = rows.table.options, {own.column.name: own.keep for own in found if own.keep}
-    remedies = [own.instead for own in found if own.instead]
-    remedies += [f"Keep the plain rows with {where_flag(options, choice)}"] * bool(choice)
-    raise InputError(
-        f"{_described(rows.table, found)} {' '.join(remedies)}\nTo use such rows as they are, list "
-        "their values in data.where too."
-    )
+    lines = [_described(rows.table, found)]
+    lines += [f"Choose the rows with {where_flag(options, choice)}"] * bool(choice)
+    for own in filter(lambda own: own.instead, found):
+        lead = f"Instead of choosing by '{own.column.name}', you" if own.keep else "You"
+        lines.append(f"{lead} can {own.instead}.")
+    raise InputError("\n".join([*lines, "To use such rows as they are, list them in data.where."]))
 
 
 def warn_of_rows_not_plain(rows: Rows, cells: Measurements, names: Sequence[str]) -> None:
@@ -111,6 +111,7 @@ def _derived(table: Table, used: Mask) -> Iterator[_Finding]:
         found, flag = read_categories(column), fold(column.name) != "dtype"
         words = [fold(level) for level in found.levels]
         of_adam = not flag and bool(_columns(table, "usubjid|paramcd|aval", settled=True))
+        of_adam &= bool((found.codes < 0).any())
         derived = [word == "y" if flag else bool(_DERIVATIONS.fullmatch(word)) for word in words]
         derived = derived if flag else [of_adam or any(derived)] * len(words)
         if (rows := np.array([*derived, False])[found.codes] & used).any():
@@ -137,7 +138,10 @@ def _doses(table: Table, cells: Measurements) -> Iterator[_Finding]:
     marks = sorted(_columns(table, flags), key=lambda column: fold(column.name), reverse=True)
     for column in marks or ([] if _columns(table, flags, settled=True) else _columns(table, "amt")):
         numbers = _numbers(column)
-        rows, gaps = (numbers > 0) & left, np.isnan(numbers).any()
+        rows, keep = (
+            (numbers > 0) & left,
+            [0] * int(0 in numbers) + [None] * int(np.isnan(numbers).any()),
+        )
         if marks:
             evident = np.isin(np.nan_to_num(numbers), (0, 1, 2, 3, 4, 100, 101)).all()
         else:
@@ -145,7 +149,7 @@ def _doses(table: Table, cells: Measurements) -> Iterator[_Finding]:
             evident = rows.any() and (zeros[rows].all(0) & ~zeros[~rows].all(0)).any()
         if rows.any() and evident:
             problem = "which marks a dose or another row whose value is only a placeholder"
-            yield _Finding(column, f"{_marked(column, rows)}, {problem}", [0, *[None] * int(gaps)])
+            yield _Finding(column, f"{_marked(column, rows)}, {problem}", keep)
             left = left & ~rows
 
 
@@ -159,8 +163,8 @@ def _parameters(columns: list[Column], source: str, values: Floats) -> Iterator[
                 column,
                 f"is {listing(levels, 5)}, so '{source}' mixes several measurements",
                 levels[:1],
-                f"To model each, give --data.name_column {column.name} --data.value_column {source}"
-                " and their names as data.features.",
+                f"model each: give --data.name_column {column.name} --data.value_column {source}, "
+                "and their names as data.features",
             )
             return
 
@@ -193,4 +197,4 @@ def _units(
             keep: list[Level | None] = [as_level(unit) for unit in cells[units.isin(kept)].unique()]
             keep += [None] * int(units.isna().any())
             problem = f"gives more than one unit: {'; '.join(mixed)}"
-            yield _Finding(column, problem, keep * apart, "Convert each feature to one unit.")
+            yield _Finding(column, problem, keep * apart, "convert each feature to one unit")

@@ -16,6 +16,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.clusters import read_clusters
+from pfm_lightning.ingest.last_rows import with_one_end
 from pfm_lightning.ingest.measurements import (
     Measurements,
     arrange,
@@ -23,7 +24,7 @@ from pfm_lightning.ingest.measurements import (
     read_measurements,
     without_others_values,
 )
-from pfm_lightning.ingest.outcomes import read_outcomes, with_one_end
+from pfm_lightning.ingest.outcomes import read_outcomes
 from pfm_lightning.ingest.plans import read_history, read_static
 from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import Rows, read_rows

@@ -23,6 +23,7 @@ from pfm_lightning.ingest.checks import ONE_LABEL, check_declared, warn_of_far_d
 from pfm_lightning.ingest.clusters import fit_clusters, possible_clusters
 from pfm_lightning.ingest.codes import check_codes
 from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
+from pfm_lightning.ingest.last_rows import with_one_end
 from pfm_lightning.ingest.measurements import (
     Measurements,
     arrange,
@@ -30,12 +31,12 @@ from pfm_lightning.ingest.measurements import (
     read_measurements,
     without_others_values,
 )
-from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes, with_one_end
+from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes
 from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
 from pfm_lightning.ingest.rows import Rows, is_measurement_layout, read_rows
 from pfm_lightning.ingest.standards import check_rows_are_plain
 from pfm_lightning.io.categories import Categories, Level, as_floats, read_categories, warn_of_case
-from pfm_lightning.io.choice import failures
+from pfm_lightning.io.choice import check_choice
 from pfm_lightning.io.files import Source, read_table
 from pfm_lightning.io.names import by_name, counted, listing, shorten
 from pfm_lightning.io.table import Table
@@ -48,7 +49,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     subject, time = str(options.subject), str(options.time)
     if not len(table):
         raise InputError(f"There is a header but no row in {table.name}. Add one for each visit.")
-    _check_choice(table)
+    check_choice(table)
     rows = read_rows(table, subject, time)
     _check_subjects(rows)
     warn_of_case(rows.table.column(subject, "the subject"), Categories(list(rows.ids), rows.owners))
@@ -127,16 +128,6 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         schema, panel = replace(schema, clustering=clustering), replace(panel, clusters=clusters)
     lines = (*describe(table.name, schema, panel, unused), *table.origin.get("notes", ()))
     return schema, panel, Account(lines, describe_domains(schema), rows.set_aside, groupings)
-
-
-def _check_choice(table: Table) -> None:
-    for name, failed in failures(table).items():
-        if failed.all():
-            levels = read_categories(table.column(name, "data.where")).levels
-            raise InputError(
-                f"data.where keeps no row of {table.name}, whose '{name}' has the values "
-                f"{listing(levels)}. Give some of those, or null for an empty cell."
-            )
 
 
 def _check_subjects(rows: Rows) -> None:

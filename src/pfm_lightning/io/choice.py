@@ -1,5 +1,6 @@
 """The rows that data.where keeps."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 from pfm_lightning.arrays import Mask
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.console import as_argument
+from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.io.categories import Level, find_level, key_of, read_categories
-from pfm_lightning.io.names import matches
+from pfm_lightning.io.names import listing, matches
 from pfm_lightning.io.numbers import EMPTY, plain_numbers
 from pfm_lightning.io.table import Column, Table
 
@@ -54,6 +56,24 @@ def failures(table: Table) -> dict[str, Mask]:
 def chosen(table: Table) -> Mask:
     """[N] the rows that none does."""
     return ~np.any([np.zeros(len(table), dtype=bool), *failures(table).values()], axis=0)
+
+
+def check_choice(table: Table) -> None:
+    """Refuse a choice that keeps no row, and warn of a value that is in neither table."""
+    for name, values in table.options.choices.items():
+        column, elsewhere = table.column(name, "data.where"), table.origin.get("chosen", {})
+        absent = [value for value in values if not holds(column, [value]).any()]
+        found = read_categories(column)
+        levels = [*found.levels, *["empty"] * int(-1 in found.codes)]
+        has = f"'{name}' has the values {listing(levels)}"
+        if len(absent) == len(values):
+            raise InputError(
+                f"data.where keeps no row of {table.name}, whose {has}. Give some of those; null "
+                "is an empty cell."
+            )
+        if absent := [value for value in absent if value and value not in elsewhere.get(name, ())]:
+            message = f"data.where names {listing(absent)}, which no row has. {has}."
+            warnings.warn(message, PanelWarning, stacklevel=3)
 
 
 def where_flag(options: DataOptions, further: Mapping[str, Sequence[Any]]) -> str:

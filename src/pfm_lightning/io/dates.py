@@ -159,7 +159,13 @@ def _read_written(column: Column, day_first: bool | None) -> tuple[pd.Series, bo
     if 0 < len(partial) < len([*filter(None, texts)]) and not column.table.origin.get("argument"):
         options, spellings = column.table.options, [*column.missing, *(texts[i] for i in partial)]
         by_column = {name: list(own) for name, own in options.missing_by_column.items()}
-        listed = options.missing and not by_column
+        # A number in a list spares the times.
+        listed = (
+            options.missing and not by_column and not any(str(texts[i]).isdigit() for i in partial)
+        )
+        by_column = by_column or {
+            name: [*options.missing] for name in options.features or () if options.missing
+        }
         codes_flag = as_argument(
             [*options.missing, *spellings[len(column.missing) :]]
             if listed

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.io.categories import key_of, read_categories
-from pfm_lightning.io.choice import chosen, failures, where_flag
+from pfm_lightning.io.choice import chosen, failures, holds, where_flag
 from pfm_lightning.io.names import counted, listing, matches
 from pfm_lightning.io.table import Column, Table, annotated
 
@@ -46,7 +46,10 @@ def joined(visits: Table, subjects: Table) -> pd.DataFrame:
     if options.subject is None:
         raise InputError("Set data.subject: the column of ids by which the two tables are joined.")
     spellings = {name: _spelling(name, subjects) for name in options.subject_columns}
-    if not (names := [name for name, own in spellings.items() if subjects.has(own)]):
+    names = [name for name, own in spellings.items() if subjects.has(own)]
+    # A subject whom only this table rules out has its visits set aside by the same columns.
+    flags = [name for name in options.where if subjects.has(name) and not visits.has(name)]
+    if not names + flags:
         raise InputError(
             f"No column of {subjects.name} is a covariate, the label or an outcome of the model. "
             f"Its columns are: {listing(subjects.headers, 40)}."
@@ -56,8 +59,6 @@ def joined(visits: Table, subjects: Table) -> pd.DataFrame:
     kept = ids[chosen(subjects)[ids.index]]
     if (again := kept.duplicated()).any():
         raise listed.error(again.idxmax(), _twice(visits, subjects.take(kept.index)))
-    # A subject whom only this table rules out has its visits set aside by the same columns.
-    flags = [name for name in options.where if subjects.has(name) and not visits.has(name)]
     failed = failures(subjects)
     ruled_out = np.any([np.zeros(len(subjects), bool), *(failed[name] for name in flags)], axis=0)
     ids = pd.concat([kept, ids[ruled_out[ids.index]]]).drop_duplicates()
@@ -95,9 +96,14 @@ def joined(visits: Table, subjects: Table) -> pd.DataFrame:
             frame[name] = cells.array
             labels[name] = column.value_labels
             sources[name] = subjects.name
+    met = {
+        name: [own for own in values if holds(subjects.column(name, "data.where"), [own]).any()]
+        for name, values in options.choices.items()
+        if subjects.has(name)
+    }
     unseen = len(np.setdiff1d(np.flatnonzero(chosen(subjects)), rows))
-    note = f"From {subjects.name}: {listing(names)}."
+    note = f"From {subjects.name}: {listing(names + flags)}."
     note += f" {counted(unseen, 'row')} of it had no visit." * bool(unseen)
     others = len(subjects) - chosen(subjects).sum()
     note += f" data.where rules out {counted(others, 'row')} of it." * bool(others)
-    return annotated(frame, visits.frame, note, labels=labels, joined=sources)
+    return annotated(frame, visits.frame, note, labels=labels, joined=sources, chosen=met)

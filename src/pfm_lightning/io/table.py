@@ -16,7 +16,8 @@ from pfm_lightning.io.names import listing, matches, shorten
 
 # The key in `DataFrame.attrs` of what is known of a file: its `name`, `separator` and evident
 # `decimals`; whether its numbers are expected to be `mostly_whole`; by column, its value `labels`
-# and the file that it was `joined` from; `notes` for the account; and whether it is an `argument`.
+# and the file that it was `joined` from, with its `chosen` values; `notes` for the account; and
+# whether it is an `argument`.
 ORIGIN = "pfm_origin"
 _CODE = re.compile(r"[+-]?\d+(?:[.,]\d*)?")
 

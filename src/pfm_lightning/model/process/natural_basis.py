@@ -48,6 +48,8 @@ class NaturalBasis(nn.Module):
         """Build the functions, once, for visits at `times` [N] on the CPU."""
         knots, shocks = bending.knots, bending.shocks()
         centre, spread = times.mean(), times.std(correction=0).clamp(min=1e-6)
+        if times.min() == times.max():
+            spread = spread * torch.inf
         level = torch.stack([torch.ones_like(knots), 0 * knots])
         lines = torch.stack([level, torch.stack([knots - centre, level[0]]) / spread], dim=2)
         distinct, counts = times.unique(return_counts=True)
