@@ -20,15 +20,21 @@ _SHARES = [
 ]
 
 
+def _seeds(request: Request, data: str) -> range:
+    """One kind of trial serves three rows, and has three times as many."""
+    return study_seeds(request.replications * (3 if data == "any" else 1), request.tiny)
+
+
 def cells(request: Request) -> list[Cell]:
-    return cross(NAME, DESIGNS, ["default"], study_seeds(request.replications, request.tiny))
+    return [
+        cell for data in DESIGNS for cell in cross(NAME, [data], ["default"], _seeds(request, data))
+    ]
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
-    seeds = study_seeds(request.replications, request.tiny)
-    view, shares = View(results, NAME, seeds), []
+    view, shares = View(results, NAME, _seeds(request, "leaving")), []
     for title, data, measure, verb in _SHARES:
-        own = (results.get(Cell(NAME, data, "default", seed), {}) for seed in seeds)
+        own = (results.get(Cell(NAME, data, "default", seed), {}) for seed in _seeds(request, data))
         values = [found[measure] for found in own if measure in found]
         shares.append([title, len(values), f"{verb} {np.mean(values):.1%}" if values else MISSING])
     jumps = [
