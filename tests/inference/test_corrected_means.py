@@ -88,6 +88,16 @@ def test_real_spikes_stay_in_and_draws_are_no_wilder_for_it():
     assert model.sample(4000, [8], covariates={"arm": 1}, seed=0).y.quantile(0.999) < 3 * 340
 
 
+@pytest.mark.parametrize("leave", [True, False])
+def test_a_contrast_warns_if_subjects_leave_right_after_a_spike(leave):
+    table = trial(lambda t, z: np.exp(3.2 + 0.33 * z).round())
+    struck = table.id.isin(range(1, 12, 2))
+    table.loc[struck & (table.week == 8), "y"] = [250, 270, 290, 300, 320, 340]
+    model = fit(table[~(struck & (table.week > 8) & leave)])
+    text = said(lambda: model.contrast("arm", 1, 0, [12]))[1]
+    assert ("last before leaving for 6 subjects" in text) == leave
+
+
 def test_an_estimate_that_a_cell_left_out_would_move_is_given_both_ways():
     table = trial(lambda t, z: 70 + 5 * z)
     table.loc[(table.id == 1) & (table.week == 8), "y"] = 700

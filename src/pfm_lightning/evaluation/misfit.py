@@ -13,6 +13,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.hazard_misfit import hazard_misfits
 from pfm_lightning.evaluation.patterns import grouping_column, rhythms
 from pfm_lightning.inference.knots import MOST_KNOTS, visit_windows
+from pfm_lightning.io.names import counted
 from pfm_lightning.model.terms.interactions import Interactions
 from pfm_lightning.model.terms.interface import Target
 from pfm_lightning.model.terms.splines import Splines
@@ -30,6 +31,7 @@ from pfm_lightning.tasks.residuals import (
 # level, and on the log scale for a spread.
 _FALSE_ALARMS = 0.01
 _LEAST: dict[Target, float] = {"mean": 0.12, "log_spread": 0.1}
+_NEAR_THE_END = 0.8
 _MOST_SAID, _WIDEST_BY_VISIT, _MOST_PRODUCTS = 4, 4, 2000
 
 
@@ -141,4 +143,22 @@ def misfits(fitted: Fitted, panel: Panel, groupings: Mapping[str, Ints]) -> list
         {"text": text, "biases_means": texts is biasing}
         for texts in (biasing, others)
         for text in texts[:_MOST_SAID]
+    ]
+
+
+def leaving_after_extremes(fitted: Fitted, panel: Panel, extremes: Ints) -> list[dict[str, Any]]:
+    """A `misfits` entry for each feature whose flat `extremes` end records before their time.
+
+    The model takes part of such a value to last, and nothing shows whether it does.
+    """
+    visits, features = np.divmod(extremes, panel.values.shape[1])
+    last = np.isin(visits, panel.offsets[1:] - 1) & (panel.times[visits] < _NEAR_THE_END)
+    return [
+        {
+            "text": f"An extreme value of '{fitted.schema.features[a]}' is the last before leaving "
+            f"for {counted(count, 'subject')}. The model carries much of it forward, so if it was "
+            "brief, later means and contrasts can be far off. Compare them with the observed ones.",
+            "biases_means": True,
+        }
+        for a, count in zip(*np.unique(features[last], return_counts=True), strict=True)
     ]

@@ -93,7 +93,8 @@ def _check_coding(column: Column, levels: list[Level]) -> None:
     if "cnsr" in fold(column.name) and (events & ~zero).any() and not deliberate:
         raise InputError(
             f"By ADaM's rule, 0 in '{column.name}' is the event, and every other number "
-            f"means censored. List them all, with {proposal}\nIf 0 does mean censored here, give [0] instead."
+            f"means censored. List them all, with {proposal}\n"
+            "If 0 does mean censored here, give [0] instead."
         )
     if codes is None and fold(column.name) in ("censored", "is censored") and len(others) == 1:
         message = (

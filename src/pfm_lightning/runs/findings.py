@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.misfit import misfits
+from pfm_lightning.evaluation.misfit import leaving_after_extremes, misfits
 from pfm_lightning.evaluation.synthetic import check_synthetic
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
@@ -48,6 +48,7 @@ def after_training(fit: CohortFit) -> tuple[Fitted, list[str]]:
     record = fitted.record
     if isinstance(fitted.model, SubjectModel):
         record["misfits"] = misfits(fitted, fit.cohort.panel, source.account.groupings)
+        record["misfits"] += leaving_after_extremes(fitted, source.panel, fit.extremes)
     missed = [misfit["text"] for misfit in record.get("misfits", [])]
     return fitted, errors + convergence_warnings(record) + missing_errors(record) + missed
 
