@@ -16,6 +16,7 @@ from benchmarks.harness.store import Cell, Results, Store
 from benchmarks.runner import compute
 
 RESULTS = CHECKOUT / "benchmarks" / "results"
+PAGES = CHECKOUT / "docs" / "evidence"
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Table:
         # Trial runs must not reach the stored results or the published pages.
         folder = options.results / "tiny" if options.tiny else options.results
         published = folder.resolve() == RESULTS
-        docs = CHECKOUT / "docs" if published else folder
+        docs = PAGES if published else folder
         replications = options.replications or (1 if options.tiny else self.replications)
         request, store = Request(replications, options.tiny, docs), Store(folder)
 

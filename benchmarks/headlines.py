@@ -61,7 +61,7 @@ def _failures(results: Results, request: Request) -> list[str]:
         wanted = [c for own in _RANDOM for c in _cells_of(own, request) if c.method == method]
         failed = [bool(results[c]["failures"]) if c in results else np.nan for c in wanted]
         shares[method] = f"{_number(100 * np.mean(failed), 1)}%"
-    title = f"Fits that fail, of {len(wanted)} [random study designs](docs/known-truth.md)"
+    title = f"Fits that fail, of {len(wanted)} [random study designs](docs/evidence/known-truth.md)"
     return [title, shares["default"], f"{shares['mixed-model']}, a mixed model"]
 
 
@@ -87,13 +87,13 @@ def _predictions(results: Results) -> list[list[str]]:
     return [
         [
             f"Error of predicted visits (CRPS) over the best peer's, on {len(ratios)} "
-            "[real cohorts](docs/benchmarks.md)",
+            "[real cohorts](docs/evidence/benchmarks.md)",
             f"{_number(stats.gmean(ratios))} ({_span(ratios)})",
             "1: a random forest, a mixed model or sparse FPCA",
         ],
         [f"Coverage of 90% bands, on {len(covered)} of them", f"{_span(covered, 0)}%", ""],
         [
-            "MSE of 36 features in [intensive care](docs/benchmarks.md#intensive-care), "
+            "MSE of 36 features in [intensive care](docs/evidence/benchmarks.md#intensive-care), "
             "with the preset `forecast`",
             _number(ours, 3),
             f"{_number(theirs, 3)}, gradient boosting",
@@ -120,22 +120,22 @@ def _studies(results: Results) -> list[list[str]]:
     return [
         [
             "Coverage of a contrast's 95% interval, in "
-            "[trials that the model does not describe](docs/known-truth.md#random-trials)",
+            "[trials that the model does not describe](docs/evidence/known-truth.md#random-trials)",
             f"{_number(100 * held, 1)}%",
             f"{_number(100 * plain, 1)}%, the plain difference",
         ],
         [
-            "The same in [trials with heavy dropout](docs/known-truth.md#intervals-in-trials)",
+            "The same in [trials with heavy dropout](docs/evidence/known-truth.md#intervals-in-trials)",
             f"{_span(covered, 1)}%",
             "",
         ],
         [
-            "Mean AUC of [risks](docs/benchmarks.md#events), on two cohorts",
+            "Mean AUC of [risks](docs/evidence/benchmarks.md#events), on two cohorts",
             _number(joint),
             f"{_number(cox)}, a landmark Cox model",
         ],
         [
-            "Mean AUC of [classes](docs/benchmarks.md#classification), on three cohorts",
+            "Mean AUC of [classes](docs/evidence/benchmarks.md#classification), on three cohorts",
             _number(np.mean(ours)),
             f"{_number(np.max(peers, axis=0).mean())}, classifiers of summaries",
         ],
@@ -155,11 +155,15 @@ def _simulated(results: Results) -> list[list[str]]:
     ]
     return [
         [
-            "Relative error of densities, in [simulation](docs/benchmarks.md#simulation)",
+            "Relative error of densities, in [simulation](docs/evidence/benchmarks.md#simulation)",
             _number(geometric_mean_ratio(*errors).mean),
             "1: the paper's recipe",
         ],
-        ["[Seconds](docs/speed.md) to fit 200 subjects with 2 to 10 features", _span(fits, 0), ""],
+        [
+            "[Seconds](docs/evidence/speed.md) to fit 200 subjects with 2 to 10 features",
+            _span(fits, 0),
+            "",
+        ],
         [
             "The same for 12,682 subjects with one",
             _number(large[0], 0),
@@ -178,7 +182,7 @@ def render(results: Results, request: Request) -> dict[str, str]:
     return {"headlines": table(["", "pfm_lightning", "peer"], rows)}
 
 
-TABLE = Table(__doc__, "../README.md", 1, cells, render)
+TABLE = Table(__doc__, "../../README.md", 1, cells, render)
 
 if __name__ == "__main__":
     raise SystemExit(TABLE.main())

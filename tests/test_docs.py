@@ -14,7 +14,7 @@ from pfm_lightning.config.settings import resolve
 from pfm_lightning.config.stages import STAGE_OPTIONS
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
 
 
 def blocks(page, language):

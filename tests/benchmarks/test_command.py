@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import ablation, runner, sample, simulation, speed, study
 from benchmarks.__main__ import TABLES
-from benchmarks.command import CHECKOUT, RESULTS, Request
+from benchmarks.command import PAGES, RESULTS, Request
 from benchmarks.harness import stamp
 from benchmarks.harness.markdown import View, write_block
 from benchmarks.harness.store import Cell, Store
@@ -158,7 +158,7 @@ def test_a_block_is_replaced_in_place(tmp_path):
 @pytest.mark.parametrize("table", TABLES, ids=lambda table: table.description[:25])
 def test_the_docs_show_the_stored_results(table, tmp_path):
     """After a change to a table or its results: python -m benchmarks --render-only."""
-    page = (CHECKOUT / "docs" / table.page).read_text(encoding="utf-8")
+    page = (PAGES / table.page).read_text(encoding="utf-8")
     blocks = table.blocks(Store(RESULTS).read(), Request(table.replications, False, tmp_path))
     for name, content in blocks.items():
         assert f"<!-- begin {name} -->\n\n{content}\n\n<!-- end {name} -->" in page
