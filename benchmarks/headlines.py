@@ -125,7 +125,8 @@ def _studies(results: Results) -> list[list[str]]:
             f"{_number(100 * plain, 1)}%, the plain difference",
         ],
         [
-            "The same in [trials with heavy dropout](docs/evidence/known-truth.md#intervals-in-trials)",
+            "The same in "
+            "[trials with heavy dropout](docs/evidence/known-truth.md#intervals-in-trials)",
             f"{_span(covered, 1)}%",
             "",
         ],

@@ -14,6 +14,7 @@ from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.cli.main import main
 from pfm_lightning.fitting.steps import start
 from pfm_lightning.runs import runner
+from pfm_lightning.runs.progress import Checkpoints
 
 pytestmark = pytest.mark.slow
 
@@ -110,6 +111,7 @@ def test_a_full_disk_is_an_error_after_which_the_run_resumes(fit, tmp_path, monk
         pytest.raises(InputError, match=r"flow.checkpoint: No space"),
     ):
         full.setattr(os, "fsync", filling)
+        full.setattr(Checkpoints, "seconds", 0)
         fit()
     assert not list(tmp_path.rglob(".partial-*"))
     with pytest.raises(InputError, match="has not finished"):

@@ -1,12 +1,13 @@
 """The entry point: choose a command, and turn users' mistakes into one message."""
 
 import errno
+import gc
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from types import ModuleType
 from typing import Any
 
@@ -65,7 +66,18 @@ def parse(name: str, arguments: Sequence[str]) -> tuple[ModuleType, Any]:
     return command, new_parser().read(arguments)
 
 
-def _run(name: str, arguments: Sequence[str]) -> None:
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Libraries stay until the process ends, and searching them for garbage takes seconds."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(name: str, arguments: Sequence[str], own_process: bool) -> None:
     from pfm_lightning.console import showing_progress
 
     with warnings.catch_warnings(), showing_progress():
@@ -73,7 +85,10 @@ def _run(name: str, arguments: Sequence[str]) -> None:
             f"Warning: {message}", file=sys.stderr
         )
         try:
-            command, args = parse(name, arguments)
+            with _importing() if own_process else nullcontext():
+                command, args = parse(name, arguments)
+                if name in _TRAINING:
+                    importlib.import_module("pfm_lightning.runs.runner")
             command.run(args)
         finally:
             sys.stdout.flush()
@@ -86,7 +101,7 @@ def main(args: Sequence[str] | None = None) -> int:
         if name in ("-h", "--help", "--version"):
             print(__version__ if name == "--version" else _usage(), flush=True)
         else:
-            _run(name, arguments)
+            _run(name, arguments, own_process=args is None)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         return _MISTAKE

@@ -88,7 +88,7 @@ class ForecastOptions:
     Args:
         max_steps: Most optimiser steps; 0 leaves the stage out.
         patience: Stop this many steps after the last clear gain for held-out subjects.
-        check_every: Steps between checkpoints. It never changes the fit.
+        check_every: The fewest steps between checkpoints. It never changes the fit.
         batch_size: Cut records a step, over all devices. By default 256; 512 in a large table.
         learning_rate: AdamW's learning rate.
         weight_decay: AdamW's weight decay.

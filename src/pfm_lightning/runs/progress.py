@@ -1,6 +1,7 @@
 """The callbacks that a run adds to each stage: a progress bar and checkpoints."""
 
 import math
+import time
 from pathlib import Path
 from typing import Any, cast
 
@@ -48,14 +49,17 @@ class StageProgress(Callback):
 
 
 class Checkpoints(Callback):
-    """Saves after every block or Gaussian round, so whatever ends the process loses one at most."""
+    """Saves after a block or a Gaussian round, unless it has done so within the last `seconds`."""
+
+    seconds = 3.0
 
     def __init__(self, path: Path | None, termination: Termination) -> None:
-        self.path, self.termination = path, termination
+        self.path, self.termination, self._saved = path, termination, 0.0
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.path and trainer.is_global_zero:
             save_checkpoint(self.path, cast(Stage, pl_module).snapshot())
+            self._saved = time.monotonic()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         stage = cast(Stage, pl_module)
@@ -63,7 +67,10 @@ class Checkpoints(Callback):
         stop = stage.group.total(torch.tensor(int(self.termination.is_due), device=stage.device))
         if stop:
             self.termination.request()
-        if stage.block_ended or not stage.step or stop:
+        due = (
+            stage.block_ended or not stage.step
+        ) and time.monotonic() >= self._saved + self.seconds
+        if due or stop or trainer.should_stop:
             self.on_fit_start(trainer, pl_module)
         if stop:
             raise SystemExit(EXIT_CODE)

@@ -45,6 +45,8 @@ def fit(preset, out, *stop):
     try:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         runner._write_report = lambda *_: None
+        # These fits are over in seconds, and would otherwise resume from their start.
+        runner.Checkpoints.seconds = 0
         if stop:
             arm(*stop)
         code = main(["fit", "--preset", preset, *COMMON, *OPTIONS[preset], "--out", str(out)])
