@@ -36,7 +36,7 @@ class Dense:
         self.design = error.orders.design(model.process, records.visits.context).view(150, 4, -1)
         self.residuals = (records.values - mean)[..., 0].nan_to_num()
         self.covariance = covariance(space).view(150, 4, 4)
-        self.links = model.score_links(space, 0)[1][:, :, 0]
+        self.links = model.score_links(space, 0)[:, :, 0]
         column = len(error.mean_root)
         self.changes = Changes(error.mean_root[..., [column]], error.loading_root[..., [column]])
         loadings = self.changes.loadings[:, 0, :, 0]

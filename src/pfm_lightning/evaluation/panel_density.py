@@ -70,7 +70,7 @@ def _of_mixtures(
         logs = torch.zeros_like(means[..., 0])
         if model.uses_flow:
             law = SubjectFlowLaw(model, sizes)
-            links = law.links(visits.label, space)[1][:, 0, features]
+            links = law.links(visits.label, space)[:, 0, features]
             count = math.ceil(_COMPONENTS * share / rows)
             logs, means, covariances = _moved(
                 law.flow.components(*law.whose(visits), count), links, means, covariances

@@ -56,10 +56,7 @@ def ascend(
             objective, trust, *objective.evidence(objective.split(exact[1]), information)
         )
     precisions = objective.precisions()
-    inverses = {
-        name: inverse_of(information[name] + torch.diag_embed(own.flatten(1)))
-        for name, own in objective.split(precisions).items()
-    }
+    inverses, freedom = _with_priors(objective, information)
     likelihood = _near(objective, anchor, exact, information)
 
     def precondition(gradient: Tensor) -> Tensor:
@@ -90,9 +87,25 @@ def ascend(
         gain=float(gain),
         promise=-float(gradient @ memory.direction(gradient, precondition)) / 2,
         change=float(found[0] - exact[0]),
-        freedom=sum(float((own * information[name]).sum()) for name, own in inverses.items()),
+        freedom=freedom,
         memory=memory._replace(changes=memory.changes - memory.moves * precisions),
     )
+
+
+@torch.no_grad()
+def freedom_of(objective: Objective) -> float:
+    """The effective number of parameters, as they stand."""
+    objective.evaluate(objective.point(), objective.stride)
+    return _with_priors(objective, objective.information())[1]
+
+
+def _with_priors(objective: Objective, information: Pieces) -> tuple[Pieces, float]:
+    """The inverse curvature of each block, and the effective number of parameters."""
+    inverses = {
+        name: inverse_of(information[name] + torch.diag_embed(own.flatten(1)))
+        for name, own in objective.split(objective.precisions()).items()
+    }
+    return inverses, sum(float((own * information[name]).sum()) for name, own in inverses.items())
 
 
 def _choose_priors(objective: Objective, trust: float, scores: Pieces, information: Pieces) -> None:

@@ -102,7 +102,7 @@ class Equations:
             mean, space = law.before_flow(visits)
             solver, centred = records.solver(space), (records.values - mean).mT
             columns = _for_each(law.design(visits), features)
-            links = fitted.subject_model.score_links(space, label)[1]
+            links = fitted.subject_model.score_links(space, label)
             residuals, links, design = (solver.whiten(own)[0] for own in (centred, links, columns))
             found = Whitened(residuals, links, design, (residuals.mT @ design)[:, 0])
             if fitted.schema.kinds:

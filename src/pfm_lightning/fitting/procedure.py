@@ -13,7 +13,7 @@ from pfm_lightning.fitting.state import State, prefixed, section
 from pfm_lightning.fitting.steps.interface import CLIMBS, Work
 from pfm_lightning.fitting.steps.start import from_final
 
-_USUAL_STEPS = 120
+_USUAL_STEPS, _MANY_FOR_A_CHECK = 120, 6000
 
 
 class Procedure:
@@ -57,7 +57,8 @@ class Procedure:
         place, member, name, step = pending[0]
         if self._work is None:
             subjects, panel = records[place].cpu().numpy(), self.fit.source.panel
-            if member is not self.fit.final and rungs_of(subjects, panel) > 2:
+            many = rungs_of(subjects, panel) > 2 or len(subjects) >= _MANY_FOR_A_CHECK
+            if member is not self.fit.final and many:
                 # It is only a check, and a quarter of so many subjects do.
                 subjects = on_rung(subjects, panel, 1)
             self._work = Work(self.fit, member, subjects, group, self._carried)

@@ -1,7 +1,7 @@
 """Records completed by the model, as residuals in the user's units, and how those would move."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -17,7 +17,7 @@ from pfm_lightning.model.laws.interface import Purpose, Randomness
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.solver import unexplained
 from pfm_lightning.parallel import each_of
-from pfm_lightning.tasks.batches import Batch, class_batches
+from pfm_lightning.tasks.batches import Batch, batches, by_class
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.imputation import Changes, parameter_moves, variance_moves
 from pfm_lightning.tasks.survival import outcome_moves
@@ -133,10 +133,14 @@ class Completed:
         self, compute: Callable[[Batch, int], Result], width: int, only_unknown: bool = False
     ) -> Iterator[Result]:
         """`compute` of each batch and its class, where a cell takes about `width` numbers."""
+        panel = self.panel
+        # Whole records need far less, so they get batches of their own.
+        lacking = np.bincount(panel.owners, self.unknown.any(1), len(panel)) > 0
         work = [
-            (batch, label)
-            for label, batch in class_batches(self.panel, self.fitted.classes, width)
-            if not only_unknown or self._wanted(batch).any()
+            (replace(batch, settled=True), label)
+            for label, members in by_class(panel.labels, self.fitted.classes)
+            for chosen in ([lacking] if only_unknown else [lacking, ~lacking])
+            for batch in batches(panel, members[chosen[members]], width)
         ]
         return each_of(work, lambda own: compute(*own), "Means", self.fitted.model.device)
 

@@ -17,7 +17,6 @@ from pfm_lightning.inference.completed import Completed
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.solver import solver_of
 from pfm_lightning.model.process.state_space import StateSpace
-from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.parallel import added_up
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.residuals import summed
@@ -54,7 +53,7 @@ class Regression:
         fitted, expected = self.completed.fitted, self.completed.expected
         model = fitted.subject_model
         space, shared = (
-            model.kernel_at(model.scores.nodes, 0, Sizes()),
+            model.kernel_at(model.scores.nodes, 0),
             model.process.kernel.clusters,
         )
         latent = space.variances().mean(0)
@@ -87,9 +86,7 @@ class Regression:
         for each feature alone, under one covariance for all subjects."""
         fitted, found = self.completed.fitted, []
         visits = fitted.tensor(batch.visits)
-        space = fitted.subject_model.kernel_at(
-            self.completed.context.times[visits.flatten()], 0, Sizes()
-        )
+        space = fitted.subject_model.kernel_at(self.completed.context.times[visits.flatten()], 0)
         space = StateSpace(*(part.unflatten(0, visits.shape) for part in space))
         for a, bent in enumerate(self._typical[0]):
             # Only the correlations count, so that every value weighs about 1.

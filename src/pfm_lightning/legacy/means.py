@@ -25,7 +25,7 @@ def deviations_at(fitted: Fitted, times: Floats, label: int) -> tuple[Floats, Fl
     grouped = drawn.sort(1).values.unflatten(1, (_GROUPS, -1)).mean(2)
     spread: Tensor = drawn.std(1)
     space = visits.by_subject(model.covariance(visits.context))
-    links, root = model.score_links(space, label)[1][:, 0], model.parameter_error.loading_root
+    links, root = model.score_links(space, label)[:, 0], model.parameter_error.loading_root
     basis = model.process.kernel.basis(visits.context.times)[:, : len(root)]
     errors = torch.einsum("tm,tak,makr->tar", basis, links, root) / spread[..., None] ** 2
     deviations = grouped * (spread / grouped.std(1, correction=0))[:, None]

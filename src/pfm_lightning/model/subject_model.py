@@ -11,7 +11,7 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.flow.interface import FlowOfScores
 from pfm_lightning.model.flow.joint_flow import SCORES, JointFlow
-from pfm_lightning.model.flow.score_flow import ScoreFlow
+from pfm_lightning.model.flow.score_flow import ScoreFlow, shared_points
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law
 from pfm_lightning.model.laws.mixture import MixtureLaw
@@ -24,7 +24,7 @@ from pfm_lightning.model.process.correction import Correction, Corrections
 from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.parameter_error import ParameterError
-from pfm_lightning.model.process.scores import principal_functionals, state_links
+from pfm_lightning.model.process.scores import Functionals, principal_functionals
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.uncertainty import CurveError
 from pfm_lightning.model.process.volatility import Sizes, Volatility
@@ -55,17 +55,22 @@ class SubjectModel(PanelModel):
         return self.joint if self.joint.known else self.scores
 
     def law(self) -> Law:
-        return self._in_groups(SubjectFlowLaw if self.uses_flow else GaussianLaw)
+        if not self.uses_flow:
+            return self.law_of_means()
+        groups, shared = self.volatility.groups, self.architecture.version > 2
+        # The groups' integrals are added up, so they can share the points out. Earlier formats go
+        # on giving the densities that they gave.
+        points = shared_points(len(groups)) if shared else shared_points(1) * len(groups)
+        pairs = zip(groups, points, strict=True)
+        return self._mixed([SubjectFlowLaw(self, own, points=part) for (_, own), part in pairs])
 
     def law_of_means(self) -> Law:
         """Without the flow, whose shape in the tails changes with the seed."""
-        return self._in_groups(GaussianLaw)
+        return self._mixed([GaussianLaw(self, sizes) for _, sizes in self.volatility.groups])
 
-    def _in_groups(self, kind: type[GaussianLaw | SubjectFlowLaw]) -> Law:
-        if len(self.volatility.groups) == 1:
-            return kind(self)
-        shares, sizes = zip(*self.volatility.groups, strict=True)
-        return MixtureLaw(shares, [kind(self, each) for each in sizes], GaussianLaw(self))
+    def _mixed(self, laws: Sequence[Law]) -> Law:
+        shares = [share for share, _ in self.volatility.groups]
+        return MixtureLaw(shares, laws, GaussianLaw(self)) if len(laws) > 1 else laws[0]
 
     def observation(self, domains: Sequence[Domain]) -> Observation:
         return Thresholded(domains, self.warp, GaussianLaw(self))
@@ -87,22 +92,14 @@ class SubjectModel(PanelModel):
         usual = self.covariance(context)
         return torch.stack([self.resized(usual, sizes).variances().sqrt() for sizes in groups])
 
-    def kernel_at(self, times: Tensor, label: int, sizes: Sizes) -> StateSpace:
-        """The kernel of one class and variance group, at the covariates' means."""
-        space = self.process.kernel(self._context(times, self.contrasts[label]))
-        return self.volatility.scaled(space, sizes)
+    def kernel_at(self, times: Tensor, label: int) -> StateSpace:
+        """The kernel of one class, at the covariates' means."""
+        return self.process.kernel(self._context(times, self.contrasts[label]))
 
-    def score_links(
-        self,
-        space: StateSpace,
-        label: int,
-        sizes: Sizes | None = None,
-        weights: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """The principal scores' covariance with the states [n, J, d, k] and values [n, J, p, k]."""
-        at_nodes = self.kernel_at(self.scores.nodes, label, sizes or Sizes())
-        links = state_links(at_nodes, self.scores.weights if weights is None else weights, space)
-        return links, space.observe @ links
+    def score_links(self, space: StateSpace, label: int) -> Tensor:
+        """[n, J, p, k] the principal scores' covariance with the values."""
+        nodes = self.kernel_at(self.scores.nodes, label)
+        return Functionals.whitened(nodes, self.scores.weights).links(space)
 
     @torch.no_grad()
     def functionals(self, count: int) -> Tensor:

@@ -56,7 +56,7 @@ def tilts_and_moves(
     A tilt moves the mean as a shift would, and leaves the branches where they are.
     """
     (curves, solver, space), visits = _added_curves(fitted, records, changes), records.visits
-    links = SubjectFlowLaw(fitted.subject_model).links(visits.label, space)[1]
+    links = SubjectFlowLaw(fitted.subject_model).links(visits.label, space)
     rest = (space.variances() - links.square().sum(-1)).clamp(min=1e-9)
     weighted = (
         (links * (visits.tensor(wanted | records.measured)[..., None] / rest)[..., None])
@@ -76,7 +76,7 @@ def _added_curves(
     error, (mean, space) = model.parameter_error, GaussianLaw(model).before_flow(visits)
     basis = model.process.kernel.basis(visits.context.times)
     curve = torch.tensordot(error.orders.design(model.process, visits.context), coefficients, 1)
-    residuals, links = (records.values - mean).mT, model.score_links(space, visits.label)[1]
+    residuals, links = (records.values - mean).mT, model.score_links(space, visits.label)
     solver = records.solver(space)
     weights = solver.weights(residuals)[..., 0]
     basis = basis[:, : len(loadings)].unflatten(0, visits.shape)
@@ -105,7 +105,7 @@ def variance_moves(
         model.basis(visits.context.times)[:, None, :orders, None]
         * torch.eye(features).to(loadings)[:, None]
     )
-    curves = model.score_links(space, visits.label)[1], basis.flatten(2).unflatten(0, visits.shape)
+    curves = model.score_links(space, visits.label), basis.flatten(2).unflatten(0, visits.shape)
     links, units = unexplained(
         records.solver(space), torch.cat(curves, -1), wanted, True
     ).tensor_split([scores], -1)

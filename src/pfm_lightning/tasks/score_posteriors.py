@@ -1,6 +1,7 @@
 """What each subject's record says of its scores, before any flow."""
 
 import math
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -33,7 +34,7 @@ def score_posteriors(fitted: Fitted, panel: Panel, flow: FlowOfScores, drawn: bo
 
     def find(labelled: tuple[int, Batch]) -> None:
         label, batch = labelled
-        records, posteriors, joint = batch.records(fitted, label)[0], [], []
+        records, posteriors, joint = replace(batch, settled=True).records(fitted, label)[0], [], []
         if drawn:
             observation, random = (
                 cast(Thresholded, fitted.observation),

@@ -12,6 +12,7 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.flow.score_flow import FEW_POINTS
 from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Purpose, Randomness, Records
@@ -77,7 +78,7 @@ def forecast_of(
         GaussianLaw(fitted.model, sizes).before_flow(records.visits),
     )
     nodes, residuals = node_kernel(fitted, batch, label, sizes), (records.values - mean)[:, :, 0]
-    scores = None if law is None else (law.links(label, nodes)[1], law.links(label, space)[1])
+    scores = None if law is None else (law.links(label, nodes), law.links(label, space))
     return forecast(nodes, weights, space, residuals, records.solver(space), scores)
 
 
@@ -100,7 +101,7 @@ def _group_draws(
     # Given the scores, the curves are as Gaussian as ever.
     white = torch.linalg.solve_triangular(root, scores - mean, upper=False)
     drawn = found.draws(torch.cat([white, rest.expand(len(white), -1, -1)], dim=1))
-    return drawn, found.log_likelihood + law.flow.log_gain(posterior, *whose, True)[:, 0]
+    return drawn, found.log_likelihood + law.flow.log_gain(posterior, *whose, FEW_POINTS)[:, 0]
 
 
 def mixed_draws(fitted: Fitted, batch: Batch, label: int, weights: Tensor, draws: int) -> Tensor:

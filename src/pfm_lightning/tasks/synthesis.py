@@ -60,7 +60,9 @@ def latent_values(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> Fl
         # Arms that are drawn with one seed must not be copies of each other.
         apart = fitted.model.separates_arms
         random = SubjectRandomness(fitted, batch, (seed, label)[: 1 + apart], by_covariates=apart)
-        drawn = fitted.law.draw(batch.schedule(fitted, label), 1, noise, random)
+        drawn = fitted.law.draw(
+            replace(batch, settled=True).schedule(fitted, label), 1, noise, random
+        )
         values[batch.visits[batch.present]] = drawn[:, :, 0].cpu().numpy()[batch.present]
 
     list(each_of(class_batches(schedule, fitted.classes, 1), draw, "Draws", fitted.model.device))

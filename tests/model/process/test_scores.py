@@ -26,7 +26,10 @@ def as_record(space):
 def linked():
     nodes, visits = process(NODES), as_record(process(VISITS))
     weights = scores.principal_functionals(nodes, 4)
-    return weights, visits, scores.state_links(nodes, weights, visits)
+    functionals = scores.Functionals.whitened(nodes, weights)
+    links = functionals.state_links(visits)
+    assert np.allclose(Dynamics(visits).observe @ links, functionals.links(visits))
+    return weights, visits, links
 
 
 def test_links_are_the_covariance_with_white_functionals_of_the_curve(linked):

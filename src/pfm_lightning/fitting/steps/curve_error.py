@@ -2,7 +2,7 @@
 
 import torch
 
-from pfm_lightning.fitting.ascent import ascend
+from pfm_lightning.fitting.ascent import freedom_of
 from pfm_lightning.fitting.steps.interface import Report, Work
 from pfm_lightning.fitting.steps.persistence import mend_persistence
 from pfm_lightning.fitting.steps.start import thin
@@ -12,7 +12,7 @@ from pfm_lightning.fitting.steps.start import thin
 def widen(work: Work) -> Report:
     """Widen the kernel about as restricted maximum likelihood would."""
     objective, kernel = work.objective, work.fitted.model.process.kernel
-    (_, records, cells), freedom = objective.extent, ascend(objective, 0).freedom
+    (_, records, cells), freedom = objective.extent, freedom_of(objective)
     # With k effective parameters on N cells, a new subject's residual variance is about 1 + 2k/N
     # times the fitted one (Akaike's final prediction error).
     kernel.widen(kernel.mixing.new_tensor([1 + min(2 * freedom / cells, 1)]))

@@ -18,7 +18,8 @@ _SETTLED, CONVERGED, ROUGHLY = 0.03, 0.0005, 0.1
 # The curvature is approximate. If the priors went all the way to the evidence's choice, they would
 # prune real factors and swing to and fro. So they go this far for so many rounds, and then less.
 _TRUST, _STEADY_ROUNDS = 0.8, 3
-_STUCK, _USUAL_CELLS, _PLAIN_ROUNDS = 10, 5000, 1
+_STUCK, _PLAIN_ROUNDS = 10, 1
+_USUAL_CELLS, _MOST_A_CELL = 5000, 0.001
 
 
 def first_steps(work: Work) -> Report:
@@ -51,7 +52,9 @@ def smoothness(
     trust = _TRUST * min(1, _STEADY_ROUNDS / (int(work.carried.get("rounds", 0)) + 1))
     found = _round(work, objective, steps, trust=trust * bool(steps))
     moved = max(abs(found.change), abs(found.freedom - before))
-    settled = steps > 0 and moved < tolerance * found.freedom + 0.5
+    settled = steps > 0 and moved < max(
+        tolerance * found.freedom + 0.5, _negligible(objective, found)
+    )
     finished = settled or not _steps_left(work) or int(work.carried["rounds"]) >= rounds
     return Report(len(work.subjects), settled, _taken(work), found.objective, finished)
 
@@ -73,15 +76,26 @@ def maximum(work: Work, tolerance: float | None = None) -> Report:
         objective = work.objective
     if tolerance is None:
         objective.be_exact()
-        # In a large cohort the last gains only share the variance out between the kernel's terms.
-        tolerance = CONVERGED * max(objective.extent.cells / _USUAL_CELLS, 1)
     found = _round(work, objective, steps)
-    gain, enough = gain + found.gain, tolerance * found.freedom
+    gain, enough = (
+        gain + found.gain,
+        max((tolerance or 0) * found.freedom, _negligible(objective, found)),
+    )
     # Where no step gains any more, the approximations of the likelihood have been reached.
     stuck = steps > 0 and not gain > 0
     converged = steps == STEPS_A_ROUND and gain + found.promise < enough * (_STUCK if stuck else 1)
     finished = converged or stuck or not _steps_left(work)
     return Report(len(work.subjects), converged, _taken(work), found.objective, finished)
+
+
+def _negligible(objective: ProcessObjective, found: Round) -> float:
+    """A gain that is not worth another round.
+
+    In a large cohort the last gains only share the variance out between the kernel's terms, and the
+    means are solved for afterwards. There it is enough that predictions have stopped gaining.
+    """
+    cells, least = objective.extent.cells, CONVERGED * found.freedom
+    return max(least, min(least * (cells / _USUAL_CELLS) ** 1.5, _MOST_A_CELL * cells))
 
 
 def _taken(work: Work) -> int:

@@ -14,9 +14,9 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting.hazard_departures import best_departure, courses_over, depart
 from pfm_lightning.fitting.hazard_likelihood import RIDGE, Draws, Maximum, maximise, smoothest
 from pfm_lightning.fitting.steps.interface import Report, Work
-from pfm_lightning.model.process.hazard import NODES, Hazard, curve_links
+from pfm_lightning.model.process.hazard import NODES, Hazard
+from pfm_lightning.model.process.scores import curve_links
 from pfm_lightning.model.process.state_space import StateSpace
-from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.tasks.batches import class_batches
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
@@ -136,9 +136,7 @@ def _place(fitted: Fitted, outcomes: Floats) -> None:
     first, last = outcomes[:, 0].min(), outcomes[:, 1].max()
     hazard.nodes = fitted.tensor(np.linspace(first, max(last, first + 1e-6), NODES))
     hazard.centre = process.kernel.basis(hazard.nodes) @ process.trend[0]
-    typical = fitted.subject_model.kernel_at(
-        hazard.nodes, int(fitted.frequencies.argmax()), Sizes()
-    )
+    typical = fitted.subject_model.kernel_at(hazard.nodes, int(fitted.frequencies.argmax()))
     nodes = StateSpace(*(part[None] for part in typical))
     joint = curve_links(nodes, _identity(hazard), nodes)[0].unflatten(2, hazard.centre.shape)
     own = joint.diagonal(dim1=1, dim2=3)

@@ -22,8 +22,11 @@ class FlowOfScores(Protocol):
     weights: Tensor
     rotation: Tensor
 
-    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, roughly: bool) -> Tensor:
-        """[n, 1] log E[q/N | record], which the flow adds to a record's log-density."""
+    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, points: slice) -> Tensor:
+        """[n, 1] log E[q/N | record], which the flow adds to a record's log-density.
+
+        Where that has no closed form, it is found from these `points` of an even sequence.
+        """
 
     def moved(self, gaussian: Tensor, inputs: Tensor, copy: int, normals: Tensor) -> Tensor:
         """[n, k, S] draws of q, made of the standard normal scores `gaussian`."""

@@ -52,7 +52,7 @@ class JointFlow(Resizable):
         for rows in chunks_of(len(inputs), self.gates[..., 0].numel()):
             yield rows, self.mixture.guarded(design[:, rows]).given(evidence.take(rows))
 
-    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, roughly: bool) -> Tensor:
+    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, points: slice) -> Tensor:
         gains = [each.logs.logsumexp(0) for _, each in self._given(posterior, inputs)]
         return torch.cat(gains)[:, None]
 

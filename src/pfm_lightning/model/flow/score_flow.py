@@ -12,11 +12,19 @@ from pfm_lightning.model.flow.mixture import Components
 from pfm_lightning.model.flow.tabulated import COMPONENTS, Posterior
 from pfm_lightning.model.process.scores import NODES
 
-_POINTS, _FEW_POINTS = 256, 32
+# Of one evenly spread sequence: those that an integral takes, and a rough one.
+POINTS, FEW_POINTS = slice(0, 256), slice(0, 32)
+_FEWEST_A_TERM = 64
+
+
+def shared_points(terms: int) -> list[slice]:
+    """Points for each of the `terms` of a sum of like integrals. Evenness needs powers of two."""
+    each = max(POINTS.stop >> (terms - 1).bit_length(), _FEWEST_A_TERM)
+    return [slice(each * term, each * (term + 1)) for term in range(terms)]
 
 
 @functools.cache
-def even_normals(count: int, points: int = _POINTS) -> np.ndarray:
+def even_normals(count: int, points: int) -> np.ndarray:
     """[1, 2, k, points] fixed, evenly spread normals for `weighted_draws`."""
     sobol = torch.quasirandom.SobolEngine(2 * count, scramble=True, seed=0)
     normals = torch.special.ndtri(sobol.draw(points, dtype=torch.float64))
@@ -48,10 +56,10 @@ class ScoreFlow(nn.Module):
         self.register_buffer("rotation", torch.eye(scores, dtype=like.dtype))
         self.register_buffer("tables", like.new_zeros(copies, scores, 2, COMPONENTS))
 
-    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, roughly: bool) -> Tensor:
-        normals = even_normals(len(self.rotation), _FEW_POINTS if roughly else _POINTS)
-        points = torch.tensor(normals, device=inputs.device)
-        return tabulated.log_gain(posterior, self.tables[copy], self.flowing, points)
+    def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, points: slice) -> Tensor:
+        normals = even_normals(len(self.rotation), points.stop)[..., points]
+        own = torch.tensor(normals, device=inputs.device)
+        return tabulated.log_gain(posterior, self.tables[copy], self.flowing, own)
 
     def moved(self, gaussian: Tensor, inputs: Tensor, copy: int, normals: Tensor) -> Tensor:
         return gaussian + tabulated.flow_moves(gaussian, self.tables[copy], self.flowing)

@@ -8,14 +8,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.process.conditional import Conditional
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.solver import Solver, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
@@ -119,18 +118,12 @@ class Records:
         """[n] the subjects with an empty cell inside a measured visit."""
         return np.asarray((self.measured & ~self.seen.all(-1)).any(-1))
 
-    def solver(self, space: StateSpace) -> Solver:
+    def solver(self, space: StateSpace, make: Callable[[], Solver] | None = None) -> Solver:
         """For the seen cells, with their blur, under the process `space` at these visits."""
         # They are kept too, so that their ids are not given to others.
         parts = space, self.seen, self.blur
-        return self.visits.once(tuple(map(id, parts)), lambda: (solver_of(*parts), parts))[0]
-
-    def conditional(
-        self, mean: Tensor, space: StateSpace, links: Tensor, wanted: np.ndarray, noise: bool
-    ) -> Conditional:
-        """Under the process of this `mean` and `space`."""
-        residuals = (self.values - mean).mT
-        return Conditional.of(space, self.solver(space), self.seen, residuals, links, wanted, noise)
+        make = make or partial(solver_of, *parts)
+        return self.visits.once(tuple(map(id, parts)), lambda: (make(), parts))[0]
 
     def blurred(self, draws: int, random: Randomness) -> Tensor:
         """The values with their blur drawn, as conditioning a prior draw needs them."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pfm_lightning.model.flow.interface import FlowOfScores
+from pfm_lightning.model.flow.score_flow import FEW_POINTS, POINTS
 from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
@@ -32,8 +33,13 @@ class SubjectFlowLaw(Law):
     has_flow, cost = True, 2.0
 
     def __init__(
-        self, model: "SubjectModel", sizes: Sizes | None = None, flow: FlowOfScores | None = None
+        self,
+        model: "SubjectModel",
+        sizes: Sizes | None = None,
+        flow: FlowOfScores | None = None,
+        points: slice = POINTS,
     ) -> None:
+        self._points = points
         self.model, self.flow, self.base = model, flow or model.flow, GaussianLaw(model, sizes)
 
     @property
@@ -43,20 +49,30 @@ class SubjectFlowLaw(Law):
     def before_flow(self, visits: Visits) -> tuple[Tensor, StateSpace]:
         return self.base.before_flow(visits)
 
-    def links(self, label: int, space: StateSpace) -> tuple[Tensor, Tensor]:
-        """The covariance of z with the states [n, J, d, k], and with the values [n, J, p, k]."""
-        states, values = self.model.score_links(space, label, self.base.sizes, self.flow.weights)
-        return states @ self.flow.rotation, values @ self.flow.rotation
+    def _functionals(self, nodes: StateSpace) -> scores.Functionals:
+        nodes = self.model.volatility.scaled(nodes, self.base.sizes)
+        return scores.Functionals.whitened(nodes, self.flow.weights).turned(self.flow.rotation)
 
-    def _links(self, visits: Visits) -> tuple[Tensor, Tensor]:
-        key = id(self.flow), self.base.sizes
-        return visits.once(key, lambda: self.links(visits.label, self.before_flow(visits)[1]))
+    def links(self, label: int, space: StateSpace) -> Tensor:
+        """[n, J, p, k] the covariance of z with the values."""
+        return self._functionals(self.model.kernel_at(self.model.scores.nodes, label)).links(space)
+
+    def _linked(self, visits: Visits) -> tuple[scores.Functionals, Tensor]:
+        def find() -> tuple[scores.Functionals, Tensor]:
+            model = self.model
+            nodes = visits.once(
+                (model, "nodes"), lambda: model.kernel_at(model.scores.nodes, visits.label)
+            )
+            found = self._functionals(nodes)
+            return found, found.links(self.before_flow(visits)[1])
+
+        return visits.once((id(self.flow), self.base.sizes), find)
 
     def posterior(self, records: Records) -> tuple[Posterior, Tensor]:
         """What the records say of z without the flow, and their Gaussian score [n, 1]."""
-        mean, space = self.before_flow(records.visits)
-        both = torch.cat([(records.values - mean).mT, self._links(records.visits)[1]], -1)
-        white, constant = records.solver(space).whiten(both)
+        mean = self.before_flow(records.visits)[0]
+        both = torch.cat([(records.values - mean).mT, self._linked(records.visits)[1]], -1)
+        white, constant = self.base.solver(records).whiten(both)
         gram = white.mT @ white
         return Posterior(gram[:, :1, 1:], _rest(gram[:, 1:, 1:])), constant - gram[:, 0, :1] / 2
 
@@ -69,21 +85,21 @@ class SubjectFlowLaw(Law):
         return random.for_subject(Purpose.SCORES, 4 * count, draws).unflatten(1, (4, count))
 
     def score(self, records: Records, fillings: int) -> Tensor:
-        return self._score(records, roughly=False)
+        return self._score(records, self._points)
 
     def score_roughly(self, records: Records) -> Tensor:
-        return self._score(records, roughly=True)
+        return self._score(records, FEW_POINTS)
 
-    def _score(self, records: Records, roughly: bool) -> Tensor:
+    def _score(self, records: Records, points: slice) -> Tensor:
         posterior, gaussian = self.posterior(records)
-        return gaussian + self.flow.log_gain(posterior, *self.whose(records.visits), roughly)
+        return gaussian + self.flow.log_gain(posterior, *self.whose(records.visits), points)
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         (mean, space), own = self.before_flow(visits), self._normals(random, draws)
         normals = random.normal(Purpose.PATH, space.shocks, draws)
-        links, loadings = self._links(visits)
+        functionals, loadings = self._linked(visits)
         curve, error = kalman.draw(space, normals)
-        gaussian = scores.scores_of_draw(space, links, normals, own[:, 2])
+        gaussian = scores.scores_of_draw(space, functionals.state_links(space), normals, own[:, 2])
         moves = self.flow.moved(gaussian, *self.whose(visits), own) - gaussian
         return mean + ((curve + error if noise else curve) + loadings @ moves[:, None]).mT
 
@@ -94,18 +110,20 @@ class SubjectFlowLaw(Law):
         visits, seen = records.visits, records.visits.tensor(records.seen)
         mean, space = self.before_flow(visits)
         own = self._normals(random, max(draws, _LEAST_DRAWS))
-        links, loadings = self._links(visits)
+        functionals, loadings = self._linked(visits)
         if records.few:
-            given = records.conditional(mean, space, loadings, wanted, noise)
+            given = self.base.conditional(records, loadings, wanted, noise)
             return visits.at(mean, wanted) + self._draw_few(records, given, own, draws, random)
         normals = random.normal(Purpose.PATH, space.shocks, draws)
         curve, error = kalman.draw(space, normals)
-        gaussian = scores.scores_of_draw(space, links, normals, own[:, 2, :, :draws])
+        gaussian = scores.scores_of_draw(
+            space, functionals.state_links(space), normals, own[:, 2, :, :draws]
+        )
         # The loadings go along as further draws of a record of zeros, which gives the regression.
         prior = torch.cat([curve, loadings], -1), pad(error, (0, loadings.shape[-1]))
         known = (records.blurred(draws, random) - mean).mT.expand_as(curve)
         known = pad(known, (0, loadings.shape[-1]))
-        found, weights = conditioned(records.solver(space), prior, known, wanted, noise)
+        found, weights = conditioned(self.base.solver(records), prior, known, wanted, noise)
         weights, loadings = weights.flatten(1, 2), loadings.flatten(1, 2)
         residuals = torch.where(seen[..., None], (records.values - mean).mT, 0).flatten(1, 2)
         gaussian = gaussian + loadings.mT @ weights[..., :draws]

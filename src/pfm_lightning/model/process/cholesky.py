@@ -1,6 +1,8 @@
 """The `Solver` for short or mostly empty records: its cost follows the measured cells."""
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,16 +28,21 @@ class Slots(NamedTuple):
             layout, (factors, *rough.tensor_split(clock.shape[-1] - 1, -1), smooth, noise), clock
         )
 
-    def covariance(self, other: "Slots", noise: bool = True) -> Tensor:
-        """[n, m, m′] with the slots of `other`."""
+    def terms(self, other: "Slots", noise: bool = True) -> Iterator[tuple[Tensor, Tensor]]:
+        """But for the static factors: [n, m, m′] pairs, whose products add up to the covariance."""
         (visits, rows), (others, columns) = self.layout.visits, other.layout.visits
         gaps = (self.clock.mT[..., None] - other.clock.mT[:, :, None]).abs()
         lags = [*(-gaps[:, :-1]).exp().unbind(1), matern(gaps[:, -1])]
         lags += [(visits[..., None] == others[:, None]).to(gaps.dtype)] * noise
-        total = self.loadings[0] @ other.loadings[0].mT
         for lag, left, right in zip(lags, self.loadings[1:], other.loadings[1:], strict=False):
             if left.shape[-1]:
-                total.addcmul_(left @ right.mT, by_slot(lag, rows, columns))
+                yield left @ right.mT, by_slot(lag, rows, columns)
+
+    def covariance(self, other: "Slots", noise: bool = True) -> Tensor:
+        """[n, m, m′] with the slots of `other`."""
+        total = self.loadings[0] @ other.loadings[0].mT
+        for pair in self.terms(other, noise):
+            total.addcmul_(*pair)
         return total
 
     def padded_covariance(self) -> Tensor:
@@ -62,15 +69,24 @@ def root_of(covariance: Tensor) -> Tensor:
 
 
 class CholeskySolver:
-    """One factorisation serves every question."""
+    """One factorisation serves every question. A `known` padded covariance is used up."""
 
-    def __init__(self, space: StateSpace, seen: np.ndarray, blur: Tensor | None = None) -> None:
-        self.space, self.layout = space, Layout(seen, space.clock.device)
-        self.slots = Slots.of(space, self.layout)
-        covariance = self.slots.padded_covariance()
+    def __init__(
+        self,
+        space: StateSpace,
+        seen: np.ndarray,
+        blur: Tensor | None = None,
+        known: tuple[Layout, Tensor] | None = None,
+    ) -> None:
+        self.space, self.layout = space, known[0] if known else Layout(seen, space.clock.device)
+        covariance = known[1] if known else self.slots.padded_covariance()
         if blur is not None:
             covariance.diagonal(dim1=1, dim2=2).add_(self.layout.pack(blur[..., None])[..., 0])
         self.root = root_of(covariance)
+
+    @cached_property
+    def slots(self) -> Slots:
+        return Slots.of(self.space, self.layout)
 
     def _white(self, values: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, self.layout.pack(values), upper=False)

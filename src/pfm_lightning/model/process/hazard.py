@@ -15,8 +15,9 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.scores import curve_links
 from pfm_lightning.model.process.solver import Solver
-from pfm_lightning.model.process.state_space import StateSpace, matern
+from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.resizable import Resizable
 from pfm_lightning.model.terms.splines import Splines, by_input, spline_slopes, spline_values
 
@@ -269,23 +270,6 @@ class Outcomes(NamedTuple):
         """[n, S, Q, K] those of `log_likelihood`."""
         struck = rates(logs) * self.events
         return struck / (struck.sum((2, 3), keepdim=True) + 1e-300) - self.expected(logs)
-
-
-def curve_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor:
-    """[n, J, p, F] the covariance of the curves in `space` with F sums of those at `nodes`.
-
-    `nodes` is [n or 1, Q] and `weights` [Q, p, F]. Further rough columns are independent.
-    """
-    static, rough, smooth = (part.mT @ weights for part in nodes[:3])
-    gaps = (space.clock[:, :, None, [0, -1]] - nodes.clock[:, None]).abs()
-    own = space.rough[..., : rough.shape[2]]
-    total = space.factors @ static.sum(1)[:, None]
-    for loadings, part, lagged in (
-        (own, rough, (-gaps[..., 0]).exp()),
-        (space.smooth, smooth, matern(gaps[..., 1])),
-    ):
-        total = total + loadings @ (lagged @ part.flatten(2)).unflatten(2, part.shape[2:])
-    return total
 
 
 class Forecast(NamedTuple):

@@ -1,13 +1,14 @@
 """A subject's leading principal-component scores z, as linear functionals of its whole curve."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pfm_lightning.model.process.algebra import signed
 from pfm_lightning.model.process.cholesky import covariance
-from pfm_lightning.model.process.state_space import Dynamics, StateSpace
+from pfm_lightning.model.process.state_space import Dynamics, StateSpace, matern
 
 NODES = 16
 
@@ -24,31 +25,62 @@ def principal_functionals(nodes: StateSpace, count: int) -> Tensor:
     return weights.view(NODES, -1, count) / spread
 
 
-def state_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor:
-    """[n, J, d, k] the covariance of z with the state of `space`, where z has covariance I.
+def curve_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor:
+    """[n, J, p, F] the covariance of the curves in `space` with F sums of those at `nodes`.
 
-    `space` is the process of `nodes` at [n, J] visits; it may have further rough columns.
+    `nodes` is [n or 1, Q] and `weights` [Q, p, F]. Further rough columns are independent.
     """
     static, rough, smooth = (part.mT @ weights for part in nodes[:3])
+    gaps = (space.clock[:, :, None, [0, -1]] - nodes.clock[:, None]).abs()
+    own = space.rough[..., : rough.shape[2]]
+    total = space.factors @ static.sum(1)[:, None]
+    for loadings, part, lagged in (
+        (own, rough, (-gaps[..., 0]).exp()),
+        (space.smooth, smooth, matern(gaps[..., 1])),
+    ):
+        total = total + loadings @ (lagged @ part.flatten(2)).unflatten(2, part.shape[2:])
+    return total
 
-    def links(clock: Tensor, further: int) -> Tensor:
-        decay = (-(clock[..., :1] - nodes.clock[:, 0]).abs()).exp()
-        lag = math.sqrt(3) * (clock[..., -1:] - nodes.clock[:, -1])
-        fade, shape = (-lag.abs()).exp(), clock.shape[:-1]
+
+class Functionals(NamedTuple):
+    """k scores, as sums with `weights` [NODES, p, k] of a curve at the `nodes` [1, NODES].
+
+    A `space` is the process of `nodes` at [n, J] visits; it may have further rough columns.
+    """
+
+    nodes: StateSpace
+    weights: Tensor
+
+    @classmethod
+    def whitened(cls, nodes: StateSpace, weights: Tensor) -> "Functionals":
+        """With covariance I, for `nodes` [NODES]."""
+        nodes = StateSpace(*(part[None] for part in nodes))
+        own = weights.flatten(0, 1).T @ curve_links(nodes, weights, nodes)[0].flatten(0, 1)
+        variances, axes = torch.linalg.eigh(own)
+        # A score that the process does not have is left as noise of its own.
+        return cls(nodes, weights @ (axes * (variances.clamp(min=0) + 1e-9) ** -0.5 @ axes.T))
+
+    def turned(self, rotation: Tensor) -> "Functionals":
+        return self._replace(weights=self.weights @ rotation)
+
+    def links(self, space: StateSpace) -> Tensor:
+        """[n, J, p, k] their covariance with the values."""
+        return curve_links(self.nodes, self.weights, space)
+
+    def state_links(self, space: StateSpace) -> Tensor:
+        """[n, J, d, k] their covariance with the state."""
+        static, rough, smooth = (part[0].mT @ self.weights for part in self.nodes[:3])
+        clock, nodes, shape = space.clock, self.nodes.clock[0], space.clock.shape[:-1]
+        lag = math.sqrt(3) * (clock[..., -1:] - nodes[:, -1])
+        decay, fade = (-(clock[..., :1] - nodes[:, 0]).abs()).exp(), (-lag.abs()).exp()
         parts = [
             static.sum(0).expand(*shape, -1, -1),
             torch.tensordot(decay, rough, 1),
-            rough.new_zeros(*shape, further, rough.shape[-1]),
+            rough.new_zeros(*shape, space.rough.shape[-1] - rough.shape[1], rough.shape[2]),
             torch.tensordot((1 + lag.abs()) * fade, smooth, 1),
             torch.tensordot(-lag * fade, smooth, 1),
         ]
         return torch.cat(parts, dim=-2)
-
-    loadings = torch.cat([static, rough, smooth, 0 * smooth], dim=1)
-    variances, axes = torch.linalg.eigh((loadings.mT @ links(nodes.clock, 0)).sum(0))
-    # A score that the process does not have is left as noise of its own.
-    whitener = axes * (variances.clamp(min=0) + 1e-9) ** -0.5 @ axes.T
-    return links(space.clock, space.rough.shape[-1] - nodes.rough.shape[-1]) @ whitener
 
 
 def root(covariances: Tensor) -> Tensor:

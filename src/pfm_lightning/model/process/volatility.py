@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.model.process.cholesky import CholeskySolver, Slots
+from pfm_lightning.model.process.layout import Layout
 from pfm_lightning.model.process.state_space import StateSpace
 
 MOST_GROUPS = 5
@@ -58,6 +60,33 @@ class Volatility(nn.Module):
         return space._replace(
             rough=curve * space.rough, smooth=curve * space.smooth, noise=noise * space.noise
         )
+
+
+class SizedCovariance:
+    """That of the cells `seen` in any group, from parts that are found once.
+
+    The `usual` process [n, J] has two blocks of rough columns; the second is the curves' error.
+    """
+
+    def __init__(self, usual: StateSpace, seen: np.ndarray, vary: Tensor) -> None:
+        self.layout = layout = Layout(seen, vary.device)
+        slots = Slots.of(usual, layout)
+        rough, error, smooth, noise = slots.terms(slots)
+        self._fixed = (slots.loadings[0] @ slots.loadings[0].mT).addcmul_(*error)
+        self._fixed.diagonal(dim1=1, dim2=2).add_(~layout.mask)
+        self._sized = rough[0].mul_(rough[1]).addcmul_(*smooth), noise[0].mul_(noise[1])
+        self._vary = None if vary.all() else vary[layout.tensor(layout.places % len(vary))]
+
+    def solver(self, space: StateSpace, sizes: Sizes, blur: Tensor | None) -> CholeskySolver:
+        """For the group with these `sizes`, whose process is `space`."""
+        total = self._fixed
+        for term, size in zip(self._sized, sizes, strict=True):
+            if self._vary is None:
+                total = total.add(term, alpha=size**2)
+            else:
+                factors = size**self._vary
+                total = total.addcmul(term * factors[:, None], factors[..., None])
+        return CholeskySolver(space, self.layout.seen, blur, (self.layout, total))
 
 
 def choose_groups(

@@ -45,6 +45,9 @@ data:
   subject_table: null
   wide: null
   visit_times: null
+  cluster: null
+  where: {}
+  censoring_codes: null
 gaussian:
   start: true
   warp: true
@@ -73,6 +76,14 @@ kernel:
   learning_rate: 0.001
   width: 4
   depth: 3
+forecast:
+  max_steps: 0
+  patience: 600
+  check_every: 200
+  batch_size: null
+  learning_rate: 0.003
+  weight_decay: 0.1
+  width: null
 trainer:
   logger: false
   enable_progress_bar: false
