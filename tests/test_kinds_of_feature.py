@@ -122,7 +122,7 @@ def test_a_censored_cell_is_completed_beyond_its_limit(assay):
 
 
 def test_a_flow_of_single_visits_refuses_limits(assay):
-    with pytest.raises(InputError, match="censored cells"):
+    with pytest.raises(InputError, match="censored values"):
         PanelFlow("paper").fit(assay[2], "id", "time")
 
 

@@ -306,7 +306,7 @@ class PanelFlow:
             noise: Draw what would be measured; False draws the smooth curve beneath it.
             seed: Makes the draw repeatable.
             covariates: Values by name, or a table with one row a subject. Others are drawn.
-            follow_up: Draw visit times too, and the event or censoring that ends each record.
+            follow_up: Draw visit times too, and the event or censoring that ends follow-up.
         """
         return sample_table.sample(
             self._fitted, subjects, times, label, covariates, noise, seed, follow_up
@@ -325,7 +325,7 @@ class PanelFlow:
     ) -> pd.DataFrame:
         """Draws of each subject's values at `at`, a list of times or a table, given its `visits`.
 
-        At a visit's own time the measured cells come back as they are, and the empty ones filled.
+        At a visit's own time the measured values come back as they are, and the empty ones filled.
         Each draw has parameters of its own, which all subjects share, so Rubin's rules apply. A
         model without standard errors, as of the paper preset, warns that they do not.
 

@@ -42,7 +42,7 @@ def test_wild_draws_fail(sound):
     model._fitted.model.error.spread[34:39] = 30
     verdict, message = judged(model, training, test)
     assert verdict == "wild draws"
-    assert "Draws of 'y' run wild" in message
+    assert "Draws of 'y' lie far beyond the data" in message
 
 
 def test_forecasts_fail_for_subjects_who_drift_as_none_did(sound):

@@ -110,10 +110,10 @@ def test_faulty_targets(at):
 
 def test_huge_results_are_refused_before_they_are_built():
     for times in ([0, 1], cohort()):
-        with pytest.raises(InputError, match="cells in memory"):
+        with pytest.raises(InputError, match="values in memory"):
             schedule(times, 10**12)
     check_output_size(10**9, 10, streamed=True)
-    with pytest.raises(InputError, match="cells in a file"):
+    with pytest.raises(InputError, match="values in a file"):
         check_output_size(np.int64(2**62), 4, streamed=True)
 
 

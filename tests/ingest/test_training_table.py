@@ -95,7 +95,7 @@ def test_unnamed_features_are_the_numeric_columns():
     assert schema.columns == ("chol", "bili", "change")
     assert "notes (not numeric), spare (empty), column 11 (no name)" in str(account)
     account = read(with_cell(table, 0, "bili", "<0.1"), features=None)[2]
-    assert "Censored cells: bili 1 below a limit" in str(account)
+    assert "Censored values: bili 1 below a limit" in str(account)
 
 
 def test_a_constant_comes_back():

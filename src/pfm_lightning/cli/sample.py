@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parsing.add_text(parser, "--at", "A table of subjects' visit times, in place of --times.")
     parsing.add_text(parser, "--label", "Their class. By default, drawn as in the training data.")
     parsing.add_text(parser, "--covariates", 'Values such as "{sex: f, age: 50}", or a table.')
-    purpose = "Draw visit times too, and the event or censoring that ends each record."
+    purpose = "Draw visit times too, and the event or censoring that ends follow-up."
     parser.add_argument(
         "--follow_up", type=bool, nargs="?", const=True, default=False, help=purpose
     )

@@ -77,8 +77,8 @@ class DataOptions:
         relative_time: Count time from each subject's first visit.
         domains: Possible values by feature, e.g. {MMSE: {lower: 0, upper: 30, integer: true}}.
         detect_domains: Detect what values each feature can take. By default the preset decides.
-        detect_errors: Leave wild values and copied rows out of the fit. By default as the preset.
-        denoise: Smooth long records before training. By default the preset decides.
+        detect_errors: Leave gross outliers and copied rows out of the fit. By default as the preset.
+        denoise: Smooth long series before training. By default the preset decides.
         validation_fraction: Share of subjects held out for validation.
         encoding: Encoding of a text file, e.g. cp1252. Detected by default.
         separator: Column separator of a text file. Detected by default.

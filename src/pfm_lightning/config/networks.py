@@ -10,7 +10,7 @@ from pfm_lightning.errors import InputError
 ROLES = {
     "field": "The network of the flow's vector field.",
     "kernel_network": "The network of the kernel's factor A(t), under kernel.loss moment.",
-    "forecast_network": "The network that reads a record, under the preset forecast.",
+    "forecast_network": "The network that reads a subject's visits, under the preset forecast.",
 }
 OPTIMISATION = {
     "optimizer": "The optimiser of every stage that takes gradient steps, in place of AdamW.",

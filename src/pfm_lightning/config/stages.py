@@ -83,16 +83,16 @@ class KernelOptions:
 
 @dataclass(frozen=True)
 class ForecastOptions:
-    """Stage three: a flow, told the record, that reshapes what bands and complete predict.
+    """Stage three: a flow, told a subject's visits, that reshapes what bands and complete predict.
 
     Args:
         max_steps: Most optimiser steps; 0 leaves the stage out.
         patience: Stop this many steps after the last clear gain for held-out subjects.
         check_every: The fewest steps between checkpoints. It never changes the fit.
-        batch_size: Cut records a step, over all devices. By default 256; 512 in a large table.
+        batch_size: Subjects a step, over all devices. By default 256; 512 in a large table.
         learning_rate: AdamW's learning rate.
         weight_decay: AdamW's weight decay.
-        width: Units in each layer that reads the record. By default it follows the features.
+        width: Units in each layer that reads the visits. By default it follows the features.
     """
 
     max_steps: int = 0

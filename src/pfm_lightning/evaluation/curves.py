@@ -32,7 +32,7 @@ def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
     faults = {}
     for a, name in enumerate(fitted.schema.features):
         if found := _wild(lived[..., a], panel.values[:, a]):
-            faults[name] = WILD, f"Draws of '{name}' run wild: {found}."
+            faults[name] = WILD, f"Draws of '{name}' lie far beyond the data: {found}."
         elif (worst := _swing(draws[..., a], seen, between)) is not None:
             median, when = np.median(draws[len(seen) + worst, :, a]), between[worst]
             sentence = (

@@ -230,7 +230,7 @@ def _flags(result: dict[str, Any]) -> list[str]:
     extremes = result.get("extremes", {}).items()
     if names := [name for name, found in extremes if found["share"] > _MANY_EXTREMES]:
         flags.append(
-            f"More than {_MANY_EXTREMES:.0%} of the draws are wild for {listing(names, 8)}."
+            f"More than {_MANY_EXTREMES:.0%} of the draws lie far beyond the data for {listing(names, 8)}."
         )
     return flags
 
@@ -263,7 +263,7 @@ def findings(result: dict[str, Any]) -> list[str]:
         )
     if result.get("completed"):
         sentences.append(
-            "Subjects left because of their values, so the model first completed their records."
+            "Subjects left because of their values, so the model first imputed their later visits."
         )
     sentences += result.get("follow_up", {}).get("flags", []) + result.get("rare_levels", [])
     return [*sentences, NO_GUARANTEE]

@@ -1,1 +1,1 @@
-"""The `forecast` preset: a flow, told the record, that reshapes the law's predictions."""
+"""The `forecast` preset: a flow, told a subject's visits, that reshapes the law's predictions."""

@@ -54,7 +54,7 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         for feature, count in zip(schema.features, empty, strict=True)
         if count
     ]
-    lines.append(f"Empty cells: {listing(gaps)}.")
+    lines.append(f"Missing values: {listing(gaps)}.")
     limits = [
         f"{feature} {(sides == side).sum():,} {word} a limit"
         for feature, sides in zip(schema.features, panel.sides.T, strict=True)
@@ -62,7 +62,7 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         if (sides == side).any()
     ]
     if limits:
-        lines.append(f"Censored cells: {listing(limits)}.")
+        lines.append(f"Censored values: {listing(limits)}.")
     if schema.constants:
         constants = [f"{feature} = {value:g}" for feature, value in schema.constants.items()]
         lines.append(f"Constant, and returned as such: {listing(constants)}.")

@@ -65,7 +65,7 @@ def _code(name: str, cells: Floats) -> Iterator[str]:
     for distinct in np.unique(cells), np.unique(cells)[::-1]:
         if (count := int((cells == distinct[-1]).sum())) >= _PILE_CELLS and _stands_apart(distinct):
             yield (
-                f"'{name}' is {distinct[-1]:g} in {count:,} cells, apart from its other values. It "
+                f"'{name}' is {distinct[-1]:g} in {count:,} rows, apart from its other values. It "
                 "is modelled as a real value; if it is a missing-value code, empty those cells."
             )
 

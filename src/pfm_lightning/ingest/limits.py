@@ -19,7 +19,7 @@ def check_output_size(rows: int, columns: int, streamed: bool) -> None:
     if int(rows) * int(columns) > limit:
         raise InputError(
             f"The result would have {rows:,} rows of {columns:,} columns; the limit is {limit:,} "
-            f"cells {'in a file' if streamed else 'in memory'}. "
+            f"values {'in a file' if streamed else 'in memory'}. "
             "Ask for fewer subjects, times or draws at once."
         )
 

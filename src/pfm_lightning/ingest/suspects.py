@@ -37,7 +37,7 @@ def name_errors(schema: Schema, panel: Panel, cells: Mask, ignored: bool) -> lis
     """One message for each likely missing-value code among `cells`, and one for all the others."""
     messages, cells = [], cells.copy()
     fate = (
-        "The model takes such cells as not measured." if ignored else "They are used as they are."
+        "The model takes such values as not measured." if ignored else "They are used as they are."
     )
     for feature, name in enumerate(schema.features):
         values, counts = np.unique(panel.values[cells[:, feature], feature], return_counts=True)

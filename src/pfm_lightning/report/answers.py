@@ -75,7 +75,7 @@ def _residuals(evidence: Evidence) -> Answer:
 
 
 def _slips(evidence: Evidence) -> Answer:
-    return Answer("Do any cells or rows look wrong?", "Yes", "warning", evidence.slips, "")
+    return Answer("Do any values or rows look wrong?", "Yes", "warning", evidence.slips, "")
 
 
 def _bands(evidence: Evidence) -> Answer:
@@ -182,7 +182,7 @@ def _unusual(evidence: Evidence) -> Answer:
         return Answer(question, "None", "good", [reason], "unusual")
     reason = (
         f"{len(found):,} of {among} lie further from the model than chance and the spread of the "
-        "others explain. Look for errors in their records."
+        "others explain. Look for errors in their data."
     )
     short = f"{evidence.fitted.schema.subject} {listing(panel.ids[found], 5)}"
     return Answer(question, short, "warning", [reason], "unusual")
@@ -199,7 +199,7 @@ def _synthetic(evidence: Evidence) -> Answer:
         return Answer(question, short, "warning", findings(result), "synthetic")
     if result.get("extremes"):
         return Answer(
-            question, "Mostly: a few draws are wild", "neutral", findings(result), "synthetic"
+            question, "Mostly: a few draws are extreme", "neutral", findings(result), "synthetic"
         )
     tone: Literal["good", "neutral"] = "good" if "closeness" in result else "neutral"
     return Answer(question, result["verdict"].capitalize(), tone, findings(result), "synthetic")

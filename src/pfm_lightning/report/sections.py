@@ -122,7 +122,7 @@ def _coverage(bands: dict[str, Any], names: list[str]) -> Table:
         for name in names
         if (entry := bands["features"].get(name))
     ]
-    return Table(["Feature", "Hidden values", *levels, "CRPS", "Verdict"], rows)
+    return Table(["Feature", "Hidden values", *levels, "CRPS", "Assessment"], rows)
 
 
 def _classes(evidence: Evidence) -> Iterator[Exhibit]:
@@ -154,7 +154,7 @@ def _synthetic(evidence: Evidence) -> Iterator[Exhibit]:
             for name, found in result["features"].items()
         ]
         caption = (
-            "Each cell is real / synthetic. A tail is the share of values beyond the 5th or 95th "
+            "Each entry is real / synthetic. A tail is the share of values beyond the 5th or 95th "
             "percentile of both together. ▲ marks a difference beyond chance."
         )
         table = Table(["Feature", *(heading for _, (heading, _) in columns)], rows)
@@ -184,12 +184,12 @@ def _unusual(evidence: Evidence) -> Iterator[Exhibit]:
         score = Cell(f"{surprise.subjects[subject]:.1f}", subject in flagged)
         rows.append([Cell(str(panel.ids[subject])), Cell(str(stop - start)), score, Cell(value)])
     caption = (
-        "The score measures a whole record, jumps between visits included, and is about standard "
+        "The score measures all of a subject's visits, jumps between visits included, and is about standard "
         "Gaussian for subjects that follow the model. ▲ marks one that stands out."
     )
     source = HELD_OUT if evidence.screens_test_table else evidence.cohort_name
     table = Table([schema.subject, "Visits", "Score", "Most extreme value"], rows)
-    yield Exhibit("The least typical records", source, caption, table)
+    yield Exhibit("The least typical subjects", source, caption, table)
 
 
 SECTIONS = {

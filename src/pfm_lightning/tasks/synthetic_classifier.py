@@ -89,7 +89,7 @@ def synthetic_probabilities(
     counts, scores = panel.counts, np.zeros((len(panel), classes))
     if counts.max(initial=0) * features > MAX_CELLS:
         raise InputError(
-            f"Subject '{panel.ids[counts.argmax()]}' has {counts.max() * features} cells, and the "
+            f"Subject '{panel.ids[counts.argmax()]}' has {counts.max() * features} values, and the "
             f"synthetic method takes at most {MAX_CELLS}. Use the method 'bayes'."
         )
     groups: list[Ints] = []

@@ -214,7 +214,7 @@ def _caveats(chosen: Solution, shares: pd.Series, was_free: bool) -> list[str]:
     if (smallest := shares.min() * chosen.subjects) < _SMALL_CLASS:
         messages.append(
             f"Class {chosen.classes} holds about {counted(round(smallest), 'subject')}, so its "
-            "curve is that of a few individuals. Look at their records."
+            "curve is that of a few individuals. Look at their data."
         )
     if was_free and chosen.classes == _MOST_CHOSEN:
         messages.append(

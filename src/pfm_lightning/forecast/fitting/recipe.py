@@ -42,7 +42,7 @@ class WideRecipe(Recipe):
     def check(self, schema: Schema, panel: Panel) -> None:
         if panel.sides.any():
             raise InputError(
-                "The table has censored cells, such as <50, which the forecast preset's process "
+                "The table has censored values, such as <50, which the forecast preset's process "
                 "for wide tables cannot read. Use the default preset with forecast.max_steps 5000, "
                 "or leave those cells empty."
             )

@@ -25,7 +25,7 @@ def refuse_limits(sides: np.ndarray) -> None:
     """A flow of single visits needs a value in every cell, and a limit gives none."""
     if sides.any():
         raise InputError(
-            "The table has censored cells, such as <50, which a model of format 1 or one whose "
+            "The table has censored values, such as <50, which a model of format 1 or one whose "
             "flow moves single visits cannot read. Fit with the default preset, kernel.loss and "
             "gaussian.start, or leave those cells empty."
         )
