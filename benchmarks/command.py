@@ -41,10 +41,12 @@ class Table:
     replications: int
     cells: Callable[[Request], list[Cell]]
     render: Callable[[Results, Request], dict[str, str]]
+    stamped: bool = True
 
     def blocks(self, results: Results, request: Request) -> dict[str, str]:
         """Those of `render`, each with the stamps of the results that it shows."""
         own = {cell: results[cell] for cell in self.cells(request) if cell in results}
+        own = own if self.stamped else {}
         groups, without = _by_stamp(own), {}
         for key, cells in groups.items() if len(groups) > 1 else ():
             without[key] = self.render(

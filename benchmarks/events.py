@@ -7,7 +7,7 @@ from benchmarks.experiments import event_risk, informative_dropout, synthetic_st
 from benchmarks.harness.event_cohorts import EVENT_COHORTS
 from benchmarks.harness.markdown import Estimate, View, table
 from benchmarks.harness.store import Cell, Results
-from benchmarks.known_truth.fitting import study_seeds
+from benchmarks.known_truth.fitting import FIRST_FRESH_SEED, study_seeds
 
 RISKS, STUDIES = ("pbcseq", "aids"), ("pbcseq", "epileptic")
 BILIRUBIN, METHODS, FITS = "pbcseq, log bilirubin", ("cox", "default"), ("without", "joint")
@@ -15,7 +15,7 @@ ONE_SEED = range(1)
 
 
 def cells(request: Request) -> list[Cell]:
-    seeds = study_seeds(request.replications, request.tiny)
+    seeds = study_seeds(request.replications, request.tiny, FIRST_FRESH_SEED)
     simulated = cross(informative_dropout.NAME, ["lines"], FITS, seeds)
     if request.tiny:
         return simulated
@@ -26,7 +26,11 @@ def cells(request: Request) -> list[Cell]:
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
-    view = View(results, informative_dropout.NAME, study_seeds(request.replications, request.tiny))
+    view = View(
+        results,
+        informative_dropout.NAME,
+        study_seeds(request.replications, request.tiny, FIRST_FRESH_SEED),
+    )
     row = [view.estimate("lines", fit, "bias").text() for fit in FITS]
     row += [
         view.estimate("lines", "joint", "association").text(2),

@@ -183,7 +183,7 @@ def render(results: Results, request: Request) -> dict[str, str]:
     return {"headlines": table(["", "pfm_lightning", "peer"], rows)}
 
 
-TABLE = Table(__doc__, "../../README.md", 1, cells, render)
+TABLE = Table(__doc__, "../../README.md", 1, cells, render, stamped=False)
 
 if __name__ == "__main__":
     raise SystemExit(TABLE.main())

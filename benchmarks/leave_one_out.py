@@ -1,6 +1,7 @@
 """The paper's leave-one-out comparison of classifiers, on a vaginal microbiome cohort."""
 
 from benchmarks.command import Request, Table, cross
+from benchmarks.experiments import schedule_only
 from benchmarks.experiments.held_out_subject import NAME
 from benchmarks.harness.markdown import View, table
 from benchmarks.harness.store import Cell, Results
@@ -9,10 +10,16 @@ from benchmarks.methods.classifiers import PAPER_CLASSIFIERS
 WINDOWS = ("preterm-day196", "preterm-all")
 PRESETS = ("paper", "default")
 RATES = ("tpr", "fpr", "misclassification")
+TWINS = 5
 
 
 def cells(request: Request) -> list[Cell]:
-    return cross(NAME, WINDOWS, (*PAPER_CLASSIFIERS, *PRESETS), request.seeds)
+    real = cross(NAME, WINDOWS, (*PAPER_CLASSIFIERS, *PRESETS), request.seeds)
+    return real + cross(schedule_only.NAME, ["preterm-all"], PRESETS, _twins(request))
+
+
+def _twins(request: Request) -> range:
+    return range(1 if request.tiny else TWINS)
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
@@ -21,7 +28,9 @@ def render(results: Results, request: Request) -> dict[str, str]:
     for preset in PRESETS:
         classifiers.append((f"PFM-Bayes, {preset}", preset, ""))
         classifiers.append((f"PFM-Synthe, {preset}", preset, "synthetic_"))
-    return {
+    null = View(results, schedule_only.NAME, _twins(request))
+    leaks = ([f"`{own}`", null.estimate("preterm-all", own, "auc").text()] for own in PRESETS)
+    return {"schedule-only": table(["preset", "AUC"], leaks)} | {
         window: table(
             ["classifier", "TPR", "FPR", "misclassification", "AUC (95% interval)"],
             (

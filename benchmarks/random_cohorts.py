@@ -1,6 +1,6 @@
 """How often a fit fails on ordinary studies with a known truth.
 
-`--family all` adds heaps, yes/no features and typing errors to the `plain` cohorts.
+`--family all` adds digit preference, yes/no features and typing errors to the `plain` cohorts.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from benchmarks.harness.store import Cell, Measures, Results
 from benchmarks.known_truth.criteria import CRITERIA
 from benchmarks.known_truth.curves import CURVES
 from benchmarks.known_truth.designs import FAMILIES
-from benchmarks.known_truth.fitting import METHODS, study_seeds
+from benchmarks.known_truth.fitting import FIRST_FRESH_SEED, METHODS, study_seeds
 from benchmarks.known_truth.scales import SCALES
 from benchmarks.known_truth.schedules import SCHEDULES
 from pfm_lightning.evaluation.calibration import FAULTLESS
@@ -39,7 +39,8 @@ Records = dict[str, list[Measures]]
 
 
 def cells(family: str, request: Request) -> list[Cell]:
-    return cross(NAME, [family], METHODS, study_seeds(request.replications, request.tiny))
+    seeds = study_seeds(request.replications, request.tiny, FIRST_FRESH_SEED)
+    return cross(NAME, [family], METHODS, seeds)
 
 
 def render(family: str, results: Results, request: Request) -> dict[str, str]:
@@ -73,7 +74,7 @@ def _verdicts(records: list[Measures]) -> str:
     for failed in (True, False):
         own = [record["verdict"] for record in records if bool(record["failures"]) == failed]
         counts.append(f"{sum(verdict not in FAULTLESS for verdict in own)} of the {len(own)}")
-    sentence = "\n\nThe default's own verdict warned of {} fits that fail, and of {} others."
+    sentence = "\n\nThe default's own checks warned of {} fits that fail, and of {} others."
     return sentence.format(*counts) * bool(records)
 
 

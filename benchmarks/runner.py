@@ -21,6 +21,7 @@ from benchmarks.experiments import (
     random_trial,
     registry,
     scale,
+    schedule_only,
     shape,
     synthetic_study,
     timings,
@@ -46,6 +47,7 @@ _MODULES = {
         five_fold,
         mixed_kinds,
         held_out_subject,
+        schedule_only,
         untidy_tables,
         timings,
         scale,
@@ -111,7 +113,7 @@ def batches(cells: Iterable[Cell]) -> list[list[Cell]]:
     for cell in cells:
         if cell.method in STACKED_METHODS and cell.experiment in (one_class.NAME, two_class.NAME):
             groups[cell.experiment, cell.method, Design.named(cell.data).features].append(cell)
-        elif cell.method in STACKED_METHODS and cell.experiment == shape.NAME:
+        elif cell.method in STACKED_METHODS and cell.experiment in (shape.NAME, schedule_only.NAME):
             groups[cell[:3]].append(cell)
         else:
             groups[cell].append(cell)

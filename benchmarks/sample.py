@@ -61,6 +61,7 @@ SAMPLES = [
 ]
 TINY = [
     Cell("held-out-subject", "preterm-day196", "default", 0),
+    Cell("schedule-only", "preterm-all", "default", 0),
     Cell("intensive-care", "500", "default", 0),
     Cell("intensive-care", "500", "forecast", 0),
     Cell("intensive-care-death", "split1", "forecast", 0),

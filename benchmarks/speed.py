@@ -13,6 +13,14 @@ from benchmarks.harness.store import Cell, Measures, Results
 FITS, DENSITIES = ("p2", "p4", "p10"), ("p2", "p10")
 SIZES = {"subjects": ("10000", "100000"), "visits": ("300", "3000")}
 TASKS = ("fit", "log_density", "log_likelihood", "complete", "scores", "predict_proba", "sample")
+# The most that each ratio should be.
+OF_RELEASE = dict.fromkeys(beside_release.TASKS, 0.2) | {
+    "complete": 0.5,
+    "sample": 0.5,
+    "scores": 0.5,
+}
+WHOLE_FIT_OF_RELEASE = dict.fromkeys(CONFIGS, 0.5) | {LARGE: 0.6}
+OF_LME4, OF_A_TENTH = {"300": 20, "all": 5}, 12
 
 
 def cells(request: Request) -> list[Cell]:
@@ -34,8 +42,12 @@ def _text(value: float, form: str = ".1f") -> str:
     return "–" if np.isnan(value) else format(value, form)
 
 
-def _compared(title: str, first: float, second: float) -> list[str]:
-    return [title, _text(first), _text(second), _text(second / first, ".2f")]
+def _ratio(ratio: float, target: float = np.inf) -> str:
+    return _text(ratio, ".2f") + ", **missed**" * bool(ratio > target)
+
+
+def _compared(title: str, first: float, second: float, target: float = np.inf) -> list[str]:
+    return [title, _text(first), _text(second), _ratio(second / first, target)]
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
@@ -70,27 +82,36 @@ def render(results: Results, request: Request) -> dict[str, str]:
             ["p", "`flow_matching`, s", "ours, s", "ratio", "its error", "ours"], densities
         ),
     }
-    beside = (found(registry.NAME, size, "lme4") for size in registry.SIZES)
-    rows = [_compared(_text(m["subjects"], ",.0f"), m["peer"], m["ours"]) for m in beside]
-    blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio"], rows)
+    rows = [
+        [*_compared(_text(m["subjects"], ",.0f"), m["peer"], m["ours"], target), str(target)]
+        for size, target in OF_LME4.items()
+        for m in [found(registry.NAME, size, "lme4")]
+    ]
+    blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio", "target"], rows)
     paired = {own: found(beside_release.NAME, own, "release") for own in (*TABLES, *CONFIGS, LARGE)}
 
-    def share(data: str, task: str) -> str:
+    def share(data: str, task: str, target: float) -> str:
         now, then = (paired[data][f"{task}_{side}"] for side in ("now", "then"))
-        return f"{_text(now / then, '.2f')} ({_text(now)} s)"
+        return f"{_ratio(now / then, target)} ({_text(now)} s)"
 
-    tasks = [
-        [f"`{task}`", *(share(own, task) for own in TABLES)]
-        for task in ("fit", *beside_release.TASKS)
+    rows = [["`fit`", *(share(own, "fit", np.inf) for own in TABLES), "none"]]
+    rows += [
+        [f"`{task}`", *(share(own, task, target) for own in TABLES), str(target)]
+        for task, target in OF_RELEASE.items()
     ]
-    fitted = [[f"`configs/{own}.yaml`", share(own, "fit")] for own in CONFIGS]
-    fitted += [[f"{int(LARGE):,} subjects", share(LARGE, "fit")]]
-    blocks["speed-release"] = f"{table(['', *TABLES], tasks)}\n\n{table(['whole fit', ''], fitted)}"
+    titles = {own: f"`configs/{own}.yaml`" for own in CONFIGS} | {LARGE: f"{int(LARGE):,} subjects"}
+    fitted = [
+        [titles[own], share(own, "fit", target), str(target)]
+        for own, target in WHOLE_FIT_OF_RELEASE.items()
+    ]
+    blocks["speed-release"] = "\n\n".join(
+        [table(["", *TABLES, "target"], rows), table(["whole fit", "ratio", "target"], fitted)]
+    )
     for grown, sizes in SIZES.items():
         small, large = (found(scale.NAME, size, grown) for size in sizes)
         header = ["", *(f"{int(size):,} {grown}, s" for size in sizes), "ratio"]
         tasks = [task for task in TASKS if grown == "subjects" or task != "predict_proba"]
-        rows = [_compared(f"`{task}`", small[task], large[task]) for task in tasks]
+        rows = [_compared(f"`{task}`", small[task], large[task], OF_A_TENTH) for task in tasks]
         rows += [
             _compared(f"peak memory {title}, GB", small[key], large[key])
             for title, key in (("of the fit", "fit_gigabytes"), ("with the tasks", "gigabytes"))

@@ -12,6 +12,8 @@ from benchmarks.methods.spline_mixed import SplineMixedModel
 METHODS = ("mixed-model", "default")
 FULL_SIZE = Settings(cohorts=Path())
 FIRST_DEVELOPMENT_SEED = 10_000
+# Where the seeds from 0 have served to find faults, a table starts here.
+FIRST_FRESH_SEED = 1000
 
 
 def fit(method: str, table: pd.DataFrame, seed: int, settings: Settings = FULL_SIZE) -> Model:
@@ -22,7 +24,7 @@ def fit(method: str, table: pd.DataFrame, seed: int, settings: Settings = FULL_S
     return model
 
 
-def study_seeds(replications: int, tiny: bool) -> range:
+def study_seeds(replications: int, tiny: bool, first: int = 0) -> range:
     """Trial runs keep off the reported seeds, so that nothing is developed on them."""
-    first = FIRST_DEVELOPMENT_SEED if tiny else 0
+    first = FIRST_DEVELOPMENT_SEED if tiny else first
     return range(first, first + replications)
