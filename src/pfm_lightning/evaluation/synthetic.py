@@ -230,7 +230,8 @@ def _flags(result: dict[str, Any]) -> list[str]:
     extremes = result.get("extremes", {}).items()
     if names := [name for name, found in extremes if found["share"] > _MANY_EXTREMES]:
         flags.append(
-            f"More than {_MANY_EXTREMES:.0%} of the draws lie far beyond the data for {listing(names, 8)}."
+            f"More than {_MANY_EXTREMES:.0%} of the draws lie far beyond the data "
+            f"for {listing(names, 8)}."
         )
     return flags
 

@@ -184,8 +184,8 @@ def _unusual(evidence: Evidence) -> Iterator[Exhibit]:
         score = Cell(f"{surprise.subjects[subject]:.1f}", subject in flagged)
         rows.append([Cell(str(panel.ids[subject])), Cell(str(stop - start)), score, Cell(value)])
     caption = (
-        "The score measures all of a subject's visits, jumps between visits included, and is about standard "
-        "Gaussian for subjects that follow the model. ▲ marks one that stands out."
+        "The score measures all of a subject's visits, jumps between visits included, and is "
+        "about standard Gaussian for subjects that follow the model. ▲ marks one that stands out."
     )
     source = HELD_OUT if evidence.screens_test_table else evidence.cohort_name
     table = Table([schema.subject, "Visits", "Score", "Most extreme value"], rows)
