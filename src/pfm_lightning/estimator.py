@@ -130,7 +130,7 @@ class PanelFlow:
         overwrite: bool = False,
         verbose: bool = False,
     ) -> Self:
-        """Train both stages, and return this model.
+        """Fit the model, and return it.
 
         Args:
             visits: The training table. Without it, the `data` options must name one.

@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, log_softmax, logit, softmax
+from scipy.special import expit, logit
 from scipy.stats import rankdata
 
 from pfm_lightning.arrays import Floats, Ints
@@ -51,32 +50,18 @@ def stratified_folds(labels: Ints, folds: int, seed: int) -> Ints:
     return assigned
 
 
-def _logistic(design: Floats, targets: Floats) -> Floats:
-    """Ridge multinomial weights for one-hot `targets`."""
-
-    def objective(flat: Floats) -> tuple[float, Floats]:
-        weights = flat.reshape(design.shape[1], -1)
-        logs = log_softmax(design @ weights, axis=1)
-        gradient = design.T @ (np.exp(logs) - targets) + weights
-        return flat @ flat / 2 - (logs * targets).sum(), gradient.ravel()
-
-    start = np.zeros(design.shape[1] * targets.shape[1])
-    return minimize(objective, start, jac=True, method="L-BFGS-B").x.reshape(design.shape[1], -1)
-
-
-def held_out_logistic(features: Floats, labels: Ints, seed: int) -> Floats:
+def _held_out_logistic(features: Floats, labels: Ints, seed: int) -> Floats:
     """[n, K] five-fold probabilities of a ridge logistic regression."""
+    from sklearn.linear_model import LogisticRegression
+
     folds = stratified_folds(labels, _FOLDS, seed)
-    targets = np.eye(labels.max() + 1)[labels]
-    probabilities = np.empty(targets.shape)
+    probabilities = np.zeros((len(labels), labels.max() + 1))
     for fold in np.unique(folds):
         train = folds != fold
         spread = features[train].std(0)
         scaled = (features - features[train].mean(0)) / np.where(spread > 1e-12, spread, np.inf)
-        # A large constant leaves the intercept nearly unpenalised.
-        design = np.column_stack([scaled, np.full(len(scaled), 10.0)])
-        weights = _logistic(design[train], targets[train])
-        probabilities[~train] = softmax(design[~train] @ weights, axis=1)
+        model = LogisticRegression().fit(scaled[train], labels[train])
+        probabilities[np.ix_(~train, model.classes_)] = model.predict_proba(scaled[~train])
     return probabilities
 
 
@@ -113,7 +98,7 @@ def schedule_figures(panel: Panel, classes: tuple[Any, ...], seed: int) -> dict[
     """How well the visit times alone predict the class that they predict best."""
     middle = np.bincount(panel.owners, panel.times) / panel.counts
     summaries = np.column_stack([np.log(panel.counts), panel.first_times, panel.last_times, middle])
-    probabilities = held_out_logistic(summaries, panel.labels, seed)
+    probabilities = _held_out_logistic(summaries, panel.labels, seed)
     by_class = classification_figures(probabilities, panel.labels, classes)["classes"]
     best = max(by_class.values(), key=lambda figures: figures["auc_interval"][0])
     leaks = best["auc_interval"][0] > 0.55

@@ -25,12 +25,13 @@ from pfm_lightning.fitting.batches import Stream
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.samplers import Subjects
 from pfm_lightning.fitting.state import State, prefixed, section
-from pfm_lightning.fitting.steps.interface import CLIMBS, Report
+from pfm_lightning.fitting.steps.interface import Report
 from pfm_lightning.forecast.model.network import Forecaster
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.terms import known_terms
 from pfm_lightning.storage import FORMAT_VERSION, check_terms, model_class
+from pfm_lightning.tasks.convergence import CLIMBS
 from pfm_lightning.tasks.fitted import Fitted
 
 if TYPE_CHECKING:

@@ -10,8 +10,9 @@ from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.ladder import on_rung, rungs_of
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.state import State, prefixed, section
-from pfm_lightning.fitting.steps.interface import CLIMBS, Work
+from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.fitting.steps.start import from_final
+from pfm_lightning.tasks.convergence import CLIMBS
 
 _USUAL_STEPS, _MANY_FOR_A_CHECK = 120, 6000
 

@@ -105,7 +105,7 @@ def name_carried(schema: Schema, panel: Panel, ignored: bool) -> list[str]:
     )
     counts = zip(schema.features, carried_cells(panel).sum(0), strict=True)
     return [
-        f"'{name}' repeats the subject's previous value in {counted(int(count), 'cell')}, and "
+        f"'{name}' repeats the subject's previous value in {counted(int(count), 'row')}, and "
         f"otherwise jumps, as when the last value is carried forward. {fate}"
         for name, count in counts
         if count

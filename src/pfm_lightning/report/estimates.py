@@ -9,7 +9,6 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from pfm_lightning.data.covariates import CategoricalCovariate
 from pfm_lightning.data.groups import Group
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.estimates import estimate
@@ -31,10 +30,7 @@ def groupings(fitted: Fitted) -> dict[str, list[Any]]:
     if schema.label is not None:
         found[schema.label] = [schema.classes[label] for label in largest_classes(fitted)]
     for covariate in (*schema.covariates, *schema.varying):
-        if isinstance(covariate, CategoricalCovariate):
-            values = list(covariate.levels)
-        else:
-            values = covariate.decode(np.array(covariate.knots[: len(covariate.shares)])).tolist()
+        values = covariate.decode(covariate.few_values).tolist()
         if 2 <= len(values) <= MOST_GROUPS:
             found[covariate.name] = values
     return found

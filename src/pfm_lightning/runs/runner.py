@@ -1,4 +1,4 @@
-"""Both stages, one after the other."""
+"""The stages of a fit, one after the other."""
 
 import signal
 import threading

@@ -4,7 +4,8 @@ from typing import Any
 
 from pfm_lightning.forecast.model.wide import INDEPENDENT
 
-_CLIMBING = ("smoothness", "further terms", "maximum")
+# The steps that share `gaussian.max_steps` between them.
+CLIMBS = "first steps", "smoothness", "further terms", "maximum"
 
 
 def convergence_warnings(record: dict[str, Any]) -> list[str]:
@@ -17,7 +18,7 @@ def convergence_warnings(record: dict[str, Any]) -> list[str]:
         "Look for a feature that hardly varies, or a small class, level or kind of event, and fit "
         "without it."
     )
-    if failed[0] in _CLIMBING and record.get("out_of_steps"):
+    if failed[0] in CLIMBS and record.get("out_of_steps"):
         message = "The fit did not converge before gaussian.max_steps ran out"
         advice = "Raise that option, or leave it out, and fit again."
     return [f"{message}. Its estimates can be off by more than their errors say. {advice}"]

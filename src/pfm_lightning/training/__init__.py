@@ -1,1 +1,1 @@
-"""The two training stages. The only layer that imports Lightning."""
+"""The stages of training, as Lightning modules."""

@@ -9,7 +9,8 @@ from pfm_lightning.fitting.ladder import on_rung, rungs_of
 from pfm_lightning.fitting.lbfgs import Memory
 from pfm_lightning.fitting.process_objective import ProcessObjective
 from pfm_lightning.fitting.steps.hazards import fit_hazards
-from pfm_lightning.fitting.steps.interface import CLIMBS, Report, Work
+from pfm_lightning.fitting.steps.interface import Report, Work
+from pfm_lightning.tasks.convergence import CLIMBS
 
 _WIDENINGS, _TOO_NARROW = 3, 20.0
 _MOST_ROUNDS_FOR_PRIORS, _ROUGH_ROUNDS = 30, 4

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 # Long enough to hide a minibatch's overhead, and short enough for its arrays to stay small.
 _MINIBATCH_MICROSECONDS, _EVENT_MICROSECONDS = 150_000, 100
 _ENOUGH_FOR_CURVATURE, _LONGEST_STRIDE = 1200, 16
-# The steps that share `gaussian.max_steps` between them.
-CLIMBS = "first steps", "smoothness", "further terms", "maximum"
 
 
 class Report(NamedTuple):

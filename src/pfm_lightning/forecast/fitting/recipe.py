@@ -43,8 +43,7 @@ class WideRecipe(Recipe):
         if panel.sides.any():
             raise InputError(
                 "The table has censored values, such as <50, which the forecast preset's process "
-                "for wide tables cannot read. Use the default preset with forecast.max_steps 5000, "
-                "or leave those cells empty."
+                "for wide tables cannot read. Use the default preset with forecast.max_steps 5000."
             )
 
     def schema(self, cohort: Cohort) -> Schema:

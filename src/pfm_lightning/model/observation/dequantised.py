@@ -27,7 +27,7 @@ def refuse_limits(sides: np.ndarray) -> None:
         raise InputError(
             "The table has censored values, such as <50, which a model of format 1 or one whose "
             "flow moves single visits cannot read. Fit with the default preset, kernel.loss and "
-            "gaussian.start, or leave those cells empty."
+            "gaussian.start."
         )
 
 
