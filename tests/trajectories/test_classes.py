@@ -127,3 +127,31 @@ def test_published_classes_are_found(cohorts, file, columns, chosen):
     found = model.trajectory_classes(table, 3).predict_proba(table).idxmax(axis=1)
     assert adjusted_rand_score(table.groupby(subject)[truth].first(), found) >= 0.9
     assert chosen is None or len(model.trajectory_classes(table).shares) == chosen
+
+
+def yes_or_no(curves, rng):
+    values = 1 * (curves + rng.normal(size=curves.shape) > 0)
+    subjects, visits = np.indices(values.shape).reshape(2, -1)
+    return pd.DataFrame({"id": subjects, "visit": visits, "y": values.ravel()})
+
+
+@pytest.mark.slow
+def test_a_continuum_of_yes_no_courses_gains_nothing_from_classes():
+    rng = np.random.default_rng(0)
+    levels, slopes = rng.normal(0, 1.5, (2, 500, 1))
+    table = yes_or_no(levels - 0.8 + slopes * np.linspace(-0.5, 0.5, 8), rng)
+    tried = PanelFlow(**QUICK).fit(table, "id", "visit").trajectory_classes(table).comparison
+    assert tried.bic.idxmin() == tried.icl.idxmin() == 0
+
+
+@pytest.mark.slow
+def test_yes_no_classes_that_overlap_are_named_and_found():
+    rng = np.random.default_rng(0)
+    curves = np.stack([np.full(8, -1.6), np.full(8, 1.4), np.linspace(-2, 2, 8)])
+    truth = rng.choice(3, 500, p=[0.5, 0.25, 0.25])
+    table = yes_or_no(curves[truth], rng)
+    model = PanelFlow(**QUICK).fit(table, "id", "visit")
+    with pytest.warns(PanelWarning, match="3 classes fit better"):
+        model.trajectory_classes(table)
+    found = model.trajectory_classes(table, 3).predict_proba(table).idxmax(axis=1)
+    assert adjusted_rand_score(truth, found) > 0.8

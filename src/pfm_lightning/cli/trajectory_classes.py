@@ -6,6 +6,12 @@ from pfm_lightning.cli import parsing, task_io
 from pfm_lightning.console import say
 from pfm_lightning.errors import InputError
 
+_LEGEND = (
+    "The lowest ICL is chosen: BIC, with a charge for overlap. gain is in log-likelihood, and "
+    "spread says whether classes share a covariance. Subjects vary within a class, so a continuum "
+    "of courses is one class, where a latent class analysis would need several."
+)
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     parsing.add_model(parser, "The visits of the subjects to find classes among.")
@@ -27,6 +33,7 @@ def run(args: Namespace) -> None:
     found = find_classes(fitted, table, args.classes)
     shares = ", ".join(f"{share:.1%}" for share in found.shares)
     say(found.comparison.round(2).to_string(index=False))
+    say(_LEGEND)
     say(f"The classes' shares: {shares}. {NOT_REAL_GROUPS}")
     probabilities = found.predict_proba(table)
     result = probabilities.add_prefix("p_")

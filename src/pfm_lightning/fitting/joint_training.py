@@ -107,7 +107,9 @@ class JointTraining:
         data = self._evidence[place].take(rows), self._design[:, rows]
         generator = seeded(*self.fit.key(member, STAGE, size, blocks))
         start = mixtures.seeded_mixture(*data, blocks, size, generator)
-        return mixtures.predictive(mixtures.climbed(start, *data, steps, Pooling()), data[1])
+        return mixtures.predictive(
+            mixtures.climbed(start, [data[0]], data[1], steps, Pooling()), data[1]
+        )
 
     def _gains(self, of_folds: list[Mixture]) -> Tensor:
         """What the mixtures of all members but the final one add for their held-out subjects."""

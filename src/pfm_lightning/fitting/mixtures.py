@@ -4,6 +4,7 @@ Shapes are those of `model.flow.mixture`. The R blocks are fitted side by side, 
 """
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -63,15 +64,17 @@ def seeded_mixture(
 
 
 def climbed(
-    mixture: Mixture, evidence: Evidence, design: Tensor, steps: int, pooling: Pooling
+    mixture: Mixture, imputations: Sequence[Evidence], design: Tensor, steps: int, pooling: Pooling
 ) -> Mixture:
     """After `steps` of EM on whole records, which dropout on seen values does not bias."""
-    shape, single = mixture.gates.shape[:2], Evidence(*(part.float() for part in evidence))
-    chunks = chunks_of(design.shape[1], shape.numel())
+    shape = mixture.gates.shape[:2]
+    chunks = chunks_of(design.shape[1], shape.numel() * math.isqrt(len(imputations)))
+    single = [Evidence(*(part.float() for part in own)) for own in imputations]
+    taken = [[own.take(rows) for own in single] for rows in chunks]
     for _ in range(steps):
         found, prior = [], Components(*(part.float() for part in mixture.at(design)))
-        for rows in chunks:
-            given = prior.take(rows).given(single.take(rows))
+        for rows, own in zip(chunks, taken, strict=True):
+            given = prior.take(rows).given_any(own)
             logs, means, errors = (part.unflatten(0, shape) for part in given)
             members = logs.softmax(1)
             found.append((members, means, errors.mul_(members[:, :, None, None]).sum(-1, True)))

@@ -22,7 +22,9 @@ _DRAWS_WITH_EVENTS = 512
 
 
 @torch.no_grad()
-def score_posteriors(fitted: Fitted, panel: Panel, flow: FlowOfScores, drawn: bool) -> Tensor:
+def score_posteriors(
+    fitted: Fitted, panel: Panel, flow: FlowOfScores, drawn: bool, seed: int = 0
+) -> Tensor:
     """[n, 1 + k, k] the mean and the covariance of the scores of `flow`, given visits and outcomes.
 
     A subject counts in its likeliest variance group, and an interval as a normal measurement. A
@@ -38,7 +40,7 @@ def score_posteriors(fitted: Fitted, panel: Panel, flow: FlowOfScores, drawn: bo
         if drawn:
             observation, random = (
                 cast(Thresholded, fitted.observation),
-                SubjectRandomness(fitted, batch, (0,)),
+                SubjectRandomness(fitted, batch, (seed,)),
             )
             records = observation.pinned_down(records, batch.values, batch.sides, random)
         for share, sizes in model.volatility.groups:
@@ -52,7 +54,7 @@ def score_posteriors(fitted: Fitted, panel: Panel, flow: FlowOfScores, drawn: bo
             joint.append(math.log(share) + score[:, 0])
         logs = torch.stack(joint)
         if drawn and len(logs) > 1:
-            streams = (subject_generator(name, (0,)) for name in panel.ids[batch.subjects])
+            streams = (subject_generator(name, (seed,)) for name in panel.ids[batch.subjects])
             logs += fitted.tensor(np.stack([each.gumbel(size=len(logs)) for each in streams], 1))
         group = logs.argmax(0)[None, :, None, None]
         rows[fitted.tensor(batch.subjects)] = torch.stack(posteriors).take_along_dim(group, 0)[0]

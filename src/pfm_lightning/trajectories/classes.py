@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,11 @@ from pfm_lightning.console import tracked
 from pfm_lightning.data.invariants import pinned
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
-from pfm_lightning.fitting import mixtures
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.names import counted, with_columns
-from pfm_lightning.model.flow.joint_flow import SCORES
-from pfm_lightning.model.flow.mixture import Evidence, Mixture
-from pfm_lightning.model.flow.tabulated import Posterior
+from pfm_lightning.model.flow.mixture import Mixture
 from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.model.subject_model import SubjectModel
@@ -29,9 +27,10 @@ from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.density import class_log_likelihoods
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
-from pfm_lightning.tasks.score_posteriors import score_posteriors, static_inputs
+from pfm_lightning.tasks.score_posteriors import static_inputs
 from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.tables import whole_number
+from pfm_lightning.trajectories.evidence import evidence_of
 from pfm_lightning.trajectories.search import Solution, solutions
 
 NOT_REAL_GROUPS = (
@@ -40,7 +39,7 @@ NOT_REAL_GROUPS = (
 )
 _MOST_CHOSEN, _MOST_CLASSES, _SUBJECTS_A_CLASS, _MOST_SUBJECTS = 8, 12, 10, 4000
 _PROFILES, _DRAWS, _TIMES_AT_ONCE = 128, 4096, 8
-_SMALL_CLASS, _CLEAR_ENTROPY = 5, 0.6
+_SMALL_CLASS, _CLEAR_ENTROPY, _CLEAR_BIC = 5, 0.6, 10
 
 
 class TrajectoryClasses:
@@ -179,33 +178,28 @@ def find_classes(fitted: Fitted, visits: Any, classes: int | None) -> Trajectory
             * (wanted > 2)
         )
     panel = panel.select(np.sort(np.random.default_rng(0).permutation(len(panel))[:_MOST_SUBJECTS]))
-    evidence, design = _evidence(fitted, panel)
+    evidence, design = evidence_of(fitted, panel)
     tried: list[Solution] = []
     for count in tracked(
         [classes] if classes else range(1, min(most, _MOST_CHOSEN) + 1), "Classes"
     ):
         tried.append(min(solutions(evidence, design, count), key=lambda each: each.bic))
-        if count >= (chosen := min(tried, key=lambda each: each.icl)).classes + 2:
+        chosen, by_bic = min(tried, key=attrgetter("icl")), min(tried, key=attrgetter("bic"))
+        if count >= max(chosen.classes + 2, by_bic.classes + 1):
             break
     found = TrajectoryClasses(fitted, panel, chosen, tried)
-    warn_each(_caveats(chosen, found.shares, classes is None), stacklevel=3)
+    warn_each(_caveats(chosen, by_bic, found.shares, classes is None), stacklevel=3)
     return found
 
 
-def _evidence(fitted: Fitted, panel: Panel) -> tuple[Evidence, torch.Tensor]:
-    """Set up the model's joint flow for these subjects; then their evidence and their design."""
-    flow, inputs = fitted.subject_model.joint, static_inputs(fitted, panel)
-    flow.weights = fitted.subject_model.functionals(SCORES)
-    flow.rotation = torch.eye(SCORES).to(flow.weights)
-    posterior = Posterior(*score_posteriors(fitted, panel, flow, False).tensor_split([1], dim=1))
-    flow.rotation = mixtures.informed(posterior)
-    evidence = Evidence.of(posterior.turned(flow.rotation))
-    flow.columns = mixtures.telling_columns(evidence, inputs)
-    return evidence, flow.design(inputs)
-
-
-def _caveats(chosen: Solution, shares: pd.Series, was_free: bool) -> list[str]:
+def _caveats(chosen: Solution, by_bic: Solution, shares: pd.Series, was_free: bool) -> list[str]:
     messages = []
+    if (lower := chosen.bic - by_bic.bic) > _CLEAR_BIC:
+        messages.append(
+            f"{by_bic.classes} classes fit better than {chosen.classes} (BIC is lower by "
+            f"{lower:.0f}), but they overlap (entropy {by_bic.entropy:.2f}), so they were not "
+            f"chosen. To see them, set classes to {by_bic.classes}."
+        )
     if chosen.entropy < _CLEAR_ENTROPY:
         messages.append(
             f"The {chosen.classes} classes overlap widely (entropy {chosen.entropy:.2f}), so most "

@@ -12,6 +12,7 @@ from pfm_lightning.fitting.samplers import seeded
 from pfm_lightning.model.flow.mixture import Evidence, Mixture
 
 _STARTS, _FIRST_STEPS, _FINALISTS, _LAST_STEPS = 16, 15, 3, 100
+_FIRST_IMPUTATIONS = 4
 # A covariate moves all classes alike, or they could swap their meaning between its levels.
 _ALIKE = 1e9
 _SPREADS = {"common": Pooling(_ALIKE, _ALIKE), "own": Pooling(2.0, _ALIKE)}
@@ -46,19 +47,20 @@ class Solution(NamedTuple):
         return 1 - self.uncertainty / (self.subjects * math.log(max(self.classes, 2)))
 
 
-def solutions(evidence: Evidence, design: Tensor, classes: int) -> list[Solution]:
+def solutions(evidence: list[Evidence], design: Tensor, classes: int) -> list[Solution]:
     """With one covariance for all classes, and with one for each."""
     spreads = list(_SPREADS)[: 1 if classes == 1 else None]
     return [_likeliest(evidence, design, classes, spread) for spread in spreads]
 
 
-def _likeliest(evidence: Evidence, design: Tensor, classes: int, spread: str) -> Solution:
-    (scores, subjects), columns = evidence.mean.shape, len(design)
-    mixture = mixtures.seeded_mixture(evidence, design, _STARTS, classes, seeded(classes))
+def _likeliest(evidence: list[Evidence], design: Tensor, classes: int, spread: str) -> Solution:
+    (scores, subjects), columns = evidence[0].mean.shape, len(design)
+    mixture = mixtures.seeded_mixture(evidence[0], design, _STARTS, classes, seeded(classes))
     for steps, kept in ((_FIRST_STEPS, _FINALISTS), (_LAST_STEPS, 1)):
-        mixture = mixtures.climbed(mixture, evidence, design, steps, _SPREADS[spread])
+        used = evidence if kept == 1 else evidence[:_FIRST_IMPUTATIONS]
+        mixture = mixtures.climbed(mixture, used, design, steps, _SPREADS[spread])
         blocks = [Mixture(*parts) for parts in zip(*(own.split(1) for own in mixture), strict=True)]
-        logs = torch.stack([block.at(design).given(evidence).logs for block in blocks])
+        logs = torch.stack([block.at(design).given_any(evidence).logs for block in blocks])
         best = logs.logsumexp(1).sum(1).nan_to_num(-math.inf).topk(kept).indices
         mixture = Mixture(*(part[best] for part in mixture))
     covariances = scores * (scores + 1) // 2 * (classes if spread == "own" else 1)

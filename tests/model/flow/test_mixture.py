@@ -68,7 +68,7 @@ def noisy_records(count, spare=0):
 def test_em_recovers_a_mixture_behind_noise():
     evidence, own, _ = noisy_records(5000)
     start = mixtures.seeded_mixture(evidence, own, 1, 2, torch.Generator().manual_seed(0))
-    found = mixtures.climbed(start, evidence, own, 100, mixtures.Pooling())
+    found = mixtures.climbed(start, [evidence], own, 100, mixtures.Pooling())
     gates, means, covariances = (part[0, found.means[0, :, 0, 0].argsort()] for part in found)
     assert torch.allclose(gates - gates[0], MIXTURE.gates[0], atol=0.12)
     assert torch.allclose(means, MIXTURE.means[0], atol=0.05)

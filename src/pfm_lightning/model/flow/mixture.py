@@ -6,6 +6,7 @@ Subjects come last, as `swept_inverse` has them.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -66,6 +67,19 @@ class Components(NamedTuple):
         logs = self.logs + evidence.constant + (twice - log_volumes[:, None]) / 2
         means = moves.transpose(0, 1) + evidence.mean
         return Components(logs, means, covariances.permute(2, 0, 1, 3))
+
+    def given_any(self, imputations: Sequence[Evidence]) -> "Components":
+        """The weights and moments of the posterior, over `imputations` made without a mixture."""
+        if (count := len(imputations)) == 1:
+            return self.given(imputations[0])
+        tiled = self._replace(logs=self.logs.tile(count), means=self.means.tile(count))
+        every = Evidence(*(torch.cat(parts, -1) for parts in zip(*imputations, strict=True)))
+        logs, means, errors = (part.unflatten(-1, (count, -1)) for part in tiled.given(every))
+        weights = logs.softmax(1)[:, None]
+        centres = (weights * means).sum(2)
+        offsets = means - centres[:, :, None]
+        errors = ((errors + offsets[:, None] * offsets[:, :, None]) * weights[:, None]).sum(3)
+        return Components(logs.logsumexp(1) - math.log(count), centres, errors)
 
     def draws(self, normals: Tensor, choices: Tensor, tilt: Tensor | None = None) -> Tensor:
         """[n, k, S] from `normals` [n or 1, k, S], and further ones to choose by [n or 1, S].
