@@ -9,6 +9,7 @@ from scipy import stats
 from pfm_lightning import InputError, PanelFlow, plots
 from pfm_lightning.cli.main import main
 from pfm_lightning.inference.sensitivity import rubin
+from pfm_lightning.ingest.training_table import read_training
 from tests.inference.trials import WEEKS, fit, said, trial
 
 pytestmark = pytest.mark.slow
@@ -172,3 +173,18 @@ def test_the_degrees_of_freedom_are_barnard_and_rubins():
     assert (centre, error**2) == pytest.approx((2, 16 / 3))
     assert freedom == pytest.approx(1 / (1 / 32 + 1 / (11 / 13 * 10 * 0.75)))
     assert lower == pytest.approx(stats.t.ppf(0.05, freedom, centre, error))
+
+
+def test_an_effect_that_differs_by_covariate_has_the_error_of_their_sampling():
+    table = trial(lambda t, z: z + t.arm * (1 + 3 * t.age), 300)
+    model, last = fit(table, ["arm", "age"]), table[table.week == 12]
+    found = model.sensitivity(table, *ARMS, [12], "mar", seed=1).standard_error[0]
+    plain = smf.ols("y ~ arm * age", last.assign(age=last.age - last.age.mean())).fit()
+    sampling = plain.params["arm:age"] * last.age.sem()
+    assert found == pytest.approx(np.hypot(plain.bse["arm"], sampling), rel=0.05)
+
+
+def test_subjects_who_never_came_are_counted(small):
+    table, model = small
+    assert "2 subjects without any" in said(lambda: model.sensitivity(table, *ARMS, [12]))[1]
+    assert "and with them 2 whole subjects" in str(read_training(table, model.settings.data)[2])

@@ -73,7 +73,7 @@ def sensitivity(
         imputed = imputations.values(kind)
         found.append(analysis.pooled(imputed, shifted, deltas, level))
         messages += _impossible(fitted, imputed[shifted], deltas)
-    warn_each(dict.fromkeys([*messages, *_unplanned(leavers, at)]), stacklevel=3)
+    warn_each(dict.fromkeys([*messages, *_unplanned(leavers, at), *_unseen(visits)]), stacklevel=3)
 
     names = [own for own in schema.columns if own in schema.features]
     results = np.stack(found)[..., [schema.features.index(own) for own in names], :]
@@ -150,7 +150,8 @@ class _Analysis:
         weights, unshrunk = knot.weights(contrast)
         # Centred, since the ridge would else let the level of the values into the contrast.
         both = torch.cat([values - centre, shifted.to(values)[:, None]], dim=1)
-        residuals = both - knot.columns @ (knot.inverse @ knot.instruments.T @ both)
+        coefficients = knot.inverse @ knot.instruments.T @ both
+        residuals = both - knot.columns @ coefficients
         estimates, influences = weights @ both, summed(unshrunk[:, None] * residuals, self.units)
         shares = (contrast**2 * knot.inverse.diagonal()).abs() + 1e-300
         freedom = float(shares.sum() / (shares / knot.freedom()).sum())
@@ -160,8 +161,11 @@ class _Analysis:
             seen = squares.sqrt().cpu().numpy()[exact]
             surprise = surprise_of(self.exact[rows, a][exact], seen, 1)
         unseen = contrast @ knot.unseen(squares, float(squares.mean()), surprise) @ contrast
+        # Where the effect differs by covariate, the sample's covariates are a source of error too.
+        sampled = summed((self.differences[rows] - contrast) @ coefficients, self.units) / len(both)
         for delta in deltas:
-            variances = (influences[:, :-1] + delta * influences[:, -1:]).square().sum(0) + unseen
+            parts = (own[:, :-1] + delta * own[:, -1:] for own in (influences, sampled))
+            variances = unseen + sum(part.square().sum(0) for part in parts)
             moved = estimates[:-1] + delta * estimates[-1]
             yield moved.cpu().numpy(), variances.cpu().numpy(), freedom
 
@@ -205,4 +209,13 @@ def _unplanned(leavers: Leavers, times: Floats) -> list[str]:
         f"{listing([*map(schema.axis.text, times[rare])], 5)}, so nearly every value there is "
         "imputed, and a last visit just before it counts as leaving. Use the nominal times of "
         "planned visits, in the table too."
+    ]
+
+
+def _unseen(visits: Panel) -> list[str]:
+    if not (count := int((visits.cell_counts == 0).sum())):
+        return []
+    return [
+        f"The analysis has {counted(count, 'subject')} without any measurement, among "
+        f"{len(visits):,}. Their values are imputed, whereas `contrast` leaves them out."
     ]

@@ -30,15 +30,17 @@ class SetAside:
     reason: str
     rows: pd.Index
     shown: str
+    subjects: int = 0
 
     def __str__(self) -> str:
-        return f"{counted(len(self.rows), 'row')} {self.reason} ({self.shown})"
+        gone = f", and with them {counted(self.subjects, 'whole subject')}" * bool(self.subjects)
+        return f"{counted(len(self.rows), 'row')} {self.reason} ({self.shown}){gone}"
 
 
-def _set_aside(table: Table, unused: Mask, reason: str) -> tuple[SetAside, ...]:
+def _set_aside(table: Table, unused: Mask, reason: str, subjects: int = 0) -> tuple[SetAside, ...]:
     if not unused.any():
         return ()
-    return (SetAside(reason, table.frame.index[unused], table.rows(unused)),)
+    return (SetAside(reason, table.frame.index[unused], table.rows(unused), subjects),)
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ class Rows:
             ids=self.ids[present],
             owners=owners,
             stamps=self.stamps[~unused],
-            set_aside=self.set_aside + _set_aside(self.table, unused, reason),
+            set_aside=self.set_aside
+            + _set_aside(self.table, unused, reason, len(self.ids) - len(present)),
         )
 
     def within(self, earlier: "Rows") -> tuple[Ints, Ints]:
