@@ -7,7 +7,7 @@ import numpy as np
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.risk import evaluate_risks
 from pfm_lightning.evaluation.subsets import some_visits
-from pfm_lightning.evaluation.verdict import THOROUGH, Effort, check_bands
+from pfm_lightning.evaluation.verdict import THOROUGH, Checked, Effort, check_bands
 from pfm_lightning.tasks import density
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
@@ -21,8 +21,9 @@ def evaluate(
     seed: int,
     effort: Effort = THOROUGH,
     window: tuple[Any, Any] = (None, None),
+    checked: Checked | None = None,
 ) -> dict[str, Any]:
-    """Log-likelihood, `check_bands` and, where labels or outcomes are known, classes and risks.
+    """Log-likelihood, `check_bands` unless `checked`, and any classes and risks that are known.
 
     `window` is the user's landmark and horizons.
     """
@@ -34,7 +35,7 @@ def evaluate(
             density.log_density(fitted, some_visits(panel, effort.densities, seed)).mean()
         ),
     }
-    result |= check_bands(fitted, panel, final, cohort, effort, seed)[1]
+    result |= (checked or check_bands(fitted, panel, final, cohort, effort, seed))[1]
     if fitted.schema.classes and (panel.labels >= 0).any():
         labelled = panel.select(np.flatnonzero(panel.labels >= 0))
         probabilities = bayes_probabilities(fitted, labelled, None)

@@ -72,7 +72,8 @@ def stages(fitted: Fitted, time: float, label: int, features: list[int], draws: 
     root = torch.linalg.cholesky(space.marginal()[..., features, :][..., features])
     noise = torch.linalg.solve_triangular(root, (curve + error)[:, :, features], upper=False).mT
     drawn = mean + (curve + error).mT, law.draw(random.visits, each, True, random)
-    values = (fitted.observation.decode(x, measured=False)[..., features] for x in drawn)
+    graded = any(fitted.schema.domains[a].graded for a in features)
+    values = (fitted.observation.decode(x, measured=graded)[..., features] for x in drawn)
     return Stages(*(part.reshape(-1, len(features)) for part in (noise.cpu().numpy(), *values)))
 
 

@@ -53,7 +53,7 @@ def describe(figures: dict[str, Any]) -> str:
         if forecasts := figures.get("forecasts"):
             covered = ", ".join(f"{share:.0%}" for share in forecasts["coverage"].values())
             lines.append(f"  Forecasts of the next visit cover {covered}.")
-        lines.append("  CRPS is the error of a prediction. Bands of whole numbers cover extra.")
+        lines.append("  CRPS is the error of a prediction. Where values tie, bands cover extra.")
     return "\n".join([*lines, *_risks(figures)])
 
 

@@ -27,6 +27,7 @@ _COHORT_VISITS, _COHORT_BUDGET, _COHORT_DRAWS = 600, 3000, 19
 _COHORT_SLACK = 3
 
 Faults = dict[str, tuple[str, str]]
+Checked = tuple[Scores | None, dict[str, Any]]
 
 
 class Effort(NamedTuple):
@@ -83,7 +84,7 @@ def feature_spread(values: Floats) -> Floats:
 
 def check_bands(
     judged: Fitted, held_out: Panel, final: Fitted, cohort: Panel, effort: Effort, seed: int
-) -> tuple[Scores | None, dict[str, Any]]:
+) -> Checked:
     """Hidden visits of subjects that `judged` has not seen, and the figures with their verdict.
 
     The verdict also covers forecasts, and the `final` model on the whole `cohort`: its bands over

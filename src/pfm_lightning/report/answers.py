@@ -92,7 +92,7 @@ def _bands(evidence: Evidence) -> Answer:
     exact = bands["randomised_coverage"]
     if bands["coverage"]["50"] > exact["50"] + _MANY_TIES:
         reasons.append(
-            "Bands of whole numbers include their ends, and so hold more. With ties broken at "
+            "Bands include their ends, and so hold more where values tie. With ties broken at "
             f"random, they held {exact['90']:.0%} and {exact['50']:.0%}."
         )
     if faults := band_warnings(bands):
@@ -113,7 +113,6 @@ def _flow(evidence: Evidence) -> Answer:
     if not evidence.fitted.law.has_flow and record.get("forecast_steps"):
         return Answer(question, "Yes, to predictions", "good", reasons, "bands")
     if not evidence.fitted.law.has_flow:
-        reasons.append("The model is a Gaussian process on the transformed features.")
         return Answer(question, "No", "neutral", reasons, "distribution")
     if "flow_gain" not in record:
         reasons.append("With flow.patience at 0 it is kept without being compared.")

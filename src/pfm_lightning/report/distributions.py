@@ -32,7 +32,9 @@ def plot_fans(fitted: Fitted, panel: Panel | None, features: Sequence[int]) -> F
     """The model's quantiles over time for each class, with the visits of `panel`."""
     schema, classes, times = fitted.schema, largest_classes(fitted), np.linspace(0, 1, _FAN_TIMES)
     levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-    fans = [np.quantile(population(fitted, times, k, _FAN_DRAWS), levels, axis=1) for k in classes]
+    graded = any(schema.domains[a].graded for a in features)
+    cohorts = (population(fitted, times, k, _FAN_DRAWS, graded) for k in classes)
+    fans = [np.quantile(cohort, levels, axis=1) for cohort in cohorts]
     shown = None if panel is None else subsample(panel, _FAN_VISITS, 0)
     figure, grid = style.panels(len(features))
     places = style.positions(schema, times)

@@ -55,6 +55,7 @@ def _estimates(evidence: Evidence, features: list[int]) -> Iterator[Exhibit]:
     compared = list(groupings(fitted).items())[:_GROUPINGS]
     shown: list[tuple[str | None, list[Any]]] = [*compared] or [(None, [])]
     caption = "The population's mean, as if nobody had left the study."
+    caption += " The interval widens at times that few visits are near."
     caption += " Other covariates are distributed as in the training data." * bool(
         schema.covariates
     )

@@ -13,7 +13,7 @@ from pfm_lightning.evaluation.risk import evaluate_risks
 from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cost, subsample
 from pfm_lightning.evaluation.support import Surprise, surprise
 from pfm_lightning.evaluation.synthetic import check_synthetic
-from pfm_lightning.evaluation.verdict import QUICK, check_bands
+from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
 from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.io.names import counted
 from pfm_lightning.tasks.classification import bayes_probabilities
@@ -44,6 +44,7 @@ class Evidence:
     seed: int
     notes: list[str] = field(default_factory=list)
     slips: list[str] = field(default_factory=list)
+    checked: Checked | None = None
 
     @classmethod
     def of(
@@ -114,12 +115,12 @@ class Evidence:
         return self.held_out and self._affordable(self.held_out, visits, "the check of the bands")
 
     @cached_property
-    def _checked(self) -> tuple[Scores | None, dict[str, Any]]:
+    def _checked(self) -> Checked:
+        if self.checked:
+            return self.checked
         if self.predicted is None or self.cohort is None:
             return None, {}
-        budget = int(QUICK.budget / max(1, relative_cost(self.fitted) * self._class_cost / 2))
-        effort = QUICK._replace(budget=budget)
-        return check_bands(self.judged, self.predicted, self.fitted, self.cohort, effort, self.seed)
+        return check_bands(self.judged, self.predicted, self.fitted, self.cohort, QUICK, self.seed)
 
     @property
     def scores(self) -> Scores | None:

@@ -4,6 +4,7 @@ import base64
 import io
 import os
 import warnings
+from dataclasses import replace
 from importlib import resources
 from typing import Any
 
@@ -16,6 +17,7 @@ from pfm_lightning.atomic import write_atomically
 from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
+from pfm_lightning.evaluation.verdict import Checked
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.answers import answers
 from pfm_lightning.report.evidence import Evidence
@@ -35,6 +37,7 @@ def write_report(
     held_out: Panel | None,
     held_out_model: Fitted | None,
     seed: int = 0,
+    checked: Checked | None = None,
 ) -> None:
     """Write the report on `fitted`.
 
@@ -45,8 +48,11 @@ def write_report(
         held_out: Subjects that `held_out_model` has not seen.
         held_out_model: The model without the validation subjects, or `fitted` for a test table.
         seed: Seed of the draws and of any subsampling.
+        checked: The fit's own check of the bands, so that the report cannot contradict it.
     """
-    evidence = Evidence.of(fitted, training, held_out, held_out_model, seed)
+    evidence = replace(
+        Evidence.of(fitted, training, held_out, held_out_model, seed), checked=checked
+    )
     with matplotlib.style.context(["default", _SVG_STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         sections = [
@@ -91,6 +97,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         "Classes": f"{schema.label}: {listing(schema.classes, 8)}" if schema.classes else "",
         "Covariates": ", ".join(covariate.name for covariate in schema.covariates),
         "Time-varying covariates": ", ".join(covariate.name for covariate in schema.varying),
+        "Clusters": schema.clustering.column if schema.clustering else "",
         "Events": f"{schema.event}: {listing(schema.kinds, 8)}" if schema.kinds else "",
         "Preset": str(record.get("preset", "")),
     }

@@ -44,7 +44,12 @@ def _data(evidence: Evidence) -> Iterator[Exhibit]:
     fitted, panel, source = evidence.fitted, evidence.cohort, evidence.cohort_name
     if panel is not None:
         figure = plot_trajectories(fitted, panel, first_features(fitted.schema))
-        yield Exhibit("Observed trajectories", source, "One line is one subject.", figure)
+        jittered = " Yes/no and ordinal values are jittered." * any(
+            domain.graded for domain in fitted.schema.domains
+        )
+        yield Exhibit(
+            "Observed trajectories", source, f"One line is one subject.{jittered}", figure
+        )
         caption = (
             "Correlation can be learnt only between times at which the same subjects were seen. "
             "The diagonal counts subjects seen twice in one stretch."

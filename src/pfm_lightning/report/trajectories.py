@@ -23,6 +23,7 @@ _OBSERVED_VISITS = 700
 _PAIRED_VISITS = 300
 _COMPLETION_TIMES = 36
 _COMPLETION_DRAWS = 1000
+_JITTER = 0.08
 
 
 def draw_records(
@@ -36,6 +37,12 @@ def draw_records(
 ) -> None:
     panel = panel.keep_visits(~np.isnan(panel.values[:, feature]))
     points = np.column_stack([style.positions(schema, panel.times), panel.values[:, feature]])
+    if schema.domains[feature].graded and len(points):
+        # Or subjects with the same levels would hide each other.
+        step = np.diff(np.unique(points[:, 1])).min(initial=1)
+        points[:, 1] += (
+            step * np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(panel))[panel.owners]
+        )
     lines = [line for line in np.split(points, panel.offsets[1:-1]) if len(line) > 1]
     axes.add_collection(
         LineCollection(lines, colors=colour, linestyles=dashes, linewidths=0.7, alpha=opacity)

@@ -14,7 +14,7 @@ from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import say, showing_progress
 from pfm_lightning.errors import warn_each
 from pfm_lightning.evaluation.held_out import evaluate
-from pfm_lightning.evaluation.verdict import QUICK
+from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.ingest.suspects import list_cells
@@ -148,9 +148,11 @@ def fit(
         metrics: dict[str, Any] = {"fit": fitted.record}
         if (errors := trained.error_cells | (cohort.wild & cohort.slips)).any():
             metrics["errors"] = list_cells(cohort.schema, cohort.panel, errors)
+        checked = None
         if held_out and leader:
-            checked = held_out, trained.cohort.validation, fitted, trained.cohort.panel
-            metrics["validation"] = evaluate(*checked, 0, QUICK)
+            judged = held_out, trained.cohort.validation, fitted, trained.cohort.panel
+            checked = check_bands(*judged, QUICK, 0)
+            metrics["validation"] = evaluate(*judged, 0, QUICK, checked=checked)
             warn_each(after_validation(fitted, trained.cohort.panel), stacklevel=3)
         if leader:
             _log_options(trainers["kernel"], settings, metrics)
@@ -158,11 +160,11 @@ def fit(
             fitted.save(folder.path / "model")
             if held_out:
                 held_out.save(folder.path / "validation_model")
-            _write_report(folder.path / "report.html", fitted, held_out, cohort)
+            _write_report(folder.path / "report.html", fitted, held_out, cohort, checked)
             folder.finish(metrics)
         trainers["kernel"].strategy.barrier()
     if verbose and leader:
-        say(closing_summary(fitted, metrics, out, settings.data))
+        say(closing_summary(fitted, cohort.panel, metrics, out, settings.data))
     return fitted, metrics
 
 
@@ -183,8 +185,10 @@ def _log_options(trainer: Trainer, settings: Settings, metrics: dict[str, Any]) 
         logger.finalize("success")
 
 
-def _write_report(path: Path, fitted: Fitted, held_out: Fitted | None, cohort: Cohort) -> None:
+def _write_report(
+    path: Path, fitted: Fitted, held_out: Fitted | None, cohort: Cohort, checked: Checked | None
+) -> None:
     # Imported here, so that a fit without a folder does not wait for matplotlib.
     from pfm_lightning.report.page import write_report
 
-    write_report(path, fitted, cohort.panel, cohort.validation, held_out)
+    write_report(path, fitted, cohort.panel, cohort.validation, held_out, checked=checked)
