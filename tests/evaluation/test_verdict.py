@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from pfm_lightning import PanelFlow, PanelWarning
+from pfm_lightning.evaluation.curves import wild_draws
 from pfm_lightning.evaluation.summary import band_warnings
 from pfm_lightning.evaluation.support import surprise
 from pfm_lightning.ingest.reading import read_visits
@@ -43,6 +44,17 @@ def test_wild_draws_fail(sound):
     verdict, message = judged(model, training, test)
     assert verdict == "wild draws"
     assert "Draws of 'y' lie far beyond the data" in message
+
+
+def test_a_true_tail_behind_a_detection_limit_is_not_wild():
+    real, draws = np.random.default_rng(0).lognormal(0, 1.5, (2, 20_000))
+    limit = np.quantile(real, 0.9)
+    sides, real = (real > limit).astype(np.int8), real.clip(max=limit)
+    assert not wild_draws(draws, real, sides)
+    assert wild_draws(draws, real, 0 * sides)
+    assert wild_draws(draws, real, -sides)
+    assert wild_draws(5 * draws, real, sides)
+    assert wild_draws(np.where(np.arange(len(draws)) % 200, draws, np.inf), real, sides)
 
 
 def test_forecasts_fail_for_subjects_who_drift_as_none_did(sound):

@@ -1,6 +1,7 @@
 """Faults of a model that no hidden visit can show: swings between the visits, and wild draws."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
@@ -17,7 +18,7 @@ _DRAWS, _STUDY = 1024, 400
 # Visit times closer than this share of the range count as one.
 _CLOSE = 0.04
 _ALLOWED_SPREADS, _MOST_OVERSHOOT = 0.5, 0.25
-_WILD_RANGES, _WILD_SHARE = 3, 0.002
+_WILD_RANGES, _WILD_SHARE, _TAIL = 3, 0.002, 0.005
 
 
 def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
@@ -31,7 +32,7 @@ def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
     lived = synthetic_study(fitted, _STUDY, 0).values if fitted.schema.kinds else draws
     faults = {}
     for a, name in enumerate(fitted.schema.features):
-        if found := _wild(lived[..., a], panel.values[:, a]):
+        if found := wild_draws(lived[..., a], panel.values[:, a], panel.sides[:, a]):
             faults[name] = WILD, f"Draws of '{name}' lie far beyond the data: {found}."
         elif (worst := _swing(draws[..., a], seen, between)) is not None:
             median, when = np.median(draws[len(seen) + worst, :, a]), between[worst]
@@ -61,19 +62,21 @@ def _spaced(times: Floats) -> Floats:
     return np.array(kept)
 
 
-def _wild(draws: Floats, real: Floats) -> str:
+def wild_draws(draws: Floats, real: Floats, sides: NDArray[np.int8]) -> str:
     """What is wrong with `draws`, if many lie far beyond all but the most extreme `real` values."""
-    real = real[~np.isnan(real)]
+    real, sides = real[~np.isnan(real)], sides[~np.isnan(real)]
     if len(real) < 20:
         return ""
-    low, high = np.quantile(real, [0.005, 0.995])
+    low, high = np.quantile(real, [_TAIL, 1 - _TAIL])
     low, high = (low, high) if low < high else (real.min(), real.max())
     beyond = np.nan_to_num(np.maximum(low - draws, draws - high), nan=np.inf)
-    share = (beyond > _WILD_RANGES * (high - low)).mean()
-    if share <= _WILD_SHARE or low == high:
+    far = beyond > _WILD_RANGES * (high - low)
+    # Values beyond a detection limit hide how far the data reach, so more draws may lie out there.
+    hidden = np.where(draws < low, (sides < 0).mean(), (sides > 0).mean()) * np.isfinite(draws)
+    if (far / np.maximum(hidden / _TAIL, 1)).mean() <= _WILD_SHARE or low == high:
         return ""
     return (
-        f"{share:.1%} lie far outside the data's usual {low:.4g} to {high:.4g}, such as "
+        f"{far.mean():.1%} lie far outside the data's usual {low:.4g} to {high:.4g}, such as "
         f"{draws.flat[beyond.argmax()]:.4g}"
     )
 
