@@ -131,6 +131,12 @@ class TimeAxis:
         (stamp,) = self.from_model([time])
         return str(pd.Timestamp(stamp).date()) if self.calendar else f"{stamp:.5g}"
 
+    def exact_text(self, time: float) -> str:
+        """The shortest number that is read back as a visit's model `time`."""
+        (number,) = self.from_model([time])
+        rounded = np.array([float(f"{number:.{digits}e}") for digits in range(17)])
+        return f"{rounded[np.abs(self.scale(rounded) - time).argmin()]:.15g}"
+
     def _brief(self, number: float) -> str:
         """With the digits that tell a thousandth of the range apart."""
         decimals = max(3 - int(np.floor(np.log10(self.stop - self.start))), 0)

@@ -23,7 +23,7 @@ def _times(axis: TimeAxis, panel: Panel) -> str:
     if axis.calendar:
         return f"{pd.Timestamp(start).date()}:{pd.Timestamp(stop).date()}:{_MOST_TIMES}"
     if (planned := schedule(panel, _MOST_TIMES)) is not None:
-        return ",".join(f"{time:.12g}" for time in axis.from_model(planned))
+        return ",".join(map(axis.exact_text, planned))
     unit = 10.0 ** math.floor(math.log10((stop - start) / 20))
     return (
         f"{math.ceil(start / unit) * unit:.12g}:{math.floor(stop / unit) * unit:.12g}:{_MOST_TIMES}"
