@@ -8,6 +8,7 @@ from scipy import stats
 
 from pfm_lightning import InputError, PanelFlow, plots
 from pfm_lightning.cli.main import main
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.inference.sensitivity import rubin
 from pfm_lightning.ingest.training_table import read_training
 from tests.inference.trials import WEEKS, fit, said, trial
@@ -187,4 +188,5 @@ def test_an_effect_that_differs_by_covariate_has_the_error_of_their_sampling():
 def test_subjects_who_never_came_are_counted(small):
     table, model = small
     assert "2 subjects without any" in said(lambda: model.sensitivity(table, *ARMS, [12]))[1]
-    assert "and with them 2 whole subjects" in str(read_training(table, model.settings.data)[2])
+    options = DataOptions(subject="id", time="week", features=["y"])
+    assert "and with them 2 whole subjects" in str(read_training(table, options)[2])

@@ -55,6 +55,12 @@ def test_the_page_agrees_with_the_runs_metrics_and_says_what_it_shows(run, page)
     assert text.index("Are the bands calibrated?") < text.index("Observed trajectories")
 
 
+def test_a_fits_own_report_repeats_its_check_of_the_bands(visits, tmp_path, monkeypatch):
+    monkeypatch.setattr("pfm_lightning.report.evidence.check_bands", None)
+    figures = fit(visits[["id", "day", "weight"]], out=tmp_path).metrics["validation"]
+    assert f"90% bands held {figures['coverage']['90']:.0%}" in words(tmp_path / "report.html")
+
+
 class Elements(HTMLParser):
     def __init__(self, html):
         super().__init__()

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from pfm_lightning import InputError, PanelFlow, plots
-from tests.report.tiny import MARKUP
+from tests.report.tiny import MARKUP, fit
 
 PLOTS = {
     "trajectories": lambda model, visits: plots.trajectories(model, visits),
@@ -151,3 +151,12 @@ def test_weekly_grades_show_each_levels_share_and_no_week_as_missed():
     assert [bar.get_height() for bar in bars] == pytest.approx([0.6, 0.3, 0.1], abs=0.05)
     (stairs,) = plots.visit_design(model, visits).axes[0].patches
     assert (stairs.get_data().values == 40).all()
+
+
+def test_the_fan_of_a_yes_no_feature_stays_on_its_two_values(new_visits):
+    table = new_visits[["id", "day"]].assign(heavy=1 * (new_visits.weight > 80))
+    (axes,) = plots.fans(fit(table)).axes
+    edges = np.concatenate(
+        [path.vertices for band in axes.collections for path in band.get_paths()]
+    )
+    assert set(edges[:, 1].round(6)) == {0, 1}

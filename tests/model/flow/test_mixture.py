@@ -4,7 +4,7 @@ import torch
 from scipy.stats import multivariate_normal
 
 from pfm_lightning.fitting import mixtures
-from pfm_lightning.model.flow.mixture import Evidence, Mixture
+from pfm_lightning.model.flow.mixture import Components, Evidence, Mixture
 from pfm_lightning.model.flow.tabulated import Posterior
 
 AXIS = np.linspace(-7, 7, 281)
@@ -40,6 +40,22 @@ def test_a_records_gain_and_posterior_agree_with_quadrature():
     assert drawn.mean(1) == pytest.approx(np.average(GRID, 0, weights), abs=0.01)
     assert np.cov(drawn) == pytest.approx(np.cov(GRID.T, aweights=weights), abs=0.015)
     assert np.array_equal(posterior.covariance[0], covariance)
+
+
+def test_imputations_of_a_record_are_pooled_as_by_quadrature():
+    means, covariance = np.array([[0.9, -0.2], [-0.6, 0.5]]), np.array([[0.5, 0.2], [0.2, 0.3]])
+    posteriors = (
+        Posterior(m[None, None], torch.tensor(covariance)[None]) for m in torch.tensor(means)
+    )
+    prior = MIXTURE.at(design(0.5))
+    given = prior.given_any([Evidence.of(posterior) for posterior in posteriors])
+    record = np.mean([multivariate_normal(mean, covariance).pdf(GRID) for mean in means], 0)
+    record *= (AXIS[1] - AXIS[0]) ** 2 / multivariate_normal(np.zeros(2)).pdf(GRID)
+    for k in range(2):
+        weights = record * density(Components(*(part[k : k + 1] for part in prior)))
+        assert float(given.logs[k]) == pytest.approx(np.log(weights.sum()), abs=1e-6)
+        assert np.allclose(given.means[k, :, 0], np.average(GRID, 0, weights))
+        assert np.allclose(given.covariances[k, ..., 0], np.cov(GRID.T, aweights=weights, ddof=0))
 
 
 def test_the_exact_field_takes_normal_noise_to_the_mixture():

@@ -6,6 +6,7 @@ from scipy.stats import multivariate_normal
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.cholesky import CholeskySolver, covariance
 from pfm_lightning.model.process.solver import conditioned, is_short, log_likelihood
+from pfm_lightning.model.process.volatility import SizedCovariance, Sizes
 
 FEATURES = 2
 # Two visits share a time, and two nearly do.
@@ -121,6 +122,26 @@ def test_rough_columns_may_have_clocks_of_their_own(process):
     )
     drawn = sum(kalman.draw(space, unit_shocks(space))).flatten(0, 2)
     assert np.allclose(drawn @ drawn.T, covariance(space).reshape(len(drawn), -1), atol=1e-7)
+
+
+@pytest.mark.parametrize("vary", [(1.0, 1.0), (0.0, 1.0)])
+def test_groups_that_share_a_covariance_get_the_likelihood_of_their_own(record, vary):
+    (values, seen), vary, rng = record, torch.tensor(vary).double(), np.random.default_rng(3)
+    parts = [torch.tensor(rng.normal(size=(*seen.shape, width))) for width in (3, 2, 2, 2, 2)]
+    factors, rough, curve_error, smooth, noise = parts
+    clock, blur = torch.tensor(TIMES[:, None] / [0.2, 0.1, 0.5])[None], parts[0][..., 0].square()
+
+    def space(sizes):
+        own, error = (size ** vary[:, None] for size in sizes)
+        both = torch.cat([own * rough, curve_error], -1)
+        return kalman.StateSpace(factors, both, own * smooth, error * noise, clock)
+
+    shared = SizedCovariance(space(Sizes()), seen, vary)
+    for sizes in Sizes(2.0, 0.5), Sizes(0.25, 1.4):
+        found = log_likelihood(shared.solver(space(sizes), sizes, blur), values)
+        assert torch.allclose(
+            found, log_likelihood(CholeskySolver(space(sizes), seen, blur), values)
+        )
 
 
 def test_the_method_follows_the_measured_cells():
