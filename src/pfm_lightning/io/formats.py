@@ -68,9 +68,20 @@ def parquet_row_names(content: bytes) -> pd.Index | None:
     return index if index.nlevels == 1 and named else None
 
 
+def _merged_cells(calamine: Any, book: Any, sheet: str) -> list[tuple[tuple[int, int], ...]]:
+    """The corners of each merged range. The library finds none in an ODS file."""
+    # From its version 0.12 they must be asked for, and asking is an error in ODS.
+    if not hasattr(calamine, "MergedCellsNotSupported"):
+        return book.get_sheet_by_name(sheet).merged_cell_ranges or []
+    try:
+        return book.get_sheet_by_name(sheet, load_merged_cells=True).merged_cell_ranges
+    except calamine.MergedCellsNotSupported:
+        return []
+
+
 def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
     """The sheet that `options` name, or the only one that has their columns."""
-    require("python_calamine", "excel", f"Reading {name}")
+    calamine = require("python_calamine", "excel", f"Reading {name}")
     wanted = named_columns(options)
     with pd.ExcelFile(io.BytesIO(content), engine="calamine") as book:
         names = book.sheet_names
@@ -79,7 +90,7 @@ def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFra
             sheet: pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
             for sheet in [names[i] for i in chosen] or names
         }
-        merged = {sheet: book.book.get_sheet_by_name(sheet).merged_cell_ranges for sheet in sheets}
+        merged = {sheet: _merged_cells(calamine, book.book, sheet) for sheet in sheets}
     headers = {
         sheet: find_header(grid.head(SEARCHED_ROWS).map(str).to_numpy().tolist(), wanted)
         for sheet, grid in sheets.items()
@@ -97,7 +108,7 @@ def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFra
     grid, position = _numbered(sheets[best[0]]), headers[best[0]][0]
     # A value that is merged down a subject's rows holds for each. A measurement would not.
     shared = [options.subject, options.time, *options.subject_columns, *options.varying_covariates]
-    for (top, left), (bottom, _) in merged[best[0]] or ():
+    for (top, left), (bottom, _) in merged[best[0]]:
         inside = position < top < len(grid) and left < grid.shape[1]
         if inside and matches(grid.iloc[position, left], list(filter(None, shared))):
             grid.iloc[top : bottom + 1, left] = grid.iloc[top, left]
