@@ -74,6 +74,8 @@ def _importing() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        # Lightning is imported later, once the options and the table have passed their checks.
+        gc.set_threshold(10_000)
         gc.enable()
 
 
@@ -87,8 +89,6 @@ def _run(name: str, arguments: Sequence[str], own_process: bool) -> None:
         try:
             with _importing() if own_process else nullcontext():
                 command, args = parse(name, arguments)
-                if name in _TRAINING:
-                    importlib.import_module("pfm_lightning.runs.runner")
             command.run(args)
         finally:
             sys.stdout.flush()
