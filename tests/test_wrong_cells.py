@@ -111,7 +111,7 @@ def carried_forward(weights):
 
 
 def test_values_carried_forward_are_named_and_count_once(weights, clean):
-    with pytest.warns(PanelWarning, match=r"'w' repeats .* in 3,6\d\d cells.*carried forward"):
+    with pytest.warns(PanelWarning, match=r"'w' repeats .* in 3,6\d\d rows.*carried forward"):
         model = fit(carried_forward(weights))
     assert width(model, weights) == pytest.approx(width(clean, weights), rel=0.07)
 

@@ -171,7 +171,7 @@ def test_the_tables_count_cohorts_and_features_and_need_every_cell(balanced, tmp
     request = Request(4, False, tmp_path)
     good, bad = (assess(balanced, Spoilt(balanced, stretch=x)) for x in (1, 5))
     cells = random_cohorts.cells("plain", request)[:-1]
-    results = {cell: bad if cell.seed == 0 else good for cell in cells}
+    results = {cell: bad if cell.seed == cells[0].seed else good for cell in cells}
     blocks = random_cohorts.render("plain", results, request)
     assert "| narrow bands | 0.0 | – |\n| wide bands | 25.0 | – |" in blocks["plain-criteria"]
     assert "| subjects | over 60, up to 140 | 4 | 25.0 | – |" in blocks["plain-cohorts"]

@@ -106,7 +106,7 @@ def test_wild_draws_are_named_and_many_are_flagged(count, flagged):
 
     result = check(wild)
     assert "skewed = 900" in describe_synthetic(result)
-    assert any("wild" in flag for flag in result["flags"]) == flagged
+    assert any("far beyond the data for skewed" in flag for flag in result["flags"]) == flagged
 
 
 def test_single_visits_and_an_empty_feature_give_plain_json():
