@@ -73,7 +73,7 @@ class OwnStack(NetworkStack):
     def single(self, copy: int, inputs: Tensor) -> Tensor:
         module = self.copies[copy]
         state = {
-            name: tensor.detach().to(inputs.dtype) if tensor.is_floating_point() else tensor
+            name: tensor.to(inputs.dtype) if tensor.is_floating_point() else tensor
             for name, tensor in (*module.named_parameters(), *module.named_buffers())
         }
         training = module.training

@@ -1,6 +1,7 @@
 """The vector field v(u, t, x), its training target, and its divergence."""
 
 import math
+from functools import partial
 from typing import Literal
 
 import torch
@@ -36,6 +37,8 @@ def envelope(path: Path, u: Tensor) -> Tensor:
 class Velocity:
     """One network of a stack as a field on N points [p, N] with fixed `conditions` [k, N]."""
 
+    keeps_graph = False
+
     def __init__(self, network: NetworkStack, copy: int, path: Path, conditions: Tensor) -> None:
         self.network, self.copy, self.path, self.conditions = network, copy, path, conditions
 
@@ -53,12 +56,16 @@ class Velocity:
             velocity = self(u.clone(), points)
             axes = torch.eye(len(points), dtype=points.dtype, device=points.device)
             directions = axes[..., None].expand(-1, *points.shape) if probes is None else probes
-            along = [
-                (torch.autograd.grad(velocity, points, way, retain_graph=True)[0] * way).sum(0)
-                for way in directions.clone()
-            ]
-        traces = torch.stack(along)
-        return velocity.detach(), traces.sum(0, keepdim=True) if probes is None else traces
+            back = partial(torch.autograd.grad, retain_graph=True, create_graph=self.keeps_graph)
+            along = [(back(velocity, points, way)[0] * way).sum(0) for way in directions.clone()]
+        traces, velocity = torch.stack(along), velocity if self.keeps_graph else velocity.detach()
+        return velocity, traces.sum(0, keepdim=True) if probes is None else traces
+
+
+class DifferentiableVelocity(Velocity):
+    """The same with a divergence that can itself be differentiated."""
+
+    keeps_graph = True
 
 
 def velocity_of(network: NetworkStack, copy: int, path: Path, conditions: Tensor) -> Velocity:
