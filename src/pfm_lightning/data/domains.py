@@ -117,7 +117,7 @@ class Domain:
         )
 
     @property
-    def _edges(self) -> tuple[float, float]:
+    def edges(self) -> tuple[float, float]:
         """The bounds of dequantised values."""
         lower, upper = self._bounds
         below, above = (0.5, 0.5) if self.integer else self.piles
@@ -155,7 +155,7 @@ class Domain:
 
         `sides` is -1 where the truth lies below the value, and 1 where it lies above.
         """
-        (lower, upper), (low, high) = self._bounds, self._edges
+        (lower, upper), (low, high) = self._bounds, self.edges
         # A bound that has a cell of its own also stands for what lies beyond it.
         held = lower if low < lower else -math.inf, upper if high > upper else math.inf
         values = np.clip(self.ranked(values), *held)
@@ -190,7 +190,7 @@ class Domain:
             return spread, np.zeros_like(spread)
         unbounded, log_slope = np.zeros_like(spread), np.full_like(spread, -np.inf)
         with np.errstate(invalid="ignore"):
-            for sign, edge, margin in zip((1, -1), self._edges, self.margins, strict=True):
+            for sign, edge, margin in zip((1, -1), self.edges, self.margins, strict=True):
                 if math.isfinite(edge):
                     logarithm, log_derivative = _tame_log(sign * (spread - edge), margin)
                     unbounded = unbounded + sign * logarithm
@@ -202,7 +202,7 @@ class Domain:
         """The values that `unbounded` encodes; integers stay unrounded unless `whole`."""
         unbounded = np.asarray(unbounded, dtype=np.float64)
         exponent = np.clip(unbounded, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        low, high = self._edges
+        low, high = self.edges
         if self.lower is not None and self.upper is not None:
             # From the nearer edge, which keeps the digits of values close to it.
             gap = (high - low) / (1 + np.exp(np.abs(exponent)))
@@ -247,7 +247,7 @@ class Domain:
                 piles[side] = _pile_width(count, np.abs(inside - bound), upper - lower)
         piled = replace(self, piles=(piles[0], piles[1]))
         start, width = piled._cells(values)
-        gaps = [float(np.abs(start + width / 2 - edge).min()) for edge in piled._edges]
+        gaps = [float(np.abs(start + width / 2 - edge).min()) for edge in piled.edges]
         below, above = (max(gap / 2, 1e-300) if math.isfinite(gap) else 1.0 for gap in gaps)
         return replace(piled, margins=(below, above))
 
