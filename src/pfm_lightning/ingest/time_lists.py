@@ -25,11 +25,12 @@ _SECOND_DATE = re.compile(r":(?=\s*(?:\d{4}[-/.]\d|\d\d?[-/.]\d\d?[-/.]\d))")
 
 def read_time_list(times: Any, schema: Schema) -> NDArray[Any]:
     """The sorted stamps of a list of times, or of a single one."""
-    stamps = _read_stamps(times, schema)
+    stamps = read_stamps(times, schema)
     return stamps[np.argsort(instants(stamps), kind="stable")]
 
 
-def _read_stamps(times: Any, schema: Schema) -> NDArray[Any]:
+def read_stamps(times: Any, schema: Schema) -> NDArray[Any]:
+    """The same in the order given."""
     if not isinstance(times, pd.Index | pd.Series | list | range | dict):
         if hasattr(times, "__array__"):
             times = np.atleast_1d(np.asarray(times))
@@ -69,14 +70,14 @@ def parse_times(text: str, schema: Schema) -> list[Any]:
                 "0:365:20, or a list, such as 0,30,90."
             )
         items = [item.strip(" '\"") for item in text.strip("[]()").split(",")]
-        return _as_list(_read_stamps([item for item in items if item], schema))
+        return _as_list(read_stamps([item for item in items if item], schema))
     if not re.fullmatch(r"\s*[1-9]\d{0,17}", count):
         raise InputError(
             f"In the times '{shorten(text)}', the last part is how many there are. "
             "Give a whole number of at least 1."
         )
     check_visit_count(int(count), _NAME.capitalize())
-    start, stop = _read_stamps(parts, schema)
+    start, stop = read_stamps(parts, schema)
     if schema.axis.calendar:
         grid = pd.date_range(start, stop, periods=int(count))
         # Between two plain dates come plain dates, as long as they stay apart.

@@ -23,7 +23,7 @@ from pfm_lightning.tasks.fitted import Fitted
 VERSIONS = 64
 
 
-def _stratified(visits: int, features: int) -> Floats:
+def stratified(visits: int, features: int) -> Floats:
     """[1, J, S, p] a Latin hypercube whose first visits do not depend on J."""
     ranks = np.random.default_rng(0).random((1, visits, VERSIONS, features)).argsort(axis=2)
     return (ranks + 0.5) / VERSIONS
@@ -32,7 +32,7 @@ def _stratified(visits: int, features: int) -> Floats:
 def batch_log_likelihood(fitted: Fitted, law: Law, batch: Batch, label: int) -> Tensor:
     """[n] log-density of each subject's measured cells."""
     coarse = fitted.observation.sampled(batch.values).any()
-    uniform = _stratified(*batch.values.shape[1:]) if coarse else 0.5
+    uniform = stratified(*batch.values.shape[1:]) if coarse else 0.5
     records, log_weights = replace(batch, settled=True).records(fitted, label, uniform)
     total = log_weights() + law.score(records, VERSIONS)
     return total.logsumexp(1) - math.log(total.shape[1])
