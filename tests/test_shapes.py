@@ -37,7 +37,7 @@ def test_a_shape_is_learned_and_without_the_flow_its_lack_is_named(name):
     points = test[test.groupby("id").cumcount() == test.id % 7]
     truth = shape.log_density(points.time.to_numpy(), points.iloc[:, 2:].to_numpy())
     assert (truth - model.log_density(points)).mean() < 0.1
-    assert model.metrics["fit"]["flow"] == "joint"
+    assert model.metrics["fit"]["flow"] == "mixture"
     assert "differ from real ones" in said_without and "differ from real ones" not in said
 
 
@@ -53,7 +53,7 @@ def test_gaussian_curves_get_no_flow_and_it_is_given_up_at_once(kind):
             self.most = max(getattr(self, "most", 0), module.step)
 
     model = PanelFlow(trainer={"callbacks": [steps := Steps()]}).fit(table, "id", "time")
-    assert model.metrics["fit"].get("flow") != "joint"
+    assert model.metrics["fit"].get("flow") != "mixture"
     if kind == "continuous":
         assert "flow" not in model.metrics["fit"] and steps.most == 50
 
@@ -117,7 +117,7 @@ def test_branches_keep_their_shares_when_one_drops_out_on_seen_values():
     assert shares(drawn) == pytest.approx(np.bincount(branch) / 400, abs=0.04)
 
 
-@pytest.fixture(scope="module", params=["joint", "separate"])
+@pytest.fixture(scope="module", params=["mixture", "separate"])
 def with_events(request):
     """The hazard rises with the curve, which has three branches or a skewed level and slope."""
     rng, grid = np.random.default_rng(SEED), np.linspace(0, 1, 401)
@@ -127,7 +127,7 @@ def with_events(request):
         level, slope = (rng.gamma(2, size=(2, 400, 1)) - 2) / 2
         curves = level + 1.5 * slope * (grid - 0.5)
         table["x1"] = curves[table.id, (400 * table.time).astype(int)] + rng.normal(0, 0.1, 2800)
-    hazards = 0.5 * np.exp((1.5 if request.param == "joint" else 0.7) * curves) / 400
+    hazards = 0.5 * np.exp((1.5 if request.param == "mixture" else 0.7) * curves) / 400
     ends = (hazards.cumsum(1) < rng.exponential(size=(400, 1))).sum(1)[table.id] / 400
     table = table.assign(end=ends.clip(max=1) + 1e-4, event=1 * (ends < 1)).query("time <= end")
     model = PanelFlow().fit(table, "id", "time", ["x1"], event_time="end", event="event")
@@ -139,7 +139,7 @@ def test_with_events_a_flow_shows_the_cohort_and_its_studies_the_real_incidence(
     model, table, branch = with_events
     study = model.sample(4000, follow_up=True, seed=0).groupby("id").event.first()
     assert study.mean() == pytest.approx(table.groupby("id").event.first().mean(), abs=0.04)
-    if model.metrics["fit"]["flow"] == "joint":
+    if model.metrics["fit"]["flow"] == "mixture":
         drawn = model.sample(4000, [0.95], seed=0).x1
         assert shares(drawn) == pytest.approx(np.bincount(branch) / 400, abs=0.04)
         assert drawn.abs().between(0.5, 0.9).mean() < 0.02
@@ -162,7 +162,7 @@ def test_with_events_risks_and_completions_are_those_of_the_models_own_studies(w
     first = study[study.id.isin(late.id)].drop_duplicates("id")
     drawn = model.complete(first, late[["id", "time"]], draws=10, seed=2)
     assert ks_2samp(drawn.x1[drawn.draw == drawn.id % 10], late.x1).pvalue > 0.001
-    if model.metrics["fit"]["flow"] == "joint":
+    if model.metrics["fit"]["flow"] == "mixture":
         assert ks_2samp(model.sample(1500, late[["id", "time"]], seed=3).x1, late.x1).pvalue < 1e-6
 
 
@@ -174,46 +174,32 @@ def test_the_plotted_density_is_log_density(with_events):
     assert np.abs(masses - np.exp(model.log_density(points)) * 0.05).sum() < 0.02
 
 
-def test_a_joint_flow_is_saved_resumed_and_stacked_as_it_is_alone(tmp_path, monkeypatch):
-    from pfm_lightning.runs import progress, runner
+def test_a_mixture_is_saved_resumed_and_stacked_as_it_is_alone(tmp_path, monkeypatch):
+    from pfm_lightning.runs import runner
 
     monkeypatch.setattr(runner, "_write_report", lambda *_: None)
     tables = [Shape(name).table(120, SEED, 0) for name in ("gaussian", "branches")]
     options = {"trainer": {"logger": False}}
     alone = warned(tables[1], **options)[0]
     expected = alone.log_likelihood(tables[1])
-    assert alone.metrics["fit"]["flow"] == "joint"
+    assert alone.metrics["fit"]["flow"] == "mixture"
     stacked = PanelFlow().fit_many(tables, "id", "time")
     assert np.allclose(stacked[1].log_likelihood(tables[1]), expected, atol=1e-3)
     assert "flow" not in stacked[0].metrics["fit"]
 
-    original = progress.Checkpoints.on_train_batch_end
-
-    def interrupted(self, trainer, module, *rest):
-        original(self, trainer, module, *rest)
-        if module.step == 100:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(progress.Checkpoints, "on_train_batch_end", interrupted)
+    with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
+        patched.setattr(runner, "after_training", lambda _: 1 / 0)
         PanelFlow(**options).fit(tables[1], "id", "time", out=tmp_path)
+    monkeypatch.setattr(runner, "fit_process", None)
     PanelFlow(**options).fit(tables[1], "id", "time", out=tmp_path)
     assert PanelFlow.load(tmp_path).log_likelihood(tables[1]).equals(expected)
 
 
-def test_flow_matching_finds_what_a_poor_start_lacks(monkeypatch):
-    from pfm_lightning.fitting import mixtures
-
-    def blurred(mixture, _):
-        return mixture._replace(
-            covariances=mixture.covariances + 0.1 * np.eye(mixture.means.shape[2])
-        )
-
-    monkeypatch.setattr(mixtures, "predictive", blurred)
-    table, test = Shape("ring").table(300, SEED, 0), Shape("ring").table(300, SEED, 1)
-    start, trained = (warned(table, flow={"max_steps": steps})[0] for steps in (50, 600))
-    assert start.metrics["fit"]["flow_steps"] == 0 and trained.metrics["fit"]["flow_steps"] >= 200
-    assert trained.log_likelihood(test).mean() > start.log_likelihood(test).mean() + 0.2
+def test_a_mixture_owes_nothing_to_a_network():
+    table = Shape("ring").table(120, SEED, 0)
+    usual, idle = (warned(table, flow=own)[0] for own in ({}, {"learning_rate": 1e-30}))
+    assert (usual.metrics["fit"]["flow"], usual.metrics["fit"]["flow_steps"]) == ("mixture", 0)
+    assert usual.log_likelihood(table).equals(idle.log_likelihood(table))
 
 
 def test_a_jump_that_draws_fall_back_from_is_named():

@@ -32,16 +32,16 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
 
 
 def _measure(cohorts: Path, devices: int, subjects: int | None = None) -> None:
-    from pfm_lightning.runs import runner
+    from pfm_lightning.runs import networks
 
     warnings.simplefilter("ignore")
-    fit_stage, found = runner._fit_stage, {}
+    train, found = networks._train, {}
 
-    def clocked(trainer: Any, module: Any, data: Any) -> None:
-        found.update(seconds=timed(fit_stage, trainer, module, data)[0], steps=module.step)
+    def clocked(module: Any, run: Any) -> None:
+        found.update(seconds=timed(train, module, run)[0], steps=module.stage.step)
 
     model = PanelFlow("forecast", trainer={"devices": devices, "accelerator": "cpu"})
-    with patch.object(runner, "_fit_stage", clocked):
+    with patch.object(networks, "_train", clocked):
         model.fit(load_task(cohorts, subjects, 1).training, "id", "time")
     if "validation" in model.metrics:
         print(json.dumps(found | {"gain": model.metrics["fit"]["forecast_gain"]}))

@@ -10,6 +10,7 @@ from pfm_lightning.errors import InputError, PanelWarning
 
 if TYPE_CHECKING:
     from pfm_lightning.estimator import PanelFlow
+    from pfm_lightning.paper.flow_model import PanelFlowModel
     from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
     from pfm_lightning.training.datamodule import PanelDataModule
     from pfm_lightning.training.flow_module import FlowMatchingModule
@@ -26,6 +27,7 @@ __all__ = [
     "KernelFittingModule",
     "PanelDataModule",
     "PanelFlow",
+    "PanelFlowModel",
     "PanelWarning",
     "WassersteinCallback",
 ]
@@ -39,6 +41,7 @@ _HOMES = {
     "KernelFittingModule": "training.kernel_module",
     "PanelDataModule": "training.datamodule",
     "PanelFlow": "estimator",
+    "PanelFlowModel": "paper.flow_model",
     "WassersteinCallback": "training.callbacks",
 }
 

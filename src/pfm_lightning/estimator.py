@@ -11,22 +11,26 @@ import torch
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
-from pfm_lightning.config.networks import OPTIMISATION, ROLES, read_networks
+from pfm_lightning.config.networks import ROLES, TRAINING, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.config.trainer import check_trainer, dry_run
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
 from pfm_lightning.fitting.cohort import Cohort, fingerprint
+from pfm_lightning.fitting.cohort_fit import architecture
+from pfm_lightning.fitting.ignored import refuse_ignored
 from pfm_lightning.inference.sensitivity import sensitivity
 from pfm_lightning.inference.tables import Request, contrast, mean
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.io.formats import is_frame
+from pfm_lightning.paper.flow_model import PanelFlowModel
+from pfm_lightning.recipes import check_supported
+from pfm_lightning.runs import runner
 from pfm_lightning.runs.run_folder import RunFolder, config_of
 from pfm_lightning.tasks import components, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.screening import screened
-from pfm_lightning.training.recipes import check_supported
 from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
 
 if TYPE_CHECKING:
@@ -51,7 +55,8 @@ class PanelFlow:
         options: Config sections as dictionaries: `data`, `gaussian`, `flow`, `kernel`,
             `forecast`, `trainer`. `field`, `kernel_network` and `forecast_network` take your own
             networks: each is called with the numbers of inputs and outputs, and returns a torch
-            module. `optimizer` and `lr_scheduler` are as in a config, or classes.
+            module. `optimizer` and `lr_scheduler` are as in a config, or classes, and so are
+            `flow_module`, `kernel_module` and `forecast_module`: your subclasses of the stages.
 
     Attributes:
         metrics: After `fit`, how the fit went and its figures on the validation subjects.
@@ -59,7 +64,7 @@ class PanelFlow:
 
     def __init__(self, preset: str = "default", seed: int = 0, **options: Any) -> None:
         self._params: dict[str, Any] = dict.fromkeys(
-            ("preset", "seed", *SECTIONS, *ROLES, *OPTIMISATION)
+            ("preset", "seed", *SECTIONS, *ROLES, *TRAINING)
         )
         self._configure({"preset": preset, "seed": seed} | options)
         self._model: Fitted | None = None
@@ -100,6 +105,11 @@ class PanelFlow:
         if self._model is None:
             raise InputError("This model is not fitted. Call fit, or use PanelFlow.load.")
         return self._model
+
+    @property
+    def model(self) -> PanelFlowModel:
+        """The paper's objects as a torch module, on this fit's own weights."""
+        return PanelFlowModel.trainable(self._fitted)
 
     def _settings_for(self, table: Any = None, **columns: Any) -> Settings:
         """The settings with the column names of one call laid over them."""
@@ -163,11 +173,10 @@ class PanelFlow:
         check_supported(cohort.schema, cohort.panel, settings)
         if out is not None and not settings.trainer.get("fast_dev_run"):
             folder = RunFolder(out, config_of(settings), cohort.fingerprint(), overwrite)
+        if not (folder and folder.resumes):
+            refuse_ignored(settings, architecture(cohort.schema, settings))
         if cohort.account.set_aside and not verbose:
             warn_each([str(cohort.account)], stacklevel=2)
-        # Lightning is slow to import, so all that can be checked without it comes first.
-        from pfm_lightning.runs import runner
-
         self._model, self.metrics = runner.fit(cohort, settings, folder, verbose)
         warn_each(band_warnings(self.metrics.get("validation", {})), stacklevel=2)
         return self
@@ -187,8 +196,6 @@ class PanelFlow:
         cluster: str | None = None,
     ) -> list[Self]:
         """A new, independent model for each table, trained together at a fraction of the cost."""
-        from pfm_lightning.runs import runner
-
         if is_frame(tables) or isinstance(tables, str | os.PathLike) or not len(tables):
             raise InputError("fit_many takes a list of tables. For one table, use fit.")
         settings = self._settings_for(
@@ -203,6 +210,8 @@ class PanelFlow:
             cluster=cluster,
         )
         cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
+        for cohort in cohorts:
+            refuse_ignored(settings, architecture(cohort.schema, settings))
         warn_each(
             [str(cohort.account) for cohort in cohorts if cohort.account.set_aside], stacklevel=2
         )
@@ -277,6 +286,8 @@ class PanelFlow:
         config, digest = config_of(settings, **dealt.config), fingerprint(dealt.schema, dealt.panel)
         kept = out and not settings.trainer.get("fast_dev_run")
         folder = RunFolder(out, config, digest, overwrite) if out and kept else None
+        if not (folder and folder.resumes):
+            refuse_ignored(settings, architecture(dealt.schema, settings))
         from pfm_lightning.runs.crossval_run import cross_validate
 
         result = cross_validate(dealt, settings, folder, verbose)

@@ -27,8 +27,9 @@ from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.model.terms import known_terms
 from pfm_lightning.paper.model.visit_model import VisitModel
+from pfm_lightning.tensor_trees import flattened, nested
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DESCRIPTION = "model.json"
 _WEIGHTS = "weights.safetensors"
 _RESTORE = "Restore it from a copy, or fit again."
@@ -127,6 +128,7 @@ def load_model(folder: Path, networks: OwnNetworks) -> tuple[PanelModel, dict[st
             if architecture.forecast_copies:
                 model.forecast = Forecaster(architecture, given)
         check_own(model, own, tensors)
+        record["fit"] = migration.record(dict(record["fit"]))
         model.load_state_dict(tensors, assign=True)
     except InputError:
         raise
@@ -137,19 +139,20 @@ def load_model(folder: Path, networks: OwnNetworks) -> tuple[PanelModel, dict[st
     return model.requires_grad_(False), record
 
 
-def save_checkpoint(path: Path, tensors: dict[str, Tensor]) -> None:
+def save_checkpoint(path: Path, content: dict[str, Any]) -> None:
     """One file, so that it is replaced in one step: a line of JSON, then the safetensors bytes."""
-    weights = _serialise(tensors)
+    weights = _serialise(flattened(content))
     write_atomically(path, json.dumps(_stamp(weights)).encode() + b"\n" + weights)
 
 
-def load_checkpoint(path: Path) -> dict[str, Tensor]:
-    """The tensors of `save_checkpoint`."""
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    """The content of `save_checkpoint`. Up to format 3 that was a flat set of tensors."""
     try:
         header, _, weights = path.read_bytes().partition(b"\n")
         stamp = json.loads(header)
         _check_version(stamp, path)
-        return _open(stamp, weights)
+        tensors = _open(stamp, weights)
+        return nested(tensors) if stamp["format_version"] > 3 else tensors
     except InputError:
         raise
     except _DAMAGE as error:

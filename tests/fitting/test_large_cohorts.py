@@ -1,5 +1,7 @@
 """What only large or wide tables go through: minibatches, growing subsets, threads, progress."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,13 +11,13 @@ from pfm_lightning import PanelFlow, console
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.fitting.ascent import ascend
 from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
 from pfm_lightning.fitting.ladder import on_rung, rungs_of
-from pfm_lightning.fitting.procedure import Procedure
+from pfm_lightning.fitting.process import fit_process
 from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.recipe import Recipe
 from pfm_lightning.fitting.steps.interface import Work
+from pfm_lightning.fitting.steps.start import start
 from pfm_lightning.parallel import each_of
+from pfm_lightning.recipes import new_fit
 from pfm_lightning.runs.findings import before_training
 
 SETTINGS = resolve("default", 0, {"data": {"subject": "id", "time": "time"}})
@@ -30,18 +32,13 @@ def lines(subjects, features=1, visits=3):
 
 
 def begun(table, settings=SETTINGS):
-    cohort = Cohort.read(table, settings.data, 0)
-    fit = CohortFit(
-        Outline.of(cohort, Recipe()), settings, architecture(cohort.schema, settings), Recipe()
-    )
-    fit.attach(cohort, torch.device("cpu"))
-    return fit, Procedure(fit)
+    return new_fit(Cohort.read(table, settings.data, 0), settings)
 
 
 def test_steps_sought_on_some_records_reach_the_maximum_of_all():
     def reached(stride):
-        fit, procedure = begun(lines(4000))
-        procedure.begin(ProcessGroup())
+        fit = begun(lines(4000))
+        start(Work(fit, fit.final, np.arange(4000), ProcessGroup()))
         objective = Work(fit, fit.final, np.arange(4000), ProcessGroup()).objective
         assert objective.stride == 3
         objective.stride = stride
@@ -57,17 +54,19 @@ def test_steps_sought_on_some_records_reach_the_maximum_of_all():
 
 def test_a_large_cohort_is_fitted_on_all_its_subjects_and_resumes_on_any_rung():
     table = lines(3000)
-    fit, procedure = begun(table)
+    fit, rounds = begun(table), []
     assert rungs_of(np.arange(3000), fit.source.panel) == 2
-    procedure.begin(ProcessGroup())
-    records = [torch.from_numpy(fit.training(member)) for member in fit.members]
-    while not procedure.finished:
-        other, resumed = begun(table)
-        other.restore(fit.snapshot())
-        resumed.restore(procedure.snapshot())
-        assert resumed.advance(records, ProcessGroup()) == procedure.advance(
-            records, ProcessGroup()
-        )
+    fit_process(fit, ProcessGroup(), on_round=lambda own: rounds.append((own.loss, fit.snapshot())))
+
+    def stop(latest):
+        raise StopIteration(latest.loss)
+
+    for (_, before), (expected, _) in pairwise(rounds):
+        resumed = begun(table)
+        resumed.restore(before)
+        with pytest.raises(StopIteration) as found:
+            fit_process(resumed, ProcessGroup(), on_round=stop)
+        assert found.value.value == expected
     model = PanelFlow()
     model._model = fit.export(fit.final)
     found = model.mean([0.5]).iloc[0]

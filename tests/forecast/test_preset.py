@@ -11,7 +11,8 @@ from torch import nn
 import pfm_lightning as pfm
 from benchmarks.harness.measures import crps
 from pfm_lightning.cli.main import main
-from pfm_lightning.runs import progress, runner
+from pfm_lightning.runs import callbacks, runner
+from pfm_lightning.runs.run import Run
 
 pytestmark = pytest.mark.slow
 
@@ -109,12 +110,13 @@ def test_an_own_network_is_trained_in_bfloat16_and_needed_again(tmp_path):
 
 def test_a_stopped_stage_resumes_to_the_same_bytes(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "_write_report", lambda *_: None)
-    original = progress.Checkpoints.on_train_batch_end
+    monkeypatch.setattr(Run, "seconds_between_saves", 0)
+    original = callbacks.Checkpoints.on_train_batch_end
     decay = {"class_path": "ExponentialLR", "init_args": {"gamma": 0.5}}
 
     def interrupted(self, trainer, module, *rest):
         original(self, trainer, module, *rest)
-        if (module.name, module.step) == ("forecast", 20):
+        if (module.stage.name, module.stage.step) == ("forecast", 25):
             raise KeyboardInterrupt
 
     def fit(name):
@@ -123,7 +125,7 @@ def test_a_stopped_stage_resumes_to_the_same_bytes(tmp_path, monkeypatch):
         return (tmp_path / name / "model/weights.safetensors").read_bytes()
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(progress.Checkpoints, "on_train_batch_end", interrupted)
+        patched.setattr(callbacks.Checkpoints, "on_train_batch_end", interrupted)
         fit("stopped")
     assert fit("stopped") == fit("whole")
 

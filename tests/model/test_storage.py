@@ -68,7 +68,11 @@ def test_released_models_give_the_estimates_that_they_gave(released):
         assert np.allclose(tasks[name]().select_dtypes("number").to_numpy().ravel(), expected)
 
 
-@pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "released",
+    [own for own in RELEASED if (own / "checkpoints").exists()],
+    ids=lambda own: own.name,
+)
 @pytest.mark.slow
 def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, monkeypatch):
     from pfm_lightning.cli.main import main
@@ -139,7 +143,7 @@ def test_checkpoints_are_checked_and_never_unpickled(tmp_path):
     storage.save_checkpoint(path, {"step": torch.tensor(7)})
     assert storage.load_checkpoint(path) == {"step": 7}
     whole = path.read_bytes()
-    path.write_bytes(whole.replace(b'"format_version": 3', b'"format_version": 99'))
+    path.write_bytes(whole.replace(b'"format_version": 4', b'"format_version": 99'))
     with pytest.raises(InputError, match="Upgrade"):
         storage.load_checkpoint(path)
     path.write_bytes(whole[:-1])

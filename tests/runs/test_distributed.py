@@ -66,8 +66,8 @@ def test_ranks_end_with_identical_weights_from_different_batches(ranks):
     first, second, alone = ranks
     assert torch.equal(first["weights"], second["weights"])
     for name in {"flow batch", "kernel batch"} & set(first):
-        assert (first[name][-1] != second[name][-1]).float().mean() > 0.9
-        assert 2 * first[name][-1].shape[-1] == alone[name][-1].shape[-1]
+        assert (first[name] != second[name]).float().mean() > 0.9
+        assert 2 * len(first[name]) == len(alone[name])
 
 
 @pytest.mark.parametrize("stage", ["gaussian", "flow", "kernel"])
@@ -90,7 +90,7 @@ def test_metrics_on_an_odd_number_of_subjects_are_one_processs(ranks):
 
 
 def test_the_held_out_likelihood_is_as_good(ranks):
-    assert ranks[0]["held out"] > ranks[2]["held out"] - 0.3
+    assert ranks[0]["held out"] == pytest.approx(ranks[2]["held out"], abs=0.05)
 
 
 def one_model_was_written(folder, printed):
@@ -107,8 +107,8 @@ def test_torchrun_over_two_nodes(tmp_path):
     assert one_model_was_written(tmp_path, launch(tmp_path, *nodes))
 
 
-def test_two_processes_learn_a_joint_flow_or_go_without_and_then_forecasts(tmp_path):
-    for name, flow in (("branches", "joint"), ("gaussian", None)):
+def test_two_processes_find_a_mixture_or_go_without_and_then_forecasts(tmp_path):
+    for name, flow in (("branches", "mixture"), ("gaussian", None)):
         Shape(name).table(100, 10_000).to_csv(tmp_path / f"{name}.csv", index=False)
         data = ["--data.path", f"{name}.csv", "--data.subject", "id", "--data.time", "time"]
         command = ["-m", "pfm_lightning", "fit", *data, "--trainer.devices", "2", "--out", name]

@@ -1,25 +1,35 @@
+import sys
+from subprocess import run as command
 from types import SimpleNamespace
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from pfm_lightning.runs import progress
-from pfm_lightning.runs.termination import EXIT_CODE, Termination
+from pfm_lightning.config.settings import resolve
+from pfm_lightning.runs import run
 
 
 def test_checkpoints_are_spaced_in_time_but_a_stop_always_saves(monkeypatch, tmp_path):
-    saved, clock = [], SimpleNamespace(now=100)
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    monkeypatch.setattr(progress, "save_checkpoint", lambda _, when: saved.append(when))
-    trainer = SimpleNamespace(is_global_zero=True, should_stop=False)
-    stage = SimpleNamespace(snapshot=lambda: clock.now, device="cpu", block_ended=True, step=1)
-    stage.group = SimpleNamespace(total=lambda own: own)
-    checkpoints = progress.Checkpoints(tmp_path / "flow.checkpoint", Termination())
-    checkpoints.on_fit_start(trainer, stage)
-    for clock.now in range(101, 108):
-        checkpoints.on_train_batch_end(trainer, stage)
-    assert saved == [100, 103, 106]
+    clock = SimpleNamespace(now=100)
+    monkeypatch.setattr(run, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    one = run.Run(resolve("default", 0, {}), SimpleNamespace(path=tmp_path), 0)
+    assert [clock.now for clock.now in range(101, 108) if one.is_time_to()[0]] == [103, 106]
+    assert one.is_time_to() == (False, False)
+    one.termination.requested = True
+    assert one.is_time_to() == (True, True)
 
-    checkpoints.termination.requested = True
-    with pytest.raises(SystemExit, match=str(EXIT_CODE)):
-        checkpoints.on_train_batch_end(trainer, stage)
-    assert saved[-1] == 107
+
+@pytest.mark.slow
+def test_a_fit_without_a_network_shows_and_logs_its_progress_and_imports_no_lightning(tmp_path):
+    code = """
+import sys
+from pfm_lightning.cli.main import main
+assert main(["fit", "--data.simulate", "{subjects: 60, features: 1}", "--out", "run"]) == 0
+assert "lightning" not in sys.modules
+"""
+    done = command([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "Stage 1, Gaussian process" in done.stderr, done.stderr
+    curves = EventAccumulator(str(tmp_path / "run/tensorboard")).Reload()
+    losses = [point.value for point in curves.Scalars("train/gaussian_loss")]
+    assert losses[-1] < losses[0] and curves.Scalars("val/gaussian_log_likelihood")
+    assert curves.Scalars("final/log_likelihood") and curves.Images("figures/fans")

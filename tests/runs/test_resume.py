@@ -14,7 +14,7 @@ from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.cli.main import main
 from pfm_lightning.fitting.steps import start
 from pfm_lightning.runs import runner
-from pfm_lightning.runs.progress import Checkpoints
+from pfm_lightning.runs.run import Run
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +45,7 @@ def stopped(tmp_path_factory):
 )
 def test_a_stopped_run_resumes_to_the_same_bytes(stopped, run, code):
     folder, codes, printed = stopped
-    checkpoints = ["flow", "kernel"] if "kernel" in run else ["flow"]
+    checkpoints = ["flow"] * ("gaussian" not in run) + ["kernel"] * ("kernel" in run) + ["process"]
     assert codes[run] == [code, checkpoints, False, 0], printed
     assert f"Resuming the run in {folder / run}." in printed
     for name in ("model/weights.safetensors", "model/model.json", "metrics.json"):
@@ -108,10 +108,10 @@ def test_a_full_disk_is_an_error_after_which_the_run_resumes(fit, tmp_path, monk
 
     with (
         monkeypatch.context() as full,
-        pytest.raises(InputError, match=r"flow.checkpoint: No space"),
+        pytest.raises(InputError, match=r"process.checkpoint: No space"),
     ):
         full.setattr(os, "fsync", filling)
-        full.setattr(Checkpoints, "seconds", 0)
+        full.setattr(Run, "seconds_between_saves", 0)
         fit()
     assert not list(tmp_path.rglob(".partial-*"))
     with pytest.raises(InputError, match="has not finished"):
@@ -127,7 +127,9 @@ def finish(checkout, tmp_path, monkeypatch):
     def run(folder, checkpoints=True):
         monkeypatch.setattr(runner, "_write_report", lambda *_: None)
         monkeypatch.chdir(shutil.copytree(folder, tmp_path / "run"))
-        table = "2-joint" if "joint" in folder.name else f"{folder.name[0]}-default"
+        version, kind = folder.name.split("-")[:2]
+        own = kind in ("joint", "branches") or (version, kind) == ("3", "paper")
+        table = f"{version}-{kind if own else 'default'}"
         shutil.copy(checkout / "tests/model/formats" / table / "visits.csv", ".")
         if not checkpoints:
             shutil.rmtree("checkpoints")
@@ -146,7 +148,7 @@ def test_a_run_that_a_release_left_unfinished_goes_on_from_what_it_stored(
         start, "_initialise", None if "gaussian" not in folder.name else start._initialise
     )
     found, expected = finish(folder)
-    if folder.name in ("1-paper-kernel", "2-default-flow"):
+    if folder.name in ("1-paper-kernel", "2-default-flow") or folder.name[0] == "3":
         assert found == pytest.approx(expected, abs=1e-3)
     else:
         # What is left of a likelihood fit is taken by today's steps, which may climb further.
@@ -168,4 +170,4 @@ def test_the_command_that_began_a_run_resumes_it_though_a_default_has_changed(
 
 def test_a_run_that_a_release_left_before_its_first_checkpoint_finishes(finish):
     finish(UNFINISHED[0], checkpoints=False)
-    assert json.loads(Path("model/model.json").read_text())["architecture"]["version"] == 3
+    assert json.loads(Path("model/model.json").read_text())["architecture"]["version"] == 4

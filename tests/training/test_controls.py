@@ -1,6 +1,7 @@
 """Lightning's controls, as a config gives them."""
 
 import errno
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +9,12 @@ import pytest
 import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.optim.optimizer import register_optimizer_step_pre_hook
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.cli.main import main
-from pfm_lightning.runs import runner
+from pfm_lightning.runs import board, runner
 from pfm_lightning.runs.trainers import make_trainer
-from pfm_lightning.training import figures
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +32,7 @@ def preset(request):
 def fit(preset, tmp_path, monkeypatch):
     """It returns the exit code, and each step's optimiser, rate and gradients."""
     monkeypatch.setattr(runner, "_write_report", lambda *_: None)
-    monkeypatch.setattr(figures, "_log", lambda *_: None)
+    monkeypatch.setattr(board.Board, "draw", lambda *_: None)
     monkeypatch.chdir(tmp_path)
 
     def run(out="run", batch=32, validation=0, **sections):
@@ -54,7 +54,7 @@ def fit(preset, tmp_path, monkeypatch):
                 gradients = [own.grad.clone() for own in group["params"] if own.grad is not None]
                 steps.append((type(optimiser), group["lr"], gradients))
 
-        with register_optimizer_step_pre_hook(note):
+        with register_optimizer_step_post_hook(note):
             try:
                 return main(["fit", "--config", "c.yaml", "--out", out]), steps
             except SystemExit as stop:
@@ -64,7 +64,9 @@ def fit(preset, tmp_path, monkeypatch):
 
 
 def test_an_optimiser_and_a_scheduler_reach_every_stage_and_tensorboard(fit, preset):
-    code, steps = fit(validation=0.25, optimizer=SGD, lr_scheduler=DECAY)
+    code, steps = fit(
+        validation=0.25, optimizer=SGD, lr_scheduler=DECAY, trainer={"log_every_n_steps": 2}
+    )
     assert code == 0 and {kind for kind, *_ in steps} == {torch.optim.SGD}
     rates = [0.01, 0.005, 0.0025]
     assert [rate for _, rate, _ in steps] == [*np.repeat(rates, 2)] * len(STAGES[preset])
@@ -80,12 +82,11 @@ def test_an_optimiser_and_a_scheduler_reach_every_stage_and_tensorboard(fit, pre
 
 
 @pytest.mark.parametrize("algorithm", ["norm", "value"])
-def test_gradients_are_clipped_for_each_network(fit, algorithm):
+def test_gradients_are_clipped(fit, algorithm):
     trainer = {"gradient_clip_val": 1e-4, "gradient_clip_algorithm": algorithm}
     for *_, gradients in fit(trainer=trainer)[1]:
-        # The first six arrays are one stack's weights and biases.
-        first = torch.cat([own.flatten(1) for own in gradients[:6]], 1)
-        largest = first.norm(dim=1).max() if algorithm == "norm" else first.abs().max()
+        whole = torch.cat([own.flatten() for own in gradients])
+        largest = whole.norm() if algorithm == "norm" else whole.abs().max()
         assert 0 < largest <= 1.0001e-4
 
 
@@ -127,6 +128,12 @@ def test_a_progress_bar_of_lightnings_is_shown(fit, capsys):
         ({"trainer": {"max_steps": 5}}, "Use flow.max_steps"),
         ({"trainer": {"val_check_interval": 5}}, "Use flow.check_every"),
         ({"trainer": {"max_time": "soon"}}, "DD:HH:MM:SS"),
+        ({"kernel": {"learning_rate": 0.1}}, "set kernel.loss to 'moment'"),
+        ({"forecast": {"width": 8}}, "use the preset 'forecast'"),
+        ({"flow": {"solver_tolerance": 0.5}}, "a flow of single visits"),
+        ({"flow": {"width": 8}, "field": "torch.nn.Linear"}, "your own field replaces"),
+        ({"kernel_module": "pfm_lightning.KernelFittingModule"}, "would have no effect"),
+        ({"flow_module": "builtins.dict"}, "must be a subclass of FlowMatchingModule"),
         ({"trainer": {"accumulate_grad_batches": 0}}, "at least 1"),
         ({"optimizer": "LBFGS"}, "other than LBFGS"),
         ({"lr_scheduler": "StepLR"}, "step_size"),
@@ -139,6 +146,12 @@ def test_what_cannot_be_used_is_named(fit, capsys, sections, words):
 def test_a_time_limit_without_a_folder_is_refused(simulate):
     with pytest.raises(InputError, match="takes a run folder"):
         PanelFlow(trainer={"max_time": "00:00:01:00"}).fit(simulate(10), "id", "time")
+
+
+@pytest.mark.parametrize("limit", [3600, "1:00", {"hour": 1}])
+def test_a_time_limit_that_is_no_duration_is_refused(simulate, tmp_path, limit):
+    with pytest.raises(InputError, match="DD:HH:MM:SS"):
+        PanelFlow(trainer={"max_time": limit}).fit(simulate(10), "id", "time", out=tmp_path)
 
 
 def test_auto_keeps_a_small_fit_on_the_cpu(monkeypatch):
@@ -168,7 +181,8 @@ def test_without_flock_a_run_goes_on_and_leaves_no_marker_that_blocks(
     assert (tmp_path / "metrics.json").exists()
 
 
-def test_float16_with_a_real_gradient_scaler_clips_unscaled_gradients(simulate, preset):
+@pytest.mark.parametrize("own", [{}, {"optimizer": partial(torch.optim.AdamW, fused=True)}])
+def test_float16_with_a_real_gradient_scaler_clips_unscaled_gradients(simulate, preset, own):
     from lightning.pytorch.callbacks import LambdaCallback
     from lightning.pytorch.plugins import MixedPrecision
 
@@ -184,7 +198,7 @@ def test_float16_with_a_real_gradient_scaler_clips_unscaled_gradients(simulate, 
         trainer = {"plugins": plugins, "gradient_clip_val": 5.0}
         trainer["callbacks"] = [LambdaCallback(on_before_optimizer_step=note)]
         scores.append(
-            PanelFlow(preset, trainer=trainer, **brief)
+            PanelFlow(preset, trainer=trainer, **brief, **own)
             .fit(table, "id", "time")
             .log_density(table)
             .mean()

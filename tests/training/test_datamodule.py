@@ -76,13 +76,45 @@ def test_the_likelihood_adds_up_the_records_that_the_sampler_chooses(two_kinds, 
     assert (drawn.mean(), drawn.std()) == pytest.approx((4, 0.5), abs=0.15)
 
 
-def test_the_loaders_yield_visits_of_training_subjects_and_the_validation_subjects(two_kinds):
-    data = pfm.PanelDataModule(two_kinds, **COLUMNS)
-    (batch,), (held_out,) = data.train_dataloader(), data.val_dataloader()
-    seen, unseen = set(batch.subjects.flatten().tolist()), set(held_out.subjects[0].tolist())
+def test_the_loaders_yield_standardised_visits_and_pairs_of_the_training_subjects(two_kinds):
+    table = two_kinds.assign(time=100 * two_kinds.time, age=two_kinds.id % 7, x=two_kinds.y**2)
+    table = table.sort_values(["id", "time"]).assign(x=lambda t: t.x.where(t.index % 5 > 0))
+    data = pfm.PanelDataModule(table, covariates=["age"], batch_size=3000, **COLUMNS)
+    (batch,), (pairs,) = data.train_dataloader(), data.pair_dataloader()
+    seen, unseen = set(batch.subject.tolist()), set(next(iter(data.val_dataloader()))[0].tolist())
     assert (len(seen), len(unseen), len(seen | unseen)) == (96, 24, 120)
-    assert set(batch.visits[batch.subjects < 60].tolist()) == {0}
-    assert set(batch.visits[batch.subjects >= 60].tolist()) == {0, 1, 2, 3, 4}
+    table = table.assign(visit=table.groupby("id").cumcount()).set_index(["id", "visit"])
+    for each in (batch, *pairs):
+        rows = table.loc[list(zip(each.subject.tolist(), each.visit.tolist(), strict=True))]
+        assert np.allclose(each.time, rows.time)
+        assert np.allclose(
+            each.values[:, 1], (rows.y - table.y.mean()) / table.y.std(ddof=0), atol=1e-5
+        )
+        assert np.array_equal(each.measured[:, 0], rows.x.notna()) and each.values.isfinite().all()
+        assert np.corrcoef(each.context[:, 0], rows.age)[0, 1] == pytest.approx(1)
+    assert torch.equal(pairs.first.subject, pairs.second.subject)
+    assert (pairs.first.visit != pairs.second.visit).any() and (batch.time.diff() >= 0).all()
+
+
+def test_the_loaders_serve_any_module_with_new_batches_in_each_epoch(two_kinds):
+    class Line(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.line, self.first_rows = torch.nn.Linear(1, 1), set()
+
+        def training_step(self, batch, index):
+            self.first_rows.add(float(batch.time.sum()))
+            return (self.line(batch.time[:, None]) - batch.values).square().mean()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.2)
+
+    table, module = two_kinds.assign(y=3 * two_kinds.time), Line()
+    lightning.Trainer(max_steps=300, **QUIET).fit(
+        module, pfm.PanelDataModule(table, preset="paper", **COLUMNS)
+    )
+    assert module.line.weight.item() == pytest.approx(1 / table.time.std(ddof=0), rel=0.02)
+    assert len(module.first_rows) == 300
 
 
 @pytest.mark.parametrize(

@@ -88,18 +88,12 @@ def test_ckpt_path_resumes_both_stages(run, table, tmp_path):
     assert answers(kernel, table, tmp_path).equals(expected)
 
 
-def test_ckpt_path_resumes_in_the_middle_of_the_gaussian_fit(run, table, tmp_path):
+def test_ckpt_path_resumes_in_the_middle_of_an_epoch(run, table, tmp_path):
     preset, data, *_, expected = run
-
-    def save(trainer, module, outputs, batch, index):
-        if (trainer.current_epoch, index) == (0, 0):
-            trainer.save_checkpoint(tmp_path / "early.ckpt")
-
-    first = pfm.FlowMatchingModule(preset, 1, **BRIEF)
-    trainer(LambdaCallback(on_train_batch_end=save), max_epochs=1).fit(first, data)
-    assert first.step == 20
+    early = ModelCheckpoint(tmp_path, every_n_train_steps=7)
+    trainer(early, max_steps=7).fit(pfm.FlowMatchingModule(preset, 1, **BRIEF), data)
     flow = pfm.FlowMatchingModule(preset, 1, **BRIEF)
-    trainer().fit(flow, data, ckpt_path=tmp_path / "early.ckpt")
+    trainer().fit(flow, data, ckpt_path=early.best_model_path)
     kernel = pfm.KernelFittingModule(flow)
     trainer().fit(kernel, data)
     assert answers(kernel, table, tmp_path).equals(expected)
@@ -125,7 +119,7 @@ def test_early_stopping_ends_a_stage(table, monitor):
     never_enough = EarlyStopping(monitor, min_delta=1e6, patience=2, mode="max")
     data = pfm.PanelDataModule(table, **COLUMNS)
     trainer(pfm.WassersteinCallback(), never_enough).fit(flow, data)
-    assert flow.step == 30
+    assert flow.stage.step == 30
 
 
 def test_a_fit_without_a_flow_is_checkpointed_too(table, tmp_path):
@@ -134,7 +128,7 @@ def test_a_fit_without_a_flow_is_checkpointed_too(table, tmp_path):
     (before,) = trainer().validate(flow, data, verbose=False)
     saved = ModelCheckpoint(tmp_path, monitor=SCORE, mode="max")
     trainer(saved).fit(flow, data)
-    assert saved.best_model_score > before[SCORE]
+    assert float(saved.best_model_score) == pytest.approx(before[SCORE])
 
 
 def test_stages_out_of_order_are_refused(table):
@@ -164,14 +158,18 @@ def test_tensorboard_has_every_part_and_ends_with_the_finished_models_score(
     table, preset, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("pfm_lightning.runs.runner._write_report", lambda *_: None)
-    model = pfm.PanelFlow(preset, **BRIEF).fit(table, **COLUMNS, out=tmp_path)
+    model = pfm.PanelFlow(preset, **BRIEF, trainer={"log_every_n_steps": 5})
+    model.fit(table, **COLUMNS, out=tmp_path)
     curves = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     finished = model.metrics["validation"]["log_likelihood"]
     assert curves.Scalars(SCORE)[-1].value == pytest.approx(finished, rel=1e-5)
     gaussian = curves.Scalars("train/gaussian_loss")
     assert [point.step for point in gaussian[:2]] == [8, 16]
     assert np.isfinite([point.value for point in gaussian]).all()
-    assert [point.step for point in curves.Scalars("train/flow_loss")] == [20, 40, 60]
+    assert [point.step for point in curves.Scalars("train/flow_loss")] == [*range(5, 61, 5)]
+    assert [point.step for point in curves.Scalars("val/wasserstein")][:3] == [20, 40, 60]
+    if preset == "paper":
+        assert [point.step for point in curves.Scalars("train/kernel_loss")] == [65, 70, 75, 80]
 
 
 def test_objects_in_a_config_reach_both_stages_and_the_config_stays_as_it_was(table):
@@ -185,7 +183,7 @@ def test_objects_in_a_config_reach_both_stages_and_the_config_stays_as_it_was(ta
         on_fit_end=lambda trainer, _: stages.append(trainer.early_stopping_callback)
     )
     options = {"callbacks": [stop, own], "plugins": [plugin]}
-    pfm.PanelFlow(trainer=options, **BRIEF).fit(table, **COLUMNS)
+    pfm.PanelFlow("paper", trainer=options, **BRIEF).fit(table, **COLUMNS)
     assert [each.monitor for each in stages] == [SCORE, SCORE]
     assert stages[0] is not stages[1]
     assert options == {"callbacks": [stop, own], "plugins": [plugin]}

@@ -40,7 +40,7 @@ def test_a_plain_trainer_stops_at_its_own_limit_and_resumes_its_own_checkpoint(s
         trainer.fit(flow, data, ckpt_path=checkpoint)
         trainer.save_checkpoint(tmp_path / f"{steps}.ckpt")
         assert trainer.global_step == steps
-        return flow.network.weights[0]
+        return flow.stage.network.weights[0]
 
     train(10)
     assert torch.equal(train(25, tmp_path / "10.ckpt"), train(25))

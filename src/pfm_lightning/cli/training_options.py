@@ -10,7 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.cli.parsing import Parser, add_networks, networks
 from pfm_lightning.config.data import DataOptions
-from pfm_lightning.config.networks import OPTIMISATION
+from pfm_lightning.config.networks import TRAINING
 from pfm_lightning.config.settings import Preset
 from pfm_lightning.config.stages import STAGE_OPTIONS, left_to_preset
 from pfm_lightning.config.trainer import trainer_defaults
@@ -37,7 +37,7 @@ def add_training_arguments(parser: ArgumentParser) -> None:
     for name, section in _SECTIONS.items():
         parser.add_class_arguments(section, name)
     add_networks(parser)
-    for role, purpose in OPTIMISATION.items():
+    for role, purpose in TRAINING.items():
         form = "As a class, or {class_path, init_args}."
         parser.add_argument(f"--{role}", type=dict | str | None, help=f"{purpose} {form}")
 
@@ -98,7 +98,7 @@ def configured_model(args: Namespace) -> "PanelFlow":
     from pfm_lightning.estimator import PanelFlow
 
     sections = {name: plain(args[name]) for name in _SECTIONS}
-    sections |= {role: args[role] for role in OPTIMISATION}
+    sections |= {role: args[role] for role in TRAINING}
     return PanelFlow(
         args.preset, args.seed_everything, trainer=_changed(args), **sections, **networks(args)
     )

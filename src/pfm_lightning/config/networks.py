@@ -1,4 +1,4 @@
-"""Networks, optimisers and schedulers that the user brings in place of the built-in ones."""
+"""Networks, optimisers, schedulers and modules that the user brings in place of ours."""
 
 import importlib
 from collections.abc import Callable, Mapping
@@ -16,11 +16,17 @@ OPTIMISATION = {
     "optimizer": "The optimiser of every stage that takes gradient steps, in place of AdamW.",
     "lr_scheduler": "A schedule of its learning rate, which is stepped after every block.",
 }
+MODULES = {
+    "flow_module": "A subclass of FlowMatchingModule, to train in its place.",
+    "kernel_module": "A subclass of KernelFittingModule, under kernel.loss moment.",
+    "forecast_module": "A subclass of ForecastModule, under the preset forecast.",
+}
+TRAINING = OPTIMISATION | MODULES
 _HOMES = {"optimizer": "torch.optim", "lr_scheduler": "torch.optim.lr_scheduler"}
 _MADE_FROM = {
     "optimizer": "an optimiser from weights",
     "lr_scheduler": "a scheduler from an optimiser",
-}
+} | dict.fromkeys(MODULES, "a LightningModule")
 
 
 @dataclass(frozen=True)

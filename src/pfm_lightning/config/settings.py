@@ -11,7 +11,14 @@ from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from typing import Any, Literal
 
 from pfm_lightning.config.data import DataOptions
-from pfm_lightning.config.networks import OPTIMISATION, ROLES, OwnNetworks, read_networks
+from pfm_lightning.config.networks import (
+    MODULES,
+    OPTIMISATION,
+    ROLES,
+    TRAINING,
+    OwnNetworks,
+    read_networks,
+)
 from pfm_lightning.config.stages import (
     STAGE_OPTIONS,
     FlowOptions,
@@ -39,10 +46,28 @@ class Settings:
     trainer: dict[str, Any] = field(default_factory=dict)
     networks: OwnNetworks = field(default_factory=dict)
     optimisation: OwnNetworks = field(default_factory=dict)
+    modules: OwnNetworks = field(default_factory=dict)
 
     def stage_options(self) -> dict[str, dict[str, Any]]:
         """The sections of the model and its stages, as dictionaries."""
         return {name: asdict(getattr(self, name)) for name in STAGE_OPTIONS}
+
+    def hyperparameters(self) -> dict[str, Any]:
+        """A module's. Own networks are left out, so that a checkpoint names nothing to import."""
+        return {"preset": self.preset, "seed": self.seed} | self.stage_options()
+
+    def updated(self, options: Mapping[str, Any], stage: str) -> "Settings":
+        """With `options` for this `stage` and later ones. Another kernel.loss has its defaults."""
+        given, sections = nest(options), self.stage_options()
+        earlier = list(sections)[: list(sections).index(stage)]
+        for name in given.keys() & {*earlier, *(f"{own}_network" for own in earlier), "field"}:
+            raise InputError(f"Option '{name}' belongs to an earlier stage. Give it to that one.")
+        if given.get("kernel", {}).get("loss", self.kernel.loss) != self.kernel.loss:
+            sections["kernel"] = {}
+        merged = {name: own | given.get(name, {}) for name, own in sections.items()}
+        others = {k: v for k, v in options.items() if k.partition(".")[0] not in sections}
+        own = {**self.networks, **self.optimisation}
+        return resolve(self.preset, self.seed, own | others | merged)
 
 
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
@@ -139,14 +164,16 @@ def nest(options: Mapping[str, Any]) -> dict[str, Any]:
     return nested
 
 
-def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
-    """Lay `options` over the preset, and check them."""
+def resolve(preset: str, seed: int | None, options: Mapping[str, Any]) -> Settings:
+    """Lay `options` over the preset, and check them. No `seed` means `seed_everything`'s, or 0."""
+    seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
     networks = read_networks(**{role: options.get(role) for role in ROLES})
     optimisation = read_networks(**{role: options.get(role) for role in OPTIMISATION})
-    given = nest({k: value for k, value in options.items() if k not in ROLES | OPTIMISATION})
+    modules = read_networks(**{role: options.get(role) for role in MODULES})
+    given = nest({k: value for k, value in options.items() if k not in ROLES | TRAINING})
     seed = given.pop("seed_everything", seed)
     for key in given.keys() - set(SECTIONS):
-        raise unknown_option(key, [*SECTIONS, *ROLES, *OPTIMISATION, "preset", "seed"])
+        raise unknown_option(key, [*SECTIONS, *ROLES, *TRAINING, "preset", "seed"])
     merged: dict[str, Any] = {"preset": build(Preset, preset, "preset"), "seed": seed} | given
     for section, values in _PRESETS[preset].items():
         if isinstance(given.get(section, {}), Mapping):
@@ -162,7 +189,7 @@ def resolve(preset: str, seed: int, options: Mapping[str, Any]) -> Settings:
         )
     if "forecast_network" in networks and not settings.forecast.max_steps:
         raise InputError("Only the preset 'forecast' trains a forecast_network.")
-    return replace(settings, networks=networks, optimisation=optimisation)
+    return replace(settings, networks=networks, optimisation=optimisation, modules=modules)
 
 
 def _check_ranges(settings: Settings) -> None:

@@ -72,10 +72,10 @@ def describe_flow(record: dict[str, Any]) -> str:
         return INDEPENDENT
     steps = int(record.get("flow_steps", 0))
     if not steps and "flow" not in record:
-        return "The model is a Gaussian process alone: no flow gained more than chance explains."
+        return "The model is a Gaussian process alone: no flow or mixture gained clearly."
     if "flow_gain" not in record:
         return f"The flow was trained for {steps:,} steps."
-    kind = {"joint": "A joint flow of the scores", "separate": "A flow for each score"}
+    kind = {"mixture": "A Gaussian mixture of the scores", "separate": "A flow for each score"}
     names = record.get("flow_covariates")
     return (
         f"{kind.get(record.get('flow', ''), 'The flow')} adds {record['flow_gain']:.3f} ± "

@@ -1,158 +1,137 @@
-"""The batches that the data module yields, and the requests by which a stage asks for them.
+"""Batches of visits, and the tables that they are taken from."""
 
-Subjects are places in their cohort's panel, and visits count from each subject's first. A batch
-holds indices, not values, because the values depend on what has been fitted so far. Shapes: T
-optimiser steps, E streams side by side, B examples a step.
-"""
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
-
+import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.samplers import Subjects, seeded
+from pfm_lightning.arrays import Ints
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.plans import encode_plan
+from pfm_lightning.data.schema import Schema
 
 # Random numbers are drawn for this many steps at once, which makes drawing them nearly free.
 STEPS_A_DRAW = 50
 
 
-class RecordBatch(NamedTuple):
-    """For each stream, the subjects whose whole records enter a likelihood."""
+class Visits(NamedTuple):
+    """B visits, in order of time.
 
-    subjects: tuple[Tensor, ...]
-
-
-class VisitBatch(NamedTuple):
-    """(subject, visit) pairs for flow matching, with the noise that each is reached from."""
-
-    subjects: Tensor  # [T, E, B]
-    visits: Tensor  # [T, E, B]
-    noise: Tensor  # [T, E, p, B]
-    u: Tensor  # [T, E, 1, B], how far along the path from the noise
-    versions: Tensor  # [T, E, B], which filling of what was not measured exactly
-
-
-class PairBatch(NamedTuple):
-    """Pairs of visits of one subject, for the moment loss."""
-
-    subjects: Tensor  # [T, E, B]
-    visits: Tensor  # [T, E, 2, B]
-
-
-Batch = RecordBatch | VisitBatch | PairBatch
-_Sample = Callable[[Subjects, int, torch.Generator], Sequence[Tensor]]
-
-
-class Sampler(Protocol):
-    """The methods of `PanelDataModule` that choose."""
-
-    def sample_records(self, subjects: Subjects, generator: torch.Generator) -> Tensor: ...
-
-    def sample_visits(
-        self, subjects: Subjects, size: int, generator: torch.Generator
-    ) -> Sequence[Tensor]: ...
-
-    def sample_pairs(
-        self, subjects: Subjects, size: int, generator: torch.Generator
-    ) -> Sequence[Tensor]: ...
-
-
-class Stream(NamedTuple):
-    """The subjects of one model or network, and the key of its random numbers."""
-
-    subjects: Subjects
-    key: tuple[int, ...]
-
-
-class Request(Protocol):
-    """What a stage needs for one training step."""
-
-    def draw(self, sampler: Sampler) -> Batch: ...
-
-
-@dataclass(frozen=True)
-class RecordRequest:
-    """Records are the same in every round and on every rank, since L-BFGS needs one objective."""
-
-    streams: Sequence[Stream]
-
-    def draw(self, sampler: Sampler) -> RecordBatch:
-        chosen = (
-            subjects.located(sampler.sample_records(subjects, seeded(*key)), None, "sample_records")
-            for subjects, key in self.streams
-        )
-        return RecordBatch(tuple(chosen))
-
-
-@dataclass(frozen=True)
-class _StepRequest:
-    """`size` examples for each of `steps`, which lie within one draw of a stage of `length` steps.
-
-    The whole draw is made and then cut, so a step's examples do not depend on where blocks end.
+    Attributes:
+        values: [B, p] on the standardised scale, with the features in order of their names.
+        time: [B] in the user's units; dates as days since 1970.
+        context: [B, c] the covariates, encoded and standardised.
+        label: [B] the number of the subject's class.
+        measured: [B, p] false for an empty cell, whose value is only a filling.
+        subject: [B] the subject's place in the order of ids, and `visit` the visit's among its own.
+        conditions: [B, k] the time, covariates and class as a network is told them.
+        noise: [B, p] standard normals, and `u` [B, 1] uniform numbers, for flow matching.
+        weight: [B, 1] of each visit in a loss.
+        runs: If not 0, the rows are so many equal runs, each for one of a stage's stacked networks.
     """
 
-    streams: Sequence[Stream]
-    steps: range
-    length: int
-    size: int
+    values: Tensor
+    time: Tensor
+    context: Tensor
+    label: Tensor
+    measured: Tensor
+    subject: Tensor
+    visit: Tensor
+    conditions: Tensor
+    noise: Tensor
+    u: Tensor
+    weight: Tensor
+    runs: int = 0
 
-    @property
-    def _first(self) -> int:
-        return self.steps.start // STEPS_A_DRAW * STEPS_A_DRAW
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return min(STEPS_A_DRAW, self.length - self._first), self.size
-
-    def _sampled(
-        self, sample: _Sample, subjects: Subjects, visits: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """Subjects [T, B] and their visits [T, visits, B]."""
-        total = self._shape[0] * self.size
-        parts = [torch.as_tensor(part) for part in sample(subjects, total, generator)]
-        if [part.shape for part in parts] != [(total,)] * (1 + visits):
-            raise InputError(f"{sample.__name__} must return {1 + visits} tensors of length size.")
-        chosen = torch.stack(parts[1:])
-        places = subjects.located(parts[0], chosen, sample.__name__)
-        return places.view(self._shape), chosen.view(visits, *self._shape).transpose(0, 1)
-
-    def _side_by_side(self, drawn: list[tuple[Tensor, ...]]) -> list[Tensor]:
-        kept = slice(self.steps.start - self._first, self.steps.stop - self._first)
-        return [torch.stack(part, dim=1)[kept] for part in zip(*drawn, strict=True)]
+    def to(self, device: torch.device | str) -> "Visits":
+        parts: list[Any] = [part.to(device) for part in self[:-1]]
+        return Visits._make([*parts, self.runs])
 
 
-@dataclass(frozen=True)
-class VisitRequest(_StepRequest):
-    """For a flow of `dimensions`, with each stream's number of `versions` of an example."""
+class Pairs(NamedTuple):
+    """Two visits of each of B subjects. They may be the same one."""
 
-    dimensions: int
-    versions: Sequence[int]
+    first: Visits
+    second: Visits
 
-    def draw(self, sampler: Sampler) -> VisitBatch:
-        drawn: list[tuple[Tensor, ...]] = []
-        steps, size = self._shape
-        for (subjects, key), count in zip(self.streams, self.versions, strict=True):
-            generator = seeded(*key, self._first)
-            places, visits = self._sampled(sampler.sample_visits, subjects, 1, generator)
-            noise = torch.randn((steps, self.dimensions, size), generator=generator)
-            u = torch.rand((steps, 1, size), generator=generator)
-            versions = torch.zeros_like(places)
-            if count > 1:
-                versions.random_(count, generator=generator)
-            drawn.append((places, visits[:, 0], noise, u, versions))
-        return VisitBatch(*self._side_by_side(drawn))
+    def to(self, device: torch.device | str) -> "Pairs":
+        return Pairs(self.first.to(device), self.second.to(device))
 
 
-@dataclass(frozen=True)
-class PairRequest(_StepRequest):
-    """For the moment loss."""
+class Records(NamedTuple):
+    """The places of subjects whose whole records are scored."""
 
-    def draw(self, sampler: Sampler) -> PairBatch:
-        drawn: list[tuple[Tensor, ...]] = [
-            self._sampled(sampler.sample_pairs, subjects, 2, seeded(*key, self._first))
-            for subjects, key in self.streams
-        ]
-        return PairBatch(*self._side_by_side(drawn))
+    subjects: Tensor
+
+
+class Draw(NamedTuple):
+    """What chance decides for one network: B examples at each of T steps, with V visits each."""
+
+    subject: Tensor  # [T, B]
+    visits: Tensor  # [T, B, V]
+    version: Tensor  # [T, B], a large number that picks a filling of what was not measured
+    noise: Tensor  # [T, B, d]
+    u: Tensor  # [T, B, 1]
+    weight: Tensor  # [T, B, 1]
+
+
+class VisitTable(NamedTuple):
+    """N visits, with `values` [N, versions, d]. A subject's run from `firsts` to `lasts`."""
+
+    firsts: Tensor
+    lasts: Tensor
+    values: Tensor
+    time: Tensor
+    context: Tensor
+    label: Tensor
+    measured: Tensor
+    conditions: Tensor
+
+    @classmethod
+    def of(cls, schema: Schema, panel: Panel, values: Tensor, conditions: Tensor) -> "VisitTable":
+        """All the panel's visits."""
+        axis, context = schema.axis, panel.covariates[panel.owners]
+        if schema.varying:
+            plan = encode_plan(schema.varying, schema.starts, panel.varying, len(panel.times))
+            context = np.hstack([context, plan])
+        time = axis.start + panel.times * (axis.stop - axis.start)
+        rest = time, context, panel.labels[panel.owners], ~np.isnan(panel.values), conditions
+        return cls._on(values.device, panel.offsets[:-1], panel.offsets[1:] - 1, values, *rest)
+
+    @classmethod
+    def of_subjects(cls, panel: Panel, subjects: Ints, scores: Tensor) -> "VisitTable":
+        """One row for each of the sorted `subjects`, with its `scores` as values and no time."""
+        rows = np.searchsorted(subjects, np.arange(len(panel)))
+        known = panel.covariates[subjects], panel.labels[subjects]
+        measured, nothing = torch.ones_like(scores[:, 0]).bool(), scores[:, 0, :0]
+        time = np.zeros(len(subjects))
+        return cls._on(scores.device, rows, rows, scores, time, *known, measured, nothing)
+
+    @classmethod
+    def _on(cls, device: torch.device, *arrays: Tensor | np.ndarray) -> "VisitTable":
+        parts = (own if isinstance(own, Tensor) else torch.tensor(own) for own in arrays)
+        return cls(*((own.float() if own.is_floating_point() else own).to(device) for own in parts))
+
+    def take(self, draw: Draw, which: int = 0) -> list[Tensor]:
+        """The arrays of `Visits` as [T, B, ...], for visit number `which` of each example."""
+        subject, visits, version, *luck = (part.to(self.values.device) for part in draw)
+        rows = (self.firsts.take(subject) + visits[..., which]).minimum(self.lasts.take(subject))
+        versions = self.values.shape[1]
+        values = _rows(self.values.flatten(0, 1), rows * versions + version % versions)
+        *known, conditions = (_rows(part, rows) for part in self[3:])
+        return [values, *known, subject, visits[..., which], conditions, *luck]
+
+
+def _rows(table: Tensor, rows: Tensor) -> Tensor:
+    return table.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
+def side_by_side(
+    tables: Sequence[VisitTable], draws: Sequence[Draw], which: int = 0
+) -> Iterator[Visits]:
+    """Each step's batch, with a run of rows for each network."""
+    each = [table.take(draw, which) for table, draw in zip(tables, draws, strict=True)]
+    joined = (torch.cat(parts, 1).unbind() for parts in zip(*each, strict=True))
+    return (Visits._make([*step, len(draws)]) for step in zip(*joined, strict=True))

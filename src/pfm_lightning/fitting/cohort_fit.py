@@ -21,9 +21,9 @@ from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.batches import Stream
 from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.samplers import Subjects
+from pfm_lightning.fitting.samplers import SampleRecords, Stream, Subjects, seeded
+from pfm_lightning.fitting.score_cohort import ScoreCohort
 from pfm_lightning.fitting.state import State, prefixed, section
 from pfm_lightning.fitting.steps.interface import Report
 from pfm_lightning.forecast.model.network import Forecaster
@@ -44,6 +44,7 @@ _VISITS_FOR_ONE_COPY, _VISITS_FOR_LARGE_STEPS = 10_000, 250_000
 # In a larger cohort, having seen a subject makes no difference to its class scores.
 _MOST_TO_REFIT = 1500
 _TERM = re.compile(r"process\.(?:kernel\.)?terms\.(.+)\.coefficients")
+_KERNEL = re.compile(r"model-?\d+\.kernel\.")
 
 
 def architecture(schema: Schema, settings: Settings, begun: State | None = None) -> Architecture:
@@ -154,6 +155,9 @@ class CohortFit:
         extremes: Those of the cells that lie as far out, and that it took as real.
         decisions: What is settled only after stage two, and laid over a model as it is exported.
         findings: How the fit went, for the saved model and the report.
+        carried: What the running step of the process hands to its own next call.
+        has_process: Every model has been through all its steps.
+        needs_flow: Whether a network has a shape to learn; None until that has been looked at.
     """
 
     source: Cohort
@@ -185,6 +189,9 @@ class CohortFit:
         self.validation = self.members[1] if 0 in folds else None
         self.findings: dict[str, float] = {}
         self.decisions: dict[str, Any] | None = None
+        self.carried: State = {}
+        self.has_process = False
+        self.needs_flow: bool | None = None
         self.extremes = np.zeros(0, dtype=np.int64)
         self.set_errors(np.zeros(0, dtype=np.int64))
 
@@ -205,13 +212,34 @@ class CohortFit:
         """`source` as the models see it."""
         return self.recipe.cohort(self)
 
-    def copy(self) -> "CohortFit":
-        """These models, to be trained on without changing them."""
-        other = CohortFit(self.outline, self.settings, self.shape, self.recipe)
-        other.restore(self.snapshot())
+    @property
+    def has_data(self) -> bool:
+        return "source" in vars(self)
+
+    def copy(self, settings: Settings) -> "CohortFit":
+        """These models, to be trained on without changing them, with the kernel of `settings`."""
+        state = self.snapshot()
+        shape = architecture(self.outline.schema, settings, state)
+        kinds = {(model_class(each), each.process_rank) for each in (shape, self.shape)}
+        if len(kinds) > 1:
+            raise InputError(
+                "These kernel options change the Gaussian process that the flow was trained on. "
+                "Give them to a new FlowMatchingModule."
+            )
+        other = CohortFit(self.outline, settings, shape, self.recipe)
+        own = (each.networks.get("kernel_network") for each in (settings, self.settings))
+        anew = shape != self.shape or len({each and each.class_path for each in own}) > 1
+        if anew:
+            state = {k: v for k, v in state.items() if not _KERNEL.match(k)}
+            state |= {k: v for k, v in other.snapshot().items() if _KERNEL.match(k)}
+        other.restore(state)
+        for member in other.members if anew else ():
+            member.model.adopt_process()
+        if self.has_data:
+            other.attach(self.source)
         return other
 
-    def attach(self, cohort: Cohort, device: torch.device) -> None:
+    def attach(self, cohort: Cohort) -> None:
         """Take the data, if they are those that these models were begun on."""
         if cohort.split_fingerprint != self.outline.digest:
             raise InputError(
@@ -220,7 +248,6 @@ class CohortFit:
             )
         self.recipe.check(cohort.schema, cohort.panel)
         self.source = cohort
-        self.move_to(device)
 
     def move_to(self, device: torch.device) -> None:
         """Put all models on `device`."""
@@ -251,16 +278,18 @@ class CohortFit:
         """A seed that does not depend on what else is trained beside `member`."""
         return self.settings.seed, member.fold - _FINAL, *purpose
 
-    def record_stream(self, member: FoldModel) -> Stream:
-        """The stream of the member's likelihoods."""
-        return Stream(Subjects(self.cohort.panel, self.training(member)), self.key(member, 0))
+    def records(self, member: FoldModel, sample: SampleRecords) -> Ints:
+        """The subjects whose records the member's likelihoods add up, as `sample` chooses them."""
+        subjects = Subjects(self.cohort.panel, self.training(member))
+        chosen = sample(subjects, seeded(*self.key(member, 0)))
+        return subjects.located(chosen, None, "sample_records").numpy()
 
-    def network_streams(self, member: FoldModel, stage: int, rank: int) -> list[Stream]:
+    def network_streams(self, member: FoldModel, stage: int) -> list[Stream]:
         """One stream for each of the member's networks in a stage: all classes', or each one's."""
         panel, subjects = self.cohort.panel, self.training(member)
         labels = panel.labels[subjects] * (self.shape.copies > 1)
         return [
-            Stream(Subjects(panel, subjects[labels == k]), self.key(member, stage, k, rank))
+            Stream(Subjects(panel, subjects[labels == k]), self.key(member, stage, k, 0))
             for k in range(self.shape.copies)
         ]
 
@@ -269,6 +298,10 @@ class CohortFit:
         state = {
             f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()
         }
+        flow = -1 if self.needs_flow is None else self.needs_flow
+        state["progress"] = torch.tensor([int(self.has_process), int(flow)])
+        state["version"] = torch.tensor(self.shape.version)
+        state |= prefixed("carried", self.carried)
         state["errors"], state["extremes"] = torch.tensor(self.errors), torch.tensor(self.extremes)
         for member in self.members:
             state |= prefixed(f"model{member.fold}", member.model.state_dict())
@@ -280,6 +313,9 @@ class CohortFit:
     def restore(self, state: State) -> None:
         """The inverse of `snapshot`."""
         self.findings = {name: float(value) for name, value in section("finding", state).items()}
+        process, flow = state["progress"].tolist()
+        self.has_process, self.needs_flow = bool(process), None if flow < 0 else bool(flow)
+        self.carried = section("carried", state)
         if "extremes" in state:
             self.extremes = state["extremes"].cpu().numpy()
         if "errors" in state:
@@ -310,6 +346,11 @@ class CohortFit:
                 record["out_of_steps"] = taken >= self.settings.gaussian.max_steps
             record["steps"] = [{"step": name} | member.reports[name].to_json() for name in steps]
         return record
+
+    @cached_property
+    def score_cohort(self) -> ScoreCohort:
+        """Kept, so that the flows are trained on the posteriors that found their need."""
+        return ScoreCohort(self)
 
     @property
     def forecast_folds(self) -> tuple[int, ...]:

@@ -32,9 +32,6 @@ class Pooling(NamedTuple):
     slopes: float = 10.0
 
 
-_HARDLY = Pooling(0.02)
-
-
 def informed(posterior: Posterior) -> Tensor:
     """[k, ·] picks the scores that the records say something of; at least one."""
     explained = 1 - posterior.covariance.diagonal(dim1=1, dim2=2).mean(0)
@@ -88,24 +85,6 @@ def predictive(mixture: Mixture, design: Tensor) -> Mixture:
     counts = (mixture.gates @ design).softmax(1).sum(-1)[..., None, None].clamp(min=1)
     factors = 1 + mixture.covariances.shape[-1] / counts
     return mixture._replace(covariances=mixture.covariances * factors)
-
-
-def tabulated(start: Mixture, scores: Tensor, design: Tensor, steps: int) -> Mixture:
-    """One block, with all the components of `start`, for exact `scores` [k, n]."""
-    mixture, current = start, start.at(design)
-    gates = (start.gates - start.gates[..., :1].logsumexp(1, keepdim=True)).flatten(0, 1)[None]
-    for _ in range(steps):
-        members = _log_densities(current, scores).softmax(0)[None]
-        mixture = _maximised(gates, members, scores, scores.new_zeros(()), design, _HARDLY)
-        gates, current = mixture.gates, mixture.at(design)
-    return mixture
-
-
-def _log_densities(components: Components, scores: Tensor) -> Tensor:
-    roots = torch.linalg.cholesky(components.covariances)
-    white = torch.linalg.inv(roots) @ (scores - components.means)
-    volumes = roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
-    return components.logs - volumes - white.square().sum(1) / 2
 
 
 def _maximised(

@@ -17,6 +17,7 @@ from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fitting.flow_training import FlowTraining
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.score_training import ScoreTraining
+from pfm_lightning.fitting.shape import find_shape
 from pfm_lightning.fitting.steps import curves
 from pfm_lightning.fitting.steps.clusters import cluster_effects
 from pfm_lightning.fitting.steps.correction import correction
@@ -131,6 +132,10 @@ class Recipe:
         model.scores.nodes.copy_(times.quantile((torch.arange(count).to(times) + 0.5) / count))
         return orders
 
+    def find_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
+        """Fit what shape needs no network, and say whether any is left for one."""
+        return find_shape(fit, group)
+
     def needs_kernel(self, model: PanelModel) -> bool:
         """Whether stage two has anything to fit. Here the process's own kernel is the answer."""
         return False
@@ -147,8 +152,8 @@ class Recipe:
             "variance_groups": len(model.volatility.groups),
         }
         if model.uses_flow:
-            record["flow"] = "joint" if model.joint.known else "separate"
-        if model.joint.known:
-            told, sources = set(model.joint.columns.long().tolist()), member.fitted.sources
+            record["flow"] = "mixture" if model.mixture.known else "separate"
+        if model.mixture.known:
+            told, sources = set(model.mixture.columns.long().tolist()), member.fitted.sources
             record["flow_covariates"] = [each.name for each in sources if told & {*each.columns}]
         return record | ({"joint": True} if fit.outline.schema.kinds else {})

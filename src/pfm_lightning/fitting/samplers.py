@@ -1,8 +1,9 @@
 """Which subjects and visits a model trains on next."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,6 +48,21 @@ class Subjects:
         if visits is not None and (visits.min() < 0 or (visits >= self.counts[subject]).any()):
             raise InputError(f"{sampler} returned a visit that its subject does not have.")
         return torch.from_numpy(self.places)[subject]
+
+
+class Stream(NamedTuple):
+    """The subjects of one network, and the key of its random numbers."""
+
+    subjects: Subjects
+    key: tuple[int, ...]
+
+
+SampleVisits = Callable[[Subjects, int, torch.Generator], Sequence[Tensor]]
+SampleRecords = Callable[[Subjects, torch.Generator], Tensor]
+
+
+def all_records(subjects: Subjects, generator: torch.Generator) -> Tensor:
+    return torch.arange(len(subjects))
 
 
 def uniform_visits(

@@ -3,40 +3,32 @@
 Every 100 steps each subject's scores are drawn again, given its record and the flows as they stand.
 That makes the result a likelihood estimate, which dropout on seen values does not bias.
 
-Two kinds of flow compete. One flow for each score is the sharper where scores are independent, and
-a joint one can take any shape. The models get the kind that explains held-out subjects better, and
-neither if chance explains its gain.
+The flows compete with a mixture of all the scores, if the fit has kept one. They are the sharper
+where scores are independent, and it can take any shape.
 """
-
-import math
-from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.fitting.batches import STEPS_A_DRAW, Stream, VisitBatch
+from pfm_lightning.fitting.batches import VisitTable
 from pfm_lightning.fitting.cohort_fit import CohortFit
-from pfm_lightning.fitting.flow_training import STAGE, FlowTraining
-from pfm_lightning.fitting.joint_training import STEPS_A_REVIEW, JointTraining
+from pfm_lightning.fitting.flow_training import STAGE, STEPS_A_REVIEW, FlowTraining
 from pfm_lightning.fitting.mixtures import mean_and_error
 from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.samplers import Subjects, seeded
-from pfm_lightning.fitting.score_cohort import ScoreCohort
+from pfm_lightning.fitting.samplers import Stream, Subjects, seeded
+from pfm_lightning.fitting.shape import LEAST_GAIN, is_clear
 from pfm_lightning.fitting.state import State
 from pfm_lightning.model.flow import tabulated
-from pfm_lightning.model.flow.field import bridge, envelope, field_inputs
-from pfm_lightning.model.flow.independence import independent_axes, matching
 from pfm_lightning.model.flow.score_flow import even_normals
 from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.network import NetworkStack
 
-_STEPS_A_ROUND = 2 * STEPS_A_DRAW
-# Training is not prolonged for less than this gain in the log-likelihood of a subject, or for less
-# than this part of its standard error.
-_WORTH_WAITING, _ERRORS_WORTH_WAITING = 0.01, 0.3
-_CLEAR_ERRORS, _BENT_ERRORS, _FEWEST_FOR_JOINT = 2, 2.5, 30
+_STEPS_A_ROUND, _STEPS_TO_BEAT_A_MIXTURE = 2 * STEPS_A_REVIEW, 4 * STEPS_A_REVIEW
+# Training is not prolonged for less than this part of a gain's standard error.
+_ERRORS_WORTH_WAITING = 0.3
 _DRAWS, _SCORING_POINTS, _SOLVER_STEPS = 8, 32, 4
+_FINDINGS = "flow_gain", "flow_gain_error", "flow_steps"
 
 
 class ScoreTraining(FlowTraining):
@@ -47,81 +39,42 @@ class ScoreTraining(FlowTraining):
         self.dimensions = fit.final.fitted.subject_model.score_count
         self._tables = torch.zeros(0)
         self._best = torch.zeros(self.dimensions, dtype=torch.float64)
-        self._progress = torch.zeros(2, dtype=torch.float64)
-        self._drawn: tuple[int, Tensor] | None = None
-        self.cohort = ScoreCohort(fit)
-        # The held-out gain with its error, and the step: of the separate flows, and the joint one.
+        self._drawn: tuple[int, list[VisitTable]] | None = None
+        # The held-out gain with its error, and the step: of the flows, and of the mixture.
         self._standings = torch.zeros(2, 3, dtype=torch.float64)
-        subjects = sum(size[0] for size in fit.outline.sizes)
-        judged = fit.has_flow and fit.settings.flow.patience > 0
-        if judged and fit.shape.version > 2 and subjects >= _FEWEST_FOR_JOINT:
-            self.joint = JointTraining(self.cohort)
 
     @property
     def _subjects(self) -> np.ndarray:
-        return self.cohort.subjects
+        return self.fit.score_cohort.subjects
+
+    @property
+    def _has_mixture(self) -> bool:
+        return self.fit.final.fitted.subject_model.mixture.known
 
     def subjects_for(self, examples: int) -> int:
         """Each of a subject's scores is an example."""
         return -(-examples // self.dimensions)
 
-    @property
-    def improved_at(self) -> float:
-        return float(self._progress[0])
-
-    def versions(self) -> int:
-        return _DRAWS
-
-    def streams(self, group: ProcessGroup) -> list[Stream]:
+    def streams(self) -> list[Stream]:
         return [
             Stream(Subjects(each.panel, np.intersect1d(each.places, self._subjects)), key)
-            for each, key in super().streams(group)
+            for each, key in super().streams()
         ]
 
     @torch.no_grad()
     def prepare(self, group: ProcessGroup, step: int) -> None:
-        """Find every model's posteriors, and turn its scores without its held-out subjects."""
-        fit, self._posteriors, reference = self.fit, [], None
-        flows = [member.fitted.subject_model.scores for member in fit.members]
-        for flow in flows:
-            flow.rotation.copy_(torch.eye(self.dimensions, device=flow.rotation.device))
-        posteriors = self.cohort.posteriors([*flows], group, drawn=False)
-        for member, flow, posterior in zip(fit.members, flows, posteriors, strict=True):
-            means = posterior.mean[:, 0].cpu().numpy()
-            rotation = independent_axes(means[~self.cohort.held_out(member)])
-            # Each score's flow is stopped by all folds together, so all must mean the same by it.
-            reference = means @ rotation if reference is None else reference
-            flow.rotation.copy_(
-                member.fitted.tensor(rotation @ matching(means @ rotation, reference))
+        fit, self._drawn = self.fit, None
+        self._posteriors = [
+            posterior.turned(member.fitted.subject_model.scores.rotation)
+            for member, posterior in zip(
+                fit.members, fit.score_cohort.principal_posteriors(group), strict=True
             )
-            self._posteriors.append(posterior.turned(flow.rotation))
-        # Where no score looks skewed or peaked, flows get one check to show a gain.
-        first = math.inf if _looks_bent(self._posteriors[0]) else STEPS_A_DRAW
-        if self.joint is not None and (not step or self.joint.kept):
-            gain, error = mean_and_error(self.joint.prepare(group))
-            if (
-                not step
-                and self.joint.has_start
-                and gain > max(_CLEAR_ERRORS * error, _WORTH_WAITING)
-            ):
-                self.joint.keep(True)
-                self._standings[1], first = (
-                    self._standings.new_tensor([gain, error, 0]),
-                    STEPS_A_REVIEW,
-                )
-        if not step and fit.settings.flow.patience:
-            self._progress[0] = min(first - fit.settings.flow.patience, 0)
-            self._choose()
-
-    def joint_examples(self, batch: VisitBatch, step: int, rank: int) -> list[Tensor]:
-        """`JointTraining.examples`, as many as the separate flows have."""
-        subjects = batch.subjects.unflatten(1, (len(self.fit.members), -1)).flatten(2)
-        rows = torch.searchsorted(
-            self.fit.final.fitted.tensor(self._subjects), subjects.contiguous()
-        )
-        return cast(JointTraining, self.joint).examples(
-            rows.repeat(1, 1, self.dimensions), step, rank
-        )
+        ]
+        if not step and self._has_mixture:
+            self._standings[1] = self._best.new_tensor([fit.findings[k] for k in _FINDINGS])
+            self.patience.first_gain_by(_STEPS_TO_BEAT_A_MIXTURE)
+        elif not step and not fit.needs_flow:
+            self.patience.first_gain_by(STEPS_A_REVIEW)
 
     def _parts(self, place: int, chosen: np.ndarray) -> list[tuple[int, Tensor, Posterior]]:
         """Of the `chosen` subjects, those of each of a member's copies, with their posteriors."""
@@ -154,41 +107,39 @@ class ScoreTraining(FlowTraining):
                 drawn[place, rows] = tabulated.resample(*weighted, _DRAWS, own[:, 2, 0, 0])
         return drawn
 
-    def examples(self, batch: VisitBatch, step: int) -> tuple[Tensor, Tensor, Tensor]:
+    def tables(self, step: int) -> list[VisitTable]:
+        """A row is a subject, and its values are drawn scores."""
         step = step // _STEPS_A_ROUND * _STEPS_A_ROUND
         if self._drawn is None or self._drawn[0] != step:
-            self._drawn = step, self._draw_scores(step)
-        drawn, shape = self._drawn[1], self.fit.shape
-        members = (
-            torch.arange(batch.subjects.shape[1], device=drawn.device)[:, None] // shape.copies
-        )
-        rows = torch.searchsorted(
-            self.fit.final.fitted.tensor(self._subjects), batch.subjects.contiguous()
-        )
-        places = (members * drawn.shape[1] + rows) * _DRAWS + batch.versions
-        targets = drawn.flatten(0, 2).index_select(0, places.flatten()).view(*places.shape, -1).mT
-        point, velocity = bridge(shape.path, batch.noise, targets, batch.u)
-        point, velocity, u = (
-            part.flatten(1, 2)[:, :, None] for part in (point, velocity, batch.u.expand_as(point))
-        )
-        return field_inputs(point, u, u[:, :, :0]), envelope(shape.path, u), velocity
+            panel = self.fit.cohort.panel
+            each = [
+                VisitTable.of_subjects(panel, self._subjects, scores)
+                for scores in self._draw_scores(step)
+            ]
+            self._drawn = step, [table for table in each for _ in range(self.fit.shape.copies)]
+        return self._drawn[1]
 
-    @torch.no_grad()
-    def review(self, trained: NetworkStack, step: int, judge: bool) -> float | None:
-        """Each score keeps its flow from the step where that explained held-out subjects best."""
-        fit, shape = self.fit, self.fit.shape
+    def _tabulated(self, trained: NetworkStack) -> Tensor:
+        shape = self.fit.shape
         tables = tabulated.tabulate(trained, shape.path, min(shape.solver_steps, _SOLVER_STEPS))
         tables = tables[self.first_network : self.first_network + self.networks]
-        tables = tables.unflatten(0, (len(fit.members), shape.copies, self.dimensions))
+        return tables.unflatten(0, (len(self.fit.members), shape.copies, self.dimensions))
+
+    def install(self, trained: NetworkStack, step: int) -> None:
+        self._keep(trained, self._tabulated(trained), list(range(self.dimensions)), step)
+
+    @torch.no_grad()
+    def review(self, trained: NetworkStack, step: int) -> float | None:
+        """Each score keeps its flow from the step where that explained held-out subjects best."""
+        fit, tables = self.fit, self._tabulated(trained)
         if step % _STEPS_A_ROUND == 0:
             self._tables = tables
-        if not judge:
-            self._keep(trained, tables, list(range(self.dimensions)), step)
+        if not self.patience.steps:
             return None
         held_out = [
             (place, copy, posterior)
             for place, member in enumerate(fit.members)
-            for copy, rows, posterior in self._parts(place, self.cohort.held_out(member))
+            for copy, rows, posterior in self._parts(place, fit.score_cohort.held_out(member))
             if len(rows)
         ]
         alone = [
@@ -210,37 +161,23 @@ class ScoreTraining(FlowTraining):
                 self._best = torch.maximum(self._best, gains)
                 self._keep(trained, tables, improved.nonzero().flatten().tolist(), step)
         self._choose()
-        (gain, error, _), joint = self._standings[0].tolist(), float(self._standings[1, 0])
-        worth = max(_WORTH_WAITING, _ERRORS_WORTH_WAITING * error)
-        if gain > max(float(self._progress[1]) + worth, error, joint / 2):
-            self._progress = self._progress.new_tensor([step, gain])
-        return max(float(gains.sum()), joint)
-
-    def review_joint(self, trained: NetworkStack, step: int) -> None:
-        """Now and then, see whether the joint flow has gained on its start."""
-        if self.joint is None or not self.joint.kept or step % STEPS_A_REVIEW:
-            return
-        if (gains := self.joint.review(trained)) is not None:
-            found = self._standings.new_tensor([*mean_and_error(gains), step])
-            if found[0] > self._standings[1, 0] + _WORTH_WAITING:
-                self._progress[0] = step
-            self._standings[1] = found
-            self._choose()
+        (gain, error, _), mixture = self._standings[0].tolist(), float(self._standings[1, 0])
+        if gain > max(error, mixture / 2):
+            self.patience.note(step, gain, max(LEAST_GAIN, _ERRORS_WORTH_WAITING * error))
+        return max(float(gains.sum()), mixture)
 
     def _choose(self) -> None:
-        """A joint flow is given up once separate ones are about as good."""
-        gains, errors, _ = self._standings.T
-        clear = gains > (_CLEAR_ERRORS * errors).clamp(min=_WORTH_WAITING)
-        if self.joint is not None and clear[0] and gains[0] > gains[1] - errors[1] / 2:
-            self.joint.keep(False)
-        joint = self.joint is not None and self.joint.kept
-        names, findings = ("flow_gain", "flow_gain_error", "flow_steps"), self.fit.findings
-        for name in names:
-            findings.pop(name, None)
-        if joint or clear[0]:
-            findings |= dict(zip(names, self._standings[int(joint)].tolist(), strict=True))
-        for member in self.fit.members:
-            member.model.uses_flow = joint or bool(clear[0])
+        """The mixture is given up once the flows are about as good."""
+        (gain, error, _), (mixture_gain, mixture_error, _) = self._standings.tolist()
+        clear, fit = is_clear(gain, error), self.fit
+        for member in fit.members if clear and gain > mixture_gain - mixture_error / 2 else ():
+            member.fitted.subject_model.mixture.keep(None)
+        mixed = self._has_mixture
+        fit.findings = {name: own for name, own in fit.findings.items() if name not in _FINDINGS}
+        if mixed or clear:
+            fit.findings |= dict(zip(_FINDINGS, self._standings[int(mixed)].tolist(), strict=True))
+        for member in fit.members:
+            member.model.uses_flow = mixed or clear
 
     def _keep(self, trained: NetworkStack, tables: Tensor, scores: list[int], step: int) -> None:
         shape = self.fit.shape
@@ -253,30 +190,13 @@ class ScoreTraining(FlowTraining):
             flow.tables[:, scores], flow.flowing = own[:, scores], sorted({*flow.flowing, *scores})
 
     def snapshot(self) -> State:
-        return {
-            "tables": self._tables.clone(),
-            "best": self._best.clone(),
-            "progress": self._progress.clone(),
-            "standings": self._standings.clone(),
-        }
+        own = {"tables": self._tables, "best": self._best, "standings": self._standings}
+        return super().snapshot() | {name: tensor.clone() for name, tensor in own.items()}
 
     def restore(self, state: State) -> None:
-        self._tables, self._best, self._drawn = state["tables"], state["best"].cpu(), None
-        self._progress, findings = state["progress"].cpu().clone(), self.fit.findings
-        # Format 2 had separate flows alone.
-        before = [findings.get(name, 0) for name in ("flow_gain", "flow_gain_error", "flow_steps")]
-        self._standings = (
-            state.get("standings", self._best.new_tensor([before, [0, 0, 0]])).cpu().clone()
-        )
-
-
-def _looks_bent(posterior: Posterior) -> bool:
-    """Score tests of each score's skewness and kurtosis, by Hermite polynomials."""
-    known = (1 - posterior.covariance.diagonal(dim1=1, dim2=2).cpu()).clamp(min=1e-6)
-    mean = posterior.mean[:, 0].cpu()
-    skew = (mean**3 - 3 * mean * known).sum(0) / (6 * known**3).sum(0).sqrt()
-    peak = (mean**4 - 6 * mean**2 * known + 3 * known**2).sum(0) / (24 * known**4).sum(0).sqrt()
-    return bool(torch.cat([skew, peak]).abs().max() > _BENT_ERRORS)
+        super().restore(state)
+        self._tables, self._best = state["tables"], state["best"].cpu()
+        self._standings, self._drawn = state["standings"].cpu().clone(), None
 
 
 def _gains_together(posterior: Posterior, tables: Tensor, flowing: list[int]) -> Tensor:

@@ -1,4 +1,4 @@
-"""What formats 1 and 2 stored, under today's names."""
+"""What earlier formats stored, under today's names."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.flow.joint_flow import JointFlow
+from pfm_lightning.model.flow.score_mixture import ScoreMixture
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.hazard import Departures
 
 # The terms that every such model has. Their coefficients were parameters of the process itself.
 _TERMS = ("class_gain", "class_scale", "effects", "log_gain", "log_scale", "shifts", "trend")
 _TERM = re.compile(rf"(^|.*\.)(process|kernel|kernels\.\d+)\.({'|'.join(_TERMS)})")
+_MIXTURE = re.compile(rf"(^|model-?\d+\.)joint\.({'|'.join(ScoreMixture.__annotations__)})$")
 
 
 def architecture(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -21,10 +22,16 @@ def architecture(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {"version": 1, "terms": _TERMS, **stored}
 
 
+def record(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's account of its fit."""
+    return {**stored, "flow": "mixture"} if stored.get("flow") == "joint" else {**stored}
+
+
 def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Those of a model or of a checkpoint. Today's stay as they are."""
     found: dict[str, Tensor] = {}
     for name, tensor in stored.items():
+        name = _MIXTURE.sub(r"\1mixture.\2", name)
         if (term := _TERM.fullmatch(name)) and ".copies." not in name:
             name = "{}{}.terms.{}.coefficients".format(*term.groups())
             if term.groups()[1:] == ("process", "trend"):
@@ -33,12 +40,16 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
                 found |= _empty(f"{term[1]}{term[2]}.clusters", ("covariance", "means", "errors"))
         elif name.endswith("warp.power") and f"{name[:-5]}tails.edges" not in stored:
             found |= _empty(f"{name[:-5]}tails", ("edges", "heights", "slopes"))
-        elif name.endswith("scores.tables") and f"{name[:-13]}joint.gates" not in stored:
-            found |= _empty(f"{name[:-13]}joint", JointFlow.__annotations__)
+        elif name.endswith("scores.tables") and not _has_mixture(stored, name[:-13]):
+            found |= _empty(f"{name[:-13]}mixture", ScoreMixture.__annotations__)
         elif name.endswith("hazard.nodes") and f"{name[:-5]}peak" not in stored:
             found |= _empty(name[:-6], ["occasions", "peak"])
         found[name] = tensor
     return found
+
+
+def _has_mixture(stored: Mapping[str, Tensor], model: str) -> bool:
+    return f"{model}joint.gates" in stored or f"{model}mixture.gates" in stored
 
 
 def _later_tensors(stored: Mapping[str, Tensor], model: str, trend: Tensor) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""Finishing the runs that formats 1 and 2 began."""
+"""Opening the checkpoints of formats 1 to 3, and finishing their runs."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.state import State, prefixed, section
 from pfm_lightning.fitting.steps.interface import Report
+from pfm_lightning.legacy import migration
 from pfm_lightning.legacy.format1 import AnchoredClassesLaw, AnchoredLaw
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.panel_model import PanelModel
@@ -22,6 +23,8 @@ from pfm_lightning.tasks.density import class_log_likelihoods
 _MOST_SUBJECTS = 1000
 # Nats a measured cell. Smaller gains in likelihood came with worse completion, not better.
 _DECISIVE_GAIN = 0.1
+_NETWORKS = "network.", "average.", "best."
+_NO_LONGER_KEPT = "joint", "kernels.", "standing", "converged", "latest", "unused"
 
 
 class Format1Recipe(VisitRecipe):
@@ -62,23 +65,85 @@ def _copula_wins(fit: CohortFit, group: ProcessGroup) -> bool:
     return bool(gain > _DECISIVE_GAIN * cells)
 
 
-def snapshot(stored: State, fits: list[CohortFit]) -> State:
-    """A stage's snapshot as today's, for `fits` that have been made anew.
+def snapshot_in(checkpoint: dict[str, Any]) -> State | None:
+    """The stage's state in a Lightning checkpoint, if that is of an earlier format."""
+    return migration.tensors(checkpoint["panel_flow"]) if "panel_flow" in checkpoint else None
+
+
+def description_in(checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+    """Format 1 did not describe its table."""
+    if (outline := checkpoint.get("panel_flow_outline")) is None:
+        return None
+    decisions = checkpoint.get("panel_flow_decisions") or [None] * len(outline["cohorts"])
+    return dict(outline, decisions=decisions)
+
+
+def replace_state(checkpoint: dict[str, Any], state: State) -> None:
+    """A subclass's own weights stay. The optimiser and the trainer's counters start anew."""
+    stored = checkpoint["state_dict"].items()
+    own = {k: v for k, v in stored if not k.startswith((*_NETWORKS, *_NO_LONGER_KEPT))}
+    checkpoint |= {"state_dict": own | state, "optimizer_states": [], "lr_schedulers": []}
+    checkpoint.pop("loops", None)
+
+
+def stage_state(stored: State, fits: list[CohortFit], stage: str) -> State:
+    """The snapshot of a `stage` as its `state_dict`, for `fits` that have been made anew."""
+    module, settings = section("module", stored), fits[0].settings
+    unused = "average." if stage == "flow" and not settings.flow.average else "unused"
+    state = {
+        k: v for k, v in module.items() if k.startswith(_NETWORKS) and not k.startswith(unused)
+    }
+    state["step"] = stored["step"]
+    for index, fit in enumerate(fits):
+        state |= prefixed(f"fit{index}", fit_state(stored, fit, index, stage))
+    if stage == "flow":
+        progress = {"latest_gain": stored.get("latest_gain", torch.tensor(0.0))}
+        for index in range(len(fits)):
+            progress |= prefixed(f"flow{index}", _flow_progress(stored, index))
+    elif stage == "kernel":
+        done = bool(module["converged"].all()) or int(stored["step"]) >= settings.kernel.max_steps
+        progress = {"has_kernel": torch.tensor(done)}
+        state |= {} if settings.kernel.loss == "moment" else {"placeholder": torch.zeros(())}
+    else:
+        standing = module["standing"]
+        progress = {"standing": standing[[0, 1, 2, 0]], "patience": standing[[4, 3]]}
+    return state | prefixed("progress", progress)
+
+
+def fit_state(stored: State, fit: CohortFit, index: int, stage: str) -> State:
+    """The snapshot of one cohort's models.
 
     Format 2 counted through jobs: the validation model's if it had a process of its own, the final
     one's, and then the other folds'. If any is left, the models go on from what they had reached.
     """
-    state = dict(stored)
-    for index, fit in enumerate(fits):
-        rounds, ensemble = f"gaussian{index}", f"ensemble{index}"
-        if f"{rounds}.progress" in state:
-            continue
-        own = [member for member in fit.members if fit.has_own_process(member)]
-        job, _, steps, *_ = state.get(f"{rounds}.position", torch.tensor([len(own), 0, 0])).tolist()
-        state = {k: v for k, v in state.items() if not k.startswith(f"{rounds}.")}
-        state[f"{rounds}.progress"] = torch.tensor([steps, job >= len(own)])
-        if job < len(own):
-            for kind in ("model", "prior") if job == 0 and fit.validation in own else ():
-                state |= prefixed(f"{ensemble}.{kind}-1", section(f"{ensemble}.{kind}0", state))
-            state[f"{ensemble}.report-1.start"] = torch.tensor(Report(0))
-    return state
+    state, rounds = section(f"ensemble{index}", stored), section(f"gaussian{index}", stored)
+    own = [member for member in fit.members if fit.has_own_process(member)]
+    job = int(rounds["position"][0]) if "position" in rounds else len(own)
+    if job < len(own):
+        for kind in ("model", "prior") if job == 0 and fit.validation in own else ():
+            state |= prefixed(f"{kind}-1", section(f"{kind}0", state))
+        state["report-1.start"] = torch.tensor(Report(0))
+    has_process = bool(rounds["progress"][1]) if "progress" in rounds else job >= len(own)
+    # The shape was looked at before the flow's first step.
+    needs_flow = int(fit.has_flow) if stage != "flow" or stored["step"] else -1
+    state["progress"] = torch.tensor([int(has_process), needs_flow])
+    state["version"] = torch.tensor(fit.shape.version)
+    return state | prefixed("carried", section("carried", rounds))
+
+
+def restore_optimiser(optimiser: torch.optim.Optimizer, stored: State) -> None:
+    """Its moments for the weights that still exist, which came first."""
+    state = optimiser.state_dict()
+    each = ((k, section(f"optimiser.{k}", stored)) for k in state["param_groups"][0]["params"])
+    weights = optimiser.param_groups[0]["params"]
+    kept = {k: own for k, own in each if weights[k].shape in {v.shape for v in own.values()}}
+    optimiser.load_state_dict(state | {"state": kept})
+
+
+def _flow_progress(stored: State, index: int) -> State:
+    """What a format did not keep of a flow's training follows from the fit's findings."""
+    found = section(f"ensemble{index}.finding", stored)
+    gain, error, step = (float(found.get(f"flow_{k}", 0)) for k in ("gain", "gain_error", "steps"))
+    earlier = {"progress": [step, gain], "standings": [[gain, error, step], [0, 0, 0]]}
+    known = {name: torch.tensor(own, dtype=torch.float64) for name, own in earlier.items()}
+    return known | section(f"flow{index}", stored)

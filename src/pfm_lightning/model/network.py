@@ -34,10 +34,6 @@ class NetworkStack(nn.Module, ABC):
     def load_from(self, source: Self, start: int, only: Sequence[int] | None = None) -> None:
         """Take over the networks of `source` from number `start` on, or `only` some of those."""
 
-    @abstractmethod
-    def clip(self, norm: float) -> None:
-        """Cut each network's gradient down to `norm`, whatever the others' are."""
-
 
 class StackedMLP(NetworkStack):
     """E independent perceptrons of one shape. A step for all costs far less than E steps.
@@ -90,13 +86,6 @@ class StackedMLP(NetworkStack):
             hidden = self.activate(inputs) if depth else inputs
             inputs = torch.addmm(bias[copy].to(inputs.dtype), weight[copy].to(inputs.dtype), hidden)
         return inputs
-
-    def clip(self, norm: float) -> None:
-        if gradients := [own.grad for own in self.parameters() if own.grad is not None]:
-            squares = torch.stack([own.square().sum((1, 2), keepdim=True) for own in gradients])
-            factors = (norm / (squares.sum(0).sqrt() + 1e-6)).clamp(max=1)
-            for own in gradients:
-                own.mul_(factors)
 
     def joined(self, others: Sequence[Self]) -> Self:
         stacked = copy.deepcopy(self)

@@ -82,10 +82,6 @@ class OwnStack(NetworkStack):
         finally:
             module.train(training)
 
-    def clip(self, norm: float) -> None:
-        for module in self.copies:
-            nn.utils.clip_grad_norm_(module.parameters(), norm)
-
     def joined(self, others: Sequence[Self]) -> Self:
         stacked = copy.deepcopy(self)
         stacked.copies.extend(copy.deepcopy(module) for other in others for module in other.copies)

@@ -10,8 +10,8 @@ from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.flow.interface import FlowOfScores
-from pfm_lightning.model.flow.joint_flow import SCORES, JointFlow
 from pfm_lightning.model.flow.score_flow import ScoreFlow, shared_points
+from pfm_lightning.model.flow.score_mixture import SCORES, ScoreMixture
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law
 from pfm_lightning.model.laws.mixture import MixtureLaw
@@ -31,7 +31,7 @@ from pfm_lightning.model.process.volatility import Sizes, Volatility
 
 
 class SubjectModel(PanelModel):
-    """`score_count` scores may each get a flow, or else up to eight a `joint` one."""
+    """`score_count` scores may each get a flow, or else up to eight a `mixture`."""
 
     def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
         super().__init__(architecture, networks)
@@ -39,7 +39,7 @@ class SubjectModel(PanelModel):
         count = self.score_count = min(features + 2, SCORES)
         sizes = [2, *[shape.flow_width] * shape.flow_depth, 1]
         self.field = self._stack("field", shape.copies * count, sizes, shape.activation)
-        self.scores, self.joint = ScoreFlow(features, count, shape.copies), JointFlow()
+        self.scores, self.mixture = ScoreFlow(features, count, shape.copies), ScoreMixture()
         self.error, self.volatility = CurveError(features), Volatility(features)
         self.parameter_error, self.hazard = ParameterError(), Hazard()
         # The further ones have the interactions for which the first has no room.
@@ -52,7 +52,7 @@ class SubjectModel(PanelModel):
 
     @property
     def flow(self) -> FlowOfScores:
-        return self.joint if self.joint.known else self.scores
+        return self.mixture if self.mixture.known else self.scores
 
     def law(self) -> Law:
         if not self.uses_flow:

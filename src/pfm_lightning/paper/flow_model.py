@@ -50,6 +50,14 @@ class PanelFlowModel(nn.Module):
         self.visit_model = fitted.model
         self._schema, self._covariate_model = fitted.schema, fitted.covariate_model
 
+    @classmethod
+    def trainable(cls, fitted: Fitted) -> "PanelFlowModel":
+        """With gradients for the field and the kernel, which a fitted model has turned off."""
+        model = cls(fitted)
+        for network in (model.visit_model.field, model.visit_model.kernel):
+            network.requires_grad_()
+        return model
+
     @property
     def features(self) -> tuple[str, ...]:
         """The names of the columns of x, in order."""

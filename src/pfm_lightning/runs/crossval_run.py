@@ -18,18 +18,19 @@ from pfm_lightning.evaluation.crossval import CrossValidation, FoldResult, Folds
 from pfm_lightning.evaluation.summary import describe_crossval
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.io.writing import write_table
+from pfm_lightning.runs.environment import training_environment
 from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.runner import fit_stacked
 from pfm_lightning.runs.slurm import slurm_plugins
 from pfm_lightning.runs.termination import EXIT_CODE, Termination, time_limit
-from pfm_lightning.runs.trainers import make_trainer, training_environment
+from pfm_lightning.runs.trainers import make_trainer, quietly
 from pfm_lightning.storage import load_checkpoint, save_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.descent import GRADIENT_OPTIONS
 
 # More in a stack would save little time, and lose more of it when a run is stopped.
 _FOLDS_A_STACK = 8
 _LONGEST_WAIT = timedelta(days=7)
+_OF_GRADIENTS = "gradient_clip_val", "gradient_clip_algorithm", "accumulate_grad_batches"
 
 
 def _fabric(settings: Settings, cells: int = 0) -> Fabric:
@@ -55,7 +56,7 @@ def _alone(settings: Settings, device: torch.device) -> Settings:
         "devices": 1 if device.index is None or device.type == "cpu" else [device.index],
         "precision": settings.trainer.get("precision", 32),
         "plugins": [LightningEnvironment()],
-    } | {name: settings.trainer[name] for name in GRADIENT_OPTIONS if name in settings.trainer}
+    } | {name: settings.trainer[name] for name in _OF_GRADIENTS if name in settings.trainer}
     # Without a Gaussian start no choice rests on validation subjects, so their model is spared.
     fraction = settings.data.validation_fraction * settings.gaussian.start
     return replace(
@@ -69,7 +70,7 @@ def cross_validate(
     """Every process returns the whole result. Finished folds are kept in the `folder`."""
     out = folder.path if folder else None
     files = {k: out / "folds" / f"{k}.checkpoint" for k in range(folds.count)} if out else {}
-    with training_environment(folds.panel.values.size), ExitStack() as held:
+    with training_environment(folds.panel.values.size), quietly(), ExitStack() as held:
         fabric = _fabric(settings, folds.panel.values.size)
         leader, alone = fabric.is_global_zero, _alone(settings, fabric.device)
         termination = Termination(time_limit(settings.trainer, bool(folder)))

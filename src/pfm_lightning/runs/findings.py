@@ -13,9 +13,9 @@ from pfm_lightning.ingest.account import Account, describe_domains
 from pfm_lightning.ingest.advice import advice
 from pfm_lightning.ingest.suspects import name_carried, name_errors, name_extremes, name_repeats
 from pfm_lightning.model.subject_model import SubjectModel
+from pfm_lightning.recipes import recipe_for
 from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.recipes import recipe_for
 
 _LONG_MINUTES = 5
 

@@ -59,7 +59,7 @@ def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
     whole |= {"data": asdict(settings.data)} | settings.stage_options()
     whole |= {
         role: own.to_config()
-        for role, own in {**settings.networks, **settings.optimisation}.items()
+        for role, own in {**settings.networks, **settings.optimisation, **settings.modules}.items()
     }
     plain = json.dumps(
         whole | {"trainer": settings.trainer} | more, default=lambda o: type(o).__name__
@@ -71,12 +71,13 @@ def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
     return config
 
 
-def _flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def flat(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """With dotted keys."""
+    found: dict[str, Any] = {}
     for key, value in config.items():
         nested = isinstance(value, Mapping) and (value or not prefix)
-        flat |= _flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
-    return flat
+        found |= flat(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return found
 
 
 def _acquire(lock: BaseFileLock, folder: Path) -> None:
@@ -100,6 +101,11 @@ class RunFolder:
         """Refuses a folder that holds something else; with `overwrite`, unless that is a run."""
         self.path, self.config, self.digest, self.overwrite = Path(path), config, digest, overwrite
         self._check()
+
+    @property
+    def resumes(self) -> bool:
+        """Whether it holds a run to go on with."""
+        return self.has(self.path / CONFIG)
 
     def has(self, checkpoint: Path) -> bool:
         """Whether to go on from this. Another process may not have removed an old one yet."""
@@ -169,11 +175,11 @@ class RunFolder:
                 )
             if CONFIG not in names:
                 return
-            before = _flat(yaml.safe_load((self.path / CONFIG).read_bytes()))
+            before = flat(yaml.safe_load((self.path / CONFIG).read_bytes()))
             digest = (self.path / FINGERPRINT).read_bytes()
         except (OSError, yaml.YAMLError, AttributeError) as error:
             raise InputError(f"Cannot read the run in {self.path}: {error}. {remedy}") from error
-        now = _flat(self.config)
+        now = flat(self.config)
         changes = [
             f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
             for key in sorted(before.keys() | now.keys() - _LATER_KEYS)

@@ -1,94 +1,120 @@
-"""The stages of a fit, one after the other."""
+"""A fit from its cohort to its report."""
 
-import signal
-import threading
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+import torch
 
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.console import say, showing_progress
+from pfm_lightning.console import Step, say, showing_progress
 from pfm_lightning.errors import warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
+from pfm_lightning.fitting.ascent import STEPS_A_ROUND
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
+from pfm_lightning.fitting.process import Round, fit_process
+from pfm_lightning.fitting.state import section
 from pfm_lightning.ingest.suspects import list_cells
+from pfm_lightning.legacy import unfinished
+from pfm_lightning.recipes import new_fit
 from pfm_lightning.runs.closing import closing_summary
+from pfm_lightning.runs.environment import training_environment
 from pfm_lightning.runs.findings import after_training, after_validation, before_training
-from pfm_lightning.runs.progress import Checkpoints, StageProgress
+from pfm_lightning.runs.run import Run
 from pfm_lightning.runs.run_folder import RunFolder, config_of
-from pfm_lightning.runs.termination import Termination, time_limit
-from pfm_lightning.runs.trainers import make_trainer, training_environment
-from pfm_lightning.storage import load_checkpoint
+from pfm_lightning.storage import save_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.training.callbacks import AccuracyCallback, ISECallback, WassersteinCallback
-from pfm_lightning.training.datamodule import PanelDataModule
-from pfm_lightning.training.figures import FigureCallback
-from pfm_lightning.training.flow_module import FlowMatchingModule
-from pfm_lightning.training.forecast_module import ForecastModule
-from pfm_lightning.training.kernel_module import KernelFittingModule
-from pfm_lightning.training.stage import Stage
 
 _DRY_RUN = "Every stage ran, briefly, for trainer.fast_dev_run. Nothing was checked or saved."
-_STAGES = ("flow", "kernel", "forecast")
+_USUAL_STEPS = 120
 
 
-def _fit_stage(trainer: Trainer, module: Stage, data: PanelDataModule) -> None:
-    interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        trainer.fit(module, data)
-    except SystemExit as stop:
-        if not isinstance(stop.__context__, KeyboardInterrupt):
-            raise
-        # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
-        if threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, interrupt)
-        raise KeyboardInterrupt from None
+def _begun(cohort: Cohort, run: Run) -> CohortFit:
+    """The cohort's models, as far as the run's checkpoints have their processes."""
+    flow = run.saved.get("flow", {})
+    state = run.saved.get("process") or section("stage.fit0", flow.get("state_dict", {}))
+    fit = new_fit(cohort, run.settings, state or flow or None)
+    if state or flow:
+        fit.restore(state or unfinished.fit_state(flow, fit, 0, "flow"))
+    if "step" in flow and not flow["step"]:
+        # Up to format 3 this checkpoint was also the process's, and here it is no more than that.
+        del run.saved["flow"]
+    return fit
 
 
-def _train(
-    cohorts: Sequence[Cohort],
-    settings: Settings,
-    trainer_for: Callable[[str], Trainer],
-    saved: dict[str, Any],
-) -> list[CohortFit]:
-    data, options = PanelDataModule.holding(cohorts), settings.stage_options()
-    watched = bool(settings.trainer.keys() & {"callbacks", "profiler"})
-    own = {**settings.networks, **settings.optimisation}
-    flow = FlowMatchingModule(settings.preset, settings.seed, **options, **own)
-    flow.resume_from, flow.watched = saved.get("flow"), watched
-    _fit_stage(trainer_for("flow"), flow, data)
-    kernel = KernelFittingModule(flow)
-    kernel.resume_from, kernel.watched = saved.get("kernel"), watched
-    _fit_stage(trainer_for("kernel"), kernel, data)
-    if not settings.forecast.max_steps:
-        return kernel.fits
-    fits = []
-    for index, cohort in enumerate(cohorts):
-        forecast = ForecastModule(kernel, cohort=index)
-        forecast.resume_from, forecast.watched = saved.get("forecast"), watched
-        _fit_stage(trainer_for("forecast"), forecast, PanelDataModule.holding([cohort]))
-        fits += forecast.fits
-    return fits
+def _with_process(cohort: Cohort, run: Run) -> CohortFit:
+    fit, path = _begun(cohort, run), run.checkpoint("process")
+    usual, steps, loss = min(run.settings.gaussian.max_steps, _USUAL_STEPS), 0, ""
+
+    def save() -> None:
+        if path and run.is_leader:
+            save_checkpoint(path, fit.snapshot())
+
+    def on_round(latest: Round) -> None:
+        nonlocal loss, steps
+        steps, loss = latest.all_steps, loss if latest.loss is None else f"loss {latest.loss:.3f}"
+        bar.update(steps, max(steps + STEPS_A_ROUND, usual), loss)
+        if run.logs:
+            run.board.log(latest.metrics(run.group), latest.steps)
+        saves, stops = run.is_time_to()
+        if saves:
+            save()
+        if stops:
+            run.stop()
+
+    fit.move_to(run.device)
+    if fit.needs_flow is None:
+        with closing(Step("Stage 1, Gaussian process", lasting=run.shows_progress)) as bar:
+            bar.update(steps, usual, "preparing")
+            save()
+            fit_process(fit, run.group, on_round=on_round)
+            save()
+            bar.update(steps, steps, loss)
+    return fit
+
+
+def _trains_flow(fit: CohortFit, settings: Settings) -> bool:
+    """Whoever brings a part of the flow's training, or watches it, gets it in any case."""
+    watching = settings.trainer.keys() & {"callbacks", "profiler", "fast_dev_run"}
+    own = "field" in settings.networks or "flow_module" in settings.modules
+    return fit.has_flow and bool(fit.needs_flow or own or settings.optimisation or watching)
+
+
+def _train(cohorts: Sequence[Cohort], run: Run) -> list[CohortFit]:
+    fits, settings = [_with_process(cohort, run) for cohort in cohorts], run.settings
+    finished, ends = list(fits), {"flow": 0, "kernel": 0}
+    for with_flow in (True, False):
+        places = [k for k, fit in enumerate(fits) if _trains_flow(fit, settings) == with_flow]
+        stack = [fits[place] for place in places]
+        later = settings.forecast.max_steps or any(
+            f.recipe.needs_kernel(f.final.model) for f in stack
+        )
+        if stack and (with_flow or later):
+            from pfm_lightning.runs.networks import train_networks
+
+            stack, ends = train_networks(stack, run, with_flow)
+        for place, fit in zip(places, stack, strict=True):
+            with torch.no_grad():
+                fit.decisions = fit.decisions or fit.recipe.decide(fit, run.group)
+            fit.move_to(torch.device("cpu"))
+            finished[place] = fit
+    for stage, step in ends.items() if run.logs and run.is_leader else ():
+        run.board.draw(stage, finished[0].export(finished[0].final), finished[0].cohort.panel, step)
+    return finished
 
 
 def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
     """An independent model for each cohort. Those of one shape train as one batched network."""
     shapes = [architecture(cohort.schema, settings) for cohort in cohorts]
     results: dict[int, Fitted] = {}
-    time_limit(settings.trainer, resumable=False)
-    with training_environment(cells := max(cohort.panel.values.size for cohort in cohorts)):
+    run = Run(settings, None, cells := max(cohort.panel.values.size for cohort in cohorts))
+    with training_environment(cells), run.opened():
         for shape in dict.fromkeys(shapes):
             chosen = [index for index, other in enumerate(shapes) if other == shape]
-            tables = [cohorts[index] for index in chosen]
-            fits = _train(
-                tables, settings, lambda _: make_trainer(settings.trainer, None, [], cells), {}
-            )
+            fits = _train([cohorts[index] for index in chosen], run)
             for index, each in zip(chosen, fits, strict=True):
                 results[index], found = after_training(each)
                 messages = [*before_training(each.source, settings)[1], *found]
@@ -103,42 +129,17 @@ def fit(
     verbose: bool,
 ) -> tuple[Fitted, dict[str, Any]]:
     """The model and its metrics. The run is kept in the `folder`, or resumed from it."""
-    out, termination = (
-        folder.path if folder else None,
-        Termination(time_limit(settings.trainer, bool(folder))),
-    )
-    files = {name: Path(out, "checkpoints", f"{name}.checkpoint") for name in _STAGES if out}
-    with training_environment(cohort.panel.values.size), ExitStack() as held:
-        trainers = {}
-        for name in _STAGES[: 2 + bool(settings.forecast.max_steps)]:
-            of_the_law = [
-                ISECallback(),
-                WassersteinCallback(),
-                AccuracyCallback(),
-                FigureCallback(),
-            ]
-            callbacks: list[Callback] = [*of_the_law] if name != "forecast" else []
-            callbacks += [StageProgress()] * verbose
-            callbacks.append(Checkpoints(files.get(name), termination))
-            trainers[name] = make_trainer(
-                settings.trainer, out, callbacks, cohort.panel.values.size
-            )
-        leader = trainers["flow"].is_global_zero
-        shown = verbose and leader and settings.trainer.get("enable_progress_bar") is not False
-        held.enter_context(termination.watching(each.strategy for each in trainers.values()))
-        held.enter_context(showing_progress(shown))
-        if folder:
-            held.enter_context(folder.opened(writer=leader))
-        # Read before the processes meet, and so before the leader can write a newer one.
-        saved = {
-            k: load_checkpoint(path) for k, path in files.items() if folder and folder.has(path)
-        }
+    run = Run(settings, folder, cohort.panel.values.size)
+    with training_environment(run.cells), run.opened(), ExitStack() as held:
+        leader, out = run.is_leader, run.out
+        run.shows_progress = verbose and settings.trainer.get("enable_progress_bar") is not False
+        held.enter_context(showing_progress(run.shows_progress and leader))
         account, messages = before_training(cohort, settings)
         if verbose and leader:
-            say(f"{account}\n" + f"Resuming the run in {out}.\n" * bool(saved))
+            say(f"{account}\n" + f"Resuming the run in {out}.\n" * bool(run.saved))
         warn_each(messages * leader, stacklevel=3)
-        with termination.saving_first():
-            (trained,) = _train([cohort], settings, trainers.__getitem__, saved)
+        with run.termination.saving_first():
+            (trained,) = _train([cohort], run)
         fitted, messages = after_training(trained)
         if settings.trainer.get("fast_dev_run"):
             warn_each([_DRY_RUN] * leader, stacklevel=3)
@@ -154,35 +155,24 @@ def fit(
             checked = check_bands(*judged, QUICK, 0)
             metrics["validation"] = evaluate(*judged, 0, QUICK, checked=checked)
             warn_each(after_validation(fitted, trained.cohort.panel), stacklevel=3)
-        if leader:
-            _log_options(trainers["kernel"], settings, metrics)
+        _log_options(run, metrics)
         if folder and leader:
             fitted.save(folder.path / "model")
             if held_out:
                 held_out.save(folder.path / "validation_model")
             _write_report(folder.path / "report.html", fitted, held_out, cohort, checked)
             folder.finish(metrics)
-        trainers["kernel"].strategy.barrier()
+        run.wait_for_all()
     if verbose and leader:
         say(closing_summary(fitted, cohort.panel, metrics, out, settings.data))
     return fitted, metrics
 
 
-def _log_options(trainer: Trainer, settings: Settings, metrics: dict[str, Any]) -> None:
-    """With the final figures, so that TensorBoard can compare runs."""
-    figures = metrics.get("validation", {})
-    final = {
-        f"final/{k}": figures[k]
-        for k in ("log_likelihood", "scaled_crps", "accuracy")
-        if k in figures
-    }
-    options = {k: v for k, v in config_of(settings).items() if k != "data"}
-    for logger in trainer.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            logger.log_hyperparams(options, final or {"final/subjects": metrics["fit"]["subjects"]})
-        else:
-            logger.log_metrics(final)
-        logger.finalize("success")
+def _log_options(run: Run, metrics: dict[str, Any]) -> None:
+    figures, names = metrics.get("validation", {}), ("log_likelihood", "scaled_crps", "accuracy")
+    final = {f"final/{name}": figures[name] for name in names if name in figures}
+    options = {k: v for k, v in config_of(run.settings).items() if k != "data"}
+    run.board.finish(options, final or {"final/subjects": metrics["fit"]["subjects"]})
 
 
 def _write_report(

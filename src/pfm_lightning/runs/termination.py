@@ -2,18 +2,18 @@
 
 import math
 import os
+import re
 import signal
 import socket
 import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from subprocess import Popen
 from typing import Any
 
 import torch
-from lightning.pytorch.callbacks import Timer
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from pfm_lightning.console import say
 from pfm_lightning.errors import InputError
@@ -30,12 +30,9 @@ class Termination:
         requested: This process, or one that it trains with, has had the signal.
     """
 
-    def __init__(self, max_time: Any = None) -> None:
-        try:
-            seconds = None if max_time is None else Timer(max_time).time_remaining()
-        except (MisconfigurationException, TypeError, ValueError) as error:
-            raise InputError("Option 'trainer.max_time' must be written as DD:HH:MM:SS.") from error
-        self._deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+    def __init__(self, seconds: float = math.inf) -> None:
+        self._deadline = time.monotonic() + seconds
+        self._handler: Any = None
         self.requested = self._saving = False
         self._launchers: list[Any] = []
         self._children: list[Popen[bytes]] = []
@@ -85,13 +82,15 @@ class Termination:
         writer.setblocking(False)
         threading.Thread(target=self._watch, args=[reader], daemon=True).start()
         wakeup = signal.set_wakeup_fd(writer.fileno())
-        signal.signal(signal.SIGTERM, note)
+        self._handler = note
+        self.take_the_signal()
         try:
             yield
         finally:
             if not (self.requested and torch.distributed.is_initialized()):
                 self._unwound.set()
                 signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+            self._handler = None
             signal.set_wakeup_fd(wakeup)
             writer.close()
             if self.requested:
@@ -100,6 +99,11 @@ class Termination:
                 if time.monotonic() > self._deadline:
                     say("Stopped, since trainer.max_time has passed. The same command resumes.")
                 raise SystemExit(EXIT_CODE)
+
+    def take_the_signal(self) -> None:
+        """Lightning's handler broadcasts, out of turn with the gradients, and then hangs."""
+        if self._handler is not None:
+            signal.signal(signal.SIGTERM, self._handler)
 
     @contextmanager
     def saving_first(self) -> Iterator[None]:
@@ -111,11 +115,19 @@ class Termination:
             self._saving = self.requested
 
 
-def time_limit(trainer: dict[str, Any], resumable: bool) -> Any:
-    """The `max_time` of a run, if stopping it would lose nothing."""
-    if trainer.get("max_time") is not None and not resumable and not trainer.get("fast_dev_run"):
+def time_limit(trainer: dict[str, Any], resumable: bool) -> float:
+    """The `max_time` of a run in seconds, if stopping it would lose nothing."""
+    if (limit := trainer.get("max_time")) is None:
+        return math.inf
+    if not resumable and not trainer.get("fast_dev_run"):
         raise InputError(
             "Option 'trainer.max_time' stops a run so that it can be resumed, which takes a run "
             "folder. Give out=, or leave the option out."
         )
-    return trainer.get("max_time")
+    if isinstance(limit, str) and re.fullmatch(r"\d+(:\d\d){3}", limit.strip()):
+        units = "days", "hours", "minutes", "seconds"
+        limit = dict(zip(units, map(int, limit.split(":")), strict=True))
+    try:
+        return (limit if isinstance(limit, timedelta) else timedelta(**limit)).total_seconds()
+    except TypeError as error:
+        raise InputError("Option 'trainer.max_time' must be written as DD:HH:MM:SS.") from error

@@ -20,11 +20,10 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from pfm_lightning.config.trainer import REFUSED, check_trainer
 from pfm_lightning.errors import InputError
-from pfm_lightning.parallel import flushes_denormals
-from pfm_lightning.runs.progress import StageProgress
+from pfm_lightning.runs.callbacks import StageProgress
+from pfm_lightning.runs.environment import accelerator_for
 from pfm_lightning.runs.slurm import slurm_plugins
 
-_SMALL_CELLS = 100_000
 # They span all stages, so no single trainer gets them.
 _OF_THE_RUN = ("max_time", "fast_dev_run")
 _OBJECTS = ("logger", "callbacks", "strategy", "plugins", "profiler", "accelerator")
@@ -76,15 +75,16 @@ def _device_count(options: dict[str, Any]) -> int:
 
 
 def make_trainer(
-    options: dict[str, Any], folder: Path | None, callbacks: list[Callback], cells: int = 0
+    options: dict[str, Any],
+    folder: Path | None,
+    callbacks: list[Callback],
+    cells: int = 0,
+    validates: bool = False,
 ) -> Trainer:
-    """A fresh one, for a table of `cells`. It validates only if something sees the results."""
+    """A fresh one, for a table of `cells`. It `validates` only if something sees the results."""
     check_trainer(options)
     given = _instantiated({k: v for k, v in options.items() if k not in _OF_THE_RUN})
-    if given.get("accelerator", "auto") == "auto":
-        # A small fit is quicker on a CPU. Never Apple's MPS, which has no float64.
-        worth_it = cells >= _SMALL_CELLS or str(given.get("devices", 1)) != "1"
-        given |= {"accelerator": "cuda" if worth_it and torch.cuda.is_available() else "cpu"}
+    given |= {"accelerator": accelerator_for(given, cells)}
     own_bar = any(isinstance(each, ProgressBar) for each in _as_list(given.get("callbacks")))
     callbacks = [each for each in callbacks if not (own_bar and isinstance(each, StageProgress))]
     if given.get("logger", True) is True:
@@ -94,9 +94,9 @@ def make_trainer(
     own_strategy = getattr(given.get("strategy"), "cluster_environment", None)
     if not (own_strategy or any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)):
         plugins += slurm_plugins(_device_count(given), given.get("num_nodes", 1))
-    watched = bool(given["logger"] or given.get("callbacks"))
     arguments: dict[str, Any] = (
-        {"devices": 1, "limit_val_batches": int(watched), "enable_checkpointing": False}
+        {"devices": 1, "limit_val_batches": int(validates), "enable_checkpointing": False}
+        | {"num_sanity_val_steps": 0}
         | given
         | {
             "callbacks": [*callbacks, *_as_list(given.get("callbacks"))],
@@ -116,33 +116,26 @@ def make_trainer(
     except (MisconfigurationException, ValueError, TypeError, ImportError) as error:
         raise InputError(f"The trainer section cannot be used here: {error}") from error
     strategy = trainer.strategy
-    launched = isinstance(strategy, DDPStrategy) and strategy._start_method == "popen"
+    # Of Lightning's launchers, only the one that reruns the script knows the cluster.
+    launched = isinstance(strategy, DDPStrategy) and hasattr(
+        strategy.launcher, "cluster_environment"
+    )
     if not (launched or isinstance(strategy, SingleDeviceStrategy)):
         raise InputError("Option 'trainer.strategy' must be 'auto' or 'ddp', run from a script.")
-    # Lightning's handler broadcasts, out of turn with the gradients, and hangs. See `termination`.
-    vars(trainer._signal_connector)["register_signal_handlers"] = lambda: None
     return trainer
 
 
 @contextmanager
-def training_environment(cells: int) -> Iterator[None]:
-    """Quiet Lightning and tune torch for a table of `cells`; afterwards all is as it was."""
+def quietly() -> Iterator[None]:
+    """Lightning's advice about workers, loggers and optimisers does not fit these loaders."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels, threads = [logger.level for logger in loggers], torch.get_num_threads()
-    flushed = flushes_denormals()
+    levels = [logger.level for logger in loggers]
     try:
         for logger in loggers:
             logger.setLevel(logging.ERROR)
-        # On small matrices, threads spend longer waiting for each other than computing.
-        torch.set_num_threads(1 if cells < _SMALL_CELLS else threads)
-        # Adam's moments for idle units decay into denormal numbers, which are very slow.
-        torch.set_flush_denormal(True)
         with warnings.catch_warnings():
-            # Its advice about workers, loggers and optimisers does not fit these loaders.
             warnings.filterwarnings("ignore", module=r"lightning\.")
             yield
     finally:
-        torch.set_flush_denormal(flushed)
-        torch.set_num_threads(threads)
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

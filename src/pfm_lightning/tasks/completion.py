@@ -179,7 +179,7 @@ def latent_draws(
         random = SubjectRandomness(fitted, batch, (seed, label))
         records = replace(drawn_records(batch, label, draws, random), few=has_few)
         moves: torch.Tensor | float = 0.0
-        if changes is not None and fitted.subject_model.joint.known and not weighed:
+        if changes is not None and fitted.subject_model.mixture.known and not weighed:
             tilt, moves = tilts_and_moves(fitted, records, wanted, changes, noise)
             records = replace(records, tilt=tilt)
         elif changes is not None:

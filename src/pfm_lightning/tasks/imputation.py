@@ -50,7 +50,7 @@ def parameter_moves(
 def tilts_and_moves(
     fitted: Fitted, records: Records, wanted: np.ndarray, changes: Changes, noise: bool
 ) -> tuple[Tensor, Tensor]:
-    """Under a joint flow: the `Records.tilt`, and the `parameter_moves` of what is left.
+    """Under a mixture of scores: the `Records.tilt`, and the `parameter_moves` of what is left.
 
     A cohort's mean is uncertain because the shares of its branches are, far more than their places.
     A tilt moves the mean as a shift would, and leaves the branches where they are.

@@ -1,21 +1,22 @@
 """Validation metrics during training. Each process computes its share."""
 
 import numpy as np
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.metrics import Wasserstein
+from pfm_lightning.evaluation.metrics import Mean, Wasserstein
 from pfm_lightning.evaluation.subsets import some_visits
 from pfm_lightning.evaluation.verdict import QUICK, feature_spread
 from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.simulation import Simulation
+from pfm_lightning.stages.stage import Stage, full_precision
+from pfm_lightning.stages.trainers import group_of
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_density
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.synthesis import synthesise
-from pfm_lightning.training.stage import Stage
 
 # Sized to follow a curve cheaply. The benchmarks measure with more.
 _ISE_DRAWS = 50
@@ -25,20 +26,24 @@ _SUBJECTS, _VISITS = 20, 5
 
 
 class _Validation(Callback):
-    """Logs what `_measure` finds for the model that the stage has just validated."""
+    """Logs what `_measure` finds for the model that the module has just validated."""
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if isinstance(pl_module, Stage) and pl_module.validated is not None:
-            cohort = pl_module.fits[0].cohort
-            with pl_module.full_precision():
-                pl_module.report(self._measure(pl_module, pl_module.validated, cohort))
+        stage = getattr(pl_module, "stage", None)
+        if isinstance(stage, Stage) and stage.validated is not None:
+            with full_precision(stage.device):
+                found = self._measure(group_of(trainer), stage.validated, stage.fits[0].cohort)
+            pl_module.log_dict(found, rank_zero_only=True)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: object) -> None:
-        if isinstance(pl_module, Stage) and pl_module.at_start:
-            self.on_validation_epoch_end(trainer, pl_module)
-
-    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+    def _measure(self, group: ProcessGroup, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         raise NotImplementedError
+
+
+def _mean(group: ProcessGroup, fitted: Fitted, values: np.ndarray) -> float:
+    """Over all processes' `values`."""
+    metric = Mean(sync_on_compute=group.size > 1).to(fitted.model.device)
+    metric.update(fitted.tensor(values))
+    return float(metric.compute())
 
 
 def _simulated(cohort: Cohort, times: Floats, values: Floats, labels: np.ndarray) -> Panel:
@@ -62,18 +67,18 @@ class ISECallback(_Validation):
     Real data have no true density, so there it logs `val/log_density` of the held-out visits.
     """
 
-    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+    def _measure(self, group: ProcessGroup, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         if cohort.simulation is None:
             points = some_visits(cohort.validation, QUICK.densities, 0)
-            scores = log_density(fitted, points.select(stage.group.share(len(points))))
-            return {"val/log_density": stage.mean_over_ranks(scores)} if len(points) else {}
+            scores = log_density(fitted, points.select(group.share(len(points))))
+            return {"val/log_density": _mean(group, fitted, scores)} if len(points) else {}
         errors = []
         for label in range(fitted.classes):
             times, values, truth = cohort.simulation.density_points(0, label, draws=_ISE_DRAWS)
             points = _simulated(cohort, times[:, None], values, np.full(len(times), label))
-            share = stage.group.share(len(points))
+            share = group.share(len(points))
             errors.append(np.abs(log_density(fitted, points.select(share)) - truth[share]))
-        return {"val/ise": _ISE_SPAN * stage.mean_over_ranks(np.concatenate(errors))}
+        return {"val/ise": _ISE_SPAN * _mean(group, fitted, np.concatenate(errors))}
 
 
 class WassersteinCallback(_Validation):
@@ -83,7 +88,7 @@ class WassersteinCallback(_Validation):
     compared with each held-out one at the latter's visit times, in standard deviations.
     """
 
-    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+    def _measure(self, group: ProcessGroup, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         if cohort.simulation is not None:
             real = self._true_curves(cohort, cohort.simulation, fitted.classes)
         else:
@@ -92,7 +97,7 @@ class WassersteinCallback(_Validation):
             real = real.keep_visits(np.arange(len(real.times)) % stride == 0)
         if not len(real):
             return {}
-        share = stage.group.share(len(real))
+        share = group.share(len(real))
         if cohort.simulation is not None:
             drawn = synthesise(fitted, real.select(share), False, 0)[0]
             drawn = np.tile(drawn.reshape(len(share), _CURVE_TIMES, -1), (1, len(real), 1))
@@ -102,8 +107,8 @@ class WassersteinCallback(_Validation):
             gaps = (drawn - real.values) / feature_spread(cohort.validation.values)
             squares = np.nanmean(np.square(gaps), axis=-1) * gaps.shape[-1]
         cost = np.add.reduceat(squares, real.offsets[:-1], axis=1) / real.counts
-        metric = Wasserstein(len(real), sync_on_compute=stage.group.size > 1).to(stage.device)
-        metric.update(*(torch.tensor(part, device=stage.device) for part in (share, cost)))
+        metric = Wasserstein(len(real), sync_on_compute=group.size > 1).to(fitted.model.device)
+        metric.update(fitted.tensor(share), fitted.tensor(cost))
         return {"val/wasserstein": float(metric.compute())}
 
     @staticmethod
@@ -125,9 +130,9 @@ class WassersteinCallback(_Validation):
 class AccuracyCallback(_Validation):
     """Logs `val/accuracy` of PFM-Bayes on the held-out subjects, if there is a label."""
 
-    def _measure(self, stage: Stage, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
+    def _measure(self, group: ProcessGroup, fitted: Fitted, cohort: Cohort) -> dict[str, float]:
         if not (cohort.schema.classes and len(cohort.validation)):
             return {}
-        panel = cohort.validation.select(stage.group.share(len(cohort.validation)))
+        panel = cohort.validation.select(group.share(len(cohort.validation)))
         hits = bayes_probabilities(fitted, panel, None).argmax(1) == panel.labels
-        return {"val/accuracy": stage.mean_over_ranks(hits)}
+        return {"val/accuracy": _mean(group, fitted, hits)}

@@ -71,13 +71,13 @@ class TrajectoryClasses:
 
     def _log_shares(self, panel: Panel) -> Floats:
         """[n, C] from the subjects' covariates and labels alone."""
-        design = self._fitted.subject_model.joint.design(static_inputs(self._fitted, panel))
+        design = self._fitted.subject_model.mixture.design(static_inputs(self._fitted, panel))
         return self._mixture.at(design).logs.T.cpu().numpy()
 
     def _as_model(self, place: int) -> Fitted:
         """The model of one class's members."""
         model = copy.deepcopy(self._fitted.subject_model)
-        model.joint.keep(Mixture(*(part[:, place, None] for part in self._mixture)))
+        model.mixture.keep(Mixture(*(part[:, place, None] for part in self._mixture)))
         model.uses_flow = True
         return replace(self._fitted, model=model)
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting import mixtures
-from pfm_lightning.model.flow.joint_flow import SCORES
 from pfm_lightning.model.flow.mixture import Evidence
+from pfm_lightning.model.flow.score_mixture import SCORES
 from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.observation.thresholded import Thresholded
 from pfm_lightning.tasks.fitted import Fitted
@@ -18,12 +18,12 @@ _COARSE = 0.1
 
 
 def evidence_of(fitted: Fitted, panel: Panel) -> tuple[list[Evidence], Tensor]:
-    """Set up the model's joint flow for these subjects; then their evidence and their design.
+    """Set up the model's mixture for these subjects; then their evidence and their design.
 
     A level or a limit stands for an interval. A mixture would take the errors of its normal
     approximation for classes, so then there is one `Evidence` for each imputation of the values.
     """
-    flow, inputs = fitted.subject_model.joint, static_inputs(fitted, panel)
+    flow, inputs = fitted.subject_model.mixture, static_inputs(fitted, panel)
 
     def posterior(drawn: bool, seed: int = 0) -> Posterior:
         rows = score_posteriors(fitted, panel, flow, drawn, seed)

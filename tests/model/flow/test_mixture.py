@@ -58,18 +58,6 @@ def test_imputations_of_a_record_are_pooled_as_by_quadrature():
         assert np.allclose(given.covariances[k, ..., 0], np.cov(GRID.T, aweights=weights, ddof=0))
 
 
-def test_the_exact_field_takes_normal_noise_to_the_mixture():
-    points = torch.randn(2, 20_000, generator=torch.Generator().manual_seed(0)).double()
-    components = MIXTURE.at(design(*[0.5] * 20_000))
-    for u in (torch.arange(100).double() + 0.5) / 100:
-        points += components.velocity(points, u[None]) / 100
-    weights = density(components)
-    assert points.mean(1).numpy() == pytest.approx(np.average(GRID, 0, weights), abs=0.03)
-    assert np.cov(points) == pytest.approx(np.cov(GRID.T, aweights=weights), abs=0.05)
-    between = float(((points[0] - 0.45).abs() < 0.25).double().mean())
-    assert between == pytest.approx(np.average(abs(GRID[:, 0] - 0.45) < 0.25, 0, weights), abs=0.01)
-
-
 def noisy_records(count, spare=0):
     """Scores from `MIXTURE`, each measured with an error of variance 0.1; and their covariates."""
     generator = torch.Generator().manual_seed(1)
@@ -89,17 +77,6 @@ def test_em_recovers_a_mixture_behind_noise():
     assert torch.allclose(gates - gates[0], MIXTURE.gates[0], atol=0.12)
     assert torch.allclose(means, MIXTURE.means[0], atol=0.05)
     assert torch.allclose(covariances, MIXTURE.covariances[0], atol=0.04)
-
-
-def test_exact_scores_are_tabulated_as_the_mixture_that_they_came_from():
-    generator = torch.Generator().manual_seed(0)
-    own = design(*torch.randn(8000, generator=generator).tolist())
-    normals = torch.randn(8000, 3, 1, generator=generator).double()
-    scores = MIXTURE.at(own).draws(normals[:, 1:], normals[:, 0])[..., 0].T
-    rough = MIXTURE._replace(means=0.7 * MIXTURE.means, covariances=2 * MIXTURE.covariances)
-    found = mixtures.tabulated(rough, scores, own, 10)
-    assert torch.allclose(found.means, MIXTURE.means, atol=0.04)
-    assert torch.allclose(found.covariances, MIXTURE.covariances, atol=0.03)
 
 
 def test_only_the_covariate_that_tells_the_shape_is_taken():

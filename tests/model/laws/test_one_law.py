@@ -43,8 +43,8 @@ FITS = {
     "gaussian": ("GaussianLaw", False, "default", {"flow.max_steps": 0}),
     "subject flow": ("SubjectFlowLaw", True, "default", {}),
     "variance groups": ("MixtureLaw", "uneven", "default", {}),
-    "joint flow": ("SubjectFlowLaw", "curved", "default", {}),
-    "joint flow in groups": ("MixtureLaw", "curved and uneven", "default", {}),
+    "mixture": ("SubjectFlowLaw", "curved", "default", {}),
+    "mixture in groups": ("MixtureLaw", "curved and uneven", "default", {}),
     "moment loss": ("CopulaLaw", True, "default", SHORT | {"kernel.loss": "moment"}),
     "no start": ("CopulaLaw", True, "default", {"gaussian.start": False}),
     "paper": ("CopulaLaw", True, "paper", SHORT),
@@ -60,7 +60,7 @@ def model(request):
         law != "GaussianLaw",
     )
     assert (fitted.metrics["fit"].get("variance_groups", 1) > 1) == ("uneven" in str(skewed))
-    assert (fitted.metrics["fit"].get("flow") == "joint") == ("curved" in str(skewed))
+    assert (fitted.metrics["fit"].get("flow") == "mixture") == ("curved" in str(skewed))
     return fitted
 
 

@@ -11,29 +11,34 @@ import traceback
 from pathlib import Path
 
 from pfm_lightning.cli.main import main
-from pfm_lightning.runs import runner
-from pfm_lightning.training.stage import Stage
+from pfm_lightning.runs import networks, runner
+from pfm_lightning.stages.stage import Stage
 
+DECAY = ["--lr_scheduler", "{class_path: MultiStepLR, init_args: {milestones: [1, 2]}}"]
+PLATEAU = ["--lr_scheduler", "{class_path: ReduceLROnPlateau, init_args: {patience: 0, mode: max}}"]
 OPTIONS = {
-    "default": ["--flow.max_steps", "160", "--flow.check_every", "55"],
-    "paper": ["--kernel.max_steps", "30", "--kernel.check_every", "10"],
+    "default": ["--flow.max_steps", "160", "--flow.check_every", "55", *DECAY],
+    "paper": ["--kernel.max_steps", "30", "--kernel.check_every", "13", *PLATEAU],
 }
 COMMON = [
     *("--data.simulate", "{subjects: 20, scores: gamma, classes: 2}", "--gaussian.max_steps", "16"),
-    *("--flow.max_steps", "30", "--flow.check_every", "10", "--trainer.logger", "false"),
+    *("--flow.max_steps", "30", "--flow.check_every", "7", "--trainer.logger", "false"),
 ]
 
 
 def arm(place, number):
-    """Send the signal to this process in the second round or block of `place`, or in between."""
-    owner, name = (runner, "KernelFittingModule") if place == "between" else (Stage, "report")
+    """Send the signal to this process well into `place`, or between two stages."""
+    owner, name, due = {
+        "gaussian": (runner.Run, "is_time_to", lambda _: len(calls) == 4),
+        "between": (networks, "_module", lambda stage: stage == "kernel"),
+    }.get(place, (Stage, "note", lambda stage: (stage.name, stage.step) == (place, 23)))
     original, calls = getattr(owner, name), []
 
-    def tripwire(stage, *rest):
-        calls.extend([stage] * (place == "between" or f"train/{place}_loss" in rest[0]))
-        if place == "between" or len(calls) == 2:
+    def tripwire(first, *rest, **options):
+        calls.append(first)
+        if due(first):
             os.kill(os.getpid(), number)
-        return original(stage, *rest)
+        return original(first, *rest, **options)
 
     setattr(owner, name, tripwire)
 
@@ -46,7 +51,7 @@ def fit(preset, out, *stop):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         runner._write_report = lambda *_: None
         # These fits are over in seconds, and would otherwise resume from their start.
-        runner.Checkpoints.seconds = 0
+        runner.Run.seconds_between_saves = 0
         if stop:
             arm(*stop)
         code = main(["fit", "--preset", preset, *COMMON, *OPTIONS[preset], "--out", str(out)])

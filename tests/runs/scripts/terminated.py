@@ -40,7 +40,7 @@ FIT = [
 # What a stage has written once it is under way, and roughly the seconds that it goes on for.
 STAGES = {
     "launch": ("config.yaml", 2.0),
-    "gaussian": ("checkpoints/flow.checkpoint", 0.3),
+    "gaussian": ("checkpoints/process.checkpoint", 0.3),
     "flow": ("checkpoints/flow.checkpoint", 2.0),
     "kernel": ("checkpoints/kernel.checkpoint", 0.5),
     "report": ("validation_model/model.json", 0.5),

@@ -110,16 +110,15 @@ for packet in (getattr(torch.ops.aten, name) for name in MAKERS.split()):
 
 def fit_and_ask(kind):
     from lightning.pytorch.accelerators import CPUAccelerator
+    from lightning.pytorch.callbacks import LambdaCallback
     from lightning.pytorch.strategies import SingleDeviceStrategy
 
     from benchmarks.known_truth.shapes import Shape
     from pfm_lightning import PanelFlow
-    from pfm_lightning.fitting import joint_training, score_training
     from pfm_lightning.simulation import Simulation
 
     SingleDeviceStrategy.root_device = property(lambda _: DEVICE)
     CPUAccelerator.setup_device = lambda *_: None
-    joint_training.STEPS_A_REVIEW = score_training.STEPS_A_REVIEW = 2
     table, roles = Shape("branches").table(60, 10_000), {}
     if kind == "wide":
         table = Simulation(20).table(12, 0)
@@ -128,9 +127,11 @@ def fit_and_ask(kind):
         roles = {"covariates": ["age"], "event_time": "end", "event": "event"}
     brief = {"gaussian.max_steps": 8, "flow.max_steps": 2, "kernel.max_steps": 2}
     brief |= {"data.validation_fraction": 0, "forecast.max_steps": 2 * (kind != "paper")}
+    # With a callback, a flow is trained whatever the scores look like.
+    brief |= {"trainer.callbacks": [LambdaCallback()], "trainer.limit_val_batches": 0}
     model = PanelFlow("paper" if kind == "paper" else "forecast", **brief, forecast={"patience": 0})
     model, few = model.fit(table, "id", "time", **roles).to(DEVICE), table[table.id < 3]
-    assert kind != "forecast" or model.metrics["fit"]["flow"] == "joint"
+    assert kind != "forecast" or model.metrics["fit"]["flow"] == "mixture"
     answers = [
         model.bands(few, [0.5], draws=5)["mean"],
         model.log_likelihood(few),

@@ -32,7 +32,7 @@ class Report(NamedTuple):
     subjects: int
     converged: bool = True
     iterations: int = 0
-    objective: float = math.nan
+    objective: float = math.inf
     finished: bool = True
 
     @classmethod

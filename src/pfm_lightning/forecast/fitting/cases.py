@@ -115,9 +115,9 @@ class Cases:
         self._quantiles = group.gathered(found, len(distinct))[tensor(copies.ravel())]
 
     def _not_trained_on(self, fit: CohortFit, fold: int) -> Fitted:
-        """A joint flow predicts its own subjects too well. Another model must have this scale."""
-        joint = self.fitted.record.get("flow") == "joint"
-        others = (each for each in fit.members if each.fold == fold and joint)
+        """A mixture predicts its own subjects too well. Another model must have this scale."""
+        mixed = self.fitted.record.get("flow") == "mixture"
+        others = (each for each in fit.members if each.fold == fold and mixed)
         return next(
             (fit.export(own) for own in others if not fit.has_own_process(own)), self.fitted
         )

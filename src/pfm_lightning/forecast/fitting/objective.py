@@ -1,4 +1,4 @@
-"""The loss of the flow of forecasts, and its error on held-out subjects."""
+"""The batches of the flow of forecasts, and its error on held-out subjects."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,8 @@ from pfm_lightning.arrays import Ints
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.samplers import Subjects, seeded, uniform_visits
 from pfm_lightning.forecast.fitting.cases import KINDS, Cases, Examples
-from pfm_lightning.forecast.model.network import Forecaster
+from pfm_lightning.forecast.model.network import Cells, Forecaster
 from pfm_lightning.forecast.model.quantiles import values_at
-from pfm_lightning.model.flow.field import bridge
 
 _LEVELS, _HELD_OUT_CELLS, _CASES_A_VISIT, _CASES_AT_ONCE, _OUTLYING = 8, 30_000, 3, 256, 3.0
 
@@ -34,32 +33,46 @@ def _picked(cells: Tensor, chosen: Tensor | None) -> Tensor:
     return (flat if chosen is None else flat.gather(1, chosen))[:, None]
 
 
-def losses(
-    network: Forecaster,
-    descriptors: Tensor,
-    told: Tensor,
-    scores: Tensor,
-    weights: Tensor,
-    noise: Tensor,
-    u: Tensor,
-) -> Tensor:
-    """[E] a normal likelihood for the shift and the scale, and flow matching for what they leave.
+class Predictions(NamedTuple):
+    """B hidden visits for each of E copies of the network, which come first in every array.
 
-    A cell weighs as much as its prediction is wide, as it does in the CRPS.
+    Attributes:
+        descriptors: [E, p, ·, B] what the known visits and the law say of each feature.
+        told: [E, ·, B] the time and the covariates.
+        scores: [E, p, B] the hidden values, as normal scores under the law's prediction.
+        weights: [E, p, B] that prediction's width, as in the CRPS; 0 for an empty cell.
+        noise: [E, p, B] standard normals, from which the flow starts.
+        u: [E, 1, B] how far along the path.
     """
-    chosen = _measured(weights)
-    cells = network.cells(descriptors, told, chosen)
-    scores, weight, noise, u = (
-        _picked(own.expand_as(weights), chosen) for own in (scores, weights, noise, u)
-    )
+
+    descriptors: Tensor
+    told: Tensor
+    scores: Tensor
+    weights: Tensor
+    noise: Tensor
+    u: Tensor
+
+    def to(self, device: torch.device) -> "Predictions":
+        return Predictions(*(part.to(device) for part in self))
+
+
+def standardised(network: Forecaster, batch: Predictions) -> tuple[Cells, Tensor, Predictions]:
+    """The measured cells as the network reads them, and the misfit of their shift and scale.
+
+    In the batch that it returns, each array has those cells as [E, 1, K], and the scores are what
+    the shift and the scale leave for the flow.
+    """
+    chosen = _measured(batch.weights)
+    cells = network.cells(batch.descriptors, batch.told, chosen)
+    scores, weight, noise, u = (_picked(own.expand_as(batch.weights), chosen) for own in batch[2:])
     rest = (scores - cells.shift) / cells.scale
     misfit = (
         torch.nn.functional.huber_loss(rest, 0 * rest.detach(), "none", _OUTLYING)
         + cells.scale.log()
     )
-    point, velocity = bridge("spherical", noise, rest.detach().clamp(-6, 6), u)
-    matching = (network.velocity(cells, point, u) - velocity).square() / 2
-    return (weight * cells.scale.detach() * (misfit + matching)).sum((1, 2)) / weights.shape[2]
+    weight = weight * cells.scale.detach() / batch.weights.shape[2]
+    left = batch._replace(scores=rest.detach().clamp(-6, 6), weights=weight, noise=noise, u=u)
+    return cells, (weight * misfit).sum(), left
 
 
 class Errors(NamedTuple):

@@ -24,6 +24,11 @@ def bridge(path: Path, noise: Tensor, data: Tensor, u: Tensor) -> tuple[Tensor, 
     return cos * noise + sin * data, math.pi / 2 * (cos * data - sin * noise)
 
 
+def matching_loss(field: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+    """The loss of every flow: the weighted sum of the field's squared errors."""
+    return (weights * (field - target).square()).sum()
+
+
 def field_inputs(points: Tensor, u: Tensor, conditions: Tensor) -> Tensor:
     """The network's input: `points` [..., p, B], `u` [..., 1, B] and `conditions` [..., k, B]."""
     return torch.cat([points, u - 0.5, conditions], dim=-2)

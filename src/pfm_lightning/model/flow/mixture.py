@@ -97,21 +97,6 @@ class Components(NamedTuple):
         steps = normals.mT if tilt is None else normals.mT + (roots * tilt.mT[..., None]).sum(2)
         return (self.means[chosen, :, rows] + (roots * steps[:, :, None]).sum(-1)).mT
 
-    def velocity(self, points: Tensor, u: Tensor) -> Tensor:
-        """[k, n] the field that takes N(0, I) to this law along the spherical path.
-
-        It is the exact optimum of flow matching, at `points` [k, n] and `u` [n or 1].
-        """
-        variances, axes = torch.linalg.eigh(self.covariances)
-        cos, sin = torch.cos(math.pi / 2 * u), torch.sin(math.pi / 2 * u)
-        centres, variances = axes.mT @ self.means, variances[..., None]
-        spreads = cos**2 + sin**2 * variances
-        offsets = (axes.mT @ points).sub_(sin * centres)
-        pulls = offsets / spreads
-        weights = (self.logs - ((offsets * pulls).sum(1) + spreads.log().sum(1)) / 2).softmax(0)
-        each = pulls.mul_(sin * (variances - 1)).add_(centres).mul_(weights[:, None])
-        return math.pi / 2 * cos * (axes.transpose(0, 1).flatten(1) @ each.flatten(0, 1))
-
 
 class Mixture(NamedTuple):
     """The mean of R mixtures: log-odds [R, C, d], means [R, C, k, d], covariances [R, C, k, k]."""
@@ -126,7 +111,7 @@ class Mixture(NamedTuple):
         return Components(logs, self.means.flatten(0, 1) @ design, self.covariances.flatten(0, 1))
 
     def guarded(self, design: Tensor) -> Components:
-        """With a little of N(0, I), so that no subject is much less likely than without a flow."""
+        """With a little of N(0, I), so that no subject is much less likely than without one."""
         logs, means, covariances = self.at(design)
         share = torch.full_like(logs[:1], math.log(GAUSSIAN_SHARE))
         return Components(

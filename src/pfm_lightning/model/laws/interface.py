@@ -96,7 +96,7 @@ class Records:
 
     A cell that is only known to lie in an interval either differs between the S versions of its
     record, or has a `blur` [n, J, p]: further variance that is no part of the law. The masks stay
-    on the host, so that choosing a branch never waits for a device. Under a joint flow, each draw
+    on the host, so that choosing a branch never waits for a device. Under a mixture, each draw
     may have a `tilt` [n, k, draws]: a weight of exp(tilt·z) on the scores z. If `few` cells are
     wanted, a law may draw those alone, and then two calls do not share a path.
     """

@@ -15,10 +15,10 @@ from pfm_lightning.fitting.pieces import MOST_PIECES, cut, own_share, record_gro
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.model.process import dense
 from pfm_lightning.model.process.gaussian import StructuredKernel
-from pfm_lightning.paper.fitting.visit_pool import pull_back
+from pfm_lightning.paper.fitting.mapped_visits import pull_back
 
 # The gain in log-likelihood, a record and feature, below which a round is not worth its time.
-_TOLERANCE = 0.03
+_TOLERANCE, _STEPS_A_ROUND = 0.03, 10
 
 
 class CorrelationObjective(Objective):
@@ -56,8 +56,14 @@ class CorrelationObjective(Objective):
         own = information.moments(self.kernel, [], self.records, self.context, no_warp)
         return information.of_kernel(self.kernel, information.Moments(*map(self.extent.total, own)))
 
-    def round(self, steps: int, choose_priors: bool) -> tuple[float, bool]:
-        """The negative log-likelihood of a record after it, and whether it should be the last."""
-        found, records = ascend(self, steps, trust=0.8 * choose_priors), self.extent.records
-        negligible = abs(found.change) < _TOLERANCE * records * self.values.shape[1]
-        return -found.log_likelihood / records, negligible
+
+def fit_correlation(fit: CohortFit, member: FoldModel, subjects: Ints, group: ProcessGroup) -> None:
+    """Fit the member's kernel to the records of `subjects`, by L-BFGS in float64."""
+    objective, most = (
+        CorrelationObjective(fit, member, subjects, group),
+        fit.settings.kernel.max_steps,
+    )
+    for taken in range(0, most, _STEPS_A_ROUND):
+        found = ascend(objective, min(_STEPS_A_ROUND, most - taken), trust=0.8 * (taken > 0))
+        if abs(found.change) < _TOLERANCE * objective.extent.records * fit.shape.features:
+            break

@@ -24,7 +24,7 @@ from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start,
 from pfm_lightning.model.observation.dequantised import Dequantised, refuse_limits
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.kalman import standard_log_density
-from pfm_lightning.paper.fitting.visit_pool import map_visits
+from pfm_lightning.paper.fitting.mapped_visits import map_visits
 from pfm_lightning.paper.fitting.visit_training import VisitTraining
 from pfm_lightning.paper.model.basis import TimeBasis
 from pfm_lightning.paper.model.visit_map import VisitMap
@@ -85,6 +85,9 @@ class VisitRecipe(Recipe):
         warp.adapt(fitted.tensor(points))
         basis.adapt(fitted.tensor(thin(panel.times)))
         return _FIRST_ORDERS
+
+    def find_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
+        return True
 
     def needs_kernel(self, model: PanelModel) -> bool:
         return True

@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.fitting.batches import VisitBatch
+from pfm_lightning.fitting.batches import VisitTable
 from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fitting.flow_training import FlowTraining
 from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.model.flow.field import bridge, envelope, field_inputs
 from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.model.process.kalman import standard_log_density
-from pfm_lightning.paper.fitting.visit_pool import VisitPool, map_visits
+from pfm_lightning.paper.fitting.mapped_visits import map_visits
 from pfm_lightning.paper.model.visit_map import VisitMap
 from pfm_lightning.paper.model.visit_model import VisitModel
 from pfm_lightning.tasks.batches import by_class
@@ -49,39 +48,37 @@ class VisitTraining(FlowTraining):
         super().__init__(fit, first_network)
         self.dimensions = fit.shape.features
 
-    def versions(self) -> int:
-        cells = self.fit.cohort.targets.values
-        uncertain = np.isnan(cells) | self.fit.final.fitted.observation.sampled(cells)
-        return _VERSIONS if uncertain.any() else 1
-
     def prepare(self, group: ProcessGroup, step: int) -> None:
         fit, panel = self.fit, self.fit.cohort.targets
-        rows: list[Tensor] = []
+        uncertain = np.isnan(panel.values) | fit.final.fitted.observation.sampled(panel.values)
+        versions, self._group = _VERSIONS if uncertain.any() else 1, group
+        self._tables: list[VisitTable] = []
         for member in fit.members:
             if fit.has_own_process(member):
-                own = flow_rows(member, panel, self.versions(), fit.settings.seed, group)
+                rows = flow_rows(member, panel, versions, fit.settings.seed, group)
+                values, conditions = rows.tensor_split([self.dimensions], 2)
+                table = VisitTable.of(fit.outline.schema, panel, values, conditions[:, 0])
             else:
-                own = rows[0]
-            rows += [own] * fit.shape.copies
-        self._pool, self._group = VisitPool([panel] * len(rows), rows), group
+                table = self._tables[0]
+            self._tables += [table] * fit.shape.copies
+        vars(self).pop("_gain", None)
 
     @cached_property
     def _gain(self) -> "HeldOutGain":
         return HeldOutGain(self.fit, self.first_network, self._group)
 
-    def examples(self, batch: VisitBatch, step: int) -> tuple[Tensor, Tensor, Tensor]:
-        rows = self._pool.take(batch.subjects, batch.visits[:, :, None], batch.versions)
-        path, (targets, conditions) = self.fit.shape.path, rows.tensor_split([self.dimensions], 2)
-        point, velocity = bridge(path, batch.noise, targets, batch.u)
-        return field_inputs(point, batch.u, conditions), envelope(path, batch.u), velocity
+    def tables(self, step: int) -> list[VisitTable]:
+        return self._tables
 
-    def review(self, trained: NetworkStack, step: int, judge: bool) -> float | None:
-        if not judge:
-            self._install(trained, step)
+    def install(self, trained: NetworkStack, step: int) -> None:
+        self._install(trained, step)
+
+    def review(self, trained: NetworkStack, step: int) -> float | None:
+        if not self.patience.steps:
             return None
         gain, error = self._gain(trained)
         # The Gaussian has seen most of these subjects, so merely beating it is evidence.
-        if gain > self.fit.findings.get("flow_gain", 0.0):
+        if self.patience.note(step, gain):
             self.fit.findings |= {"flow_gain": gain, "flow_gain_error": error}
             self._install(trained, step)
         return gain

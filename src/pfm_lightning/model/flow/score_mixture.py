@@ -1,4 +1,4 @@
-"""One flow over all of a subject's leading scores, given its covariates and class."""
+"""A mixture of Gaussians over all of a subject's leading scores, given covariates and class."""
 
 from collections.abc import Iterator
 
@@ -12,8 +12,8 @@ from pfm_lightning.model.resizable import Resizable
 SCORES = 8
 
 
-class JointFlow(Resizable):
-    """It is kept as the `mixture` that it leads to, so no task solves an ODE. Empty, it is unused.
+class ScoreMixture(Resizable):
+    """It takes the place of the scores' flows. Empty, it is unused.
 
     Attributes:
         weights: [NODES, p, SCORES] the principal components, as functionals of the curve.
@@ -37,7 +37,7 @@ class JointFlow(Resizable):
         return bool(self.gates.numel())
 
     @property
-    def mixture(self) -> Mixture:
+    def estimate(self) -> Mixture:
         return Mixture(self.gates, self.means, self.covariances)
 
     def keep(self, mixture: Mixture | None) -> None:
@@ -50,14 +50,14 @@ class JointFlow(Resizable):
     def _given(self, posterior: Posterior, inputs: Tensor) -> Iterator[tuple[slice, Components]]:
         evidence, design = Evidence.of(posterior), self.design(inputs)
         for rows in chunks_of(len(inputs), self.gates[..., 0].numel()):
-            yield rows, self.mixture.guarded(design[:, rows]).given(evidence.take(rows))
+            yield rows, self.estimate.guarded(design[:, rows]).given(evidence.take(rows))
 
     def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, points: slice) -> Tensor:
         gains = [each.logs.logsumexp(0) for _, each in self._given(posterior, inputs)]
         return torch.cat(gains)[:, None]
 
     def moved(self, gaussian: Tensor, inputs: Tensor, copy: int, normals: Tensor) -> Tensor:
-        return self.mixture.guarded(self.design(inputs)).draws(gaussian, normals[:, 1, 0])
+        return self.estimate.guarded(self.design(inputs)).draws(gaussian, normals[:, 1, 0])
 
     def draws_given(
         self,
@@ -76,4 +76,4 @@ class JointFlow(Resizable):
         return torch.cat(drawn)
 
     def components(self, inputs: Tensor, copy: int, count: int) -> Components:
-        return self.mixture.guarded(self.design(inputs))
+        return self.estimate.guarded(self.design(inputs))

@@ -1,6 +1,6 @@
-"""Every visit of a panel as the networks see it, kept on the device for batches to index."""
+"""Every visit of a panel as the networks see it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import cast
 
 import torch
@@ -46,24 +46,3 @@ def pull_back(fitted: Fitted, panel: Panel, seed: int, group: ProcessGroup) -> T
     """[N, p] latent values of all visits."""
     shape = (1, panel.values.shape[1])
     return map_visits(fitted, panel, lambda m, x: m.pull_back(x)[0], shape, seed, group)[:, 0]
-
-
-class VisitPool:
-    """The `rows` [N, versions, d] of each stream's panel. Streams may share their rows."""
-
-    def __init__(self, panels: Sequence[Panel], rows: Sequence[Tensor]) -> None:
-        distinct = {id(part): (panel, part) for panel, part in zip(panels, rows, strict=True)}
-        firsts, places, visits, subjects = [], {}, 0, 0
-        for key, (panel, part) in distinct.items():
-            firsts.append(torch.from_numpy(panel.offsets[:-1] + visits))
-            places[key], visits, subjects = subjects, visits + len(part), subjects + len(panel)
-        self._rows = torch.cat([part for _, part in distinct.values()])
-        self._firsts = torch.cat(firsts).to(self._rows.device)
-        self._places = torch.tensor([[places[id(part)]] for part in rows], device=self._rows.device)
-
-    def take(self, subjects: Tensor, visits: Tensor, versions: Tensor | int = 0) -> Tensor:
-        """[T, E, d, k·B] the rows of k `visits` [T, E, k, B] of `subjects` [T, E, B]."""
-        firsts = self._firsts.take(subjects + self._places)[:, :, None]
-        positions = ((firsts + visits).flatten(2) * self._rows.shape[1]).add_(versions)
-        rows = self._rows.flatten(0, 1).index_select(0, positions.flatten())
-        return rows.view(*positions.shape, -1).mT.contiguous()

@@ -3,8 +3,10 @@
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.fitting.cohort_fit import architecture
+from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
 from pfm_lightning.fitting.recipe import Recipe
+from pfm_lightning.fitting.state import State
 from pfm_lightning.forecast.fitting.recipe import WideRecipe
 from pfm_lightning.forecast.model.wide import WideModel
 from pfm_lightning.legacy.format1 import Format1Model
@@ -26,6 +28,17 @@ _RECIPES: dict[type[PanelModel], Recipe] = {
 
 def recipe_for(shape: Architecture) -> Recipe:
     return _RECIPES[model_class(shape)]
+
+
+def new_fit(source: Cohort | Outline, settings: Settings, begun: State | None = None) -> CohortFit:
+    """A cohort's models, unfitted. They have the format and the terms of a fit that was `begun`."""
+    shape = architecture(source.schema, settings, begun)
+    recipe = recipe_for(shape)
+    if isinstance(source, Outline):
+        return CohortFit(source, settings, shape, recipe)
+    fit = CohortFit(Outline.of(source, recipe), settings, shape, recipe)
+    fit.attach(source)
+    return fit
 
 
 def check_supported(schema: Schema, panel: Panel, settings: Settings) -> None:

@@ -1,0 +1,62 @@
+"""The shape of the subjects' scores, as far as it can be found without a network."""
+
+import torch
+
+from pfm_lightning.fitting.cohort_fit import CohortFit
+from pfm_lightning.fitting.mixture_search import MixtureSearch
+from pfm_lightning.fitting.mixtures import mean_and_error
+from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.model.flow.independence import independent_axes, matching
+from pfm_lightning.model.flow.tabulated import Posterior
+
+# The least gain in the log-likelihood of a subject that is worth a shape, or waiting for one.
+LEAST_GAIN = 0.01
+_CLEAR_ERRORS, _BENT_ERRORS, _FEWEST_FOR_A_MIXTURE = 2, 2.5, 30
+
+
+def is_clear(gain: float, error: float) -> bool:
+    """Whether held-out subjects gain more than chance explains."""
+    return gain > max(_CLEAR_ERRORS * error, LEAST_GAIN)
+
+
+@torch.no_grad()
+def find_shape(fit: CohortFit, group: ProcessGroup) -> bool:
+    """Turn the scores towards independence, and keep a mixture of them if it gains clearly.
+
+    It returns whether flows of the single scores are to be trained.
+    """
+    posterior = _turn_scores(fit, group)
+    if not fit.settings.flow.patience:
+        return True
+    subjects = sum(size[0] for size in fit.outline.sizes)
+    if fit.shape.version > 2 and subjects >= _FEWEST_FOR_A_MIXTURE:
+        mixtures, gains = MixtureSearch(fit.score_cohort, group).best()
+        gain, error = mean_and_error(gains)
+        if mixtures and is_clear(gain, error):
+            fit.findings |= {"flow_gain": gain, "flow_gain_error": error, "flow_steps": 0.0}
+            for member, mixture in zip(fit.members, mixtures, strict=True):
+                member.fitted.subject_model.mixture.keep(mixture)
+                member.model.uses_flow = True
+    return _looks_bent(posterior)
+
+
+def _turn_scores(fit: CohortFit, group: ProcessGroup) -> Posterior:
+    """Each model's, without its held-out subjects. It returns the final model's posterior."""
+    posteriors, reference = fit.score_cohort.principal_posteriors(group), None
+    for member, posterior in zip(fit.members, posteriors, strict=True):
+        means = posterior.mean[:, 0].cpu().numpy()
+        rotation = independent_axes(means[~fit.score_cohort.held_out(member)])
+        # Each score's flow is stopped by all folds together, so all must mean the same by it.
+        reference = means @ rotation if reference is None else reference
+        turned = member.fitted.tensor(rotation @ matching(means @ rotation, reference))
+        member.fitted.subject_model.scores.rotation.copy_(turned)
+    return posteriors[0].turned(fit.final.fitted.subject_model.scores.rotation)
+
+
+def _looks_bent(posterior: Posterior) -> bool:
+    """Score tests of each score's skewness and kurtosis, by Hermite polynomials."""
+    known = (1 - posterior.covariance.diagonal(dim1=1, dim2=2).cpu()).clamp(min=1e-6)
+    mean = posterior.mean[:, 0].cpu()
+    skew = (mean**3 - 3 * mean * known).sum(0) / (6 * known**3).sum(0).sqrt()
+    peak = (mean**4 - 6 * mean**2 * known + 3 * known**2).sum(0) / (24 * known**4).sum(0).sqrt()
+    return bool(torch.cat([skew, peak]).abs().max() > _BENT_ERRORS)
