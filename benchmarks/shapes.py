@@ -32,7 +32,7 @@ def cells(request: Request) -> list[Cell]:
 def render(results: Results, request: Request) -> dict[str, str]:
     seeds, rows = study_seeds(request.replications, request.tiny), []
     for name in FAMILIES:
-        fits = {"default": (name, "default", seeds), "without a flow": (name, "no-flow", seeds)}
+        fits = {"default": (name, "default", seeds), "Gaussian alone": (name, "no-flow", seeds)}
         if name in MAIN:
             fits["`paper`"] = name, "paper", seeds
             fits["default, 3,000 subjects"] = name + LARGE, "default", seeds[:1]

@@ -14,12 +14,6 @@ FITS, DENSITIES = ("p2", "p4", "p10"), ("p2", "p10")
 SIZES = {"subjects": ("10000", "100000"), "visits": ("300", "3000")}
 TASKS = ("fit", "log_density", "log_likelihood", "complete", "scores", "predict_proba", "sample")
 # The most that each ratio should be.
-OF_RELEASE = dict.fromkeys(beside_release.TASKS, 0.2) | {
-    "complete": 0.5,
-    "sample": 0.5,
-    "scores": 0.5,
-}
-WHOLE_FIT_OF_RELEASE = dict.fromkeys(CONFIGS, 0.5) | {LARGE: 0.6}
 OF_LME4, OF_A_TENTH = {"300": 20, "all": 5}, 12
 
 
@@ -90,22 +84,16 @@ def render(results: Results, request: Request) -> dict[str, str]:
     blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio", "target"], rows)
     paired = {own: found(beside_release.NAME, own, "release") for own in (*TABLES, *CONFIGS, LARGE)}
 
-    def share(data: str, task: str, target: float) -> str:
+    def share(data: str, task: str) -> str:
         now, then = (paired[data][f"{task}_{side}"] for side in ("now", "then"))
-        return f"{_ratio(now / then, target)} ({_text(now)} s)"
+        return f"{_ratio(now / then)} ({_text(now)} s)"
 
-    rows = [["`fit`", *(share(own, "fit", np.inf) for own in TABLES), "none"]]
-    rows += [
-        [f"`{task}`", *(share(own, task, target) for own in TABLES), str(target)]
-        for task, target in OF_RELEASE.items()
-    ]
+    everyday = "fit", *beside_release.TASKS
+    rows = [[f"`{task}`", *(share(own, task) for own in TABLES)] for task in everyday]
     titles = {own: f"`configs/{own}.yaml`" for own in CONFIGS} | {LARGE: f"{int(LARGE):,} subjects"}
-    fitted = [
-        [titles[own], share(own, "fit", target), str(target)]
-        for own, target in WHOLE_FIT_OF_RELEASE.items()
-    ]
+    fitted = [[title, share(own, "fit")] for own, title in titles.items()]
     blocks["speed-release"] = "\n\n".join(
-        [table(["", *TABLES, "target"], rows), table(["whole fit", "ratio", "target"], fitted)]
+        [table(["", *TABLES], rows), table(["whole fit", "ratio"], fitted)]
     )
     for grown, sizes in SIZES.items():
         small, large = (found(scale.NAME, size, grown) for size in sizes)

@@ -17,7 +17,7 @@ from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures, Skipped
 from pfm_lightning.simulation import Simulation
 
-NAME, RELEASE = "beside-release", "3e8bd7e"
+NAME, RELEASE = "beside-release", "880029b"
 TASKS = ("bands", "log_density", "log_likelihood", "predict_proba", "complete", "sample", "scores")
 TABLES, CONFIGS, LARGE = ("simulation", "pbcseq", "paquid"), ("quickstart", "pbc"), "10000"
 _ROOT = Path(__file__).parents[2]

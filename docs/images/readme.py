@@ -21,7 +21,7 @@ shown = visits[visits["id"] < SHOWN]
 cohorts = {"Sparse visits, three kinds of course": (shown, "#222222")}
 for title, steps, colour in (
     ("Drawn from a Gaussian model", 0, "#D55E00"),
-    ("Drawn from the flow", None, "#0072B2"),
+    ("Drawn from the default's mixture", None, "#0072B2"),
 ):
     model = PanelFlow(flow={"max_steps": steps}).fit(visits, "id", "year")
     cohorts[title] = model.sample(times=shown, seed=0), colour

@@ -14,7 +14,7 @@ ROLES = {
 }
 OPTIMISATION = {
     "optimizer": "The optimiser of every stage that takes gradient steps, in place of AdamW.",
-    "lr_scheduler": "A schedule of its learning rate, which is stepped after every block.",
+    "lr_scheduler": "A schedule of its learning rate, which is stepped after every epoch.",
 }
 MODULES = {
     "flow_module": "A subclass of FlowMatchingModule, to train in its place.",

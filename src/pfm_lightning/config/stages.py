@@ -24,9 +24,9 @@ class FlowOptions:
     """Stage one: flow matching.
 
     Args:
-        max_steps: Most optimiser steps; 0 leaves the flow out.
+        max_steps: Most optimiser steps; 0 leaves out the flow, and the mixture of scores.
         patience: Stop this many steps after the best held-out density; 0 keeps the last step.
-        check_every: Steps between validations and checkpoints. It never changes the fit.
+        check_every: Steps in an epoch, after which it validates. It never changes the fit.
         batch_size: Visits a step, over all devices together.
         learning_rate: AdamW's learning rate.
         weight_decay: AdamW's weight decay.
@@ -63,7 +63,7 @@ class KernelOptions:
     Args:
         loss: A structured kernel by likelihood, or a network by the moments of visit pairs.
         max_steps: Most optimiser steps.
-        check_every: Steps between validations and checkpoints. It never changes the fit.
+        check_every: Steps in an epoch, after which it validates. It never changes the fit.
         rank: Columns of the factor A(t). By default it follows the number of features.
         batch_size: Moment loss: visit pairs a step, over all devices together.
         learning_rate: Moment loss: Adam's learning rate.
@@ -88,7 +88,7 @@ class ForecastOptions:
     Args:
         max_steps: Most optimiser steps; 0 leaves the stage out.
         patience: Stop this many steps after the last clear gain for held-out subjects.
-        check_every: The fewest steps between checkpoints. It never changes the fit.
+        check_every: Steps in an epoch, after which it validates. It never changes the fit.
         batch_size: Subjects a step, over all devices. By default 256; 512 in a large table.
         learning_rate: AdamW's learning rate.
         weight_decay: AdamW's weight decay.

@@ -66,6 +66,11 @@ def _risks(figures: dict[str, Any]) -> list[str]:
     ]
 
 
+def shape_name(record: dict[str, Any]) -> str:
+    """What takes a model beyond its Gaussian process."""
+    return "mixture" if record.get("flow") == "mixture" else "flow"
+
+
 def describe_flow(record: dict[str, Any]) -> str:
     """What the flow contributed, from a model's record of its fit."""
     if record.get("independent_features"):

@@ -14,6 +14,7 @@ from pfm_lightning.evaluation.summary import (
     band_warnings,
     describe_flow,
     describe_forecast,
+    shape_name,
 )
 from pfm_lightning.evaluation.support import seen_together
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE, findings
@@ -107,8 +108,8 @@ def _bands(evidence: Evidence) -> Answer:
 
 
 def _flow(evidence: Evidence) -> Answer:
-    question = "Did the flow add anything over a Gaussian?"
     record = evidence.fitted.record
+    question = f"Did the {shape_name(record)} add anything over a Gaussian?"
     reasons = [describe_flow(record), *describe_forecast(record)]
     if not evidence.fitted.law.has_flow and record.get("forecast_steps"):
         return Answer(question, "Yes, to predictions", "good", reasons, "bands")
@@ -117,7 +118,7 @@ def _flow(evidence: Evidence) -> Answer:
     if "flow_gain" not in record:
         reasons.append("With flow.patience at 0 it is kept without being compared.")
         return Answer(question, "Not checked", "neutral", reasons, "distribution")
-    reasons.append("The same subjects chose when to stop, so this gain is a little optimistic.")
+    reasons.append("The same subjects chose it, so this gain is a little optimistic.")
     reasons += evidence.fitted.law.caveats
     if record["flow_gain"] < 2 * record["flow_gain_error"]:
         return Answer(question, "No more than chance", "neutral", reasons, "distribution")

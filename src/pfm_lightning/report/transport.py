@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from pfm_lightning.evaluation.population import stages
+from pfm_lightning.evaluation.summary import shape_name
 from pfm_lightning.report import style
 from pfm_lightning.report.distributions import Bins, time_caption
 from pfm_lightning.report.selection import class_text
@@ -23,9 +24,10 @@ def plot_transport(fitted: Fitted, time: float, features: Sequence[int], label: 
     """The same draws at each step of the model, coloured by where they began."""
     schema = fitted.schema
     drawn = stages(fitted, time, label, list(features), _DRAWS_BY_FEATURES[len(features)])
-    steps = {"Gaussian noise": drawn.noise, "Before the flow": drawn.gaussian}
+    shape = shape_name(fitted.record)
+    steps = {"Gaussian noise": drawn.noise, f"Before the {shape}": drawn.gaussian}
     if fitted.law.has_flow:
-        steps["With the flow"] = drawn.values
+        steps[f"With the {shape}"] = drawn.values
     origin = np.digitize(drawn.noise[:, 0], _NOISE_EDGES)
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(_NOISE_CAPTIONS))).tolist()
     figure, grid = style.panels(len(steps))
