@@ -243,6 +243,13 @@ def test_test_and_predict_agree_with_the_saved_model(make, data, table, stage, t
         assert np.allclose(predicted, pfm.PanelFlow.load(tmp_path).log_likelihood(table))
 
 
+def test_manual_optimisation_is_refused(make, data):
+    module = make()
+    module.automatic_optimization = False
+    with pytest.raises(pfm.InputError, match="need automatic optimisation"):
+        fitted(module, data)
+
+
 def test_double_precision_is_refused(make, data):
     with pytest.raises(pfm.InputError, match="precision must be 32"):
         fitted(make(), data, precision=64)

@@ -1,9 +1,9 @@
 """Options that a fit would ignore are refused, since whoever set one expects it to matter."""
 
 from collections.abc import Iterator
-from dataclasses import fields
 
 from pfm_lightning.config.settings import Settings, resolve
+from pfm_lightning.config.stages import STAGE_OPTIONS
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.architecture import Architecture
 
@@ -11,25 +11,26 @@ from pfm_lightning.model.architecture import Architecture
 _LIMITS = ("max_steps", "patience", "check_every")
 
 
+def options_set(settings: Settings, section: str) -> set[str]:
+    """Those of a section that differ from the preset's, but for the limits on a stage's length."""
+    given, usual = (
+        vars(getattr(own, section)) for own in (settings, resolve(settings.preset, 0, {}))
+    )
+    return {
+        f"{section}.{k}" for k, value in given.items() if k not in _LIMITS and value != usual[k]
+    }
+
+
 def refuse_ignored(settings: Settings, shape: Architecture) -> None:
-    """An option counts as set if it differs from the preset's value."""
-    usual = resolve(settings.preset, settings.seed, {})
+    given = {*settings.modules}.union(*(options_set(settings, k) for k in ("data", *STAGE_OPTIONS)))
     for names, reason in _without_effect(settings, shape):
-        for name in names:
-            section, _, option = name.partition(".")
-            given = name in settings.modules or (
-                option
-                and getattr(getattr(settings, section), option)
-                != getattr(getattr(usual, section), option)
-            )
-            if given:
-                raise InputError(f"Option '{name}' would have no effect: {reason}")
+        for name in filter(given.__contains__, names):
+            raise InputError(f"Option '{name}' would have no effect: {reason}")
 
 
 def _without_effect(settings: Settings, shape: Architecture) -> Iterator[tuple[list[str], str]]:
     def named(section: str, *options: str) -> list[str]:
-        every = (own.name for own in fields(getattr(settings, section)) if own.name not in _LIMITS)
-        return [f"{section}.{option}" for option in options or every]
+        return [f"{section}.{option}" for option in options or vars(getattr(settings, section))]
 
     if settings.kernel.loss != "moment":
         yield (

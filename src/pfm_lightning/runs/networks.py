@@ -66,8 +66,8 @@ def _module(name: str, run: Run, *earlier: Any, **options: Any) -> Any:
             f"Option '{role}': cannot make {own.class_path}: {error}. It must be a subclass of "
             f"{usual.__name__} that passes its other arguments on."
         ) from error
-    if not isinstance(module, usual):
-        raise InputError(f"Option '{role}' must be a subclass of {usual.__name__}.")
+    if getattr(getattr(module, "stage", None), "name", None) != name:
+        raise InputError(f"Option '{role}' must be a subclass of {usual.__name__}, or a copy.")
     return module
 
 

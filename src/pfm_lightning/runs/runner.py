@@ -15,6 +15,7 @@ from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
 from pfm_lightning.fitting.ascent import STEPS_A_ROUND
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
+from pfm_lightning.fitting.ignored import options_set
 from pfm_lightning.fitting.process import Round, fit_process
 from pfm_lightning.fitting.state import section
 from pfm_lightning.ingest.suspects import list_cells
@@ -77,10 +78,10 @@ def _with_process(cohort: Cohort, run: Run) -> CohortFit:
 
 
 def _trains_flow(fit: CohortFit, settings: Settings) -> bool:
-    """Whoever brings a part of the flow's training, or watches it, gets it in any case."""
+    """Whoever sets or brings a part of the flow's training, or watches it, gets it in any case."""
     watching = settings.trainer.keys() & {"callbacks", "profiler", "fast_dev_run"}
-    own = "field" in settings.networks or "flow_module" in settings.modules
-    return fit.has_flow and bool(fit.needs_flow or own or settings.optimisation or watching)
+    own = "field" in settings.networks or "flow_module" in settings.modules or settings.optimisation
+    return fit.has_flow and bool(fit.needs_flow or own or watching or options_set(settings, "flow"))
 
 
 def _train(cohorts: Sequence[Cohort], run: Run) -> list[CohortFit]:

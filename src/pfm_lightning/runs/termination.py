@@ -33,6 +33,7 @@ class Termination:
     def __init__(self, seconds: float = math.inf) -> None:
         self._deadline = time.monotonic() + seconds
         self._handler: Any = None
+        self._users_handler: Any = None
         self.requested = self._saving = False
         self._launchers: list[Any] = []
         self._children: list[Popen[bytes]] = []
@@ -54,6 +55,11 @@ class Termination:
         for child in self._children:
             child.terminate()
 
+    def _note(self, *arguments: Any) -> None:
+        self.requested = True
+        if callable(self._users_handler):
+            self._users_handler(*arguments)
+
     def _watch(self, signals: socket.socket) -> None:
         with signals:
             while (number := signals.recv(1)) and number[0] != signal.SIGTERM:
@@ -72,17 +78,17 @@ class Termination:
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-
-        def note(*arguments: Any) -> None:
-            self.requested = True
-            if callable(before):
-                before(*arguments)
+        if isinstance(getattr(before, "__self__", None), Termination):
+            # A fit within a cross-validation, which is watching already.
+            self._handler = before
+            yield
+            return
 
         reader, writer = socket.socketpair()
         writer.setblocking(False)
         threading.Thread(target=self._watch, args=[reader], daemon=True).start()
         wakeup = signal.set_wakeup_fd(writer.fileno())
-        self._handler = note
+        self._users_handler, self._handler = before, self._note
         self.take_the_signal()
         try:
             yield

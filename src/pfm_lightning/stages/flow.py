@@ -104,7 +104,7 @@ class FlowStage(Stage):
         """A batch with a run of rows for each network, of the subjects that it may train on."""
         if batch.runs:
             return batch
-        if not self.fits:
+        if not (self.fits and self.fits[0].has_process and self.fits[0].has_data):
             raise unbuilt()
         streams, dimensions = self._streams(ProcessGroup()), self._flows[0].dimensions
         draws, rows = zip(*(dealt([batch], stream, dimensions) for stream in streams), strict=True)

@@ -35,6 +35,11 @@ def check_usable(trainer: "Trainer", keeps_best: bool) -> None:
             f"The trainer's precision must be 32, bf16-mixed or 16-mixed, not {trainer.precision}. "
             "The Gaussian process and all densities use float64 in any case."
         )
+    if not trainer.lightning_module.automatic_optimization:
+        raise InputError(
+            "The stages count their steps in optimizer_step, so they need automatic optimisation. "
+            "For a manual one, give the PanelDataModule to a module of your own."
+        )
     callbacks = getattr(trainer, "callbacks", [])
     if keeps_best and any(isinstance(each, WeightAveraging) for each in callbacks):
         raise InputError(

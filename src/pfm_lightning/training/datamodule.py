@@ -99,6 +99,7 @@ class PanelDataModule(LightningDataModule):
         stage = getattr(trainer.lightning_module, "stage", None) if trainer else None
         if not (trainer and isinstance(stage, Stage)):
             return self._of_training_subjects(pairs=False)
+        stage.prepare(trainer)
         if not stage.trains:
             return Loader(1, lambda: [Records(torch.zeros(0))])
         accumulated = trainer.accumulate_grad_batches
