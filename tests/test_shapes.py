@@ -50,7 +50,7 @@ def test_gaussian_curves_get_no_flow_and_it_is_given_up_at_once(kind):
 
     class Steps(Callback):
         def on_train_end(self, trainer, module):
-            self.most = max(getattr(self, "most", 0), module.step)
+            self.most = max(getattr(self, "most", 0), module.stage.step)
 
     model = PanelFlow(trainer={"callbacks": [steps := Steps()]}).fit(table, "id", "time")
     assert model.metrics["fit"].get("flow") != "mixture"

@@ -27,6 +27,8 @@ BRIEF = [
     "20",
     "--kernel.max_steps",
     "4",
+    "--trainer.log_every_n_steps",
+    "20",
 ]
 
 
@@ -121,9 +123,9 @@ def test_every_other_config_runs(name, tmp_path, monkeypatch):
     assert main(["fit", "--config", str(CONFIGS / f"{name}.yaml"), *BRIEF, *extra]) == 0
     run = tmp_path / "logs" / name
     metrics, curves = json.loads((run / "metrics.json").read_text()), scalars(run)
-    assert metrics["fit"]["subjects"] == {"pbc": 312, "paper": 200}.get(name, 20)
+    assert metrics["fit"]["subjects"] == {"pbc": 312, "pbc_paper": 312, "paper": 200}.get(name, 20)
     assert metrics["validation"]["coverage"]["95"] > 0.7
-    assert ("val/log_density" if name == "pbc" else "val/ise") in curves
+    assert ("val/log_density" if "pbc" in name else "val/ise") in curves
     assert np.isfinite(list(curves["val/wasserstein"].values())).all()
 
 

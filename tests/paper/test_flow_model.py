@@ -64,7 +64,11 @@ def cases(simulate, fit_briefly):
         "rich": (rich, "paper", roles),
         "gaussian start": (rich, "default", roles | moments),
         "structured kernel": (plain, "default", {"gaussian.start": False}),
-        "own networks": (plain, "paper", {"field": Tanh, "kernel_network": Tanh}),
+        "own networks": (
+            plain,
+            "paper",
+            {"field": Tanh, "kernel_network": Tanh, "flow.activation": None},
+        ),
     }
     return {
         name: Case(fit_briefly(table, preset, **SMOOTH | options), table)

@@ -124,4 +124,8 @@ def _trainer(stage: Stage, run: Run) -> Trainer:
 
         callbacks.append(LambdaCallback(on_fit_start=restore))
     callbacks.append(Checkpoints(run, stage.name))
-    return make_trainer(settings.trainer, run.out, callbacks, run.cells, run.logs or watched)
+    # A logger that a config describes is made once, so that all stages share its run.
+    shared = {"logger": run.trainer.loggers} if run.trainer and run.trainer.loggers else {}
+    return make_trainer(
+        settings.trainer | shared, run.out, callbacks, run.cells, run.logs or watched
+    )

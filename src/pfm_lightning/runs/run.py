@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from pfm_lightning.config.settings import Settings
+from pfm_lightning.fitting.cohort_fit import CohortFit
+from pfm_lightning.fitting.process import mean_log_likelihood
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.runs.board import Board
 from pfm_lightning.runs.environment import accelerator_for
@@ -96,6 +98,21 @@ class Run:
                 self.board = Board(self.out, trainer.loggers if trainer else [])
                 held.callback(self.board.close)
             yield
+
+    def log_start(self, fit: CohortFit) -> None:
+        """The validation figures before any network, as step 0. All processes must call it."""
+        if not self.logs:
+            return
+        # Imported here, so that a fit without a logger does not wait for torchmetrics.
+        from pfm_lightning.fitting.validation import accuracy, density_error, wasserstein
+
+        fitted, subjects = fit.export(fit.validation or fit.final), fit.cohort.validation_subjects
+        with torch.no_grad():
+            for measure in (density_error, wasserstein, accuracy):
+                self.board.log(measure(self.group, fitted, fit.cohort), 0)
+            if len(subjects):
+                score = mean_log_likelihood(fitted, fit, subjects, self.group)
+                self.board.log({"val/log_likelihood": score}, 0)
 
     def checkpoint(self, part: str) -> Path | None:
         return self.out / "checkpoints" / f"{part}.checkpoint" if self.out else None
