@@ -167,7 +167,7 @@ def test_tensorboard_has_every_part_and_ends_with_the_finished_models_score(
     assert [point.step for point in gaussian[:2]] == [8, 16]
     assert np.isfinite([point.value for point in gaussian]).all()
     assert [point.step for point in curves.Scalars("train/flow_loss")] == [*range(5, 61, 5)]
-    assert [point.step for point in curves.Scalars("val/wasserstein")][:3] == [20, 40, 60]
+    assert [point.step for point in curves.Scalars("val/wasserstein")][:4] == [0, 20, 40, 60]
     if preset == "paper":
         assert [point.step for point in curves.Scalars("train/kernel_loss")] == [65, 70, 75, 80]
 

@@ -74,6 +74,7 @@ def _with_process(cohort: Cohort, run: Run) -> CohortFit:
             fit_process(fit, run.group, on_round=on_round)
             save()
             bar.update(steps, steps, loss)
+        run.log_start(fit)
     return fit
 
 
