@@ -46,12 +46,9 @@ def grouped(mark, group):
 FORMS = {
     "plain": TEXT,
     "byte-order mark": TEXT.encode("utf-8-sig"),
-    "utf-16": as_csv(sep="\t").encode("utf-16"),
-    "utf-16 without a mark": TEXT.encode("utf-16-be"),
     "gzip": gzip.compress(TEXT.encode()),
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
-    "utf-32": TEXT.encode("utf-32"),
     "windows lines": TEXT.replace("\n", "\r\n") + "\x1a",
     "mac lines": TEXT.replace("\n", "\r"),
     "blank lines": "\n" + TEXT.replace("\n", "\n\n,,,,,,,\n"),
@@ -104,16 +101,19 @@ def test_rows_that_are_no_visits_are_set_aside(saved, text, reason):
     assert account.set_aside == 1
 
 
-def test_a_code_page_is_guessed_aloud_or_given(saved):
-    with pytest.warns(PanelWarning, match="cp1252.*'café' on line 2.*data.encoding"):
-        assert_same(read(saved(TEXT.encode("cp1252")))[1], EXPECTED)
-    assert_same(read(saved(TEXT.encode("mac_roman")), encoding="mac_roman")[1], EXPECTED)
-
-
-def test_a_stray_byte_does_not_garble_the_rest(saved):
-    with pytest.warns(PanelWarning, match="apart from 1 byte, first on line 2"):
-        _, panel, _ = read(saved(TEXT.encode().replace("é".encode(), b"\xe9", 1)))
+@pytest.mark.parametrize("encoding", ["cp1252", "mac_roman", "utf-16", "utf-16-be", "utf-32"])
+def test_another_encoding_has_to_be_stated(saved, encoding):
+    path = saved(TEXT.encode(encoding))
+    with pytest.raises(InputError, match=r"data\.encoding: usually cp1252"):
+        read(path)
+    schema, panel, _ = read(path, encoding=encoding)
     assert_same(panel, EXPECTED)
+    assert_same(read_visits(path, schema), EXPECTED)
+
+
+def test_a_stray_byte_is_named_by_its_line(saved):
+    with pytest.raises(InputError, match="not UTF-8 text, from line 2"):
+        read(saved(TEXT.encode().replace("é".encode(), b"\xe9", 1)))
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,8 @@ def saved(tmp_path):
 @pytest.mark.parametrize("table", [cohort(), dated(cohort())], ids=["days", "dates"])
 def test_every_format_reads_as_its_table(saved, kind, table):
     table = table.infer_objects()
-    assert_same(read(saved(kind, table))[1], read(table)[1])
+    encoding = "latin1" if kind == "old dta" else None
+    assert_same(read(saved(kind, table), encoding=encoding)[1], read(table)[1])
 
 
 @pytest.mark.parametrize("width", range(8, 80, 13))
@@ -166,3 +167,5 @@ def test_an_encoding_that_a_file_states_comes_first(saved, kind, encoding):
 def test_an_old_stata_file_takes_any_encoding_of_pythons(saved):
     path = saved("old dta", VISITS.assign(arm="вес".encode("mac_cyrillic").decode("latin1")))
     assert set(read_table(path, options(encoding="mac_cyrillic")).arm) == {"вес"}
+    with pytest.raises(InputError, match=r"data\.encoding"):
+        read_table(path)

@@ -51,7 +51,7 @@ def assert_same_study(options, **changes):
         ("turned.csv", lambda path: COUNTS[::-1].T.to_csv(path)),
         ("packed.csv.gz", lambda path: COUNTS.to_csv(path, sep=";")),
         ("from_r.tsv", lambda path: COUNTS.to_csv(path, sep="\t", index_label=False)),
-        ("wide.txt", lambda path: COUNTS.to_csv(path, sep="\t", encoding="utf-16")),
+        ("wide.txt", lambda path: COUNTS.to_csv(path, sep="\t", encoding="utf-8-sig")),
         ("table.parquet", COUNTS.to_parquet),
         ("unnamed.parquet", COUNTS.T.to_parquet),
         ("table.xlsx", COUNTS.T.to_excel),

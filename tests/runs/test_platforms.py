@@ -73,7 +73,7 @@ def test_a_runs_config_finds_its_tables_from_anywhere(pfm, tmp_path, monkeypatch
     assert main(["report", "moved/run/model", *tables.split()]) == 0
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_a_config_is_not_read_in_the_locales_encoding(tmp_path, encoding):
     (tmp_path / "study.yaml").write_text("data: {features: [Größe]}", encoding=encoding)
     code = "from pfm_lightning.cli.main import parse\n"

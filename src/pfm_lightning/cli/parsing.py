@@ -51,10 +51,10 @@ class Parser(ArgumentParser):
         raise InputError(f"{_plainly(' '.join(message.split()))} (See '{self.prog} --help'.)")
 
     def parse_path(self, path: Any, **options: Any) -> Namespace:
-        """A config is UTF-8 whatever the locale, unless it shows otherwise."""
+        """A config is UTF-8 whatever the locale."""
         if str(path) == "-":
             return super().parse_path(path, **options)
-        text = decode(read_bytes(str(path)), str(path), None, set())
+        text = decode(read_bytes(str(path)), str(path), None, "Save it as UTF-8.")
         text = quoted_config(text, self._kinds, str(path))
         return self.parse_string(text, Path(str(path)).name, **options)
 

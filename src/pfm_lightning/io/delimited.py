@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError, PanelWarning
-from pfm_lightning.io.encodings import decode
+from pfm_lightning.io.encodings import STATE_ENCODING, decode
 from pfm_lightning.io.formulas import unwrap
 from pfm_lightning.io.header import SEARCHED_ROWS, find_header
 from pfm_lightning.io.names import listing, named_columns
@@ -51,12 +51,12 @@ def split_rows(
 ) -> TextRows:
     """The rows of a text file, in which no cell has been interpreted yet."""
     wanted = named_columns(options)
-    text = decode(content, name, options.encoding, wanted).rstrip("\x1a\0")
+    text = decode(content, name, options.encoding).rstrip("\x1a\0")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            f"Line {line} of {name} has a zero byte, so the file is damaged or not a table in a "
-            "known format. Save it again as CSV."
+            f"Line {line} of {name} has a zero byte, so the file is damaged, in no known format, "
+            f"or in another encoding. {STATE_ENCODING}"
         )
     # Excel's hint names the separator, and is not a row.
     hint = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)

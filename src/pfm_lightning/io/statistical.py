@@ -13,7 +13,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import as_level
 from pfm_lightning.io.choice import is_among
 from pfm_lightning.io.encodings import decode
-from pfm_lightning.io.names import matches, named_columns, tidy
+from pfm_lightning.io.names import matches, tidy
 from pfm_lightning.io.table import ORIGIN
 
 Kind = Literal["xport", "sas7bdat", "sav", "dta"]
@@ -46,14 +46,14 @@ def read_statistical(kind: Kind, content: bytes, name: str, options: DataOptions
         _check_transport(content, name)
     # The text of SAS files is often not in the encoding that they state, if they state one.
     as_bytes = kind in ("xport", "sas7bdat")
-    if not as_bytes and options.encoding is not None:
+    if not as_bytes:
         try:
             frame, about = read()
             as_bytes = not _states_encoding(kind, content, about)
         except (pyreadstat.ReadstatError, UnicodeDecodeError):
             as_bytes = True
-    if as_bytes or options.encoding is None:
-        frame, about = read(encoding="latin1" if as_bytes else None)
+    if as_bytes:
+        frame, about = read(encoding="latin1")
     frame = frame.infer_objects().set_axis(pd.RangeIndex(1, len(frame) + 1))
     for column, form in about.original_variable_types.items():
         if pd.api.types.is_numeric_dtype(frame[column]):
@@ -135,5 +135,5 @@ def _decoded(
     every += [text for own in labels.values() for pair in own.items() for text in pair]
     stored = [own for own in dict.fromkeys(every) if isinstance(own, str) and not own.isascii()]
     content = "\x1f".join(stored).encode("latin1")
-    texts = decode(content, name, options.encoding, named_columns(options)).split("\x1f")
+    texts = decode(content, name, options.encoding).split("\x1f")
     return dict(zip(stored, texts, strict=False))
