@@ -205,5 +205,5 @@ def test_other_mistakes_are_named(study):
     with pytest.warns(PanelWarning, match="No risk for 1 subject first seen after the landmark"):
         model.risk(table.assign(time=table.time + 3 * (table.id == 0)), 2, [4])
     named = table.assign(event=table.event.map({0: "alive", 1: "dead"}))
-    with pytest.warns(PanelWarning, match="means censored"), pytest.raises(InputError):
-        PanelFlow("paper").fit(named, **ROLES)
+    with pytest.raises(InputError, match="means censored"):
+        PanelFlow().fit(named, **ROLES)

@@ -147,12 +147,13 @@ def test_a_time_varying_effect_is_recovered_and_a_plan_moves_the_forecast_by_it(
     assert model.bands(as_rows, [LAST], seed=0)["mean"].mean() == pytest.approx(on.mean(), abs=0.05)
 
 
-def test_a_value_is_carried_forward_and_every_task_reads_it(switching, tmp_path):
+def test_every_task_reads_a_time_varying_covariate(switching, tmp_path):
     table, model = switching
     model.save(tmp_path)
     model, few = PanelFlow.load(tmp_path), table[table.id < 20]
     changes = few.assign(on=few.on.where(few.groupby("id").on.diff() != 0)).iloc[::-1]
-    assert np.allclose(model.log_likelihood(changes), model.log_likelihood(few))
+    with pytest.raises(InputError, match="leaves a visit without this time-varying covariate"):
+        model.log_likelihood(changes)
     assert model.log_likelihood(few).mean() > model.log_likelihood(few.assign(on=0)).mean() + 3
     assert model.log_density(few).mean() > model.log_density(few.assign(on=1 - few.on)).mean() + 1
     drawn = model.sample(times=table, seed=0)
@@ -163,8 +164,6 @@ def test_a_value_is_carried_forward_and_every_task_reads_it(switching, tmp_path)
         model.sample(5, [1])
     planned = model.mean(pd.DataFrame({"time": [2, 3, 4], "on": [0, 1, None]})).estimate
     assert planned.diff()[1:].tolist() == pytest.approx([-2, 0], abs=0.3)
-    with pytest.raises(InputError, match="before the subject's first value"):
-        model.log_likelihood(few.assign(on=few.on.where(few.time > 0)))
 
 
 def test_a_column_of_at_that_is_not_read_gets_a_warning(weak):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pfm_lightning import InputError, PanelWarning
+from pfm_lightning import InputError
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.ingest.reading import read_training
 
@@ -27,18 +27,15 @@ def test_limits_are_read_from_a_flag_column(flags):
     assert read([1.5, 2, 9, 4, 5], flags, censored="flag")[2] == [-1, 0, 1, 0, 0]
 
 
-def test_flags_in_another_convention_give_a_warning():
-    with pytest.warns(PanelWarning, match="Rows with 2 in it.*marks as above a limit"):
-        read([0.5, 2, 9, 4, 5], [1, 0, 2, 0, 0], censored="flag")
-
-
 @pytest.mark.parametrize("cell", ["<", "<LOD", "5<", "<>5"])
 def test_other_text_is_refused(cell):
     with pytest.raises(InputError, match=cell):
         read(["1.5", "2", cell, "4", "5"])
 
 
-@pytest.mark.parametrize("words", [("no", "yes"), ("negative", "positive"), ("normal", "high")])
+@pytest.mark.parametrize(
+    "words", [("no", "yes"), ("N", "Y"), ("none", "high"), ("unaffected", "Positive")]
+)
 def test_of_two_words_the_one_for_absence_is_the_lower(words):
     assert read(np.array(words)[[1, 0, 0, 1, 1]])[1] == [1, 0, 0, 1, 1]
 

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -52,8 +51,6 @@ NOT_PLAIN = {
     "carried": ("AVAL", {"DTYPE": ""}, {"DTYPE": "LOCF", "t": 12}, "DTYPE"),
     "a sponsor's derivation": ("AVAL", {"dtype": None}, {"dtype": "OURS"}, "dtype"),
     "flagged": ("VSSTRESN", {"VSDRVFL": "N"}, {"VSDRVFL": "Y"}, "VSDRVFL"),
-    "doses": ("DV", {"EVID": 0, "MDV": 0}, {"EVID": 1, "MDV": 1, "y": 0}, "MDV"),
-    "doses, by event": ("conc", {"evid": 0, "cmt": 2}, {"evid": 4, "cmt": 1, "y": 0}, "evid"),
     "doses, by amount": ("DV", {"Amt": "."}, {"Amt": 100, "y": 0}, "Amt"),
     "a metabolite": ("DV", {"CMT": 2}, {"CMT": 3}, "CMT"),
     "parameters": ("AVAL", {"PARAMCD": "A"}, {"PARAMCD": "B"}, "PARAMCD"),
@@ -73,11 +70,28 @@ def test_rows_that_are_no_measurements_stop_a_fit_until_they_are_chosen(
     with pytest.warns(PanelWarning, match=f"12 rows whose '.*{name}'"):
         assert_same(read_visits(table, Schema.from_dict(schema.to_dict())), panel)
     assert_same(read_visits(CLEAN.rename(columns={"y": value}), schema), panel)
-    with pytest.warns(PanelWarning) as said:
+    with pytest.raises(InputError, match=f"{name}.*Remove or convert"):
         read_visits(table, read(table[:36], features=[value])[0])
-    assert re.search(f"{name}.*used as they are", str(said[0].message))
     every = {column: [plain[column], further[column]] for column in plain}
     assert len(read(table, features=[value], where=every)[1].times) == 48
+
+
+@pytest.mark.parametrize(
+    ("value", "plain", "further"),
+    [
+        ("DV", {"EVID": 0, "MDV": 0}, {"EVID": 1, "MDV": 1}),
+        ("DV", {"EVID": 0, "MDV": 0}, {"EVID": 2}),
+        ("DV", {"MDV": "."}, {"MDV": 1}),
+        ("conc", {"evid": 0, "cmt": 2}, {"evid": 10101, "cmt": 1}),
+        ("DV", {"EVID": 0}, {"EVID": -1}),
+    ],
+)
+def test_a_row_with_an_evid_or_mdv_is_no_measurement(value, plain, further):
+    table = with_rows(value, plain, further | {"y": 0})
+    schema, panel, account = read(table, features=[value])
+    assert_same(panel, read(CLEAN)[1])
+    assert account.set_aside == 12
+    assert np.nanmin(read_visits(table, schema).values) == CLEAN.y.min()
 
 
 ORDINARY = {
@@ -103,7 +117,7 @@ def test_ordinary_tables_pass(value, plain, further):
 
 def test_units_are_judged_feature_by_feature():
     plain = {"test": "y", "unit_source_value": "mg/dL"}
-    roles = {"name_column": "test", "value_column": "value_as_number", "features": None}
+    roles = {"name_column": "test", "value_column": "value_as_number", "features": ["y", "z"]}
     both = with_rows("value_as_number", plain, {"test": "z", "unit_source_value": "kg"})
     stray = both[:2].assign(unit_source_value="mmol/L")
     assert_same(remedied(pd.concat([both, stray]), "mmol/L", **roles)[1], read(both, **roles)[1])
@@ -166,16 +180,6 @@ def test_adams_censoring_flag(name):
     assert_same(read_visits(table, Schema.from_dict(schema.to_dict()), outcomes=True), panel)
     assert_same(remedied(table, "is the event", **roles, censoring_codes=[1])[1], panel)
     assert_same(read(ENDS.assign(**{name: ENDS.dead}), **roles, censoring_codes=[0])[1], panel)
-
-
-def test_censoring_in_words_and_doubtful_codes():
-    words = ENDS.assign(dead=np.where(ENDS.dead, "died", "Alive"))
-    assert_same(read(words, **EVENTS, censoring_codes=["alive"])[1], read(ENDS, **EVENTS)[1])
-    with warnings.catch_warnings(record=True, action="always") as said:
-        read(words, **EVENTS, censoring_codes=["living"])
-        read(ENDS.assign(censored=ENDS.dead), event_time="end", event="censored")
-    assert "No subject has a code" in str(said[0].message)
-    assert "--data.censoring_codes" in str(said[-1].message)
 
 
 def test_an_events_table_may_share_the_visits_names_and_rule_subjects_out():

@@ -165,7 +165,7 @@ def test_a_numeric_code_leaves_ids_and_times_alone():
     with pytest.warns(PanelWarning, match="'weight' is 99 in row 14.*by column") as caught:
         panel = read_training(CODED, options(features=None, missing=[99]))[1]
     assert (len(caught), len(panel), len(panel.times)) == (1, 6, 18)
-    with pytest.warns(PanelWarning, match=r"'day' is -999 in row 3.*\{day: \[-999\]\}"):
+    with pytest.raises(InputError, match=r"'day' is -999 in row 3.*\{day: \[-999\]\}"):
         read_training(with_cell(CODED, 3, "day", -999), options(features=None, missing=[-999]))
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pfm_lightning import InputError, PanelWarning
+from pfm_lightning import InputError
 from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.reading import read_training, read_visits
@@ -125,9 +125,9 @@ def test_one_row_a_measurement(order):
 
 def test_repeated_measurements_are_all_kept():
     table = measurements(REPLICATED).dropna()
-    _, panel, _ = read(table, **LAYOUT)
+    _, panel, _ = read(table, **LAYOUT, unpaired=True)
     assert sorted(panel.values[~np.isnan(panel.values)]) == sorted(table["result"])
-    assert_same(read(table[::-1], **LAYOUT)[1], panel)
+    assert_same(read(table[::-1], **LAYOUT, unpaired=True)[1], panel)
 
 
 def test_measurements_of_other_features_are_set_aside():
@@ -154,9 +154,11 @@ def test_numbers_can_be_categories():
     assert panel.covariates.argmax(axis=1).tolist() == [2, 2, 0, 0, 1, 1]
 
 
-def test_levels_that_differ_in_case_are_pointed_out():
-    with pytest.warns(PanelWarning, match="differs from 'Placebo' only in letter case"):
-        schema, _, _ = read(cohort().replace("café", "Placebo"))
+def test_levels_that_differ_in_case_have_to_be_declared():
+    table = cohort().replace("café", "Placebo")
+    with pytest.raises(InputError, match="differs from 'Placebo' only in letter case"):
+        read(table)
+    schema, _, _ = read(table, categorical=["arm"])
     assert schema.covariates[1].levels == ("Placebo", "placebo")
 
 

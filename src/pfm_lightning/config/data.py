@@ -70,8 +70,8 @@ class DataOptions:
         covariates: Columns that are fixed for a subject and condition the model.
         varying_covariates: Columns that change over time and condition the model, such as a dose.
         event_time: Column with the time at which a subject's follow-up ended.
-        event: Column that says why: 0, false or empty if censored, and else the kind of event.
-        categorical: Covariates whose numbers are codes, not amounts.
+        event: Column that says why: 0, no or empty if censored, and else the kind of event.
+        categorical: Columns whose numbers are codes, not amounts, or whose letter case counts.
         name_column: For one row a measurement, the column that names the feature.
         value_column: For one row a measurement, the column that holds its value.
         relative_time: Count time from each subject's first visit.
@@ -80,7 +80,7 @@ class DataOptions:
         detect_errors: Leave gross outliers and copied rows out of the fit. Set by the preset.
         denoise: Smooth long series before training. By default the preset decides.
         validation_fraction: Share of subjects held out for validation.
-        encoding: Encoding of a text file, e.g. cp1252. Detected by default.
+        encoding: Encoding of a text file that is not UTF-8, e.g. cp1252 or utf-16.
         separator: Column separator of a text file. Detected by default.
         decimal: Decimal mark, a point or a comma. Detected by default.
         date_format: Format of dates written as text, e.g. %d/%m/%Y. Detected by default.
@@ -92,6 +92,15 @@ class DataOptions:
         cluster: Column with the site, school or family that each subject is nested in.
         where: Keep the rows with these values, e.g. {EVID: 0, SITE: [1, 2], DTYPE: null}.
         censoring_codes: The values of the event column that mean censored, in place of 0.
+        zeros: Words among numbers that mean 0, e.g. [none].
+        varying_gaps: What an empty time-varying covariate means, e.g. {dose: carry}: carry if it
+            is unchanged, or omit to set those visits aside.
+        subject_within: Column, such as a site, at each of whose values the ids start again.
+        replicate: Column that tells apart a subject's repeats at one time, such as an eye.
+        unpaired: For one row a measurement, repeats at one time are each a visit of their own.
+        event_time_divisor: Units of event_time in one of time, e.g. 30.44 for days beside months.
+        lloq: By feature, the limit of values that are only marked as below it, e.g. {DV: 0.5}.
+        limit_codes: What the values of a flag of limits mean, e.g. {1: below, 2: above}.
     """
 
     path: str | None = None
@@ -126,6 +135,14 @@ class DataOptions:
     cluster: str | None = None
     where: dict[str, list[Choice] | Choice] = field(default_factory=dict)
     censoring_codes: list[Code | bool] | None = None
+    zeros: list[str] | None = None
+    varying_gaps: dict[str, Literal["carry", "omit"]] | None = None
+    subject_within: str | None = None
+    replicate: str | None = None
+    unpaired: bool | None = None
+    event_time_divisor: float | None = None
+    lloq: dict[str, float] | None = None
+    limit_codes: dict[str | int, Literal["below", "above", "measured"]] | None = None
 
     @property
     def subject_columns(self) -> list[str]:

@@ -1,7 +1,6 @@
-"""A feature's column as numbers: plain ones, ordered levels, and limits."""
+"""A feature's column as numbers: plain ones, ordered levels, and limits such as <5."""
 
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,14 +8,14 @@ from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DomainOptions
+from pfm_lightning.console import as_argument
 from pfm_lightning.data.domains import level_numbers
 from pfm_lightning.data.schema import Coding
-from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import (
     Level,
     as_floats,
     as_level,
-    key_of,
     labels_in_order,
     read_categories,
     read_known,
@@ -27,11 +26,10 @@ from pfm_lightning.io.table import Column
 
 Sides = NDArray[np.int8]
 
-_ABSENT = ("no", "n", "none", "absent", "negative", "neg", "never", "normal", "off")
+_ANSWERS = dict.fromkeys(("no", "none", "never", "absent", "negative", "neg", "off"), 0)
+_ANSWERS |= dict.fromkeys(("yes", "ever", "present", "positive", "pos", "on", "abnormal"), 1)
 # YAML reads these words as truth values, in a list of levels too.
 _YAML_TRUTHS = {False: ("no", "off"), True: ("yes", "on")}
-_FLAGS = {"-1": -1, "<": -1, "1": 1, ">": 1}
-_UNFLAGGED = ("0", "=", "False")
 _MOST_NAMED_LEVELS = 12
 
 
@@ -62,7 +60,7 @@ def _evident_levels(name: str, column: Column) -> tuple[Level, ...]:
         return tuple(map(as_level, column.cells.cat.categories))
     levels = read_categories(column).levels
     if len(levels) == 2 and not any(is_number(str(level)) for level in levels):
-        return tuple(sorted(levels, key=lambda level: str(level).lower() not in _ABSENT))
+        return _no_and_yes(name, levels)
     if not 2 < len(levels) <= _MOST_NAMED_LEVELS:
         return ()
     declared = json.dumps({name: {"levels": levels}}, ensure_ascii=False)
@@ -74,29 +72,24 @@ def _evident_levels(name: str, column: Column) -> tuple[Level, ...]:
     )
 
 
+def _no_and_yes(name: str, levels: list[Level]) -> tuple[Level, ...]:
+    words = [str(level).lower() for level in levels]
+    # Alone, either letter may stand for anything.
+    answers = {"n": 0, "y": 1} if set(words) == {"n", "y"} else _ANSWERS
+    first, second = (answers.get(word, 0.5) for word in words)
+    if first != second:
+        return tuple(levels if first < second else levels[::-1])
+    readings = (
+        f"If it is '{own[1]}', give --data.domains {as_argument({name: {'levels': own}})}"
+        for own in (levels, levels[::-1])
+    )
+    problem = f"The feature '{name}' is {' or '.join(map(str, levels))}. Which is the yes, or 1?"
+    raise InputError("\n".join([problem, *readings]))
+
+
 def read_cells(column: Column, coding: Coding) -> tuple[Floats, Sides]:
     """[N] the numbers, and on which side of each the truth lies if it is a limit."""
     if coding.levels:
         codes = read_known(column, coding.levels, f"is not a level of '{column.name}'")
         return as_floats(codes), np.zeros(len(codes), dtype=np.int8)
-    values, sides = read_limits(column)
-    if not column.table.has(coding.flag):
-        return values, sides
-    flags = column.table.column(str(coding.flag), "the flag of limits")
-    return values, np.where(sides, sides, _read_flags(flags, values) * ~np.isnan(values))
-
-
-def _read_flags(column: Column, values: Floats) -> Sides:
-    found = read_categories(column, labelled=False)
-    keys = [key_of(level).replace("−", "-") for level in found.levels]
-    sides = np.array([*(_FLAGS.get(key, 0) for key in keys), 0], dtype=np.int8)[found.codes]
-    doubts = []
-    if unknown := [key for key in keys if key not in (*_FLAGS, *_UNFLAGGED)]:
-        doubts.append(f"Rows with {listing(unknown)} in it count as measured.")
-    measured, above = (values[(sides == side) & ~np.isnan(values)] for side in (0, 1))
-    if len(measured) and len(above) and np.median(above) < np.quantile(measured, 0.1):
-        doubts.append("Yet the rows that it marks as above a limit have the lowest values.")
-    if doubts:
-        rule = f"In '{column.name}', -1 or < means below a limit, and 1 or > above one."
-        warnings.warn(" ".join([rule, *doubts]), PanelWarning, stacklevel=2)
-    return sides
+    return read_limits(column)

@@ -17,7 +17,7 @@ _NEAR = 0.25
 
 
 def check_codes(rows: Rows, features: Sequence[str]) -> None:
-    """Refuse codes for a column that is not there, and warn of doubtful ones for all columns."""
+    """Refuse codes for an absent column, or far out among ids and times. Warn of doubtful ones."""
     table, options = rows.table, rows.table.options
     for name in options.missing_by_column:
         if not matches(name, [*table.headers, *features]):
@@ -46,12 +46,11 @@ def _doubts(table: Table, features: Sequence[str]) -> Iterator[str]:
             near = max(others.min() - code, code - others.max()) <= reach
             found = f"'{name}' is {code:g} in {table.rows(values == code)}"
             if name in spared and not near:
-                yield (
-                    f"{found}, far from its other values. It is kept, since a number in "
-                    "data.missing leaves ids and times alone. If it is a code, give data.missing "
-                    f"by column: {{{name}: [{code:g}]}}."
+                raise InputError(
+                    f"{found}, far from its other values. Give data.missing by column: with "
+                    f"{{{name}: [{code:g}]}} if it is a code there too, and without if it is real."
                 )
-            elif name not in spared and near:
+            if name not in spared and near:
                 yield (
                     f"{found}, which data.missing empties, yet that is close to its other values. "
                     "If it is real, give data.missing by column, as {name: [codes]}."

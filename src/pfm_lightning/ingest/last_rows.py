@@ -23,7 +23,7 @@ _APART = (
 )
 _RECURS = (
     "is an event before the subject's last row. Only a first event is modelled, and it ends "
-    "follow-up: remove the later rows."
+    "follow-up: remove the later rows. If it means no event, list it in data.censoring_codes."
 )
 
 

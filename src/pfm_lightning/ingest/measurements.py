@@ -13,6 +13,7 @@ from pfm_lightning.data.panel import offsets_from
 from pfm_lightning.data.schema import Coding
 from pfm_lightning.ingest.cells import Sides, read_cells
 from pfm_lightning.ingest.limits import check_visit_count
+from pfm_lightning.ingest.repeats import visits_of
 from pfm_lightning.ingest.rows import Rows, is_measurement_layout
 from pfm_lightning.io.categories import as_floats, read_categories
 from pfm_lightning.io.names import matches, shorten
@@ -31,6 +32,11 @@ class Measurements:
     sides: Sides
     columns: list[Column]
     measured: Ints | None = None
+
+    @property
+    def filled(self) -> Mask:
+        """[N] the rows that hold a value."""
+        return np.isfinite(self.values).sum(axis=1) > 0
 
     def take(self, rows: Mask, features: Sequence[int]) -> "Measurements":
         """Some rows of some features."""
@@ -113,9 +119,10 @@ def _sorted_times(rows: Rows) -> tuple[Ints, Ints]:
 def arrange(rows: Rows, values: Floats, measured: Ints | None = None) -> Visits:
     """Sort rows by subject, time and values. Measurements of one time become one visit."""
     order, moments = _sorted_times(rows)
+    visits = None if measured is None else visits_of(rows, measured, values)
     values, sources = values[order], order[:, None].repeat(values.shape[1], axis=1)
-    if measured is not None:
-        first, gathered = _gather(moments, measured[order], values)
+    if visits is not None:
+        first, gathered = _gather(visits[order], values)
         values, sources = np.take_along_axis(values, gathered, axis=0), order[gathered]
         order, moments = order[first], moments[first]
     tied = np.flatnonzero(np.bincount(moments)[moments] > 1)
@@ -135,14 +142,9 @@ def panel_cells(rows: Rows, cells: Measurements, sources: Ints) -> dict[str, Any
     return {"values": values, "censoring": sides if sides.any() else None, "rows": labels}
 
 
-def _gather(moments: Ints, measured: Ints, values: Floats) -> tuple[Ints, Ints]:
-    """One row of each visit, and each cell's. A repeated measurement opens a further visit."""
-    # Nothing tells which replicates belong together, so pair them in a way that ignores row order.
-    order = np.lexsort((np.fmax.reduce(values, axis=1, initial=-np.inf), measured, moments))
-    replicate = np.empty(len(order), dtype=np.int64)
-    replicate[order] = pd.Series(order).groupby([moments[order], measured[order]]).cumcount()
-    keys = moments * (replicate.max(initial=0) + 1) + replicate
-    _, first, visit = np.unique(keys, return_index=True, return_inverse=True)
+def _gather(visits: Ints, values: Floats) -> tuple[Ints, Ints]:
+    """One row of each visit, and each cell's."""
+    _, first, visit = np.unique(visits, return_index=True, return_inverse=True)
     gathered = first[:, None].repeat(values.shape[1], axis=1)
     row, feature = np.nonzero(~np.isnan(values))
     gathered[visit[row], feature] = row

@@ -1,22 +1,28 @@
-"""The covariates in the tables that a fitted model is given."""
+"""The covariates in later tables, and the gaps in time-varying ones."""
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import as_numbers
 from pfm_lightning.data.covariates import Covariate, NumericCovariate
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.plans import carried_forward
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.errors import PanelWarning
+from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.io.categories import as_floats, find_level, read_categories, read_known
+from pfm_lightning.io.names import counted, matches
 from pfm_lightning.io.numbers import read_numbers
 from pfm_lightning.io.table import Column, Table
+
+OMITTED = "without a time-varying covariate"
 
 
 def read_covariate(column: Column, covariate: Covariate, lenient: bool = False) -> Floats:
@@ -55,6 +61,36 @@ def read_plan(table: Table, schema: Schema, lenient: bool = False) -> Floats | N
     ]
     checks.warn_of_unseen_covariates(schema.varying, columns)
     return np.column_stack(columns)
+
+
+def _is_filled(column: Column) -> Mask:
+    if not matches(column.name, column.table.options.categorical):
+        with suppress(InputError):
+            return ~np.isnan(read_numbers(column))
+    return read_categories(column).codes >= 0
+
+
+def omitted_visits(described: Rows, rows: Rows, measured: Mask) -> Mask:
+    """Which `measured` ones of `rows` data.varying_gaps omits. Any other gap has to be carried."""
+    options, kept = described.table.options, rows.within(described)[0]
+    omitted, stated = np.zeros(len(kept), dtype=bool), options.varying_gaps or {}
+    times = as_numbers(described.stamps)
+    for name in options.varying_covariates:
+        column = described.table.column(name, "a time-varying covariate")
+        visits = pd.Series(_is_filled(column)).groupby([described.owners, times])
+        gaps = ~visits.transform("any").to_numpy(dtype=bool)[kept] & measured
+        reading = next((own for key, own in stated.items() if matches(key, [name])), None)
+        if gaps.any() and reading is None:
+            raise column.error(
+                kept[gaps.argmax()],
+                f"leaves a visit without this time-varying covariate ({counted(gaps.sum(), 'row')}"
+                " in all). Fill it in or, if an empty cell means unchanged, fit with "
+                f"--data.varying_gaps {as_argument(stated | {name: 'carry'})}\nIf the value is "
+                "unknown, set those visits aside with "
+                f"--data.varying_gaps {as_argument(stated | {name: 'omit'})}",
+            )
+        omitted |= gaps & (reading == "omit")
+    return omitted
 
 
 def read_history(rows: Rows, schema: Schema, lenient: bool) -> Floats | None:

@@ -1,12 +1,17 @@
 """Which columns of a training table play which part."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.config.data import DataOptions, DomainOptions
+from pfm_lightning.console import as_argument
 from pfm_lightning.errors import InputError
-from pfm_lightning.ingest.limits import check_feature_count
+from pfm_lightning.ingest.limits import MIN_SUBJECTS, check_feature_count
+from pfm_lightning.ingest.standards import BLQ
 from pfm_lightning.io.categories import is_coded, read_categories
 from pfm_lightning.io.names import by_name, fold, listing, matches, tidy
 from pfm_lightning.io.numbers import numeric_share
@@ -15,6 +20,7 @@ from pfm_lightning.io.wide import refuse_wide
 
 # What spreadsheets, pandas and R call a column of row numbers.
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|rownames")
+_MARKS = re.compile(rf"evid|mdv|cens|{BLQ}|(?:\w\w)?[lu]loq|operator concept id")
 
 
 def assign_roles(table: Table) -> dict[int, str]:
@@ -60,12 +66,26 @@ def assign_roles(table: Table) -> dict[int, str]:
             roles.setdefault(table.position(stated.censored, "censored in data.domains"), "domains")
     for name in options.where:
         roles.setdefault(table.position(name, "data.where"), "where")
+    for key in ("subject_within", "replicate"):
+        if (name := getattr(options, key)) is not None:
+            roles.setdefault(table.position(name, f"data.{key}"), key)
+    for name in options.varying_gaps or ():
+        if not matches(name, options.varying_covariates):
+            raise InputError(f"data.varying_gaps names '{name}'. Add it to varying_covariates too.")
+    if (divisor := options.event_time_divisor) is not None and not 0 < divisor < np.inf:
+        raise InputError(f"data.event_time_divisor is {divisor}. Give a number above 0.")
     if options.censoring_codes is not None and not (options.censoring_codes and options.event):
         raise InputError("data.censoring_codes needs at least one code, and data.event.")
     for name in options.categorical:
-        if not matches(name, [*options.covariates, *options.varying_covariates]):
+        if not matches(name, names_of_things(options)):
             raise InputError(f"data.categorical names '{name}'. Add it to data.covariates too.")
     return roles
+
+
+def names_of_things(options: DataOptions) -> list[str]:
+    """The columns whose cells may be names."""
+    keys = [options.subject, options.label, options.event, options.cluster]
+    return [*filter(None, keys), *options.covariates, *options.varying_covariates]
 
 
 def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], list[str] | None]:
@@ -115,11 +135,37 @@ def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], li
             if not np.isnan(share):
                 unnamed = f"column {position + 1} (no name)"
                 unused.append("rownames (row labels)" if name == "rownames" else unnamed)
+        elif _MARKS.fullmatch(fold(name)) and not matches(name, graded):
+            unused.append(f"{name} (marks rows)")
         elif (share >= 0.5 and not is_coded(column)) or matches(name, graded):
             features.append(name)
         else:
             unused.append(f"{name} ({'empty' if np.isnan(share) else 'not numeric'})")
     return features, unused
+
+
+def check_features_change(
+    table: Table, names: Sequence[str], values: Floats, owners: Ints, visits: Ints
+) -> None:
+    """Refuse an unnamed feature that is fixed for a subject. `visits` counts each subject's."""
+    options = table.options
+    if options.features is not None or options.wide or (visits > 1).sum() < MIN_SUBJECTS:
+        return
+    by_subject = pd.DataFrame(values).groupby(owners)
+    changes = (by_subject.max() > by_subject.min()).any()
+    fixed = [name for name, own in zip(names, changes, strict=True) if not own]
+    if fixed := [name for name in fixed if not matches(name, [*options.domains])]:
+        others, every = [name for name in names if name not in fixed], as_argument(list(names))
+        covariates = as_argument([*options.covariates, *fixed])
+        lines = [
+            f"No features are named, and in {table.name} these never change within a subject, like "
+            f"a covariate or a copy of the label: {listing(fixed)}.",
+            f"To leave them out, give --data.features {as_argument(others)}" * bool(others),
+            f"To adjust for them, give --data.covariates {covariates}"
+            * bool(others and not options.name_column),
+            f"To model them, give --data.features {every}",
+        ]
+        raise InputError("\n".join(filter(None, lines)))
 
 
 def declared_domains(options: DataOptions, features: list[str]) -> dict[str, DomainOptions]:

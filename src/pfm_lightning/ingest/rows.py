@@ -102,6 +102,8 @@ class Rows:
                 names = self.table.column(str(self.table.options.name_column), "names").cells
                 if names.iloc[earlier] != names.iloc[changed[0]]:
                     remedy += _BY_PARAMETER
+            if not self.table.options.subject_within:
+                remedy += " If ids start again at each site, name that in data.subject_within."
             raise column.error(
                 changed[0],
                 f"differs from '{shorten(column.cells.iloc[earlier])}' in "

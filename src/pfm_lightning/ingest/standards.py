@@ -5,13 +5,14 @@ A column that has a role, or is named in data.where, has had the user's thought 
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pfm_lightning.arrays import Floats, Mask
-from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.measurements import Measurements
 from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.io.categories import Level, as_level, read_categories
@@ -20,6 +21,7 @@ from pfm_lightning.io.names import counted, fold, listing, matches, named_column
 from pfm_lightning.io.numbers import plain_numbers
 from pfm_lightning.io.table import Column, Table
 
+DV, BLQ = "l?n?dv", "blq|bql|blo[qd]|blloq"
 _DERIVATIONS = re.compile(r".*(?:ocf|polat|imput).*|average|m(?:ax|in)imum|lov|endpoint|[bw]c")
 # By the column of values: those that name its parameter, and those that give its unit.
 _COMPANIONS = {
@@ -30,7 +32,7 @@ _COMPANIONS = {
         r"(?:measurement|observation) concept id",
         r"unit (?:concept id|source value)",
     ),
-    r"l?n?dv": (r"dvid|cmt|ytype", r"dvu"),
+    DV: (r"dvid|cmt|ytype", r"dvu"),
     r"valuenum": (r"itemid", r"valueuom"),
 }
 # Under a name of no standard, two units must also differ by this factor in their median values.
@@ -59,11 +61,24 @@ def check_rows_are_plain(rows: Rows, cells: Measurements, names: Sequence[str]) 
     raise InputError("\n".join([*lines, "To use such rows as they are, list them in data.where."]))
 
 
-def warn_of_rows_not_plain(rows: Rows, cells: Measurements, names: Sequence[str]) -> None:
+def check_later_rows(rows: Rows, cells: Measurements, names: Sequence[str]) -> None:
     """The same for a later table, whose choice of rows is the model's."""
     if found := list(_findings(rows.table, cells, names)):
-        remedy = "They are used as they are. Remove or convert them first."
-        warn_each([f"{_described(rows.table, found)} {remedy}"], stacklevel=4)
+        raise InputError(f"{_described(rows.table, found)} Remove or convert those rows.")
+
+
+def without_placeholders(table: Table, cells: Measurements) -> Measurements:
+    """Any EVID but 0 is no measurement. Nor is the DV beside an MDV, unless it is a limit."""
+    dv = np.array([bool(re.fullmatch(DV, fold(column.name))) for column in cells.columns])
+    empty = np.zeros(cells.values.shape, dtype=bool)
+    for column in columns_like(table, "evid|mdv"):
+        marked = np.nan_to_num(numbers_in(column))[:, None] != 0
+        if fold(column.name) == "mdv":
+            marked = marked & (dv | ~dv.any()) & (cells.sides == 0)
+        # A column that would leave nothing to measure means something else.
+        if dv.any() or not marked.all():
+            empty |= marked
+    return replace(cells, values=np.where(empty, np.nan, cells.values), sides=cells.sides * ~empty)
 
 
 def _described(table: Table, found: list[_Finding]) -> str:
@@ -71,7 +86,7 @@ def _described(table: Table, found: list[_Finding]) -> str:
 
 
 def _findings(table: Table, cells: Measurements, names: Sequence[str]) -> Iterator[_Finding]:
-    yield from _derived(table, np.isfinite(cells.values).sum(axis=1) > 0)
+    yield from _derived(table, cells.filled)
     yield from _doses(table, cells)
     sources = {column.name for column in cells.columns}
     for source in sorted(sources):
@@ -84,13 +99,13 @@ def _findings(table: Table, cells: Measurements, names: Sequence[str]) -> Iterat
                     each.replace(r"\1", found[1]) if found.groups() else each for each in companions
                 )
         if cells.measured is None:
-            yield from _parameters(_columns(table, parameters), source, features[names[own[0]]])
+            yield from _parameters(columns_like(table, parameters), source, features[names[own[0]]])
         plain = cells.measured is not None or fold(source) in ("value", "result")
         usual = rf"(?:{re.escape(fold(source))} ?){'?' * plain}(?:units?|uom)"
         yield from _units(table, units, usual, features)
 
 
-def _columns(table: Table, pattern: str, settled: bool = False) -> list[Column]:
+def columns_like(table: Table, pattern: str, settled: bool = False) -> list[Column]:
     """Those whose name has this form. Only if `settled` may they be columns that options name."""
     options = table.options
     taken = named_columns(options) - set(map(fold, options.features or ()))
@@ -107,10 +122,10 @@ def _marked(column: Column, rows: Mask) -> str:
 
 
 def _derived(table: Table, used: Mask) -> Iterator[_Finding]:
-    for column in _columns(table, r"dtype|\w\wdrvfl"):
+    for column in columns_like(table, r"dtype|\w\wdrvfl"):
         found, flag = read_categories(column), fold(column.name) != "dtype"
         words = [fold(level) for level in found.levels]
-        of_adam = not flag and bool(_columns(table, "usubjid|paramcd|aval", settled=True))
+        of_adam = not flag and bool(columns_like(table, "usubjid|paramcd|aval", settled=True))
         of_adam &= bool((found.codes < 0).any())
         derived = [word == "y" if flag else bool(_DERIVATIONS.fullmatch(word)) for word in words]
         derived = derived if flag else [of_adam or any(derived)] * len(words)
@@ -120,7 +135,7 @@ def _derived(table: Table, used: Mask) -> Iterator[_Finding]:
             yield _Finding(column, f"{_marked(column, rows)}, {problem}", [*others, None])
 
 
-def _numbers(column: Column) -> Floats:
+def numbers_in(column: Column) -> Floats:
     """NaN throughout, unless all cells are numbers or empty."""
     found = read_categories(column, labelled=False)
     numbers = plain_numbers([str(level).replace(",", ".") for level in found.levels], ".")
@@ -130,27 +145,18 @@ def _numbers(column: Column) -> Floats:
 
 
 def _doses(table: Table, cells: Measurements) -> Iterator[_Finding]:
-    """EVID and MDV mark the rows without an observation. If both are absent, AMT does."""
-    # Without named features, the marks themselves are among them.
-    own = [not re.fullmatch("evid|mdv|amt", fold(column.name)) for column in cells.columns]
-    values = cells.values[:, own]
-    left, flags = ~np.isnan(values).all(axis=1), "mdv|evid"
-    marks = sorted(_columns(table, flags), key=lambda column: fold(column.name), reverse=True)
-    for column in marks or ([] if _columns(table, flags, settled=True) else _columns(table, "amt")):
-        numbers = _numbers(column)
-        rows, keep = (
-            (numbers > 0) & left,
-            [0] * int(0 in numbers) + [None] * int(np.isnan(numbers).any()),
-        )
-        if marks:
-            evident = np.isin(np.nan_to_num(numbers), (0, 1, 2, 3, 4, 100, 101)).all()
-        else:
-            zeros = values == 0
-            evident = rows.any() and (zeros[rows].all(0) & ~zeros[~rows].all(0)).any()
-        if rows.any() and evident:
-            problem = "which marks a dose or another row whose value is only a placeholder"
+    """Without EVID and MDV, only AMT beside a value of 0 shows a row that is a dose."""
+    # Without named features, the amount itself is among them.
+    values = cells.values[:, [fold(column.name) != "amt" for column in cells.columns]]
+    for column in (
+        [] if columns_like(table, "mdv|evid", settled=True) else columns_like(table, "amt")
+    ):
+        numbers, zeros = numbers_in(column), values == 0
+        rows = (numbers > 0) & ~np.isnan(values).all(axis=1)
+        if rows.any() and (zeros[rows].all(0) & ~zeros[~rows].all(0)).any():
+            keep = [0] * int(0 in numbers) + [None] * int(np.isnan(numbers).any())
+            problem = "which marks a dose, whose value is only a placeholder"
             yield _Finding(column, f"{_marked(column, rows)}, {problem}", keep)
-            left = left & ~rows
 
 
 def _parameters(columns: list[Column], source: str, values: Floats) -> Iterator[_Finding]:
@@ -173,13 +179,13 @@ def _units(
     table: Table, standard: str, usual: str, features: dict[str, Floats]
 ) -> Iterator[_Finding]:
     """OMOP's concept goes before the source's spelling, unless some row has none."""
-    columns = sorted(_columns(table, standard, settled=True), key=lambda own: fold(own.name))
+    columns = sorted(columns_like(table, standard, settled=True), key=lambda own: fold(own.name))
     if len(columns) > 1:
-        concepts = _numbers(columns[0])[~np.isnan([*features.values()]).all(axis=0)]
+        concepts = numbers_in(columns[0])[~np.isnan([*features.values()]).all(axis=0)]
         chosen = any(matches(own.name, [*table.options.where]) for own in columns)
         columns = columns[:1] if (concepts > 0).all() and not chosen else columns[1:]
-    for column in columns or _columns(table, usual):
-        if not _columns(table, re.escape(fold(column.name))):
+    for column in columns or columns_like(table, usual):
+        if not columns_like(table, re.escape(fold(column.name))):
             continue
         cells, mixed, usual_units = pd.Series(read_categories(column).cells()), [], {}
         units = cells.map(lambda unit: fold(unit).replace(" ", ""), na_action="ignore")

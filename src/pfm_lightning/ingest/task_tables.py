@@ -16,6 +16,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.clusters import read_clusters
+from pfm_lightning.ingest.detection_limits import with_limits
 from pfm_lightning.ingest.last_rows import with_one_end
 from pfm_lightning.ingest.measurements import (
     Measurements,
@@ -25,10 +26,10 @@ from pfm_lightning.ingest.measurements import (
     without_others_values,
 )
 from pfm_lightning.ingest.outcomes import read_outcomes
-from pfm_lightning.ingest.plans import read_history, read_static
+from pfm_lightning.ingest.plans import OMITTED, omitted_visits, read_history, read_static
 from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import Rows, read_rows
-from pfm_lightning.ingest.standards import warn_of_rows_not_plain
+from pfm_lightning.ingest.standards import check_later_rows, without_placeholders
 from pfm_lightning.io.categories import as_floats, level_array, read_categories, read_known
 from pfm_lightning.io.files import Source, open_later_table, read_table
 from pfm_lightning.io.single_precision import as_stored
@@ -92,8 +93,11 @@ def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints
 def _read_features(described: Rows, schema: Schema) -> tuple[Rows, Measurements]:
     names = [*schema.features, *schema.constants]
     rows, cells = read_measurements(described, names, schema.codings)
+    cells = without_placeholders(rows.table, with_limits(rows, cells, names, schema.codings))
+    omitted = omitted_visits(described, rows, cells.filled)
+    rows, cells = rows.without(omitted, OMITTED), cells.take(~omitted, range(len(names)))
     checks.check_rows(rows)
-    warn_of_rows_not_plain(rows, cells, names)
+    check_later_rows(rows, cells, names)
     cells = _as_in_training(cells, schema)
     checks.check_features(cells, schema)
     return rows, cells.take(np.ones(len(cells.values), dtype=bool), range(len(schema.features)))

@@ -23,6 +23,7 @@ from pfm_lightning.ingest.checks import ONE_LABEL, check_declared, warn_of_far_d
 from pfm_lightning.ingest.clusters import fit_clusters, possible_clusters
 from pfm_lightning.ingest.codes import check_codes
 from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
+from pfm_lightning.ingest.detection_limits import check_flags_are_read, with_limits
 from pfm_lightning.ingest.last_rows import with_one_end
 from pfm_lightning.ingest.measurements import (
     Measurements,
@@ -31,11 +32,19 @@ from pfm_lightning.ingest.measurements import (
     read_measurements,
     without_others_values,
 )
-from pfm_lightning.ingest.outcomes import fit_kinds, read_outcomes
-from pfm_lightning.ingest.roles import assign_roles, choose_features, declared_domains
+from pfm_lightning.ingest.outcomes import check_clock, fit_kinds, read_outcomes
+from pfm_lightning.ingest.plans import OMITTED, omitted_visits
+from pfm_lightning.ingest.repeats import check_ids
+from pfm_lightning.ingest.roles import (
+    assign_roles,
+    check_features_change,
+    choose_features,
+    declared_domains,
+    names_of_things,
+)
 from pfm_lightning.ingest.rows import Rows, is_measurement_layout, read_rows
-from pfm_lightning.ingest.standards import check_rows_are_plain
-from pfm_lightning.io.categories import Categories, Level, as_floats, read_categories, warn_of_case
+from pfm_lightning.ingest.standards import check_rows_are_plain, without_placeholders
+from pfm_lightning.io.categories import Categories, Level, as_floats, check_case, read_categories
 from pfm_lightning.io.choice import check_choice
 from pfm_lightning.io.files import Source, read_table
 from pfm_lightning.io.names import by_name, counted, listing, shorten
@@ -52,7 +61,8 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     check_choice(table)
     rows = read_rows(table, subject, time)
     _check_subjects(rows)
-    warn_of_case(rows.table.column(subject, "the subject"), Categories(list(rows.ids), rows.owners))
+    for name in names_of_things(options):
+        check_case(rows.table.column(name, "a column"))
     if options.label is not None:
         unlabelled = np.isnan(_read_labels(rows, options.label)[1])[rows.owners]
         rows = rows.without(unlabelled, f"of subjects with no '{options.label}'")
@@ -66,7 +76,15 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     codings = _fit_codings(rows.table, names, declared)
     check_codes(rows, names)
     rows, cells = read_measurements(rows, names, codings)
+    check_flags_are_read(rows, cells, codings)
+    cells = without_placeholders(
+        rows.table, with_limits(rows, cells, names, codings, training=True)
+    )
     check_rows_are_plain(rows, cells, names)
+    check_ids(rows, cells.measured, cells.filled)
+    omitted = omitted_visits(described, rows, cells.filled)
+    rows, cells = rows.without(omitted, OMITTED), cells.take(~omitted, range(len(names)))
+    _check_subjects(rows)
     constants, domains = _fit_features(cells, names, declared, codings, options)
     varying = [names.index(name) for name in domains]
     empty = _unmeasured(rows, cells, cells.values[:, varying])
@@ -74,6 +92,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     _check_subjects(rows)
     cells = cells.take(~empty, varying)
     visits = arrange(rows, cells.values, cells.measured)
+    check_features_change(table, [*domains], cells.values, rows.owners, np.diff(visits.offsets))
 
     kept, subjects = rows.within(described)
     if options.relative_time:
@@ -117,6 +136,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         kinds = fit_kinds(described, subjects, options.event)
         schema = replace(schema, event_time=options.event_time, event=options.event, kinds=kinds)
         panel = replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
+        check_clock(described, panel, axis)
     groupings = {}
     if options.cluster is None:
         used = {*roles, *(place for place, name in enumerate(table.headers) if name in columns)}
@@ -146,7 +166,7 @@ def _unmeasured(rows: Rows, cells: Measurements, modelled: Floats) -> Mask:
     if cells.measured is not None:
         # A constant's row belongs to the visit that other rows of its time make.
         used = used.groupby([rows.owners, as_numbers(rows.stamps)]).transform("any")
-        used &= np.isfinite(cells.values).any(axis=1)
+        used &= cells.filled
     return ~used.to_numpy(dtype=bool)
 
 
@@ -237,7 +257,6 @@ def _fit_classes(rows: Rows, subjects: Ints) -> tuple[tuple[Level, ...], Ints]:
     if label is None:
         return (), np.full(len(subjects), -1)
     found, codes = _read_labels(rows, label)
-    warn_of_case(rows.table.column(label, "the label"), found)
     present, labels, sizes = np.unique(codes[subjects], return_inverse=True, return_counts=True)
     classes = tuple(found.levels[int(code)] for code in present)
     if len(classes) > limits.MAX_CLASSES:

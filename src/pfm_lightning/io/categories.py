@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.errors import PanelWarning
-from pfm_lightning.io.names import listing, tidy
+from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.io.names import listing, matches, tidy
 from pfm_lightning.io.numbers import empty_spellings
 from pfm_lightning.io.single_precision import as_typed
 from pfm_lightning.io.table import Column
@@ -152,15 +152,26 @@ def read_known(
     return np.array([*positions, -1])[found.codes]
 
 
-def warn_of_case(column: Column, found: Categories) -> None:
-    """`Aa` and `aa` may be two genotypes or one typing slip, so they stay apart with a warning."""
+def _case_clash(column: Column, found: Categories) -> str | None:
+    """`Aa` and `aa` may be two genotypes or one typing slip, unless data.categorical says."""
     seen: dict[str, str] = {}
-    for code, level in enumerate(found.levels):
+    declared = matches(column.name, column.table.options.categorical)
+    for code, level in enumerate([] if declared else found.levels):
         if isinstance(level, str) and seen.setdefault(level.casefold(), level) != level:
             problem = (
-                f"differs from '{seen[level.casefold()]}' only in letter case. They are kept "
-                "apart; spell them alike if they are the same."
+                f"differs from '{seen[level.casefold()]}' only in letter case. Spell them alike "
+                "if they are the same, or else list the column in data.categorical."
             )
-            position = (found.codes == code).argmax()
-            warnings.warn(column.describe(position, problem), PanelWarning, stacklevel=2)
-            return
+            return column.describe((found.codes == code).argmax(), problem)
+    return None
+
+
+def check_case(column: Column) -> None:
+    """Refuse names in a training table that differ only in letter case."""
+    if column.cells.dtype.kind in "OU" and (clash := _case_clash(column, read_categories(column))):
+        raise InputError(clash)
+
+
+def warn_of_case(column: Column, found: Categories) -> None:
+    if clash := _case_clash(column, found):
+        warnings.warn(clash, PanelWarning, stacklevel=2)

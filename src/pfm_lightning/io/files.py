@@ -8,12 +8,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io import formats
-from pfm_lightning.io.categories import read_categories
+from pfm_lightning.io.categories import key_of, read_categories
 from pfm_lightning.io.content import read_bytes
 from pfm_lightning.io.delimited import Conventions, TextRows, split_rows
 from pfm_lightning.io.names import tidy
@@ -71,6 +72,7 @@ def _read_one(source: Any, options: DataOptions, name: str | None = None) -> pd.
     if "decimals" not in origin:
         frame.attrs = {ORIGIN: {**origin, "decimals": evident_decimals(frame)}}
     _give_ids_one_type(frame, options)
+    _prefix_ids(frame, options)
     return frame
 
 
@@ -173,3 +175,21 @@ def _give_ids_one_type(frame: pd.DataFrame, options: DataOptions) -> None:
         if pd.api.types.infer_dtype(column.cells).startswith("mixed"):
             position = table.position(options.subject, "the subject")
             frame.isetitem(position, read_categories(column).cells())
+
+
+def _prefix_ids(frame: pd.DataFrame, options: DataOptions) -> None:
+    """Under data.subject_within, subject 7 of site A is A/7. One that is so already stays."""
+    table = Table(frame, options)
+    if not (table.has(options.subject) and table.has(options.subject_within)):
+        return
+    within = table.column(str(options.subject_within), "data.subject_within")
+    sites = read_categories(within).cells()
+    ids = read_categories(table.column(str(options.subject), "the subject")).cells()
+    named = pd.notna(ids) & pd.notna(sites)
+    # An id that never has a site, as in a footnote, cannot be taken for another.
+    if (lacking := pd.isna(sites) & pd.Series(ids).isin(ids[named]).to_numpy()).any():
+        raise within.error(lacking.argmax(), "leaves open whose row this is. Fill it in.")
+    for row in np.flatnonzero(named):
+        prefix = f"{key_of(sites[row])}/"
+        ids[row] = prefix + key_of(ids[row]).removeprefix(prefix)
+    frame.isetitem(table.position(str(options.subject), "the subject"), ids)

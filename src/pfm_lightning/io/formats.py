@@ -108,6 +108,7 @@ def read_workbook(content: bytes, name: str, options: DataOptions) -> pd.DataFra
     grid, position = _numbered(sheets[best[0]]), headers[best[0]][0]
     # A value that is merged down a subject's rows holds for each. A measurement would not.
     shared = [options.subject, options.time, *options.subject_columns, *options.varying_covariates]
+    shared += [options.subject_within]
     for (top, left), (bottom, _) in merged[best[0]]:
         inside = position < top < len(grid) and left < grid.shape[1]
         if inside and matches(grid.iloc[position, left], list(filter(None, shared))):

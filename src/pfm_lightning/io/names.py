@@ -39,7 +39,7 @@ def named_columns(options: DataOptions) -> set[str]:
     names = [options.subject, options.time, options.label, options.name_column]
     names += [options.value_column, *(options.features or ()), *options.covariates]
     names += [*options.varying_covariates, options.event_time, options.event, options.cluster]
-    names += [*options.where]
+    names += [*options.where, options.subject_within, options.replicate]
     return {fold(name) for name in names if name is not None}
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.console import as_argument
 from pfm_lightning.io.names import tidy
 from pfm_lightning.io.single_precision import as_stored, as_typed
 from pfm_lightning.io.table import Column
@@ -19,8 +20,9 @@ from pfm_lightning.io.table import Column
 _FORMULA_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 EMPTY = frozenset({"", ".", "na", "n/a", "n.a.", "#na", "<na>", "nan", "null", "\\n"})
 EMPTY |= _FORMULA_ERRORS
-# These can be real categories ("none", "-"), but never a number or a date.
-_NO_NUMBER = frozenset({"none", "nil", "missing", "nat", "-", "--", "–", "—", "?", ".."})
+_NIL, _DASHES = frozenset({"none", "nil"}), frozenset({"-", "--", "–", "—"})
+# These can be real categories, but are never a date, nor written as a number.
+_NO_NUMBER = _NIL | _DASHES | {"missing", "nat", "?", ".."}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _LARGEST = 1e150  # Squares of larger values overflow.
 _SAMPLED_CELLS = 20_000
@@ -81,7 +83,7 @@ def numeric_share(column: Column) -> float:
     cells = column.cells.dropna()
     if pd.api.types.is_numeric_dtype(cells) or cells.empty:
         return 1.0 if len(cells) else np.nan
-    empty = empty_spellings(column.missing, numeric=True)
+    empty = empty_spellings([*column.missing, *(column.table.options.zeros or ())], numeric=True)
     share = _numeric_share(cells.iloc[:: 1 + len(cells) // _SAMPLED_CELLS], empty)
     return _numeric_share(cells, empty) if np.isnan(share) else share
 
@@ -191,6 +193,8 @@ def _read_carefully(cells: Any, positions: Any, column: Column) -> Floats:
     codes, distinct = pd.factorize(cells)
     texts = [_plain(text) for text in distinct]
     empty = empty_spellings(column.missing, numeric=True)
+    declared = empty_spellings(column.missing, numeric=False)
+    zeros = {tidy(word).lower() for word in column.table.options.zeros or ()} - declared
     values = np.full(len(texts), np.nan)
 
     def refuse(index: int, problem: str) -> Exception:
@@ -199,10 +203,14 @@ def _read_carefully(cells: Any, positions: Any, column: Column) -> Floats:
     numbers: dict[int, list[str]] = {}
     for index, text in enumerate(texts):
         lower = text.lower()
+        if lower in zeros:
+            values[index] = 0
+        elif lower in _NIL - declared:
+            raise refuse(index, _zero_or_missing(column, text))
         # SAS and Stata write their special missing values as .a to .z.
-        if lower in empty or re.fullmatch(r"\.[a-z_]", lower):
+        elif lower in empty or re.fullmatch(r"\.[a-z_]", lower):
             continue
-        if lower in _TRUTH:
+        elif lower in _TRUTH:
             values[index] = _TRUTH[lower]
         elif lower.lstrip("+-") in ("inf", "infinity", "∞"):
             values[index] = np.inf
@@ -230,7 +238,29 @@ def _read_carefully(cells: Any, positions: Any, column: Column) -> Floats:
                 )
     plain = str.maketrans(",", ".", ". '’") if mark == "," else str.maketrans("", "", ", '’")
     values[list(numbers)] = [float(texts[index].translate(plain)) for index in numbers]
+    for index, text in enumerate(texts):
+        if text in _DASHES - declared - zeros and _lacks_its_zero(values):
+            raise refuse(index, _zero_or_missing(column, text))
     return values[codes]
+
+
+def _lacks_its_zero(values: Floats) -> bool:
+    """Whether they are such as 1, 2, 3 or 10, 20, 40, beside which 0 is often a dash."""
+    known = values[np.isfinite(values)]
+    return len(known) > 1 and known.min() > 0 and not (known % known.min()).any()
+
+
+def _zero_or_missing(column: Column, text: str) -> str:
+    options = column.table.options
+    named = {name: list(codes) for name, codes in options.missing_by_column.items()}
+    named[column.name] = [*named.get(column.name, ()), text]
+    for_all = options.missing and not options.missing_by_column
+    missing = [*options.missing, text] if for_all else named
+    return (
+        "may mean 0, or that nothing was measured. Write it as a number or an empty cell or, if it "
+        f"is 0, fit with --data.zeros {as_argument([*(options.zeros or ()), text])}\nIf it is "
+        f"missing, fit with --data.missing {as_argument(missing)}"
+    )
 
 
 def _why_no_number(text: str) -> str:
@@ -240,6 +270,6 @@ def _why_no_number(text: str) -> str:
             "it, or list it in data.missing to leave such cells empty."
         )
     return (
-        "is not a number. Correct it, leave the cell empty, or list it in data.missing if it "
-        "means that nothing was measured. A column of categories is a covariate or a label."
+        "is not a number. Correct it, list it in data.missing if nothing was measured, or in "
+        "data.zeros if it means 0. A column of categories is a covariate or a label."
     )

@@ -47,6 +47,7 @@ def _may_hold_amounts(column: str, options: DataOptions) -> bool:
     """False for every column in which 1.10 could be a name or a date, and so differ from 1.1."""
     named = [options.subject, options.label, options.name_column, *options.covariates]
     named += [*options.varying_covariates, options.event, *options.where]
+    named += [options.subject_within, options.replicate]
     if options.date_format is not None:
         named += [options.time, options.event_time]
     return options.subject is not None and fold(column) not in map(fold, filter(None, named))
