@@ -52,9 +52,13 @@ def check_ids(rows: Rows, measured: Ints | None, filled: Mask) -> None:
         series = own.groupby(["owner", "code"])["time"].agg(["min", "max"])
         series = series[series.groupby("owner")["min"].transform("size") > 1]
         spans = series.groupby("owner").agg({"min": "max", "max": "min"})
-        # A subject who moves has left one site before reaching the next.
+        # Subjects who move leave one site before they reach the next, and most do not move.
         parted = spans.index[spans["min"] <= spans["max"]]
-        if site and 2 * len(spans) > len(rows.ids):
+        if (
+            site
+            and 2 * len(spans) > len(rows.ids)
+            and fold(name) not in named_columns(table.options)
+        ):
             parted = spans.index
         if len(parted) > 1 and (site or (series["max"] > series["min"]).mean() > 0.5):
             if _REPLICATE.search(fold(name)):
