@@ -15,7 +15,10 @@ from pfm_lightning.io.categories import read_categories
 from pfm_lightning.io.names import fold, named_columns, shorten
 from pfm_lightning.io.table import Table
 
-_SITE = re.compile(r"site|cent(?:er|re)|clinic\b|hospital\b|school\b|study ?(?:id)?$|cohort")
+_SITE = re.compile(
+    r"(?<!care )(?:\b|study)(?:site|cent(?:er|re)|clinic|hospital|school|study|trial|cohort)"
+    r"(?: ?(?:id|no|nr|num|number|code|name))?$"
+)
 _REPLICATE = re.compile(r"\b(?:rep|replicate|repeat|eye|ear|side|laterality)\b")
 
 

@@ -153,7 +153,10 @@ def check_features_change(
         return
     by_subject = pd.DataFrame(values).groupby(owners)
     changes = (by_subject.max() > by_subject.min()).any()
-    fixed = [name for name, own in zip(names, changes, strict=True) if not own]
+    # A test that few subjects have, and hardly any twice, has had no chance to change.
+    counts = by_subject.count()
+    shown = ((counts > 1).sum() >= MIN_SUBJECTS) | ((counts > 0).mean() >= 0.5)
+    fixed = [name for name, own in zip(names, shown & ~changes, strict=True) if own]
     if fixed := [name for name in fixed if not matches(name, [*options.domains])]:
         others, every = [name for name in names if name not in fixed], as_argument(list(names))
         covariates = as_argument([*options.covariates, *fixed])
