@@ -51,6 +51,17 @@ def test_a_clear_censoring_word_needs_no_option(pair):
     assert_reads_as(ENDS.assign(status=np.array(pair)[ENDS.status]), EVENTS, ENDS, **EVENTS)
 
 
+def test_letter_case_and_a_full_stop_do_not_part_a_status_an_answer_or_a_measurement():
+    def shouted(words):
+        return pd.Series(words).mask(ROWS % 3 == 0, np.char.upper(words))
+
+    status, answers = np.array(["censored", "death"]), np.array(["no", "yes"])
+    table = ENDS.assign(status=shouted(status[IDS % 2]), y=shouted(answers[ROWS % 2]))
+    assert_reads_as(table, EVENTS, ENDS.assign(y=ROWS % 2), **EVENTS)
+    layout = {"features": None, "name_column": "test", "value_column": "y"}
+    assert_reads_as(CLEAN.assign(test=np.where(ROWS == 5, "crp.", "crp")), layout, CLEAN)
+
+
 @pytest.mark.parametrize("pair", [("Alive", "dead"), (1, 2), ("a", "b"), ("no event", "stroke")])
 @pytest.mark.parametrize("blank", [False, True])
 def test_a_status_without_a_clear_censoring_value(pair, blank):
@@ -113,8 +124,9 @@ def test_such_ids_are_named_beside_a_label_and_joined_to_a_subject_table():
     pair = table.drop(columns="arm"), table[["id", "site", "arm"]].drop_duplicates()
     roles = {"label": "arm", "subject_within": "site"}
     assert_reads_as(pair, roles, table, **roles)
-    with pytest.raises(InputError, match="whose row this is"):
-        read(table.assign(site=table.site.mask(ROWS == 5)), **roles)
+    for lacking in (ROWS == 5, ROWS >= 0):
+        with pytest.raises(InputError, match="whose row this is"):
+            read(table.assign(site=table.site.mask(lacking)), subject_within="site")
 
 
 def test_two_eyes_and_subjects_who_move_are_one_subject():

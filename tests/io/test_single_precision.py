@@ -54,7 +54,7 @@ def test_a_file_of_float32_reads_as_it_was_typed(kind, tmp_path):
 def test_times_that_nobody_typed_are_still_met():
     table = TYPED.assign(t=np.tile(np.float32([0, 1 / 12, 1 / 3]), 12))
     table = table.assign(y=np.float32(np.append(np.sqrt(np.arange(35)), 99.9)))
-    options = DataOptions(subject="id", time="t", features=["y"], missing=[99.9])
+    options = DataOptions(subject="id", time="t", features=["dose", "grade", "y"], missing=[99.9])
     schema, panel, _ = read_training(table, options)
     assert np.isnan(panel.values).sum() == 1
     assert len(read_visits_until(table, schema, schema.axis.to_model([1 / 12])[0])[0].times) == 24

@@ -59,6 +59,9 @@ def _evident_levels(name: str, column: Column) -> tuple[Level, ...]:
     if isinstance(column.cells.dtype, pd.CategoricalDtype) and column.cells.cat.ordered:
         return tuple(map(as_level, column.cells.cat.categories))
     levels = read_categories(column).levels
+    spellings = {str(level).lower(): level for level in levels}
+    if len(spellings) == 2 and spellings.keys() & {*_ANSWERS, "y"}:
+        levels = list(spellings.values())
     if len(levels) == 2 and not any(is_number(str(level)) for level in levels):
         return _no_and_yes(name, levels)
     if not 2 < len(levels) <= _MOST_NAMED_LEVELS:

@@ -48,7 +48,10 @@ class Measurements:
 def feature_of_rows(table: Table, features: Sequence[str]) -> Ints:
     """[N] with one row a measurement, the position of each row's feature, or -1."""
     names = read_categories(table.column(str(table.options.name_column), "the feature names"))
-    known = [next(iter(matches(level, features)), -1) for level in names.levels]
+    found = (
+        matches(own, features) or matches(str(own).rstrip("."), features) for own in names.levels
+    )
+    known = [next(iter(places), -1) for places in found]
     return np.array([*known, -1])[names.codes]
 
 

@@ -12,6 +12,7 @@ from pfm_lightning.data.axis import as_numbers, instants
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.io.categories import read_categories
+from pfm_lightning.io.files import NO_SITE
 from pfm_lightning.io.names import fold, named_columns, shorten
 from pfm_lightning.io.table import Table
 
@@ -36,6 +37,10 @@ def _spare_columns(table: Table) -> Iterator[tuple[str, Ints]]:
 def check_ids(rows: Rows, measured: Ints | None, filled: Mask) -> None:
     """Refuse a column that parts an id's `filled` rows into series that run side by side."""
     table = rows.table
+    if table.options.subject_within is not None:
+        sites = table.column(table.options.subject_within, "data.subject_within")
+        if (lacking := (read_categories(sites).codes < 0) & filled).any():
+            raise sites.error(lacking.argmax(), NO_SITE)
     keys = pd.DataFrame({"owner": rows.owners, "time": as_numbers(rows.stamps)})
     keys["feature"] = 0 if measured is None else measured
     if table.has(table.options.replicate):

@@ -96,7 +96,9 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
         features = [tidy(name) for name in options.features]
     elif options.name_column is not None:
         levels = read_categories(table.column(options.name_column, "data.name_column")).levels
-        spellings = {fold(level): str(level) for level in levels}
+        # Of CRP and "CRP.", the plain one names both.
+        texts = sorted(map(str, levels), key=lambda text: not text.endswith("."))
+        spellings = {fold(text.rstrip(".")): text for text in texts}
         features = by_name(spellings.values())
         unused = [name for i, name in enumerate(table.headers) if i not in roles and name]
     else:

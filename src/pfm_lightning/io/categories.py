@@ -92,6 +92,10 @@ def read_categories(column: Column, labelled: bool = True) -> Categories:
     empty = empty_spellings(column.missing, numeric=False)
     if labels:
         found = [code if key_of(code) in empty else labels.get(code, code) for code in found]
+    if matches(column.name, [*filter(None, [column.table.options.event])]):
+        # No two reasons for the end of follow-up differ only in letter case.
+        spellings = {key_of(level).casefold(): level for level in sorted(found, key=key_of)}
+        found = [spellings[key_of(own).casefold()] if type(own) is str else own for own in found]
     keys = [key_of(level) for level in found]
     kept = {key: level for key, level in zip(keys, found, strict=True) if key.lower() not in empty}
     ordered = sorted(kept, key=_order)

@@ -28,6 +28,7 @@ from pfm_lightning.io.wide import lengthened
 # A pair is the visits, and a table with one row a subject.
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[Any, Any]
 Reader = Callable[[bytes, str, DataOptions], pd.DataFrame]
+NO_SITE = "leaves open whose row this is. Fill it in."
 
 # By content, because exports often carry another format's extension.
 _SIGNATURES: tuple[tuple[bytes, str, Reader], ...] = (
@@ -188,7 +189,7 @@ def _prefix_ids(frame: pd.DataFrame, options: DataOptions) -> None:
     named = pd.notna(ids) & pd.notna(sites)
     # An id that never has a site, as in a footnote, cannot be taken for another.
     if (lacking := pd.isna(sites) & pd.Series(ids).isin(ids[named]).to_numpy()).any():
-        raise within.error(lacking.argmax(), "leaves open whose row this is. Fill it in.")
+        raise within.error(lacking.argmax(), NO_SITE)
     for row in np.flatnonzero(named):
         prefix = f"{key_of(sites[row])}/"
         ids[row] = prefix + key_of(ids[row]).removeprefix(prefix)
