@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import as_numbers
 from pfm_lightning.data.covariates import Covariate, NumericCovariate
@@ -93,16 +93,16 @@ def omitted_visits(described: Rows, rows: Rows, measured: Mask) -> Mask:
     return omitted
 
 
-def read_history(rows: Rows, schema: Schema, lenient: bool) -> Floats | None:
-    """[N, v] the values that hold at each row of a table of visits."""
+def read_history(rows: Rows, kept: Ints, schema: Schema, lenient: bool) -> Floats | None:
+    """[K, v] the values that hold at the `kept` rows of a table of visits."""
     columns = [rows.table.column(c.name, "a time-varying covariate") for c in schema.varying]
     if (plan := read_plan(rows.table, schema, lenient)) is None:
         return None
-    plan = carried_forward(plan, rows.owners, as_numbers(rows.stamps))
+    plan = carried_forward(plan, rows.owners, as_numbers(rows.stamps))[kept]
     for covariate, column, empty in zip(schema.varying, columns, np.isnan(plan).T, strict=True):
         if empty.any() and not (covariate.gaps or lenient):
             raise column.error(
-                empty.argmax(), "comes before the subject's first value of it. Fill it in."
+                kept[empty.argmax()], "comes before the subject's first value of it. Fill it in."
             )
     return plan
 

@@ -74,7 +74,7 @@ def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints
     times = model_times(described, schema)[kept][visits.rows]
     checks.warn_of_extrapolation(times, schema)
     plan, clusters = (
-        read_history(described, schema, lenient),
+        read_history(described, kept, schema, lenient),
         read_clusters(described, schema.clustering),
     )
     return Panel(
@@ -84,7 +84,7 @@ def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints
         times=times,
         stamps=rows.stamps[visits.rows],
         covariates=_read_covariates(described, schema, lenient)[subjects],
-        varying=None if plan is None else plan[kept][visits.rows],
+        varying=None if plan is None else plan[visits.rows],
         labels=read_labels(described, schema)[subjects],
         **panel_cells(rows, cells, visits.sources),
     ), subjects
@@ -135,11 +135,11 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     rows, cells = _read_features(described, schema)
     kept, _ = rows.within(described)
     checks.warn_of_extrapolation(times[kept], schema)
-    plan = read_history(described, schema, lenient=False)
+    plan = read_history(described, kept, schema, lenient=False)
     clusters = read_clusters(described, schema.clustering)
     panel = Panel(
         clusters=None if clusters is None else clusters[described.owners[kept]],
-        varying=None if plan is None else plan[kept],
+        varying=plan,
         ids=rows.ids[rows.owners],
         offsets=np.arange(len(kept) + 1),
         times=times[kept],
