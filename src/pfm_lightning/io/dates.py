@@ -90,6 +90,10 @@ def _read_any(column: Column, day_first: bool | None) -> tuple[pd.Series, bool |
         column = replace(column, cells=(cells := named))
     if numeric_share(column) < 0.5:
         return _read_written(column, day_first)
+    if not pd.api.types.is_numeric_dtype(cells):
+        # Unlike an amount, a time of "none" is never 0.
+        codes, texts = _distinct_texts(column)
+        cells = cells.mask(pd.isna(np.array(texts, dtype=object))[codes])
     numbers = pd.Series(read_numbers(replace(column, cells=cells)))
     if pd.api.types.is_integer_dtype(cells):
         return cells.astype("Int64").mask(numbers.isna()), day_first
