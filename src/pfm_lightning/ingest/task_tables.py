@@ -16,6 +16,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.clusters import read_clusters
+from pfm_lightning.ingest.detection_limits import with_limits
 from pfm_lightning.ingest.last_rows import with_one_end
 from pfm_lightning.ingest.measurements import (
     Measurements,
@@ -25,10 +26,10 @@ from pfm_lightning.ingest.measurements import (
     without_others_values,
 )
 from pfm_lightning.ingest.outcomes import read_outcomes
-from pfm_lightning.ingest.plans import read_history, read_static
+from pfm_lightning.ingest.plans import OMITTED, omitted_visits, read_history, read_static
 from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import Rows, read_rows
-from pfm_lightning.ingest.standards import warn_of_rows_not_plain
+from pfm_lightning.ingest.standards import check_later_rows, without_placeholders
 from pfm_lightning.io.categories import as_floats, level_array, read_categories, read_known
 from pfm_lightning.io.files import Source, open_later_table, read_table
 from pfm_lightning.io.single_precision import as_stored
@@ -73,7 +74,7 @@ def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints
     times = model_times(described, schema)[kept][visits.rows]
     checks.warn_of_extrapolation(times, schema)
     plan, clusters = (
-        read_history(described, schema, lenient),
+        read_history(described, kept, schema, lenient),
         read_clusters(described, schema.clustering),
     )
     return Panel(
@@ -83,7 +84,7 @@ def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints
         times=times,
         stamps=rows.stamps[visits.rows],
         covariates=_read_covariates(described, schema, lenient)[subjects],
-        varying=None if plan is None else plan[kept][visits.rows],
+        varying=None if plan is None else plan[visits.rows],
         labels=read_labels(described, schema)[subjects],
         **panel_cells(rows, cells, visits.sources),
     ), subjects
@@ -92,8 +93,11 @@ def _visits(described: Rows, schema: Schema, lenient: bool) -> tuple[Panel, Ints
 def _read_features(described: Rows, schema: Schema) -> tuple[Rows, Measurements]:
     names = [*schema.features, *schema.constants]
     rows, cells = read_measurements(described, names, schema.codings)
+    cells = without_placeholders(rows.table, with_limits(rows, cells, names, schema.codings))
+    omitted = omitted_visits(described, rows, cells.filled)
+    rows, cells = rows.without(omitted, OMITTED), cells.take(~omitted, range(len(names)))
     checks.check_rows(rows)
-    warn_of_rows_not_plain(rows, cells, names)
+    check_later_rows(rows, cells, names)
     cells = _as_in_training(cells, schema)
     checks.check_features(cells, schema)
     return rows, cells.take(np.ones(len(cells.values), dtype=bool), range(len(schema.features)))
@@ -131,11 +135,11 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     rows, cells = _read_features(described, schema)
     kept, _ = rows.within(described)
     checks.warn_of_extrapolation(times[kept], schema)
-    plan = read_history(described, schema, lenient=False)
+    plan = read_history(described, kept, schema, lenient=False)
     clusters = read_clusters(described, schema.clustering)
     panel = Panel(
         clusters=None if clusters is None else clusters[described.owners[kept]],
-        varying=None if plan is None else plan[kept],
+        varying=plan,
         ids=rows.ids[rows.owners],
         offsets=np.arange(len(kept) + 1),
         times=times[kept],
