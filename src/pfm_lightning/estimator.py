@@ -23,6 +23,7 @@ from pfm_lightning.fitting.ignored import refuse_ignored
 from pfm_lightning.inference.sensitivity import sensitivity
 from pfm_lightning.inference.tables import Request, contrast, mean
 from pfm_lightning.ingest.reading import read_visits
+from pfm_lightning.ingest.suspects import refuse_far_repeats
 from pfm_lightning.io.formats import is_frame
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.recipes import check_supported
@@ -30,7 +31,6 @@ from pfm_lightning.runs import runner
 from pfm_lightning.runs.run_folder import RunFolder, config_of
 from pfm_lightning.tasks import components, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.screening import screened
 from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
 
 if TYPE_CHECKING:
@@ -175,6 +175,8 @@ class PanelFlow:
             folder = RunFolder(out, config_of(settings), cohort.fingerprint(), overwrite)
         if not (folder and folder.resumes):
             refuse_ignored(settings, architecture(cohort.schema, settings))
+        if not (folder and folder.has(folder.path / "checkpoints")):
+            refuse_far_repeats(cohort.schema, cohort.everyone)
         if cohort.account.set_aside and not verbose:
             warn_each([str(cohort.account)], stacklevel=2)
         self._model, self.metrics = runner.fit(cohort, settings, folder, verbose)
@@ -212,12 +214,15 @@ class PanelFlow:
         cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
         for cohort in cohorts:
             refuse_ignored(settings, architecture(cohort.schema, settings))
+            refuse_far_repeats(cohort.schema, cohort.everyone)
         warn_each(
             [str(cohort.account) for cohort in cohorts if cohort.account.set_aside], stacklevel=2
         )
         models = [copy.copy(self) for _ in cohorts]
-        for model, fitted in zip(models, runner.fit_stacked(cohorts, settings), strict=True):
-            model._model, model.metrics = fitted, {"fit": fitted.record}
+        metrics: list[dict[str, Any]] = [{} for _ in cohorts]
+        fits = runner.fit_stacked(cohorts, settings, metrics)
+        for model, fitted, own in zip(models, fits, metrics, strict=True):
+            model._model, model.metrics = fitted, own
         return models
 
     def crossval(
@@ -288,6 +293,7 @@ class PanelFlow:
         folder = RunFolder(out, config, digest, overwrite) if out and kept else None
         if not (folder and folder.resumes):
             refuse_ignored(settings, architecture(dealt.schema, settings))
+            refuse_far_repeats(dealt.schema, dealt.panel)
         from pfm_lightning.runs.crossval_run import cross_validate
 
         result = cross_validate(dealt, settings, folder, verbose)
@@ -333,6 +339,7 @@ class PanelFlow:
         *,
         assume: str = "mar",
         reference: Mapping[str, Any] | None = None,
+        use_label: bool = False,
     ) -> pd.DataFrame:
         """Draws of each subject's values at `at`, a list of times or a table, given its `visits`.
 
@@ -342,9 +349,12 @@ class PanelFlow:
 
         After a subject's last visit, values follow `assume`, as in `sensitivity`, with a
         `reference` arm such as `{"arm": "placebo"}`.
+
+        The label is read only with `use_label`, or if it is the `reference`. Give `use_label` to
+        impute for an analysis that has the label.
         """
         return tables.complete(
-            self._fitted, visits, at, draws, noise, seed, None, assume, reference
+            self._fitted, visits, at, draws, noise, seed, use_label, assume, reference
         ).collect()
 
     def bands(
@@ -355,9 +365,13 @@ class PanelFlow:
         seed: int | None = None,
         noise: bool = True,
         draws: int = tables.BAND_DRAWS,
+        *,
+        use_label: bool = False,
     ) -> pd.DataFrame:
         """Mean, median and the central band of `complete`, for each subject, time and feature."""
-        return tables.bands(self._fitted, visits, at, level, draws, noise, seed).collect()
+        return tables.bands(
+            self._fitted, visits, at, level, draws, noise, seed, use_label
+        ).collect()
 
     def mean(
         self,
@@ -452,12 +466,15 @@ class PanelFlow:
         """
         return find_classes(self._fitted, visits, classes)
 
-    def risk(self, visits: Table, landmark: Any, horizons: Any) -> pd.DataFrame:
+    def risk(
+        self, visits: Table, landmark: Any, horizons: Any, *, use_label: bool = False
+    ) -> pd.DataFrame:
         """Each kind of event's chance by the `horizons`, for subjects event-free at the `landmark`.
 
-        All are times on the clock of the visits. Nothing after the landmark is read.
+        All are times on the clock of the visits. Nothing after the landmark is read, and the label
+        only with `use_label`.
         """
-        return risk_tables.risk(self._fitted, visits, landmark, horizons)
+        return risk_tables.risk(self._fitted, visits, landmark, horizons, use_label)
 
     def associations(self, level: float = 0.95) -> pd.DataFrame:
         """Hazard ratios of the features' underlying values and the covariates, with intervals."""
@@ -514,10 +531,10 @@ class PanelFlow:
         from pfm_lightning.evaluation.synthetic import check_synthetic
 
         fitted, seed = self._fitted, tables.whole_number("seed", seed, 0)
-        panel = screened(fitted, read_visits(visits, fitted.schema, outcomes=True))
+        panel = read_visits(visits, fitted.schema, outcomes=True)
         if panel.outcomes is None and (landmark is not None or horizons is not None):
             raise InputError("To score risks, both the model and the table must have events.")
-        seen = None if training is None else screened(fitted, read_visits(training, fitted.schema))
+        seen = None if training is None else read_visits(training, fitted.schema)
         synthetic = check_synthetic(fitted, panel, seen, seed)
         figures = evaluate(fitted, panel, fitted, seen or panel, seed, window=(landmark, horizons))
         return figures | {"synthetic": synthetic}

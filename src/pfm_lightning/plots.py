@@ -35,8 +35,7 @@ from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import hazard_of
-from pfm_lightning.tasks.screening import screened
-from pfm_lightning.tasks.tables import whole_number
+from pfm_lightning.tasks.tables import known_schema, whole_number
 from pfm_lightning.trajectories import classes
 
 __all__ = [
@@ -75,10 +74,6 @@ def _read(model: PanelFlow, visits: Table, outcomes: bool = False) -> Panel:
     return read_visits(visits, _fitted(model).schema, outcomes=outcomes)
 
 
-def _screened(model: PanelFlow, visits: Table) -> Panel:
-    return screened(_fitted(model), _read(model, visits))
-
-
 def _features(
     model: PanelFlow, names: _Features, count: int = selection.MOST_FEATURES
 ) -> list[int]:
@@ -104,7 +99,7 @@ def _times(model: PanelFlow, times: Any, most: int) -> Floats:
 
 
 def _one_subject(model: PanelFlow, visits: Table, subject: Any) -> Panel:
-    panel = _screened(model, visits)
+    panel = read_visits(visits, known_schema(_fitted(model).schema, use_label=False))
     if (place := find_level(subject, panel.ids.tolist())) < 0:
         raise InputError(
             f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
@@ -249,7 +244,7 @@ def correlation(model: PanelFlow, features: _Features = None) -> Figure:
 
 def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
     """How often bands hold hidden visits. Give subjects that the model has not seen."""
-    panel, seed = _screened(model, visits), whole_number("seed", seed, 0)
+    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
     found = hide_and_predict(_fitted(model), panel, THOROUGH.budget, seed)
     if found is None:
         raise InputError("No visit can be hidden and predicted. Give subjects with two or more.")
@@ -258,7 +253,7 @@ def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
 
 def roc(model: PanelFlow, visits: Table) -> Figure:
     """Each class against the rest, by Bayes' rule. Give subjects that the model has not seen."""
-    fitted, panel = _fitted(model), _screened(model, visits)
+    fitted, panel = _fitted(model), _read(model, visits)
     if not fitted.schema.classes:
         raise InputError("This model has no classes. For a ROC curve, fit it with a label column.")
     panel = panel.select(np.flatnonzero(panel.labels >= 0))

@@ -3,7 +3,6 @@
 from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.cli import parsing, task_io
-from pfm_lightning.console import say
 from pfm_lightning.errors import InputError
 
 
@@ -16,6 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     kinds = "After a last visit: mar, jump_to_reference, copy_reference or copy_increments."
     parser.add_argument("--assume", default="mar", help=f"{kinds} It takes --draws.")
     parsing.add_text(parser, "--reference", 'The reference arm, such as "{arm: placebo}".')
+    parser.add_argument("--use_label", action="store_true", help="Take the label as known.")
     parsing.add_noise(parser)
     parsing.add_seed(parser)
     parsing.add_out(parser)
@@ -32,7 +32,14 @@ def run(args: Namespace) -> None:
             raise InputError("--assume is for imputations. Say how many, as in --draws 100.")
         draws = tables.BAND_DRAWS
         chunks = tables.bands(
-            fitted, parsing.table(args), at, args.level, draws, args.noise, args.seed, say
+            fitted,
+            parsing.table(args),
+            at,
+            args.level,
+            draws,
+            args.noise,
+            args.seed,
+            args.use_label,
         )
     else:
         chunks = tables.complete(
@@ -42,7 +49,7 @@ def run(args: Namespace) -> None:
             args.draws,
             args.noise,
             args.seed,
-            say,
+            args.use_label,
             args.assume,
             reference,
         )

@@ -71,7 +71,7 @@ class Settings:
 
 
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "default": {"data": {"detect_domains": True, "detect_errors": True, "denoise": False}},
+    "default": {"data": {"detect_domains": True, "denoise": False}},
     "paper": {
         "data": {"detect_domains": False, "detect_errors": False, "denoise": True},
         "gaussian": {"start": False, "warp": False, "max_steps": 16},

@@ -35,7 +35,7 @@ def detect_domain(values: Floats, sides: np.ndarray | None = None) -> Domain:
 def modelled_domain(
     domain: Domain, panel: Panel, feature: int, detect: bool, thresholds: bool
 ) -> Domain:
-    """The `domain` of a `feature` as its cells in `panel` show it, once slips are left out.
+    """The `domain` of a `feature` as its cells in `panel` show it, without isolated extremes.
 
     Unless we `detect`, only its piles and margins change. Heaps need a model with `thresholds`.
     """

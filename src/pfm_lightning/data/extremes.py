@@ -1,11 +1,11 @@
-"""Extreme values too orderly to be slips: they recur, or go with a covariate or a visit."""
+"""Extreme values too orderly to be mistakes: they recur, or go with a covariate or a visit."""
 
 import numpy as np
 import pandas as pd
 
 from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.data.far_values import looks_like_code
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.data.slips import looks_like_code
 
 _CHANCE, _FEW_GROUPINGS, _FEWEST_SUBJECTS = 0.05, 4, 3
 # Values of a like size are within this factor of each other's distance.

@@ -6,7 +6,6 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel, offsets_from
-from pfm_lightning.data.slips import copied_cells
 from pfm_lightning.tasks.completion import band_edges, complete
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -71,8 +70,7 @@ def hide_and_predict(
     A `forecast` sees only the earlier ones, which keeps its ranks uniform when subjects leave
     because of what was seen.
     """
-    # A visit must not be predicted from its own copy.
-    panel = panel.keep_visits(panel.measured & ~copied_cells(panel).any(1))
+    panel = panel.keep_visits(panel.measured)
     subjects, hidden = hidden_visits(panel, budget, forecast)
     if not len(subjects):
         return None

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Ints, Mask
+from pfm_lightning.arrays import Ints
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.data.margins import recover_values
-from pfm_lightning.data.panel import Panel
-from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.calibration import Scores, hide_and_predict
 from pfm_lightning.evaluation.classification import (
@@ -26,7 +24,6 @@ from pfm_lightning.evaluation.risk import Window, risk_figures, window_risks, wi
 from pfm_lightning.evaluation.verdict import THOROUGH, completion_summary, feature_spread
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
 from pfm_lightning.ingest.sources import training_source
-from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.io.categories import key_of
 from pfm_lightning.io.files import read_table
 from pfm_lightning.io.names import listing, with_columns
@@ -34,7 +31,6 @@ from pfm_lightning.microbiome import fit_components, read_study
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.screening import find_errors
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
 from pfm_lightning.tasks.tables import check_method, read_priors, whole_number
 
@@ -172,9 +168,7 @@ class Folds:
 
     def _score(self, fitted: Fitted, table: pd.DataFrame) -> FoldResult:
         panel = read_visits(table, fitted.schema, lenient=True, outcomes=True)
-        errors, copies = find_errors(fitted, panel)
         result: FoldResult = {"members": self._positions(panel.ids)}
-        result["errors"] = self._places(result["members"], panel, errors, fitted.schema)
         if self.windows:
             if fitted.schema.kinds != self.schema.kinds:
                 raise InputError("a kind of event has no subject left. Merge rare kinds.")
@@ -184,7 +178,6 @@ class Folds:
                 ours.start + (np.array(self.windows) + _TIE) * (ours.stop - ours.start)
             )
             result["risks"] = window_risks(fitted, panel, own.tolist())
-        panel = panel.blanked(errors | copies)
         if self.schema.classes:
             if fitted.schema.classes != self.schema.classes:
                 raise InputError("a class has no subject left. Merge rare classes, or drop them.")
@@ -204,18 +197,6 @@ class Folds:
                 result[name][..., present] = values
         return result
 
-    def _places(self, members: Ints, panel: Panel, cells: Mask, schema: Schema) -> Ints:
-        """[m, 2] the visit and feature in the whole panel of each of a fold's `cells`."""
-        visits, features = np.nonzero(cells[panel.measured])
-        kept = panel.keep_visits(panel.measured)
-        owners = kept.owners[visits]
-        columns = np.searchsorted(
-            np.cumsum(np.isin(self.schema.features, schema.features)), features + 1
-        )
-        return np.column_stack(
-            [self.panel.offsets[members[owners]] + visits - kept.offsets[owners], columns]
-        )
-
     def summarise(self, results: Sequence[FoldResult]) -> CrossValidation:
         """Pool the results of all folds."""
         schema, panel = self.schema, self.panel
@@ -227,11 +208,7 @@ class Folds:
         order = np.argsort(joined("members"))
         columns: dict[str, Any] = {"fold": self.of_subject}
         metrics: dict[str, Any] = {"subjects": len(panel), "folds": self.count}
-        errors = np.zeros(panel.values.shape, dtype=bool)
-        for result in results:
-            errors[tuple(result.get("errors", np.empty((0, 2), np.int64)).T)] = True
-        metrics["warnings"] = self._rarities + name_errors(schema, panel, errors, ignored=True)
-        metrics["warnings"] += name_repeats(panel, bool(self.options.detect_errors))
+        metrics["warnings"] = self._rarities
         own: dict[str, Any] = {schema.subject: panel.ids}
         if schema.label is not None:
             own[schema.label] = pd.Index(schema.classes)[panel.labels]

@@ -15,7 +15,6 @@ from pfm_lightning.errors import PanelWarning
 from pfm_lightning.evaluation.incidence import auc_and_brier, censoring_weights, incidence
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import read_window
-from pfm_lightning.tasks.screening import find_errors
 from pfm_lightning.tasks.survival import risks
 
 Window = tuple[float, float]
@@ -49,7 +48,6 @@ def window_risks(fitted: Fitted, panel: Panel, chosen: Sequence[Window]) -> Floa
         if len(subjects := np.flatnonzero((entry <= landmark) & (landmark < ends))):
             known = panel.keep_visits(panel.times <= landmark).select(subjects)
             known = replace(known, labels=np.full(len(known), -1))
-            known = known.blanked(np.logical_or(*find_errors(fitted, known)))
             found[subjects, place] = risks(fitted, known, landmark, np.array([horizon]))[:, 0]
     return found
 

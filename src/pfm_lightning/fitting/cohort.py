@@ -13,13 +13,17 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import unvisited_stretches
 from pfm_lightning.data.denoising import denoise
 from pfm_lightning.data.detection import modelled_domain
+from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.extremes import real_extremes
+from pfm_lightning.data.far_values import declared_cells, far_cells
 from pfm_lightning.data.follow_up import FollowUp
+from pfm_lightning.data.invariants import at_time
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.data.slips import carried_cells, copied_cells, wild_cells
+from pfm_lightning.ingest.everyone import with_everyone
 from pfm_lightning.ingest.reading import Account, read_training
 from pfm_lightning.ingest.sources import training_source
+from pfm_lightning.io.names import counted
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.costs import affordable
 
@@ -31,7 +35,10 @@ _SCORED = 0.05, 40, 400
 
 @dataclass(frozen=True)
 class Cohort:
-    """`folds` [n] numbers each subject's fold; fold 0 holds the validation subjects, if any."""
+    """`folds` [n] numbers each subject's fold; fold 0 holds the validation subjects, if any.
+
+    `everyone` is `panel`, followed by the subjects without a label or a measurement.
+    """
 
     schema: Schema
     panel: Panel
@@ -40,39 +47,55 @@ class Cohort:
     denoised: bool
     simulation: Simulation | None
     detects_domains: bool
-    detects_errors: bool
+    detect_errors: bool | None
+    everyone: Panel
 
     @classmethod
     def read(cls, table: Any, options: DataOptions, seed: int) -> "Cohort":
         """Read `table`, or else the file, R data set or simulation that `options` name."""
         source, options, simulation = training_source(table, options)
         schema, panel, account = read_training(source, options)
+        everyone = panel
+        if account.reasons or isinstance(source, tuple):
+            everyone = with_everyone(panel, source, schema)
+        if others := len(everyone) - len(panel):
+            line = (
+                f"Means and contrasts also count {counted(others, 'subject')} without a "
+                f"{'label or a ' * bool(schema.label)}measurement, whom the fit sets aside."
+            )
+            account = replace(account, lines=(*account.lines, line))
         if not schema.classes:
-            panel = replace(panel, labels=np.zeros_like(panel.labels))
+            panel, everyone = (replace(own, labels=0 * own.labels) for own in (panel, everyone))
         folds = folds_of(panel, options.validation_fraction, seed)
-        detects = bool(options.detect_domains), bool(options.detect_errors)
-        return cls(schema, panel, account, folds, bool(options.denoise), simulation, *detects)
+        rules = bool(options.detect_domains), options.detect_errors
+        denoised = bool(options.denoise)
+        return cls(schema, panel, account, folds, denoised, simulation, *rules, everyone)
 
     @cached_property
-    def wild(self) -> Mask:
-        """[N, p] the cells that lie far from all others of their feature, and look like slips."""
-        return self._far & ~self.extremes
+    def declared(self) -> Mask:
+        """Of `everyone`, the cells that a declared domain shows to be a floor or a ceiling."""
+        return declared_cells(self.schema.domains, self.everyone)
 
     @cached_property
     def _far(self) -> Mask:
-        return wild_cells(self.panel)
+        return far_cells(self.everyone) & ~self.declared & (self.detect_errors is not False)
 
     @cached_property
     def extremes(self) -> Mask:
-        """[N, p] those that lie as far, and look real."""
-        values = self.panel.exact
-        return real_extremes(self.panel, self._far, values - np.nanmedian(values, axis=0))
+        """Of `everyone`, the cells that lie far from all others, and too orderly to be mistakes."""
+        values = self.everyone.exact
+        return real_extremes(self.everyone, self._far, values - np.nanmedian(values, axis=0))
 
     @cached_property
-    def slips(self) -> Mask:
-        """[N, p] the cells that are left out before any model has seen them."""
-        copies = copied_cells(self.panel) | carried_cells(self.panel)
-        return (self.wild | copies) & self.detects_errors
+    def isolated(self) -> Mask:
+        """Of `everyone`, those that lie as far and stand alone, as shows before any model."""
+        return self._far & ~self.extremes
+
+    @cached_property
+    def without_isolated(self) -> Panel:
+        """`panel` as it may steer the model's spread and transformation."""
+        visits = len(self.panel.times)
+        return self.panel.blanked(self.isolated[:visits])
 
     def modelled_schema(self, thresholds: bool) -> Schema:
         """The schema with all that is detected from format 2 on, and not in a run's fingerprint.
@@ -88,14 +111,25 @@ class Cohort:
         return {}
 
     def _detected(self, thresholds: bool) -> Schema:
-        panel = self.panel.blanked(self.slips)
+        panel = self.without_isolated
         domains = tuple(
-            modelled_domain(domain, panel, feature, self.detects_domains, thresholds)
+            self._pinned_for_all(
+                modelled_domain(domain, panel, feature, self.detects_domains, thresholds), feature
+            )
             for feature, domain in enumerate(self.schema.domains)
         )
         unvisited = unvisited_stretches(panel.times[panel.measured])
         follow_up = FollowUp.fit(self.panel, self.schema.axis, len(self.schema.kinds))
         return replace(self.schema, domains=domains, unvisited=unvisited, follow_up=follow_up)
+
+    def _pinned_for_all(self, domain: Domain, feature: int) -> Domain:
+        times, cells = self.everyone.times, self.everyone.values[:, feature]
+        pinned = tuple(
+            (time, value)
+            for time, value in domain.pinned
+            if not (np.abs(cells[at_time(times, time)] - value) > 0).any()
+        )
+        return replace(domain, pinned=pinned)
 
     @cached_property
     def targets(self) -> Panel:

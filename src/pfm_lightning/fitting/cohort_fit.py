@@ -19,6 +19,8 @@ from torch import Tensor
 from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.covariate_model import CovariateModel
+from pfm_lightning.data.invariants import uninformative
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.fitting.cohort import Cohort
@@ -98,7 +100,7 @@ class Outline:
         schema, models = recipe.schema(cohort), {}
         for fold in {_FINAL, 0} & {_FINAL, *folds}:
             panel = cohort.panel.select(np.flatnonzero(cohort.folds != fold))
-            if found := recipe.covariate_model(schema, panel):
+            if found := recipe.covariate_model(schema, panel if fold == 0 else cohort.everyone):
                 models[fold] = found
         return cls(schema, cohort.split_fingerprint, tuple(folds), sizes, models)
 
@@ -151,7 +153,7 @@ class CohortFit:
 
     Attributes:
         source: The data, once they are attached. A fit from a checkpoint starts without.
-        errors: The flat places of the cells of `source` that the model took for errors.
+        errors: The flat places of the cells of `source` that the model found isolated.
         extremes: Those of the cells that lie as far out, and that it took as real.
         decisions: What is settled only after stage two, and laid over a model as it is exported.
         findings: How the fit went, for the saved model and the report.
@@ -206,6 +208,25 @@ class CohortFit:
         cells = np.zeros(self.source.panel.values.shape, dtype=bool)
         cells.flat[self.errors] = True
         return cells
+
+    @property
+    def isolated(self) -> Mask:
+        """Of `source.everyone`, all cells that are kept from steering the models."""
+        cells = self.source.isolated.copy()
+        cells.flat[self.errors] = True
+        return cells
+
+    @property
+    def counts_isolated(self) -> bool:
+        """Whether estimates use them. A run of an earlier format goes on as it was begun."""
+        asked = self.source.detect_errors
+        return self.shape.version > 3 if asked is None else not asked
+
+    def analysed(self, subjects: Ints, with_isolated: bool) -> Panel:
+        """What estimates rest on: the `subjects` of the likelihood, and all whom it cannot take."""
+        panel = self.source.everyone.blanked(self.isolated & (not with_isolated))
+        panel = panel.blanked(uninformative(self.outline.schema.domains, panel.times, panel.values))
+        return panel.select(np.append(subjects, np.arange(len(self.source.panel), len(panel))))
 
     @cached_property
     def cohort(self) -> Cohort:
@@ -338,6 +359,10 @@ class CohortFit:
             "visits": visits,
         } | dict(sorted(self.findings.items()))
         record |= self.recipe.describe(self, member)
+        if member is self.final and self.has_data and (has := self.isolated.any(0)).any():
+            features = np.array(self.outline.schema.features)[has].tolist()
+            found = {"features": features, "in_estimates": self.counts_isolated}
+            record["isolated_extremes"] = found
         steps = [name for name in self.recipe.steps(self, member) if name in member.reports]
         if member is self.final and "maximum" in steps:
             record["converged"] = all(member.reports[name].converged for name in steps)

@@ -104,8 +104,8 @@ class Recipe:
         return CovariateModel.fit(schema.covariates, panel.covariates, panel.labels, classes)
 
     def cohort(self, fit: CohortFit) -> Cohort:
-        """The data as the models see them: without slips, errors and pinned values."""
-        panel = fit.source.panel.blanked(fit.source.slips | fit.error_cells)
+        """The data as the models see them: without isolated extremes and pinned values."""
+        panel = fit.source.without_isolated.blanked(fit.error_cells)
         pinned = uninformative(fit.outline.schema.domains, panel.times, panel.values)
         return replace(fit.source, panel=panel.blanked(pinned))
 

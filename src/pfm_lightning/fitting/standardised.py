@@ -12,8 +12,8 @@ from pfm_lightning.fitting.cohort import Cohort
 
 def standardised_visits(cohort: Cohort, seed: int) -> tuple[Panel, VisitTable]:
     """Those with a measured cell, on the paper preset's scale. Other cells have the mean, 0."""
-    schema, panel = cohort.modelled_schema(thresholds=False), cohort.panel
-    panel = panel.blanked(cohort.slips | (panel.sides != 0))
+    schema, panel = cohort.modelled_schema(thresholds=False), cohort.without_isolated
+    panel = panel.blanked(panel.sides != 0)
     raw = panel.keep_visits(panel.measured)
     panel, uniform = replace(cohort, panel=raw).targets, np.random.default_rng(seed)
 

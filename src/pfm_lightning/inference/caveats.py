@@ -1,43 +1,76 @@
 """What a reader of means and contrasts must be told."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.inference.estimands import Estimand, gaps
 from pfm_lightning.inference.linear import Means
 from pfm_lightning.inference.means import MOSTLY_CENSORED
 from pfm_lightning.io.names import listing
+from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
 
 # In standard errors.
-_MOVED, _NEAR_THE_END = 0.5, 1.5
+_MOVED, _NEAR_THE_END = 0.25, 1.5
+_MOST_SAID = 5
+
+
+def why_no_means(fitted: Fitted) -> str | None:
+    """The reason, if the model gives no mean or contrast."""
+    if fitted.parameter_error is None:
+        return why_no_errors(fitted.record)
+    if fitted.subject_model.correction.known:
+        return None
+    reason, remedy = "is of format 2", "Fit it again."
+    if any(step["step"] == "correction of means" for step in fitted.record.get("steps", [])):
+        reason, remedy = "has too many features times covariates", "Fit fewer at a time."
+    return (
+        f"This model {reason}, so it gives no mean or contrast: they could not be corrected by the "
+        f"data, and might be biased by far more than their errors. {remedy}"
+    )
 
 
 def of_model(fitted: Fitted) -> list[str]:
-    """Whether its estimates are corrected by the data, and what the fit's check says of them."""
-    model = fitted.subject_model
-    if not model.correction.known:
-        reason, remedy = "is of format 2", "Fit it again."
-        if any(step["step"] == "correction of means" for step in fitted.record.get("steps", [])):
-            reason, remedy = "has too many features times covariates", "Fit fewer at a time."
-        return [
-            f"This model {reason}, so its means and contrasts are not corrected by the data. They "
-            "can be biased by far more than their errors where an outcome is skewed, or its "
-            f"spread differs between groups. {remedy}"
-        ]
-    found = [own["text"] for own in fitted.record.get("misfits", []) if own["biases_means"]]
-    if (count := int(model.correction.subjects)) < fitted.record.get("subjects", 0) / 1.1:
-        found.append(f"For speed, these estimates rest on a random {count:,} of the subjects.")
-    return found
+    """What the fit's checks say of its estimates."""
+    return [own["text"] for own in fitted.record.get("misfits", []) if own["biases_means"]]
+
+
+def counts_isolated(fitted: Fitted) -> bool:
+    """Whether isolated extreme values count in the estimates. Up to format 3 they did not."""
+    return bool(fitted.record.get("isolated_extremes", {}).get("in_estimates"))
+
+
+def of_saved_model(fitted: Fitted) -> list[str]:
+    """It knows that there were isolated extreme values, and not what they do."""
+    found = fitted.record.get("isolated_extremes")
+    if not found or len(fitted.subject_model.correction.otherwise):
+        return []
+    return [
+        f"Isolated extreme values of {listing([*map(repr, found['features'])], 5)} "
+        f"{'count in' if found['in_estimates'] else 'are left out of'} these estimates. The fit's "
+        "metrics list them under 'errors', with the means both with and without them."
+    ]
+
+
+def moves_otherwise(wanted: Means) -> Floats:
+    """[R, p] what treating the isolated extreme values the other way would add."""
+    if not len(otherwise := wanted.correction.otherwise):
+        return 0 * wanted.value
+    return np.asarray((wanted.design * otherwise.flatten(1).cpu().numpy()).sum(-1))
 
 
 def of_estimates(fitted: Fitted, estimand: Estimand, each: list[Means], wanted: Means) -> list[str]:
-    """Where cells left out matter, most values are beyond a limit, or a ratio is loose."""
-    correction, schema, messages = wanted.correction, fitted.schema, []
-    moves, loose = 0 * wanted.value, np.zeros(wanted.value.shape, dtype=bool)
-    if correction.known:
-        moves = (wanted.design * correction.left_out.flatten(1).cpu().numpy()).sum(-1)
+    """Where isolated extremes matter, most values are beyond a limit, or a ratio is loose."""
+    schema, messages = fitted.schema, []
+    moves, loose = moves_otherwise(wanted), np.zeros(wanted.value.shape, dtype=bool)
     sizes = np.nan_to_num(np.abs(moves) / (wanted.errors + 1e-300))
+    others = [replace(own, value=own.value + moves_otherwise(own)) for own in each]
+    both = np.array([wanted.value, estimand.of(schema, others).value])
     in_logs = estimand.scale != "difference"
+    both = np.exp(both) if in_logs else both
+    including, without = both if counts_isolated(fitted) else both[::-1]
     for own in (group.combined(estimand.weights(schema)) for group in each if in_logs):
         loose |= np.minimum(*gaps(own, estimand.scale)) <= _NEAR_THE_END * own.errors
 
@@ -50,14 +83,12 @@ def of_estimates(fitted: Fitted, estimand: Estimand, each: list[Means], wanted: 
     for a, name in enumerate(schema.features):
         if name in unsuited:
             continue
-        if sizes[worst := int(sizes[:, a].argmax()), a] > _MOVED:
-            both = wanted.value[worst, a] + np.array([0, moves[worst, a]])
-            without, including = np.exp(both) if in_logs else both
-            messages.append(
-                f"{when(worst)}, the estimate for '{name}' is {without:.4g} without the values "
-                f"that were taken for errors, and about {including:.3g} with them. Check those "
-                "values; if they are right, fit with data.detect_errors false."
-            )
+        messages += [
+            f"{when(row)}, the estimate for '{name}' is {including[row, a]:.4g} with the isolated "
+            f"extreme values that the fit listed, and {without[row, a]:.4g} without them."
+            for row in np.sort(np.argsort(-sizes[:, a])[:_MOST_SAID])
+            if sizes[row, a] > _MOVED
+        ]
         if (share := wanted.censored[:, a].max()) > MOSTLY_CENSORED:
             messages.append(
                 f"{when(int(wanted.censored[:, a].argmax()))}, about {share:.0%} of the values of "

@@ -19,7 +19,6 @@ from pfm_lightning.inference.means import means
 from pfm_lightning.inference.populations import populations, with_group
 from pfm_lightning.inference.subgroups import levels_of, separating
 from pfm_lightning.io.names import listing
-from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
 
 NOT_CAUSAL = "A contrast is a causal effect only if the groups were randomised."
@@ -40,13 +39,13 @@ def answers(
     fitted: Fitted, estimand: Estimand, over: Any = None, by: Any = None, level: float = 0.95
 ) -> list[Answer]:
     """One, or one for each level of `by` that has subjects."""
-    if fitted.parameter_error is None:
-        raise InputError(why_no_errors(fitted.record))
+    if reason := caveats.why_no_means(fitted):
+        raise InputError(reason)
     schema, groups, times = fitted.schema, estimand.groups, estimand.all_times
     levels = [] if by is None else levels_of(fitted, by, groups)
     correction = fitted.subject_model.correction
     correction = separating(fitted, levels[0].name, groups) if levels else correction
-    found, messages, empty = [], caveats.of_model(fitted), []
+    found, messages, empty = [], caveats.of_model(fitted) + caveats.of_saved_model(fitted), []
     for own, subgroup in zip_longest(populations(fitted, over, correction, levels), levels):
         if own is None:
             empty.append(subgroup and subgroup.level)
@@ -55,7 +54,7 @@ def answers(
             means(fitted, times, with_group(schema, own, g, times, estimand.plan)) for g in groups
         ]
         wanted = estimand.of(schema, each)
-        estimates = estimand.as_asked(summarise(fitted, wanted, level, estimand.leans))
+        estimates = estimand.as_asked(summarise(wanted, level, estimand.leans))
         found.append(Answer(subgroup, each, wanted, estimates))
         place = "" if subgroup is None else f"Where {subgroup.name} is {subgroup.level}: "
         messages += [place + text for text in caveats.of_estimates(fitted, estimand, each, wanted)]
@@ -77,7 +76,7 @@ def between_subjects(fitted: Fitted, estimand: Estimand) -> list[str]:
     schema, correction = fitted.schema, fitted.subject_model.correction
     (name,) = estimand.groups[0].names(schema)
     varying = any(own.name == name for own in schema.varying)
-    if not (varying and correction.known) or estimand.summary is not None:
+    if not varying or estimand.summary is not None:
         return []
     times = np.unique(correction.knots[correction.knots.isfinite()].cpu().numpy())
     each_time = Estimand(estimand.groups, times)

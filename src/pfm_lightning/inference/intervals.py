@@ -7,8 +7,6 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.inference.linear import Means
-from pfm_lightning.legacy import means as format2
-from pfm_lightning.tasks.fitted import Fitted
 
 # Of the largest: a direction of the correlations that varies less is one that the rows repeat.
 _REPEATED = 1e-4
@@ -26,34 +24,29 @@ class Estimates:
     p_value: Floats
 
 
-def summarise(fitted: Fitted, found: Means, level: float, leans: bool) -> Estimates:
+def summarise(found: Means, level: float, leans: bool) -> Estimates:
     """The interval of a mean `leans` away from its bounds, and that of a difference does not."""
     from scipy.special import stdtr, stdtrit
 
-    centre, errors, freedom = found.value, found.errors, _freedom(fitted, found)
+    centre, errors, freedom = found.value, found.errors, _freedom(found)
     half, (lower, upper) = (
         stdtrit(freedom, (1 + level) / 2) * errors,
         np.moveaxis(found.bounds, 2, 0),
     )
     down, up = np.moveaxis(found.opened, 2, 0)
     inside = np.array([centre, centre - half, centre + half])
-    if not fitted.subject_model.parameter_error.through_flow:
-        inside = _leaning(centre.clip(lower, upper), half, lower, upper) if leans else inside
-        inside = inside.clip(lower, upper)
-        inside[1:] = np.clip(inside[1:] + np.array([down, up]), lower, upper)
-    elif leans:
-        inside[1:] = np.stack([*map(format2.interval, found.bounds[0], centre.T, half.T)], axis=-1)
+    inside = _leaning(centre.clip(lower, upper), half, lower, upper) if leans else inside
+    inside = inside.clip(lower, upper)
+    inside[1:] = np.clip(inside[1:] + np.array([down, up]), lower, upper)
     nearest = np.clip(0, centre + down, centre + up)
     chances = 2 * stdtr(freedom, -np.abs(nearest) / np.where(errors > 0, errors, np.nan))
     freedom = np.where(errors > 0, freedom, np.nan)
     return Estimates(inside[0], errors, inside[1], inside[2], freedom, chances)
 
 
-def _freedom(fitted: Fitted, found: Means) -> Floats:
+def _freedom(found: Means) -> Floats:
     """[R, p]. Those of the coefficients do not add up, since they rest on the same subjects."""
-    model, correction = fitted.subject_model, found.correction
-    if not correction.known:
-        return np.full(found.value.shape, float(model.parameter_error.freedom(model.process)))
+    correction = found.correction
     root, each = correction.root.cpu().numpy(), correction.freedom.flatten(1).cpu().numpy()
     shares = found.design**2 * np.square(root).sum(-1) + 1e-300
     return np.asarray(shares.sum(-1) / (shares / each).sum(-1))
@@ -73,7 +66,7 @@ def _leaning(centre: Floats, half: Floats, lower: Floats, upper: Floats) -> Floa
     )
 
 
-def all_zero(fitted: Fitted, parts: list[Means], feature: int) -> dict[str, Any]:
+def all_zero(parts: list[Means], feature: int) -> dict[str, Any]:
     """Hotelling's test that every row of the `parts` is zero, as an F.
 
     More rows than the correction has knots say nothing new, so only the main directions count.
@@ -86,7 +79,7 @@ def all_zero(fitted: Fitted, parts: list[Means], feature: int) -> dict[str, Any]
             lambda own: np.clip(0, *np.moveaxis(own.value[..., None] + own.opened, 2, 0)),
             lambda own: own.roots,
             lambda own: np.square(own.apart).sum(-1),
-            lambda own: _freedom(fitted, own),
+            lambda own: _freedom(own),
         )
     )
     covariance = roots @ roots.T + np.diag(apart)
@@ -95,12 +88,8 @@ def all_zero(fitted: Fitted, parts: list[Means], feature: int) -> dict[str, Any]
         return {"statistic": np.nan, "numerator_df": 0, "df": np.nan, "p_value": np.nan}
     errors, worth = errors[known], float(1 / np.mean(1 / freedom[known]))
     sizes, axes = np.linalg.eigh(covariance[np.ix_(known, known)] / np.outer(errors, errors))
-    rank, correction = (
-        min(int((sizes > _REPEATED * sizes[-1]).sum()), int(worth)),
-        parts[0].correction,
-    )
-    if correction.known:
-        rank = min(rank, len(parts) * int(correction.knots[feature].isfinite().sum()))
+    knots = len(parts) * int(parts[0].correction.knots[feature].isfinite().sum())
+    rank = min(int((sizes > _REPEATED * sizes[-1]).sum()), int(worth), knots)
     squares = (((values[known] / errors) @ axes[:, -rank:]) ** 2 / sizes[-rank:]).sum()
     statistic = float(squares / rank * (left := worth - rank + 1) / worth)
     chance = float(fdtrc(rank, left, statistic))

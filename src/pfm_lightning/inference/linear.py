@@ -60,8 +60,6 @@ class Means:
     @property
     def roots(self) -> Floats:
         """[R, p, ·] what each independent error adds, besides those that are `apart`."""
-        if not self.correction.known:
-            return self.shared
         own = np.einsum("tad,ade->tae", self.design, self.correction.root.cpu().numpy())
         return np.concatenate([self.shared, own], axis=-1)
 

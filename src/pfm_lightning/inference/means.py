@@ -10,7 +10,6 @@ from pfm_lightning.data.invariants import at_time
 from pfm_lightning.inference.expectations import expected_cells
 from pfm_lightning.inference.linear import UNBOUNDED, Means
 from pfm_lightning.inference.populations import Population
-from pfm_lightning.legacy import means as format2
 from pfm_lightning.tasks.fitted import Fitted
 
 _CELLS_AT_ONCE = 200_000
@@ -27,34 +26,20 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     each, slopes = np.empty((2, len(times), len(weights), features))
     shared = np.zeros((len(times), features, error.mean_root.shape[-1]))
     design = np.zeros((len(times), features, correction.coefficients[:1].numel()))
-    if error.through_flow:
-        _as_in_format_2(fitted, times, population, each, slopes, shared)
     size = max(_CELLS_AT_ONCE // each[0].size, 1)
     for steps in tracked([slice(k, k + size) for k in range(0, len(times), size)], "Times"):
         at, shape = population.at(fitted, times, steps), each[steps].shape
-        if not error.through_flow:
-            each[steps], slopes[steps], *_ = (
-                own.reshape(shape) for own in expected_cells(fitted, at)
-            )
+        each[steps], slopes[steps], *_ = (own.reshape(shape) for own in expected_cells(fitted, at))
         pulls = error.orders.design(model.process, at).view(*shape[:2], -1).mT
         pulls = pulls @ tensor(weights[:, None] * slopes[steps])
         shared[steps] += torch.einsum("tma,mar->tar", pulls, error.mean_root).cpu().numpy()
-        if correction.known:
-            hats = correction.hats(tensor(times[steps]))
-            columns = correction.columns(model.process, at).view(*shape[:2], -1)
-            each[steps] += (
-                (columns @ torch.einsum("tak,akc->tca", hats, correction.coefficients))
-                .cpu()
-                .numpy()
-            )
-            design[steps] = (
-                (hats[..., None] * (tensor(weights) @ columns)[:, None, None])
-                .flatten(2)
-                .cpu()
-                .numpy()
-            )
-    if correction.known:
-        shared += np.einsum("tad,adr->tar", design, correction.response.flatten(1, 2).cpu().numpy())
+        hats, labels = correction.hats(tensor(times[steps])), np.tile(population.labels, shape[0])
+        columns = correction.columns(model.process, at, labels).view(*shape[:2], -1)
+        coefficients = torch.einsum("tak,akc->tca", hats, correction.coefficients)
+        each[steps] += (columns @ coefficients).cpu().numpy()
+        averages = (tensor(weights) @ columns)[:, None, None]
+        design[steps] = (hats[..., None] * averages).flatten(2).cpu().numpy()
+    shared += np.einsum("tad,adr->tar", design, correction.response.flatten(1, 2).cpu().numpy())
     unseen = weights @ slopes * model.error.between_knots(model.basis, tensor(times)).cpu().numpy()
     apart = np.stack([unseen, 0 * unseen], axis=-1)
     for a, domain in enumerate(fitted.schema.domains):
@@ -64,9 +49,9 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     sides = (design * correction.censored.view(features, design.shape[-1]).cpu().numpy()).sum(-1)
     shares = np.stack([-sides, sides], axis=-1).clip(MOSTLY_CENSORED, 1)
     opened = ((shares - MOSTLY_CENSORED) / (1 - MOSTLY_CENSORED)) ** 2 * [-1, 1] * _BEYOND_A_LIMIT
-    if correction.known:
-        opened *= correction.spread.cpu().numpy()[:, None]
-    centre, bounds = weights @ each, [bounds_of(own) for own in fitted.schema.domains]
+    opened *= correction.spread.cpu().numpy()[:, None]
+    centre, bounds = weights @ each, np.array([*map(bounds_of, fitted.schema.domains)], float)
+    bounds[correction.unbounded.long().cpu().numpy()] = -UNBOUNDED, UNBOUNDED
     shared = np.concatenate([shared, population.sampling(fitted, each - centre[:, None])], -1)
     ends = np.broadcast_to(bounds, opened.shape)
     return Means(correction, centre, shared, design, apart, opened, ends, np.abs(sides).clip(0, 1))
@@ -80,24 +65,3 @@ def bounds_of(domain: Domain) -> tuple[float, float]:
         -UNBOUNDED if domain.lower is None else domain.lower,
         UNBOUNDED if domain.upper is None else domain.upper,
     )
-
-
-def _as_in_format_2(
-    fitted: Fitted,
-    times: Floats,
-    population: Population,
-    each: Floats,
-    slopes: Floats,
-    shared: Floats,
-) -> None:
-    """Fill in the means and their slopes, and add the error of the spread to what is `shared`."""
-    model, error = fitted.subject_model, fitted.subject_model.parameter_error
-    for label in np.unique(population.labels).tolist():
-        rows = np.flatnonzero(population.labels == label)
-        deviations, scale_errors = format2.deviations_at(fitted, times, label)
-        for step in range(len(times)):
-            at = population.at(fitted, times, slice(step, step + 1)).take(fitted.tensor(rows))
-            latent = model.process.mean(at) + error.orders.design(model.process, at) @ error.shift
-            found = format2.expected_cells(fitted, latent.cpu().numpy(), deviations[step])
-            each[step, rows], slopes[step, rows] = found[:2]
-            shared[step] += (population.weights[rows] @ found[2])[:, None] * scale_errors[step]

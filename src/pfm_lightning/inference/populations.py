@@ -24,6 +24,8 @@ _DRAWN_SUBJECTS = 2048
 class Population:
     """n kinds of subject: encoded static `covariates`, `labels` and `weights` that add up to 1.
 
+    A negative label is that of an unlabelled subject.
+
     Attributes:
         correction: The one that its means use.
         whole: The training population that it is made of, unless it is a table of the user's.
@@ -51,7 +53,8 @@ class Population:
         """[n, C] the correction's columns, and [C, n] from a value for each subject to its
         coefficients on them. An empty column has none."""
         context = self.at(fitted, np.zeros(1), slice(1))
-        columns = self.correction.columns(fitted.model.process, context).detach().cpu().numpy()
+        columns = self.correction.columns(fitted.model.process, context, self.labels)
+        columns = columns.detach().cpu().numpy()
         weighted = columns.T * self.weights
         return columns, np.linalg.pinv(weighted @ columns, rcond=1e-4, hermitian=True) @ weighted
 
@@ -68,13 +71,13 @@ class Population:
             return deviations[:, :0].swapaxes(1, 2)
         members = self.weights != 0
         deviations = deviations * (members / (whole.weights @ members))[:, None]
-        parts, subjects = [], float(fitted.subject_model.parameter_error.subjects)
-        if self.correction.known:
-            columns, regression = whole.regression(fitted)
-            coefficients, subjects = regression @ deviations, float(self.correction.subjects)
-            parts = [self.correction.centre_root.cpu().numpy() @ coefficients]
-            deviations = deviations - columns @ coefficients
-        parts.append(np.sqrt(np.abs(whole.weights) / subjects)[:, None] * deviations)
+        columns, regression = whole.regression(fitted)
+        coefficients, subjects = regression @ deviations, float(self.correction.subjects)
+        parts = (
+            self.correction.centre_root.cpu().numpy() @ coefficients,
+            np.sqrt(np.abs(whole.weights) / subjects)[:, None]
+            * (deviations - columns @ coefficients),
+        )
         return np.concatenate(parts, axis=1).swapaxes(1, 2)
 
 
@@ -95,7 +98,7 @@ def populations(
             return None
         covariates, labels = subgroup.group.set_in(schema, whole.covariates, whole.labels)
         found = Population(covariates, labels, weights / weights.sum(), correction, whole.whole)
-        if over is not None or not correction.known:
+        if over is not None:
             return found
         centre = correction.subgroup_centres[places.index(subgroup[:2])].cpu().numpy()
         return found.weighted_to(fitted, centre) if centre.any() else found
@@ -120,16 +123,19 @@ def _subjects(fitted: Fitted, over: Any, correction: Correction) -> Population:
     shares /= shares.sum(1, keepdims=True)
     if over is None:
         shares *= fitted.frequencies / shares.mean(0)
-    rows, classes = np.nonzero(shares)
-    return Population(encoded[rows], classes, shares[rows, classes] / shares.sum(), correction)
+    if over is None and (copies := len(correction.unlabelled)):
+        unlabelled = float(correction.centre[-copies])
+        shares = np.hstack([unlabelled * shares, (1 - unlabelled) * shares])
+    rows, places = np.nonzero(shares)
+    classes = places + fitted.classes - shares.shape[1]
+    return Population(encoded[rows], classes, shares[rows, places] / shares.sum(), correction)
 
 
 def _calibrated(fitted: Fitted, drawn: Population) -> Population:
     """Moved to the training means of the covariates, and weighted to those of all other terms."""
     centre = fitted.subject_model.parameter_error.centre.cpu().numpy()
     drawn = replace(drawn, covariates=drawn.covariates + centre - drawn.weights @ drawn.covariates)
-    if drawn.correction.known:
-        drawn = drawn.weighted_to(fitted, drawn.correction.centre.cpu().numpy())
+    drawn = drawn.weighted_to(fitted, drawn.correction.centre.cpu().numpy())
     return replace(drawn, whole=drawn)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Ints
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.solver import solver_of
@@ -39,7 +39,9 @@ class Regression:
     @cached_property
     def columns(self) -> Tensor:
         """[N, C]."""
-        return self.correction.columns(self.completed.fitted.model.process, self.completed.context)
+        fitted, panel = self.completed.fitted, self.completed.panel
+        labels = panel.labels[panel.owners]
+        return self.correction.columns(fitted.model.process, self.completed.context, labels)
 
     @cached_property
     def hats(self) -> Tensor:
@@ -108,17 +110,16 @@ class Regression:
     def _width(self) -> int:
         return self.hats[0].numel() * self.columns.shape[1]
 
-    def solve(self, left_out: Floats) -> tuple[Tensor, Tensor]:
-        """The inverse of the equations' derivative, and [p, K, C, 2 + R] the coefficients: of the
-        residuals, of what the cells `left_out` [N, p] would add, and of each shock."""
+    def solve(self) -> tuple[Tensor, Tensor]:
+        """The inverse of the equations' derivative, and [p, K, C, 1 + R] the coefficients: of the
+        residuals and of each shock."""
         completed = self.completed
 
         def sums(batch: Batch, label: int) -> list[Tensor]:
             weights = self._weights(batch).flatten(0, 1).permute(1, 2, 0)
-            sides = [completed.at(batch, own) for own in (completed.residuals, left_out)]
             parts = (
                 completed.taken_up(batch, label, self._curves(batch)),
-                *sides,
+                completed.at(batch, completed.residuals),
                 completed.shocked(batch, label),
             )
             return [(weights @ own.flatten(0, 1).transpose(0, 1)).flatten(0, 1) for own in parts]

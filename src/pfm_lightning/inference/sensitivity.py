@@ -19,7 +19,9 @@ from pfm_lightning.inference.imputations import Imputations
 from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
+from pfm_lightning.inference.unlabelled import with_drawn_classes
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.everyone import with_everyone
 from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
@@ -29,7 +31,7 @@ from pfm_lightning.tasks.completion import merge
 from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
-from pfm_lightning.tasks.screening import screened
+from pfm_lightning.tasks.screening import isolated_cells
 from pfm_lightning.tasks.tables import check_level, seed_of
 
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 1000, 50, 5_000_000
@@ -59,8 +61,11 @@ def sensitivity(
     if len(stamps) > _MOST_TIMES:
         raise InputError(f"{len(stamps):,} times are too many. Give at most {_MOST_TIMES}.")
     at, level = schema.axis.to_model(stamps), check_level(level)
-    visits = screened(fitted, read_visits(table, schema, outcomes=True))
+    visits = with_everyone(read_visits(table, schema, outcomes=True), table, schema)
     _check(fitted, visits, groups, values)
+    if not caveats.counts_isolated(fitted):
+        visits = visits.blanked(isolated_cells(fitted, visits))
+    visits = with_drawn_classes(fitted, visits)
     checks.warn_of_extrapolation(at, schema)
     leavers = Leavers(fitted, *merge(visits, visits.all_at(at), reuse_visits=True), groups[1])
     cells = len(leavers.positions) * len(schema.features)
@@ -73,7 +78,7 @@ def sensitivity(
         imputed = imputations.values(kind)
         found.append(analysis.pooled(imputed, shifted, deltas, level))
         messages += _impossible(fitted, imputed[shifted], deltas)
-    warn_each(dict.fromkeys([*messages, *_unplanned(leavers, at), *_unseen(visits)]), stacklevel=3)
+    warn_each(dict.fromkeys([*messages, *_unplanned(leavers, at)]), stacklevel=3)
 
     names = [own for own in schema.columns if own in schema.features]
     results = np.stack(found)[..., [schema.features.index(own) for own in names], :]
@@ -100,9 +105,9 @@ def _deltas(given: Any) -> Floats:
 
 def _check(fitted: Fitted, visits: Panel, groups: list[Group], values: Sequence[Any]) -> None:
     schema = fitted.schema
-    check_arms(fitted, visits, groups[0])
-    if not fitted.subject_model.correction.known:
-        raise InputError(caveats.of_model(fitted)[0])
+    if reason := caveats.why_no_means(fitted):
+        raise InputError(reason)
+    check_arms(fitted, visits, groups[0], not len(fitted.subject_model.correction.unlabelled))
     for group, value in zip(groups, values, strict=True):
         if (count := int(group.members(schema, visits.covariates, visits.labels).sum())) < 2:
             raise InputError(
@@ -125,8 +130,12 @@ class _Analysis:
         regression = Regression(imputations.own, panel.units[panel.owners], model.correction)
         self.columns, self.units = regression.columns[places], fitted.tensor(panel.units)
         self.instruments = [regression.instruments(a)[places] for a in range(panel.values.shape[1])]
-        arms = (fitted.context_of(own.assigned(fitted.schema, panel)) for own in groups)
-        first, second = (model.correction.columns(model.process, own.take(places)) for own in arms)
+        first, second = (
+            model.correction.columns(model.process, fitted.context_of(arm), arm.labels[arm.owners])[
+                places
+            ]
+            for arm in (own.assigned(fitted.schema, panel) for own in groups)
+        )
         self.differences, self.exact = first - second, panel.exact[leavers.positions]
 
     def pooled(self, imputed: Floats, shifted: Mask, deltas: Floats, level: float) -> Floats:
@@ -209,13 +218,4 @@ def _unplanned(leavers: Leavers, times: Floats) -> list[str]:
         f"{listing([*map(schema.axis.text, times[rare])], 5)}, so nearly every value there is "
         "imputed, and a last visit just before it counts as leaving. Use the nominal times of "
         "planned visits, in the table too."
-    ]
-
-
-def _unseen(visits: Panel) -> list[str]:
-    if not (count := int((visits.cell_counts == 0).sum())):
-        return []
-    return [
-        f"The analysis has {counted(count, 'subject')} without any measurement, among "
-        f"{len(visits):,}. Their values are imputed, whereas `contrast` leaves them out."
     ]

@@ -27,8 +27,9 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
     The first has all that are well filled, or none. The rest are shared out, the smallest first.
     """
     model, context = fitted.subject_model, fitted.context_of(panel)
-    none = model.correction.products = context.times[:0]
-    known, owners = model.correction.columns(model.process, context), fitted.tensor(panel.owners)
+    none = model.correction.products = model.correction.unlabelled = context.times[:0]
+    known = model.correction.columns(model.process, context, panel.labels[panel.owners])
+    owners = fitted.tensor(panel.owners)
     discrete, pairs = [source for source in fitted.sources if not source.numeric], []
     varying = {covariate.name for covariate in fitted.schema.varying}
     for sources, recipes in Interactions.candidates(discrete, context.inputs):
@@ -98,9 +99,7 @@ def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
         "16 products, and not very many covariates and features. Merge rare levels, fit with fewer "
         "covariates, or fit each subgroup by itself."
     )
-    if not model.correction.known:
-        reason = "Its means are not corrected by the data. Fit it again, with fewer features."
-    elif any(own.numeric for own in wanted):
+    if any(own.numeric for own in wanted):
         reason = "A number has one only if the fit found that they differ. Fit each by itself."
     raise InputError(
         f"This model has no separate effect of {listing([repr(own.name) for own in wanted])} for "

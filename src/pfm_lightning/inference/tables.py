@@ -126,7 +126,7 @@ def tests(
         asked["interaction"] = [({}, [own.wanted - found[0].wanted for own in found[1:]])]
     return {
         kind: [
-            with_columns(keys, {"feature": name} | all_zero(fitted, parts, a))
+            with_columns(keys, {"feature": name} | all_zero(parts, a))
             for keys, parts in rows
             for name, a in features.items()
         ]

@@ -1,21 +1,51 @@
-"""Messages that name cells which are probably slips, with their rows."""
+"""Messages about extreme values, with their rows."""
 
 from typing import Any
 
 import numpy as np
 
 from pfm_lightning.arrays import Ints, Mask
+from pfm_lightning.console import as_argument
+from pfm_lightning.data.far_values import repeated_far_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.data.slips import carried_cells, looks_like_code, repeated_visits
+from pfm_lightning.errors import InputError
 from pfm_lightning.io.names import counted, listing, shorten
 
 _MOST_NAMED = 10
 
 
-def _rows(panel: Panel, visits: np.ndarray, features: Any) -> str:
-    labels = [] if panel.rows is None else list(dict.fromkeys(panel.rows[visits, features]))
+def _rows(panel: Panel, visits: Ints, feature: int) -> str:
+    labels = [] if panel.rows is None else list(dict.fromkeys(panel.rows[visits, feature]))
     return f"row{'s' * (len(labels) > 1)} {listing(labels, _MOST_NAMED)}"
+
+
+def refuse_far_repeats(schema: Schema, panel: Panel) -> None:
+    """Only the user knows whether a far value that repeats is a code, or a floor or ceiling."""
+    found, codes, domains = [], {}, {}
+    for feature, (name, domain) in enumerate(zip(schema.features, schema.domains, strict=True)):
+        cells = panel.exact[:, feature]
+        values = cells[~np.isnan(cells)]
+        if domain.declared or not len(far := repeated_far_values(values)):
+            continue
+        codes[name] = [int(own) if own.is_integer() else own for own in far.tolist()]
+        ends = {"lower": values.min(), "upper": values.max()}
+        bounds = {end: own for end, at in ends.items() for own in codes[name] if own == at}
+        if values.min() >= 0:
+            bounds = {"lower": 0} | bounds
+        domains[name] = bounds | ({"integer": True} if domain.integer else {})
+        rest, rows = values[~np.isin(values, far)], np.flatnonzero(np.isin(cells, far))
+        found.append(
+            f"'{name}' is {' or '.join(map(str, codes[name]))} in {_rows(panel, rows, feature)}, "
+            f"far from its other values ({rest.min():g} to {rest.max():g})."
+        )
+    if found:
+        raise InputError(
+            f"{' '.join(found)} A far value that repeats may be a code or a real floor or ceiling. "
+            "Add one of these to your options.\n"
+            f"If it means not measured: --data.missing {as_argument(codes)}\n"
+            f"If it is real: --data.domains {as_argument(domains)}"
+        )
 
 
 def list_cells(schema: Schema, panel: Panel, cells: Mask) -> list[dict[str, Any]]:
@@ -33,36 +63,15 @@ def list_cells(schema: Schema, panel: Panel, cells: Mask) -> list[dict[str, Any]
     ]
 
 
-def name_errors(schema: Schema, panel: Panel, cells: Mask, ignored: bool) -> list[str]:
-    """One message for each likely missing-value code among `cells`, and one for all the others."""
-    messages, cells = [], cells.copy()
-    fate = (
-        "The model takes such values as not measured." if ignored else "They are used as they are."
+def name_isolated(schema: Schema, cells: list[dict[str, Any]]) -> str:
+    """A sentence on the first of these `list_cells`."""
+    named = "; ".join(
+        f"'{cell['feature']}' is {cell['value']:g} in row {cell['row']} "
+        f"({schema.subject} {shorten(cell['subject'])})"
+        for cell in cells[:_MOST_NAMED]
     )
-    for feature, name in enumerate(schema.features):
-        values, counts = np.unique(panel.values[cells[:, feature], feature], return_counts=True)
-        for value, count in zip(values, counts, strict=True):
-            if count > 2 or (count > 1 and looks_like_code(value)):
-                visits = np.flatnonzero(cells[:, feature] & (panel.values[:, feature] == value))
-                cells[visits, feature] = False
-                messages.append(
-                    f"'{name}' is {value:g} in {_rows(panel, visits, feature)}, far from its other "
-                    f"values. That looks like a missing-value code. {fate} If it is one, list it "
-                    "in data.missing; if it is real, fit with data.detect_errors false."
-                )
-    if found := list_cells(schema, panel, cells):
-        named = "; ".join(
-            f"'{cell['feature']}' is {cell['value']:g} in row {cell['row']} "
-            f"({schema.subject} {shorten(cell['subject'])})"
-            for cell in found[:_MOST_NAMED]
-        )
-        more = f"; and {len(found) - _MOST_NAMED:,} more" * (len(found) > _MOST_NAMED)
-        remedy = " If they are right, fit with data.detect_errors false." * ignored
-        messages.append(
-            f"{counted(len(found), 'value')} far from what the others lead one to expect, as after "
-            f"a typing error: {named}{more}. {fate}{remedy}"
-        )
-    return messages
+    more = f"; and {len(cells) - _MOST_NAMED:,} more" * (len(cells) > _MOST_NAMED)
+    return f"{counted(len(cells), 'isolated extreme value')}: {named}{more}."
 
 
 def name_extremes(schema: Schema, panel: Panel, cells: Ints) -> list[str]:
@@ -75,38 +84,6 @@ def name_extremes(schema: Schema, panel: Panel, cells: Ints) -> list[str]:
         messages.append(
             f"'{schema.features[feature]}' has {counted(len(own), 'extreme value')}, from "
             f"{values.min():g} to {values.max():g} ({_rows(panel, own, feature)}). Such values "
-            "recur, or go with a covariate or a visit, so they are taken as real and stay in. If "
-            "they are mistakes, correct them."
+            "recur, or go with a covariate or a visit, so they shape the model's spread too."
         )
     return messages
-
-
-def name_repeats(panel: Panel, ignored: bool) -> list[str]:
-    """One message if some rows repeat others exactly."""
-    repeated, copies = repeated_visits(panel)
-    if not repeated.any():
-        return []
-    visits = np.flatnonzero(repeated)
-    rows = _rows(panel, visits, np.isnan(panel.values[visits]).argmin(1))
-    fate = "Each is counted once." if copies and ignored else "They count as separate measurements."
-    return [
-        f"{counted(len(visits), 'visit')} with the same subject, time and values as another "
-        f"({rows}), as after a faulty join. {fate}"
-    ]
-
-
-def name_carried(schema: Schema, panel: Panel, ignored: bool) -> list[str]:
-    """One message for each feature whose values seem to be carried forward."""
-    fate = (
-        "The fit counts each such value once, so its bands are for a new measurement. If the "
-        "repeats were measured, fit with data.detect_errors false."
-        if ignored
-        else "They count as separate measurements, which makes its bands unreliable."
-    )
-    counts = zip(schema.features, carried_cells(panel).sum(0), strict=True)
-    return [
-        f"'{name}' repeats the subject's previous value in {counted(int(count), 'row')}, and "
-        f"otherwise jumps, as when the last value is carried forward. {fate}"
-        for name, count in counts
-        if count
-    ]

@@ -14,6 +14,7 @@ from pfm_lightning.model.process.hazard import Departures
 # The terms that every such model has. Their coefficients were parameters of the process itself.
 _TERMS = ("class_gain", "class_scale", "effects", "log_gain", "log_scale", "shifts", "trend")
 _TERM = re.compile(rf"(^|.*\.)(process|kernel|kernels\.\d+)\.({'|'.join(_TERMS)})")
+_UNUSED = "error_limits", "parameter_error.through_flow"
 _MIXTURE = re.compile(rf"(^|model-?\d+\.)joint\.({'|'.join(ScoreMixture.__annotations__)})$")
 
 
@@ -31,11 +32,13 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Those of a model or of a checkpoint. Today's stay as they are."""
     found: dict[str, Tensor] = {}
     for name, tensor in stored.items():
+        if name.endswith(_UNUSED):
+            continue
         name = _MIXTURE.sub(r"\1mixture.\2", name)
         if (term := _TERM.fullmatch(name)) and ".copies." not in name:
             name = "{}{}.terms.{}.coefficients".format(*term.groups())
             if term.groups()[1:] == ("process", "trend"):
-                found |= _later_tensors(stored, term[1], tensor)
+                found |= _later_tensors(stored, term[1])
             elif term[3] == "log_scale":
                 found |= _empty(f"{term[1]}{term[2]}.clusters", ("covariance", "means", "errors"))
         elif name.endswith("warp.power") and f"{name[:-5]}tails.edges" not in stored:
@@ -44,6 +47,9 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
             found |= _empty(f"{name[:-13]}mixture", ScoreMixture.__annotations__)
         elif name.endswith("hazard.nodes") and f"{name[:-5]}peak" not in stored:
             found |= _empty(name[:-6], ["occasions", "peak"])
+        elif name.endswith(".left_out"):
+            found |= _empty(name[:-9], ["unlabelled", "unbounded"])
+            name = f"{name[:-9]}.otherwise"
         found[name] = tensor
     return found
 
@@ -52,15 +58,12 @@ def _has_mixture(stored: Mapping[str, Tensor], model: str) -> bool:
     return f"{model}joint.gates" in stored or f"{model}mixture.gates" in stored
 
 
-def _later_tensors(stored: Mapping[str, Tensor], model: str, trend: Tensor) -> dict[str, Tensor]:
+def _later_tensors(stored: Mapping[str, Tensor], model: str) -> dict[str, Tensor]:
     """What the model with this prefix lacks."""
-    if f"{model}parameter_error.shift" in stored:
-        later = _empty(f"{model}hazard", Departures._fields)
-        later |= _empty(f"{model}correction", Correction.__annotations__)
-        return later | {f"{model}parameter_error.through_flow": torch.tensor(True)}
-    # Format 1 took no cell for an error.
-    limits = f"{model}error_limits"
-    return {limits: stored.get(limits, trend.new_full(trend.shape[-1:], torch.inf))}
+    if f"{model}parameter_error.shift" not in stored:
+        return {}
+    later = _empty(f"{model}hazard", Departures._fields)
+    return later | _empty(f"{model}correction", Correction.__annotations__)
 
 
 def _empty(module: str, buffers: Iterable[str]) -> dict[str, Tensor]:

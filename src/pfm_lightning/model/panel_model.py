@@ -30,7 +30,6 @@ class PanelModel(nn.Module, ABC):
         uses_flow: False until a trained field is installed.
         forecast: The flow that reshapes predictions, if one was trained and kept.
         temperature: The factor on the classes' log-likelihoods that calibrates probabilities.
-        error_limits: [p] the standardised residuals beyond which a cell is taken for an error.
         tries_fillings: Its law integrates over empty cells and intervals by trying values.
         separates_arms: Arms that are drawn with one seed get random numbers of their own.
         tempers_completion: The temperature reaches completion and PFM-Synthe too.
@@ -39,7 +38,6 @@ class PanelModel(nn.Module, ABC):
     field: NetworkStack
     frequencies: Tensor
     contrasts: Tensor
-    error_limits: Tensor
     tries_fillings, separates_arms, tempers_completion = False, True, False
 
     def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
@@ -49,7 +47,6 @@ class PanelModel(nn.Module, ABC):
         like, classes = torch.zeros((), dtype=torch.float64), architecture.classes
         self.register_buffer("frequencies", like.new_zeros(classes))
         self.register_buffer("contrasts", like.new_zeros(classes, classes - 1))
-        self.register_buffer("error_limits", like.new_full((architecture.features,), torch.inf))
         self.forecast: nn.Module | None = None
         self.forget_process()
 

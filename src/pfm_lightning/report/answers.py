@@ -45,10 +45,10 @@ class Answer(NamedTuple):
 def answers(evidence: Evidence) -> list[Answer]:
     """All the questions that apply to this model."""
     asked = [_bands, _flow, _support, _unusual, _synthetic]
-    if evidence.slips:
-        asked.insert(0, _slips)
+    if evidence.isolated:
+        asked.insert(0, _isolated)
     if "misfits" in evidence.fitted.record:
-        asked.insert(bool(evidence.slips) + 1, _residuals)
+        asked.insert(bool(evidence.isolated) + 1, _residuals)
     if "converged" in (record := evidence.fitted.record):
         trouble = convergence_warnings(record) + missing_errors(record)
         asked.insert(0 if trouble else len(asked), _converged)
@@ -75,8 +75,8 @@ def _residuals(evidence: Evidence) -> Answer:
     return Answer(question, "Yes", "good", [reason], "")
 
 
-def _slips(evidence: Evidence) -> Answer:
-    return Answer("Do any values or rows look wrong?", "Yes", "warning", evidence.slips, "")
+def _isolated(evidence: Evidence) -> Answer:
+    return Answer("Do any values look wrong?", "Yes", "warning", evidence.isolated, "")
 
 
 def _bands(evidence: Evidence) -> Answer:

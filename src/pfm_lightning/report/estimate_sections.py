@@ -10,6 +10,7 @@ import numpy as np
 
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import PanelWarning
+from pfm_lightning.inference.caveats import why_no_means
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.estimates import NOT_CAUSAL, answers
 from pfm_lightning.inference.intervals import summarise
@@ -37,7 +38,7 @@ _OBSERVED = (
 def means(evidence: Evidence) -> Iterator[Exhibit]:
     fitted, schema = evidence.fitted, evidence.fitted.schema
     features = first_features(schema, _FEATURES)
-    if fitted.parameter_error is not None:
+    if why_no_means(fitted) is None:
         with warnings.catch_warnings():
             # That time-varying covariates are held is said in the captions.
             warnings.simplefilter("ignore", PanelWarning)
@@ -85,7 +86,7 @@ def _contrasts(
             found = [answer.found]
             if varying:
                 average = replace(estimand, summary="average").of(schema, answer.each)
-                found.append(summarise(fitted, average, 0.95, False))
+                found.append(summarise(average, 0.95, False))
             cells = np.hstack([[own.estimate, own.lower, own.upper] for own in found]).T
             for a in features:
                 texts = ("{:z.3g} ({:z.3g} to {:z.3g})".format(*cell) for cell in cells[a])

@@ -14,11 +14,11 @@ from pfm_lightning.evaluation.subsets import absent_from, measured, relative_cos
 from pfm_lightning.evaluation.support import Surprise, surprise
 from pfm_lightning.evaluation.synthetic import check_synthetic
 from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
-from pfm_lightning.ingest.suspects import name_errors, name_repeats
+from pfm_lightning.ingest.suspects import list_cells, name_isolated
 from pfm_lightning.io.names import counted
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.screening import find_errors, screens
+from pfm_lightning.tasks.screening import isolated_cells
 
 # Visits that a default model with a handful of features gets for each job.
 _PREDICTED_VISITS = 1500
@@ -33,8 +33,7 @@ def _present(panel: Panel | None) -> Panel | None:
 class Evidence:
     """`judged` is the model that has not seen `held_out`: the final one, or the validation model.
 
-    `notes` gathers what the reader must know about subjects that were left out, and `slips`
-    names the cells that the model takes for errors, which no figure shows.
+    `notes` gathers what the reader must know about subjects that were left out.
     """
 
     fitted: Fitted
@@ -43,7 +42,6 @@ class Evidence:
     judged: Fitted
     seed: int
     notes: list[str] = field(default_factory=list)
-    slips: list[str] = field(default_factory=list)
     checked: Checked | None = None
 
     @classmethod
@@ -65,21 +63,15 @@ class Evidence:
                     "table also holds."
                 )
             held_out = held_out.select(unseen) or None
-        slips: list[str] = []
+        return cls(fitted, training, held_out, judged or fitted, seed, notes)
 
-        def cleaned(panel: Panel | None) -> Panel | None:
-            if panel is None:
-                return None
-            errors, copies = find_errors(fitted, panel)
-            # Validation subjects are among the training subjects, and named with them.
-            if panel is training or judged is fitted:
-                slips.extend(name_errors(fitted.schema, panel, errors, ignored=True))
-                slips.extend(name_repeats(panel, screens(fitted)))
-            return _present(panel.blanked(errors | copies))
-
-        return cls(
-            fitted, cleaned(training), cleaned(held_out), judged or fitted, seed, notes, slips
-        )
+    @cached_property
+    def isolated(self) -> list[str]:
+        """A sentence on the training table's isolated extreme values, if it has any."""
+        if self.training is None:
+            return []
+        schema, cells = self.fitted.schema, isolated_cells(self.fitted, self.training)
+        return [name_isolated(schema, list_cells(schema, self.training, cells))] * bool(cells.any())
 
     @property
     def cohort(self) -> Panel | None:

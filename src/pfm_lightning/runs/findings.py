@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.misfit import leaving_after_extremes, misfits
@@ -11,7 +13,7 @@ from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.fitting.duration import expected_seconds
 from pfm_lightning.ingest.account import Account, describe_domains
 from pfm_lightning.ingest.advice import advice
-from pfm_lightning.ingest.suspects import name_carried, name_errors, name_extremes, name_repeats
+from pfm_lightning.ingest.suspects import name_extremes
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.recipes import recipe_for
 from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
@@ -24,10 +26,7 @@ def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[s
     """The account of the table as it will be modelled, and the warnings about it."""
     shape = architecture(cohort.schema, settings)
     schema = recipe_for(shape).schema(cohort)
-    messages = name_errors(schema, cohort.panel, cohort.wild, cohort.detects_errors)
-    messages += name_repeats(cohort.panel, cohort.detects_errors)
-    messages += name_carried(schema, cohort.panel, cohort.detects_errors)
-    messages += advice(schema, cohort.panel.blanked(cohort.wild | cohort.slips))
+    messages = advice(schema, cohort.without_isolated)
     full = settings.gaussian.start and shape.kernel != "independent"
     if full and (minutes := expected_seconds(cohort.panel) / 60) > _LONG_MINUTES:
         cells = int(cohort.panel.cell_counts.sum())
@@ -42,13 +41,14 @@ def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[s
 
 def after_training(fit: CohortFit) -> tuple[Fitted, list[str]]:
     """The final model, and the warnings about its extreme cells, its steps and its residuals."""
-    errors = name_errors(fit.outline.schema, fit.source.panel, fit.error_cells, ignored=True)
-    errors += name_extremes(fit.outline.schema, fit.source.panel, fit.extremes)
+    errors = name_extremes(fit.outline.schema, fit.source.panel, fit.extremes)
     fitted, source = fit.export(fit.final), fit.source
     record = fitted.record
     if isinstance(fitted.model, SubjectModel):
         record["misfits"] = misfits(fitted, fit.cohort.panel, source.account.groupings)
-        record["misfits"] += leaving_after_extremes(fitted, source.panel, fit.extremes)
+        counted = fit.isolated[: len(source.panel.times)] & fit.counts_isolated
+        extremes = np.union1d(fit.extremes, np.flatnonzero(counted))
+        record["misfits"] += leaving_after_extremes(fitted, source.panel, extremes)
     missed = [misfit["text"] for misfit in record.get("misfits", [])]
     return fitted, errors + convergence_warnings(record) + missing_errors(record) + missed
 

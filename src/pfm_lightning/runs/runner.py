@@ -18,11 +18,11 @@ from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.fitting.ignored import options_set
 from pfm_lightning.fitting.process import Round, fit_process
 from pfm_lightning.fitting.state import section
-from pfm_lightning.ingest.suspects import list_cells
 from pfm_lightning.legacy import unfinished
 from pfm_lightning.recipes import new_fit
 from pfm_lightning.runs.closing import closing_summary
 from pfm_lightning.runs.environment import training_environment
+from pfm_lightning.runs.extremes import list_isolated
 from pfm_lightning.runs.findings import after_training, after_validation, before_training
 from pfm_lightning.runs.run import Run
 from pfm_lightning.runs.run_folder import RunFolder, config_of
@@ -107,8 +107,13 @@ def _train(cohorts: Sequence[Cohort], run: Run) -> list[CohortFit]:
     return finished
 
 
-def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
-    """An independent model for each cohort. Those of one shape train as one batched network."""
+def fit_stacked(
+    cohorts: Sequence[Cohort], settings: Settings, metrics: Sequence[dict[str, Any]] = ()
+) -> list[Fitted]:
+    """An independent model for each cohort. Those of one shape train as one batched network.
+
+    Any `metrics`, one for each, are filled in.
+    """
     shapes = [architecture(cohort.schema, settings) for cohort in cohorts]
     results: dict[int, Fitted] = {}
     run = Run(settings, None, cells := max(cohort.panel.values.size for cohort in cohorts))
@@ -118,6 +123,10 @@ def fit_stacked(cohorts: Sequence[Cohort], settings: Settings) -> list[Fitted]:
             fits = _train([cohorts[index] for index in chosen], run)
             for index, each in zip(chosen, fits, strict=True):
                 results[index], found = after_training(each)
+                if metrics:
+                    isolated, named = list_isolated(each, results[index])
+                    metrics[index]["fit"], found = results[index].record, named + found
+                    metrics[index].update({"errors": isolated} if isolated else {})
                 messages = [*before_training(each.source, settings)[1], *found]
                 warn_each([f"Table {index + 1}: {message}" for message in messages], stacklevel=3)
     return [results[index] for index in range(len(cohorts))]
@@ -145,11 +154,12 @@ def fit(
         if settings.trainer.get("fast_dev_run"):
             warn_each([_DRY_RUN] * leader, stacklevel=3)
             return fitted, {"fit": fitted.record}
-        warn_each(messages * leader, stacklevel=3)
+        isolated, named = list_isolated(trained, fitted)
+        warn_each((named + messages) * leader, stacklevel=3)
         held_out = trained.export(trained.validation) if trained.validation else None
         metrics: dict[str, Any] = {"fit": fitted.record}
-        if (errors := trained.error_cells | (cohort.wild & cohort.slips)).any():
-            metrics["errors"] = list_cells(cohort.schema, cohort.panel, errors)
+        if isolated:
+            metrics["errors"] = isolated
         checked = None
         if held_out and leader:
             judged = held_out, trained.cohort.validation, fitted, trained.cohort.panel

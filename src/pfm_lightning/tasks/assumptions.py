@@ -40,7 +40,7 @@ def read_assumption(fitted: Fitted, visits: Panel, kind: Any, reference: Any) ->
         )
     ((name, value),) = reference.items()
     (group,) = groups_of(fitted.schema, name, [value])
-    check_arms(fitted, visits, group)
+    check_arms(fitted, visits, group, needs_labels=True)
     return None if kind == "mar" else Assumption(kind, group)
 
 
@@ -49,7 +49,7 @@ def check_kind(kind: Any) -> None:
         raise InputError(f"assume must be one of {listing(ASSUMPTIONS)}, not {kind!r}.")
 
 
-def check_arms(fitted: Fitted, visits: Panel, arm: Group) -> None:
+def check_arms(fitted: Fitted, visits: Panel, arm: Group, needs_labels: bool) -> None:
     """Refuse a model or a table in which subjects cannot be moved to another `arm`."""
     schema, (name,) = fitted.schema, arm.names(fitted.schema)
     if fitted.parameter_error is None:
@@ -62,7 +62,8 @@ def check_arms(fitted: Fitted, visits: Panel, arm: Group) -> None:
     names = [own.name for own in schema.covariates]
     values = dict(zip(names, recover_values(schema.covariates, visits.covariates), strict=True))
     unknown = {name: np.isnan(values[name])} if name in values else {}
-    unknown |= {str(schema.label): visits.labels < 0} if schema.classes else {}
+    if schema.classes and (needs_labels or arm.label is not None):
+        unknown[str(schema.label)] = visits.labels < 0
     for column, empty in unknown.items():
         if empty.any():
             raise InputError(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
@@ -106,18 +106,14 @@ def complete(
     noise: bool,
     seed: int,
     reuse_visits: bool = True,
-    errors: Mask | None = None,
     assumption: Assumption | None = None,
 ) -> Floats:
     """[M, draws, p] values at the M visits of `targets`, which has the subjects of `visits`.
 
     With `reuse_visits` a target at a visit's own time is that visit, and keeps its measured cells.
-    Otherwise it is a further measurement at that time. Nothing is inferred from `errors` [N, p].
+    Otherwise it is a further measurement at that time.
     """
-    written, positions = merged, _ = merge(visits, targets, reuse_visits)
-    if errors is not None and errors.any():
-        visits = visits.blanked(errors)
-        merged = merge(visits, targets, reuse_visits)[0]
+    merged, positions = merge(visits, targets, reuse_visits)
     reshapes = noise and forecaster_of(fitted) is not None
     count = max(draws, LEAST_DRAWS * reshapes)
 
@@ -142,7 +138,7 @@ def complete(
     for rows in np.array_split(np.arange(len(result)), result.size // _DECODED_AT_ONCE + 1):
         result[rows] = fitted.observation.decode(fitted.tensor(latent[rows, :draws]), noise)
     result = imposed(fitted.schema.domains, merged, positions, result)
-    known = written.exact[positions, None]
+    known = merged.exact[positions, None]
     return np.where(np.isnan(known), result, known) if noise else result
 
 

@@ -19,7 +19,6 @@ from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.completion import merge
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.screening import screened
 
 TIMES = (np.arange(25) + 0.5) / 25
 _EXPLAINED, _LEAST_SHARE, _MOST = 0.99, 0.005, 10
@@ -78,7 +77,7 @@ def expected_scores(fitted: Fitted, panel: Panel, weights: Tensor) -> Floats:
 
 def scores(fitted: Fitted, table: Any) -> pd.DataFrame:
     """Subjects by components. `attrs["shares"]` has the components' shares of the variance."""
-    panel, found = screened(fitted, read_visits(table, fitted.schema)), components(fitted)
+    panel, found = read_visits(table, fitted.schema), components(fitted)
     names = [f"score_{number}" for number in range(1, len(found.shares) + 1)]
     subjects = pd.Index(panel.ids, name=fitted.schema.subject)
     frame = pd.DataFrame(expected_scores(fitted, panel, found.weights), subjects, names)

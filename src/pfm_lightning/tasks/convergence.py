@@ -41,7 +41,7 @@ def missing_errors(record: dict[str, Any]) -> list[str]:
 def why_no_errors(record: dict[str, Any]) -> str:
     """For any model without standard errors."""
     if record.get("independent_features"):
-        return INDEPENDENT
+        return f"{INDEPENDENT} It has no standard errors. Fit with the default preset."
     return "".join(missing_errors(record)) or (
         "This model has no standard errors: it is of format 1, or its flow moves single visits, or "
         "it has too many features times covariates. Fit again with the default preset, kernel.loss "

@@ -17,9 +17,8 @@ from pfm_lightning.model.process.hazard import Hazard
 from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.hazard_ratios import plain_ratios, ratios_along_curves, ratios_over_time
-from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.survival import risks
-from pfm_lightning.tasks.tables import check_level
+from pfm_lightning.tasks.tables import check_labels, check_level, known_schema
 
 _MOST_HORIZONS = 200
 
@@ -57,15 +56,16 @@ def read_window(
     return float(start[0]), stamps, ends
 
 
-def risk(fitted: Fitted, table: Any, landmark: Any, horizons: Any) -> pd.DataFrame:
+def risk(fitted: Fitted, table: Any, landmark: Any, horizons: Any, use_label: bool) -> pd.DataFrame:
     """One row for each subject, horizon and kind of event."""
     schema, last = fitted.schema, float(hazard_of(fitted).nodes[-1])
     start, stamps, ends = read_window(schema, last, landmark, horizons)
-    panel, unseen = read_visits_until(table, schema, start)
+    panel, unseen = read_visits_until(table, known_schema(schema, use_label), start)
+    check_labels(schema, panel, use_label)
     if len(unseen):
         message = f"No risk for {counted(len(unseen), 'subject')} first seen after the landmark"
         warnings.warn(f"{message}: {listing(unseen, 10)}.", PanelWarning, stacklevel=3)
-    found = risks(fitted, screened(fitted, panel), start, ends)
+    found = risks(fitted, panel, start, ends)
     subjects, places, kinds = np.indices(found.shape).reshape(3, -1)
     columns = {
         "horizon": stamps[places],

@@ -6,10 +6,8 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.extremes import real_extremes
+from pfm_lightning.data.far_values import declared_cells, far_cells
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.data.slips import copied_cells
-from pfm_lightning.errors import warn_each
-from pfm_lightning.ingest.suspects import name_errors, name_repeats
 from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches
 from pfm_lightning.tasks.costs import affordable
@@ -19,7 +17,7 @@ from pfm_lightning.tasks.fitted import Fitted
 _LEAST_LIMIT, _IMPOSSIBLE, _BOUND_FACTOR = 6.5, 15, 2
 # Where residuals have heavy tails, an error must also be this many times the largest 1% of them.
 _BEYOND_TAIL, _TAIL_SHARE, _TAIL_CELLS = 2.5, 0.01, 3
-_MOST_A_RECORD, _PRIOR_CELLS, _BEYOND_REAL = 8, 4, 1.5
+_MOST_A_RECORD, _PRIOR_CELLS = 8, 4
 # The subjects that set the limits: seconds of `record_costs`, the fewest and the most.
 _FOR_LIMITS = 1.0, 600, np.inf
 
@@ -152,9 +150,9 @@ def _errors(fitted: Fitted, panel: Panel, limits: Floats, usual: Floats) -> tupl
     return lone | impossible, sizes
 
 
-def training_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask, Floats]:
-    """By a model that may still be rough: the errors [N, p], the cells that lie as far out but
-    look real, and the model's `error_limits`."""
+def find_extremes(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:
+    """[N, p] the isolated extremes, and the cells that lie as far out but are too orderly for
+    that. The model may still be rough."""
     some = affordable(panel, *_FOR_LIMITS, 0)
     (sizes, from_mean), _ = _distances(fitted, panel.select(some), np.array(np.inf))
     visits, inside = panel.visits_of(some), ~_on_a_bound(fitted, panel.select(some))
@@ -175,9 +173,18 @@ def training_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask, Floats]:
     visits, distances = panel.visits_of(suspects), np.zeros(errors.shape)
     errors[visits], distances[visits] = _errors(fitted, panel.select(suspects), limits, usual)
     real = real_extremes(panel, errors, distances)
-    # Values like those are real in later tables too.
-    limits = np.maximum(limits, _BEYOND_REAL * np.where(real, distances, 0).max(0))
-    return errors & ~real, real, np.maximum(limits, _LEAST_LIMIT)
+    return errors & ~real, real
+
+
+def isolated_cells(fitted: Fitted, panel: Panel) -> Mask:
+    """[N, p] what the fit listed, found again in its table, since no model stores that."""
+    if not (features := fitted.record.get("isolated_extremes", {}).get("features")):
+        return np.zeros(panel.values.shape, dtype=bool)
+    doubtful = ~declared_cells(fitted.schema.domains, panel)
+    far, values = far_cells(panel) & doubtful, panel.exact
+    far &= ~real_extremes(panel, far, values - np.nanmedian(values, axis=0))
+    found = far | find_extremes(fitted, panel.blanked(far))[0]
+    return found & doubtful & np.isin(fitted.schema.features, features)
 
 
 def _usual(sizes: Floats, cells: Mask) -> Floats:
@@ -188,30 +195,3 @@ def _usual(sizes: Floats, cells: Mask) -> Floats:
 
 def _by_feature(sizes: Floats) -> list[Floats]:
     return [np.sort(own[own >= 0]) if (own >= 0).any() else np.ones(1) for own in sizes.T]
-
-
-def screens(fitted: Fitted) -> bool:
-    """Whether the model was fitted to look for errors."""
-    return bool(fitted.model.error_limits.isfinite().all())
-
-
-def find_errors(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:
-    """[N, p] the cells that look like errors, and those of rows that are copies."""
-    if not screens(fitted):
-        return np.zeros(panel.values.shape, dtype=bool), np.zeros(panel.values.shape, dtype=bool)
-    copies, limits = copied_cells(panel), fitted.model.error_limits.cpu().numpy()
-    rest = panel.blanked(copies)
-    return _errors(fitted, rest, limits, np.ones_like(limits))[0], copies
-
-
-def named_errors(fitted: Fitted, panel: Panel) -> Mask:
-    """[N, p] the cells that nothing is to be inferred from, after a warning that names them."""
-    errors, copies = find_errors(fitted, panel)
-    repeats = name_repeats(panel, True) if copies.any() else []
-    warn_each([*name_errors(fitted.schema, panel, errors, True), *repeats], stacklevel=4)
-    return errors | copies
-
-
-def screened(fitted: Fitted, panel: Panel) -> Panel:
-    """`panel` without its `named_errors`."""
-    return panel.blanked(named_errors(fitted, panel))

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,24 +14,22 @@ from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_points, read_targets, read_visits
-from pfm_lightning.io.names import with_columns
+from pfm_lightning.io.names import matches, with_columns
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.assumptions import read_assumption
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.forecasting import LEAST_DRAWS, NOT_FOR_IMPUTATION, forecaster_of
-from pfm_lightning.tasks.screening import named_errors, screened
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
 
 METHODS = ("bayes", "synthetic")
 BAND_DRAWS = 500
 _CHUNK_CELLS = 1_000_000
 _MAX_DRAWS = 100_000
-
-Notify = Callable[[str], None] | None
 
 
 @dataclass(frozen=True)
@@ -93,6 +91,18 @@ def _free_name(name: str, fitted: Fitted) -> str:
     return name
 
 
+def known_schema(schema: Schema, use_label: bool) -> Schema:
+    """What a prediction may read. A label is often an outcome, which is not known beforehand."""
+    return schema if use_label else replace(schema, label=None, classes=())
+
+
+def check_labels(schema: Schema, visits: Panel, use_label: bool) -> None:
+    """Refuse `use_label` where there is none to use."""
+    if use_label and not (schema.classes and (visits.labels >= 0).any()):
+        lacking = f"no subject has a '{schema.label}'" if schema.label else "the model has no label"
+        raise InputError(f"use_label is set, but {lacking}. Leave it out.")
+
+
 def _completed(
     fitted: Fitted,
     table: Any,
@@ -100,21 +110,21 @@ def _completed(
     draws: int,
     noise: bool,
     seed: int | None,
-    notify: Notify,
+    use_label: bool,
     assume: Any = "mar",
     reference: Any = None,
 ) -> tuple[int, Iterator[tuple[Panel, Floats]]]:
     """The number of targets, and chunks of them with their draws."""
     draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), seed_of(seed)
-    visits = read_visits(table, fitted.schema)
-    targets = read_targets(at, fitted.schema, visits, _is_same(table, at))
-    errors = named_errors(fitted, visits)
+    schema = fitted.schema
+    arms = reference if isinstance(reference, Mapping) else {}
+    use_label = use_label or any(matches(name, [schema.label]) for name in arms if schema.label)
+    visits = read_visits(table, known_schema(schema, use_label))
+    check_labels(schema, visits, use_label)
+    targets = read_targets(at, schema, visits, _is_same(table, at))
+    if reference is not None and schema.classes and not use_label:
+        raise InputError(f"What follows a last visit depends on '{schema.label}'. Set use_label.")
     assumption = read_assumption(fitted, visits, assume, reference)
-    if notify is not None and (visits.labels >= 0).any():
-        notify(
-            f"Each subject's '{fitted.schema.label}' is taken as known. To predict as you would "
-            "before it is known, remove that column or leave it empty."
-        )
     longest = int((visits.counts + targets.counts).max())
     # A subject is never split, so its draws have to fit in memory.
     check_output_size(longest * draws, 4 * len(fitted.schema.features), streamed=False)
@@ -122,13 +132,10 @@ def _completed(
     def pieces() -> Iterator[tuple[Panel, Floats]]:
         held = max(draws, LEAST_DRAWS * (forecaster_of(fitted) is not None))
         for chosen in subject_ranges(targets.counts, held * len(fitted.schema.features)):
-            part = targets.select(chosen)
-            known, ignored = visits.select(chosen), errors[visits.visits_of(chosen)]
+            known, part = visits.select(chosen), targets.select(chosen)
             yield (
                 part,
-                completion.complete(
-                    fitted, known, part, draws, noise, fixed, True, ignored, assumption
-                ),
+                completion.complete(fitted, known, part, draws, noise, fixed, True, assumption),
             )
 
     return len(targets.times), pieces()
@@ -141,12 +148,12 @@ def complete(
     draws: int,
     noise: bool,
     seed: int | None,
-    notify: Notify = None,
+    use_label: bool = False,
     assume: Any = "mar",
     reference: Any = None,
 ) -> Chunks:
     """One row for each subject, time and draw."""
-    targets, parts = _completed(fitted, table, at, draws, noise, seed, notify, assume, reference)
+    targets, parts = _completed(fitted, table, at, draws, noise, seed, use_label, assume, reference)
     if forecaster_of(fitted) is not None and noise:
         warn_each([NOT_FOR_IMPUTATION], stacklevel=3)
     elif fitted.parameter_error is None and draws > 1:
@@ -173,11 +180,11 @@ def bands(
     draws: int,
     noise: bool,
     seed: int | None,
-    notify: Notify = None,
+    use_label: bool = False,
 ) -> Chunks:
     """One row for each subject, time and feature."""
     schema, level = fitted.schema, check_level(level)
-    targets, parts = _completed(fitted, table, at, draws, noise, seed, notify)
+    targets, parts = _completed(fitted, table, at, draws, noise, seed, use_label)
 
     def pieces() -> Iterator[pd.DataFrame]:
         for part, values in parts:
@@ -200,9 +207,16 @@ def bands(
     return Chunks(targets * len(schema.columns), 7, pieces())
 
 
+def _check_joint(fitted: Fitted, panel: Panel) -> None:
+    measured = pd.DataFrame(~np.isnan(panel.values)).groupby(panel.owners).any()
+    if (measured.sum(axis=1) > 1).any():
+        refuse_independent(fitted.record, "joint density of several features")
+
+
 def _densities(
     fitted: Fitted, points: Panel, probes: int | None, seed: int | None
 ) -> dict[str, Floats]:
+    _check_joint(fitted, points)
     if probes is None:
         return {"log_density": density.log_density(fitted, points)}
     probes = whole_number("probes", probes, 2, 1024)
@@ -234,6 +248,7 @@ def _subjects(fitted: Fitted, panel: Panel) -> pd.Index:
 def log_likelihood(fitted: Fitted, table: Any) -> pd.Series:
     """The joint density of each subject's visits."""
     panel = read_visits(table, fitted.schema)
+    _check_joint(fitted, panel)
     scores = density.log_likelihood(fitted, panel)
     return pd.Series(scores, _subjects(fitted, panel), name="log_likelihood")
 
@@ -276,10 +291,10 @@ def predict_proba(fitted: Fitted, table: Any, method: str, priors: Any, seed: in
         raise InputError("This model has no classes. To classify, fit it with a label column.")
     check_method(method)
     weights = fitted.frequencies if priors is None else read_priors(schema, priors)
-    # The label is what is asked for, so whatever stands in its column is not read.
-    panel = screened(fitted, read_visits(table, replace(schema, label=None, classes=())))
+    panel = read_visits(table, known_schema(schema, use_label=False))
     if method == "bayes":
         probabilities = bayes_probabilities(fitted, panel, weights)
     else:
+        refuse_independent(fitted.record, "synthetic subjects to learn classes from")
         probabilities = synthetic_probabilities(fitted, panel, weights, seed_of(seed))
     return pd.DataFrame(probabilities, _subjects(fitted, panel), list(schema.classes))

@@ -28,7 +28,6 @@ from pfm_lightning.tasks.density import class_log_likelihoods
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
 from pfm_lightning.tasks.score_posteriors import static_inputs
-from pfm_lightning.tasks.screening import screened
 from pfm_lightning.tasks.tables import whole_number
 from pfm_lightning.trajectories.evidence import evidence_of
 from pfm_lightning.trajectories.search import Solution, solutions
@@ -151,7 +150,7 @@ def means_of(found: TrajectoryClasses, times: Floats) -> Floats:
 
 def read(fitted: Fitted, visits: Any) -> Panel:
     """A class is one of whole curves, so a subject's cluster is not taken off first."""
-    return replace(screened(fitted, read_visits(visits, fitted.schema)), clusters=None)
+    return replace(read_visits(visits, fitted.schema), clusters=None)
 
 
 @torch.no_grad()

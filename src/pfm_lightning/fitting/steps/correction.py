@@ -1,6 +1,5 @@
 """The step that corrects the model's means by the data."""
 
-import numpy as np
 import torch
 
 from pfm_lightning.fitting.steps.interface import Report, Work
@@ -14,10 +13,8 @@ def correction(work: Work) -> Report:
     """
     if work.fitted.parameter_error is None:
         return Report(0)
-    source = work.fit.source
-    errors = work.fit.error_cells | (source.wild & source.slips)
-    left_out = np.where(errors, source.panel.values, np.nan)[source.panel.visits_of(work.subjects)]
+    panel = work.fit.analysed(work.subjects, work.fit.counts_isolated)
     try:
-        return Report(correct(work.fitted, work.panel, left_out))
+        return Report(correct(work.fitted, panel))
     except torch.linalg.LinAlgError:
         return Report(0, converged=False)

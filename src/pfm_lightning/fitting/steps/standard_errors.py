@@ -64,7 +64,6 @@ def standard_errors(work: Work) -> Report:
     if not (root.isfinite().all() and shift.isfinite().all()):
         return Report(0, converged=False)
     error = model.parameter_error
-    error.through_flow.fill_(False)
     error.counts = shift.new_tensor([*equations.orders, len(chosen)])
     error.centre = fitted.tensor(panel.covariates.mean(0))
     error.shift, error.mean_root = (

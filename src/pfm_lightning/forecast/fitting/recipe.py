@@ -50,7 +50,7 @@ class WideRecipe(Recipe):
         return cohort.modelled_schema(thresholds=False)
 
     def cohort(self, fit: CohortFit) -> Cohort:
-        return replace(fit.source, panel=fit.source.panel.blanked(fit.source.slips))
+        return replace(fit.source, panel=fit.source.without_isolated)
 
     def points(self, fit: CohortFit, cells: Floats) -> Floats:
         observation = Dequantised(fit.outline.schema.domains, fit.final.model.warp)

@@ -1,7 +1,8 @@
 """The cheap model of a wide table: every feature by itself, with time scales of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.errors import InputError
 from pfm_lightning.forecast.model.filters import Scales, scales_from
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.laws.gaussian import GaussianLaw
@@ -23,10 +25,16 @@ from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.solver import conditioned, log_likelihood, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 
-INDEPENDENT = (
-    "For a table this wide, the forecast preset models each feature by itself. Only bands and "
-    "complete use how features go together; for anything else, fit with the default preset."
-)
+INDEPENDENT = "For a table this wide, the forecast preset models each feature by itself."
+
+
+def refuse_independent(record: Mapping[str, Any], wanted: str) -> None:
+    """Refuse what needs the features' correlations, if this is the `record` of a wide model."""
+    if record.get("independent_features"):
+        raise InputError(
+            f"{INDEPENDENT} It lacks their correlations, so it gives no {wanted}. Fit with the "
+            "default preset."
+        )
 
 
 @dataclass(frozen=True)

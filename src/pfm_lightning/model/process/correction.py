@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.resizable import Resizable
@@ -22,13 +23,16 @@ class Correction(Resizable):
         root: [p, K·C, K·C] of their covariance, had the model's parameters been known.
         response: [p, K, C, R] how they follow each shock to those parameters.
         freedom: [p, K, C] the degrees of freedom of their errors.
-        left_out: [p, K, C] what the cells that were taken for errors would add to them.
+        unlabelled: The places of the columns of which subjects without a label have a copy.
+        unbounded: The features that have a value beyond the model's domain, and so may a mean.
         censored: [p, K, C] coefficients of the share of values above a limit, less that below one.
         spread: [p] the standard deviation of the values.
         centre: [C] the training subjects' mean of the columns.
         centre_root: [C, C] of its covariance.
         subgroup_centres: [levels, C] the same mean in each subgroup; zeros in a small one.
         subjects: The number that it rests on.
+        otherwise: [p, K, C] what the coefficients would gain if isolated extreme values were left
+            out, or counted where they are left out. It would give those away, so it is never saved.
     """
 
     knots: Tensor
@@ -37,7 +41,8 @@ class Correction(Resizable):
     root: Tensor
     response: Tensor
     freedom: Tensor
-    left_out: Tensor
+    unlabelled: Tensor
+    unbounded: Tensor
     censored: Tensor
     spread: Tensor
     centre: Tensor
@@ -48,17 +53,25 @@ class Correction(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.start_empty(*type(self).__annotations__)
+        self.otherwise = torch.zeros(0, dtype=torch.float64, device="cpu")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self.otherwise = state.pop(f"{prefix}otherwise", self.otherwise)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def known(self) -> bool:
         return bool(self.coefficients.numel())
 
-    def columns(self, process: GaussianProcess, context: Context) -> Tensor:
-        """[N, C] a constant, those of the mean's terms, and the `products`."""
+    def columns(self, process: GaussianProcess, context: Context, labels: Ints) -> Tensor:
+        """[N, C] a constant, those of the mean's terms, the `products`, and the copies for visits
+        whose `labels` [N] are negative."""
         found = [ones(context), *(term.design(context) for term in process.effects)]
         if len(self.products):
             found.append(Interactions.columns_of(self.products, context.inputs))
-        return torch.cat(found, dim=1)
+        columns = torch.cat(found, dim=1)
+        copies = columns[:, self.unlabelled.long()] * columns.new_tensor(labels < 0)[:, None]
+        return torch.cat([columns, copies], dim=1)
 
     def pairs(self, process: GaussianProcess) -> set[tuple[int, int]]:
         """The places of the inputs whose products are among the `columns`."""

@@ -38,8 +38,6 @@ class ParameterError(Resizable):
         mean_root: [M, p, R] what each shock adds to those.
         loading_root: [orders, p, k, R] what it adds to the loadings on the subject's k scores.
         centre: [c] the training subjects' mean of the encoded static covariates.
-        through_flow: Whether means take the flow's shape, as those of format 2 do. That moves them
-            with the seed, by an error that no shock stands for.
     """
 
     counts: Tensor
@@ -47,12 +45,10 @@ class ParameterError(Resizable):
     mean_root: Tensor
     loading_root: Tensor
     centre: Tensor
-    through_flow: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.start_empty("counts", "shift", "mean_root", "loading_root", "centre")
-        self.register_buffer("through_flow", torch.tensor(False))
 
     @property
     def known(self) -> bool:
@@ -65,7 +61,3 @@ class ParameterError(Resizable):
     @property
     def subjects(self) -> int:
         return int(self.counts[2])
-
-    def freedom(self, process: GaussianProcess) -> int:
-        """Degrees of freedom between subjects, for Student's t."""
-        return max(self.subjects - sum(len(term.coefficients) for term in process.terms.used), 2)

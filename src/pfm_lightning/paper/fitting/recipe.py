@@ -61,7 +61,7 @@ class VisitRecipe(Recipe):
         return cohort.modelled_schema(thresholds=False)
 
     def cohort(self, fit: CohortFit) -> Cohort:
-        panel = fit.source.panel.blanked(fit.source.slips | fit.error_cells)
+        panel = fit.source.without_isolated.blanked(fit.error_cells)
         return replace(fit.source, panel=panel.keep_visits(panel.measured))
 
     def most_records(self, fit: CohortFit) -> int | None:
