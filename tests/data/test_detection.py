@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pfm_lightning.data.detection import detect_domain, with_detected_range, with_heaps
-from pfm_lightning.data.slips import wild_values
+from pfm_lightning.data.far_values import far_values
 
 ORDINARY = {
     "normal": lambda rng, n: rng.normal(70, 10, n).round(1),
@@ -25,18 +25,18 @@ def normal():
 
 
 @pytest.mark.parametrize("kind", ORDINARY)
-def test_ordinary_features_have_no_wild_values(kind):
+def test_ordinary_features_have_no_far_values(kind):
     rng = np.random.default_rng(0)
-    assert not any(len(wild_values(ORDINARY[kind](rng, n))) for n in [40, 200, 2000] * 20)
+    assert not any(len(far_values(ORDINARY[kind](rng, n))) for n in [40, 200, 2000] * 20)
 
 
 @pytest.mark.parametrize("wild", [[7000.0], [-999.0] * 60, [888.0] * 5 + [999.0] * 9, [-1.0] * 9])
 def test_slips_and_codes_are_wild(normal, wild):
-    assert set(wild_values(np.append((70 + 10 * normal).round(1), wild))) == set(wild)
+    assert set(far_values(np.append((70 + 10 * normal).round(1), wild))) == set(wild)
 
 
 def test_a_ten_among_yes_and_no_is_wild(normal):
-    assert wild_values(np.append(normal > 0, [10.0, 10.0])).tolist() == [10]
+    assert far_values(np.append(normal > 0, [10.0, 10.0])).tolist() == [10]
 
 
 def test_a_continuous_feature_has_no_bound_level_or_heap(normal):

@@ -7,10 +7,11 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.invariants import at_time, pinned_times
 from pfm_lightning.data.panel import Panel
 
 _CODE = re.compile(r"-?(9{2,}|9+[78]|8{2,}|7{2,})(\.9+)?|-[1789]")
-_FAR_SPANS, _FEWEST_VALUES, _COMMON = 3, 15, 6
+_FAR_SPANS, _FEWEST_VALUES, _FEWEST_LEVELS, _COMMON = 3, 15, 5, 6
 _MOST_FAR, _MOST_CODES, _RARE_GAP = 0.03, 3, 7
 
 
@@ -77,21 +78,44 @@ def far_cells(panel: Panel) -> Mask:
 def repeated_far_values(values: Floats) -> Floats:
     """The far ones among `values` that repeat as a code, a floor or a ceiling does."""
     far = far_values(values)
+    rest = values[~np.isin(values, far)]
     # A typing error beyond a ceiling would hide it.
-    far = np.union1d(far, far_values(values[~np.isin(values, far)]))
+    far = np.concatenate([far, far_values(rest), _common_and_apart(rest)])
     distinct, counts = np.unique(values[np.isin(values, far)], return_counts=True)
     above = distinct > np.median(np.unique(values))
-    # In a tail of many different values, two may agree by chance.
+    # In a tail of many different values, a few may agree by chance.
     most = 2 * counts > np.where(above, counts[above].sum(), counts[~above].sum())
-    codes = np.array([*map(looks_like_code, distinct)], dtype=bool)
-    return distinct[(counts > 1) & (most | codes)]
+    codes = np.array([*map(looks_like_code, distinct)], dtype=bool) | (distinct == 0)
+    return distinct[(codes & (counts > 1)) | (most & (counts > 2))]
 
 
-def declared_cells(domains: Sequence[Domain], panel: Panel) -> Mask:
-    """[N, p] where a declared domain says that a value is a floor, a ceiling or a level."""
+def _common_and_apart(values: Floats) -> Floats:
+    """The least and the greatest value, if many rows have it and a wide gap sets it off."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < _FEWEST_LEVELS:
+        return distinct[:0]
+    gaps = np.diff(distinct)[[0, -1]]
+    spans = np.ptp(distinct) - gaps
+    # The few levels of a scale are often spaced unevenly.
+    apart = gaps > spans * (1 / 2 if len(distinct) >= _FEWEST_VALUES else _FAR_SPANS)
+    return distinct[[0, -1]][apart & (counts[[0, -1]] >= _COMMON)]
+
+
+def pinned_cells(panel: Panel) -> Mask:
+    """[N, p] those of a time at which everyone has one value, such as a baseline of 100%."""
     found = np.zeros(panel.values.shape, dtype=bool)
+    for own, cells in zip(found.T, panel.exact.T, strict=True):
+        seen = ~np.isnan(cells)
+        for time, _ in pinned_times(cells[seen], panel.times[seen], np.count_nonzero(panel.counts)):
+            own |= at_time(panel.times, time)
+    return found
+
+
+def settled_cells(domains: Sequence[Domain], panel: Panel) -> Mask:
+    """[N, p] those that are real however far out: pinned, or a declared floor, ceiling or level."""
+    found = pinned_cells(panel)
     for own, domain, cells in zip(found.T, domains, panel.exact.T, strict=True):
         if domain.declared:
             ends = domain.levels or [end for end in (domain.lower, domain.upper) if end is not None]
-            own[:] = np.isin(cells, [*ends, *repeated_far_values(cells[~np.isnan(cells)])])
+            own |= np.isin(cells, [*ends, *repeated_far_values(cells[~np.isnan(cells)])])
     return found

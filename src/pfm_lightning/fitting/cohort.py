@@ -15,7 +15,7 @@ from pfm_lightning.data.denoising import denoise
 from pfm_lightning.data.detection import modelled_domain
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.extremes import real_extremes
-from pfm_lightning.data.far_values import declared_cells, far_cells
+from pfm_lightning.data.far_values import far_cells, settled_cells
 from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.invariants import at_time
 from pfm_lightning.data.panel import Panel
@@ -72,13 +72,13 @@ class Cohort:
         return cls(schema, panel, account, folds, denoised, simulation, *rules, everyone)
 
     @cached_property
-    def declared(self) -> Mask:
-        """Of `everyone`, the cells that a declared domain shows to be a floor or a ceiling."""
-        return declared_cells(self.schema.domains, self.everyone)
+    def settled(self) -> Mask:
+        """Of `everyone`, the cells that are real however far out they lie."""
+        return settled_cells(self.schema.domains, self.everyone)
 
     @cached_property
     def _far(self) -> Mask:
-        return far_cells(self.everyone) & ~self.declared & (self.detect_errors is not False)
+        return far_cells(self.everyone) & ~self.settled & (self.detect_errors is not False)
 
     @cached_property
     def extremes(self) -> Mask:

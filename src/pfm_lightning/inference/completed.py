@@ -133,12 +133,12 @@ class Completed:
         self, compute: Callable[[Batch, int], Result], width: int, only_unknown: bool = False
     ) -> Iterator[Result]:
         """`compute` of each batch and its class, where a cell takes about `width` numbers."""
-        panel, classes = self.panel, self.fitted.classes
+        panel = self.panel
         # Whole records need far less, so they get batches of their own.
         lacking = np.bincount(panel.owners, self.unknown.any(1), len(panel)) > 0
         work = [
             (replace(batch, settled=True), label)
-            for label, members in by_class(panel.labels % classes, classes)
+            for label, members in by_class(panel.labels, self.fitted.classes)
             for chosen in ([lacking] if only_unknown else [lacking, ~lacking])
             for batch in batches(panel, members[chosen[members]], width)
         ]

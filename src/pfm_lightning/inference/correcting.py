@@ -1,12 +1,14 @@
 """The estimate of a model's `Correction`, from its training records."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.data.groups import subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference import knots
@@ -15,13 +17,14 @@ from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import RIDGE, Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.inference.subgroups import products
-from pfm_lightning.inference.unlabelled import copied_columns, with_drawn_classes
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.scores import root
+from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.completion import merge
 from pfm_lightning.tasks.costs import record_costs
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
+from pfm_lightning.tasks.synthesis import draw_classes
 
 _USUAL_SIZE, _LARGEST_SIZE, _FEWEST_KNOTS = 400, 3000, 2
 # Roughly the seconds of all corrections after the first.
@@ -37,84 +40,105 @@ def correct(fitted: Fitted, everyone: Panel) -> int:
     Subjects without a visit count in the population that means are taken over.
     """
     model, features = fitted.subject_model, everyone.values.shape[1]
-    everyone = with_drawn_classes(fitted, everyone)
-    panel = everyone.select(np.flatnonzero(everyone.counts))
+    whole, first = with_drawn_classes(fitted, everyone), model.correction
     # One visit each, with the time-varying covariates at their usual start.
-    first, subjects = model.correction, everyone.all_at(np.zeros(1))
+    subjects, seen = whole.all_at(np.zeros(1)), whole.select(_seen(everyone, False))
     del model.further_corrections[:]
-    first.products, *further = products(fitted, panel.select(np.flatnonzero(panel.labels >= 0)))
-    first.unlabelled = copied_columns(fitted, first, subjects)
-    columns = _columns(fitted, first, subjects).shape[1]
+    first.products, *further = products(fitted, seen)
+    columns = first.columns(model.process, fitted.context_of(subjects)).shape[1]
     if _FEWEST_KNOTS * features * columns > _LARGEST_SIZE:
         return 0
-    placed = _placed(fitted, panel)
-    size, completed = len(placed.times) * features, _completed(fitted, panel, placed)
+    placed = _placed(fitted, seen)
+    size, records = len(placed.times) * features, _Records(fitted, whole, everyone, placed)
     lower, upper = np.transpose([bounds_of(domain) for domain in fitted.schema.domains])
-    unbounded = np.flatnonzero(((panel.exact < lower) | (panel.exact > upper)).any(0))
+    unbounded = np.flatnonzero(((seen.exact < lower) | (seen.exact > upper)).any(0))
 
-    def estimate(correction: Correction, count: int) -> Correction:
+    def estimate(correction: Correction, count: int, labelled_only: bool) -> Correction:
+        panel = whole.select(_seen(everyone, labelled_only))
         correction.knots = fitted.tensor(knots.by_feature(placed.times, panel, count))
-        _solve(Regression(completed, panel.units[completed.panel.owners], correction))
-        _centre(fitted, correction, subjects)
+        correction.labelled_only = correction.knots.new_ones(int(labelled_only))
+        _solve(records.regression(correction))
+        _centre(fitted, correction, subjects, everyone.labels if labelled_only else whole.labels)
         correction.spread = fitted.tensor(np.ma.masked_invalid(panel.values).std(0).filled(0))
         correction.unbounded = correction.spread.new_tensor(unbounded)
         correction.subjects = correction.spread.new_tensor([len(everyone)])
         return correction
 
-    estimate(first, columns)
-    model.parameter_error.centre = fitted.tensor(everyone.covariates.mean(0))
-    spent = 0.0
-    for recipes in further:
-        correction = Correction().to(model.device)
+    def add(recipes: Tensor, count: int, labelled_only: bool) -> None:
+        correction = Correction()
         correction.products = recipes
-        correction.unlabelled = copied_columns(fitted, correction, subjects)
-        count = _columns(fitted, correction, subjects).shape[1]
-        spent += _seconds(panel, len(placed.times), size * count)
+        model.further_corrections.append(estimate(correction, count, labelled_only))
+
+    estimate(first, columns, False)
+    model.parameter_error.centre = fitted.tensor(everyone.covariates.mean(0))
+    if unlabelled := bool((everyone.labels < 0).any()):
+        add(first.products, columns, True)
+    spent = 0.0
+    for recipes, labelled_only in product(further, [False, True][: 1 + unlabelled]):
+        count = columns - len(first.products) + len(recipes)
+        spent += _seconds(seen, len(placed.times), size * count)
         if spent < _FURTHER_SECONDS and size * count <= _LARGEST_SIZE:
             with suppress(torch.linalg.LinAlgError):
-                model.further_corrections.append(estimate(correction, count))
+                add(recipes, count, labelled_only)
     return len(everyone)
 
 
 @torch.no_grad()
 def compare(fitted: Fitted, everyone: Panel, other: Panel) -> None:
     """Set what the corrections of `everyone` would be `otherwise`, with the `other` values."""
-    model, everyone = fitted.subject_model, with_drawn_classes(fitted, everyone)
-    seen = np.flatnonzero(everyone.counts)
-    panels = [replace(own, labels=everyone.labels).select(seen) for own in (everyone, other)]
-    placed, units = _placed(fitted, panels[0]), panels[0].units
-    both = [_completed(fitted, panel, placed) for panel in panels]
+    model, whole = fitted.subject_model, with_drawn_classes(fitted, everyone)
+    placed = _placed(fitted, whole.select(_seen(everyone, False)))
+    panels = whole, replace(other, labels=whole.labels)
+    both = [_Records(fitted, panel, everyone, placed) for panel in panels]
     for correction in (model.correction, *model.further_corrections):
-        regressions = (Regression(own, units[own.panel.owners], correction) for own in both)
-        given, changed = (own.solve()[1][..., 0].cpu() for own in regressions)
+        given, changed = (own.regression(correction).solve()[1][..., 0].cpu() for own in both)
         correction.otherwise = changed - given
 
 
-def _columns(fitted: Fitted, correction: Correction, subjects: Panel) -> Tensor:
-    return correction.columns(fitted.model.process, fitted.context_of(subjects), subjects.labels)
+def with_drawn_classes(fitted: Fitted, panel: Panel) -> Panel:
+    """Each subject without a label gets a class that is drawn given its record."""
+    drawn = draw_classes(panel, class_probabilities(fitted, panel), 1, 0)
+    return replace(panel, labels=drawn[:, 0])
+
+
+def _seen(panel: Panel, labelled_only: bool) -> Ints:
+    return np.flatnonzero((panel.counts > 0) & ((panel.labels >= 0) | (not labelled_only)))
 
 
 def _placed(fitted: Fitted, panel: Panel) -> knots.Knots:
-    columns = _columns(fitted, fitted.subject_model.correction, panel.all_at(np.zeros(1))).shape[1]
+    model, context = fitted.subject_model, fitted.context_of(panel.all_at(np.zeros(1)))
+    columns = model.correction.columns(model.process, context).shape[1]
     return knots.place_knots(panel, columns, _most_knots(panel, panel.values.shape[1] * columns))
 
 
-def _completed(fitted: Fitted, panel: Panel, placed: knots.Knots) -> Completed:
-    whole = merge(panel, knots.missed_visits(panel, placed), reuse_visits=True)[0]
-    return Completed(fitted, replace(whole, clusters=None))
+@dataclass(frozen=True)
+class _Records:
+    """Those of `whole`, completed once for all corrections. `given` has the labels as read."""
+
+    fitted: Fitted
+    whole: Panel
+    given: Panel
+    placed: knots.Knots
+    _done: dict[bool, tuple[Completed, Ints]] = field(default_factory=dict)
+
+    def regression(self, correction: Correction) -> Regression:
+        if (labelled_only := bool(len(correction.labelled_only))) not in self._done:
+            panel = self.whole.select(_seen(self.given, labelled_only))
+            merged = merge(panel, knots.missed_visits(panel, self.placed), reuse_visits=True)[0]
+            completed = Completed(self.fitted, replace(merged, clusters=None))
+            self._done[labelled_only] = completed, panel.units[merged.owners]
+        return Regression(*self._done[labelled_only], correction)
 
 
 def _solve(regression: Regression) -> None:
     correction, features = regression.correction, regression.hats.shape[1]
     inverse, found = regression.solve()
-    # Where no unlabelled subject is seen, the model speaks for them, and not a vague prior.
-    vague = torch.ones_like(found[0, ..., 0])
-    vague[:, vague.shape[1] - len(correction.unlabelled) :] = 0
     influences = regression.scores(found[..., 0]) @ inverse.T
-    blocks = [vague.view(-1, 1) * rows for rows in _own_blocks(inverse, features)]
     parts = [
         _errors(regression, a, found[a, ..., 0], own, (rows @ rows.T) * RIDGE)
-        for a, (own, rows) in enumerate(zip(influences.chunk(features, 1), blocks, strict=True))
+        for a, (own, rows) in enumerate(
+            zip(influences.chunk(features, 1), _own_blocks(inverse, features), strict=True)
+        )
     ]
     errors, freedom, censored = (torch.stack(part) for part in zip(*parts, strict=True))
     if not (found.isfinite().all() and errors.isfinite().all()):
@@ -123,16 +147,16 @@ def _solve(regression: Regression) -> None:
     correction.coefficients, correction.response = found[..., 0].clone(), found[..., 1:].clone()
 
 
-def _centre(fitted: Fitted, correction: Correction, subjects: Panel) -> None:
+def _centre(fitted: Fitted, correction: Correction, subjects: Panel, labels: Ints) -> None:
     schema = fitted.schema
-    columns = _columns(fitted, correction, subjects)
+    columns = correction.columns(fitted.model.process, fitted.context_of(subjects))
     correction.centre = columns.mean(0)
     sums = summed(columns - correction.centre, fitted.tensor(subjects.units)) / len(columns)
     correction.centre_root = root(sums.T @ sums * len(sums) / (len(sums) - 1))
     subgroups = subgroups_of(schema)
     correction.subgroup_centres = columns.new_zeros(len(subgroups), columns.shape[1])
     for centre, own in zip(correction.subgroup_centres, subgroups, strict=True):
-        members = own.group.members(schema, subjects.covariates, subjects.labels)
+        members = own.group.members(schema, subjects.covariates, labels)
         if members.sum() >= _FEWEST_FOR_A_CENTRE:
             centre.copy_(columns[fitted.tensor(members)].mean(0))
 

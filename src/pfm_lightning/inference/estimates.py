@@ -17,7 +17,7 @@ from pfm_lightning.inference.intervals import Estimates, summarise
 from pfm_lightning.inference.linear import Means
 from pfm_lightning.inference.means import means
 from pfm_lightning.inference.populations import populations, with_group
-from pfm_lightning.inference.subgroups import levels_of, separating
+from pfm_lightning.inference.subgroups import corrections_for, levels_of, separating
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -43,7 +43,7 @@ def answers(
         raise InputError(reason)
     schema, groups, times = fitted.schema, estimand.groups, estimand.all_times
     levels = [] if by is None else levels_of(fitted, by, groups)
-    correction = fitted.subject_model.correction
+    correction = corrections_for(fitted, groups[0].names(schema))[0]
     correction = separating(fitted, levels[0].name, groups) if levels else correction
     found, messages, empty = [], caveats.of_model(fitted) + caveats.of_saved_model(fitted), []
     for own, subgroup in zip_longest(populations(fitted, over, correction, levels), levels):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats
 from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference.completed import Completed
@@ -61,12 +61,12 @@ class Imputations:
             found + correction.coefficients[..., None] + (correction.root @ normals).view_as(found)
         )
 
-    def _corrections(self, context: Context, labels: Ints) -> Tensor:
+    def _corrections(self, context: Context) -> Tensor:
         """[N, p, S] in the user's units."""
         model = self.leavers.fitted.subject_model
         hats, columns = (
             model.correction.hats(context.times),
-            model.correction.columns(model.process, context, labels),
+            model.correction.columns(model.process, context),
         )
         design = (hats[..., None] * columns[:, None, None]).flatten(2)
         return torch.einsum("nad,ads->nas", design, self._coefficients.flatten(1, 2))
@@ -81,8 +81,7 @@ class Imputations:
             if (wanted := batch.present & (rows[batch.visits] >= 0)).any():
                 random = SubjectRandomness(fitted, batch, (self.seed,))
                 latent = completed.drawn(batch, label, wanted, self.draws, random, self._changes)
-                labels = batch.panel.labels[batch.subjects].repeat(batch.visits.shape[1])
-                curves = self._corrections(batch.schedule(fitted, label).context, labels)
+                curves = self._corrections(batch.schedule(fitted, label).context)
                 moves = completed.unexplained(
                     batch, label, wanted, curves.unflatten(0, batch.visits.shape)
                 )
@@ -105,10 +104,10 @@ class Imputations:
         if kind == "copy_reference":
             copied = self._draw(self._reference)
             return _Drawn(*np.where(leavers.changed[:, None, None], copied, self._at_random))
-        needed, curves = leavers.needed, []
-        for context, arm in zip(leavers.contexts, (self.own, self._reference), strict=True):
-            found = self._corrections(context, arm.panel.labels[arm.panel.owners[needed]])
-            curves.append(found.mT.cpu().numpy() / arm.slopes[needed, None])
+        curves = [
+            self._corrections(context).mT.cpu().numpy() / arm.slopes[leavers.needed, None]
+            for context, arm in zip(leavers.contexts, (self.own, self._reference), strict=True)
+        ]
         return _Drawn(
             leavers.following(kind, latent, leavers.mean_curves(self._changes)),
             leavers.following(kind, moves, curves),

@@ -33,8 +33,8 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
         pulls = error.orders.design(model.process, at).view(*shape[:2], -1).mT
         pulls = pulls @ tensor(weights[:, None] * slopes[steps])
         shared[steps] += torch.einsum("tma,mar->tar", pulls, error.mean_root).cpu().numpy()
-        hats, labels = correction.hats(tensor(times[steps])), np.tile(population.labels, shape[0])
-        columns = correction.columns(model.process, at, labels).view(*shape[:2], -1)
+        hats = correction.hats(tensor(times[steps]))
+        columns = correction.columns(model.process, at).view(*shape[:2], -1)
         coefficients = torch.einsum("tak,akc->tca", hats, correction.coefficients)
         each[steps] += (columns @ coefficients).cpu().numpy()
         averages = (tensor(weights) @ columns)[:, None, None]

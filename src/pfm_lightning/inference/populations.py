@@ -24,8 +24,6 @@ _DRAWN_SUBJECTS = 2048
 class Population:
     """n kinds of subject: encoded static `covariates`, `labels` and `weights` that add up to 1.
 
-    A negative label is that of an unlabelled subject.
-
     Attributes:
         correction: The one that its means use.
         whole: The training population that it is made of, unless it is a table of the user's.
@@ -53,8 +51,7 @@ class Population:
         """[n, C] the correction's columns, and [C, n] from a value for each subject to its
         coefficients on them. An empty column has none."""
         context = self.at(fitted, np.zeros(1), slice(1))
-        columns = self.correction.columns(fitted.model.process, context, self.labels)
-        columns = columns.detach().cpu().numpy()
+        columns = self.correction.columns(fitted.model.process, context).detach().cpu().numpy()
         weighted = columns.T * self.weights
         return columns, np.linalg.pinv(weighted @ columns, rcond=1e-4, hermitian=True) @ weighted
 
@@ -123,12 +120,8 @@ def _subjects(fitted: Fitted, over: Any, correction: Correction) -> Population:
     shares /= shares.sum(1, keepdims=True)
     if over is None:
         shares *= fitted.frequencies / shares.mean(0)
-    if over is None and (copies := len(correction.unlabelled)):
-        unlabelled = float(correction.centre[-copies])
-        shares = np.hstack([unlabelled * shares, (1 - unlabelled) * shares])
-    rows, places = np.nonzero(shares)
-    classes = places + fitted.classes - shares.shape[1]
-    return Population(encoded[rows], classes, shares[rows, places] / shares.sum(), correction)
+    rows, classes = np.nonzero(shares)
+    return Population(encoded[rows], classes, shares[rows, classes] / shares.sum(), correction)
 
 
 def _calibrated(fitted: Fitted, drawn: Population) -> Population:

@@ -39,9 +39,7 @@ class Regression:
     @cached_property
     def columns(self) -> Tensor:
         """[N, C]."""
-        fitted, panel = self.completed.fitted, self.completed.panel
-        labels = panel.labels[panel.owners]
-        return self.correction.columns(fitted.model.process, self.completed.context, labels)
+        return self.correction.columns(self.completed.fitted.model.process, self.completed.context)
 
     @cached_property
     def hats(self) -> Tensor:

@@ -15,11 +15,11 @@ from pfm_lightning.data.groups import Group
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.inference import caveats
+from pfm_lightning.inference.correcting import with_drawn_classes
 from pfm_lightning.inference.imputations import Imputations
 from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
-from pfm_lightning.inference.unlabelled import with_drawn_classes
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.everyone import with_everyone
 from pfm_lightning.ingest.populations import groups_of
@@ -107,7 +107,7 @@ def _check(fitted: Fitted, visits: Panel, groups: list[Group], values: Sequence[
     schema = fitted.schema
     if reason := caveats.why_no_means(fitted):
         raise InputError(reason)
-    check_arms(fitted, visits, groups[0], not len(fitted.subject_model.correction.unlabelled))
+    check_arms(fitted, visits, groups[0], needs_labels=False)
     for group, value in zip(groups, values, strict=True):
         if (count := int(group.members(schema, visits.covariates, visits.labels).sum())) < 2:
             raise InputError(
@@ -130,12 +130,8 @@ class _Analysis:
         regression = Regression(imputations.own, panel.units[panel.owners], model.correction)
         self.columns, self.units = regression.columns[places], fitted.tensor(panel.units)
         self.instruments = [regression.instruments(a)[places] for a in range(panel.values.shape[1])]
-        first, second = (
-            model.correction.columns(model.process, fitted.context_of(arm), arm.labels[arm.owners])[
-                places
-            ]
-            for arm in (own.assigned(fitted.schema, panel) for own in groups)
-        )
+        arms = (fitted.context_of(own.assigned(fitted.schema, panel)) for own in groups)
+        first, second = (model.correction.columns(model.process, own.take(places)) for own in arms)
         self.differences, self.exact = first - second, panel.exact[leavers.positions]
 
     def pooled(self, imputed: Floats, shifted: Mask, deltas: Floats, level: float) -> Floats:

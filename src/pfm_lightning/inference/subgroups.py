@@ -27,9 +27,8 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
     The first has all that are well filled, or none. The rest are shared out, the smallest first.
     """
     model, context = fitted.subject_model, fitted.context_of(panel)
-    none = model.correction.products = model.correction.unlabelled = context.times[:0]
-    known = model.correction.columns(model.process, context, panel.labels[panel.owners])
-    owners = fitted.tensor(panel.owners)
+    none = model.correction.products = context.times[:0]
+    known, owners = model.correction.columns(model.process, context), fitted.tensor(panel.owners)
     discrete, pairs = [source for source in fitted.sources if not source.numeric], []
     varying = {covariate.name for covariate in fitted.schema.varying}
     for sources, recipes in Interactions.candidates(discrete, context.inputs):
@@ -81,6 +80,18 @@ def levels_of(fitted: Fitted, by: Any, groups: Sequence[Group]) -> list[Subgroup
     return [own for own in everything if own.name == name]
 
 
+def corrections_for(fitted: Fitted, names: Sequence[str]) -> list[Correction]:
+    """Those for an estimate that sets these `names`, or is split by them; the plainest first.
+
+    A class that was drawn for a subject without a label must not pass for an observed one.
+    """
+    every = [fitted.subject_model.correction, *fitted.subject_model.further_corrections]
+    labelled = [own for own in every if len(own.labelled_only)]
+    if labelled and fitted.schema.label in names:
+        return labelled
+    return [own for own in every if own not in labelled]
+
+
 def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
     """A correction in which what the `groups` set has an effect of its own at each level of `by`.
 
@@ -91,7 +102,7 @@ def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
     wanted = [own for own in wanted if len(groups) > 1 or not own.numeric]
     pairs = (product(own.columns, sources[by].columns) for own in wanted)
     needed = {(min(pair), max(pair)) for own in pairs for pair in own}
-    for correction in (model.correction, *model.further_corrections):
+    for correction in corrections_for(fitted, [by, *groups[0].names(fitted.schema)]):
         if needed <= correction.pairs(model.process):
             return correction
     reason = (

@@ -28,7 +28,7 @@ def advice(schema: Schema, panel: Panel) -> list[str]:
                 " It would serve the model better as a covariate: list it in data.covariates."
             )
         elif seen.any() and not domain.declared:
-            messages += [*_ceiling(name, domain, cells[seen]), *_code(name, cells[seen])]
+            messages += _ceiling(name, domain, cells[seen])
     messages += _determined(schema, panel.exact[:: 1 + len(panel.times) // _MOST_ROWS])
     early, late = np.quantile(panel.first_times, [0.25, 0.75])
     if schema.axis.calendar and late - early > _STAGGERED:
@@ -39,18 +39,10 @@ def advice(schema: Schema, panel: Panel) -> list[str]:
     return messages
 
 
-def _stands_apart(distinct: Floats) -> bool:
-    """Whether the last of the `distinct` values is far from the others."""
-    gaps = np.abs(np.diff(distinct))
-    return len(gaps) > 1 and bool(gaps[-1] > max(gaps[:-1].sum() / 2, 3 * np.median(gaps[:-1])))
-
-
 def _ceiling(name: str, domain: Domain, cells: Floats) -> Iterator[str]:
     top = cells.max()
     piled, unbounded = int((cells == top).sum()), domain.upper is None
     if unbounded and piled >= max(_PILE_CELLS, _PILE_SHARE * len(cells)):
-        if _stands_apart(np.unique(cells)):
-            return
         bounds = {"lower": 0} if cells.min() >= 0 else {}
         whole = bool((cells == cells.round()).all())
         declared = bounds | {"upper": int(top) if whole else float(top), "integer": whole}
@@ -59,15 +51,6 @@ def _ceiling(name: str, domain: Domain, cells: Floats) -> Iterator[str]:
             f"{piled / len(cells):.0%} of '{name}' is at its largest value, {top:g}, and draws "
             f"will go beyond it. If that is a ceiling, declare it: --data.domains {option}"
         )
-
-
-def _code(name: str, cells: Floats) -> Iterator[str]:
-    for distinct in np.unique(cells), np.unique(cells)[::-1]:
-        if (count := int((cells == distinct[-1]).sum())) >= _PILE_CELLS and _stands_apart(distinct):
-            yield (
-                f"'{name}' is {distinct[-1]:g} in {count:,} rows, apart from its other values. It "
-                "is modelled as a real value; if it is a missing-value code, empty those cells."
-            )
 
 
 def _determined(schema: Schema, values: Floats) -> list[str]:

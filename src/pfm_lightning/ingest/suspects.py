@@ -6,7 +6,7 @@ import numpy as np
 
 from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.console import as_argument
-from pfm_lightning.data.far_values import repeated_far_values
+from pfm_lightning.data.far_values import pinned_cells, repeated_far_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
@@ -23,15 +23,19 @@ def _rows(panel: Panel, visits: Ints, feature: int) -> str:
 def refuse_far_repeats(schema: Schema, panel: Panel) -> None:
     """Only the user knows whether a far value that repeats is a code, or a floor or ceiling."""
     found, codes, domains = [], {}, {}
+    exact = panel.blanked(pinned_cells(panel)).exact
     for feature, (name, domain) in enumerate(zip(schema.features, schema.domains, strict=True)):
-        cells = panel.exact[:, feature]
+        cells = exact[:, feature]
         values = cells[~np.isnan(cells)]
-        if domain.declared or not len(far := repeated_far_values(values)):
+        if domain.declared or not len(values) or not len(far := repeated_far_values(values)):
             continue
         codes[name] = [int(own) if own.is_integer() else own for own in far.tolist()]
-        ends = {"lower": values.min(), "upper": values.max()}
+        ends = {
+            "lower": np.nanmin(panel.exact[:, feature]),
+            "upper": np.nanmax(panel.exact[:, feature]),
+        }
         bounds = {end: own for end, at in ends.items() for own in codes[name] if own == at}
-        if values.min() >= 0:
+        if ends["lower"] >= 0:
             bounds = {"lower": 0} | bounds
         domains[name] = bounds | ({"integer": True} if domain.integer else {})
         rest, rows = values[~np.isin(values, far)], np.flatnonzero(np.isin(cells, far))

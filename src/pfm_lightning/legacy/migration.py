@@ -48,7 +48,7 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
         elif name.endswith("hazard.nodes") and f"{name[:-5]}peak" not in stored:
             found |= _empty(name[:-6], ["occasions", "peak"])
         elif name.endswith(".left_out"):
-            found |= _empty(name[:-9], ["unlabelled", "unbounded"])
+            found |= _empty(name[:-9], ["labelled_only", "unbounded"])
             name = f"{name[:-9]}.otherwise"
         found[name] = tensor
     return found

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.extremes import real_extremes
-from pfm_lightning.data.far_values import declared_cells, far_cells
+from pfm_lightning.data.far_values import far_cells, settled_cells
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches
@@ -180,7 +180,7 @@ def isolated_cells(fitted: Fitted, panel: Panel) -> Mask:
     """[N, p] what the fit listed, found again in its table, since no model stores that."""
     if not (features := fitted.record.get("isolated_extremes", {}).get("features")):
         return np.zeros(panel.values.shape, dtype=bool)
-    doubtful = ~declared_cells(fitted.schema.domains, panel)
+    doubtful = ~settled_cells(fitted.schema.domains, panel)
     far, values = far_cells(panel) & doubtful, panel.exact
     far &= ~real_extremes(panel, far, values - np.nanmedian(values, axis=0))
     found = far | find_extremes(fitted, panel.blanked(far))[0]

@@ -20,7 +20,7 @@ def screen(work: Work, subjects: Ints | None = None) -> Report:
     # A model that has made room for them no longer sees how alike they are.
     real.flat[fit.extremes] = True
     real |= source.extremes[: len(real)]
-    doubtful = ~source.declared[: len(real)]
+    doubtful = ~source.settled[: len(real)]
     fit.extremes = np.flatnonzero(real & doubtful)
     fit.set_errors(np.flatnonzero(errors & ~real & doubtful))
     return Report(len(subjects))

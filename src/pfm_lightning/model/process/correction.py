@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.arrays import Ints
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.resizable import Resizable
@@ -23,7 +22,7 @@ class Correction(Resizable):
         root: [p, K·C, K·C] of their covariance, had the model's parameters been known.
         response: [p, K, C, R] how they follow each shock to those parameters.
         freedom: [p, K, C] the degrees of freedom of their errors.
-        unlabelled: The places of the columns of which subjects without a label have a copy.
+        labelled_only: Not empty if it leaves out the subjects without a label.
         unbounded: The features that have a value beyond the model's domain, and so may a mean.
         censored: [p, K, C] coefficients of the share of values above a limit, less that below one.
         spread: [p] the standard deviation of the values.
@@ -41,7 +40,7 @@ class Correction(Resizable):
     root: Tensor
     response: Tensor
     freedom: Tensor
-    unlabelled: Tensor
+    labelled_only: Tensor
     unbounded: Tensor
     censored: Tensor
     spread: Tensor
@@ -63,15 +62,12 @@ class Correction(Resizable):
     def known(self) -> bool:
         return bool(self.coefficients.numel())
 
-    def columns(self, process: GaussianProcess, context: Context, labels: Ints) -> Tensor:
-        """[N, C] a constant, those of the mean's terms, the `products`, and the copies for visits
-        whose `labels` [N] are negative."""
+    def columns(self, process: GaussianProcess, context: Context) -> Tensor:
+        """[N, C] a constant, those of the mean's terms, and the `products`."""
         found = [ones(context), *(term.design(context) for term in process.effects)]
         if len(self.products):
             found.append(Interactions.columns_of(self.products, context.inputs))
-        columns = torch.cat(found, dim=1)
-        copies = columns[:, self.unlabelled.long()] * columns.new_tensor(labels < 0)[:, None]
-        return torch.cat([columns, copies], dim=1)
+        return torch.cat(found, dim=1)
 
     def pairs(self, process: GaussianProcess) -> set[tuple[int, int]]:
         """The places of the inputs whose products are among the `columns`."""
