@@ -18,6 +18,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.estimator import Folder, PanelFlow, Table, fitted_of
 from pfm_lightning.evaluation.calibration import hide_and_predict
 from pfm_lightning.evaluation.verdict import THOROUGH
+from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.inference.estimates import estimate
 from pfm_lightning.inference.tables import Request
 from pfm_lightning.ingest.populations import groups_of
@@ -209,7 +210,9 @@ def densities(model: PanelFlow, times: Any = None, features: _Features = None) -
         chosen = selection.typical_times(fitted.schema, None)
     else:
         chosen = _times(model, times, _MOST_TIMES)
-    return distributions.plot_densities(fitted, chosen, _one_or_two(model, features))
+    if len(shown := _one_or_two(model, features)) > 1:
+        refuse_independent(fitted.record, "joint density of several features")
+    return distributions.plot_densities(fitted, chosen, shown)
 
 
 def transport(
@@ -226,6 +229,7 @@ def transport(
 def synthetic(model: PanelFlow, visits: Table, features: _Features = None, seed: int = 0) -> Figure:
     """Real subjects beside synthetic ones with the same visit times, classes and covariates."""
     panel, seed = _read(model, visits, outcomes=True), whole_number("seed", seed, 0)
+    refuse_independent(_fitted(model).record, "synthetic subjects")
     return plot_synthetic(_fitted(model), panel, _features(model, features, 4), seed)
 
 

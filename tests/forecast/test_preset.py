@@ -182,3 +182,19 @@ def test_the_shipped_config_with_classes_covariates_and_events(
         table[table.id < 3].drop(columns="label"), [0.5]
     )
     assert (bands.lower < bands.upper).all()
+
+
+def test_the_wide_model_refuses_what_needs_the_features_correlations(checkout):
+    folder = checkout / "tests/model/formats/3-wide"
+    model, visits = pfm.PanelFlow.load(folder), pd.read_csv(folder / "visits.csv").head(12)
+    for task in (
+        lambda: model.sample(3, [visits.date[0]]),
+        lambda: model.log_density(visits),
+        lambda: model.approximate_log_density(visits),
+        lambda: model.log_likelihood(visits),
+        lambda: model.predict_proba(visits, "synthetic"),
+    ):
+        with pytest.raises(pfm.InputError, match=r"lacks their correlations.*default preset"):
+            task()
+    others = model.bands(visits, [visits.date[0]], draws=20).feature.unique()[1:]
+    assert np.isfinite(model.log_likelihood(visits.assign(**dict.fromkeys(others, np.nan)))).all()

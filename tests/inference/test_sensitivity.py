@@ -187,6 +187,15 @@ def test_an_effect_that_differs_by_covariate_has_the_error_of_their_sampling():
 
 def test_subjects_who_never_came_are_counted(small):
     table, model = small
-    assert "2 subjects without any" in said(lambda: model.sensitivity(table, *ARMS, [12]))[1]
+    came = table[table.groupby("id").y.transform("count") > 0]
+    found = [model.sensitivity(own, *ARMS, [12], "mar", 10, seed=0) for own in (table, came)]
+    assert found[0].estimate[0] != pytest.approx(found[1].estimate[0], abs=0.01)
     options = DataOptions(subject="id", time="week", features=["y"])
     assert "and with them 2 whole subjects" in str(read_training(table, options)[2])
+
+
+def test_between_planned_visits_nobody_is_taken_to_have_left(small):
+    table, model = small
+    assert len(model.sensitivity(table, *ARMS, [10], "mar")) == 1
+    with pytest.raises(InputError, match="Few subjects have a visit at exactly week 10"):
+        model.sensitivity(table, *ARMS, [10])

@@ -120,8 +120,7 @@ def test_answers_point_at_a_wrong_value_and_at_bands_that_fail(model, visits, ne
     assert fine["Which times are poorly supported?"].short == "None"
     slip = new_visits.copy()
     slip.loc[slip.index[slip["id"] == 17][2], "weight"] += 15
-    (named,) = answered(model, visits, slip)[0]["Do any values or rows look wrong?"].reasons
-    assert "in row 87 (id 17)" in named
+    assert answered(model, visits, slip)[0]["Which subjects are unusual?"].short.startswith("id 17")
     swings = (
         new_visits["weight"] + 5 * (new_visits["id"] == 17) * (-1) ** new_visits.index.to_numpy()
     )

@@ -68,6 +68,8 @@ def sensitivity(
     visits = with_drawn_classes(fitted, visits)
     checks.warn_of_extrapolation(at, schema)
     leavers = Leavers(fitted, *merge(visits, visits.all_at(at), reuse_visits=True), groups[1])
+    if set(kinds) != {"mar"} or deltas.any():
+        _check_planned(leavers, at)
     cells = len(leavers.positions) * len(schema.features)
     draws = int(np.clip(_DRAWN_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS))
     imputations = Imputations(leavers, draws, seed_of(seed))
@@ -78,7 +80,7 @@ def sensitivity(
         imputed = imputations.values(kind)
         found.append(analysis.pooled(imputed, shifted, deltas, level))
         messages += _impossible(fitted, imputed[shifted], deltas)
-    warn_each(dict.fromkeys([*messages, *_unplanned(leavers, at)]), stacklevel=3)
+    warn_each(dict.fromkeys(messages), stacklevel=3)
 
     names = [own for own in schema.columns if own in schema.features]
     results = np.stack(found)[..., [schema.features.index(own) for own in names], :]
@@ -203,15 +205,13 @@ def _impossible(fitted: Fitted, shifted: Floats, deltas: Floats) -> list[str]:
     return found
 
 
-def _unplanned(leavers: Leavers, times: Floats) -> list[str]:
+def _check_planned(leavers: Leavers, times: Floats) -> None:
     schema, shape = leavers.fitted.schema, (-1, len(times))
     seen = leavers.panel.measured[leavers.positions].reshape(shape).sum(0)
     rare = seen <= _ATTENDING * (~leavers.after).reshape(shape).sum(0)
-    if not rare.any():
-        return []
-    return [
-        f"Few subjects have a visit at exactly {schema.time} "
-        f"{listing([*map(schema.axis.text, times[rare])], 5)}, so nearly every value there is "
-        "imputed, and a last visit just before it counts as leaving. Use the nominal times of "
-        "planned visits, in the table too."
-    ]
+    if rare.any():
+        raise InputError(
+            f"Few subjects have a visit at exactly {schema.time} "
+            f"{listing([*map(schema.axis.text, times[rare])], 5)}, so a last visit just before it "
+            "would count as leaving. Use the nominal times of planned visits, in the table too."
+        )

@@ -1,6 +1,7 @@
 """Figures of subjects' records: observed, synthetic and completed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -99,6 +100,7 @@ def plot_completion(fitted: Fitted, subject: Panel, features: Sequence[int], see
     if len(subject.times) <= _COMPLETION_TIMES:
         # Bands narrow sharply at a visit, which an even grid would miss.
         times = np.union1d(times, subject.times)
+    subject = replace(subject, labels=np.full(1, -1))
     targets = subject.all_at(times)
     count = max(200, int(_COMPLETION_DRAWS / relative_cost(fitted)))
     draws = complete(fitted, subject, targets, count, True, seed, reuse_visits=False)
