@@ -45,5 +45,5 @@ def test_the_mean_is_the_plain_mean_or_the_fit_stops(shape, seed, written, decla
         assert "A far value that repeats" in str(error) and not declared
         return
     found, visits = said(lambda: model.mean(WEEKS))[0], table.groupby("week").y
-    allowed = 0.01 * visits.std().max() / SUBJECTS**0.5
-    assert found.estimate.to_numpy() == pytest.approx(visits.mean().to_numpy(), abs=5 * allowed)
+    plain = visits.mean().to_numpy()
+    assert found.estimate.to_numpy() == pytest.approx(plain, abs=1e-9 * table.y.abs().max())

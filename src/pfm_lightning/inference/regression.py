@@ -23,7 +23,7 @@ from pfm_lightning.tasks.residuals import summed
 
 # The precision of the coefficients' prior, where a value has about 1. It only keeps finite what the
 # data say nothing of.
-RIDGE = 0.05
+RIDGE, _REFINEMENTS = 0.05, 8
 # The share of a value's variance that the weights take as noise, whatever the model says.
 _LEAST_NOISE = 0.05
 
@@ -127,9 +127,13 @@ class Regression:
         shocks = completed.fitted.subject_model.parameter_error.mean_root.shape[-1]
         derivative, *sides = added_up(completed.each(sums, (self._width + shocks) // 2))
         inverse = torch.linalg.inv(derivative + RIDGE * torch.eye(len(derivative)).to(derivative))
-        return inverse, (inverse @ torch.cat(sides, dim=1)).view(
-            *self.hats.shape[1:], self.columns.shape[1], -1
-        )
+        found, determined = inverse @ torch.cat(sides, dim=1), inverse @ derivative
+        # Where the data determine a coefficient, the ridge must leave no trace: it would pass a
+        # share of one huge value on to the other visits.
+        for _ in range(_REFINEMENTS):
+            rest = inverse @ (sides[0] - derivative @ found[:, :1])
+            found[:, :1] += determined @ (determined @ rest)
+        return inverse, found.view(*self.hats.shape[1:], self.columns.shape[1], -1)
 
     def scores(self, coefficients: Tensor) -> Tensor:
         """[units, p·K·C] each unit's part of the equations, at `coefficients` [p, K, C]."""

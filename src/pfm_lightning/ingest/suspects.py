@@ -6,6 +6,7 @@ import numpy as np
 
 from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.console import as_argument
+from pfm_lightning.data.covariates import whole_if_possible
 from pfm_lightning.data.far_values import pinned_cells, repeated_far_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
@@ -29,7 +30,7 @@ def refuse_far_repeats(schema: Schema, panel: Panel) -> None:
         values = cells[~np.isnan(cells)]
         if domain.declared or not len(values) or not len(far := repeated_far_values(values)):
             continue
-        codes[name] = [int(own) if own.is_integer() else own for own in far.tolist()]
+        codes[name] = [whole_if_possible(own[None]).item() for own in far]
         ends = {
             "lower": np.nanmin(panel.exact[:, feature]),
             "upper": np.nanmax(panel.exact[:, feature]),
