@@ -106,7 +106,7 @@ def pinned_cells(panel: Panel) -> Mask:
     found = np.zeros(panel.values.shape, dtype=bool)
     for own, cells in zip(found.T, panel.exact.T, strict=True):
         seen = ~np.isnan(cells)
-        for time, _ in pinned_times(cells[seen], panel.times[seen], np.count_nonzero(panel.counts)):
+        for time, _ in pinned_times(cells[seen], panel.times[seen], int((panel.counts > 0).sum())):
             own |= at_time(panel.times, time)
     return found
 

@@ -127,4 +127,5 @@ def _joined(parts: list[Panel]) -> Panel:
         return np.concatenate([own for own in arrays if len(own)])
 
     found = {own.name: joined(own.name) for own in fields(Panel)}
-    return Panel(**found | {"offsets": offsets_from(np.concatenate([p.counts for p in parts]))})
+    found["offsets"] = offsets_from(np.concatenate([part.counts for part in parts]))
+    return Panel(**found)
