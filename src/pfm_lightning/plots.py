@@ -18,6 +18,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.estimator import Folder, PanelFlow, Table, fitted_of
 from pfm_lightning.evaluation.calibration import hide_and_predict
 from pfm_lightning.evaluation.verdict import THOROUGH
+from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.inference.estimates import estimate
 from pfm_lightning.inference.tables import Request
 from pfm_lightning.ingest.populations import groups_of
@@ -35,8 +36,7 @@ from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import hazard_of
-from pfm_lightning.tasks.screening import screened
-from pfm_lightning.tasks.tables import whole_number
+from pfm_lightning.tasks.tables import known_schema, whole_number
 from pfm_lightning.trajectories import classes
 
 __all__ = [
@@ -75,10 +75,6 @@ def _read(model: PanelFlow, visits: Table, outcomes: bool = False) -> Panel:
     return read_visits(visits, _fitted(model).schema, outcomes=outcomes)
 
 
-def _screened(model: PanelFlow, visits: Table) -> Panel:
-    return screened(_fitted(model), _read(model, visits))
-
-
 def _features(
     model: PanelFlow, names: _Features, count: int = selection.MOST_FEATURES
 ) -> list[int]:
@@ -104,7 +100,7 @@ def _times(model: PanelFlow, times: Any, most: int) -> Floats:
 
 
 def _one_subject(model: PanelFlow, visits: Table, subject: Any) -> Panel:
-    panel = _screened(model, visits)
+    panel = read_visits(visits, known_schema(_fitted(model).schema, use_label=False))
     if (place := find_level(subject, panel.ids.tolist())) < 0:
         raise InputError(
             f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
@@ -214,7 +210,9 @@ def densities(model: PanelFlow, times: Any = None, features: _Features = None) -
         chosen = selection.typical_times(fitted.schema, None)
     else:
         chosen = _times(model, times, _MOST_TIMES)
-    return distributions.plot_densities(fitted, chosen, _one_or_two(model, features))
+    if len(shown := _one_or_two(model, features)) > 1:
+        refuse_independent(fitted.record, "joint density of several features")
+    return distributions.plot_densities(fitted, chosen, shown)
 
 
 def transport(
@@ -231,6 +229,7 @@ def transport(
 def synthetic(model: PanelFlow, visits: Table, features: _Features = None, seed: int = 0) -> Figure:
     """Real subjects beside synthetic ones with the same visit times, classes and covariates."""
     panel, seed = _read(model, visits, outcomes=True), whole_number("seed", seed, 0)
+    refuse_independent(_fitted(model).record, "synthetic subjects")
     return plot_synthetic(_fitted(model), panel, _features(model, features, 4), seed)
 
 
@@ -249,7 +248,7 @@ def correlation(model: PanelFlow, features: _Features = None) -> Figure:
 
 def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
     """How often bands hold hidden visits. Give subjects that the model has not seen."""
-    panel, seed = _screened(model, visits), whole_number("seed", seed, 0)
+    panel, seed = _read(model, visits), whole_number("seed", seed, 0)
     found = hide_and_predict(_fitted(model), panel, THOROUGH.budget, seed)
     if found is None:
         raise InputError("No visit can be hidden and predicted. Give subjects with two or more.")
@@ -258,7 +257,7 @@ def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
 
 def roc(model: PanelFlow, visits: Table) -> Figure:
     """Each class against the rest, by Bayes' rule. Give subjects that the model has not seen."""
-    fitted, panel = _fitted(model), _screened(model, visits)
+    fitted, panel = _fitted(model), _read(model, visits)
     if not fitted.schema.classes:
         raise InputError("This model has no classes. For a ROC curve, fit it with a label column.")
     panel = panel.select(np.flatnonzero(panel.labels >= 0))

@@ -1,82 +1,138 @@
 """The estimate of a model's `Correction`, from its training records."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Ints
 from pfm_lightning.data.groups import subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference import knots
 from pfm_lightning.inference.completed import Completed
+from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import RIDGE, Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.inference.subgroups import products
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.scores import root
+from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.completion import merge
 from pfm_lightning.tasks.costs import record_costs
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
+from pfm_lightning.tasks.synthesis import draw_classes
 
 _USUAL_SIZE, _LARGEST_SIZE, _FEWEST_KNOTS = 400, 3000, 2
-# Roughly the seconds of the first correction, and of all further ones.
-_MOST_SECONDS, _FURTHER_SECONDS, _FEWEST_SUBJECTS = 20.0, 5.0, 1000
+# Roughly the seconds of all corrections after the first.
+_FURTHER_SECONDS = 5.0
 # The means of fewer subjects would say too much about them.
 _FEWEST_FOR_A_CENTRE = 10
 
 
 @torch.no_grad()
-def correct(fitted: Fitted, panel: Panel, left_out: Floats) -> int:
+def correct(fitted: Fitted, everyone: Panel) -> int:
     """Set the corrections, and say on how many subjects they rest: none if they are too large.
 
-    `left_out` [N, p] has the values that were taken for errors, and is empty elsewhere.
+    Subjects without a visit count in the population that means are taken over.
     """
-    model, features = fitted.subject_model, panel.values.shape[1]
+    model, features = fitted.subject_model, everyone.values.shape[1]
+    whole, first = with_drawn_classes(fitted, everyone), model.correction
     # One visit each, with the time-varying covariates at their usual start.
-    first, subjects = model.correction, panel.all_at(np.zeros(1))
+    subjects, seen = whole.all_at(np.zeros(1)), whole.select(_seen(everyone, False))
     del model.further_corrections[:]
-    first.products, *further = products(fitted, panel)
+    first.products, *further = products(fitted, seen)
     columns = first.columns(model.process, fitted.context_of(subjects)).shape[1]
     if _FEWEST_KNOTS * features * columns > _LARGEST_SIZE:
         return 0
-    placed = knots.place_knots(panel, columns, _most_knots(panel, features * columns))
-    size = len(placed.times) * features
-    chosen = _affordable(panel, len(placed.times), size * columns)
-    panel, left_out = panel.select(chosen), left_out[panel.visits_of(chosen)]
+    placed = _placed(fitted, seen)
+    size, records = len(placed.times) * features, _Records(fitted, whole, everyone, placed)
+    lower, upper = np.transpose([bounds_of(domain) for domain in fitted.schema.domains])
+    unbounded = np.flatnonzero(((seen.exact < lower) | (seen.exact > upper)).any(0))
 
-    missed = knots.missed_visits(panel, placed)
-    whole = merge(panel, missed, reuse_visits=True)[0]
-    completed = Completed(fitted, replace(whole, clusters=None))
-    wrong = merge(replace(panel, values=left_out), missed, reuse_visits=True)[0].values
-    wrong = np.nan_to_num(wrong - completed.expected.mean - completed.residuals)
-
-    def estimate(correction: Correction, count: int) -> Correction:
+    def estimate(correction: Correction, count: int, labelled_only: bool) -> Correction:
+        panel = whole.select(_seen(everyone, labelled_only))
         correction.knots = fitted.tensor(knots.by_feature(placed.times, panel, count))
-        _solve(Regression(completed, panel.units[whole.owners], correction), wrong)
-        _centre(fitted, correction, subjects)
+        correction.labelled_only = correction.knots.new_ones(int(labelled_only))
+        _solve(records.regression(correction))
+        _centre(fitted, correction, subjects, everyone.labels if labelled_only else whole.labels)
         correction.spread = fitted.tensor(np.ma.masked_invalid(panel.values).std(0).filled(0))
-        correction.subjects = correction.spread.new_tensor([len(panel)])
+        correction.unbounded = correction.spread.new_tensor(unbounded)
+        correction.subjects = correction.spread.new_tensor([len(everyone)])
         return correction
 
-    estimate(first, columns)
-    spent = 0.0
-    for recipes in further:
-        count, correction = columns - len(first.products) + len(recipes), Correction()
+    def add(recipes: Tensor, count: int, labelled_only: bool) -> None:
+        correction = Correction()
         correction.products = recipes
-        spent += _seconds(panel, len(placed.times), size * count)
+        model.further_corrections.append(estimate(correction, count, labelled_only))
+
+    estimate(first, columns, False)
+    model.parameter_error.centre = fitted.tensor(everyone.covariates.mean(0))
+    if unlabelled := bool((everyone.labels < 0).any()):
+        add(first.products, columns, True)
+    spent = 0.0
+    for recipes, labelled_only in product(further, [False, True][: 1 + unlabelled]):
+        count = columns - len(first.products) + len(recipes)
+        spent += _seconds(seen, len(placed.times), size * count)
         if spent < _FURTHER_SECONDS and size * count <= _LARGEST_SIZE:
             with suppress(torch.linalg.LinAlgError):
-                model.further_corrections.append(estimate(correction, count))
-    return len(panel)
+                add(recipes, count, labelled_only)
+    return len(everyone)
 
 
-def _solve(regression: Regression, left_out: Floats) -> None:
-    correction, features = regression.correction, left_out.shape[1]
-    inverse, found = regression.solve(left_out)
+@torch.no_grad()
+def compare(fitted: Fitted, everyone: Panel, other: Panel) -> None:
+    """Set what the corrections of `everyone` would be `otherwise`, with the `other` values."""
+    model, whole = fitted.subject_model, with_drawn_classes(fitted, everyone)
+    placed = _placed(fitted, whole.select(_seen(everyone, False)))
+    panels = whole, replace(other, labels=whole.labels)
+    both = [_Records(fitted, panel, everyone, placed) for panel in panels]
+    for correction in (model.correction, *model.further_corrections):
+        given, changed = (own.regression(correction).solve()[1][..., 0].cpu() for own in both)
+        correction.otherwise = changed - given
+
+
+def with_drawn_classes(fitted: Fitted, panel: Panel) -> Panel:
+    """Each subject without a label gets a class that is drawn given its record."""
+    drawn = draw_classes(panel, class_probabilities(fitted, panel), 1, 0)
+    return replace(panel, labels=drawn[:, 0])
+
+
+def _seen(panel: Panel, labelled_only: bool) -> Ints:
+    return np.flatnonzero((panel.counts > 0) & ((panel.labels >= 0) | (not labelled_only)))
+
+
+def _placed(fitted: Fitted, panel: Panel) -> knots.Knots:
+    model, context = fitted.subject_model, fitted.context_of(panel.all_at(np.zeros(1)))
+    columns = model.correction.columns(model.process, context).shape[1]
+    return knots.place_knots(panel, columns, _most_knots(panel, panel.values.shape[1] * columns))
+
+
+@dataclass(frozen=True)
+class _Records:
+    """Those of `whole`, completed once for all corrections. `given` has the labels as read."""
+
+    fitted: Fitted
+    whole: Panel
+    given: Panel
+    placed: knots.Knots
+    _done: dict[bool, tuple[Completed, Ints]] = field(default_factory=dict)
+
+    def regression(self, correction: Correction) -> Regression:
+        if (labelled_only := bool(len(correction.labelled_only))) not in self._done:
+            panel = self.whole.select(_seen(self.given, labelled_only))
+            merged = merge(panel, knots.missed_visits(panel, self.placed), reuse_visits=True)[0]
+            completed = Completed(self.fitted, replace(merged, clusters=None))
+            self._done[labelled_only] = completed, panel.units[merged.owners]
+        return Regression(*self._done[labelled_only], correction)
+
+
+def _solve(regression: Regression) -> None:
+    correction, features = regression.correction, regression.hats.shape[1]
+    inverse, found = regression.solve()
     influences = regression.scores(found[..., 0]) @ inverse.T
     parts = [
         _errors(regression, a, found[a, ..., 0], own, (rows @ rows.T) * RIDGE)
@@ -88,11 +144,10 @@ def _solve(regression: Regression, left_out: Floats) -> None:
     if not (found.isfinite().all() and errors.isfinite().all()):
         raise torch.linalg.LinAlgError("the correction is not finite")
     correction.root, correction.freedom, correction.censored = root(errors), freedom, censored
-    correction.coefficients, correction.response = found[..., 0].clone(), found[..., 2:].clone()
-    correction.left_out = _rounded(found[..., 1])
+    correction.coefficients, correction.response = found[..., 0].clone(), found[..., 1:].clone()
 
 
-def _centre(fitted: Fitted, correction: Correction, subjects: Panel) -> None:
+def _centre(fitted: Fitted, correction: Correction, subjects: Panel, labels: Ints) -> None:
     schema = fitted.schema
     columns = correction.columns(fitted.model.process, fitted.context_of(subjects))
     correction.centre = columns.mean(0)
@@ -101,7 +156,7 @@ def _centre(fitted: Fitted, correction: Correction, subjects: Panel) -> None:
     subgroups = subgroups_of(schema)
     correction.subgroup_centres = columns.new_zeros(len(subgroups), columns.shape[1])
     for centre, own in zip(correction.subgroup_centres, subgroups, strict=True):
-        members = own.group.members(schema, subjects.covariates, subjects.labels)
+        members = own.group.members(schema, subjects.covariates, labels)
         if members.sum() >= _FEWEST_FOR_A_CENTRE:
             centre.copy_(columns[fitted.tensor(members)].mean(0))
 
@@ -116,12 +171,6 @@ def _seconds(panel: Panel, count: int, size: int) -> float:
     """Of a correction with `count` knots, and `size` coefficients in all."""
     cells = (panel.counts + count).sum() * panel.values.shape[1]
     return float(10 * record_costs(panel).sum() + cells * size / 2e7)
-
-
-def _affordable(panel: Panel, count: int, size: int) -> np.ndarray:
-    """All subjects, or of very many a random part."""
-    most = max(int(len(panel) * _MOST_SECONDS / _seconds(panel, count, size)), _FEWEST_SUBJECTS)
-    return np.sort(np.random.default_rng(0).permutation(len(panel))[:most])
 
 
 def _own_blocks(inverse: Tensor, features: int) -> list[Tensor]:
@@ -176,9 +225,3 @@ def _errors(
         freedom,
         censored,
     )
-
-
-def _rounded(values: Tensor) -> Tensor:
-    """To five bits, so that a single wrong cell does not give away its subject's covariates."""
-    mantissas, exponents = torch.frexp(values)
-    return torch.ldexp((32 * mantissas).round() / 32, exponents)

@@ -68,13 +68,13 @@ class Population:
             return deviations[:, :0].swapaxes(1, 2)
         members = self.weights != 0
         deviations = deviations * (members / (whole.weights @ members))[:, None]
-        parts, subjects = [], float(fitted.subject_model.parameter_error.subjects)
-        if self.correction.known:
-            columns, regression = whole.regression(fitted)
-            coefficients, subjects = regression @ deviations, float(self.correction.subjects)
-            parts = [self.correction.centre_root.cpu().numpy() @ coefficients]
-            deviations = deviations - columns @ coefficients
-        parts.append(np.sqrt(np.abs(whole.weights) / subjects)[:, None] * deviations)
+        columns, regression = whole.regression(fitted)
+        coefficients, subjects = regression @ deviations, float(self.correction.subjects)
+        parts = (
+            self.correction.centre_root.cpu().numpy() @ coefficients,
+            np.sqrt(np.abs(whole.weights) / subjects)[:, None]
+            * (deviations - columns @ coefficients),
+        )
         return np.concatenate(parts, axis=1).swapaxes(1, 2)
 
 
@@ -95,7 +95,7 @@ def populations(
             return None
         covariates, labels = subgroup.group.set_in(schema, whole.covariates, whole.labels)
         found = Population(covariates, labels, weights / weights.sum(), correction, whole.whole)
-        if over is not None or not correction.known:
+        if over is not None:
             return found
         centre = correction.subgroup_centres[places.index(subgroup[:2])].cpu().numpy()
         return found.weighted_to(fitted, centre) if centre.any() else found
@@ -128,8 +128,7 @@ def _calibrated(fitted: Fitted, drawn: Population) -> Population:
     """Moved to the training means of the covariates, and weighted to those of all other terms."""
     centre = fitted.subject_model.parameter_error.centre.cpu().numpy()
     drawn = replace(drawn, covariates=drawn.covariates + centre - drawn.weights @ drawn.covariates)
-    if drawn.correction.known:
-        drawn = drawn.weighted_to(fitted, drawn.correction.centre.cpu().numpy())
+    drawn = drawn.weighted_to(fitted, drawn.correction.centre.cpu().numpy())
     return replace(drawn, whole=drawn)
 
 

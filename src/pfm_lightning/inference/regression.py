@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Ints
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.solver import solver_of
@@ -23,7 +23,7 @@ from pfm_lightning.tasks.residuals import summed
 
 # The precision of the coefficients' prior, where a value has about 1. It only keeps finite what the
 # data say nothing of.
-RIDGE = 0.05
+RIDGE, _REFINEMENTS = 0.05, 8
 # The share of a value's variance that the weights take as noise, whatever the model says.
 _LEAST_NOISE = 0.05
 
@@ -108,17 +108,16 @@ class Regression:
     def _width(self) -> int:
         return self.hats[0].numel() * self.columns.shape[1]
 
-    def solve(self, left_out: Floats) -> tuple[Tensor, Tensor]:
-        """The inverse of the equations' derivative, and [p, K, C, 2 + R] the coefficients: of the
-        residuals, of what the cells `left_out` [N, p] would add, and of each shock."""
+    def solve(self) -> tuple[Tensor, Tensor]:
+        """The inverse of the equations' derivative, and [p, K, C, 1 + R] the coefficients: of the
+        residuals and of each shock."""
         completed = self.completed
 
         def sums(batch: Batch, label: int) -> list[Tensor]:
             weights = self._weights(batch).flatten(0, 1).permute(1, 2, 0)
-            sides = [completed.at(batch, own) for own in (completed.residuals, left_out)]
             parts = (
                 completed.taken_up(batch, label, self._curves(batch)),
-                *sides,
+                completed.at(batch, completed.residuals),
                 completed.shocked(batch, label),
             )
             return [(weights @ own.flatten(0, 1).transpose(0, 1)).flatten(0, 1) for own in parts]
@@ -128,9 +127,13 @@ class Regression:
         shocks = completed.fitted.subject_model.parameter_error.mean_root.shape[-1]
         derivative, *sides = added_up(completed.each(sums, (self._width + shocks) // 2))
         inverse = torch.linalg.inv(derivative + RIDGE * torch.eye(len(derivative)).to(derivative))
-        return inverse, (inverse @ torch.cat(sides, dim=1)).view(
-            *self.hats.shape[1:], self.columns.shape[1], -1
-        )
+        found, determined = inverse @ torch.cat(sides, dim=1), inverse @ derivative
+        # Where the data determine a coefficient, the ridge must leave no trace: it would pass a
+        # share of one huge value on to the other visits.
+        for _ in range(_REFINEMENTS):
+            rest = inverse @ (sides[0] - derivative @ found[:, :1])
+            found[:, :1] += determined @ (determined @ rest)
+        return inverse, found.view(*self.hats.shape[1:], self.columns.shape[1], -1)
 
     def scores(self, coefficients: Tensor) -> Tensor:
         """[units, p·K·C] each unit's part of the equations, at `coefficients` [p, K, C]."""

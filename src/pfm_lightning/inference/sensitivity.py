@@ -15,11 +15,13 @@ from pfm_lightning.data.groups import Group
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.inference import caveats
+from pfm_lightning.inference.correcting import with_drawn_classes
 from pfm_lightning.inference.imputations import Imputations
 from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.everyone import with_everyone
 from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
@@ -29,7 +31,7 @@ from pfm_lightning.tasks.completion import merge
 from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
-from pfm_lightning.tasks.screening import screened
+from pfm_lightning.tasks.screening import isolated_cells
 from pfm_lightning.tasks.tables import check_level, seed_of
 
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 1000, 50, 5_000_000
@@ -59,10 +61,15 @@ def sensitivity(
     if len(stamps) > _MOST_TIMES:
         raise InputError(f"{len(stamps):,} times are too many. Give at most {_MOST_TIMES}.")
     at, level = schema.axis.to_model(stamps), check_level(level)
-    visits = screened(fitted, read_visits(table, schema, outcomes=True))
+    visits = with_everyone(read_visits(table, schema, outcomes=True), table, schema)
     _check(fitted, visits, groups, values)
+    if not caveats.counts_isolated(fitted):
+        visits = visits.blanked(isolated_cells(fitted, visits))
+    visits = with_drawn_classes(fitted, visits)
     checks.warn_of_extrapolation(at, schema)
     leavers = Leavers(fitted, *merge(visits, visits.all_at(at), reuse_visits=True), groups[1])
+    if set(kinds) != {"mar"} or deltas.any():
+        _check_planned(leavers, at)
     cells = len(leavers.positions) * len(schema.features)
     draws = int(np.clip(_DRAWN_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS))
     imputations = Imputations(leavers, draws, seed_of(seed))
@@ -73,7 +80,7 @@ def sensitivity(
         imputed = imputations.values(kind)
         found.append(analysis.pooled(imputed, shifted, deltas, level))
         messages += _impossible(fitted, imputed[shifted], deltas)
-    warn_each(dict.fromkeys([*messages, *_unplanned(leavers, at), *_unseen(visits)]), stacklevel=3)
+    warn_each(dict.fromkeys(messages), stacklevel=3)
 
     names = [own for own in schema.columns if own in schema.features]
     results = np.stack(found)[..., [schema.features.index(own) for own in names], :]
@@ -100,9 +107,9 @@ def _deltas(given: Any) -> Floats:
 
 def _check(fitted: Fitted, visits: Panel, groups: list[Group], values: Sequence[Any]) -> None:
     schema = fitted.schema
-    check_arms(fitted, visits, groups[0])
-    if not fitted.subject_model.correction.known:
-        raise InputError(caveats.of_model(fitted)[0])
+    if reason := caveats.why_no_means(fitted):
+        raise InputError(reason)
+    check_arms(fitted, visits, groups[0], needs_labels=False)
     for group, value in zip(groups, values, strict=True):
         if (count := int(group.members(schema, visits.covariates, visits.labels).sum())) < 2:
             raise InputError(
@@ -198,24 +205,13 @@ def _impossible(fitted: Fitted, shifted: Floats, deltas: Floats) -> list[str]:
     return found
 
 
-def _unplanned(leavers: Leavers, times: Floats) -> list[str]:
+def _check_planned(leavers: Leavers, times: Floats) -> None:
     schema, shape = leavers.fitted.schema, (-1, len(times))
     seen = leavers.panel.measured[leavers.positions].reshape(shape).sum(0)
     rare = seen <= _ATTENDING * (~leavers.after).reshape(shape).sum(0)
-    if not rare.any():
-        return []
-    return [
-        f"Few subjects have a visit at exactly {schema.time} "
-        f"{listing([*map(schema.axis.text, times[rare])], 5)}, so nearly every value there is "
-        "imputed, and a last visit just before it counts as leaving. Use the nominal times of "
-        "planned visits, in the table too."
-    ]
-
-
-def _unseen(visits: Panel) -> list[str]:
-    if not (count := int((visits.cell_counts == 0).sum())):
-        return []
-    return [
-        f"The analysis has {counted(count, 'subject')} without any measurement, among "
-        f"{len(visits):,}. Their values are imputed, whereas `contrast` leaves them out."
-    ]
+    if rare.any():
+        raise InputError(
+            f"Few subjects have a visit at exactly {schema.time} "
+            f"{listing([*map(schema.axis.text, times[rare])], 5)}, so a last visit just before it "
+            "would count as leaving. Use the nominal times of planned visits, in the table too."
+        )

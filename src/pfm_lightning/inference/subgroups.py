@@ -80,6 +80,18 @@ def levels_of(fitted: Fitted, by: Any, groups: Sequence[Group]) -> list[Subgroup
     return [own for own in everything if own.name == name]
 
 
+def corrections_for(fitted: Fitted, names: Sequence[str]) -> list[Correction]:
+    """Those for an estimate that sets these `names`, or is split by them; the plainest first.
+
+    A class that was drawn for a subject without a label must not pass for an observed one.
+    """
+    every = [fitted.subject_model.correction, *fitted.subject_model.further_corrections]
+    labelled = [own for own in every if len(own.labelled_only)]
+    if labelled and fitted.schema.label in names:
+        return labelled
+    return [own for own in every if own not in labelled]
+
+
 def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
     """A correction in which what the `groups` set has an effect of its own at each level of `by`.
 
@@ -90,7 +102,7 @@ def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
     wanted = [own for own in wanted if len(groups) > 1 or not own.numeric]
     pairs = (product(own.columns, sources[by].columns) for own in wanted)
     needed = {(min(pair), max(pair)) for own in pairs for pair in own}
-    for correction in (model.correction, *model.further_corrections):
+    for correction in corrections_for(fitted, [by, *groups[0].names(fitted.schema)]):
         if needed <= correction.pairs(model.process):
             return correction
     reason = (
@@ -98,9 +110,7 @@ def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
         "16 products, and not very many covariates and features. Merge rare levels, fit with fewer "
         "covariates, or fit each subgroup by itself."
     )
-    if not model.correction.known:
-        reason = "Its means are not corrected by the data. Fit it again, with fewer features."
-    elif any(own.numeric for own in wanted):
+    if any(own.numeric for own in wanted):
         reason = "A number has one only if the fit found that they differ. Fit each by itself."
     raise InputError(
         f"This model has no separate effect of {listing([repr(own.name) for own in wanted])} for "

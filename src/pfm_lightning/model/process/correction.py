@@ -22,13 +22,16 @@ class Correction(Resizable):
         root: [p, K·C, K·C] of their covariance, had the model's parameters been known.
         response: [p, K, C, R] how they follow each shock to those parameters.
         freedom: [p, K, C] the degrees of freedom of their errors.
-        left_out: [p, K, C] what the cells that were taken for errors would add to them.
+        labelled_only: Not empty if it leaves out the subjects without a label.
+        unbounded: The features that have a value beyond the model's domain, and so may a mean.
         censored: [p, K, C] coefficients of the share of values above a limit, less that below one.
         spread: [p] the standard deviation of the values.
         centre: [C] the training subjects' mean of the columns.
         centre_root: [C, C] of its covariance.
         subgroup_centres: [levels, C] the same mean in each subgroup; zeros in a small one.
         subjects: The number that it rests on.
+        otherwise: [p, K, C] what the coefficients would gain if isolated extreme values were left
+            out, or counted where they are left out. It would give those away, so it is never saved.
     """
 
     knots: Tensor
@@ -37,7 +40,8 @@ class Correction(Resizable):
     root: Tensor
     response: Tensor
     freedom: Tensor
-    left_out: Tensor
+    labelled_only: Tensor
+    unbounded: Tensor
     censored: Tensor
     spread: Tensor
     centre: Tensor
@@ -48,6 +52,11 @@ class Correction(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.start_empty(*type(self).__annotations__)
+        self.otherwise = torch.zeros(0, dtype=torch.float64, device="cpu")
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self.otherwise = state.pop(f"{prefix}otherwise", self.otherwise)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def known(self) -> bool:
