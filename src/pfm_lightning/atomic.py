@@ -9,10 +9,15 @@ from pathlib import Path
 from pfm_lightning.errors import InputError
 
 
+def partial_pattern(pattern: str) -> str:
+    """Of what a kill leaves behind, when it stops the writing of files of this `pattern`."""
+    return str(Path(pattern).with_name(f".partial-{'[0-9a-f]' * 8}-{Path(pattern).name}"))
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path to write; on success it replaces `path` in one step."""
-    target = Path(path)
+    target = Path(path).expanduser()
     # A sibling, because a rename is atomic only within one file system.
     partial = target.with_name(f".partial-{uuid.uuid4().hex[:8]}-{target.name}")
     try:

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -32,6 +34,9 @@ from pfm_lightning.tensor_trees import flattened, nested
 FORMAT_VERSION = 4
 DESCRIPTION = "model.json"
 _WEIGHTS = "weights.safetensors"
+# New weights wait under their checksum until the description that vouches for them is in place.
+_WAITING = ".weights-{}.safetensors"
+MODEL_FILES = DESCRIPTION, _WEIGHTS, _WAITING.format("[0-9a-f]" * 64)
 _RESTORE = "Restore it from a copy, or fit again."
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, RuntimeError, IndexError, SafetensorError)
 
@@ -93,13 +98,37 @@ def _reason(error: Exception) -> str:
 
 
 def save_model(folder: Path, model: PanelModel, description: dict[str, Any]) -> None:
-    """Write the weights, and last the description that vouches for them."""
+    """Wherever this is stopped, `folder` holds the model that was there or the new one, whole."""
+    _refuse_other_files(folder)
     weights = _serialise(model.state_dict())
     record = _stamp(weights) | {"architecture": asdict(model.architecture)} | description
     if own := describe_own(model):
         record["networks"] = own
-    write_atomically(folder / _WEIGHTS, weights)
-    write_atomically(folder / DESCRIPTION, json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+    text = json.dumps(record, indent=1, ensure_ascii=False) + "\n"
+    waiting = folder / _WAITING.format(record["sha256"])
+    in_use = waiting.exists()
+    write_atomically(waiting, weights)
+    try:
+        write_atomically(folder / DESCRIPTION, text)
+    except InputError:
+        if not in_use:
+            waiting.unlink()
+        raise
+    # The new model is whole even if this fails.
+    with suppress(OSError):
+        waiting.replace(folder / _WEIGHTS)
+        for leftover in folder.glob(MODEL_FILES[-1]):
+            leftover.unlink()
+
+
+def _refuse_other_files(folder: Path) -> None:
+    found = [folder / name for name in (DESCRIPTION, _WEIGHTS) if os.path.isfile(folder / name)]
+    with suppress(OSError):
+        if not found or b'"format_version"' in (folder / DESCRIPTION).read_bytes():
+            return
+    raise InputError(
+        f"{found[0]} is not part of a saved PanelFlow model. Move it, or choose another folder."
+    )
 
 
 def load_model(folder: Path, networks: OwnNetworks) -> tuple[PanelModel, dict[str, Any]]:
@@ -107,7 +136,9 @@ def load_model(folder: Path, networks: OwnNetworks) -> tuple[PanelModel, dict[st
     try:
         record = json.loads((folder / DESCRIPTION).read_bytes())
         _check_version(record, folder)
-        tensors = _open(record, (folder / _WEIGHTS).read_bytes())
+        waiting = folder / _WAITING.format(record["sha256"])
+        weights = waiting if waiting in folder.iterdir() else folder / _WEIGHTS
+        tensors = _open(record, weights.read_bytes())
         try:
             architecture = build(
                 Architecture, migration.architecture(record["architecture"]), "architecture"

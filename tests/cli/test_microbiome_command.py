@@ -47,7 +47,7 @@ def test_a_saved_transform_gives_new_samples_the_same_scores(pfm_microbiome, cap
     pd.testing.assert_frame_equal(new, pd.read_csv(folder / "panel.csv")[:4])
 
 
-@pytest.mark.parametrize(("out", "message"), [("samples.tsv", "input files"), (".", "a folder")])
+@pytest.mark.parametrize(("out", "message"), [("samples.tsv", "also an input"), (".", "a folder")])
 def test_out_must_be_a_file_of_its_own(pfm_microbiome, out, message):
     with pytest.raises(InputError, match=message):
         pfm_microbiome(f"--out {out}")

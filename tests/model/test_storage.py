@@ -1,5 +1,7 @@
+import errno
 import json
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -98,6 +100,33 @@ def test_a_reloaded_model_gives_identical_results(labelled_model, tmp_path):
             *(pd.DataFrame(task(m)) for m in (model, loaded)), check_exact=True
         )
     assert {path.name for path in tmp_path.iterdir()} == {"model.json", "weights.safetensors"}
+
+
+@pytest.mark.parametrize("stop", [OSError(errno.ENOSPC, "No space"), KeyboardInterrupt()])
+@pytest.mark.parametrize("renames", range(3))
+def test_a_save_that_is_stopped_leaves_a_whole_model(folder, monkeypatch, stop, renames):
+    new, rename, done = PanelFlow.load(RELEASED[-1]), Path.replace, []
+    expected = (PanelFlow.load(folder) if renames < 2 else new).metrics
+
+    def stopping(path, target):
+        if len(done) == renames:
+            raise stop
+        done.append(rename(path, target))
+
+    with monkeypatch.context() as patch, suppress(InputError, KeyboardInterrupt):
+        patch.setattr(Path, "replace", stopping)
+        new.save(folder)
+    assert PanelFlow.load(folder).metrics == expected
+    PanelFlow.load(RELEASED[1]).save(folder)
+    assert {path.name for path in folder.iterdir()} == {"model.json", "weights.safetensors"}
+
+
+@pytest.mark.parametrize("name", ["model.json", "weights.safetensors"])
+def test_another_program_s_model_is_not_replaced(tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(InputError, match="not part of a saved PanelFlow model"):
+        PanelFlow.load(RELEASED[0]).save(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["{}"]
 
 
 @pytest.mark.parametrize("name", ["model.json", "weights.safetensors"])

@@ -38,7 +38,7 @@ def run(args: Namespace) -> None:
     from pfm_lightning.microbiome import Components, fit_components, read_study
 
     options = MicrobiomeOptions(**{f.name: args[f.name] for f in fields(MicrobiomeOptions)})
-    out = None if args.out is None else _checked_destination(args.out, options)
+    out = None if args.out is None else _checked_destination(args)
     saved = None if args.transform is None else Components.load(args.transform)
     if saved is not None:
         options = replace(
@@ -65,13 +65,15 @@ def run(args: Namespace) -> None:
     say(f"Wrote {out}, and {_beside(out, '*')} beside it.")
 
 
-def _checked_destination(out: str, options: MicrobiomeOptions) -> Path:
-    path = Path(out).expanduser()
+def _checked_destination(args: Namespace) -> Path:
+    from pfm_lightning.cli.outputs import check_outputs
+
+    path = Path(args.out).expanduser()
     if path.is_dir():
-        raise InputError(f"--out {out} is a folder. Name a file, such as {path / 'panel.csv'}.")
-    for source in (options.counts, options.taxonomy, options.samples):
-        if source is not None and Path(source).expanduser().resolve() == path.resolve():
-            raise InputError(f"--out {out} is one of the input files. Choose another name.")
+        raise InputError(f"--out {path} is a folder. Name a file, such as {path / 'panel.csv'}.")
+    endings = ["set_aside.csv", "dendrogram.png", "loadings.png", "trajectories.png"]
+    endings += ["transform.json"] * (args.transform is None)
+    check_outputs(args, [_beside(path, ending) for ending in endings])
     return path
 
 

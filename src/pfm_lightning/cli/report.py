@@ -24,14 +24,18 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> None:
+    from pfm_lightning.cli.outputs import check_outputs
     from pfm_lightning.console import say
+    from pfm_lightning.runs.run_files import REPORT, has_mark
     from pfm_lightning.runs.run_report import rewrite_report
     from pfm_lightning.tasks.tables import whole_number
 
-    out = Path(args.out or Path(args.model, "report.html"))
-    # This also keeps a slip of the hand from replacing a table or a part of the model.
+    out = Path(args.out or Path(args.model, REPORT))
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {out} must end in .html.")
+    if args.out is None and out.exists() and not has_mark(out):
+        raise InputError(f"{out} is not a run's report. Move it, or name another file with --out.")
+    check_outputs(args, renewed=REPORT)
     seed, networks = whole_number("seed", args.seed, 0), read_networks(**parsing.networks(args))
     training, test = parsing.table(args, "training"), parsing.table(args)
     rewrite_report(args.model, out, training, test, seed, networks)

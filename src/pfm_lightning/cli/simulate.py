@@ -14,5 +14,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from pfm_lightning.simulation import Simulation
 
+    task_io.check_out(args)
     simulation = Simulation(args.features, args.scores, args.classes)
     task_io.write_frame(simulation.table(args.subjects, args.seed), args.out)

@@ -23,17 +23,12 @@ _IMAGES = (".png", ".svg", ".pdf")
 
 
 def check_out(args: Namespace) -> None:
-    """Refuse an output that would replace one of the inputs, or a plot of no known kind."""
+    """Refuse an output that would replace what must be kept, or a plot of no known kind."""
+    from pfm_lightning.cli.outputs import check_outputs
+
     if args.get("plot") is not None and Path(args.plot).suffix.lower() not in _IMAGES:
         raise InputError(f"--plot {args.plot} must end in {', '.join(_IMAGES)}.")
-    inputs = [
-        Path(args[key]).resolve()
-        for key in ("table", "at", "covariates", "training", "over", "subject_table")
-        if args.get(key)
-    ]
-    for flag in ("out", "curves", "plot"):
-        if args.get(flag) is not None and Path(args[flag]).resolve() in inputs:
-            raise InputError(f"--{flag} {args[flag]} is also an input. Choose another name.")
+    check_outputs(args)
 
 
 def load(args: Namespace) -> "Fitted":

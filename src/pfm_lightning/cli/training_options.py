@@ -74,7 +74,7 @@ def run_folder(args: Namespace, suffix: str) -> Path:
 
     It has no timestamp, so all processes of a launch agree on it and a rerun resumes it.
     """
-    from pfm_lightning.runs.run_folder import METRICS
+    from pfm_lightning.runs.run_files import METRICS
 
     if args.out:
         return Path(args.out)

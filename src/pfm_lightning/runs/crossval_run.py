@@ -19,6 +19,7 @@ from pfm_lightning.evaluation.summary import describe_crossval
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.io.writing import write_table
 from pfm_lightning.runs.environment import training_environment
+from pfm_lightning.runs.run_files import PREDICTIONS
 from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.runner import fit_stacked
 from pfm_lightning.runs.slurm import slurm_plugins
@@ -114,7 +115,7 @@ def cross_validate(
             results = {fold: result for share in shares for fold, result in share.items()}
         outcome = folds.summarise([results[fold] for fold in range(folds.count)])
         if folder and leader:
-            write_table(outcome.predictions, folder.path / "predictions.csv")
+            write_table(outcome.predictions, folder.path / PREDICTIONS)
             folder.finish(outcome.metrics)
         fabric.barrier()
     if verbose and leader:

@@ -4,53 +4,47 @@ import errno
 import inspect
 import json
 import os
-import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import asdict, fields
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import yaml
 from filelock import BaseFileLock, FileLock, Timeout
 
-from pfm_lightning.atomic import write_atomically
-from pfm_lightning.config.settings import Settings
-from pfm_lightning.config.stages import ForecastOptions, GaussianOptions
+from pfm_lightning.atomic import partial_pattern, write_atomically
+from pfm_lightning.config.microbiome import MicrobiomeOptions
+from pfm_lightning.config.settings import Settings, resolve
 from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.runs.run_files import (
+    CONFIG,
+    FINGERPRINT,
+    METRICS,
+    TABLE_KEYS,
+    matching,
+    patterns_of,
+    written,
+)
+from pfm_lightning.storage import FORMAT_VERSION
 
-CONFIG, METRICS = "config.yaml", "metrics.json"
-FINGERPRINT, _LOCK = ".data-sha256", ".lock"
-_FILES = {"data": ("path", "subject_table"), "microbiome": ("counts", "taxonomy", "samples")}
+_LOCK = ".lock"
 # These change what is shown, or where the data lie, never the model. The digest guards the data.
 _FREE_TO_CHANGE = (
     "trainer.logger",
     "trainer.callbacks",
     "trainer.enable_progress_bar",
     "trainer.max_time",
-    *(f"{section}.{key}" for section, keys in _FILES.items() for key in keys),
-)
-# All that a run writes. The mark of a finished run goes first, and the config last.
-_WRITTEN = (
-    METRICS,
-    "model",
-    "validation_model",
-    "checkpoints",
-    "folds",
-    "tensorboard",
-    "report.html",
-    "predictions.csv",
-    CONFIG,
+    *(f"{section}.{key}" for section, keys in TABLE_KEYS.items() for key in keys),
 )
 # In place of a lock, newer releases of filelock leave a marker, which outlives a killed run.
 _NO_MARKER: dict[str, Any] = dict.fromkeys(
     inspect.signature(BaseFileLock.__init__).parameters.keys() & {"fallback_to_soft"}, False
 )
-# An earlier run has none of these, and goes on without them.
-_LATER_KEYS = {"data.detect_errors", "data.varying_covariates", "data.where"}
-_LATER_KEYS |= {f"forecast.{option.name}" for option in fields(ForecastOptions)}
-# Defaults that have changed. The command that began a run must still resume it.
-_EARLIER_DEFAULTS = {"gaussian.max_steps": (48, GaussianOptions.max_steps)}
+# What earlier releases had by default. The command that began a run must still resume it.
+_EARLIER_DEFAULTS = {"gaussian.max_steps": 48, "data.detect_errors": True}
+# The first line of a config, by which it is told from that of an earlier release.
+_HEADING = f"# A run of format {FORMAT_VERSION}\n"
 
 
 def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
@@ -65,8 +59,8 @@ def config_of(settings: Settings, **more: Any) -> dict[str, Any]:
         whole | {"trainer": settings.trainer} | more, default=lambda o: type(o).__name__
     )
     config = dict(json.loads(plain))
-    for section in _FILES.keys() & config.keys():
-        for key in filter(config[section].get, _FILES[section]):
+    for section in TABLE_KEYS.keys() & config.keys():
+        for key in filter(config[section].get, TABLE_KEYS[section]):
             config[section][key] = str(Path(config[section][key]).expanduser().absolute())
     return config
 
@@ -133,13 +127,10 @@ class RunFolder:
         try:
             # The run that held the lock may have finished in the meantime.
             self._check()
-            if self.overwrite and (self.path / FINGERPRINT).exists():
-                self._clear()
-            for leftover in self.path.rglob(".partial-*"):
-                leftover.unlink()
+            self._clear()
             write_atomically(self.path / FINGERPRINT, self.digest)
             text = yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True)
-            write_atomically(self.path / CONFIG, text)
+            write_atomically(self.path / CONFIG, _HEADING + text)
             yield
         finally:
             lock.release()
@@ -151,45 +142,67 @@ class RunFolder:
         )
 
     def _clear(self) -> None:
-        """Remove the earlier run, and leave any other file."""
+        """Remove what a kill left half written, and with `overwrite` the earlier run's files."""
+        partial = tuple(map(partial_pattern, (*patterns_of(self.config), FINGERPRINT)))
         try:
-            for path in (self.path / name for name in _WRITTEN):
-                if path.is_dir() and not path.is_symlink():
-                    shutil.rmtree(path)
-                else:
-                    path.unlink(missing_ok=True)
+            for path in [*matching(self.path, partial), *written(self.path) * self.overwrite]:
+                path.unlink()
+                with suppress(OSError):
+                    path.parent.rmdir()
         except OSError as error:
             raise InputError(f"Cannot remove the run in {self.path}: {error}.") from error
+
+    def _refuse_other_files(self) -> None:
+        """Those that no run wrote, and that stand where this one will write."""
+        patterns, lock = patterns_of(self.config), self.path / _LOCK
+        found = matching(self.path, patterns)
+        homes = (self.path / Path(own).parent for own in patterns if "/" in own)
+        found += [home for home in homes if home.is_file()]
+        # Taking a lock empties its file.
+        if lock.is_file() and lock.stat().st_size and not (self.path / FINGERPRINT).exists():
+            found.append(lock)
+        ours = set(written(self.path))
+        # Another process of this run may just have removed some.
+        if others := [path for path in found if path not in ours and path.exists()]:
+            raise InputError(
+                f"{self.path} already has a {others[0].relative_to(self.path)} of its own. Move "
+                "it, or choose another folder."
+            )
 
     def _check(self) -> None:
         remedy = "Choose another folder, or start afresh with --overwrite."
         try:
-            names = {entry.name for entry in self.path.iterdir()} if self.path.is_dir() else set()
-            if self.overwrite and FINGERPRINT in names:
+            self._refuse_other_files()
+            if self.overwrite or not (self.path / CONFIG).exists():
                 return
-            if METRICS in names and FINGERPRINT in names:
+            if (self.path / METRICS).exists():
                 raise InputError(f"{self.path} holds a finished run. {remedy}")
-            if FINGERPRINT not in names and (taken := sorted(names & {CONFIG, METRICS, "model"})):
-                raise InputError(
-                    f"{self.path} already has a {taken[0]} of its own. Choose another folder."
-                )
-            if CONFIG not in names:
-                return
-            before = flat(yaml.safe_load((self.path / CONFIG).read_bytes()))
+            stored = (self.path / CONFIG).read_bytes()
+            before = flat(yaml.safe_load(stored))
             digest = (self.path / FINGERPRINT).read_bytes()
         except (OSError, yaml.YAMLError, AttributeError) as error:
             raise InputError(f"Cannot read the run in {self.path}: {error}. {remedy}") from error
         now = flat(self.config)
-        changes = [
-            f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
-            for key in sorted(before.keys() | now.keys() - _LATER_KEYS)
-            if before.get(key) != now.get(key)
-            and not key.startswith(_FREE_TO_CHANGE)
-            and (before.get(key), now.get(key)) != _EARLIER_DEFAULTS.get(key)
-        ]
+        changes = _changes(before, now, {} if _HEADING.encode() in stored else _EARLIER_DEFAULTS)
         if digest != self.digest.encode() and not changes:
             changes = [f"the data in {now.get('data.path') or 'the table'} have changed"]
         if changes:
             raise InputError(
                 f"Cannot resume the run in {self.path}: {'; '.join(changes)}. {remedy}"
             )
+
+
+def _changes(before: dict[str, Any], now: dict[str, Any], earlier: dict[str, Any]) -> list[str]:
+    """An option at its default has not changed if it did not exist, or had its `earlier` one."""
+    study = asdict(MicrobiomeOptions())
+    defaults = flat(config_of(resolve(now["preset"], 0, {}), microbiome=study))
+    return [
+        f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
+        for key in sorted(before.keys() | now.keys())
+        if before.get(key) != now.get(key)
+        and not key.startswith(_FREE_TO_CHANGE)
+        and not (
+            now.get(key) == defaults.get(key)
+            and (key not in before or (key, before[key]) in earlier.items())
+        )
+    ]

@@ -15,7 +15,7 @@ from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.page import write_report
-from pfm_lightning.runs.run_folder import CONFIG, FINGERPRINT
+from pfm_lightning.runs.run_files import CONFIG, FINGERPRINT, TABLE_KEYS, located
 from pfm_lightning.tasks.fitted import Fitted
 
 Location = str | os.PathLike[str]
@@ -73,7 +73,7 @@ def _training_cohort(run: Path, table: Any, seed: int) -> Cohort:
     if table is None and not (options.path or options.rdataset or options.simulate):
         raise InputError("The model was fitted on a DataFrame, which is not stored.")
     paths: dict[str, Any] = {
-        key: _found(getattr(options, key), run) for key in ("path", "subject_table")
+        key: located(name, run) for key in TABLE_KEYS["data"] if (name := getattr(options, key))
     }
     cohort = Cohort.read(table, replace(options, **paths), seed)
     if cohort.fingerprint().encode() != digest:
@@ -82,13 +82,3 @@ def _training_cohort(run: Path, table: Any, seed: int) -> Cohort:
             "cannot be found again."
         )
     return cohort
-
-
-def _found(name: str | None, run: Path) -> str | None:
-    """Where a run's file is now, if both have moved, or its config has only a relative path."""
-    if name is None or Path(name).expanduser().exists():
-        return name
-    parts, folders = Path(name).parts, run.absolute().parents
-    ends = (Path(*parts[start:]) for start in range(len(parts)))
-    candidates = (folder / end for end in ends for folder in (Path.cwd(), *folders))
-    return str(next((path for path in candidates if path.is_file()), name))
