@@ -29,7 +29,6 @@ def run(args: Namespace) -> None:
         covariates = parsing.read_mapping(covariates, "--covariates")
     own_times = args.follow_up and args.times is None and args.at is None
     times = None if own_times else task_io.times(args, fitted)
-    chunks = sample_table.sample(
-        fitted, args.subjects, times, args.label, covariates, args.noise, args.seed, args.follow_up
-    )
+    asked = args.subjects, times, args.label, covariates, args.noise, args.seed, args.follow_up
+    chunks = sample_table.sample(fitted, *asked, streamed=True)
     task_io.write_chunks(chunks, args.out)

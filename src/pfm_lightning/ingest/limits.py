@@ -1,5 +1,7 @@
 """Sizes that are refused before their memory is taken."""
 
+from collections.abc import Callable
+
 from pfm_lightning.errors import InputError
 
 MIN_SUBJECTS = 5
@@ -10,6 +12,9 @@ MAX_CLASSES = 50
 MAX_COVARIATE_COLUMNS = 200
 MAX_CELLS_IN_MEMORY = 200_000_000
 MAX_CELLS_STREAMED = 20_000_000_000
+
+# Given a number of visits, it refuses a result that would be too large.
+SizeCheck = Callable[[int], None]
 
 
 def check_output_size(rows: int, columns: int, streamed: bool) -> None:

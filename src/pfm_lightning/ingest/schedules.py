@@ -20,7 +20,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.clusters import cluster_names, shared_within, synthetic_clusters
-from pfm_lightning.ingest.limits import check_output_size
+from pfm_lightning.ingest.limits import SizeCheck, check_output_size
 from pfm_lightning.ingest.measurements import arrange_times
 from pfm_lightning.ingest.plans import read_covariate, read_plan, read_static, whole_plan
 from pfm_lightning.ingest.rows import Rows
@@ -56,6 +56,7 @@ def read_schedule(
     model: CovariateModel | None = None,
     label: Any = None,
     shares: Floats | None = None,
+    check: SizeCheck | None = None,
 ) -> tuple[Panel, pd.DataFrame]:
     """The design of a synthetic cohort, and its subjects' covariates in the user's terms.
 
@@ -68,18 +69,19 @@ def read_schedule(
         isinstance(subjects, bool) or not isinstance(subjects, Integral) or subjects < 1
     ):
         raise InputError(f"subjects is {subjects!r}. Give a whole number of at least 1.")
+    check_output_size(int(subjects or 0), schema.covariate_width, streamed=False)
     table, nested = None, schema.clustering
     if covariates is not None and not isinstance(covariates, Mapping):
         table = checks.open_chosen(covariates, schema)
     by_id = False
     if is_table(times):
-        panel, known = _from_table(read_schedule_rows(times, schema), subjects, schema)
+        panel, known = _from_table(read_schedule_rows(times, schema), subjects, schema, check)
         by_id = subjects is None and table is not None and table.has(schema.subject)
     else:
         if subjects is None and table is None:
             raise InputError("With a list of times, give the number of subjects to draw.")
         count = len(table) if subjects is None and table is not None else int(subjects or 0)
-        panel, known = on_grid(read_time_list(times, schema), count, schema), {}
+        panel, known = on_grid(read_time_list(times, schema), count, schema, check), {}
         if subjects is None and table is not None and table.has(schema.subject):
             panel = replace(panel, ids=_listed_ids(table, schema))
     stated = dict(covariates or {}) if table is None else {}
@@ -167,7 +169,10 @@ def read_schedule_rows(source: Any, schema: Schema) -> Rows:
     return rows
 
 
-def check_size(visits: int, schema: Schema) -> None:
+def check_size(visits: int, schema: Schema, check: SizeCheck | None) -> None:
+    """Refuse too large a result, and a schedule that would not fit in memory."""
+    if check is not None:
+        check(visits)
     check_output_size(visits, 2 + len(schema.columns), streamed=False)
 
 
@@ -181,9 +186,9 @@ def positions_among(ids: NDArray[Any], among: NDArray[Any]) -> Ints:
     return np.array([positions.get(key_of(subject), -1) for subject in ids.tolist()], np.int64)
 
 
-def on_grid(stamps: NDArray[Any], count: int, schema: Schema) -> Panel:
+def on_grid(stamps: NDArray[Any], count: int, schema: Schema, check: SizeCheck | None) -> Panel:
     """Subjects 1 to `count`, all seen at `stamps`."""
-    check_size(count * len(stamps), schema)
+    check_size(count * len(stamps), schema, check)
     times = schema.axis.to_model(stamps)
     checks.warn_of_extrapolation(times, schema)
     return Panel(
@@ -198,13 +203,13 @@ def on_grid(stamps: NDArray[Any], count: int, schema: Schema) -> Panel:
 
 
 def _from_table(
-    rows: Rows, subjects: int | None, schema: Schema
+    rows: Rows, subjects: int | None, schema: Schema, check: SizeCheck | None
 ) -> tuple[Panel, dict[str, Floats]]:
     """A table's schedules and covariates, recycled to `subjects` subjects if that is given."""
     arranged = arrange_times(rows)
     count, plan = len(rows.ids), read_plan(rows.table, schema)
     rounds, rest = divmod(int(subjects or count), count)
-    check_size(rounds * len(arranged.rows) + int(arranged.offsets[rest]), schema)
+    check_size(rounds * len(arranged.rows) + int(arranged.offsets[rest]), schema, check)
     panel = Panel(
         ids=rows.ids,
         offsets=arranged.offsets,

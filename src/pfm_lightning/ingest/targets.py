@@ -14,6 +14,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
+from pfm_lightning.ingest.limits import SizeCheck
 from pfm_lightning.ingest.measurements import arrange_times
 from pfm_lightning.ingest.plans import read_covariate, read_plan
 from pfm_lightning.ingest.rows import Rows
@@ -32,13 +33,19 @@ from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.single_precision import as_stored
 
 
-def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = False) -> Panel:
+def read_targets(
+    at: Any,
+    schema: Schema,
+    visits: Panel,
+    repeats_visits: bool = False,
+    check: SizeCheck | None = None,
+) -> Panel:
     """The subjects of `visits` at the times `at`: a list for all of them, or a table.
 
     A table's other columns get a warning, unless it `repeats_visits`.
     """
     if not is_table(at):
-        targets = on_grid(read_time_list(at, schema), len(visits), schema)
+        targets = on_grid(read_time_list(at, schema), len(visits), schema, check)
         targets = replace(targets, times=_at_visits(targets.times, targets.stamps, schema, visits))
         return replace(targets, ids=visits.ids, covariates=visits.covariates, labels=visits.labels)
     rows = read_schedule_rows(at, schema)
@@ -51,7 +58,7 @@ def read_targets(at: Any, schema: Schema, visits: Panel, repeats_visits: bool = 
         )
     rows = replace(rows, ids=visits.ids, owners=subjects)
     arranged = arrange_times(rows)
-    check_size(len(arranged.rows), schema)
+    check_size(len(arranged.rows), schema, check)
     times = _target_times(rows, schema, visits)[arranged.rows]
     times = _at_visits(times, rows.stamps[arranged.rows], schema, visits)
     checks.warn_of_extrapolation(times, schema)

@@ -12,6 +12,7 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_schedule
 from pfm_lightning.io.categories import level_array
 from pfm_lightning.tasks import studies
@@ -33,26 +34,34 @@ def sample(
     noise: bool,
     seed: int | None,
     follow_up: bool = False,
+    streamed: bool = False,
 ) -> Chunks:
-    """Synthetic visits, followed by the subjects' label, covariates and outcomes, if any."""
+    """Synthetic visits, followed by the subjects' label, covariates and outcomes, if any.
+
+    A result that is `streamed` to a file may be larger than one in memory.
+    """
     schema, seed = fitted.schema, seed_of(seed)
     times = _first_time(schema, times) if follow_up else times
     rng = np.random.default_rng(
         [seed, _arm(schema, label, covariates)] if fitted.model.separates_arms else seed
     )
-    schedule, shown = read_schedule(
-        times, schema, subjects, covariates, rng, fitted.covariate_model, label, fitted.frequencies
-    )
+    usual = -(-fitted.record.get("visits", 1) // fitted.record.get("subjects", 1))
+    each = usual if follow_up else 1
+    further = len(schema.covariates) + bool(schema.clustering) + len(schema.varying)
+    columns = 5 + len(schema.columns) + further
+
+    def check(visits: int) -> None:
+        check_output_size(visits * each, columns, streamed)
+
+    drawing = rng, fitted.covariate_model, label, fitted.frequencies
+    schedule, shown = read_schedule(times, schema, subjects, covariates, *drawing, check)
     fixed = [
         *(covariates if isinstance(covariates, Mapping) else ()),
         *[schema.label] * (label is not None),
     ]
     warn_each(sharing_warnings(fitted, fixed, follow_up), stacklevel=3)
     fitted, schedule = with_drawn_clusters(fitted, schedule, rng)
-
-    counts = schedule.counts
-    if follow_up:
-        counts = counts * -(-fitted.record.get("visits", 1) // fitted.record.get("subjects", 1))
+    counts = schedule.counts * each
 
     def pieces() -> Iterator[pd.DataFrame]:
         for chosen in subject_ranges(counts + _FOLLOW_UP_ROWS * follow_up, len(schema.features)):
@@ -64,9 +73,7 @@ def sample(
                 part = replace(part, values=values, labels=labels)
             yield _synthetic_frame(fitted, part, shown.iloc[chosen[part.owners]])
 
-    return Chunks(
-        int(counts.sum()), 5 + len(schema.columns) + shown.shape[1] + len(schema.varying), pieces()
-    )
+    return Chunks(int(counts.sum()), columns, pieces())
 
 
 def _arm(schema: Schema, label: Any, covariates: Any) -> int:
