@@ -1,6 +1,9 @@
 """Which recipe fits which kind of model."""
 
+from dataclasses import replace
+
 from pfm_lightning.config.settings import Settings
+from pfm_lightning.data.disclosure import protected
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.fitting.cohort import Cohort
@@ -36,7 +39,11 @@ def new_fit(source: Cohort | Outline, settings: Settings, begun: State | None = 
     recipe = recipe_for(shape)
     if isinstance(source, Outline):
         return CohortFit(source, settings, shape, recipe)
-    fit = CohortFit(Outline.of(source, recipe), settings, shape, recipe)
+    # A fit that an earlier format began goes on with the estimates that it has.
+    schema = protected(source.schema, source.panel) if shape.version > 3 else source.schema
+    modelled = source if schema == source.schema else replace(source, schema=schema)
+    outline = Outline.of(modelled, recipe)
+    fit = CohortFit(replace(outline, digest=source.split_fingerprint), settings, shape, recipe)
     fit.attach(source)
     return fit
 

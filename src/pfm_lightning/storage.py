@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict
@@ -122,13 +121,15 @@ def save_model(folder: Path, model: PanelModel, description: dict[str, Any]) -> 
 
 
 def _refuse_other_files(folder: Path) -> None:
-    found = [folder / name for name in (DESCRIPTION, _WEIGHTS) if os.path.isfile(folder / name)]
     with suppress(OSError):
-        if not found or b'"format_version"' in (folder / DESCRIPTION).read_bytes():
-            return
-    raise InputError(
-        f"{found[0]} is not part of a saved PanelFlow model. Move it, or choose another folder."
-    )
+        found = [*folder.glob(DESCRIPTION), *folder.glob(_WEIGHTS)]
+        if found and (
+            found[0].name == _WEIGHTS or b'"format_version"' not in found[0].read_bytes()
+        ):
+            raise InputError(
+                f"{found[0]} is not part of a saved PanelFlow model. Move it, or choose another "
+                "folder."
+            )
 
 
 def load_model(folder: Path, networks: OwnNetworks) -> tuple[PanelModel, dict[str, Any]]:

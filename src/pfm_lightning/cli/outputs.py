@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from jsonargparse import Namespace
@@ -35,10 +36,17 @@ def check_outputs(args: Namespace, further: Iterable[Path] = (), renewed: str = 
             kept[f"is the training table of the run in {run}"] = tables_of(run)
             kept[f"is a file of the run in {run}"] = [*own, run / FINGERPRINT]
         kept["is part of a saved model"] = matching(output.parent, MODEL_FILES)
-        for reason, paths in kept.items() if output.is_file() else ():
-            if any(os.path.isfile(real) and output.samefile(real) for real in map(_real, paths)):
+        for reason, paths in kept.items():
+            if any(_is_same(output, path) for path in paths):
                 raise InputError(f"{output} {reason}. Write to another file.")
 
 
 def _real(path: str | os.PathLike[str]) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(path)))
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def _is_same(output: Path, other: str | os.PathLike[str]) -> bool:
+    """`other` may be any argument, and no path at all."""
+    with suppress(OSError, RuntimeError):
+        return output.is_file() and output.samefile(_real(other))
+    return False

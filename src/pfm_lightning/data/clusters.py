@@ -1,11 +1,11 @@
 """Subjects who are nested in sites, schools or families."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.io.categories import Level
 
 _SIZES_KEPT = 20
@@ -17,13 +17,14 @@ class Clustering:
 
     Attributes:
         column: The column that names them.
-        names: Those with several subjects. What is known of any other would be a subject's own.
+        names: Those with several subjects, in the order of their effects. A model has None in
+            place of one that it takes as new.
         sizes: Evenly spaced quantiles of the numbers of subjects.
         shared: The covariates, and the label, that never differ within a cluster.
     """
 
     column: str
-    names: tuple[Level, ...]
+    names: tuple[Level | None, ...]
     sizes: tuple[int, ...]
     shared: tuple[str, ...]
 
@@ -46,6 +47,13 @@ class Clustering:
             tuple(map(int, sizes)),
             tuple(name for name, own in values.items() if _never_differs(own, codes)),
         )
+
+    def naming(self, kept: Mask) -> "Clustering":
+        """With only the names of the `kept` clusters, in the places that a panel gives them."""
+        names = [name if own else None for name, own in zip(self.names, kept, strict=False)]
+        while names and names[-1] is None:
+            names.pop()
+        return replace(self, names=tuple(names))
 
     def draw(self, count: int, rng: np.random.Generator) -> Ints:
         """[count] new clusters, numbered from 0, for so many subjects in a row."""

@@ -70,6 +70,9 @@ class CovariateModel:
         """Fit to [n, c] `Panel.covariates` and [n] labels, which are -1 where unknown."""
         _check_labels(labels, len(encoded), classes)
         values = recover_values(tuple(covariates), encoded)
+        # What goes with a rare level is known of only a few subjects.
+        for covariate, row in zip(covariates, values, strict=True):
+            row[covariate.is_rare(row)] = np.nan
         # One order, so that not even rounding depends on the order given.
         order = np.lexsort((*values, labels))
         values, labels = values[:, order], labels[order]

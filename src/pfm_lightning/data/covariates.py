@@ -4,14 +4,15 @@ A covariate's values travel as floats: the number itself, or the position of its
 an empty cell.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.io.categories import Level, level_array
 
 _FEW_VALUES = 10
@@ -20,16 +21,46 @@ _MIN_GROUP = 5
 
 
 @dataclass(frozen=True)
-class CategoricalCovariate:
+class _Encoder(ABC):
+    """A panel holds each subject's own encoding, and the model sees that times the `pooling`.
+
+    Attributes:
+        rare: The places among `few_values` that too few subjects have for a mean of their own.
+        rare_gaps: The same holds for the empty cells, which are then taken as average.
+    """
+
+    rare: tuple[int, ...] = field(default=(), kw_only=True)
+    rare_gaps: bool = field(default=False, kw_only=True)
+
+    @property
+    @abstractmethod
+    def few_values(self) -> Floats:
+        """Those that have the `shares`; none if there are many."""
+
+    @property
+    def common_values(self) -> Floats:
+        return np.delete(self.few_values, self.rare)
+
+    def is_rare(self, values: Floats) -> Mask:
+        """[n] the values that have no mean of their own."""
+        if not self.rare:
+            return np.zeros(len(values), dtype=bool)
+        return ~np.isclose(values[:, None], self.common_values).any(1) & ~np.isnan(values)
+
+
+@dataclass(frozen=True)
+class CategoricalCovariate(_Encoder):
     """Centred indicators of `levels`, of which training had the given `shares`.
 
     With `gaps`, some training subjects had no value, and one more column marks such subjects.
+    Rare levels share one mean if they are enough `rare_together`, and else are taken as average.
     """
 
     name: str
     levels: tuple[Level, ...]
     shares: tuple[float, ...]
     gaps: bool
+    rare_together: bool = False
 
     def __post_init__(self) -> None:
         if not self.levels or len(self.levels) != len(self.shares) or min(self.shares) <= 0:
@@ -53,8 +84,17 @@ class CategoricalCovariate:
 
     @property
     def few_values(self) -> Floats:
-        """Those that have the `shares`."""
         return np.arange(len(self.levels), dtype=np.float64)
+
+    @property
+    def pooling(self) -> Floats:
+        """[width, width] it shares a rare level's indicator out among the levels that it joins."""
+        rare = self.is_rare(self.few_values)
+        joined = np.array(self.shares) * (rare if self.rare_together or rare.all() else ~rare)
+        effects = np.where(rare[:, None], joined / joined.sum(), np.eye(len(rare)))
+        if len(rare) <= 2:
+            effects = np.eye(len(self._indicated)) * (not self.rare)
+        return _with_marker(effects, self)
 
     def encode(self, values: Floats) -> Floats:
         indicated = np.array(self._indicated, dtype=np.int64)
@@ -71,7 +111,7 @@ class CategoricalCovariate:
 
 
 @dataclass(frozen=True)
-class NumericCovariate:
+class NumericCovariate(_Encoder):
     """A standardised number.
 
     Attributes:
@@ -123,8 +163,12 @@ class NumericCovariate:
 
     @property
     def few_values(self) -> Floats:
-        """Those that have the `shares`; none if there are many."""
         return np.array(self.knots[: len(self.shares)])
+
+    @property
+    def pooling(self) -> Floats:
+        """[width, width] values are `rare` only where the slope would be theirs alone."""
+        return _with_marker(np.eye(self.width - self.gaps) * (not self.rare), self)
 
     @property
     def ranks(self) -> Floats:
@@ -148,6 +192,12 @@ class NumericCovariate:
 
 
 Covariate = CategoricalCovariate | NumericCovariate
+
+
+def _with_marker(effects: Floats, covariate: Covariate) -> Floats:
+    whole = np.eye(covariate.width) * (not covariate.rare_gaps)
+    whole[: len(effects), : len(effects)] = effects
+    return whole
 
 
 def _mark_gaps(encoded: Floats, values: Floats, gaps: bool) -> Floats:

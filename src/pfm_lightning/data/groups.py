@@ -8,9 +8,11 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.covariates import CategoricalCovariate
+from pfm_lightning.data.disclosure import FEWEST_SUBJECTS
 from pfm_lightning.data.margins import recover_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError
 
 
 class Group(NamedTuple):
@@ -21,6 +23,16 @@ class Group(NamedTuple):
 
     def names(self, schema: Schema) -> list[str]:
         return [*self.covariates, *[str(schema.label)] * (self.label is not None)]
+
+    def check_common(self, schema: Schema) -> None:
+        """Refuse a level that has no mean of its own."""
+        for own in (*schema.covariates, *schema.varying):
+            if own.is_rare(value := self.covariates.get(own.name, np.zeros(0))).any():
+                raise InputError(
+                    f"Fewer than {FEWEST_SUBJECTS} subjects have '{own.name}' "
+                    f"{own.decode(value)[0]}. Their mean would give their values away, so the "
+                    "model has none. Merge that level with another, and fit again."
+                )
 
     def set_in(self, schema: Schema, encoded: Floats, labels: Ints) -> tuple[Floats, Ints]:
         """The `encoded` static covariates [n, c] and the `labels`, had all been in the group."""
@@ -37,12 +49,13 @@ class Group(NamedTuple):
         return replace(panel, covariates=covariates, labels=labels)
 
     def members(self, schema: Schema, encoded: Floats, labels: Ints) -> Mask:
-        """[n] who has its static covariates and class."""
+        """[n] who has its static covariates and class. A rare level has no members."""
         inside = (labels == self.label) | (self.label is None)
         values = recover_values(schema.covariates, encoded)
         for covariate, own in zip(schema.covariates, values, strict=True):
             if covariate.name in self.covariates:
                 inside &= np.isclose(own, self.covariates[covariate.name][0])
+                inside &= ~covariate.is_rare(own)
         return np.asarray(inside)
 
     def visits(self, schema: Schema, panel: Panel) -> Mask:
@@ -74,3 +87,21 @@ def subgroups_of(schema: Schema) -> list[Subgroup]:
             ]
     classes = enumerate(schema.classes)
     return found + [Subgroup(str(schema.label), level, Group({}, k)) for k, level in classes]
+
+
+def subgroup_weights(schema: Schema, panel: Panel, fewest: int) -> Floats:
+    """[levels, n] of the means in `subgroups_of`; zeros where that has not the `fewest` subjects.
+
+    If only a few are in none of a covariate's other levels, they are shared out among those. Their
+    own mean would otherwise follow from everyone's, by subtraction.
+    """
+    subgroups = subgroups_of(schema)
+    weights = np.zeros((len(subgroups), len(panel)))
+    for row, own in zip(weights, subgroups, strict=True):
+        members = own.group.members(schema, panel.covariates, panel.labels)
+        row[members] = members.sum() >= fewest
+    names = np.array([own.name for own in subgroups])
+    for rows in (names == name for name in set(names)):
+        if (rest := ~weights[rows].any(0)).sum() < FEWEST_SUBJECTS:
+            weights[rows] += np.outer(weights[rows].sum(1) / (~rest).sum(), rest)
+    return weights / weights.sum(1, keepdims=True).clip(1)

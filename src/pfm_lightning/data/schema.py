@@ -2,11 +2,13 @@
 
 import json
 from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.clusters import Clustering
@@ -19,6 +21,7 @@ from pfm_lightning.data.covariates import (
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.from_json import from_record
+from pfm_lightning.data.plans import encode_plan
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import Level, find_level
 from pfm_lightning.io.names import listing
@@ -51,6 +54,10 @@ _LATER_KEYS = {
     "where",
     "censoring_codes",
     "at_entry",
+    "rare",
+    "rare_gaps",
+    "rare_together",
+    "disclosures",
 }
 
 
@@ -126,6 +133,7 @@ class Schema:
         kinds: Its values that are events.
         follow_up: When subjects are seen, from format 2 on.
         clustering: The sites, schools or families, if subjects are nested in any.
+        disclosures: Why the model must not be stored, each with its remedy.
     """
 
     subject: str
@@ -148,6 +156,7 @@ class Schema:
     kinds: tuple[Level, ...] = ()
     follow_up: FollowUp | None = None
     clustering: Clustering | None = None
+    disclosures: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -160,6 +169,9 @@ class Schema:
             raise ValueError("a label and its classes go together")
         if len(self.varying) != len(self.starts):
             raise ValueError("each time-varying covariate needs a start")
+        for own in (*self.covariates, *self.varying):
+            if not set(own.rare) <= set(range(len(own.shares))):
+                raise ValueError(f"{own.name} lacks a level that it calls rare")
 
     @property
     def static_width(self) -> int:
@@ -170,6 +182,30 @@ class Schema:
     def covariate_width(self) -> int:
         """The number of columns that the model takes: those, and then the time-varying ones."""
         return self.static_width + sum(covariate.width for covariate in self.varying)
+
+    @cached_property
+    def pooling(self) -> Floats:
+        """[c, c] from the encoded covariates to those that the model sees."""
+        whole, start = np.eye(self.covariate_width), 0
+        for own in (*self.covariates, *self.varying):
+            whole[start : start + own.width, start : start + own.width] = own.pooling
+            start += own.width
+        return whole
+
+    def inputs(self, static: Floats, plan: Floats | None) -> Floats:
+        """[N, c] what the model sees of encoded `static` covariates, and of a `plan` [N, v]."""
+        if self.varying:
+            static = np.hstack([static, encode_plan(self.varying, self.starts, plan, len(static))])
+        pools = any(own.rare or own.rare_gaps for own in (*self.covariates, *self.varying))
+        return static @ self.pooling if pools else static
+
+    def check_storable(self) -> None:
+        """Refuse to store a model that has `disclosures`."""
+        if self.disclosures:
+            raise InputError(
+                "A saved model would give away the values of a few subjects. "
+                f"{' '.join(self.disclosures)} In Python, a fit without a folder stores nothing."
+            )
 
     @property
     def options(self) -> DataOptions:
@@ -226,14 +262,14 @@ class Schema:
         """The schema as plain JSON values."""
         record = asdict(self)
         # Run folders hold a digest of this record, which a key from after format 1 must not change.
+        kinds = {kind: name for name, kind in _COVARIATE_KINDS.items()}
+        for key in _COVARIATE_KEYS:
+            record[key] = [{"kind": kinds[type(c)], **asdict(c)} for c in getattr(self, key)]
         parts = record["reading"], record["axis"], record["follow_up"] or {}, *record["domains"]
-        for entry in (record, *parts):
+        for entry in (record, *parts, *record["covariates"], *record["varying"]):
             for key in _LATER_KEYS & entry.keys():
                 if not entry[key] and (key, entry[key]) != ("decimals", 0):
                     del entry[key]
-        kinds = {kind: name for name, kind in _COVARIATE_KINDS.items()}
-        for key in record.keys() & _COVARIATE_KEYS:
-            record[key] = [{"kind": kinds[type(c)], **asdict(c)} for c in getattr(self, key)]
         return json.loads(json.dumps(record, allow_nan=False))
 
     @classmethod

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.data.plans import encode_plan
 from pfm_lightning.data.schema import Schema
 
 # Random numbers are drawn for this many steps at once, which makes drawing them nearly free.
@@ -92,10 +91,7 @@ class VisitTable(NamedTuple):
     @classmethod
     def of(cls, schema: Schema, panel: Panel, values: Tensor, conditions: Tensor) -> "VisitTable":
         """All the panel's visits."""
-        axis, context = schema.axis, panel.covariates[panel.owners]
-        if schema.varying:
-            plan = encode_plan(schema.varying, schema.starts, panel.varying, len(panel.times))
-            context = np.hstack([context, plan])
+        axis, context = schema.axis, schema.inputs(panel.covariates[panel.owners], panel.varying)
         time = axis.start + panel.times * (axis.stop - axis.start)
         rest = time, context, panel.labels[panel.owners], ~np.isnan(panel.values), conditions
         return cls._on(values.device, panel.offsets[:-1], panel.offsets[1:] - 1, values, *rest)

@@ -32,8 +32,13 @@ def _read(rows: Rows, name: str) -> tuple[list[Level], Ints]:
 
 def _numbered(names: list[Level], codes: Ints, clustering: Clustering) -> Ints:
     """`codes` into `names`, as `Panel.clusters` has them."""
-    known = {key_of(name): place for place, name in enumerate(clustering.names)}
-    places = [known.setdefault(key_of(name), len(known)) for name in names]
+    named = enumerate(clustering.names)
+    known = {key_of(name): place for place, name in named if name is not None}
+    fresh = count(len(clustering.names))
+    places = [
+        known[key] if key in known else known.setdefault(key, next(fresh))
+        for key in map(key_of, names)
+    ]
     return np.array([*places, -1])[codes]
 
 
@@ -81,7 +86,8 @@ def synthetic_clusters(
 ) -> tuple[NDArray[Any], Ints]:
     """The names and codes of synthetic subjects. Those who are `given` none fill new clusters."""
     names, lacking = given.copy(), pd.isna(given)
-    taken = {key_of(name) for name in (*clustering.names, *pd.unique(given[~lacking]))}
+    used = (*clustering.names, *pd.unique(given[~lacking]))
+    taken = {key_of(name) for name in used if name is not None}
     drawn = clustering.draw(int(lacking.sum()), rng)
     fresh = (name for number in count(1) if (name := f"new {number}") not in taken)
     names[lacking] = np.array(list(islice(fresh, drawn.max(initial=0) + 1)), dtype=object)[drawn]

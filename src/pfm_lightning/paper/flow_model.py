@@ -105,7 +105,8 @@ class PanelFlowModel(nn.Module):
                     visit_map = self._map(as_class.take(rows), index)
                     scores[rows, index] = self._log_density(visit_map, cells[rows], sampled)
         if (unknown := classes == UNKNOWN).any():
-            scores[unknown] += scores.new_tensor(self._log_priors(context.covariates[unknown]))
+            encoded = self._read.covariates(covariates, len(cells))
+            scores[unknown] += scores.new_tensor(self._log_priors(encoded[unknown]))
         return scores.logsumexp(1).to(precision_of(x))
 
     def covariance(self, s: Any, t: Any, *, label: Any = None, covariates: Any = None) -> Tensor:
@@ -163,6 +164,7 @@ class PanelFlowModel(nn.Module):
         """The context of `count` visits, and their class indices."""
         times, classes = one_or_each(times, "t", count), self._read.classes(label, count)
         encoded = self._read.covariates(covariates, count).to(self._dtype)
+        encoded = encoded @ encoded.new_tensor(self._schema.pooling)
         return Context(times.to(self._dtype), encoded, self.visit_model.contrasts[classes]), classes
 
     def _by_network(self, compute: Callable[[Rows, int], Tensor], classes: Tensor) -> Tensor:

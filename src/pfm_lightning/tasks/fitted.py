@@ -15,7 +15,6 @@ from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.covariates import NumericCovariate
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.data.plans import encode_plan
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.laws.interface import Law
@@ -62,13 +61,11 @@ class Fitted:
 
         `covariates` [N, c] are the encoded static ones, and `plan` [N, v] the time-varying ones.
         """
-        classes, schema = self.tensor(np.broadcast_to(labels, times.shape)), self.schema
-        if schema.varying:
-            varying = encode_plan(schema.varying, schema.starts, plan, len(times))
-            covariates = np.hstack([covariates, varying])
+        classes = self.tensor(np.broadcast_to(labels, times.shape))
+        inputs = self.schema.inputs(covariates, plan)
         nested = None if clusters is None else self.tensor(clusters)
         contrasts = self.model.contrasts[classes]
-        return Context(self.tensor(times), self.tensor(covariates), contrasts, nested)
+        return Context(self.tensor(times), self.tensor(inputs), contrasts, nested)
 
     def context_of(self, panel: Panel) -> Context:
         """The context of all visits of subjects whose classes are known."""
@@ -135,15 +132,16 @@ class Fitted:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the model into `folder`."""
+        self.schema.check_storable()
         description = {"schema": self.schema.to_dict(), "fit": self.record}
         if self.covariate_model is not None:
             description["covariate_model"] = self.covariate_model.to_dict()
-        storage.save_model(Path(folder), self.model, description)
+        storage.save_model(Path(folder).expanduser(), self.model, description)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], networks: OwnNetworks) -> "Fitted":
         """Read a model folder, or the model of a run folder."""
-        given = Path(folder)
+        given = Path(folder).expanduser()
         homes = [
             home for home in (given, given / "model") if (home / storage.DESCRIPTION).is_file()
         ]

@@ -40,12 +40,15 @@ def plain_ratios(fitted: Fitted, coefficients: Floats, units: Floats) -> Iterato
             yield Ratio(name, f"slope of {name}", "standard deviation", weights)
     start = 2 * features
     for covariate in (*schema.covariates, *schema.varying):
-        steps = {"unit": 1.0}
+        steps = {"unit": np.array([0.0, 1.0])}
         if isinstance(covariate, CategoricalCovariate):
-            first, *others = covariate.levels
-            steps = {f"{level} against {first}": code for code, level in enumerate(others, start=1)}
-        for per, step in steps.items():
-            if (own := np.diff(covariate.encode(np.array([0.0, step])), axis=0)[0]).any():
+            codes = covariate.common_values
+            levels = covariate.decode(codes)
+            steps = {
+                f"{levels[k]} against {levels[0]}": codes[[0, k]] for k in range(1, len(codes))
+            }
+        for per, pair in steps.items():
+            if (own := np.diff(covariate.encode(pair) @ covariate.pooling, axis=0)[0]).any():
                 yield Ratio(covariate.name, covariate.name, per, _weights(fitted, start, own))
         start += covariate.width
     contrasts, label = fitted.model.contrasts.cpu().numpy(), str(schema.label)

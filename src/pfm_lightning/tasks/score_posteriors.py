@@ -66,6 +66,6 @@ def score_posteriors(
 
 def static_inputs(fitted: Fitted, panel: Panel) -> Tensor:
     """[n, ·] the subjects' `Context.inputs`, with zero for the time-varying covariates."""
-    varying = np.zeros((len(panel), fitted.schema.covariate_width - fitted.schema.static_width))
+    inputs = panel.covariates @ fitted.schema.pooling[: fitted.schema.static_width]
     contrasts = fitted.model.contrasts[fitted.tensor(panel.labels.clip(0))]
-    return torch.cat([fitted.tensor(np.hstack([panel.covariates, varying])), contrasts], dim=1)
+    return torch.cat([fitted.tensor(inputs), contrasts], dim=1)

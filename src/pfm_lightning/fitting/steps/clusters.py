@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.data.disclosure import FEWEST_SUBJECTS
 from pfm_lightning.fitting import lbfgs
 from pfm_lightning.fitting.steps.interface import Report, Work
 from pfm_lightning.model.laws.gaussian import GaussianLaw
@@ -54,9 +55,11 @@ def cluster_effects(work: Work) -> Report:
     start = _START * identity.flatten()
     point = lbfgs.minimise(loss, start, lambda own: own / scale, _MOST_STEPS, None, _TOLERANCE)[0]
     shared, means, errors, gain = posterior(point)
-    # The validation model has seen no subject of some clusters.
+    # A small cluster is taken as new, and so is one that the validation model has not seen.
     known = len(fitted.schema.clustering.names)
-    kernel.clusters.covariance = shared
-    kernel.clusters.means = torch.cat([means, means.new_zeros(known, rank)])[:known]
-    kernel.clusters.errors = torch.cat([errors, shared.expand(known, -1, -1)])[:known]
+    large = (clusters.bincount()[:known] >= FEWEST_SUBJECTS).nonzero()[:, 0]
+    effects = kernel.clusters
+    effects.covariance = shared
+    effects.means = means.new_zeros(known, rank).index_copy(0, large, means[large])
+    effects.errors = shared.repeat(known, 1, 1).index_copy(0, large, errors[large])
     return Report(len(panel), bool(gain.isfinite()))

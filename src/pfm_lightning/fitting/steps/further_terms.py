@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pfm_lightning.data.disclosure import rests_on_few
 from pfm_lightning.fitting.steps.curves import smoothness
 from pfm_lightning.fitting.steps.interface import Report, Step, Work
-from pfm_lightning.model.terms.interface import SpareTerm, Term, ones
+from pfm_lightning.model.terms.interface import Candidate, SpareTerm, Term, ones
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import (
     CellScores,
@@ -75,6 +76,11 @@ def _extend(term: SpareTerm, terms: Sequence[Term], fitted: Fitted, scores: Cell
         found = score_tests(design, scores.by_target[term.target], owners, units)
         return found.square().view(len(recipes), -1).amax(1)
 
+    def singles_out(candidate: Candidate) -> bool:
+        plain = context.inputs[:, [place for own in candidate.sources for place in own.columns]]
+        columns = torch.cat([plain, term.columns_of(candidate.recipes, context.inputs)], dim=1)
+        return rests_on_few(columns.cpu().numpy(), panel.owners)
+
     for added in range(_MOST_A_SEARCH):
         candidates = [c for c in candidates if len(c.recipes) + len(term.recipes) <= room]
         if not candidates:
@@ -84,7 +90,9 @@ def _extend(term: SpareTerm, terms: Sequence[Term], fitted: Fitted, scores: Cell
         parts = torch.cat([c.recipes for c in candidates]).split(_NUMBERS_AT_ONCE // len(known) + 1)
         found = torch.cat([strengths(part, known) for part in parts]).cpu()
         best = torch.stack([own.max() for own in found.split([len(c.recipes) for c in candidates])])
-        if not best.max() > price:
+        passed = best.argsort(descending=True, stable=True)[: int((best > price).sum())].tolist()
+        chosen = next((k for k in passed if not singles_out(candidates[k])), None)
+        if chosen is None:
             return added
-        term.add(candidates.pop(int(best.argmax())).recipes)
+        term.add(candidates.pop(chosen).recipes)
     return _MOST_A_SEARCH
