@@ -42,6 +42,10 @@ _LATER_KEYS = {
     "kinds",
     "follow_up",
     "clustering",
+    "rare",
+    "rare_gaps",
+    "rare_together",
+    "disclosures",
     "levels",
     "heaps",
     "heap_ends",
@@ -54,10 +58,6 @@ _LATER_KEYS = {
     "where",
     "censoring_codes",
     "at_entry",
-    "rare",
-    "rare_gaps",
-    "rare_together",
-    "disclosures",
 }
 
 
