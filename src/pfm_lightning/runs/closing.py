@@ -32,7 +32,7 @@ def _times(axis: TimeAxis, panel: Panel) -> str:
 
 def _arms(schema: Schema) -> list[str]:
     """The arguments of `contrast` for the first covariate that has two values, if any has."""
-    pairs = ((own.name, *own.decode(own.few_values).tolist()[::-1]) for own in schema.covariates)
+    pairs = ((own.name, *own.decode(own.common_values).tolist()[::-1]) for own in schema.covariates)
     return [" ".join(map(as_argument, pair)) for pair in pairs if len(pair) == 3][:1]
 
 
