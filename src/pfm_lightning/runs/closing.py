@@ -12,6 +12,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.summary import describe, describe_flow, describe_forecast
 from pfm_lightning.inference.knots import schedule
+from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
 
 _MOST_TIMES = 11
@@ -41,6 +42,9 @@ def closing_summary(
 ) -> str:
     """The validation figures, where the results are, and what to run next."""
     lines = ["", describe_flow(fitted.record), *describe_forecast(fitted.record)]
+    for own in (*fitted.schema.covariates, *fitted.schema.varying):
+        if rare := own.decode(own.few_values[list(own.rare)]).tolist():
+            lines.append(f"Too few subjects for a mean of its own: {own.name} {listing(rare, 5)}.")
     if figures := metrics.get("validation"):
         lines += [f"On {figures['subjects']} validation subjects:", describe(figures)]
     if out is not None:
