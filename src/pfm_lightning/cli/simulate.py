@@ -1,5 +1,7 @@
 """`pfm simulate`."""
 
+from pathlib import Path
+
 from jsonargparse import ArgumentParser, Namespace
 
 from pfm_lightning.cli import parsing, task_io
@@ -14,6 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> None:
     from pfm_lightning.simulation import Simulation
 
-    task_io.check_out(args)
+    # The check imports torch, which takes longer than the simulation.
+    if args.out and Path(args.out).expanduser().exists():
+        task_io.check_out(args)
     simulation = Simulation(args.features, args.scores, args.classes)
     task_io.write_frame(simulation.table(args.subjects, args.seed), args.out)
