@@ -128,3 +128,44 @@ def test_what_only_the_user_can_prevent_is_not_saved(columns, roles, reason, tmp
     with pytest.raises(InputError, match=reason):
         model.save(tmp_path)
     assert not [*tmp_path.iterdir()]
+    with pytest.raises(InputError, match=reason):
+        fit(cohort(**columns), out=tmp_path, **roles)
+    assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize(("rare", "others"), [("rare", ["a", "b"]), (1, [0])])
+def test_an_estimate_at_a_rare_level_is_refused(rare, others, tmp_path):
+    table = cohort(x=last_is(rare, others))
+    fit(table, covariates=["x"], out=tmp_path)
+    model = PanelFlow.load(tmp_path)
+    for ask in (
+        lambda: model.mean(TIMES, {"x": rare}),
+        lambda: model.contrast("x", others[0], rare, TIMES),
+        lambda: model.sensitivity(table, "x", rare, others[0], TIMES),
+    ):
+        with pytest.raises(InputError, match=f"Fewer than 5 subjects have 'x' {rare}"):
+            ask()
+
+
+def test_subtracting_the_others_gives_no_subject_back():
+    table = cohort(x=last_is("rare", ["a"]), c=last_is("u", ["u", "v"]).mask(IDS == 0), age=AGES)
+    model = fit(table, covariates=["x", "age"], label="c")
+    centres = model._fitted.model.correction
+    assert np.allclose(centres.subgroup_centres[0], centres.centre)
+    model = fit(table, label="c")
+    classes = [model.mean(TIMES, label=name).estimate for name in "uv"]
+    left = 40 * model.mean(TIMES).estimate - 20 * classes[0] - 19 * classes[1]
+    assert np.abs(left.to_numpy() - table[table.id == 0].y).max() > 3
+
+
+def test_subgroups_need_five_subjects_in_each_arm():
+    table = cohort(arm=IDS % 2, old=IDS < 8, x=last_is("rare", ["a", "a", "b", "b"]))
+    model = fit(table, covariates=["arm", "old", "x"])
+    assert model.contrast("arm", 1, 0, [1], by="x").x.tolist() == ["a", "b"]
+    with pytest.raises(InputError, match="takes 5 subjects"):
+        model.contrast("arm", 1, 0, [1], by="old")
+
+
+def test_a_validation_model_with_too_few_of_a_level_is_not_stored(tmp_path):
+    fit(cohort(x=[f"s{k % 8}" for k in IDS]), covariates=["x"], out=tmp_path, validation=0.2)
+    assert (tmp_path / "model").exists() and not (tmp_path / "validation_model").exists()

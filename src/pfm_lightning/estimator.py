@@ -14,6 +14,7 @@ from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.config.networks import ROLES, TRAINING, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.config.trainer import check_trainer, dry_run
+from pfm_lightning.data.disclosure import protected
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
@@ -78,8 +79,11 @@ class PanelFlow:
         """Change arguments for the next fit, and return this model.
 
         `flow={...}` replaces that section, and `flow__max_steps=0` sets one of its options.
+        `data__encoding` also holds for the tables that the fitted model is given from now on.
         """
         self._configure({name.replace("__", ".", 1): value for name, value in params.items()})
+        if self._model is not None:
+            self._model = self._model.with_encoding(self._settings.data.encoding)
         return self
 
     def _configure(self, changes: dict[str, Any]) -> None:
@@ -177,6 +181,8 @@ class PanelFlow:
             refuse_ignored(settings, architecture(cohort.schema, settings))
         if not (folder and folder.has(folder.path / "checkpoints")):
             refuse_far_repeats(cohort.schema, cohort.everyone)
+            if folder:
+                protected(cohort.schema, cohort.panel).check_storable()
         if cohort.account.set_aside and not verbose:
             warn_each([str(cohort.account)], stacklevel=2)
         self._model, self.metrics = runner.fit(cohort, settings, folder, verbose)

@@ -141,7 +141,8 @@ def strata():
 
 def test_subgroups_have_their_own_effects_also_after_saving(strata, tmp_path):
     table, model = strata
-    formula = "y ~ 0 + region + region:arm + arm:I(sex - .5) + region:sex + age + rare"
+    # Three subjects are too few for `rare` to have an effect.
+    formula = "y ~ 0 + region + region:arm + arm:I(sex - .5) + region:sex + age"
     plain = smf.ols(formula, table[table.week == 8]).fit(cov_type="HC2")
     names = [f"region[{level}]:arm" for level in "ENS"]
     found = model.contrast(*ARMS, [8], by="Region", test=True)

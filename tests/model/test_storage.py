@@ -2,6 +2,7 @@ import errno
 import json
 import shutil
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,22 @@ import torch
 from pfm_lightning import InputError, PanelFlow, storage
 
 RELEASED = sorted((Path(__file__).parent / "formats").glob("*/"))
+# What these models could not answer rightly, and now refuse.
+REFUSED = {
+    "2-default": {"contrast"},
+    "2-joint": {"contrast"},
+    "3-wide": {"log_density", "log_likelihood", "sample", "curves", "study"},
+}
+
+
+def check(released, record, tasks):
+    for name, expected in json.loads((released / record).read_text()).items():
+        if name in REFUSED.get(released.name, ()):
+            with pytest.raises(InputError, match="gives no"):
+                tasks[name]()
+        else:
+            found = pd.DataFrame(tasks[name]()).select_dtypes("number").to_numpy()
+            assert np.allclose(found.ravel(), np.ravel(expected))
 
 
 @pytest.fixture
@@ -35,24 +52,21 @@ def test_every_format_version_has_a_saved_example():
 @pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
 def test_released_models_give_the_answers_that_they_gave(released):
     model, visits = PanelFlow.load(released), released / "visits.csv"
-    expected = json.loads((released / "answers.json").read_text())
-    assert np.allclose(model.log_density(visits), expected["log_density"])
-    assert np.allclose(model.log_likelihood(visits), expected["log_likelihood"])
-    assert np.allclose(model.predict_proba(visits), expected["predict_proba"])
+    names = "log_density", "log_likelihood", "predict_proba"
+    check(released, "answers.json", {name: partial(getattr(model, name), visits) for name in names})
 
 
 @pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
 def test_released_models_give_the_draws_that_they_gave(released):
     model, visits = PanelFlow.load(released), pd.read_csv(released / "visits.csv")
     few, at = visits[visits.id < 2].drop(columns="outcome"), sorted(visits.date)[10::20]
-    found = {
-        "sample": model.sample(3, at, seed=1),
-        "curves": model.sample(3, at, seed=1, noise=False),
-        "complete": model.complete(few, at, draws=2, seed=1),
-        "impute": model.complete(few, few, draws=2, seed=1),
+    tasks = {
+        "sample": lambda: model.sample(3, at, seed=1),
+        "curves": lambda: model.sample(3, at, seed=1, noise=False),
+        "complete": lambda: model.complete(few, at, draws=2, seed=1),
+        "impute": lambda: model.complete(few, few, draws=2, seed=1),
     }
-    for name, expected in json.loads((released / "draws.json").read_text()).items():
-        assert np.allclose(found[name].select_dtypes("number").to_numpy().ravel(), expected)
+    check(released, "draws.json", tasks)
 
 
 @pytest.mark.parametrize("released", RELEASED[2:], ids=lambda path: path.name)
@@ -63,11 +77,10 @@ def test_released_models_give_the_estimates_that_they_gave(released):
         "scores": lambda: model.scores(visits),
         "study": lambda: model.sample(3, follow_up=True, covariates={"drug": 1}, seed=1),
         "contrast": lambda: model.contrast("drug", 1, 0, at),
-        "risk": lambda: model.risk(visits, at[1], at[2]),
+        "risk": lambda: model.risk(visits, at[1], at[2], use_label=True),
         "associations": model.associations,
     }
-    for name, expected in json.loads((released / "estimates.json").read_text()).items():
-        assert np.allclose(tasks[name]().select_dtypes("number").to_numpy().ravel(), expected)
+    check(released, "estimates.json", tasks)
 
 
 @pytest.mark.parametrize(

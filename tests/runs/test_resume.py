@@ -163,7 +163,8 @@ def test_the_command_that_began_a_run_resumes_it_though_a_default_has_changed(
         shutil.copytree(Path(__file__).parent / "unfinished/2-joint-hazards", tmp_path / "run")
     )
     shutil.copy(checkout / "tests/model/formats/2-joint/visits.csv", ".")
-    Path("mine.yaml").write_text(Path("config.yaml").read_text().replace("  max_steps: 48\n", ""))
+    config = Path("config.yaml").read_text().replace("  max_steps: 48\n", "")
+    Path("mine.yaml").write_text(config.replace("  detect_errors: true\n", ""))
     assert main(["fit", "--config", "mine.yaml", "--out", "."]) == 0
     assert json.loads(Path("metrics.json").read_text())["fit"]["converged"]
 

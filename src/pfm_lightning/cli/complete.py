@@ -40,6 +40,7 @@ def run(args: Namespace) -> None:
             args.noise,
             args.seed,
             args.use_label,
+            streamed=True,
         )
     else:
         chunks = tables.complete(
@@ -52,5 +53,6 @@ def run(args: Namespace) -> None:
             args.use_label,
             args.assume,
             reference,
+            streamed=True,
         )
     task_io.write_chunks(chunks, args.out)

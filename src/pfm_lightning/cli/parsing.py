@@ -99,7 +99,12 @@ def add_model(parser: ArgumentParser, table: str | None = None) -> None:
         parser.add_argument("table", type=str, help=table)
         add_subject_table(parser)
     parser.add_argument("--device", type=str, default="cpu", help="Where to compute, e.g. cuda.")
+    add_encoding(parser)
     add_networks(parser)
+
+
+def add_encoding(parser: ArgumentParser) -> None:
+    add_text(parser, "--data.encoding", "That of the tables. By default, the training table's.")
 
 
 def add_subject_table(parser: ArgumentParser) -> None:

@@ -16,6 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     purpose = "The training table, if it is not where the run's config.yaml says."
     parsing.add_text(parser, "--training", purpose)
     parsing.add_subject_table(parser)
+    parsing.add_encoding(parser)
     parsing.add_seed(parser)
     parsing.add_networks(parser)
     parsing.add_text(
@@ -38,5 +39,5 @@ def run(args: Namespace) -> None:
     check_outputs(args, renewed=REPORT)
     seed, networks = whole_number("seed", args.seed, 0), read_networks(**parsing.networks(args))
     training, test = parsing.table(args, "training"), parsing.table(args)
-    rewrite_report(args.model, out, training, test, seed, networks)
+    rewrite_report(args.model, out, training, test, seed, networks, args.data.encoding)
     say(f"Wrote {out}.")

@@ -38,7 +38,7 @@ def load(args: Namespace) -> "Fitted":
     check_out(args)
     fitted = Fitted.load(args.model, read_networks(**networks(args)))
     fitted.move_to(args.device)
-    return fitted
+    return fitted.with_encoding(args.data.encoding)
 
 
 def times(args: Namespace, fitted: "Fitted") -> Any:

@@ -77,7 +77,7 @@ class DataOptions:
         relative_time: Count time from each subject's first visit.
         domains: Possible values by feature, e.g. {MMSE: {lower: 0, upper: 30, integer: true}}.
         detect_domains: Detect what values each feature can take. By default the preset decides.
-        detect_errors: Leave gross outliers and copied rows out of the fit. Set by the preset.
+        detect_errors: True keeps isolated extremes out of estimates; false lets them steer spreads.
         denoise: Smooth long series before training. By default the preset decides.
         validation_fraction: Share of subjects held out for validation.
         encoding: Encoding of a text file that is not UTF-8, e.g. cp1252 or utf-16.

@@ -58,6 +58,14 @@ _LATER_KEYS = {
     "where",
     "censoring_codes",
     "at_entry",
+    "zeros",
+    "varying_gaps",
+    "subject_within",
+    "replicate",
+    "unpaired",
+    "event_time_divisor",
+    "lloq",
+    "limit_codes",
 }
 
 
@@ -78,15 +86,24 @@ class Reading:
     visit_times: dict[str, float | None] = field(default_factory=dict)
     where: dict[str, tuple[str, ...]] = field(default_factory=dict)
     censoring_codes: tuple[Level, ...] = ()
+    zeros: tuple[str, ...] = ()
+    varying_gaps: dict[str, str] = field(default_factory=dict)
+    subject_within: str | None = None
+    replicate: str | None = None
+    unpaired: bool | None = None
+    event_time_divisor: float | None = None
+    lloq: dict[str, float] = field(default_factory=dict)
+    limit_codes: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, options: DataOptions) -> "Reading":
         kept = {entry.name: getattr(options, entry.name) for entry in fields(cls)}
         kept["missing"] = () if options.missing_by_column else tuple(map(str, options.missing))
-        kept["wide"] = tuple(options.wide or ())
-        kept["visit_times"] = {str(k): v for k, v in (options.visit_times or {}).items()}
         kept["where"] = options.choices
-        kept["censoring_codes"] = tuple(options.censoring_codes or ())
+        for name in ("wide", "censoring_codes", "zeros"):
+            kept[name] = tuple(kept[name] or ())
+        for name in ("visit_times", "varying_gaps", "lloq", "limit_codes"):
+            kept[name] = {str(key): value for key, value in (kept[name] or {}).items()}
         return cls(**kept)
 
     def as_options(self) -> dict[str, Any]:
@@ -95,6 +112,7 @@ class Reading:
         return options | {
             "missing": by_column or list(self.missing),
             "wide": list(self.wide),
+            "zeros": list(self.zeros),
             "where": {name: list(values) for name, values in self.where.items()},
             "censoring_codes": list(self.censoring_codes) or None,
         }
@@ -217,6 +235,7 @@ class Schema:
             label=self.label,
             covariates=[covariate.name for covariate in self.covariates],
             varying_covariates=[covariate.name for covariate in self.varying],
+            categorical=[c.name for c in self.varying if isinstance(c, CategoricalCovariate)],
             event_time=self.event_time,
             event=self.event,
             cluster=self.clustering.column if self.clustering else None,

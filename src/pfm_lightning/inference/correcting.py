@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints
-from pfm_lightning.data.groups import subgroups_of
+from pfm_lightning.data.disclosure import FEWEST_SUBJECTS
+from pfm_lightning.data.groups import subgroup_weights
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference import knots
 from pfm_lightning.inference.completed import Completed
@@ -71,7 +72,8 @@ def correct(fitted: Fitted, everyone: Panel) -> int:
 
     estimate(first, columns, False)
     model.parameter_error.centre = fitted.tensor(everyone.covariates.mean(0))
-    if unlabelled := bool((everyone.labels < 0).any()):
+    # Corrections with and without only a few subjects would differ by those subjects' values.
+    if unlabelled := len(seen) - len(_seen(everyone, True)) >= FEWEST_SUBJECTS:
         add(first.products, columns, True)
     spent = 0.0
     for recipes, labelled_only in product(further, [False, True][: 1 + unlabelled]):
@@ -153,12 +155,8 @@ def _centre(fitted: Fitted, correction: Correction, subjects: Panel, labels: Int
     correction.centre = columns.mean(0)
     sums = summed(columns - correction.centre, fitted.tensor(subjects.units)) / len(columns)
     correction.centre_root = root(sums.T @ sums * len(sums) / (len(sums) - 1))
-    subgroups = subgroups_of(schema)
-    correction.subgroup_centres = columns.new_zeros(len(subgroups), columns.shape[1])
-    for centre, own in zip(correction.subgroup_centres, subgroups, strict=True):
-        members = own.group.members(schema, subjects.covariates, labels)
-        if members.sum() >= _FEWEST_FOR_A_CENTRE:
-            centre.copy_(columns[fitted.tensor(members)].mean(0))
+    weights = subgroup_weights(schema, replace(subjects, labels=labels), _FEWEST_FOR_A_CENTRE)
+    correction.subgroup_centres = fitted.tensor(weights) @ columns
 
 
 def _most_knots(panel: Panel, width: int) -> int:

@@ -42,6 +42,8 @@ def answers(
     if reason := caveats.why_no_means(fitted):
         raise InputError(reason)
     schema, groups, times = fitted.schema, estimand.groups, estimand.all_times
+    for group in groups:
+        group.check_common(schema)
     levels = [] if by is None else levels_of(fitted, by, groups)
     correction = corrections_for(fitted, groups[0].names(schema))[0]
     correction = separating(fitted, levels[0].name, groups) if levels else correction

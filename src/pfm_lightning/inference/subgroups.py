@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pfm_lightning.data.disclosure import FEWEST_SUBJECTS, rests_on_few
 from pfm_lightning.data.groups import Group, Subgroup, subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
@@ -18,7 +19,7 @@ from pfm_lightning.tasks.residuals import beyond
 
 # Of the first correction, which every estimate pays for, and of the further ones: the subjects for
 # each product, the most products, and the subjects in each combination of two levels.
-_SUBJECTS_A_PRODUCT, _MOST_PRODUCTS, _FEWEST_IN_A_CELL = (40, 12), (12, 24), (10, 4)
+_SUBJECTS_A_PRODUCT, _MOST_PRODUCTS, _FEWEST_IN_A_CELL = (40, 12), (12, 24), (10, FEWEST_SUBJECTS)
 
 
 def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
@@ -42,10 +43,12 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
             cells[1].sort(descending=True).values,
             {s.name for s in sources} & varying,
         )
-        new = beyond(Interactions.columns_of(recipes, context.inputs), known).any()
-        if new and len(changing) < 2 and len(counts) >= needed:
+        columns = Interactions.columns_of(recipes, context.inputs)
+        if beyond(columns, known).any() and len(changing) < 2 and len(counts) >= needed:
             fewest = int(counts[needed - 1])
-            if fewest >= _FEWEST_IN_A_CELL[1]:
+            plain = context.inputs[:, sources[0].columns + sources[1].columns]
+            design = torch.cat([plain, columns], dim=1).cpu().numpy()
+            if fewest >= _FEWEST_IN_A_CELL[1] and not rests_on_few(design, panel.owners):
                 pairs.append((recipes, fewest >= _FEWEST_IN_A_CELL[0] and not changing))
     first, further = (
         min(len(panel) // each, most)
@@ -62,7 +65,7 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
 
 def _levels(fitted: Fitted, name: str) -> int:
     covariates = (*fitted.schema.covariates, *fitted.schema.varying)
-    return next((len(own.few_values) for own in covariates if own.name == name), fitted.classes)
+    return next((len(own.common_values) for own in covariates if own.name == name), fitted.classes)
 
 
 def levels_of(fitted: Fitted, by: Any, groups: Sequence[Group]) -> list[Subgroup]:

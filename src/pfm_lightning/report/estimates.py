@@ -30,7 +30,7 @@ def groupings(fitted: Fitted) -> dict[str, list[Any]]:
     if schema.label is not None:
         found[schema.label] = [schema.classes[label] for label in largest_classes(fitted)]
     for covariate in (*schema.covariates, *schema.varying):
-        values = covariate.decode(covariate.few_values).tolist()
+        values = covariate.decode(covariate.common_values).tolist()
         if 2 <= len(values) <= MOST_GROUPS:
             found[covariate.name] = values
     return found

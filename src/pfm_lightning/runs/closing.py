@@ -11,6 +11,7 @@ from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.summary import describe, describe_flow, describe_forecast
+from pfm_lightning.inference.caveats import why_no_means
 from pfm_lightning.inference.knots import schedule
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
@@ -49,7 +50,8 @@ def closing_summary(
         lines += [f"On {figures['subjects']} validation subjects:", describe(figures)]
     if out is not None:
         folder, times = as_argument(out), f"--times={_times(fitted.schema.axis, panel)}"
-        visits = as_argument(data.path or "synthetic.csv")
+        draws = not fitted.record.get("independent_features")
+        visits = as_argument(data.path or ("synthetic.csv" if draws else "visits.csv"))
         if data.path and data.subject_table:
             visits += f" --subject_table {as_argument(data.subject_table)}"
         estimates = [
@@ -58,10 +60,10 @@ def closing_summary(
         ]
         lines += [
             f"\nThe model, its metrics and report.html are in {out}. Next:",
-            f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv",
+            *[f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv"] * draws,
             f"  pfm complete {folder} {visits} {times} --out bands.csv",
             *[f"  pfm classify {folder} {visits} --out classes.csv"] * bool(fitted.schema.classes),
-            *[f"  pfm {own} {times}" for own in estimates] * (fitted.parameter_error is not None),
+            *[f"  pfm {own} {times}" for own in estimates] * (why_no_means(fitted) is None),
             *[f"  pfm associations {folder}"] * bool(fitted.schema.kinds),
             f"  tensorboard --logdir {folder}",
         ]

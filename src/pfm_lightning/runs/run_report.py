@@ -31,13 +31,19 @@ def report_on_tables(fitted: Fitted, out: Location, training: Any, test: Any, se
 
 
 def rewrite_report(
-    folder: Location, out: Location, training: Any, test: Any, seed: int, networks: OwnNetworks
+    folder: Location,
+    out: Location,
+    training: Any,
+    test: Any,
+    seed: int,
+    networks: OwnNetworks,
+    encoding: str | None = None,
 ) -> None:
     """The report of a run folder or a saved model, on the `test` table if there is one.
 
     `training` stands in for the table that the run's config names.
     """
-    run, fitted = Path(folder), Fitted.load(folder, networks)
+    run, fitted = Path(folder), Fitted.load(folder, networks).with_encoding(encoding)
     if not (run / FINGERPRINT).is_file():
         report_on_tables(fitted, out, training, test, seed)
         return

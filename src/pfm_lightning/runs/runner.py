@@ -5,10 +5,12 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import Step, say, showing_progress
+from pfm_lightning.data.disclosure import protects
 from pfm_lightning.errors import warn_each
 from pfm_lightning.evaluation.held_out import evaluate
 from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
@@ -170,7 +172,8 @@ def fit(
         _log_options(run, metrics)
         if folder and leader:
             fitted.save(folder.path / "model")
-            if held_out:
+            others = cohort.panel.select(np.flatnonzero(cohort.folds != 0))
+            if held_out and protects(held_out.schema, others):
                 held_out.save(folder.path / "validation_model")
             _write_report(folder.path / "report.html", fitted, held_out, cohort, checked)
             folder.finish(metrics)

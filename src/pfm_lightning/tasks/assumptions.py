@@ -54,6 +54,7 @@ def check_arms(fitted: Fitted, visits: Panel, arm: Group, needs_labels: bool) ->
     schema, (name,) = fitted.schema, arm.names(fitted.schema)
     if fitted.parameter_error is None:
         raise InputError(why_no_errors(fitted.record))
+    arm.check_common(schema)
     if any(own.name == name for own in schema.varying):
         raise InputError(
             f"'{name}' changes over time, so it marks no arm. For what would have happened under "

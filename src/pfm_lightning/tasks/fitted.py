@@ -1,7 +1,7 @@
 """A model together with the table layout that it was fitted on."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,6 +17,7 @@ from pfm_lightning.data.covariates import NumericCovariate
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
+from pfm_lightning.legacy.reading import with_earlier_reading
 from pfm_lightning.model.laws.interface import Law
 from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
@@ -121,6 +122,11 @@ class Fitted:
         """How those values become cells of a table."""
         return self.model.observation(self.schema.domains)
 
+    def with_encoding(self, encoding: str | None) -> "Fitted":
+        """The same model for tables in that encoding, or else in the training table's."""
+        reading = replace(self.schema.reading, encoding=encoding or self.schema.reading.encoding)
+        return replace(self, schema=replace(self.schema, reading=reading))
+
     def move_to(self, device: str | torch.device) -> None:
         """Put the model on `device`."""
         try:
@@ -154,6 +160,8 @@ class Fitted:
             )
         model, description = storage.load_model(homes[0], networks)
         schema, shape = Schema.from_dict(description.get("schema")), model.architecture
+        if description["format_version"] < 4:
+            schema = with_earlier_reading(schema)
         sizes = (len(schema.features), schema.covariate_width, max(len(schema.classes), 1))
         try:
             if sizes != (shape.features, shape.covariates, shape.classes):

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.data.axis import are_dates
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_schedule
 from pfm_lightning.io.categories import level_array
@@ -40,6 +42,7 @@ def sample(
 
     A result that is `streamed` to a file may be larger than one in memory.
     """
+    refuse_independent(fitted.record, "synthetic subjects")
     schema, seed = fitted.schema, seed_of(seed)
     times = _first_time(schema, times) if follow_up else times
     rng = np.random.default_rng(
@@ -104,6 +107,9 @@ def _synthetic_frame(fitted: Fitted, panel: Panel, covariates: pd.DataFrame) -> 
     if panel.outcomes is not None:
         censored = schema.reading.censoring_codes or [False if schema.kinds[0] is True else 0]
         reasons = level_array([censored[0], *schema.kinds])
-        frame[schema.event_time] = studies.stamps_of(fitted, panel.outcomes[owners, 1])
+        ends = studies.stamps_of(fitted, panel.outcomes[owners, 1])
+        if schema.reading.event_time_divisor and not are_dates(ends):
+            ends = ends * schema.reading.event_time_divisor
+        frame[schema.event_time] = ends
         frame[schema.event] = reasons[panel.outcomes[owners, 2].astype(np.int64)]
     return frame

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 
-from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -32,7 +31,6 @@ def rare_levels(fitted: Fitted, given: Collection[object] = ()) -> list[str]:
 
 def sharing_warnings(fitted: Fitted, given: Collection[object], follow_up: bool) -> list[str]:
     """`rare_levels`, and what the fit found wrong with whole synthetic studies."""
-    refuse_independent(fitted.record, "synthetic subjects")
     flags = fitted.record.get("synthetic", {}).get("follow_up", []) * follow_up
     remedy = (
         "Real subjects may have left because of their values. Fitting what ended their follow-up "

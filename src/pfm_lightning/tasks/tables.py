@@ -15,7 +15,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.forecast.model.wide import refuse_independent
-from pfm_lightning.ingest.limits import check_output_size
+from pfm_lightning.ingest.limits import SizeCheck, check_output_size
 from pfm_lightning.ingest.reading import read_points, read_targets, read_visits
 from pfm_lightning.io.names import matches, with_columns
 from pfm_lightning.tasks import completion, density
@@ -30,6 +30,7 @@ METHODS = ("bayes", "synthetic")
 BAND_DRAWS = 500
 _CHUNK_CELLS = 1_000_000
 _MAX_DRAWS = 100_000
+_BAND_COLUMNS = 7
 
 
 @dataclass(frozen=True)
@@ -111,17 +112,17 @@ def _completed(
     noise: bool,
     seed: int | None,
     use_label: bool,
+    check: SizeCheck,
     assume: Any = "mar",
     reference: Any = None,
 ) -> tuple[int, Iterator[tuple[Panel, Floats]]]:
     """The number of targets, and chunks of them with their draws."""
-    draws, fixed = whole_number("draws", draws, 1, _MAX_DRAWS), seed_of(seed)
-    schema = fitted.schema
+    schema, fixed = fitted.schema, seed_of(seed)
     arms = reference if isinstance(reference, Mapping) else {}
     use_label = use_label or any(matches(name, [schema.label]) for name in arms if schema.label)
     visits = read_visits(table, known_schema(schema, use_label))
     check_labels(schema, visits, use_label)
-    targets = read_targets(at, schema, visits, _is_same(table, at))
+    targets = read_targets(at, schema, visits, _is_same(table, at), check)
     if reference is not None and schema.classes and not use_label:
         raise InputError(f"What follows a last visit depends on '{schema.label}'. Set use_label.")
     assumption = read_assumption(fitted, visits, assume, reference)
@@ -151,9 +152,16 @@ def complete(
     use_label: bool = False,
     assume: Any = "mar",
     reference: Any = None,
+    streamed: bool = False,
 ) -> Chunks:
     """One row for each subject, time and draw."""
-    targets, parts = _completed(fitted, table, at, draws, noise, seed, use_label, assume, reference)
+    draws, columns = whole_number("draws", draws, 1, _MAX_DRAWS), 3 + len(fitted.schema.columns)
+
+    def check(visits: int) -> None:
+        check_output_size(visits * draws, columns, streamed)
+
+    asked = table, at, draws, noise, seed, use_label
+    targets, parts = _completed(fitted, *asked, check, assume, reference)
     if forecaster_of(fitted) is not None and noise:
         warn_each([NOT_FOR_IMPUTATION], stacklevel=3)
     elif fitted.parameter_error is None and draws > 1:
@@ -169,7 +177,7 @@ def complete(
             frame.insert(2, _free_name("draw", fitted), np.tile(np.arange(draws), len(values)))
             yield frame
 
-    return Chunks(targets * draws, 3 + len(fitted.schema.columns), pieces())
+    return Chunks(targets * draws, columns, pieces())
 
 
 def bands(
@@ -181,10 +189,16 @@ def bands(
     noise: bool,
     seed: int | None,
     use_label: bool = False,
+    streamed: bool = False,
 ) -> Chunks:
     """One row for each subject, time and feature."""
     schema, level = fitted.schema, check_level(level)
-    targets, parts = _completed(fitted, table, at, draws, noise, seed, use_label)
+    draws = whole_number("draws", draws, 1, _MAX_DRAWS)
+
+    def check(visits: int) -> None:
+        check_output_size(visits * len(schema.columns), _BAND_COLUMNS, streamed)
+
+    targets, parts = _completed(fitted, table, at, draws, noise, seed, use_label, check)
 
     def pieces() -> Iterator[pd.DataFrame]:
         for part, values in parts:
@@ -204,7 +218,7 @@ def bands(
             keys = {schema.subject: ids.repeat(width), schema.time: part.stamps.repeat(width)}
             yield pd.DataFrame(with_columns(keys, columns))
 
-    return Chunks(targets * len(schema.columns), 7, pieces())
+    return Chunks(targets * len(schema.columns), _BAND_COLUMNS, pieces())
 
 
 def _check_joint(fitted: Fitted, panel: Panel) -> None:

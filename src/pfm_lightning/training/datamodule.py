@@ -18,6 +18,7 @@ from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.draws import Feed
 from pfm_lightning.fitting.samplers import Stream, Subjects, all_records, uniform_visits
 from pfm_lightning.fitting.standardised import standardised_visits
+from pfm_lightning.ingest.suspects import refuse_far_repeats
 from pfm_lightning.stages.stage import Stage
 from pfm_lightning.stages.trainers import group_of
 
@@ -75,7 +76,9 @@ class PanelDataModule(LightningDataModule):
     def setup(self, stage: str | None = None) -> None:
         """Read and split the table, once."""
         if not self.cohorts:
-            self.cohorts = [Cohort.read(self._table, self._settings.data, self._settings.seed)]
+            cohort = Cohort.read(self._table, self._settings.data, self._settings.seed)
+            refuse_far_repeats(cohort.schema, cohort.everyone)
+            self.cohorts = [cohort]
 
     def sample_visits(
         self, subjects: Subjects, size: int, generator: torch.Generator

@@ -1,3 +1,4 @@
+# A run of format 4
 seed_everything: 0
 preset: default
 data:
@@ -37,7 +38,7 @@ data:
   date_format: null
   sheet: null
   missing: []
-  detect_errors: true
+  detect_errors: null
   varying_covariates:
   - drug
   event_time: null
@@ -48,6 +49,14 @@ data:
   cluster: null
   where: {}
   censoring_codes: null
+  zeros: null
+  varying_gaps: null
+  subject_within: null
+  replicate: null
+  unpaired: null
+  event_time_divisor: null
+  lloq: null
+  limit_codes: null
 gaussian:
   start: true
   warp: true
