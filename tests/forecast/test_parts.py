@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy.special import ndtri
 
-from pfm_lightning import InputError, PanelFlow, PanelWarning
+from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.forecast.model.quantiles import KNOTS, quantiles_of, scores_of, values_at
 from pfm_lightning.forecast.model.records import CutRecords, mean_at
 from pfm_lightning.forecast.model.series import Cuts
@@ -14,6 +14,7 @@ from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.tasks import density
 from pfm_lightning.tasks.completion import latent_draws, merge
+from pfm_lightning.tasks.synthesis import synthesise
 
 FEATURES = [f"x{k:02}" for k in range(20)]
 
@@ -50,7 +51,10 @@ def cut_at(panel, visit, stop, resume):
 
 
 def test_each_feature_gets_time_scales_of_its_own(wide):
-    drawn = wide[0].sample(2000, [5, 6], seed=0)[FEATURES].to_numpy().reshape(-1, 2, 20)
+    fitted = wide[0]._fitted
+    visits = read_visits(wide_table(2000, 1).query("time in (5, 6)"), fitted.schema)
+    order = [fitted.schema.features.index(name) for name in FEATURES]
+    drawn = synthesise(fitted, visits, True, 0)[0][:, order].reshape(-1, 2, 20)
     correlations = np.array([np.corrcoef(drawn[..., a].T)[0, 1] for a in range(20)])
     assert correlations[::2].mean() == pytest.approx(0.3, abs=0.05)
     assert correlations[1::2].mean() == pytest.approx(0.94, abs=0.02)
@@ -100,9 +104,9 @@ def test_the_filters_and_the_past_are_those_of_the_cut_record(wide, stop, resume
 
 
 def test_a_wide_model_says_what_it_lacks(wide):
-    with pytest.warns(PanelWarning, match="each feature by itself"):
+    with pytest.raises(InputError, match="each feature by itself"):
         wide[0].sample(2, [1])
-    with pytest.raises(InputError, match="fit with the default preset"):
+    with pytest.raises(InputError, match="[Ff]it with the default preset"):
         wide[0].mean([1])
     table = wide_table(20, 0).astype({"x00": object})
     table.loc[:5, "x00"] = "<-3"

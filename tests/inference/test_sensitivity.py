@@ -127,12 +127,12 @@ def test_mistakes_are_named(small):
         (lambda: model.sensitivity(table, *ARMS, [12], "j2r"), "one of mar, jump_to_reference"),
         (lambda: model.sensitivity(table, *ARMS, [12], delta=[np.nan]), "delta takes"),
         (lambda: model.sensitivity(table.query("arm == 0"), *ARMS, [12]), "0 subjects whose 'arm'"),
+        (lambda: model.sensitivity(table, *ARMS, [10, 12]), "exactly week 10"),
         (lambda: model.complete(table, [12], assume="copy_reference"), "Give reference as"),
         (lambda: plots.tipping_point(table), "that PanelFlow.sensitivity returns"),
     ]:
         with pytest.raises(InputError, match=reason):
             call()
-    assert "exactly week 10" in said(lambda: model.sensitivity(table, *ARMS, [10, 12]))[1]
 
 
 def test_the_tipping_point_is_where_the_p_value_passes_five_percent(small):

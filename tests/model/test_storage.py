@@ -95,8 +95,9 @@ def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, m
     monkeypatch.chdir(shutil.copytree(released, tmp_path / "run"))
     shutil.rmtree("model")
     assert main(["fit", "--config", "config.yaml", "--out", "."]) == 0
-    expected = json.loads(Path("answers.json").read_text())["log_likelihood"]
-    assert np.allclose(PanelFlow.load(".").log_likelihood("visits.csv"), expected, atol=1e-4)
+    name = "predict_proba" if released.name == "3-wide" else "log_likelihood"
+    expected = json.loads(Path("answers.json").read_text())[name]
+    assert np.allclose(getattr(PanelFlow.load("."), name)("visits.csv"), expected, atol=1e-4)
 
 
 def test_a_reloaded_model_gives_identical_results(labelled_model, tmp_path):

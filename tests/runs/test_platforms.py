@@ -53,9 +53,10 @@ def test_overwrite_replaces_a_run_and_nothing_else(pfm, command):
     assert pfm(f"{line} --seed_everything 1 --overwrite") == 0
     assert Path("run/metrics.json").read_text() != first
     assert Path("run/notes.txt").read_text() == "mine"
-    Path("own/model").mkdir(parents=True)
+    Path("own").mkdir()
+    Path("own/metrics.json").write_text("mine")
     assert pfm(f"{command} --data.path visits.csv --out own --overwrite") == 2
-    assert Path("own/model").exists()
+    assert Path("own/metrics.json").read_text() == "mine"
 
 
 def test_a_runs_config_finds_its_tables_from_anywhere(pfm, tmp_path, monkeypatch):

@@ -174,6 +174,7 @@ def test_without_flock_a_run_goes_on_and_leaves_no_marker_that_blocks(
 
     monkeypatch.setattr(runner, "_write_report", lambda *_: None)
     monkeypatch.setattr("fcntl.flock", unsupported)
+    (tmp_path / ".data-sha256").write_text("of a run that was killed")
     (tmp_path / ".lock").write_text("4242\nanother-node\n")
     model = PanelFlow(gaussian={"max_steps": 1}, flow={"max_steps": 0}, trainer={"logger": False})
     with pytest.warns(PanelWarning, match="has no locks"):

@@ -171,7 +171,9 @@ def test_weight_averaging_reaches_the_model_and_its_checkpoint(make, data, tmp_p
 def test_weight_averaging_is_refused_where_held_out_subjects_choose_the_weights(table):
     with pytest.raises(pfm.InputError, match="patience to 0"):
         fitted(
-            pfm.FlowMatchingModule(), pfm.PanelDataModule(table, **COLUMNS), EMAWeightAveraging()
+            pfm.FlowMatchingModule(),
+            pfm.PanelDataModule(table, label="label", **COLUMNS),
+            EMAWeightAveraging(),
         )
 
 
@@ -204,7 +206,9 @@ def test_a_configs_scheduler_watches_its_monitor(table):
     found = []
     note = LambdaCallback(on_fit_end=lambda t, _: found.append(t.lr_scheduler_configs[0]))
     options = {"lr_scheduler": plateau, "trainer.callbacks": [note], "flow": BRIEF["flow"]}
-    model = pfm.PanelFlow(gaussian=BRIEF["gaussian"], **options).fit(table, **COLUMNS)
+    model = pfm.PanelFlow(gaussian=BRIEF["gaussian"], **options).fit(
+        table, label="label", **COLUMNS
+    )
     assert found[0].scheduler.best == pytest.approx(
         model.metrics["validation"]["log_likelihood"], abs=0.5
     )
@@ -373,7 +377,7 @@ def test_a_fits_model_has_gradients_and_its_tasks_go_on_working(table, fit_brief
     assert all(np.isfinite(each.select_dtypes("number")).all(axis=None) for each in answers)
     assert np.isfinite(fit.evaluate(table)["log_likelihood"])
     with pytest.raises(pfm.InputError, match="preset 'paper'"):
-        _ = fit_briefly(table).model
+        _ = fit_briefly(table, label="label").model
 
 
 def test_subclasses_run_from_a_config_with_the_report(tmp_path, monkeypatch):

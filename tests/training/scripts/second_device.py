@@ -132,11 +132,9 @@ def fit_and_ask(kind):
     model = PanelFlow("paper" if kind == "paper" else "forecast", **brief, forecast={"patience": 0})
     model, few = model.fit(table, "id", "time", **roles).to(DEVICE), table[table.id < 3]
     assert kind != "forecast" or model.metrics["fit"]["flow"] == "mixture"
-    answers = [
-        model.bands(few, [0.5], draws=5)["mean"],
-        model.log_likelihood(few),
-        model.sample(3, [0.5]).x1,
-    ]
+    answers = [model.bands(few, [0.5], draws=5)["mean"]]
+    if kind != "wide":
+        answers += [model.log_likelihood(few), model.sample(3, [0.5]).x1]
     if roles:
         answers += [
             model.risk(few, 0.5, [0.9]).risk,
