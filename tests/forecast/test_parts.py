@@ -106,7 +106,7 @@ def test_the_filters_and_the_past_are_those_of_the_cut_record(wide, stop, resume
 def test_a_wide_model_says_what_it_lacks(wide):
     with pytest.raises(InputError, match="each feature by itself"):
         wide[0].sample(2, [1])
-    with pytest.raises(InputError, match="[Ff]it with the default preset"):
+    with pytest.raises(InputError, match=r"[Ff]it with the default preset"):
         wide[0].mean([1])
     table = wide_table(20, 0).astype({"x00": object})
     table.loc[:5, "x00"] = "<-3"
