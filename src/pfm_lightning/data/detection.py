@@ -14,6 +14,8 @@ from pfm_lightning.data.panel import Panel
 _LARGEST_WHOLE = 2.0**40
 _FEWEST_CELLS, _LEAST_SHARE = 5, 0.02
 _CELLS_A_LEVEL, _MOST_STEPS = 10, 100
+# At this share of ties, rounding is about a fortieth of the variance of the noise.
+_RARE_TIES, _FEWEST_STEPS = 0.15, 50
 _MOST_DECIMALS, _LONG_SCALE = 3, 15
 
 
@@ -54,7 +56,15 @@ def modelled_domain(
     if not thresholds:
         return domain
     exact &= ~uninformative([domain], panel.times, cells[:, None])[:, 0]
-    return with_heaps(domain, cells[exact], panel.owners[exact])
+    domain = with_heaps(domain, cells[exact], panel.owners[exact])
+    return replace(domain, fine=_is_fine(domain, cells[exact], panel.owners[exact]))
+
+
+def _is_fine(domain: Domain, values: Floats, owners: Ints) -> bool:
+    """Whether a subject's next value is so seldom the same that rounding adds little to noise."""
+    steps = np.diff(values)[np.diff(owners) == 0]
+    rounded = domain.integer and not (domain.graded or domain.heaps) and len(steps) >= _FEWEST_STEPS
+    return bool(rounded and (steps == 0).mean() < _RARE_TIES)
 
 
 def with_detected_range(domain: Domain, values: Floats) -> Domain:

@@ -38,6 +38,7 @@ class Domain:
         heaps: Values that are far more common than their neighbours.
         heap_ends: Of the cell that each heap stands for. It spans any gap around the heap.
         decimals: Draws are rounded to this many.
+        fine: Whole numbers lie so close that each is an exact value with a rounding error.
         static: The value never changes within a subject.
         pinned: Pairs of a model time and the value that everyone has then.
     """
@@ -55,6 +56,7 @@ class Domain:
     decimals: int | None = None
     static: bool = False
     pinned: tuple[tuple[float, float], ...] = ()
+    fine: bool = False
 
     def __post_init__(self) -> None:
         lower, upper = self._bounds

@@ -33,6 +33,7 @@ _COVARIATE_KINDS: dict[str, type] = {
 _COVARIATE_KEYS = ("covariates", "varying")
 _LATER_KEYS = {
     "single",
+    "fine",
     "unvisited",
     "codings",
     "varying",

@@ -14,6 +14,8 @@ STEPS_A_ROUND = 8
 _CUTS = 3
 # A step that promises less than this in log-likelihood is not tried.
 _NOTHING = 1e-4
+# A change in the log-likelihood, an effective parameter, that leaves the curvature as it was.
+_NEARBY = 0.3
 
 
 class Round(NamedTuple):
@@ -35,6 +37,7 @@ class Round(NamedTuple):
     promise: float
     change: float
     freedom: float
+    steps: int
     memory: lbfgs.Memory
 
 
@@ -44,13 +47,15 @@ def ascend(
     steps: int,
     memory: lbfgs.Memory | None = None,
     trust: float = 0.0,
+    tolerance: float = 0.0,
 ) -> Round:
-    """Up to `steps` steps, which never lose.
+    """Up to `steps` steps, while they promise `tolerance` an effective parameter. None loses.
 
     First the priors' standard deviations go the share `trust` of the way to the evidence's choice.
     """
     anchor, before = objective.point(), objective.precisions()
-    exact, information = objective.evaluate(anchor), objective.information()
+    exact = objective.evaluate(anchor)
+    information = objective.curvature or objective.information()
     if trust:
         _choose_priors(
             objective, trust, *objective.evidence(objective.split(exact[1]), information)
@@ -69,9 +74,10 @@ def ascend(
     # A tightened prior has a known effect, so no steps are spent on finding it.
     first = anchor - precondition((precisions - before).clamp(min=0) * anchor)
     memory = memory and memory._replace(changes=memory.changes + memory.moves * precisions)
-    point, memory = lbfgs.minimise(loss, first, precondition, steps, memory, _NOTHING)
+    enough = max(tolerance * freedom, _NOTHING)
+    point, memory, taken = lbfgs.minimise(loss, first, precondition, steps, memory, enough)
     hoped = loss(anchor, exact)[0] - loss(point)[0]
-    # Steps that saw only some records may have overshot.
+    # Steps on the rough version may have overshot.
     for candidate in (
         *(anchor + (point - anchor) / 2**k if k else point for k in range(_CUTS)),
         anchor,
@@ -80,7 +86,9 @@ def ascend(
         if (gain := loss(anchor, exact)[0] - loss(candidate, found)[0]) >= 0:
             break
     value, gradient = loss(candidate, found)
-    objective.damping *= 0.5 if gain > 0.75 * hoped else 1 if gain > hoped / 2 else 4
+    objective.curvature = information if abs(found[0] - exact[0]) < _NEARBY * freedom else None
+    if objective.damping <= 1:
+        objective.damping *= 0.5 if gain >= 0.75 * hoped else 1 if gain > hoped / 2 else 4
     return Round(
         log_likelihood=float(found[0]),
         objective=-float(value),
@@ -88,15 +96,9 @@ def ascend(
         promise=-float(gradient @ memory.direction(gradient, precondition)) / 2,
         change=float(found[0] - exact[0]),
         freedom=freedom,
+        steps=taken,
         memory=memory._replace(changes=memory.changes - memory.moves * precisions),
     )
-
-
-@torch.no_grad()
-def freedom_of(objective: Objective) -> float:
-    """The effective number of parameters, as they stand."""
-    objective.evaluate(objective.point(), objective.stride)
-    return _with_priors(objective, objective.information())[1]
 
 
 def _with_priors(objective: Objective, information: Pieces) -> tuple[Pieces, float]:
@@ -127,19 +129,20 @@ def _choose_priors(objective: Objective, trust: float, scores: Pieces, informati
 def _near(
     objective: Objective, anchor: Tensor, exact: tuple[Tensor, Tensor], information: Pieces
 ) -> lbfgs.Function:
-    """The log-likelihood of some records, tilted to the `exact` value and gradient at `anchor`.
+    """The rough log-likelihood, tilted to the `exact` value and gradient at `anchor`.
 
-    Only its curvature then rests on the few. Where they lack what others have, such as outliers or
-    a rare level, a little of the expected `information` keeps it bounded.
+    Only its curvature then is rough. Where its few records lack what others have, such as outliers or
+    a rare level, a little of the expected `information` keeps it bounded. Once it takes more
+    than all of that, the rough version has failed, and is given up.
     """
-    if objective.stride == 1:
+    if not objective.is_costly or objective.damping > 1:
         return objective.evaluate
-    sampled = objective.evaluate(anchor, objective.stride)
+    sampled = objective.evaluate(anchor, roughly=True)
     shift, tilt = (whole - part for whole, part in zip(exact, sampled, strict=True))
 
     def tilted(point: Tensor) -> tuple[Tensor, Tensor]:
         move = point - anchor
-        value, score = objective.evaluate(point, objective.stride) if move.any() else sampled
+        value, score = objective.evaluate(point, roughly=True) if move.any() else sampled
         moves = objective.split(move).items()
         brake = objective.damping * joined(
             information[n] @ own.flatten(1)[..., None] for n, own in moves

@@ -8,6 +8,8 @@ validation subjects gives the validation metrics.
 import copy
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -33,7 +35,6 @@ from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.terms import known_terms
 from pfm_lightning.storage import FORMAT_VERSION, check_terms, model_class
-from pfm_lightning.tasks.convergence import CLIMBS
 from pfm_lightning.tasks.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -43,8 +44,6 @@ _FINAL = -1
 # From this many features on, the forecast preset starts from a cheaper process.
 _WIDE = 20
 _VISITS_FOR_ONE_COPY, _VISITS_FOR_LARGE_STEPS = 10_000, 250_000
-# In a larger cohort, having seen a subject makes no difference to its class scores.
-_MOST_TO_REFIT = 1500
 _TERM = re.compile(r"process\.(?:kernel\.)?terms\.(.+)\.coefficients")
 _KERNEL = re.compile(r"model-?\d+\.kernel\.")
 
@@ -142,6 +141,11 @@ class FoldModel:
     def model(self) -> PanelModel:
         return self.fitted.model
 
+    @property
+    def steps(self) -> int:
+        """Those of L-BFGS that its process has taken."""
+        return self.reports["maximum"].iterations if "maximum" in self.reports else 0
+
     def move_to(self, device: torch.device) -> None:
         """Put the model and its priors on `device`."""
         self.model.to(device)
@@ -157,7 +161,6 @@ class CohortFit:
         extremes: Those of the cells that lie as far out, and that it took as real.
         decisions: What is settled only after stage two, and laid over a model as it is exported.
         findings: How the fit went, for the saved model and the report.
-        carried: What the running step of the process hands to its own next call.
         has_process: Every model has been through all its steps.
         needs_flow: Whether a network has a shape to learn; None until that has been looked at.
     """
@@ -168,7 +171,6 @@ class CohortFit:
         self, outline: Outline, settings: Settings, shape: Architecture, recipe: "Recipe"
     ) -> None:
         self.outline, self.settings, self.shape, self.recipe = outline, settings, shape, recipe
-        # Only class probabilities need folds whose Gaussian process has not seen them either.
         self.calibrates = shape.classes > 1 and shape.gaussian_start
         # Format 2 had no flow with events, and a run keeps the models that it was begun with.
         without = bool(outline.schema.kinds) and shape.version < 3
@@ -191,7 +193,7 @@ class CohortFit:
         self.validation = self.members[1] if 0 in folds else None
         self.findings: dict[str, float] = {}
         self.decisions: dict[str, Any] | None = None
-        self.carried: State = {}
+        self._resume_point: State | None = None
         self.has_process = False
         self.needs_flow: bool | None = None
         self.extremes = np.zeros(0, dtype=np.int64)
@@ -282,10 +284,7 @@ class CohortFit:
 
     def has_own_process(self, member: FoldModel) -> bool:
         """Whether the member's Gaussian process differs from the final model's."""
-        subjects = sum(size[0] for size in self.outline.sizes)
-        for_calibration = self.calibrates and subjects <= _MOST_TO_REFIT
-        own = self.settings.gaussian.start and (member is self.validation or for_calibration)
-        return own or member is self.final
+        return member is self.final or "maximum" in member.reports
 
     def training(self, member: FoldModel) -> Ints:
         """The subjects that `member` trains on."""
@@ -314,15 +313,25 @@ class CohortFit:
             for k in range(self.shape.copies)
         ]
 
+    @contextmanager
+    def resuming_from_here(self) -> Iterator[None]:
+        """Within this, a `snapshot` is of now. A step that is broken off is taken again."""
+        self._resume_point = self.snapshot()
+        try:
+            yield
+        finally:
+            self._resume_point = None
+
     def snapshot(self) -> State:
         """Everything learned so far."""
+        if self._resume_point is not None:
+            return self._resume_point
         state = {
             f"finding.{k}": torch.tensor(v, dtype=torch.float64) for k, v in self.findings.items()
         }
         flow = -1 if self.needs_flow is None else self.needs_flow
         state["progress"] = torch.tensor([int(self.has_process), int(flow)])
         state["version"] = torch.tensor(self.shape.version)
-        state |= prefixed("carried", self.carried)
         state["errors"], state["extremes"] = torch.tensor(self.errors), torch.tensor(self.extremes)
         for member in self.members:
             state |= prefixed(f"model{member.fold}", member.model.state_dict())
@@ -336,7 +345,6 @@ class CohortFit:
         self.findings = {name: float(value) for name, value in section("finding", state).items()}
         process, flow = state["progress"].tolist()
         self.has_process, self.needs_flow = bool(process), None if flow < 0 else bool(flow)
-        self.carried = section("carried", state)
         if "extremes" in state:
             self.extremes = state["extremes"].cpu().numpy()
         if "errors" in state:
@@ -364,11 +372,10 @@ class CohortFit:
             found = {"features": features, "in_estimates": self.counts_isolated}
             record["isolated_extremes"] = found
         steps = [name for name in self.recipe.steps(self, member) if name in member.reports]
-        if member is self.final and "maximum" in steps:
+        if member is self.final and "maximum" in steps and self.shape.gaussian_start:
             record["converged"] = all(member.reports[name].converged for name in steps)
             if not record["converged"]:
-                taken = sum(member.reports[name].iterations for name in CLIMBS if name in steps)
-                record["out_of_steps"] = taken >= self.settings.gaussian.max_steps
+                record["out_of_steps"] = member.steps >= self.settings.gaussian.max_steps
             record["steps"] = [{"step": name} | member.reports[name].to_json() for name in steps]
         return record
 

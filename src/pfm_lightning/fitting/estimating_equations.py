@@ -33,7 +33,7 @@ from pfm_lightning.tasks.survival import (
     paired_normals,
 )
 
-_EVENT_DRAWS = 128
+_EVENT_DRAWS = 64
 
 Result = TypeVar("Result")
 

@@ -1,6 +1,7 @@
 """The likelihood of how records end, averaged over the possible curves, and its maximum."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -20,10 +21,12 @@ RIDGE, _DEPARTURE = 0.4, 3.0
 _LINE, _BENDS, _LEAST_VARIANCE = (400.0, 4.0), 0.3, 1e-6
 
 
-class Draws(NamedTuple):
+@dataclass
+class Draws:
     """S draws of n `subjects`' centred `curves` [n, S, Q, p], and their `others` [n, 1, Q, c].
 
     A point is [K, Q + m + E]: each kind's baseline at the nodes, and its coefficients.
+    Unless it `keeps` its terms, which for a large cohort would fill the memory, they are found anew.
     """
 
     hazard: Hazard
@@ -31,13 +34,19 @@ class Draws(NamedTuple):
     curves: Tensor
     others: Tensor
     outcomes: Outcomes
+    keeps: bool
+    _kept: tuple[Tensor, Tensor] | None = None
 
     def terms(self) -> tuple[Tensor, Tensor]:
-        """[n, S, Q, m + E], and the splines' inputs. For everyone they would fill the memory."""
+        """[n, S, Q, m + E], and the splines' inputs."""
+        if self._kept and self._kept[0].shape[-1] == len(self.hazard.coefficients):
+            return self._kept
         hazard, others = self.hazard, self.others.expand(-1, self.curves.shape[1], -1, -1)
         plain = torch.cat([hazard.standardised(self.curves), others], dim=-1)
         inputs = torch.cat([self.curves + hazard.centre, others], dim=-1)
-        return torch.cat([plain, hazard.departures.columns(plain, inputs)], dim=-1), inputs
+        found = torch.cat([plain, hazard.departures.columns(plain, inputs)], dim=-1), inputs
+        self._kept = found if self.keeps else None
+        return found
 
     def weighed(self, point: Tensor, terms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """[n, S] each draw's log-likelihood; and [n, S, Q, K] its gradient and expected events."""

@@ -18,7 +18,7 @@ from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.survival import node_context, paired_normals
 
-_DRAWS = 64
+_DRAWS = 32
 
 
 class JointMinibatch(Minibatch):
@@ -27,6 +27,8 @@ class JointMinibatch(Minibatch):
     The log-hazards of the mean curves stay as they are. A change of those is the baseline's and the
     covariates' coefficients' to follow, so it says nothing of the curves.
     """
+
+    has_events = True
 
     @torch.no_grad()
     def __init__(self, fitted: Fitted, panel: Panel, records: RecordGroups, ends: Floats) -> None:

@@ -47,7 +47,7 @@ def minimise(
     steps: int,
     memory: Memory | None = None,
     enough: float = 0.0,
-) -> tuple[Tensor, Memory]:
+) -> tuple[Tensor, Memory, int]:
     """Take up to `steps` steps from `point`. `function` gives value and gradient.
 
     A trial whose value is not finite is simply shortened. It ends early when no trial gains, or
@@ -55,7 +55,7 @@ def minimise(
     """
     value, gradient = function(point)
     memory = (memory or Memory(*point.new_zeros(2, 0, len(point)))).convex()
-    for _ in range(steps):
+    for taken in range(steps):
         direction = memory.direction(gradient, precondition)
         # Parameters are standardised or logarithms, so a longer move is never wanted. Cutting each
         # alone keeps a few that have far to go from holding back the others.
@@ -63,13 +63,13 @@ def minimise(
         direction = cut if gradient @ cut < gradient @ shortened else shortened
         for _ in range(_CUTS):
             if not -(gradient @ direction) > enough:
-                return point, memory
+                return point, memory, taken
             trial, slope = function(point + direction)
             if trial <= value + 1e-4 * (gradient @ direction) and torch.isfinite(slope).all():
                 break
             direction = 0.3 * direction
         else:
-            break
+            return point, memory, taken
         memory = memory.with_pair(direction, slope - gradient).convex()
         point, value, gradient = point + direction, trial, slope
-    return point, memory
+    return point, memory, steps

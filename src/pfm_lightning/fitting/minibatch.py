@@ -10,6 +10,7 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting import information
 from pfm_lightning.model.observation.sites import TOLERANCE, Sites, sites_given, truncated_normal
+from pfm_lightning.model.observation.thresholded import finely_rounded
 from pfm_lightning.model.observation.warp import CellWarp
 from pfm_lightning.model.process import dense
 from pfm_lightning.model.process.gaussian import KernelParts
@@ -41,14 +42,16 @@ class Minibatch:
         coarse: [S] the cells that stand for intervals, of which some are `closed` at both ends.
         sites: [S] each. They move and stretch with their intervals, which gives the warp its exact
             gradient.
+        has_sites: Some cell is more than finely rounded, so its site has to be found.
         tolerance: How nearly they are found.
     """
 
-    tolerance = TOLERANCE
+    tolerance, has_events = TOLERANCE, False
 
     def __init__(self, fitted: Fitted, panel: Panel, records: RecordGroups, ends: Floats) -> None:
         self.process, self.records = fitted.model.process, records
         context = self.context = fitted.context_of(panel)
+        self._basis = self.process.kernel.basis(context.times)
         tensor, used = records.groups[0].tensor, records.host_used
         lower, upper = np.where(used, ends.reshape(2, -1)[:, records.host_cells], 0)
         coarse, open_ends = lower < upper, np.isinf([lower, upper])
@@ -61,7 +64,9 @@ class Minibatch:
         distinct, places = np.unique(keys, return_inverse=True)
         self._points = tensor(distinct.imag), tensor(distinct.real.astype(np.int64))
         self._places = tensor(places)
-        self.sites = Sites(*context.times.new_zeros(3, len(used)))
+        rounded = finely_rounded(fitted.schema.domains, *ends).ravel()[records.host_cells] & used
+        self.has_sites, self._propagated = (coarse & ~rounded).any(), tensor(coarse & ~rounded)
+        self.sites = Sites(*tensor(np.outer([1 / 2, 1 / 12, 0], rounded)))
 
     def _anchors(self, warp: CellWarp) -> tuple[Tensor, Tensor]:
         """The warped finite ends [1 or 2, S] of the cells, and the log-slope [S] at the first."""
@@ -85,9 +90,8 @@ class Minibatch:
 
     def model(self) -> tuple[Tensor, KernelParts]:
         """The mean [S] and the kernel, as the parameters stand."""
-        basis = self.process.kernel.basis(self.context.times)
-        mean = self.records.take(self.process.mean(self.context, basis))
-        return mean, self.process.kernel.parts(self.context, basis)
+        mean = self.records.take(self.process.mean(self.context, self._basis))
+        return mean, self.process.kernel.parts(self.context, self._basis)
 
     @torch.no_grad()
     def _update_sites(self, warp: CellWarp, mean: Tensor, parts: KernelParts) -> None:
@@ -97,18 +101,23 @@ class Minibatch:
         anchor = torch.where(self._open[0], upper, lower)
         width = torch.where(self.closed, upper - lower, 1)
         relative = (values - anchor) / width, blur / width**2, log_weights - width.log()
-        self.sites = Sites(*(part * self.coarse for part in relative))
+        pairs = zip(relative, self.sites, strict=True)
+        self.sites = Sites(*(new.where(self._propagated, old) for new, old in pairs))
 
     def residuals(self, warp: CellWarp) -> tuple[Tensor, Tensor, Tensor, KernelParts]:
         """`cells` less the mean, with the sites found afresh; and the kernel."""
         mean, parts = self.model()
-        if self.has_intervals:
+        if self.has_sites:
             self._update_sites(warp, mean, parts)
         values, blur, log_weights = self.cells(warp)
         return values - mean, blur, log_weights, parts
 
     def log_likelihood(self, warp: CellWarp) -> Tensor:
         """[n] one for each record."""
+        return self.of_visits(warp)
+
+    def of_visits(self, warp: CellWarp) -> Tensor:
+        """The same without any events."""
         residuals, blur, log_weights, parts = self.residuals(warp)
         gaussian = dense.log_likelihood(parts, self.records, residuals, blur)
         return gaussian + self.records.by_record(log_weights)
@@ -154,22 +163,6 @@ class Minibatch:
 
         each = self._by_warp(alone, warps)
         return self.by_feature(each), self._squares(each)
-
-    def surprise(self, warp: CellWarp) -> tuple[Tensor, Tensor]:
-        """[p] the cells' weighted squared distances from what the others predict, and expected."""
-        centred, blur, _, parts = self.residuals(warp)
-        pairs = zip(
-            dense.covariances(parts, self.records, blur),
-            self.records.split(centred),
-            strict=True,
-        )
-        found = []
-        for (group, covariance, scale), (_, (residuals,)) in pairs:
-            precision = dense.invert(covariance, group)[0]
-            weights = (precision @ (residuals / scale)[..., None])[..., 0]
-            found.append(torch.stack([weights**2, precision.diagonal(dim1=1, dim2=2)], -1))
-        squares, expected = self.by_feature(torch.cat([own.flatten(0, 1) for own in found])).T
-        return squares, expected
 
     def precision_of_the_mean(self, warp: CellWarp) -> Tensor:
         """[p] that of the mean of each feature's cells, from what visits hardly share."""

@@ -24,12 +24,11 @@ class MixtureSearch:
     def __init__(self, cohort: ScoreCohort, group: ProcessGroup) -> None:
         self.cohort, self.fit = cohort, cohort.fit
         models = [member.fitted.subject_model for member in self.fit.members]
-        for model in models:
+        self._evidence = []
+        for member, model in zip(self.fit.members, models, strict=True):
             model.mixture.weights = model.functionals(SCORES)
             model.mixture.rotation = torch.eye(SCORES).to(model.mixture.weights)
-        posteriors = cohort.posteriors([model.mixture for model in models], group, drawn=True)
-        self._evidence = []
-        for model, posterior in zip(models, posteriors, strict=True):
+            posterior = cohort.posterior(member, model.mixture, group, drawn=True)
             model.mixture.rotation = mixtures.informed(posterior)
             self._evidence.append(Evidence.of(posterior.turned(model.mixture.rotation)))
         columns = mixtures.telling_columns(self._evidence[0], cohort.inputs)

@@ -25,11 +25,12 @@ class Objective(ABC):
 
     Attributes:
         variances: [curves, orders] of each block's prior, by name.
-        stride: Steps are sought on one record in so many, and then checked on all.
+        is_costly: Steps are sought on a rough version of it, and then checked.
+        curvature: The `information`, while the point has not gone far from where it was found.
         damping: How far such steps are held back. It follows how well they have held.
     """
 
-    stride, damping = 1, 0.1
+    is_costly, damping = False, 0.1
 
     def __init__(self, blocks: Iterable[Block], extent: Extent, variances: Pieces) -> None:
         self.blocks, self.extent = {block.name: block for block in blocks}, extent
@@ -39,11 +40,12 @@ class Objective(ABC):
             start = prior.start(parameter)
             known = variances.get(name, start)
             variances[name] = torch.cat([known, start[len(known) :]])
+        self.curvature: Pieces | None = None
         self._latest: tuple[Tensor, Tensor] | None = None
 
     @abstractmethod
-    def own_share(self, stride: int) -> Tensor:
-        """`with_gradient` of this process's records, as estimated from one in `stride`."""
+    def own_share(self, roughly: bool) -> Tensor:
+        """`with_gradient` of this process's records."""
 
     @abstractmethod
     def information(self) -> Pieces:
@@ -88,15 +90,15 @@ class Objective(ABC):
             score = torch.autograd.grad(value, parameters, materialize_grads=True)
         return joined([value.detach(), *score])
 
-    def evaluate(self, point: Tensor, stride: int = 1) -> tuple[Tensor, Tensor]:
+    def evaluate(self, point: Tensor, roughly: bool = False) -> tuple[Tensor, Tensor]:
         """Move to `point`, and give the log-likelihood over all processes and its gradient."""
         self.assign(point)
-        if self._latest and torch.equal(self._latest[0], point) and stride == 1:
+        if self._latest and torch.equal(self._latest[0], point) and not roughly:
             summed = self._latest[1]
         else:
-            summed = self.extent.total(self.own_share(stride))
+            summed = self.extent.total(self.own_share(roughly))
             summed = summed if (held := self.constraint()) is None else summed + held
-            self._latest = (point, summed) if stride == 1 else None
+            self._latest = None if roughly else (point, summed)
         return summed[0], summed[1:]
 
 

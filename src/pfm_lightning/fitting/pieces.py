@@ -1,10 +1,11 @@
 """Records in the short, padded form that the likelihood fits take."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.fitting.objective import Extent
 from pfm_lightning.fitting.ranks import ProcessGroup
@@ -24,6 +25,32 @@ _GROUP_NUMBERS = 250_000
 _GROUP_OVERHEAD = 25_000
 # Seconds of `record_costs`, the fewest and the most.
 _FEW_RECORDS = 0.1, 300, 1000
+_FEWEST_OF_A_CLASS = 30
+
+
+class Cap(NamedTuple):
+    """The most subjects, and the most measured values."""
+
+    subjects: int
+    values: int
+
+
+# Enough for a start, a curvature or a check.
+SAMPLE = Cap(1200, 60_000)
+
+
+def sample_of(panel: Panel, subjects: Ints, cap: Cap = SAMPLE) -> Ints:
+    """All `subjects`, or of many the same random share of each class, within about the `cap`."""
+    share = min(
+        cap.subjects / len(subjects), cap.values / max(panel.cell_counts[subjects].sum(), 1)
+    )
+    order = np.random.default_rng(len(panel)).permutation(subjects)
+    order = order[np.argsort(panel.labels[order], kind="stable")]
+    labels = panel.labels[order]
+    ranks = np.arange(len(order)) - np.searchsorted(labels, labels)
+    # A small class is kept whole, since a few of its subjects would say too little.
+    wanted = np.maximum(share * np.bincount(labels), _FEWEST_OF_A_CLASS)
+    return subjects[np.isin(subjects, order[ranks < wanted[labels]])]
 
 
 def cut(panel: Panel, subjects: Ints, seed: int, most: int | None = None) -> Panel:
@@ -55,11 +82,6 @@ def cut(panel: Panel, subjects: Ints, seed: int, most: int | None = None) -> Pan
 def few_records(pieces: Panel) -> Panel:
     """Enough for a handful of shares."""
     return pieces.select(affordable(pieces, *_FEW_RECORDS, 0))
-
-
-def piece_costs(pieces: Panel) -> Floats:
-    """[n] roughly the microseconds that each takes in one evaluation of the likelihood."""
-    return pieces.counts * (2 + pieces.values.shape[1] / 4) + pieces.cell_counts**2 / 20
 
 
 def own_share(pieces: Panel, group: ProcessGroup) -> tuple[Ints, Extent]:

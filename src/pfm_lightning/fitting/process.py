@@ -1,43 +1,41 @@
 """All of a fit that needs no network: the Gaussian processes, and then the shape of the scores."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.ladder import on_rung, rungs_of
+from pfm_lightning.fitting.pieces import SAMPLE, Cap, sample_of
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.samplers import SampleRecords, all_records
 from pfm_lightning.fitting.steps.interface import Work
-from pfm_lightning.tasks.convergence import CLIMBS
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 
-_MANY_FOR_A_CHECK = 6000
+_FOR_VALIDATION = Cap(3000, 150_000)
 
 
 class Round(NamedTuple):
-    """One call of a step has ended, and `fit.snapshot()` would resume from there.
+    """A step has ended, or a round of one that climbs. `fit.snapshot()` resumes after the former.
 
     Attributes:
-        loss: The negative log-likelihood of a record, if the step has climbed that.
+        steps: The member's L-BFGS steps so far.
+        loss: The negative log-likelihood of a record, in a climb.
     """
 
     fit: CohortFit
     member: FoldModel
+    steps: int
     loss: float | None
-
-    @property
-    def steps(self) -> int:
-        """The member's L-BFGS steps so far."""
-        return _climbed(self.member) + int(self.fit.carried.get("steps", 0))
 
     @property
     def all_steps(self) -> int:
         """Those of all the fit's models."""
-        return self.steps + sum(_climbed(own) for own in self.fit.members if own is not self.member)
+        others = (member for member in self.fit.members if member is not self.member)
+        return self.steps + sum(member.steps for member in others)
 
     def metrics(self, group: ProcessGroup) -> dict[str, float]:
         """A point of the member's curve, if there is one. All processes must ask."""
@@ -50,36 +48,58 @@ class Round(NamedTuple):
         return {}
 
 
-def _climbed(member: FoldModel) -> int:
-    return sum(member.reports[name].iterations for name in CLIMBS if name in member.reports)
-
-
 def fit_process(
     fit: CohortFit,
     group: ProcessGroup,
     sample: SampleRecords = all_records,
     on_round: Callable[[Round], None] = lambda _: None,
+    trains_flow: bool = True,
 ) -> None:
-    """Take the steps that `fit` has no report of yet. Each process computes its share."""
-    for member in () if fit.has_process else fit.members:
-        for name, step in fit.recipe.steps(fit, member).items():
-            if name in member.reports:
-                continue
-            work = Work(fit, member, _subjects(fit, member, sample), group, fit.carried)
-            while name not in member.reports:
-                if (report := step(work)).finished:
-                    member.reports[name], fit.carried = report, {}
-                on_round(Round(fit, member, work.loss))
-    fit.has_process = True
-    if fit.needs_flow is None:
-        fit.needs_flow = fit.has_flow and fit.recipe.find_shape(fit, group)
+    """Take the steps that `fit` has no report of yet. Each process computes its share.
+
+    Unless the caller `trains_flow` in any case, further folds are fitted only if they will judge
+    a shape or a temperature.
+    """
+    if fit.needs_flow is not None:
+        return
+
+    def take_steps(member: FoldModel, count: int | None = None) -> None:
+        for name, step in [*fit.recipe.steps(fit, member).items()][:count]:
+            if not fit.has_process and name not in member.reports:
+                heard = partial(_heard, on_round, fit, member)
+                with fit.resuming_from_here():
+                    report = step(Work(fit, member, _subjects(fit, member, sample), group, heard))
+                member.reports[name] = report
+                heard(member.steps, None)
+
+    for member in fit.exported_members:
+        take_steps(member)
+    needs_flow = fit.has_flow and fit.recipe.may_have_shape(fit, group)
+    judged = fit.calibrates or needs_flow or (fit.has_flow and trains_flow)
+    for member in fit.members:
+        take_steps(member, None if judged else 1)
+    fit.has_process, fit.needs_flow = True, needs_flow
+    if needs_flow or (fit.has_flow and trains_flow):
+        fit.recipe.find_shape(fit, group)
+
+
+def _heard(
+    on_round: Callable[[Round], None],
+    fit: CohortFit,
+    member: FoldModel,
+    steps: int,
+    loss: float | None,
+) -> None:
+    on_round(Round(fit, member, steps, loss))
 
 
 def _subjects(fit: CohortFit, member: FoldModel, sample: SampleRecords) -> Ints:
-    subjects, panel = fit.records(member, sample), fit.source.panel
-    many = rungs_of(subjects, panel) > 2 or len(subjects) >= _MANY_FOR_A_CHECK
-    # Any model but the final one is only a check, and a quarter of so many subjects do.
-    return on_rung(subjects, panel, 1) if many and member is not fit.final else subjects
+    """Any model but the final one is only a check, for which some subjects do."""
+    subjects = fit.records(member, sample)
+    if member is fit.final:
+        return subjects
+    cap = _FOR_VALIDATION if member is fit.validation else SAMPLE
+    return sample_of(fit.source.panel, subjects, cap)
 
 
 def mean_log_likelihood(

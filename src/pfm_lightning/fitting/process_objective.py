@@ -39,11 +39,10 @@ class ProcessObjective(Objective):
         self.warp_blocks = self.warp.blocks() if fit_warp else []
         super().__init__(self.process.blocks() + self.warp_blocks, extent, variances)
         self.batches = batches
-        self.stride = self.curvature_stride = stride
+        self.stride, self.is_costly = stride, stride > 1 or batches[0].has_events
 
-    def be_exact(self) -> None:
-        """Take every step on all records, with sites whose errors do not add up in the gradient."""
-        self.stride = 1
+    def refine_sites(self) -> None:
+        """Find them so nearly that their errors do not add up in the gradient."""
         for batch in self.batches:
             batch.tolerance = _SITES / self.extent.records**0.5
 
@@ -58,16 +57,16 @@ class ProcessObjective(Objective):
 
     def totals(self, compute: Callable[[Minibatch], Sequence[Tensor]]) -> list[Tensor]:
         """Over all processes, of what needs only be approximate."""
-        return [
-            self.extent.total(part)
-            for part in self._sums(compute, "Curvature", self.curvature_stride)
-        ]
+        return [self.extent.total(part) for part in self._sums(compute, "Curvature", self.stride)]
 
-    def own_share(self, stride: int) -> Tensor:
+    def own_share(self, roughly: bool) -> Tensor:
+        """The rough version has one batch in `stride`, and leaves out the events."""
+
         def gradient(batch: Minibatch) -> list[Tensor]:
-            return [self.with_gradient(lambda: batch.log_likelihood(self.warp.fixed()))]
+            likelihood = batch.of_visits if roughly else batch.log_likelihood
+            return [self.with_gradient(lambda: likelihood(self.warp.fixed()))]
 
-        return self._sums(gradient, "Likelihood, by minibatches", stride)[0]
+        return self._sums(gradient, "Likelihood, by minibatches", self.stride if roughly else 1)[0]
 
     def constraint(self) -> Tensor | None:
         """Hold the latent variance of a yes/no feature near 1, as a probit model does.

@@ -17,19 +17,16 @@ from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fitting.flow_training import FlowTraining
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.score_training import ScoreTraining
-from pfm_lightning.fitting.shape import find_shape
+from pfm_lightning.fitting.shape import find_shape, may_have_shape
 from pfm_lightning.fitting.steps import curves
 from pfm_lightning.fitting.steps.clusters import cluster_effects
 from pfm_lightning.fitting.steps.correction import correction
 from pfm_lightning.fitting.steps.curve_error import curve_error
-from pfm_lightning.fitting.steps.further_terms import further_terms
 from pfm_lightning.fitting.steps.hazards import hazards
 from pfm_lightning.fitting.steps.interface import Step, Work
-from pfm_lightning.fitting.steps.screening import screen
 from pfm_lightning.fitting.steps.shares import shares
 from pfm_lightning.fitting.steps.standard_errors import standard_errors
 from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start, thin, thin_columns
-from pfm_lightning.fitting.steps.tails import tails
 from pfm_lightning.fitting.steps.variance_groups import variance_groups
 from pfm_lightning.fitting.temperature import temperature
 from pfm_lightning.model.observation.dequantised import Dequantised
@@ -48,46 +45,23 @@ class Recipe:
 
         The final model starts cold, so that it does not depend on who is held out. So does the
         validation model, so that nothing it starts from has seen its subjects; but it is only a
-        check of the bands, and stops early. Those of the other folds take a round from the final.
+        check of the bands, and stops early. Those of the other folds go on from the final one.
         """
-        events = bool(fit.outline.schema.kinds)
-        given_the_process: dict[str, Step] = {
+        schema = fit.outline.schema
+        if member not in (fit.final, fit.validation):
+            return {"start": from_final, "maximum": curves.without_fold}
+        is_final = member is fit.final
+        steps: dict[str, Step] = {
+            "start": partial(start, screens=is_final),
+            "maximum": partial(curves.maximum, effort=curves.FULL if is_final else curves.ROUGH),
             "curve error": curve_error,
             "variance groups": variance_groups,
         }
         # Where events select who is seen, the shares that were seen are not the cohort's.
-        given_the_process |= {"hazards": hazards} if events else {"shares of levels": shares}
-        given_the_process["tails"] = tails
-        clusters = {"clusters": cluster_effects} if fit.outline.schema.clustering else {}
-        if member is fit.final:
-            return {
-                "start": partial(start, screens=True),
-                "first steps": curves.first_steps,
-                "first screening": screen,
-                "smoothness": curves.smoothness,
-                "further terms": further_terms,
-                "screening": screen,
-                "maximum": curves.maximum,
-                **given_the_process,
-                "standard errors": standard_errors,
-                **clusters,
-                "correction of means": correction,
-            }
-        if member is fit.validation:
-            with_events = {"maximum": partial(curves.maximum, tolerance=curves.ROUGHLY)}
-            return {
-                "start": start,
-                "first steps": curves.first_steps,
-                "smoothness": curves.roughly,
-                "further terms": partial(further_terms, settle=curves.roughly),
-                **(with_events if events else {}),
-                **given_the_process,
-                **clusters,
-            }
-        if fit.has_own_process(member):
-            one_round = partial(curves.smoothness, rounds=1)
-            return {"start": from_final, "smoothness": one_round, "curve error": curve_error}
-        return {"start": from_final}
+        steps |= {"hazards": hazards} if schema.kinds else {"shares of levels": shares}
+        steps |= {"standard errors": standard_errors} if is_final else {}
+        steps |= {"clusters": cluster_effects} if schema.clustering else {}
+        return steps | ({"correction of means": correction} if is_final else {})
 
     def check(self, schema: Schema, panel: Panel) -> None:
         """Refuse what the model cannot describe."""
@@ -132,9 +106,13 @@ class Recipe:
         model.scores.nodes.copy_(times.quantile((torch.arange(count).to(times) + 0.5) / count))
         return orders
 
-    def find_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
-        """Fit what shape needs no network, and say whether any is left for one."""
-        return find_shape(fit, group)
+    def may_have_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
+        """Whether the final model leaves anything for a flow."""
+        return may_have_shape(fit, group)
+
+    def find_shape(self, fit: CohortFit, group: ProcessGroup) -> None:
+        """Fit what shape needs no network."""
+        find_shape(fit, group)
 
     def needs_kernel(self, model: PanelModel) -> bool:
         """Whether stage two has anything to fit. Here the process's own kernel is the answer."""

@@ -25,7 +25,7 @@ class ScoreCohort:
 
     def __init__(self, fit: "CohortFit") -> None:
         self.fit = fit
-        self._principal: list[Posterior] = []
+        self._principal: dict[int, Posterior] = {}
 
     @cached_property
     def subjects(self) -> Ints:
@@ -50,28 +50,21 @@ class ScoreCohort:
         """The places at which `chosen` [n] holds."""
         return self.fit.final.fitted.tensor(np.flatnonzero(chosen))
 
-    def principal_posteriors(self, group: ProcessGroup) -> list[Posterior]:
-        """For each member, those of the principal scores, before their rotation."""
-        flows = [member.fitted.subject_model.scores for member in self.fit.members]
-        rotations = [flow.rotation for flow in flows]
-        if not self._principal:
-            for flow in flows:
-                flow.rotation = torch.eye(len(flow.rotation)).to(flow.rotation)
-            self._principal = self.posteriors([*flows], group, drawn=False)
-            for flow, rotation in zip(flows, rotations, strict=True):
-                flow.rotation = rotation
-        return [Posterior(*(part.to(rotations[0]) for part in each)) for each in self._principal]
+    def principal_posterior(self, member: "FoldModel", group: ProcessGroup) -> Posterior:
+        """That of the member's principal scores, before their rotation."""
+        flow = member.fitted.subject_model.scores
+        rotation = flow.rotation
+        if member.fold not in self._principal:
+            flow.rotation = torch.eye(len(rotation)).to(rotation)
+            self._principal[member.fold] = self.posterior(member, flow, group, drawn=False)
+            flow.rotation = rotation
+        return Posterior(*(part.to(rotation) for part in self._principal[member.fold]))
 
-    def posteriors(
-        self, flows: list[FlowOfScores], group: ProcessGroup, drawn: bool
-    ) -> list[Posterior]:
-        """For each member, the `score_posteriors` of its flow."""
-        fit, count = self.fit, len(self.subjects)
-        panel, found = fit.cohort.panel.select(self.subjects[group.share(count)]), list[Posterior]()
-        for member, flow in zip(fit.members, flows, strict=True):
-            if fit.has_own_process(member):
-                rows = group.gathered(score_posteriors(member.fitted, panel, flow, drawn), count)
-                found.append(Posterior(*rows.tensor_split([1], dim=1)))
-            else:
-                found.append(found[0])
-        return found
+    def posterior(
+        self, member: "FoldModel", flow: FlowOfScores, group: ProcessGroup, drawn: bool
+    ) -> Posterior:
+        """The `score_posteriors` of one of the member's flows."""
+        count = len(self.subjects)
+        panel = self.fit.cohort.panel.select(self.subjects[group.share(count)])
+        rows = group.gathered(score_posteriors(member.fitted, panel, flow, drawn), count)
+        return Posterior(*rows.tensor_split([1], dim=1))

@@ -65,10 +65,10 @@ class ScoreTraining(FlowTraining):
     def prepare(self, group: ProcessGroup, step: int) -> None:
         fit, self._drawn = self.fit, None
         self._posteriors = [
-            posterior.turned(member.fitted.subject_model.scores.rotation)
-            for member, posterior in zip(
-                fit.members, fit.score_cohort.principal_posteriors(group), strict=True
+            fit.score_cohort.principal_posterior(member, group).turned(
+                member.fitted.subject_model.scores.rotation
             )
+            for member in fit.members
         ]
         if not step and self._has_mixture:
             self._standings[1] = self._best.new_tensor([fit.findings[k] for k in _FINDINGS])

@@ -20,37 +20,39 @@ def is_clear(gain: float, error: float) -> bool:
 
 
 @torch.no_grad()
-def find_shape(fit: CohortFit, group: ProcessGroup) -> bool:
-    """Turn the scores towards independence, and keep a mixture of them if it gains clearly.
-
-    It returns whether flows of the single scores are to be trained.
-    """
-    posterior = _turn_scores(fit, group)
-    if not fit.settings.flow.patience:
-        return True
-    subjects = sum(size[0] for size in fit.outline.sizes)
-    if fit.shape.version > 2 and subjects >= _FEWEST_FOR_A_MIXTURE:
-        mixtures, gains = MixtureSearch(fit.score_cohort, group).best()
-        gain, error = mean_and_error(gains)
-        if mixtures and is_clear(gain, error):
-            fit.findings |= {"flow_gain": gain, "flow_gain_error": error, "flow_steps": 0.0}
-            for member, mixture in zip(fit.members, mixtures, strict=True):
-                member.fitted.subject_model.mixture.keep(mixture)
-                member.model.uses_flow = True
-    return _looks_bent(posterior)
+def may_have_shape(fit: CohortFit, group: ProcessGroup) -> bool:
+    """Whether the final model's scores, turned towards independence, look other than Gaussian."""
+    posterior = fit.score_cohort.principal_posterior(fit.final, group)
+    rotation = fit.final.fitted.tensor(independent_axes(posterior.mean[:, 0].cpu().numpy()))
+    return not fit.settings.flow.patience or _looks_bent(posterior.turned(rotation))
 
 
-def _turn_scores(fit: CohortFit, group: ProcessGroup) -> Posterior:
-    """Each model's, without its held-out subjects. It returns the final model's posterior."""
-    posteriors, reference = fit.score_cohort.principal_posteriors(group), None
-    for member, posterior in zip(fit.members, posteriors, strict=True):
-        means = posterior.mean[:, 0].cpu().numpy()
+@torch.no_grad()
+def find_shape(fit: CohortFit, group: ProcessGroup) -> None:
+    """Turn the scores towards independence, and keep a mixture of them if it gains clearly."""
+    _turn_scores(fit, group)
+    enough = len(fit.score_cohort.subjects) >= _FEWEST_FOR_A_MIXTURE
+    if not (fit.needs_flow and fit.settings.flow.patience and enough and fit.shape.version > 2):
+        return
+    mixtures, gains = MixtureSearch(fit.score_cohort, group).best()
+    gain, error = mean_and_error(gains)
+    if mixtures and is_clear(gain, error):
+        fit.findings |= {"flow_gain": gain, "flow_gain_error": error, "flow_steps": 0.0}
+        for member, mixture in zip(fit.members, mixtures, strict=True):
+            member.fitted.subject_model.mixture.keep(mixture)
+            member.model.uses_flow = True
+
+
+def _turn_scores(fit: CohortFit, group: ProcessGroup) -> None:
+    """Each model's, without its held-out subjects."""
+    reference = None
+    for member in fit.members:
+        means = fit.score_cohort.principal_posterior(member, group).mean[:, 0].cpu().numpy()
         rotation = independent_axes(means[~fit.score_cohort.held_out(member)])
         # Each score's flow is stopped by all folds together, so all must mean the same by it.
         reference = means @ rotation if reference is None else reference
         turned = member.fitted.tensor(rotation @ matching(means @ rotation, reference))
         member.fitted.subject_model.scores.rotation.copy_(turned)
-    return posteriors[0].turned(fit.final.fitted.subject_model.scores.rotation)
 
 
 def _looks_bent(posterior: Posterior) -> bool:

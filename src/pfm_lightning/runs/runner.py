@@ -73,7 +73,9 @@ def _with_process(cohort: Cohort, run: Run) -> CohortFit:
         with closing(Step("Stage 1, Gaussian process", lasting=run.shows_progress)) as bar:
             bar.update(steps, usual, "preparing")
             save()
-            fit_process(fit, run.group, on_round=on_round)
+            fit_process(
+                fit, run.group, on_round=on_round, trains_flow=_trains_flow(fit, run.settings)
+            )
             save()
             bar.update(steps, steps, loss)
         run.log_start(fit)

@@ -1,136 +1,153 @@
-"""The steps that climb the likelihood of the warps and the Gaussian process, a round a call."""
+"""The step that maximises the likelihood of the warps and the Gaussian process."""
 
 import math
+from typing import NamedTuple
 
 import torch
 
 from pfm_lightning.fitting.ascent import STEPS_A_ROUND, Round, ascend
-from pfm_lightning.fitting.ladder import on_rung, rungs_of
-from pfm_lightning.fitting.lbfgs import Memory
+from pfm_lightning.fitting.pieces import sample_of
 from pfm_lightning.fitting.process_objective import ProcessObjective
+from pfm_lightning.fitting.steps.further_terms import add_terms
 from pfm_lightning.fitting.steps.hazards import fit_hazards
 from pfm_lightning.fitting.steps.interface import Report, Work
-from pfm_lightning.tasks.convergence import CLIMBS
+from pfm_lightning.fitting.steps.screening import screen
 
-_WIDENINGS, _TOO_NARROW = 3, 20.0
-_MOST_ROUNDS_FOR_PRIORS, _ROUGH_ROUNDS = 30, 4
-# Tolerances in the log-likelihood, for each effective parameter. Sampling error alone costs a half.
-_SETTLED, CONVERGED, ROUGHLY = 0.03, 0.0005, 0.1
 # The curvature is approximate. If the priors went all the way to the evidence's choice, they would
 # prune real factors and swing to and fro. So they go this far for so many rounds, and then less.
-_TRUST, _STEADY_ROUNDS = 0.8, 3
-_STUCK, _PLAIN_ROUNDS = 10, 1
-_USUAL_CELLS, _MOST_A_CELL = 5000, 0.001
+_TRUST, _STEADY_ROUNDS = 0.85, 3
+_MOST_SEARCHES, _ROUNDS_ON_A_SAMPLE, _STUCK = 4, 3, 10
+# The likelihood of events is an average over draws, and no more exact than this.
+_WITH_EVENTS = 0.005
+_USUAL_CELLS, _NEGLIGIBLE_A_CELL = 20_000, 0.001
 
 
-def first_steps(work: Work) -> Report:
-    """A round under generous priors, since at a cold start the curvature cannot judge smoothness.
+class Effort(NamedTuple):
+    """Tolerances are in the log-likelihood, for each effective parameter. Sampling error alone
+    costs a half.
 
-    A large cohort takes one on each lower rung of the `ladder`, and two on the lowest.
+    Attributes:
+        settled: The priors are chosen anew until a round moves the fit by less than this.
+        rounds: Or for so many rounds.
+        converged: Under those priors, the last round gains less than this.
     """
-    panel, done = work.fit.source.panel, int(work.carried.get("rounds", 0))
-    lowest = rungs_of(work.subjects, panel) - 1
-    rungs = [lowest, *range(lowest, 0, -1)]
-    subjects = on_rung(work.subjects, panel, rungs[done])
-    objective, steps = work.objective_of(subjects), _steps_left(work)
-    if steps and not done:
-        _make_room(objective)
-    found = _round(work, objective, steps)
-    # The next rung has other subjects, and so another curvature.
-    del work.carried["memory"]
-    finished = done + 1 == len(rungs) or not _steps_left(work)
-    return Report(len(subjects), True, _taken(work), found.objective, finished)
+
+    settled: float
+    rounds: int
+    converged: float
 
 
-def smoothness(
-    work: Work, tolerance: float = _SETTLED, rounds: int = _MOST_ROUNDS_FOR_PRIORS
-) -> Report:
-    """The evidence chooses the priors anew in every round, until that hardly moves the fit."""
-    objective, steps = work.objective, _steps_left(work)
-    if steps and not work.carried and rungs_of(work.subjects, work.fit.source.panel) > 1:
-        _make_room(objective)
-    before = float(work.carried.get("freedom", math.inf))
-    trust = _TRUST * min(1, _STEADY_ROUNDS / (int(work.carried.get("rounds", 0)) + 1))
-    found = _round(work, objective, steps, trust=trust * bool(steps))
-    moved = max(abs(found.change), abs(found.freedom - before))
-    settled = steps > 0 and moved < max(
-        tolerance * found.freedom + 0.5, _negligible(objective, found)
-    )
-    finished = settled or not _steps_left(work) or int(work.carried["rounds"]) >= rounds
-    return Report(len(work.subjects), settled, _taken(work), found.objective, finished)
+# For a model that gives estimates, and for one that is only a check.
+FULL, ROUGH = Effort(0.05, 30, 0.001), Effort(0.1, 4, 0.1)
 
 
-def roughly(work: Work) -> Report:
-    """`smoothness` for a model that gives no estimate."""
-    return smoothness(work, ROUGHLY, _ROUGH_ROUNDS)
-
-
-def maximum(work: Work, tolerance: float | None = None) -> Report:
-    """With the priors fixed, rounds until one gains next to nothing. Hazards take turns with it."""
-    steps, gain = _steps_left(work), 0.0
-    if work.fitted.schema.kinds:
-        # Curves that the events have not yet corrected would call for slopes that are not there.
-        done = int(work.carried.get("rounds", 0))
-        gain = fit_hazards(work, choose=done in (0, _PLAIN_ROUNDS), plain=not done)[1]
-        objective = work.objective_of(work.subjects, events=True)
-    else:
-        objective = work.objective
-    if tolerance is None:
-        objective.be_exact()
-    found = _round(work, objective, steps)
-    gain, enough = (
-        gain + found.gain,
-        max((tolerance or 0) * found.freedom, _negligible(objective, found)),
-    )
-    # Where no step gains any more, the approximations of the likelihood have been reached.
-    stuck = steps > 0 and not gain > 0
-    converged = steps == STEPS_A_ROUND and gain + found.promise < enough * (_STUCK if stuck else 1)
-    finished = converged or stuck or not _steps_left(work)
-    return Report(len(work.subjects), converged, _taken(work), found.objective, finished)
-
-
-def _negligible(objective: ProcessObjective, found: Round) -> float:
-    """A gain that is not worth another round.
-
-    In a large cohort the last gains only share the variance out between the kernel's terms, and the
-    means are solved for afterwards. There it is enough that predictions have stopped gaining.
-    """
-    cells, least = objective.extent.cells, CONVERGED * found.freedom
-    return max(least, min(least * (cells / _USUAL_CELLS) ** 1.5, _MOST_A_CELL * cells))
-
-
-def _taken(work: Work) -> int:
-    return int(work.carried.get("steps", 0))
-
-
-def _steps_left(work: Work) -> int:
-    """For the next round, of those that `gaussian.max_steps` allows a model."""
-    reports = work.member.reports
-    taken = _taken(work) + sum(reports[name].iterations for name in CLIMBS if name in reports)
-    return max(min(work.fit.settings.gaussian.max_steps - taken, STEPS_A_ROUND), 0)
-
-
-def _round(work: Work, objective: ProcessObjective, steps: int, trust: float = 0.0) -> Round:
-    carried, device = work.carried, work.fitted.model.device
-    memory = Memory(*carried["memory"].to(device)) if "memory" in carried else None
-    objective.damping = float(carried.get("damping", objective.damping))
-    found = ascend(objective, steps, memory, trust)
-    carried["damping"] = torch.tensor(objective.damping, dtype=torch.float64)
-    carried["rounds"] = torch.tensor(int(carried.get("rounds", 0)) + 1)
-    carried["steps"] = torch.tensor(_taken(work) + steps)
-    carried["freedom"] = torch.tensor(found.freedom, dtype=torch.float64)
-    carried["memory"] = torch.stack(found.memory)
-    work.loss = -found.log_likelihood / objective.extent.records if steps else None
-    return found
-
-
-@torch.no_grad()
-def _make_room(objective: ProcessObjective) -> None:
-    """Widen a start that is far too narrow for some features, which would take many steps."""
-    warp = objective.warp.fixed()
-    for _ in range(_WIDENINGS):
-        squares, expected = objective.totals(lambda batch: batch.surprise(warp))
-        factors = (squares / expected).nan_to_num(1, 1)
-        if not (factors > _TOO_NARROW).any():
+def maximum(work: Work, effort: Effort = FULL, searches: int = _MOST_SEARCHES) -> Report:
+    """From the start: choose the smoothness, add the terms that the data ask for, and converge."""
+    climb, sample = _Climb(work), sample_of(work.fit.source.panel, work.subjects)
+    # At a cold start the curvature cannot judge smoothness, so the priors stay generous.
+    climb.begin(work.objective_of(sample))
+    is_large = len(sample) < len(work.subjects)
+    for _ in range(_ROUNDS_ON_A_SAMPLE if is_large else 1):
+        climb.round(effort.settled)
+    climb.begin(work.objective_of(work.subjects) if is_large else climb.objective)
+    settled = climb.choose_smoothness(effort)
+    for _ in range(searches):
+        if not add_terms(work):
             break
-        objective.process.kernel.widen(torch.where(factors > _TOO_NARROW, factors, 1))
+        climb.begin(work.objective_of(work.subjects))
+        settled = climb.choose_smoothness(effort)
+    if effort is FULL and screen(work):
+        climb.begin(work.objective_of(work.subjects))
+    if effort is FULL or work.fitted.schema.kinds:
+        settled &= climb.converge(effort.converged)
+    return climb.finish(settled)
+
+
+def without_fold(work: Work) -> Report:
+    """From the final model to the maximum without a fold's subjects, which is near.
+
+    The warps stay as they are, so that all folds have one latent scale.
+    """
+    climb, events = _Climb(work), bool(work.fitted.schema.kinds)
+    climb.begin(work.objective_of(work.subjects, events, fit_warp=False))
+    climb.round(FULL.settled, _TRUST)
+    return climb.finish(True)
+
+
+class _Climb:
+    """The rounds of one model, which share `gaussian.max_steps`."""
+
+    objective: ProcessObjective
+    latest: Round
+
+    def __init__(self, work: Work) -> None:
+        self.work, self.steps = work, 0
+
+    @property
+    def _steps_left(self) -> int:
+        return max(self.work.fit.settings.gaussian.max_steps - self.steps, 0)
+
+    def begin(self, objective: ProcessObjective) -> None:
+        """Other records or parameters have another curvature."""
+        self.objective, self._memory = objective, None
+
+    def round(self, tolerance: float, trust: float = 0.0) -> Round:
+        steps = min(self._steps_left, STEPS_A_ROUND)
+        found = self.latest = ascend(
+            self.objective, steps, self._memory, trust * bool(steps), tolerance
+        )
+        self._memory, self.steps = found.memory, self.steps + max(found.steps, bool(steps))
+        if steps:
+            self.work.on_round(self.steps, -found.log_likelihood / self.objective.extent.records)
+        return found
+
+    def choose_smoothness(self, effort: Effort) -> bool:
+        """The evidence chooses the priors anew in every round, until that hardly moves the fit."""
+        freedom = math.inf
+        for done in range(effort.rounds):
+            if not self._steps_left:
+                break
+            found = self.round(effort.settled, _TRUST * min(1, _STEADY_ROUNDS / (done + 1)))
+            moved, freedom = max(abs(found.change), abs(found.freedom - freedom)), found.freedom
+            if moved < max(effort.settled * freedom + 0.5, self._negligible()):
+                return True
+        return False
+
+    def converge(self, tolerance: float) -> bool:
+        """With the priors fixed, until a round gains next to nothing. Hazards take turns."""
+        work, done = self.work, 0
+        tolerance = max(tolerance, _WITH_EVENTS * bool(work.fitted.schema.kinds))
+        while self._steps_left or not done:
+            gain, had_steps = 0.0, self._steps_left > 0
+            if work.fitted.schema.kinds:
+                # Curves that the events have not yet corrected would call for spurious slopes.
+                gain = fit_hazards(work, choose=done < 2, plain=not done)[1]
+                self.objective = work.objective_of(work.subjects, events=True)
+            self.objective.refine_sites()
+            found, done = self.round(tolerance / 10), done + 1
+            gain, enough = gain + found.gain, max(tolerance * found.freedom, self._negligible())
+            # Where no step gains any more, the approximations of the likelihood have been reached.
+            if gain + found.promise < enough or not gain > 0:
+                return had_steps and gain + found.promise < _STUCK * enough
+        return False
+
+    def _negligible(self) -> float:
+        """A gain that is not worth another round.
+
+        In a large cohort the last gains only share the variance out between the kernel's terms, and
+        the means are solved for afterwards. There it is enough that predictions no longer gain.
+        """
+        return _NEGLIGIBLE_A_CELL * (self.objective.extent.cells - _USUAL_CELLS)
+
+    @torch.no_grad()
+    def finish(self, converged: bool) -> Report:
+        """Widen the kernel about as restricted maximum likelihood would."""
+        model, (_, records, cells) = self.work.fitted.model, self.objective.extent
+        kernel = model.process.kernel
+        # With k effective parameters on N cells, a new subject's residual variance is about
+        # 1 + 2k/N times the fitted one (Akaike's final prediction error).
+        kernel.widen(1 + min(2 * self.latest.freedom / cells, 1))
+        # The factors are estimated from one score a record, and so is the mean along them.
+        kernel.loadings.mul_((1 + 2 / records) ** 0.5)
+        model.adopt_process()
+        return Report(len(self.work.subjects), converged, self.steps, self.latest.objective)

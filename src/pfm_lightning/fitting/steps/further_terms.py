@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.data.disclosure import rests_on_few
-from pfm_lightning.fitting.steps.curves import smoothness
-from pfm_lightning.fitting.steps.interface import Report, Step, Work
+from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.model.terms.interface import Candidate, SpareTerm, Term, ones
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import (
@@ -19,7 +18,7 @@ from pfm_lightning.tasks.residuals import (
     tested_subjects,
 )
 
-_MOST_SEARCHES, _MOST_A_SEARCH = 4, 4
+_MOST_A_SEARCH = 4
 _MOST_COLUMNS, _SUBJECTS_A_COLUMN = 32, 8
 # A candidate is tested as a constant, and as a slope over time.
 _COURSES = 2
@@ -27,27 +26,11 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 
 @torch.no_grad()
-def further_terms(work: Work, settle: Step = smoothness) -> Report:
-    """Add what the data ask for, let the fit `settle`, and look again until nothing is left."""
-    carried = work.carried
-    if "rounds" not in carried:
-        searches = int(carried.get("searches", 0))
-        if searches == _MOST_SEARCHES or not _add_terms(work):
-            settled = not carried.get("unsettled", False)
-            return Report(len(work.subjects), settled, int(carried.get("steps", 0)))
-        carried["searches"] = torch.tensor(searches + 1)
-        vars(work).pop("objective", None)
-    report = settle(work)
-    if report.finished:
-        carried["unsettled"] = torch.tensor(not report.converged)
-        for name in ("rounds", "freedom", "memory"):
-            del carried[name]
-    return report._replace(finished=False)
+def add_terms(work: Work) -> bool:
+    """Add what the data ask for, and say if there was any. Every process does the same.
 
-
-def _add_terms(work: Work) -> bool:
-    """Every process does the same on the same records. The mean goes first, since what it lacks
-    would pass for spread."""
+    The mean goes first, since what it lacks would pass for spread.
+    """
     fitted, panel, process = work.fitted, work.panel, work.fitted.model.process
     if not fitted.sources:
         return False

@@ -22,7 +22,7 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
 from pfm_lightning.tasks.survival import mixed_draws, node_context
 
-_MOST_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 10_000_000, 16, 64
+_MOST_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 16, 32
 _MOST_SLOPES, _MOST_DEPARTURES, _FEWEST_VALUES = 3, 3, 10
 _LEAST_DESIGN_EFFECT = 0.7
 
@@ -54,7 +54,10 @@ def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, 
     draws = list(_draws(fitted, panel, int(count) // 2 * 2))
     events = torch.stack([each.outcomes.events.sum((0, 1, 2)) for each in draws]).sum(0)
     if fresh:
-        exposure = sum((o.exposures + o.windows).sum((0, 1, 2)) + 1e-9 for *_, o in draws)
+        exposure = sum(
+            (each.outcomes.exposures + each.outcomes.windows).sum((0, 1, 2)) + 1e-9
+            for each in draws
+        )
         hazard.baseline += ((events + 0.5) / exposure).log()
     slopes = hazard.coefficients[features : 2 * features].T != 0
     if choose:
@@ -150,13 +153,14 @@ def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[Draws]:
     hazard, outcomes = fitted.subject_model.hazard, cast(Floats, panel.outcomes)
     weights = _identity(hazard)
     draws = max(count, weights.shape[-1] ** 2 // 100)
+    keeps = len(panel) * count * weights.shape[-1] <= _MOST_NUMBERS
     for label, batch in class_batches(panel, fitted.classes, draws):
         context = node_context(fitted, panel, batch.subjects, label)
         mean = fitted.model.process.mean(context).view(-1, 1, *hazard.centre.shape)
         curves = mean - hazard.centre + mixed_draws(fitted, batch, label, weights, count)
         others = context.inputs.unflatten(0, (len(mean), 1, NODES))
         ends = hazard.outcomes(fitted.tensor(outcomes[batch.subjects]))
-        yield Draws(hazard, fitted.tensor(batch.subjects), curves, others, ends)
+        yield Draws(hazard, fitted.tensor(batch.subjects), curves, others, ends, keeps)
 
 
 def _units(fitted: Fitted, panel: Panel) -> Floats:

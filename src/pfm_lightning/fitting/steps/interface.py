@@ -2,18 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting.joint_minibatch import JointMinibatch
 from pfm_lightning.fitting.minibatch import Minibatch
-from pfm_lightning.fitting.pieces import cut, own_share, piece_costs, record_groups
+from pfm_lightning.fitting.pieces import SAMPLE, cut, own_share, record_groups
 from pfm_lightning.fitting.process_objective import ProcessObjective
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.tasks.fitted import Fitted
@@ -21,19 +19,18 @@ from pfm_lightning.tasks.fitted import Fitted
 if TYPE_CHECKING:
     from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
 
-# Long enough to hide a minibatch's overhead, and short enough for its arrays to stay small.
-_MINIBATCH_MICROSECONDS, _EVENT_MICROSECONDS = 150_000, 100
-_ENOUGH_FOR_CURVATURE, _LONGEST_STRIDE = 1200, 16
+# Enough to hide a minibatch's overhead, and few enough for its arrays to stay small.
+_VALUES_A_MINIBATCH = 30_000
+_VALUES_FOR_CURVATURE, _LONGEST_STRIDE = 12_000, 32
 
 
 class Report(NamedTuple):
-    """How a step ended. One that is not `finished` is called again, after a checkpoint."""
+    """How a step ended."""
 
     subjects: int
     converged: bool = True
     iterations: int = 0
     objective: float = math.inf
-    finished: bool = True
 
     @classmethod
     def from_numbers(cls, numbers: list[float]) -> "Report":
@@ -53,16 +50,14 @@ class Work:
     Nothing here follows the seed: it chooses the held-out subjects, and never the final model.
 
     Attributes:
-        carried: What the step hands to its own next call. A checkpoint holds it.
-        loss: The latest negative log-likelihood of a record, if the step has one to show.
+        on_round: Hears of a climb's steps so far, and the negative log-likelihood of a record.
     """
 
     fit: "CohortFit"
     member: "FoldModel"
     subjects: Ints
     group: ProcessGroup
-    carried: dict[str, Tensor] = field(default_factory=dict)
-    loss: float | None = None
+    on_round: Callable[[int, float], None] = lambda *_: None
 
     @property
     def fitted(self) -> Fitted:
@@ -72,26 +67,24 @@ class Work:
     def panel(self) -> Panel:
         return self.fit.cohort.panel.select(self.subjects)
 
-    @cached_property
-    def objective(self) -> ProcessObjective:
-        """That of the visits alone."""
-        return self.objective_of(self.subjects)
-
-    def objective_of(self, subjects: Ints, events: bool = False) -> ProcessObjective:
+    def objective_of(
+        self, subjects: Ints, events: bool = False, fit_warp: bool = True
+    ) -> ProcessObjective:
         """With `events`, how each record ends counts too, under the hazards as they stand."""
         fit, fitted = self.fit, self.fitted
         pieces = cut(fit.cohort.panel, subjects, 0, fit.recipe.most_records(fit))
         share, extent = own_share(pieces, self.group)
-        cost = (piece_costs(pieces)[share] + _EVENT_MICROSECONDS * events).sum()
-        stride = int(np.clip(len(pieces) // _ENOUGH_FOR_CURVATURE, 1, _LONGEST_STRIDE))
-        count = min(stride * max(round(cost / _MINIBATCH_MICROSECONDS / stride), 1), len(share))
+        samples = min(len(pieces) // SAMPLE.subjects, extent.cells // _VALUES_FOR_CURVATURE)
+        stride = int(np.clip(samples, 1, _LONGEST_STRIDE))
+        wanted = pieces.cell_counts[share].sum() / _VALUES_A_MINIBATCH
+        count = min(stride * max(round(wanted / stride), 1), len(share))
         batches = []
         for chosen in np.array_split(np.random.default_rng(0).permutation(share), count):
             part = pieces.select(np.sort(chosen))
             records = record_groups(fitted, part, ~np.isnan(part.values))
             kind = JointMinibatch if events else Minibatch
             batches.append(kind(fitted, part, records, fit.recipe.ends(fit, part)))
-        variances, fit_warp = self.member.variances, fit.settings.gaussian.warp
+        variances, fit_warp = self.member.variances, fit_warp and fit.settings.gaussian.warp
         return ProcessObjective(fitted, batches, extent, variances, fit_warp, stride)
 
 

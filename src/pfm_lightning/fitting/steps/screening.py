@@ -3,15 +3,18 @@
 import numpy as np
 
 from pfm_lightning.arrays import Ints
-from pfm_lightning.fitting.steps.interface import Report, Work
+from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.tasks.screening import find_extremes
 
 
-def screen(work: Work, subjects: Ints | None = None) -> Report:
-    """Judge afresh the cells of `subjects`, or all. Every model goes on without the isolated."""
+def screen(work: Work, subjects: Ints | None = None) -> bool:
+    """Judge afresh the cells of `subjects`, or all, and say whether other ones are now isolated.
+
+    Every model goes on without those.
+    """
     fit, source = work.fit, work.fit.source
     if source.detect_errors is False:
-        return Report(0)
+        return False
     panel = source.without_isolated
     errors, real = np.zeros((2, *panel.values.shape), bool)
     subjects = np.arange(len(panel)) if subjects is None else subjects
@@ -22,5 +25,7 @@ def screen(work: Work, subjects: Ints | None = None) -> Report:
     real |= source.extremes[: len(real)]
     doubtful = ~source.settled[: len(real)]
     fit.extremes = np.flatnonzero(real & doubtful)
-    fit.set_errors(np.flatnonzero(errors & ~real & doubtful))
-    return Report(len(subjects))
+    found = np.flatnonzero(errors & ~real & doubtful)
+    if changed := not np.array_equal(found, fit.errors):
+        fit.set_errors(found)
+    return changed

@@ -6,8 +6,7 @@ import torch
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting.first_look import first_look
-from pfm_lightning.fitting.ladder import on_rung, rungs_of
-from pfm_lightning.fitting.pieces import MOST_PIECES, cut
+from pfm_lightning.fitting.pieces import MOST_PIECES, cut, sample_of
 from pfm_lightning.fitting.steps.interface import Report, Work
 from pfm_lightning.fitting.steps.screening import screen
 from pfm_lightning.model.observation.power_warp import PowerWarp
@@ -26,9 +25,7 @@ _OF_ESTIMATES = ("parameter_error.", "correction.", "further_corrections.")
 def start(work: Work, screens: bool = False) -> Report:
     """If it `screens`, errors are sought before any round begins to make room for them."""
     fit, model, panel = work.fit, work.fitted.model, work.fit.cohort.panel
-    subjects = on_rung(
-        work.subjects, fit.source.panel, rungs_of(work.subjects, fit.source.panel) - 1
-    )
+    subjects = sample_of(fit.source.panel, work.subjects)
     model.forget_process()
     work.member.variances.clear()
     model.frequencies.copy_(work.fitted.tensor(np.bincount(panel.labels) / len(panel)))
@@ -36,7 +33,7 @@ def start(work: Work, screens: bool = False) -> Report:
     pieces = cut(panel, subjects, 0, MOST_PIECES)
     _initialise(work, pieces, fit.recipe.lay_out(work, pieces))
     model.adopt_process()
-    if screens and screen(work, np.unique(subjects)) and len(fit.errors):
+    if screens and screen(work, np.unique(subjects)):
         return start(work)
     return Report(len(subjects))
 
@@ -80,10 +77,21 @@ def _initialise(work: Work, pieces: Panel, orders: int) -> None:
         # Zero is a saddle, so surplus factors start as small slopes, parabolas and so on.
         order, axis = divmod(column, len(principal))
         kernel.loadings[column, order] = 0.8 * 0.3**order * principal[axis]
-    columns = kernel.columns()
+    within, columns = _within_subjects(pieces, residuals), kernel.columns()
     shares = principal.new_tensor(kernel.basis.term_shares).clamp(max=1).sqrt()
-    columns += 0.2 * principal[: columns.shape[1]] * shares[:, None, None]
-    kernel.log_variances.add_((0.5 * variances[0].clamp(min=1e-2)).log())
+    directions = signed(axes).T.flip(0)[: columns.shape[1]]
+    columns += 0.2 * within.sqrt() * directions * shares[:, None, None]
+    # The noise starts at about a quarter of that, since the curves move too.
+    kernel.log_variances.add_(within.log() + 1)
+
+
+def _within_subjects(pieces: Panel, residuals: torch.Tensor) -> torch.Tensor:
+    """[p] half the mean square of the steps from one value of a subject to its next."""
+    found = []
+    for values, seen in zip(residuals.cpu().numpy().T, ~np.isnan(pieces.values.T), strict=True):
+        steps = np.diff(values[seen])[np.diff(pieces.owners[seen]) == 0]
+        found.append((steps @ steps + 1) / (2 * len(steps) + 2))
+    return residuals.new_tensor(found)
 
 
 def from_final(work: Work) -> Report:

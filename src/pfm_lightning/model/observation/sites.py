@@ -66,12 +66,13 @@ def truncated_normal(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor, Tens
     )
 
 
-def _first_sites(lower: Tensor, upper: Tensor) -> Sites:
+def first_sites(lower: Tensor, upper: Tensor) -> Sites:
+    """Those of values that are spread evenly between the ends, as in a narrow interval."""
     width, end = upper - lower, torch.where(lower.isfinite(), lower, upper)
     closed = width.isfinite()
     values = torch.where(closed, lower + width / 2, end)
     blur = torch.where(closed, width**2 / 12, 1)
-    return Sites(values, blur, torch.zeros_like(values))
+    return Sites(values, blur, torch.where(closed & (width > 0), width, 1).log())
 
 
 def propagate(
@@ -83,7 +84,7 @@ def propagate(
     gives Σ⁻¹·values and the diagonal of Σ⁻¹ for some of the records. Each stops when it has
     converged, so that it does not depend on the others.
     """
-    sites, rows = _first_sites(lower, upper), (lower < upper).any(1).nonzero()[:, 0]
+    sites, rows = first_sites(lower, upper), (lower < upper).any(1).nonzero()[:, 0]
     for sweep in range(_MOST_SWEEPS + 1):
         if not len(rows):
             break
@@ -138,7 +139,7 @@ def sites_given(
     low, high = (end.gather(1, rest) - gram[..., 0] for end in (lower, upper))
     found = sites_given(by_slot(covariance, rest, rest) - gram[..., 1:], low, high, tolerance)
     found = found._replace(values=found.values + gram[..., 0])
-    pairs = zip(_first_sites(lower, upper), found, strict=True)
+    pairs = zip(first_sites(lower, upper), found, strict=True)
     return Sites(*(whole.scatter_(1, rest, part) for whole, part in pairs))
 
 

@@ -13,7 +13,13 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.invariants import uninformative
 from pfm_lightning.model.laws.interface import Law, Randomness, Records, Visits
 from pfm_lightning.model.observation.dequantised import Dequantised, side_by_side
-from pfm_lightning.model.observation.sites import Sites, propagate, shortfall, sites_given
+from pfm_lightning.model.observation.sites import (
+    Sites,
+    first_sites,
+    propagate,
+    shortfall,
+    sites_given,
+)
 from pfm_lightning.model.process.cholesky import Slots
 from pfm_lightning.model.process.kalman import KalmanSolver
 from pfm_lightning.model.process.layout import Layout
@@ -54,7 +60,10 @@ class Thresholded(Dequantised):
             return Records(visits, values, seen), lambda: total
         mean, space = self.gaussian.before_flow(visits)
         low, high = self._warped(visits, np.stack([lower, upper]), seen) - mean[:, :, 0]
-        sites = _sites(space, seen, low, high)
+        sites, rounded = first_sites(low, high), finely_rounded(self.domains, lower, upper)
+        if (coarse & ~rounded).any():
+            pairs = zip(sites, _sites(space, seen, low, high), strict=True)
+            sites = Sites(*(a.where(visits.tensor(rounded), b) for a, b in pairs))
 
         def log_weights() -> Tensor:
             missed = _shortfall(space, seen, low, high, sites)
@@ -157,6 +166,12 @@ def _shortfall(
 def warp_ends(warp: torch.nn.Module, ends: Tensor) -> Tensor:
     """`ends` through the warp, which leaves infinite ones as they are."""
     return torch.where(ends.isfinite(), warp(ends.nan_to_num(0, 0, 0))[0], ends)
+
+
+def finely_rounded(domains: Sequence[Domain], lower: Floats, upper: Floats) -> np.ndarray:
+    """Where cells [..., p] between these ends need no propagation."""
+    fine = np.array([domain.fine for domain in domains])
+    return np.asarray(fine & np.isfinite(lower) & np.isfinite(upper) & (lower < upper))
 
 
 def unbounded_ends(

@@ -1,5 +1,6 @@
 """The time-varying Gaussian process that the flow starts from, and its structured kernel."""
 
+import math
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -117,10 +118,10 @@ class StructuredKernel(nn.Module):
         ).sum(0)
 
     @torch.no_grad()
-    def widen(self, factors: Tensor) -> None:
-        """Multiply each feature's part of B₁, B₂ and D by `factors` [p or 1]."""
-        self.log_variances.add_(factors.log())
-        self.mixing.mul_(factors.sqrt())
+    def widen(self, factor: float) -> None:
+        """Multiply B₁, B₂ and D."""
+        self.log_variances.add_(math.log(factor))
+        self.mixing.mul_(factor**0.5)
 
     @torch.no_grad()
     def rescale(self, curve: Tensor, noise: Tensor) -> None:

@@ -1,6 +1,6 @@
 """Subjects differ in how much they move: a few groups, each with its own variances.
 
-The groups are chosen from a grid after the Gaussian fit, as in nonparametric maximum likelihood.
+The groups are chosen from a lattice after the Gaussian fit, as in nonparametric maximum likelihood.
 """
 
 import math
@@ -18,7 +18,9 @@ from pfm_lightning.model.process.layout import Layout
 from pfm_lightning.model.process.state_space import StateSpace
 
 MOST_GROUPS = 5
-_EM_STEPS = 30
+# Subjects whose values repeat exactly would gain without end from smaller ones.
+_SMALLEST = 1 / 16
+_EM_STEPS, _MOST_MOVES = 30, 8
 
 
 class Sizes(NamedTuple):
@@ -28,12 +30,15 @@ class Sizes(NamedTuple):
     noise: float = 1.0
 
 
-def _sizes(step: int, tilt: int) -> Sizes:
-    return Sizes(2 ** ((step + tilt) / 2), 2 ** ((step - tilt) / 2))
+_FIRST_TRIED = [Sizes(2 ** (step / 2), 2 ** (step / 2)) for step in (0, -3, -1, 1, 2)]
 
 
-_FIRST_TRIED = [_sizes(step, 0) for step in (0, -3, -1, 1, 2)]
-_GRID = [_sizes(*point) for point in product(range(-7, 4), (0, -2, -1, 1, 2))]
+def _neighbours(sizes: Sizes) -> list[Sizes]:
+    """On a lattice of powers of √2."""
+    curve, noise = (round(2 * math.log2(size)) for size in sizes)
+    moves = (*product((-1, 1), repeat=2), (2, 0))
+    found = (Sizes(2 ** ((curve + a) / 2), 2 ** ((noise + b) / 2)) for a, b in moves)
+    return [near for near in found if min(near) >= _SMALLEST]
 
 
 class Volatility(nn.Module):
@@ -94,12 +99,16 @@ def choose_groups(
 ) -> list[tuple[float, Sizes]]:
     """Add groups while the Bayesian information criterion gains. The callable scores n records.
 
-    The full grid is spared where a coarse one finds nothing, or an `earlier` fit has searched it.
+    Groups move to their neighbours while that gains, unless an `earlier` fit has searched.
     """
     scores = {sizes: log_likelihoods(sizes) for sizes in dict.fromkeys([*_FIRST_TRIED, *earlier])}
-    if len(earlier) == 1 and len(_select(scores)) > 1:
-        scores |= {sizes: log_likelihoods(sizes) for sizes in _GRID if sizes not in scores}
     groups = _select(scores)
+    for _ in range(_MOST_MOVES if len(earlier) == 1 and len(groups) > 1 else 0):
+        near = dict.fromkeys(other for _, sizes in groups for other in _neighbours(sizes))
+        if not (new := [sizes for sizes in near if sizes not in scores]):
+            break
+        scores |= {sizes: log_likelihoods(sizes) for sizes in new}
+        groups = _select(scores)
     return groups if len(groups) > 1 else [(1.0, Sizes())]
 
 

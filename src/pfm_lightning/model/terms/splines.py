@@ -44,7 +44,11 @@ def bends(place: int, values: Tensor) -> Tensor:
 
 def spline_values(recipes: Tensor, values: Tensor) -> Tensor:
     """[..., C] the `bends` of one input, at its `values` [...]."""
-    return _pieces(values, recipes[0, 1 : KNOTS + 1]) @ recipes[:, KNOTS + 1 :].T
+    flat, knots, weights = values.flatten(), recipes[0, 1 : KNOTS + 1], recipes[:, KNOTS + 1 :]
+    # With the knots first, each operation runs along all values, which is several times as quick.
+    cubes = (flat - knots[:, None]).abs().pow(3)
+    found = weights[:, :KNOTS] @ cubes + weights[:, -2:-1] + weights[:, -1:] * flat
+    return found.T.reshape(*values.shape, len(recipes))
 
 
 def spline_slopes(recipes: Tensor, values: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class CorrelationObjective(Objective):
         self.basis = self.kernel.basis(self.context.times)
         super().__init__(self.kernel.blocks(), extent, member.variances)
 
-    def own_share(self, stride: int) -> Tensor:
+    def own_share(self, roughly: bool) -> Tensor:
         return self.with_gradient(self._log_likelihood)
 
     def _log_likelihood(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from pfm_lightning.fitting.pieces import MOST_PIECES
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.recipe import Recipe
 from pfm_lightning.fitting.steps import curves
-from pfm_lightning.fitting.steps.curve_error import widen
 from pfm_lightning.fitting.steps.interface import Step, Work
 from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start, thin, thin_columns
 from pfm_lightning.model.observation.dequantised import Dequantised, refuse_limits
@@ -31,23 +31,23 @@ from pfm_lightning.paper.model.visit_map import VisitMap
 from pfm_lightning.paper.model.warp import QuadraticWarp
 
 _FIRST_ORDERS, _CHECKED_VISITS = 5, 1000
-_SHARED = ("start", "first steps", "first screening", "smoothness", "screening", "maximum")
 
 
 class VisitRecipe(Recipe):
     flow_training = VisitTraining
 
     def steps(self, fit: CohortFit, member: FoldModel) -> dict[str, Step]:
-        steps = {k: v for k, v in super().steps(fit, member).items() if k in _SHARED}
-        if not fit.settings.gaussian.start:
-            # The process then only proposes fillings of empty cells, and need not converge.
-            own: dict[str, Step] = {
-                "start": start,
-                "first steps": curves.first_steps,
-                "smoothness": curves.roughly,
-            }
-            steps = own if member is fit.final else {"start": from_final}
-        return steps | {"widening": widen} if fit.has_own_process(member) else steps
+        is_final, begins_flow = member is fit.final, fit.settings.gaussian.start
+        if not is_final and not begins_flow:
+            return {"start": from_final}
+        if member not in (fit.final, fit.validation):
+            return super().steps(fit, member)
+        # A process that only proposes fillings of empty cells need not converge.
+        effort = curves.FULL if is_final and begins_flow else curves.ROUGH
+        return {
+            "start": partial(start, screens=effort is curves.FULL),
+            "maximum": partial(curves.maximum, effort=effort, searches=0),
+        }
 
     def check(self, schema: Schema, panel: Panel) -> None:
         refuse_limits(panel.sides)
@@ -86,8 +86,11 @@ class VisitRecipe(Recipe):
         basis.adapt(fitted.tensor(thin(panel.times)))
         return _FIRST_ORDERS
 
-    def find_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
+    def may_have_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
         return True
+
+    def find_shape(self, fit: CohortFit, group: ProcessGroup) -> None:
+        """All of it is the network's."""
 
     def needs_kernel(self, model: PanelModel) -> bool:
         return True
