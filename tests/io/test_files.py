@@ -12,7 +12,8 @@ import xlwt
 from pfm_lightning import InputError, PanelWarning
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
-from pfm_lightning.io.files import read_rdataset, read_table
+from pfm_lightning.io.files import read_table
+from pfm_lightning.io.formats import read_rdataset
 from tests.ingest.tables import assert_same, cohort, dated, options, read, with_cell
 
 TEXT = cohort().to_csv(index=False, lineterminator="\n")

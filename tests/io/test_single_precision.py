@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pfm_lightning.config.data import DataOptions, DomainOptions
+from pfm_lightning.ingest.panels import read_visits_until
 from pfm_lightning.ingest.reading import read_targets, read_training, read_visits
-from pfm_lightning.ingest.task_tables import read_visits_until
 from pfm_lightning.io import categories, numbers
 from pfm_lightning.io.single_precision import as_typed
 from tests.ingest.tables import assert_same

@@ -139,7 +139,7 @@ def test_lineage_conventions(lineage, rank, name):
         ("counts", "id,f0,f1,\n000,0,1,2", "row 2: a cell lies beyond the last heading"),
         ("samples", "s,id,day,arm\n000,a,90,a\n000,a,91,a", "rows 2 and 3: the id '000'"),
         ("samples", "s,id,day,arm\n000,a,90,a\n001,a,soon,a", "row 3, column 'day': 'soon'"),
-        ("samples", "s,id,day,day,arm\n000,a,90,91,a", "more than one column 'day'"),
+        ("samples", "s,id,day,day,arm\n000,a,90,91,a", "Columns 3, 4 .* all named 'day'"),
         ("taxonomy", "id,Family\nf0,F", "neither a Genus column"),
         ("taxonomy", "id,Genus\nother,G", "9 of the 9 features"),
     ],

@@ -92,7 +92,7 @@ def test_proportions_need_a_smaller_pseudocount(tmp_path):
         ({"samples": "absent.tsv"}, "no file absent.tsv"),
         ({"taxonomy": None}, "no feature a genus name"),
         ({"subject": None}, "No subject column.*sample, id, day"),
-        ({"carry": ["Ages"]}, "No column 'Ages'.*Set carry"),
+        ({"carry": ["Ages"]}, "no column 'Ages' .option carry"),
         ({"label": "id"}, "different columns"),
         ({"where": {"arm": "c"}}, "a value of 'arm': a, b"),
         ({"window": (0, 10)}, "runs from 84 to 259"),

@@ -1,10 +1,10 @@
 """Columns of names: subject ids, labels and the levels of a covariate."""
 
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.io.names import listing, matches, tidy
 from pfm_lightning.io.numbers import empty_spellings
 from pfm_lightning.io.single_precision import as_typed
@@ -20,12 +19,15 @@ from pfm_lightning.io.table import Column
 
 Level = str | int | float | bool
 
+UNSEEN = "did not occur in training"
 WHOLE = re.compile(r"(0|-?[1-9]\d*)(?:\.0)?", re.ASCII)
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?", re.ASCII)
 
 
 def as_level(cell: Any) -> Level:
     """A cell as a plain Python value; whole floats become integers."""
+    if isinstance(cell, str):
+        return tidy(cell)
     if isinstance(cell, bool | np.bool_):
         return bool(cell)
     if isinstance(cell, int | np.integer):
@@ -41,9 +43,12 @@ def key_of(cell: Any) -> str:
     return text[:-2] if text.endswith(".0") and WHOLE.fullmatch(text) else text
 
 
-def _order(key: str) -> tuple[bool, Decimal, str]:
-    numeric = _NUMBER.fullmatch(key)
-    return not numeric, Decimal(key if numeric else 0), key
+def find_ids(ids: Any, among: Any) -> Ints:
+    """Where each of `ids` is in the distinct ids `among`, or -1."""
+    ids, among = np.asarray(ids), np.asarray(among)
+    if not ids.dtype == among.dtype == np.int64:
+        ids, among = ([*map(key_of, side.tolist())] for side in (ids, among))
+    return pd.Index(among).get_indexer(ids)
 
 
 def level_array(levels: Sequence[Level]) -> NDArray[Any]:
@@ -61,9 +66,17 @@ class Categories:
     levels: list[Level]
     codes: Ints
 
+    def by_row(self, by_level: Iterable[Any], empty: Any, dtype: Any = None) -> NDArray[Any]:
+        """[N] for each row, its level's entry of `by_level`, or else `empty`."""
+        return np.array([*by_level, empty], dtype=dtype)[self.codes]
+
     def cells(self) -> NDArray[Any]:
         """[N] each row's level, None where empty."""
-        return np.array([*self.levels, None], dtype=object)[self.codes]
+        return self.by_row(self.levels, None, object)
+
+    def keys(self) -> NDArray[Any]:
+        """[N] the `key_of` each row's level, None where empty."""
+        return self.by_row(map(key_of, self.levels), None, object)
 
 
 def as_floats(codes: Ints) -> Floats:
@@ -95,10 +108,13 @@ def read_categories(column: Column, labelled: bool = True) -> Categories:
     if matches(column.name, [*filter(None, [column.table.options.event])]):
         # No two reasons for the end of follow-up differ only in letter case.
         spellings = {key_of(level).casefold(): level for level in sorted(found, key=key_of)}
-        found = [spellings[key_of(own).casefold()] if type(own) is str else own for own in found]
+        found = [
+            spellings[key_of(level).casefold()] if type(level) is str else level for level in found
+        ]
     keys = [key_of(level) for level in found]
     kept = {key: level for key, level in zip(keys, found, strict=True) if key.lower() not in empty}
-    ordered = sorted(kept, key=_order)
+    numeric = sorted(sorted(filter(_NUMBER.fullmatch, kept)), key=Decimal)
+    ordered = numeric + sorted(filterfalse(_NUMBER.fullmatch, kept))
     levels = [kept[key] for key in ordered]
     types = {type(level) for key, level in zip(keys, found, strict=True) if key in kept}
     if len(types) > 1 and types != {int, float}:
@@ -140,42 +156,25 @@ def _one_float32(*keys: str) -> bool:
     return short < 8 <= long and bool(np.float32(keys[0]) == np.float32(keys[1]))
 
 
-def read_known(
-    column: Column, levels: Sequence[Level], problem: str = "did not occur in training"
-) -> Ints:
-    """[N] positions in a fitted model's `levels`, -1 where a cell is empty."""
+def read_known(column: Column, levels: Sequence[Level], problem: str | None = UNSEEN) -> Ints:
+    """[N] positions in `levels`, -1 where a cell is empty. With no `problem`, so is any other."""
     found = read_categories(column)
-    positions = []
-    for code, level in enumerate(found.levels):
-        positions.append(find_level(level, levels))
-        if positions[-1] < 0:
-            raise column.error(
-                (found.codes == code).argmax(),
-                f"{problem}. Use one of: {listing(levels)}.",
-            )
-    return np.array([*positions, -1])[found.codes]
-
-
-def _case_clash(column: Column, found: Categories) -> str | None:
-    """`Aa` and `aa` may be two genotypes or one typing slip, unless data.categorical says."""
-    seen: dict[str, str] = {}
-    declared = matches(column.name, column.table.options.categorical)
-    for code, level in enumerate([] if declared else found.levels):
-        if isinstance(level, str) and seen.setdefault(level.casefold(), level) != level:
-            problem = (
-                f"differs from '{seen[level.casefold()]}' only in letter case. Spell them alike "
-                "if they are the same, or else list the column in data.categorical."
-            )
-            return column.describe((found.codes == code).argmax(), problem)
-    return None
+    codes = found.by_row([find_level(level, levels) for level in found.levels], -1)
+    if problem and (unknown := (codes < 0) & (found.codes >= 0)).any():
+        raise column.error(unknown.argmax(), f"{problem}. Use one of: {listing(levels)}.")
+    return codes
 
 
 def check_case(column: Column) -> None:
-    """Refuse names in a training table that differ only in letter case."""
-    if column.cells.dtype.kind in "OU" and (clash := _case_clash(column, read_categories(column))):
-        raise InputError(clash)
-
-
-def warn_of_case(column: Column, found: Categories) -> None:
-    if clash := _case_clash(column, found):
-        warnings.warn(clash, PanelWarning, stacklevel=2)
+    """Refuse `Aa` beside `aa`: two genotypes or a typing error, unless data.categorical says."""
+    declared = matches(column.name, column.table.options.categorical)
+    if declared or column.cells.dtype.kind not in "OU":
+        return
+    found, seen = read_categories(column), dict[str, str]()
+    for code, level in enumerate(found.levels):
+        if isinstance(level, str) and seen.setdefault(level.casefold(), level) != level:
+            raise column.error(
+                (found.codes == code).argmax(),
+                f"differs from '{seen[level.casefold()]}' only in letter case. Spell them alike "
+                "if they are the same, or else list the column in data.categorical.",
+            )

@@ -39,8 +39,8 @@ def holds(column: Column, values: Sequence[str]) -> Mask:
     found = np.zeros(len(column.cells), dtype=bool)
     empty = not EMPTY.isdisjoint(value.lower() for value in values)
     for labelled in {False, bool(column.value_labels)}:
-        own = read_categories(column, labelled)
-        found |= np.append(is_among(own.levels, values), empty)[own.codes]
+        distinct = read_categories(column, labelled)
+        found |= np.append(is_among(distinct.levels, values), empty)[distinct.codes]
     return found
 
 
@@ -78,6 +78,8 @@ def check_choice(table: Table) -> None:
 
 def where_flag(options: DataOptions, further: Mapping[str, Sequence[Any]]) -> str:
     """data.where as it would be typed, with `further` columns in it."""
-    kept = {name: own for name, own in options.where.items() if not matches(name, [*further])}
-    added = {name: own[0] if len(own) == 1 else list(own) for name, own in further.items()}
+    kept = {name: values for name, values in options.where.items() if not matches(name, [*further])}
+    added = {
+        name: values[0] if len(values) == 1 else list(values) for name, values in further.items()
+    }
     return f"--data.where {as_argument(kept | added)}"

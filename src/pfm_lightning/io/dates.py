@@ -2,49 +2,36 @@
 
 import re
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.console import as_argument
+from pfm_lightning.errors import InputError
+from pfm_lightning.io.categories import Categories
 from pfm_lightning.io.names import tidy
-from pfm_lightning.io.numbers import empty_spellings, numeric_share, read_numbers
+from pfm_lightning.io.numbers import empty_spellings, missing_flag, numeric_share, read_numbers
 from pfm_lightning.io.table import Column
 from pfm_lightning.io.visit_names import named_times
 
-_CLOCK = r"(?:(?:T|,? +|:)(?P<clock>\d{1,2}:\d\d.*))?"
-_STANDARD = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+)?")
-_YEAR_FIRST = re.compile(
-    r"(?P<year>\d{4})(?:[-/.年] ?)(?P<month>\d\d?)(?:[-/.月] ?(?P<day>\d\d?)[.日]?)?" + _CLOCK
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+)?")
+# What parts a day from the time on it. ISO 8601 lets that go without its colons, or its minutes.
+_BEFORE_CLOCK = re.compile(
+    r"(?:T|,? +|:)(?=\d\d?:\d\d)|(?:(?<=^\d{8})|(?<=^\d{4}-\d\d-\d\d))[T ](?=\d)"
 )
-_YEAR_LAST = re.compile(
-    r"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<second>\d\d?)(?P=mark) ?(?P<year>\d{4}|\d\d)" + _CLOCK
-)
-# ISO 8601 also lets a time go without its colons, or its minutes.
-_COMPACT = re.compile(
-    r"(\d{4})-?(\d\d)-?(\d\d)[T ](\d\d)(\d\d)?(\d\d(?:\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?"
-)
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*\.?"
-_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
-_WITH_MONTH_NAME = [
-    re.compile(_WEEKDAY + form + _CLOCK, re.IGNORECASE)
-    for form in (
-        rf"{_DAY}[- /]?{_MONTH}[-, /]*(?P<year>\d{{4}}|\d\d)",
-        rf"{_MONTH}[- /]{_DAY}[-, /]+(?P<year>\d{{4}}|\d\d)",
-        rf"{_MONTH}[- /](?P<year>\d{{4}})",
-    )
-]
+_OFFSET = re.compile(r"(?::\d\d|^\d+|[AP]M)(?:\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_FILLING = r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(?:st|nd|rd|th)|[-/.,年月日]"
+# Of a day without its filling. pandas' mixed format would guess at what these leave out.
+_FORMS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%Y %m", "%b %Y")
 _PARTIAL = re.compile(
     rf"\d{{4}}(?:[-/.年] ?\d\d?月?|-\d\d-(?:-|UNK?|XX)|-(?:--\d\d|UNK?-UNK?))?|"
-    rf"(?:UNK?[- ]?)?{_MONTH}[- /]?\d{{4}}",
+    rf"(?:UNK?[- ]?)?{_MONTH}\.?[- /]?\d{{4}}",
     re.IGNORECASE,
 )
-_HOURS = re.compile(r"(\d\d?)(:[\d:.]+)\s*(?:([ap])\.?m\.?)?\s*(.*)", re.IGNORECASE)
-_OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d(?::?\d\d)?)$")
 # Those that pandas can hold in every release.
 _YEARS = 1678, 2261
 _NO_SUCH_YEAR = (
@@ -61,7 +48,7 @@ def read_times(column: Column, day_first: bool | None) -> tuple[pd.Series, bool 
     """
     times, day_first = _read_any(column, day_first)
     if pd.api.types.is_datetime64_any_dtype(times):
-        if codes := [code for code in column.missing if _STANDARD.fullmatch(code)]:
+        if codes := [code for code in column.missing if _ISO_DATE.fullmatch(code)]:
             days = np.array(codes, dtype="datetime64[us]")
             times = times.mask(np.isin(times.dt.tz_localize(None).to_numpy("datetime64[us]"), days))
         if (far := ~times.dt.year.between(*_YEARS) & times.notna()).any():
@@ -81,9 +68,10 @@ def _read_any(column: Column, day_first: bool | None) -> tuple[pd.Series, bool |
         return cells, day_first
     if pd.api.types.is_timedelta64_dtype(cells):
         return (cells / pd.Timedelta(days=1)).astype(np.float64), day_first
-    if order := re.match(r"%([dm])\W%[dm]", column.table.options.date_format or ""):
+    form = column.table.options.date_format or ""
+    if order := re.match(r"%([dm])\W%[dm]", form):
         day_first = order[1] == "d"
-    if (formatted := _read_formatted(column)) is not None:
+    if form and (formatted := _read_formatted(column, form)) is not None:
         return formatted, day_first
     of_visits = column.name == column.table.options.time
     if of_visits and (named := named_times(replace(column, cells=cells))) is not None:
@@ -92,8 +80,7 @@ def _read_any(column: Column, day_first: bool | None) -> tuple[pd.Series, bool |
         return _read_written(column, day_first)
     if not pd.api.types.is_numeric_dtype(cells):
         # Unlike an amount, a time of "none" is never 0.
-        codes, texts = _distinct_texts(column)
-        cells = cells.mask(pd.isna(np.array(texts, dtype=object))[codes])
+        cells = cells.mask(_distinct_texts(column).codes < 0)
     numbers = pd.Series(read_numbers(replace(column, cells=cells)))
     if pd.api.types.is_integer_dtype(cells):
         return cells.astype("Int64").mask(numbers.isna()), day_first
@@ -102,139 +89,102 @@ def _read_any(column: Column, day_first: bool | None) -> tuple[pd.Series, bool |
     return numbers, day_first
 
 
-def _distinct_texts(column: Column) -> tuple[Any, list[str | None]]:
+def _distinct_texts(column: Column) -> Categories:
+    """The cells as tidy text, in which an empty one has no level."""
     codes, distinct = pd.factorize(column.cells.astype(str).mask(column.cells.isna(), ""))
-    empty = empty_spellings(column.missing, numeric=True)
-    texts = [tidy(text).replace("\u202f", " ") for text in distinct.tolist()]
-    return codes, [None if text.lower() in empty else text for text in texts]
+    texts = pd.Series(
+        [tidy(text).replace("\u202f", " ") for text in distinct.tolist()], dtype=object
+    )
+    filled = ~texts.str.lower().isin(empty_spellings(column.missing, numeric=True)).to_numpy()
+    return Categories(texts[filled].tolist(), np.where(filled, filled.cumsum() - 1, -1)[codes])
 
 
-def _to_dates(texts: list[str | None], form: str) -> pd.Series:
-    """Dates in their own time zone if they share one, else in UTC."""
-    offsets = {found[1] for text in texts if text and (found := _OFFSET.search(text))}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        cells = pd.Series(texts, dtype=object)
-        return pd.to_datetime(cells, format=form, errors="coerce", utc=len(offsets) > 1)
+def _to_dates(texts: Sequence[Any], form: str, utc: bool = False) -> pd.Series:
+    cells = pd.Series(texts, dtype=object)
+    # pandas would take these words for the time at which it runs, whatever the format.
+    cells = cells.mask(cells.isin(["now", "today"]))
+    with warnings.catch_warnings(action="ignore"):
+        return pd.to_datetime(cells, format=form, errors="coerce", utc=utc)
 
 
-def _read_formatted(column: Column) -> pd.Series | None:
+def _offsets(texts: Iterable[Any]) -> list[str]:
+    """From UTC; empty where a text has none. Dates that differ in them are taken to UTC."""
+    return [found[1] if (found := _OFFSET.search(text)) else "" for text in texts]
+
+
+def _read_formatted(column: Column, form: str) -> pd.Series | None:
     """Dates in data.date_format; None if no cell is, as in a later table written another way."""
-    form = column.table.options.date_format
-    if form is None:
-        return None
-    codes, texts = _distinct_texts(column)
-    if pd.api.types.is_float_dtype(column.cells):
-        texts = [text and text.removesuffix(".0") for text in texts]
-    dates = _to_dates(texts, form)
+    found, floats = _distinct_texts(column), pd.api.types.is_float_dtype(column.cells)
+    texts = [str(text).removesuffix(".0" * floats) for text in found.levels]
+    dates = _to_dates(texts, form, utc=len({*_offsets(texts)} - {""}) > 1)
     if dates.isna().all():
         return None
     problem = f"does not follow data.date_format ({form}). Correct the cell or the format."
-    return _for_each_row(column, codes, texts, dates, problem)
+    return _for_each_row(column, found, dates, problem)
 
 
-def _for_each_row(
-    column: Column, codes: Any, texts: list[str | None], dates: pd.Series, problem: str
-) -> pd.Series:
-    unread = (dates.isna().to_numpy() & pd.notna(np.array(texts, dtype=object)))[codes]
-    if unread.any():
-        year = re.search(r"(?<!\d)\d{4}(?!\d)", texts[codes[unread.argmax()]] or "")
+def _for_each_row(column: Column, found: Categories, dates: pd.Series, problem: str) -> pd.Series:
+    if (unread := found.by_row(dates.isna(), False)).any():
+        year = re.search(r"(?<!\d)\d{4}(?!\d)", found.cells()[unread.argmax()])
         far = year and not _YEARS[0] <= int(year[0]) <= _YEARS[1] and dates.notna().any()
         raise column.error(unread.argmax(), _NO_SUCH_YEAR if far else problem)
-    return dates.take(codes).reset_index(drop=True)
+    return dates.reindex(found.codes).reset_index(drop=True)
 
 
 def _read_written(column: Column, day_first: bool | None) -> tuple[pd.Series, bool | None]:
-    codes, texts = _distinct_texts(column)
+    found = _distinct_texts(column)
+    texts = [*map(str, found.levels)]
 
-    def refuse(index: int, problem: str) -> Exception:
-        return column.error((codes == index).argmax(), problem)
+    def refuse(among: Any, problem: str) -> InputError:
+        """The error for the first of the `texts` where `among` holds."""
+        return column.error(found.by_row(among, False).argmax(), problem)
 
-    problem = f"is neither a number nor a date that can be read. Correct it. {_REMEDY}"
-    if all(map(_STANDARD.fullmatch, filter(None, texts))):
-        dates = pd.to_datetime(pd.Series(texts, dtype=object), format="ISO8601", errors="coerce")
-        return _for_each_row(column, codes, texts, dates, problem), day_first
-    year_last = {
-        i: found for i, text in enumerate(texts) if text and (found := _YEAR_LAST.fullmatch(text))
-    }
-    day_first = _day_comes_first(year_last, day_first, refuse)
-    standard = [text and _standard_form(text, bool(day_first)) for text in texts]
-    partial = [i for i, text in enumerate(texts) if text and _PARTIAL.fullmatch(text)]
-    if 0 < len(partial) < len([*filter(None, texts)]) and not column.table.origin.get("argument"):
-        options, spellings = column.table.options, [*column.missing, *(texts[i] for i in partial)]
-        by_column = {name: list(own) for name, own in options.missing_by_column.items()}
-        # A number in a list spares the times.
-        listed = (
-            options.missing and not by_column and not any(str(texts[i]).isdigit() for i in partial)
-        )
-        by_column = by_column or {
-            name: [*options.missing] for name in options.features or () if options.missing
-        }
-        codes_flag = as_argument(
-            [*options.missing, *spellings[len(column.missing) :]]
-            if listed
-            else by_column | {column.name: spellings}
-        )
+    partial = [bool(_PARTIAL.fullmatch(text)) for text in texts]
+    if any(partial) and not all(partial) and not column.table.origin.get("argument"):
+        codes = {column.name: np.array(texts)[partial].tolist()}
         raise refuse(
-            partial[0],
+            partial,
             "is a partial date among full ones. Complete such dates by a rule of your own, or set "
-            f"their rows aside with --data.missing {codes_flag}",
+            f"their rows aside with {missing_flag(column.table.options, codes)}",
         )
-    zoned = {bool(_OFFSET.search(text)): i for i, text in enumerate(standard) if text}
-    if len(zoned) > 1:
-        raise refuse(zoned[False], "has no time zone, but other times do. Give all or none one.")
-    dates = _to_dates(standard, "ISO8601")
-    short = [i for i, text in enumerate(texts) if text and not re.search(r"\d{4}", text)]
-    years = dates.dt.year.iloc[short]
-    if years.max() - years.min() > 50:
-        raise refuse(years.idxmax(), "could be in either century. Write years with four digits.")
-    return _for_each_row(column, codes, texts, dates, problem), day_first
+    parts = np.array([[*_BEFORE_CLOCK.split(text, 1), "00:00"][:2] for text in texts], dtype=object)
+    (on_day, days), (at_clock, clocks) = map(pd.factorize, parts.T)
+    dates, day_first = _read_days(days, day_first, lambda day, why: refuse(on_day == day, why))
+    offsets = np.array(_offsets(clocks))
+    if (offsets == "").any() and (offsets != "").any():
+        problem = "has no time zone, but other times do. Give all or none one."
+        raise refuse(offsets[at_clock] == "", problem)
+    times = _to_dates("1970-01-01 " + clocks, "mixed", utc=len({*offsets}) > 1)
+    moments = times.array[at_clock] + (dates - pd.Timestamp("1970-01-01")).array[on_day]
+    problem = f"is neither a number nor a date that can be read. Correct it. {_REMEDY}"
+    return _for_each_row(column, found, pd.Series(moments), problem), day_first
 
 
-def _day_comes_first(
-    dates: dict[int, re.Match[str]], expected: bool | None, refuse: Any
-) -> bool | None:
-    proof: dict[bool, int] = {}
-    for index, date in dates.items():
-        first, second = int(date["first"]), int(date["second"])
-        if len(date["year"]) == 2 and (date["mark"] == "-" or first > 31):
-            raise refuse(index, f"may start or end with its year. {_REMEDY}")
-        if (first > 12) != (second > 12):
-            proof.setdefault(first > 12, index)
-    if len(proof) > 1:
+def _read_days(days: Any, day_first: bool | None, refuse: Any) -> tuple[pd.Series, bool | None]:
+    """Distinct days without a time on them. `refuse` makes the error for one, by its position."""
+    written = pd.Series(days, dtype=object)
+    words = written.str.lower().str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", regex=True)
+    words = words.str.replace(_FILLING, " ", regex=True).str.replace(_MONTH, r" \1 ", regex=True)
+    words = words.str.split().str.join(" ")
+    first, second, year = (
+        words.str.extract(r"^(\d\d?) (\d\d?) (\d{4}|\d\d)$").astype(float).T.to_numpy()
+    )
+    short = ~words.str.contains(r"\d{4}").to_numpy(dtype=bool)
+    if (either := short & (year >= 0) & (written.str.contains("-") | (first > 31))).any():
+        raise refuse(either.argmax(), f"may start or end with its year. {_REMEDY}")
+    by_day, by_month = (first > 12) & (second <= 12), (first <= 12) & (second > 12)
+    if by_day.any() and by_month.any():
+        other = f"'{days[by_day.argmax()]}' has the day first"
         raise refuse(
-            proof[False],
-            f"has the month first, but '{dates[proof[True]][0]}' has the day first. "
-            "Write all dates in one way.",
+            by_month.argmax(), f"has the month first, but {other}. Write all dates in one way."
         )
-    if proof or expected is not None:
-        return next(iter(proof), expected)
-    for index, date in dates.items():
-        if int(date["first"]) != int(date["second"]):
-            raise refuse(index, f"may have the day or the month first. {_REMEDY}")
-    return None
-
-
-def _standard_form(text: str, day_first: bool) -> str | None:
-    """A date in ISO 8601, or None if it is in no known form."""
-    if compact := _COMPACT.fullmatch(text):
-        return "{}-{}-{}T{}:{}:{}".format(*compact.groups("00")[:6]) + (compact[7] or "")
-    for form in (_YEAR_FIRST, _YEAR_LAST, *_WITH_MONTH_NAME):
-        if found := form.fullmatch(text):
-            break
-    else:
-        return None
-    parts = found.groupdict()
-    if form is _YEAR_LAST:
-        parts["day"], parts["month"] = (parts["first"], parts["second"])[:: 1 if day_first else -1]
-    month = parts["month"]
-    month = int(month) if month.isdigit() else _MONTHS.index(month.lower()) + 1
-    year = int(parts["year"])
-    if len(parts["year"]) == 2:
-        year += 2000 if year < 69 else 1900
-    date = f"{year:04}-{month:02}-{int(parts.get('day') or 1):02}"
-    clock = _HOURS.fullmatch(parts["clock"] or "")
-    if clock is None:
-        return date
-    hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "p") if clock[3] else int(clock[1])
-    return f"{date}T{hour:02}{clock[2]}{'Z' if clock[4] in ('UTC', 'GMT') else clock[4]}"
+    if by_day.any() or by_month.any():
+        day_first = bool(by_day.any())
+    elif day_first is None and (doubtful := np.abs(first - second) > 0).any():
+        raise refuse(doubtful.argmax(), f"may have the day or the month first. {_REMEDY}")
+    order = "%d %m" if day_first else "%m %d"
+    forms = (*_FORMS, f"{order} %Y", f"{order} %y")
+    dates = reduce(pd.Series.fillna, (_to_dates(words, form) for form in forms))
+    if (years := dates.dt.year[short]).max() - years.min() > 50:
+        raise refuse(years.idxmax(), "could be in either century. Write years with four digits.")
+    return dates, day_first

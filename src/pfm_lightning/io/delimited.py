@@ -1,57 +1,58 @@
-"""CSV and its relatives, split into rows of text."""
+"""CSV and its relatives: where the header is, and whether the rows fit it. pandas reads those."""
 
 import csv
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import chain, islice
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice, takewhile
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError, PanelWarning
-from pfm_lightning.io.encodings import STATE_ENCODING, decode
+from pfm_lightning.io.categories import WHOLE
+from pfm_lightning.io.content import STATE_ENCODING, decode
 from pfm_lightning.io.formulas import unwrap
-from pfm_lightning.io.header import SEARCHED_ROWS, find_header
-from pfm_lightning.io.names import listing, named_columns
-from pfm_lightning.io.numbers import is_number
+from pfm_lightning.io.names import fold, listing, named_columns
+from pfm_lightning.io.numbers import (
+    EMPTY,
+    evident_decimals,
+    is_number,
+    needed_decimals,
+    plain_numbers,
+)
+from pfm_lightning.io.table import ORIGIN
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+# How far down a file the header is looked for.
+SEARCHED_ROWS = 200
 _SEARCHED_TEXT = 2_000_000
-_SAMPLED_ROWS = 9
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_EMPTY_CELLS = sorted({spell(text) for text in EMPTY for spell in (str.lower, str.upper)})
+# Earlier releases of pandas may get a number's last digit wrong unless they are asked not to.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
-# The first and last line of a row, and its cells.
-_Record = tuple[int, int, list[str]]
+
+def read_delimited(content: bytes, name: str, options: DataOptions) -> pd.DataFrame:
+    """Cells as text, or as numbers where that loses nothing, indexed by row number."""
+    frame = split_text(decode(content, name, options.encoding), name, options)
+    for position in np.flatnonzero(frame.dtypes == np.dtype(object)):
+        frame.isetitem(position, _integers_or_text(frame.iloc[:, position]))
+    origin = frame.attrs[ORIGIN]
+    origin["decimals"] = "".join(sorted({*origin["decimals"], *evident_decimals(frame)}))
+    return frame
 
 
-@dataclass(frozen=True)
-class Conventions:
-    """What one family of files does that others do not.
+def split_text(text: str, name: str, options: DataOptions, row_names: bool = False) -> pd.DataFrame:
+    """The rows below the header. Only a column that is plainly of fractions holds numbers.
 
-    Attributes:
-        comment: Matches the start of a line that is no row.
-        row_names: Rows start with a name, for which the header need not have a cell.
+    With `row_names`, rows start with a name, for which the header need not have a cell.
     """
-
-    comment: re.Pattern[str] | None = None
-    row_names: bool = False
-
-
-@dataclass(frozen=True)
-class TextRows:
-    """A header, and a single pass over the rows: each one's number, and a cell for each heading."""
-
-    header: list[str]
-    rows: Iterator[tuple[int, list[str]]]
-    separator: str | None = None
-
-
-def split_rows(
-    content: bytes, name: str, options: DataOptions, conventions: Conventions
-) -> TextRows:
-    """The rows of a text file, in which no cell has been interpreted yet."""
-    wanted = named_columns(options)
-    text = decode(content, name, options.encoding).rstrip("\x1a\0")
+    text = text.rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
@@ -59,134 +60,213 @@ def split_rows(
             f"or in another encoding. {STATE_ENCODING}"
         )
     # Excel's hint names the separator, and is not a row.
-    hint = re.match(r'"?sep=(.)"?[^\S\r\n]*(?=[\r\n])', text)
-    if hint:
-        text = text[hint.end() :]
+    hint = re.match(r'"?sep=(.)"?[^\S\n]*(?=\n)', text)
+    text = text[hint.end() :] if hint else text
     if not text or text.isspace():
-        raise InputError(f"{name} is empty. It needs a header and rows of data.")
+        raise InputError(f"{name} is empty: it has no header and no rows of data.")
     preferred = hint[1] if hint else options.separator
-    separator, skipped = _find_layout(text[:_SEARCHED_TEXT], name, preferred, wanted, conventions)
-    records = islice(_records(text, name, separator, conventions), skipped, None)
-    header = [unwrap(cell) for cell in next(records)[2]]
-    first = list(islice((record for record in records if record[2]), _SAMPLED_ROWS))
-    if _lacks_first_heading(len(header), [row for *_, row in first], separator, conventions):
-        header = ["", *header]
-    return TextRows(header, _squared(chain(first, records), header, name, separator), separator)
-
-
-def _records(text: str, name: str, separator: str, conventions: Conventions) -> Iterator[_Record]:
-    """Every row. Blank lines and comments have no cells."""
-    # StringIO would take four bytes a character.
-    stream = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
-    comment, ended = conventions.comment, 0
-
-    def uncommented(lines: Iterable[str], pattern: re.Pattern[str]) -> Iterator[str]:
-        # A line that continues a quoted cell is no comment.
-        return (
-            "\n" if i == ended and pattern.match(line) else line for i, line in enumerate(lines)
-        )
-
-    lines: Iterable[str] = stream if comment is None else uncommented(stream, comment)
-    if separator == " ":
-        lines = (line.strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    separator, above = _find_layout(text[:_SEARCHED_TEXT], preferred, options, row_names)
+    content = _unpadded(text, separator).encode(errors="replace")
     try:
-        for row in reader:
-            yield ended + 1, reader.line_num, row
-            ended = reader.line_num
-    except csv.Error as error:
+        records = _records(content, separator)
+        header = [unwrap(cell) for cell in next(islice(records, above, None))]
+        start = records.line_num
+        content = b"".join(content.split(b"\n", start)[start:])
+        sample = list(islice(filter(any, _records(content, separator)), SEARCHED_ROWS))
+        if _lacks_first_heading(len(header), sample, separator, row_names):
+            header = ["", *header]
+        widths = _count_cells(content, separator, len(header), name, start)
+        frame = _parse(content, separator, header, sample, widths, options)
+    except (csv.Error, pd.errors.ParserError) as error:
         raise InputError(
-            f"Cannot read {name} up to line {reader.line_num}: a cell is too long, as happens "
-            "after a quotation mark that is never closed. Close or remove it."
+            f"Cannot read {name} ({error}), as happens after a quotation mark that is never "
+            "closed. Close or remove it."
         ) from error
+    frame.index += start + 1
+    return _squared(frame, header, widths, name)
+
+
+def _unpadded(text: str, separator: str) -> str:
+    return re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text) if separator == " " else text
+
+
+def _records(content: bytes, separator: str) -> Any:
+    # StringIO would take four bytes a character.
+    lines = io.TextIOWrapper(io.BytesIO(content), "utf-8")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def find_header(
+    rows: Sequence[Sequence[str]], wanted: set[str], row_names: bool = False
+) -> tuple[int, int]:
+    """The header's position in `rows`, and how many of the `wanted` folded names it has.
+
+    With `row_names`, the first column is expected to have no heading.
+    """
+    cells = [[cell.strip() for cell in row if cell.strip()] for row in rows]
+    if not any(cells):
+        return 0, 0
+    hits = [len(wanted.intersection(map(fold, row[:1000]))) if wanted else 0 for row in cells]
+    if max(hits) > 0:
+        best = max(range(len(rows)), key=lambda i: (hits[i], len(cells[i]) > 1, -i))
+        if hits[best] > 1 or len(cells[best]) > 1:
+            return best, hits[best]
+    widths = [len(row) for row in cells]
+    fullest = widths.index(max(widths))
+    # A header may leave a column unnamed, and is then not the fullest row.
+    above = [i for i in range(fullest) if 2 * widths[i] + row_names > widths[fullest] > 1]
+    if above and row_names:
+        return above[0], hits[above[0]]
+    if above and any(is_number(cell) or re.match(r"\d+[-/.]\d", cell) for cell in cells[fullest]):
+        return above[0], hits[above[0]]
+    return fullest, hits[fullest]
 
 
 def _find_layout(
-    text: str, name: str, preferred: str | None, wanted: set[str], conventions: Conventions
+    text: str, preferred: str | None, options: DataOptions, row_names: bool
 ) -> tuple[str, int]:
     """The separator, and the number of rows above the header."""
     preferred = "\t" if preferred in ("tab", "\\t") else preferred
-    layouts = []
+    # However many empty lines open a file, they do not use up the search.
+    layouts, filled = [], text.lstrip("\n")
     for separator in dict.fromkeys(filter(None, (preferred, *_SEPARATORS))):
-        records = _records(text, name, separator, conventions)
-        # However many comments open a file, they do not use up the search.
-        above = 0
+        content = _unpadded(filled, separator).encode(errors="replace")
         rows: list[list[str]] = []
-        try:
-            for *_, row in records:
-                if rows or row:
-                    rows.append(row)
-                else:
-                    above += 1
-                if len(rows) == SEARCHED_ROWS:
-                    break
-        except InputError:
-            rows.append([])
-        if not rows:
-            rows, above = [[]], 0
-        position, hits = find_header(rows, wanted, conventions.row_names)
-        width = len(rows[position])
-        body = [len(row) for row in rows[position:] if row]
-        regular = sum(width <= cells <= width + conventions.row_names for cells in body)
+        with suppress(csv.Error):
+            rows += islice(_records(content, separator), SEARCHED_ROWS)
+        position, hits = find_header(rows := rows or [[]], named_columns(options), row_names)
+        width, body = len(rows[position]), [len(row) for row in rows[position:] if row]
+        regular = sum(width <= cells <= width + row_names for cells in body)
         # One column of numbers beside row names has a header of one cell.
-        is_table = width > 1 or (
-            conventions.row_names and any(len(row) == 2 and is_number(row[1]) for row in rows)
-        )
+        is_table = width > 1 or (row_names and any(len(r) == 2 and is_number(r[1]) for r in rows))
         splits = is_table and (separator != " " or hits > 1 or regular == len(body))
         score = (hits, splits, separator == preferred, separator != " ", regular)
-        layouts.append((score, separator, above + position))
-    _, separator, position = max(layouts, key=lambda layout: layout[0])
-    return separator, position
+        layouts.append((score, separator, len(text) - len(filled) + position))
+    return max(layouts, key=lambda layout: layout[0])[1:]
 
 
 def _lacks_first_heading(
-    width: int, rows: list[list[str]], separator: str, conventions: Conventions
+    width: int, rows: list[list[str]], separator: str, row_names: bool
 ) -> bool:
     """Whether rows start with a name or number that the header has no cell for, as R writes."""
-    longer = [row for row in rows if len(row) == width + 1]
-    if conventions.row_names:
-        return 2 * len(longer) > len(rows) and any(row[-1].strip() for row in longer)
+    longer = [row for row in rows[:9] if len(row) == width + 1]
+    if row_names:
+        return 2 * len(longer) > len(rows[:9]) and any(row[-1].strip() for row in longer)
     numbers = {int(row[0]) for row in longer if row[0].isdecimal()}
     # With commas, the extra cell is more likely the second half of a decimal number.
-    return separator != "," and 1 < len(numbers) == len(rows)
+    return separator != "," and 1 < len(numbers) == len(rows[:9])
 
 
-def _squared(
-    records: Iterable[_Record], header: list[str], name: str, separator: str
-) -> Iterator[tuple[int, list[str]]]:
-    width = len(header)
-    short: list[int] = []
-    for line, last, row in records:
-        if last > line and _holds_rows(row, width, separator):
-            raise InputError(
-                f"In {name}, a quotation mark on line {line} is not closed on that line, so the "
-                "rows below became part of one cell. Close or remove it."
-            )
-        if not (row and row[0].strip()) and not "".join(row).strip():
-            continue
-        if len(row) != width:
-            if "".join(row[width:]).strip():
+def _count_cells(content: bytes, separator: str, width: int, name: str, start: int) -> Ints:
+    """Of each row, which pandas does not tell. Refuses a cell that has swallowed rows."""
+    widths = np.fromiter(map(len, records := _records(content, separator)), np.int64)
+    if records.line_num > len(widths):
+        for number, row in enumerate(_records(content, separator), start + 1):
+            broken = [cell for cell in row if "\n" in cell]
+            if any(len(row) < width or cell.count(separator) >= width - 1 for cell in broken):
                 raise InputError(
-                    f"Line {line} of {name} has {len(row)} cells, but the header has {width}. Put "
-                    f"cells that contain {separator!r} in quotation marks, give every column a "
-                    "name, or set data.separator."
+                    f"In {name}, a quotation mark on line {number} is not closed on that line, so "
+                    "the rows below became part of one cell. Close or remove it."
                 )
-            if 1 < len(row) < width and "".join(header[len(row) :]).strip():
-                short.append(line)
-            row = row[:width] + [""] * (width - len(row))
-        yield line, row
-    if short:
+    return widths
+
+
+def _parse(
+    content: bytes,
+    separator: str,
+    header: list[str],
+    sample: list[list[str]],
+    widths: Ints,
+    options: DataOptions,
+) -> pd.DataFrame:
+    """Columns whose `sample` proves a decimal mark become floats, in a tenth of the memory."""
+    marks = {
+        position: _proven_decimal([row[position] for row in sample if position < len(row)])
+        for position in _may_hold_amounts(header, options)
+    }
+    decimal = "," if "," in marks.values() and separator != "," else "."
+    amounts = [position for position, mark in marks.items() if mark == decimal]
+    positions = range(widths.max(initial=len(header)))
+    # A column that has text further down keeps both kinds of cell, of which pandas would warn.
+    with warnings.catch_warnings(action="ignore"):
+        frame = pd.read_csv(
+            io.BytesIO(content),
+            sep=separator,
+            decimal=decimal,
+            header=None,
+            names=positions,
+            dtype=dict.fromkeys({*positions} - {*amounts}, object) if amounts else object,
+            na_values=dict.fromkeys(amounts, _EMPTY_CELLS),
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            **_EXACT,
+        )
+    # As one block, since a table of counts may have tens of thousands of columns.
+    frame = frame if amounts else pd.DataFrame(frame.to_numpy(), dtype=object)
+    frame.attrs[ORIGIN] = {"separator": separator, "decimals": "".join(marks.values())}
+    return frame
+
+
+def _may_hold_amounts(header: list[str], options: DataOptions) -> list[int]:
+    """No column in which 1.10 could be a name or a date, and so differ from 1.1."""
+    named = [options.subject, options.label, options.name_column, *options.covariates]
+    named += [*options.varying_covariates, options.event, *options.where]
+    named += [options.subject_within, options.replicate]
+    if options.date_format is not None:
+        named += [options.time, options.event_time]
+    folded = set(map(fold, filter(None, named)))
+    return [i for i, name in enumerate(header) if options.subject and fold(name) not in folded]
+
+
+def _proven_decimal(cells: list[str]) -> str:
+    mark = needed_decimals(cells)
+    plain = len(mark) == 1 and plain_numbers(cells, mark) is not None
+    return mark if plain and not all(map(_is_integer, cells)) else ""
+
+
+def _squared(frame: pd.DataFrame, header: list[str], widths: Ints, name: str) -> pd.DataFrame:
+    """Without blank rows, and with a column for each heading."""
+    width, separator = len(header), frame.attrs[ORIGIN]["separator"]
+    if (beyond := _filled(frame.iloc[:, width:])).any():
+        raise InputError(
+            f"Line {frame.index[beyond][0]} of {name} has {widths[beyond][0]} cells, but the "
+            f"header has {width}. Put cells that contain {separator!r} in quotation marks, give "
+            "every column a name, or set data.separator."
+        )
+    filled, named = _filled(frame), [i for i, heading in enumerate(header) if heading.strip()]
+    if (short := filled & (widths > 1) & (widths <= max(named, default=0))).any():
         warnings.warn(
-            f"In {name}, some lines have fewer cells than the header ({listing(short, 10)}). "
-            "Their last columns were read as empty; check that no cell is missing further left.",
+            f"In {name}, some lines have fewer cells than the header "
+            f"({listing(frame.index[short], 10)}). Their last columns were read as empty; check "
+            "that no cell is missing further left.",
             PanelWarning,
             stacklevel=2,
         )
+    return frame.iloc[filled, :width].set_axis(header, axis=1)
 
 
-def _holds_rows(row: list[str], width: int, separator: str) -> bool:
-    """Whether a cell of several lines is in truth rows swallowed by a stray quotation mark."""
-    return any(
-        ("\n" in cell or "\r" in cell) and (len(row) < width or cell.count(separator) >= width - 1)
-        for cell in row
-    )
+def _filled(frame: pd.DataFrame) -> Mask:
+    """[N] the rows that hold anything."""
+    filled = np.zeros(len(frame), dtype=bool)
+    for _, cells in takewhile(lambda _: not filled.all(), frame.items()):
+        codes, distinct = pd.factorize(cells[~filled])
+        filled[~filled] = np.array([*(bool(str(cell).strip()) for cell in distinct), False])[codes]
+    return filled
+
+
+def _is_integer(text: Any) -> bool:
+    text = str(text).strip()
+    return (len(text) < 19 and bool(WHOLE.fullmatch(text))) or text.lower() in EMPTY
+
+
+def _integers_or_text(cells: pd.Series) -> pd.Series:
+    """Decided for the whole column, so that ids have one type."""
+    codes, distinct = pd.factorize(cells.to_numpy(), use_na_sentinel=False)
+    if all(map(_is_integer, distinct)):
+        texts = [str(text).strip().lower().removesuffix(".0") for text in distinct]
+        numbers = [None if text in EMPTY else int(text) for text in texts]
+        typed = pd.Series(numbers, dtype="Int64" if None in numbers else "int64")
+    else:
+        typed = pd.Series([unwrap(c) if isinstance(c, str) else c for c in distinct], dtype=object)
+    return typed.take(codes).set_axis(cells.index)

@@ -14,15 +14,14 @@ import pandas as pd
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io import formats
-from pfm_lightning.io.categories import key_of, read_categories
+from pfm_lightning.io.categories import read_categories
 from pfm_lightning.io.content import read_bytes
-from pfm_lightning.io.delimited import Conventions, TextRows, split_rows
+from pfm_lightning.io.delimited import read_delimited
 from pfm_lightning.io.names import tidy
 from pfm_lightning.io.numbers import evident_decimals, is_number
 from pfm_lightning.io.statistical import read_statistical
 from pfm_lightning.io.subject_table import joined
 from pfm_lightning.io.table import ORIGIN, Table
-from pfm_lightning.io.text_columns import read_delimited
 from pfm_lightning.io.wide import lengthened
 
 # A pair is the visits, and a table with one row a subject.
@@ -72,16 +71,7 @@ def _read_one(source: Any, options: DataOptions, name: str | None = None) -> pd.
     origin = frame.attrs.get(ORIGIN, {})
     if "decimals" not in origin:
         frame.attrs = {ORIGIN: {**origin, "decimals": evident_decimals(frame)}}
-    _give_ids_one_type(frame, options)
-    _prefix_ids(frame, options)
-    return frame
-
-
-def read_rdataset(name: str) -> pd.DataFrame:
-    """The R data set `package/item`, as `read_table` would give it."""
-    frame = formats.read_rdataset(name)
-    frame.attrs[ORIGIN] = {"name": name}
-    return frame
+    return _settle_ids(frame, options)
 
 
 def open_later_table(source: Source, options: DataOptions) -> Table:
@@ -91,25 +81,6 @@ def open_later_table(source: Source, options: DataOptions) -> Table:
     if len(table.origin["decimals"]) == 1 or point_expected:
         return replace(table, options=replace(options, decimal=None))
     return table
-
-
-def read_text_rows(
-    content: bytes, name: str, options: DataOptions, conventions: Conventions
-) -> TextRows:
-    """A table in any format as rows of text: for ids that must stay as written, or great width."""
-    frame = _read_typed(content, name, options)
-    if frame is None:
-        return split_rows(content, name, options, conventions)
-    for column, labels in frame.attrs.get(ORIGIN, {}).get("labels", {}).items():
-        if column in frame and frame[column].dropna().isin(list(labels)).all():
-            frame[column] = frame[column].map(labels)
-    numbers = frame.index.tolist()
-    if conventions.row_names and (names := formats.parquet_row_names(content)) is not None:
-        frame = frame.drop(columns=names.names, errors="ignore").set_axis(names).reset_index()
-    # Without it, whole numbers in a column with gaps would be written as 7.0.
-    stored = frame.convert_dtypes().itertuples(index=False)
-    rows = (["" if pd.isna(cell) is True else str(cell) for cell in row] for row in stored)
-    return TextRows([str(heading) for heading in frame.columns], zip(numbers, rows, strict=True))
 
 
 def _check_reading_options(options: DataOptions) -> None:
@@ -143,7 +114,7 @@ def _check_reading_options(options: DataOptions) -> None:
             )
 
 
-def _read_typed(content: bytes, name: str, options: DataOptions) -> pd.DataFrame | None:
+def read_typed(content: bytes, name: str, options: DataOptions) -> pd.DataFrame | None:
     """The table in a format that stores its cells' types; None if `content` is in no such one."""
     for signature, kind, reader in _SIGNATURES:
         if re.match(signature, content):
@@ -161,36 +132,34 @@ def _read_typed(content: bytes, name: str, options: DataOptions) -> pd.DataFrame
 
 def _read_file(name: str, options: DataOptions) -> pd.DataFrame:
     content = read_bytes(name)
-    frame = _read_typed(content, name, options)
+    frame = read_typed(content, name, options)
     if frame is None:
         frame = read_delimited(content, name, options)
     frame.attrs = {ORIGIN: {**frame.attrs.get(ORIGIN, {}), "name": name}}
     return frame
 
 
-def _give_ids_one_type(frame: pd.DataFrame, options: DataOptions) -> None:
-    """Ids that mix numbers and text become text now, lest a subset of rows have only numbers."""
-    table = Table(frame, options)
-    if options.subject is not None and table.has(options.subject):
-        column = table.column(options.subject, "the subject")
-        if pd.api.types.infer_dtype(column.cells).startswith("mixed"):
-            position = table.position(options.subject, "the subject")
-            frame.isetitem(position, read_categories(column).cells())
-
-
-def _prefix_ids(frame: pd.DataFrame, options: DataOptions) -> None:
+def _settle_ids(frame: pd.DataFrame, options: DataOptions) -> pd.DataFrame:
     """Under data.subject_within, subject 7 of site A is A/7. One that is so already stays."""
     table = Table(frame, options)
-    if not (table.has(options.subject) and table.has(options.subject_within)):
-        return
-    within = table.column(str(options.subject_within), "data.subject_within")
-    sites = read_categories(within).cells()
-    ids = read_categories(table.column(str(options.subject), "the subject")).cells()
-    named = pd.notna(ids) & pd.notna(sites)
-    # An id that never has a site, as in a footnote, cannot be taken for another.
-    if (lacking := pd.isna(sites) & pd.Series(ids).isin(ids[named]).to_numpy()).any():
-        raise within.error(lacking.argmax(), NO_SITE)
-    for row in np.flatnonzero(named):
-        prefix = f"{key_of(sites[row])}/"
-        ids[row] = prefix + key_of(ids[row]).removeprefix(prefix)
-    frame.isetitem(table.position(str(options.subject), "the subject"), ids)
+    if not table.has(options.subject):
+        return frame
+    column = table.column(options.subject, "the subject")
+    # Ids that mix numbers and text become text now, lest a subset of rows have only numbers.
+    mixed = pd.api.types.infer_dtype(column.cells).startswith("mixed")
+    if not (mixed or table.has(options.subject_within)):
+        return frame
+    found = read_categories(column)
+    ids = found.cells()
+    if table.has(options.subject_within):
+        sites = read_categories(within := table.column(options.subject_within, "the site"))
+        named = (found.codes >= 0) & (sites.codes >= 0)
+        # An id that never has a site, as in a footnote, cannot be taken for another.
+        if (lacking := (sites.codes < 0) & np.isin(found.codes, found.codes[named])).any():
+            raise within.error(lacking.argmax(), NO_SITE)
+        codes, pairs = pd.MultiIndex.from_arrays(
+            [sites.keys()[named], found.keys()[named]]
+        ).factorize()
+        full = [f"{site}/{key.removeprefix(f'{site}/')}" for site, key in pairs]
+        ids[named] = np.array(full, dtype=object)[codes]
+    return table.with_cells(column.name, ids).frame

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pfm_lightning.config.data import DataOptions
@@ -29,6 +29,11 @@ def matches(name: Any, names: Sequence[str]) -> list[int]:
     return exact or [i for i, other in enumerate(names) if fold(other) == folded]
 
 
+def stated_for(name: str, by_column: Mapping[str, Any] | None) -> Any:
+    """What an option that is given by column says of this one, or None."""
+    return next((value for key, value in (by_column or {}).items() if matches(key, [name])), None)
+
+
 def by_name(names: Iterable[str]) -> list[str]:
     """Names in an order that does not depend on their letter case."""
     return sorted(names, key=lambda name: (fold(name), name))
@@ -43,9 +48,9 @@ def named_columns(options: DataOptions) -> set[str]:
     return {fold(name) for name in names if name is not None}
 
 
-def with_columns(own: dict[Any, Any], added: dict[str, Any]) -> dict[Any, Any]:
-    """The user's `own` columns and then ours, with an underscore where a name is taken."""
-    return own | {name + "_" * (name in own): column for name, column in added.items()}
+def with_columns(theirs: dict[Any, Any], added: dict[str, Any]) -> dict[Any, Any]:
+    """The user's columns, `theirs`, and then ours, with an underscore where a name is taken."""
+    return theirs | {name + "_" * (name in theirs): column for name, column in added.items()}
 
 
 def shorten(value: Any) -> str:

@@ -1,7 +1,7 @@
 """Numbers as people write them: decimal commas, grouped digits, and words for "missing"."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.console import as_argument
 from pfm_lightning.io.names import tidy
 from pfm_lightning.io.single_precision import as_stored, as_typed
@@ -45,8 +46,8 @@ _AS_NAN = {spell(text): "nan" for text in EMPTY for spell in (str.lower, str.upp
 
 def empty_spellings(missing: Iterable[str], numeric: bool) -> frozenset[str]:
     """Lower-case spellings of an empty cell, in a column of numbers or dates if `numeric`."""
-    own = {tidy(spelling).lower() for spelling in missing}
-    return EMPTY | own | (_NO_NUMBER if numeric else frozenset())
+    declared = {tidy(spelling).lower() for spelling in missing}
+    return EMPTY | declared | (_NO_NUMBER if numeric else frozenset())
 
 
 def _plain(text: str) -> str:
@@ -250,16 +251,26 @@ def _lacks_its_zero(values: Floats) -> bool:
     return len(known) > 1 and known.min() > 0 and not (known % known.min()).any()
 
 
+def missing_flag(options: DataOptions, codes: Mapping[str, Sequence[Any]]) -> str:
+    """data.missing as it would be typed, with further `codes` by column."""
+    further = [code for column in codes.values() for code in column]
+    stated: dict[str, Sequence[Any]] = {**options.missing_by_column}
+    if options.missing and not stated:
+        # A number in a list spares the times, and empties every other column's.
+        if not any(is_number(str(code)) for code in further):
+            return f"--data.missing {as_argument([*options.missing, *further])}"
+        listed = [*(options.features or ()), *options.subject_columns, *options.varying_covariates]
+        stated = {name: [*options.missing] for name in listed if name != options.event_time}
+    named = {name: [*stated.get(name, ()), *codes.get(name, ())] for name in [*stated, *codes]}
+    return f"--data.missing {as_argument(named)}"
+
+
 def _zero_or_missing(column: Column, text: str) -> str:
     options = column.table.options
-    named = {name: list(codes) for name, codes in options.missing_by_column.items()}
-    named[column.name] = [*named.get(column.name, ()), text]
-    for_all = options.missing and not options.missing_by_column
-    missing = [*options.missing, text] if for_all else named
     return (
         "may mean 0, or that nothing was measured. Write it as a number or an empty cell or, if it "
         f"is 0, fit with --data.zeros {as_argument([*(options.zeros or ()), text])}\nIf it is "
-        f"missing, fit with --data.missing {as_argument(missing)}"
+        f"missing, fit with {missing_flag(options, {column.name: [text]})}"
     )
 
 

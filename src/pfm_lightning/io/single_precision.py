@@ -26,7 +26,9 @@ def _as_typed(values: Floats) -> Floats:
     stored = np.abs(values - single) <= 1e-14 * np.abs(values)
     stored |= (_rounded(single, 8) == values) | (_rounded(single, 9) == values)
     six, seven = _rounded(values, 6), _rounded(values, 7)
-    short = [(own == values) | (stored & (_single(own) == single)) for own in (six, seven)]
+    short = [
+        (rounded == values) | (stored & (_single(rounded) == single)) for rounded in (six, seven)
+    ]
     if short[0].mean() < 0.5 and not (short[0] | short[1]).all():
         return values
     return np.where(short[0], six, np.where(short[1], seven, values))

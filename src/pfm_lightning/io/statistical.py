@@ -3,6 +3,7 @@
 import io
 import re
 from collections import Counter
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import as_level
 from pfm_lightning.io.choice import is_among
-from pfm_lightning.io.encodings import decode
+from pfm_lightning.io.content import decode
 from pfm_lightning.io.names import matches, tidy
 from pfm_lightning.io.table import ORIGIN
 
@@ -62,17 +63,15 @@ def read_statistical(kind: Kind, content: bytes, name: str, options: DataOptions
     frame = (frame.replace(texts) if texts else frame).rename(columns=texts)
     labels = {
         tidy(texts.get(column, column)): _distinct(
-            {texts.get(code, code): texts.get(label, label) for code, label in own.items()}
+            {texts.get(code, code): texts.get(label, label) for code, label in names.items()}
         )
-        for column, own in about.variable_value_labels.items()
+        for column, names in about.variable_value_labels.items()
     }
     for position in matches(options.event, list(labels)) if options.event else ():
         # Whatever it is called, a code of censored subjects stays that code.
-        own = list(labels.values())[position]
-        for code in np.array([*own], dtype=object)[
-            is_among([*own], options.censoring_codes or [0])
-        ]:
-            del own[code]
+        reasons = list(labels.values())[position]
+        for code in compress([*reasons], is_among([*reasons], options.censoring_codes or [0])):
+            del reasons[code]
     frame.attrs = {ORIGIN: {"labels": labels}}
     return frame
 
@@ -132,8 +131,8 @@ def _decoded(
     """For each name, cell and label that was read as Latin-1 and is not ASCII, its real text."""
     columns = [column for column in frame if frame[column].dtype.kind in "OU"]
     every = [*frame.columns, *(cell for column in columns for cell in frame[column].unique())]
-    every += [text for own in labels.values() for pair in own.items() for text in pair]
-    stored = [own for own in dict.fromkeys(every) if isinstance(own, str) and not own.isascii()]
+    every += [text for names in labels.values() for pair in names.items() for text in pair]
+    stored = [text for text in dict.fromkeys(every) if isinstance(text, str) and not text.isascii()]
     content = "\x1f".join(stored).encode("latin1")
     texts = decode(content, name, options.encoding).split("\x1f")
     return dict(zip(stored, texts, strict=False))

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pfm_lightning.errors import InputError, PanelWarning
-from pfm_lightning.io.categories import key_of, read_categories
+from pfm_lightning.io.categories import read_categories
 from pfm_lightning.io.choice import chosen, failures, holds, where_flag
 from pfm_lightning.io.names import counted, listing, matches
 from pfm_lightning.io.table import Column, Table, annotated
 
 
 def _keys(column: Column) -> pd.Series:
-    found = read_categories(column)
-    return pd.Series(np.array([*map(key_of, found.levels), None], dtype=object)[found.codes])
+    return pd.Series(read_categories(column).keys(), dtype=object)
 
 
 def _spelling(name: str, subjects: Table) -> str:
@@ -27,16 +26,18 @@ def _spelling(name: str, subjects: Table) -> str:
 def _twice(visits: Table, subjects: Table) -> str:
     """The complaint of a repeated id, with the choice of a parameter if that tells rows apart."""
     name = "PARAMCD"
-    found = read_categories(subjects.column(name, "a column")).levels if subjects.has(name) else []
+    found = read_categories(subjects.column(name)).levels if subjects.has(name) else []
     if len(found) < 2:
         return "is there twice. Give one row a subject, or choose rows with data.where."
-    own: list[Any] = []
+    measured: list[Any] = []
     if visits.has(name):
-        own = read_categories(visits.take(chosen(visits)).column(name, "a column")).levels
-        own = [level for level in own if matches(level, visits.options.features or [])] or own
+        measured = read_categories(visits.take(chosen(visits)).column(name)).levels
+        measured = [
+            level for level in measured if matches(level, visits.options.features or [])
+        ] or measured
     return (
         f"has a row for each of {listing(found)} in '{name}'. Keep one of them, as with "
-        f"{where_flag(visits.options, {name: [*own, found[0]]})}"
+        f"{where_flag(visits.options, {name: [*measured, found[0]]})}"
     )
 
 
@@ -46,7 +47,7 @@ def joined(visits: Table, subjects: Table) -> pd.DataFrame:
     if options.subject is None:
         raise InputError("Set data.subject: the column of ids by which the two tables are joined.")
     spellings = {name: _spelling(name, subjects) for name in options.subject_columns}
-    names = [name for name, own in spellings.items() if subjects.has(own)]
+    names = [name for name, spelling in spellings.items() if subjects.has(spelling)]
     # A subject whom only this table rules out has its visits set aside by the same columns.
     flags = [name for name in options.where if subjects.has(name) and not visits.has(name)]
     if not names + flags:
@@ -82,13 +83,15 @@ def joined(visits: Table, subjects: Table) -> pd.DataFrame:
         column = subjects.column(spellings.get(name, name), "a subject's column")
         cells = column.cells.reset_index(drop=True).reindex(rows)
         if visits.has(name):
-            own = visits.column(name, "a subject's column")
-            ours, theirs = _keys(own).to_numpy(), _keys(column).reindex(rows).to_numpy()
+            written = visits.column(name, "a subject's column")
+            ours, theirs = _keys(written).to_numpy(), _keys(column).reindex(rows).to_numpy()
             if (
                 differ := pd.notna(ours) & pd.notna(theirs) & (ours != theirs) & chosen(visits)
             ).any():
-                raise own.error(differ.argmax(), f"differs from {subjects.name}. Keep it in one.")
-            mixed = np.where(pd.isna(ours), cells.astype(object), own.cells.astype(object))
+                raise written.error(
+                    differ.argmax(), f"differs from {subjects.name}. Keep it in one."
+                )
+            mixed = np.where(pd.isna(ours), cells.astype(object), written.cells.astype(object))
             frame.isetitem(
                 visits.position(name, "a subject's column"), pd.Series(mixed).infer_objects().array
             )
@@ -97,7 +100,9 @@ def joined(visits: Table, subjects: Table) -> pd.DataFrame:
             labels[name] = column.value_labels
             sources[name] = subjects.name
     met = {
-        name: [own for own in values if holds(subjects.column(name, "data.where"), [own]).any()]
+        name: [
+            value for value in values if holds(subjects.column(name, "data.where"), [value]).any()
+        ]
         for name, values in options.choices.items()
         if subjects.has(name)
     }

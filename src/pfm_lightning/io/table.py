@@ -47,7 +47,7 @@ class Table:
     def has(self, name: str | None) -> bool:
         return name is not None and bool(matches(name, self.headers))
 
-    def position(self, name: str, role: str) -> int:
+    def position(self, name: str | None, role: str) -> int:
         """Where the column is. `role` says what it is needed as."""
         found = matches(name, self.headers)
         if not found:
@@ -64,18 +64,22 @@ class Table:
             )
         return found[0]
 
-    def column(self, name: str, role: str) -> "Column":
-        return Column(self, name, self.frame.iloc[:, self.position(name, role)])
+    def column(self, name: str | None, role: str = "a column") -> "Column":
+        return Column(self, str(name), self.frame.iloc[:, self.position(name, role)])
 
     def take(self, rows: NDArray[Any]) -> "Table":
         """The rows at the given positions, or where a mask holds."""
         return replace(self, frame=self.frame.iloc[rows])
 
+    def with_cells(self, name: str, cells: Any) -> "Table":
+        """With an array of other cells in one column."""
+        frame = self.frame.copy(deep=False)
+        frame.isetitem(self.position(name, "a column"), cells)
+        return replace(self, frame=frame)
+
     def blanked(self, name: str, rows: NDArray[np.bool_]) -> "Table":
         """With these `rows` of one column empty."""
-        frame, position = self.frame.copy(deep=False), self.position(name, "a column")
-        frame.isetitem(position, frame.iloc[:, position].mask(rows).array)
-        return replace(self, frame=frame)
+        return self.with_cells(name, self.column(name).cells.mask(rows).array)
 
     def rows(self, positions: Any) -> str:
         """`row 3` or `rows 3, 8`: numbers in a file, index labels in a DataFrame."""
@@ -106,7 +110,7 @@ class Column:
         options = self.table.options
         if by_column := options.missing_by_column:
             names = list(filter(None, (self.name, self.feature)))
-            return [code for key, own in by_column.items() if matches(key, names) for code in own]
+            return [code for key in by_column if matches(key, names) for code in by_column[key]]
         spared = list(filter(None, (options.subject, options.time, options.event_time)))
         codes = map(str, options.missing)
         return [c for c in codes if not (matches(self.name, spared) and _CODE.fullmatch(c.strip()))]
@@ -116,7 +120,7 @@ class Column:
         row = self.table.rows([int(position)])
         value, name = self.cells.iloc[int(position)], self.table.name
         if joined := self.table.origin.get("joined", {}).get(self.cells.name):
-            subject = self.table.column(str(self.table.options.subject), "the subject")
+            subject = self.table.column(self.table.options.subject, "the subject")
             name, row = joined, f"subject {shorten(subject.cells.iloc[int(position)])}"
         shown = "an empty cell" if pd.isna(value) is True or str(value) == "" else None
         return f"In {name}, {row}, column '{self.name}': {shown or repr(shorten(value))} {problem}"

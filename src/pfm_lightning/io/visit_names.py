@@ -78,7 +78,7 @@ def named_times(column: Column) -> pd.Series | None:
 
 
 def _are_visits(names: list[str], texts: list[str], labels: dict[Any, str]) -> bool:
-    """Whether these are names of visits, and not dates, slips or labels of actual times."""
+    """Whether these are names of visits, and not dates, typing errors or labels of actual times."""
     if not 0 < len(names) <= _MOST_NAMES:
         return False
     guesses = proposed_times(names)

@@ -1,5 +1,6 @@
 """Writing result tables, chunk by chunk."""
 
+import csv
 import gzip
 import os
 import sys
@@ -17,7 +18,6 @@ from pfm_lightning.io.formats import require
 from pfm_lightning.io.formulas import guard
 
 _SEPARATORS = {"": ",", ".csv": ",", ".txt": ",", ".tsv": "\t"}
-_CELLS_AT_ONCE = 200_000
 
 
 def write_table(
@@ -64,36 +64,20 @@ def _print(texts: Iterable[str]) -> None:
 
 def _as_text(chunks: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
     for number, chunk in enumerate(chunks):
-        if number == 0:
-            yield separator.join(_quoted(guard(str(name))) for name in chunk.columns) + "\n"
-        step = max(1, _CELLS_AT_ONCE // max(1, chunk.shape[1]))
-        for start in range(0, len(chunk), step):
-            columns = [_cells(column) for _, column in chunk.iloc[start : start + step].items()]
-            # A row of one empty cell would otherwise be a blank line, which readers skip.
-            yield "".join(
-                [(separator.join(row) or '""') + "\n" for row in zip(*columns, strict=True)]
+        chunk = chunk.rename(columns=lambda name: guard(str(name)))
+        texts = [*chunk.columns]
+        for position in np.flatnonzero([kind.kind in "OU" for kind in chunk.dtypes]):
+            codes, distinct = pd.factorize(chunk.iloc[:, position])
+            texts += (
+                guarded := [guard(c) if isinstance(c, str) else str(c) for c in distinct.tolist()]
             )
-
-
-def _quoted(text: str) -> str:
-    # Semicolons too: where they separate cells, what follows one could start a formula.
-    if any(sign in text for sign in ',;\t"\r\n'):
-        return '"' + text.replace('"', '""') + '"'
-    return text
-
-
-def _cells(column: pd.Series) -> list[str]:
-    if column.dtype == np.float64:
-        cells = list(map(repr, column.tolist()))
-        for position in np.flatnonzero(column.isna()):
-            cells[position] = ""
-        return cells
-    codes, distinct = pd.factorize(column)
-    if pd.api.types.is_numeric_dtype(distinct) or isinstance(distinct, pd.DatetimeIndex):
-        texts = distinct.astype(str).tolist()
-    else:
-        texts = [_quoted(guard(v)) if isinstance(v, str) else _quoted(str(v)) for v in distinct]
-    return np.array([*texts, ""], dtype=object)[codes].tolist()
+            chunk.isetitem(position, np.array([*guarded, None], dtype=object)[codes])
+        # Where a spreadsheet takes another separator, what follows one could start a formula.
+        risky = not {*",;\t\r"}.difference(separator).isdisjoint("".join(texts))
+        quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+        yield chunk.to_csv(
+            sep=separator, index=False, header=number == 0, quoting=quoting, lineterminator="\n"
+        )
 
 
 def _write_parquet(chunks: Iterable[pd.DataFrame], path: Path) -> None:

@@ -2,20 +2,23 @@
 
 import io
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy import sparse
 
+from pfm_lightning.config.data import DataOptions
 from pfm_lightning.errors import InputError
-from pfm_lightning.io.delimited import TextRows
 from pfm_lightning.io.formulas import unwrap
-from pfm_lightning.io.names import listing, tidy
-from pfm_lightning.microbiome.count_matrix import parse_counts
-from pfm_lightning.microbiome.qiime import read_payload, read_rows
+from pfm_lightning.io.names import listing, shorten, tidy
+from pfm_lightning.io.numbers import evident_decimals, is_number, read_numbers
+from pfm_lightning.io.table import ORIGIN, Column, Table
+from pfm_lightning.microbiome.qiime import read_payload, read_text
 
 LINEAGE_HEADINGS = {"taxon", "taxonomy", "lineage", "consensus lineage", "consensuslineage"}
 HDF5_SIGNATURE = b"\x89HDF"
@@ -90,26 +93,57 @@ def _from_biom(path: Path, content: bytes) -> CountTable:
 
 
 def _from_rows(path: Path, content: bytes) -> CountTable:
-    text = read_rows(path, content)
+    text = read_text(path, content)
+    header, cells = [*text.columns], text.to_numpy()
     # Spreadsheets leave columns at the end that have neither a heading nor cells.
-    width = max((i + 1 for i, heading in enumerate(text.header) if heading), default=0)
-    has_lineages = width > 1 and text.header[width - 1].lower() in LINEAGE_HEADINGS
-    columns = text.header[1 : max(1, width - has_lineages)]
-    if not columns:
+    width = max((i + 1 for i, heading in enumerate(header) if heading), default=0)
+    has_lineages = width > 1 and header[width - 1].lower() in LINEAGE_HEADINGS
+    columns = pd.Index(header[1 : max(1, width - has_lineages)])
+    if not len(columns):
         raise InputError(f"{path} has no columns of counts. Separate columns by tabs or commas.")
-    ids, lineages = [], {}
+    if beyond := text.index[[bool("".join(row).strip()) for row in cells[:, width:]]].tolist():
+        raise InputError(
+            f"{path}, row {beyond[0]}: a cell lies beyond the last heading. "
+            "Name its column, or remove it."
+        )
+    ids = [tidy(unwrap(cell)) for cell in cells[:, 0]]
+    lineages = dict(zip(ids, cells[:, width - 1], strict=True)) if has_lineages else {}
+    counts = _as_counts(cells[:, 1 : 1 + len(columns)], text, path)
+    return CountTable(pd.Index(ids), columns, counts, lineages)
 
-    def amounts() -> Iterator[tuple[int, list[str]]]:
-        for number, cells in text.rows:
-            if "".join(cells[width:]).strip():
-                raise InputError(
-                    f"{path}, row {number}: a cell lies beyond the last heading. "
-                    "Name its column, or remove it."
-                )
-            ids.append(tidy(unwrap(cells[0])))
-            if has_lineages:
-                lineages[ids[-1]] = cells[width - 1]
-            yield number, cells[1 : 1 + len(columns)]
 
-    counts = parse_counts(TextRows(columns, amounts(), text.separator), path)
-    return CountTable(pd.Index(ids), pd.Index(columns), counts, lineages)
+@dataclass(frozen=True)
+class _Spellings(Column):
+    """The distinct texts of a table. `place` says where one of them first occurs."""
+
+    place: Callable[[int], str] = field(kw_only=True)
+
+    def describe(self, position: Any, problem: str) -> str:
+        text = self.cells.iloc[int(position)]
+        if not is_number(text):
+            problem = "is not a count. Keep only ids and counts in this table, with 0 for no reads."
+        return f"{self.place(int(position))}: {shorten(text)!r} {problem}"
+
+
+def _as_counts(cells: NDArray[Any], text: pd.DataFrame, path: Path) -> sparse.csr_array:
+    """The `cells` beside the ids of `text`, as numbers. Each distinct one is read only once."""
+    rows, columns = np.nonzero(cells != "0")
+    codes, distinct = pd.factorize(cells[rows, columns])
+
+    def place(code: int) -> str:
+        cell = (codes == code).argmax()
+        return f"{path}, row {text.index[rows[cell]]}, column {text.columns[columns[cell] + 1]!r}"
+
+    frame = pd.DataFrame({"count": distinct}, dtype=object)
+    # A format with no separator stores true numbers, which have no thousands to group.
+    is_written = "separator" in text.attrs.get(ORIGIN, {})
+    frame.attrs[ORIGIN] = {"mostly_whole": is_written, "decimals": evident_decimals(frame)}
+    spellings = _Spellings(Table(frame, DataOptions()), "count", frame["count"], place=place)
+    amounts = read_numbers(spellings)
+    # An empty cell may be no reads or a lost count, and truth values belong in the sample table.
+    faulty = np.isnan(amounts) | frame["count"].str.strip().str.isalpha().to_numpy(dtype=bool)
+    if faulty.any():
+        raise spellings.error(faulty.argmax(), "is not a count.")
+    counts = sparse.csr_array((amounts[codes], (rows, columns)), cells.shape)
+    counts.eliminate_zeros()
+    return counts

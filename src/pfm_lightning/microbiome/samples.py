@@ -10,7 +10,7 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.dates import read_times
-from pfm_lightning.io.names import fold, listing, matches
+from pfm_lightning.io.names import fold, listing
 from pfm_lightning.io.numbers import empty_spellings, is_number, read_numbers
 from pfm_lightning.io.table import ORIGIN, Column, Table
 from pfm_lightning.microbiome.counts import CountTable
@@ -28,18 +28,14 @@ def read_samples(path: Path, options: MicrobiomeOptions) -> pd.DataFrame:
     named += [("carry", name) for name in options.carry]
     named += [("where", name) for name in options.where]
     cells = read_cells(path, [name for _, name in named if name is not None])
-    written = list(cells.columns)
+    written = Table(cells.copy(deep=False), DataOptions())
     for option, name in named:
-        found = [] if name is None else matches(name, written)
-        if not found:
-            problem = f"No {option} column is named" if name is None else f"No column {name!r}"
+        if name is None:
+            columns = listing(written.headers, 60)
             raise InputError(
-                f"{problem} in {path}. Set {option} to one of: {listing(written, 60)}."
+                f"No {option} column is named in {path}. Set {option} to one of: {columns}."
             )
-        if len(found) > 1:
-            raise InputError(f"{path} has more than one column {name!r}. Rename the others.")
-        if name not in cells:
-            cells[name] = cells.iloc[:, found[0]]
+        cells[name] = written.column(name, f"option {option}").cells
     if len({fold(name) for name in (options.subject, options.time, options.label)}) < 3:
         raise InputError("Options subject, time and label must name different columns.")
     return cells

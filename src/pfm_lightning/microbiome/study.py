@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,6 @@ from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.io.names import listing
 from pfm_lightning.microbiome import samples as sample_table
-from pfm_lightning.microbiome.account import SampleAccount
 from pfm_lightning.microbiome.counts import CountTable, read_counts
 from pfm_lightning.microbiome.taxonomy import name_in_lineage, read_taxonomy
 
@@ -22,6 +22,37 @@ from pfm_lightning.microbiome.taxonomy import name_in_lineage, read_taxonomy
 SUSPICIOUS_WINDOW_LOSS = 0.2
 # The table reader offers these as remedies.
 READING_OPTION = re.compile(r"\bdata\.(date_format|decimal|encoding|missing|separator|sheet)\b")
+
+
+@dataclass
+class SampleAccount:
+    """Every sample that was set aside, and why. Print it for a summary.
+
+    Attributes:
+        samples: Number of samples named by the counts, the sample table or both.
+        set_aside: Sample ids by reason. A sample appears under the first reason that applies.
+        notes: What happened to the samples that were kept.
+    """
+
+    samples: int
+    set_aside: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def record(self, reason: str, ids: Iterable[str]) -> None:
+        if listed := list(ids):
+            self.set_aside[reason] = listed
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each sample set aside."""
+        rows = [(sample, reason) for reason, ids in self.set_aside.items() for sample in ids]
+        return pd.DataFrame(rows, columns=["sample", "reason"])
+
+    def __str__(self) -> str:
+        reasons = [
+            f"  {len(ids)} set aside: {reason} ({listing(list(ids), 3)})"
+            for reason, ids in self.set_aside.items()
+        ]
+        return "\n".join([f"Found {self.samples} samples.", *reasons, *self.notes])
 
 
 @dataclass(frozen=True)
