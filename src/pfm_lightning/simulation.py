@@ -123,17 +123,17 @@ class Simulation:
 
         total = np.zeros(len(at))
         for axis, coordinate in enumerate(coordinates.T):
-            own = loadings[:, axis :: self.features]
+            weights = loadings[:, axis :: self.features]
             if self.scores == "gamma":
-                scales = own / np.sqrt(2)
+                scales = weights / np.sqrt(2)
                 total += _log_gamma_sum_density(coordinate + 2 * scales.sum(1), scales)
             elif self.scores == "bimodal" and axis == 0:
-                offset = MODE_OFFSET * own[:, 0]
-                spread = np.sqrt((own**2).sum(1) - offset**2)
+                offset = MODE_OFFSET * weights[:, 0]
+                spread = np.sqrt((weights**2).sum(1) - offset**2)
                 modes = stats.norm.logpdf(coordinate, [offset, -offset], spread)
                 total += np.logaddexp(*modes) - np.log(2)
             else:
-                total += stats.norm.logpdf(coordinate, scale=np.linalg.norm(own, axis=1))
+                total += stats.norm.logpdf(coordinate, scale=np.linalg.norm(weights, axis=1))
         return total
 
     def density_points(

@@ -7,8 +7,12 @@ from scipy.special import expit, softmax
 from scipy.stats import ks_2samp, spearmanr
 
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.covariates import CategoricalCovariate, NumericCovariate, encode_covariates
-from pfm_lightning.data.margins import recover_values
+from pfm_lightning.data.covariates import (
+    CategoricalCovariate,
+    NumericCovariate,
+    encode_covariates,
+    recover_values,
+)
 from pfm_lightning.ingest.reading import read_schedule
 from tests.ingest.tables import cohort, read
 

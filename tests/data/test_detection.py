@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from pfm_lightning.data.detection import detect_domain, with_detected_range, with_heaps
-from pfm_lightning.data.far_values import far_values
+from pfm_lightning.data.detection import detect_domain, with_detected_range, with_point_masses
+from pfm_lightning.data.extremes import far_values
 
 ORDINARY = {
     "normal": lambda rng, n: rng.normal(70, 10, n).round(1),
@@ -16,7 +16,7 @@ ORDINARY = {
 
 def detected(values):
     domain = with_detected_range(detect_domain(values), values).fitted_to(values)
-    return with_heaps(domain, values, np.arange(len(values)))
+    return with_point_masses(domain, values, np.arange(len(values)))
 
 
 @pytest.fixture

@@ -45,12 +45,12 @@ class Clustering:
             column,
             tuple(name for name, count in zip(names, counts, strict=True) if count > 1),
             tuple(map(int, sizes)),
-            tuple(name for name, own in values.items() if _never_differs(own, codes)),
+            tuple(name for name, cells in values.items() if _never_differs(cells, codes)),
         )
 
     def naming(self, kept: Mask) -> "Clustering":
         """With only the names of the `kept` clusters, in the places that a panel gives them."""
-        names = [name if own else None for name, own in zip(self.names, kept, strict=False)]
+        names = [name if keep else None for name, keep in zip(self.names, kept, strict=False)]
         while names and names[-1] is None:
             names.pop()
         return replace(self, names=tuple(names))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.correlation import group_subjects
+from pfm_lightning.data.copula import group_subjects
 
 # For some subjects, the function from their [d, n] noise to their [n] log likelihoods.
 Likelihood = Callable[[Ints], Callable[[Floats], Floats]]

@@ -8,22 +8,25 @@ Inside this module, variables are rows and subjects are columns.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, ndtr, ndtri
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.conditioning import draw_noise
-from pfm_lightning.data.correlation import copula_correlation, fill_gaps, gains, group_subjects
-from pfm_lightning.data.covariates import Covariate
-from pfm_lightning.data.from_json import from_record
-from pfm_lightning.data.logit import Logit, fit_slopes
-from pfm_lightning.data.margins import (
+from pfm_lightning.data.copula import (
     ContinuousMargin,
     DiscreteMargin,
-    recover_values,
+    copula_correlation,
+    fill_gaps,
+    gains,
+    group_subjects,
     split_margins,
 )
+from pfm_lightning.data.covariates import Covariate, recover_values
+from pfm_lightning.data.logit import Logit, fit_slopes
+from pfm_lightning.data.schema import from_record
 
 _SUBJECTS_AT_ONCE = 100_000
 _POPULATION = 16_384
@@ -32,8 +35,7 @@ _FILLS_A_GAP = 256
 _LEAST_SHARE = 1e-12
 
 
-@dataclass(frozen=True)
-class _Outcome:
+class _Outcome(NamedTuple):
     """What noise makes of n subjects.
 
     Attributes:
@@ -84,7 +86,9 @@ class CovariateModel:
         margins: list[ContinuousMargin | DiscreteMargin] = [*continuous, *discrete]
         blocks = np.repeat(np.arange(len(margins)), [margin.width for margin in margins])
         predictors = model._predictors(values)
-        targets = [(margin.codes(values[margin.position]), margin.shares) for margin in discrete]
+        targets = [
+            (margin.covariate.places(values[margin.position]), margin.shares) for margin in discrete
+        ]
         noise = _even_noise(len(margins), _POPULATION)
         population = model._generator(np.full((len(margins), _POPULATION), np.nan))(noise)
         drawn = population.predictors
@@ -97,7 +101,7 @@ class CovariateModel:
             if step < len(discrete):
                 chosen = _choose(logit.log_probabilities(drawn), noise[len(continuous) + step])
                 margin = discrete[step]
-                drawn = np.vstack([drawn, margin.predictors(margin.support[chosen])])
+                drawn = np.vstack([drawn, margin.predictors(margin.covariate.few_values[chosen])])
         return model
 
     def class_log_ratios(self, encoded: Floats) -> Floats:
@@ -154,7 +158,7 @@ class CovariateModel:
         is_positive = (np.linalg.eigvalsh(correlation) > 1e-12).all()
         if not (is_symmetric and is_positive and np.allclose(np.diag(correlation), 1)):
             raise ValueError("correlation is not a correlation matrix")
-        sizes = [*(len(margin.support) for margin in discrete), classes]
+        sizes = [*(len(margin.shares) for margin in discrete), classes]
         widths = np.cumsum([sum(m.width for m in continuous), *(m.width for m in discrete)])
         logits = tuple(
             Logit(_array(intercepts, "intercepts", size), _array(slopes, "slopes", size, width))
@@ -178,7 +182,7 @@ class CovariateModel:
         Given continuous values are conditioned on. Given discrete ones are only weighed.
         """
         continuous, discrete = self._margins
-        codes = [margin.codes(given[margin.position]) for margin in discrete]
+        codes = [margin.covariate.places(given[margin.position]) for margin in discrete]
         free, scores = np.isnan(given), self._scores(given)
         root = np.linalg.cholesky(self.correlation)
         conditionals = [
@@ -206,7 +210,7 @@ class CovariateModel:
                 logs = logit.log_probabilities(predictors[:filled])
                 log_weights += _log_chance(logs, stated)
                 if gaps.any():
-                    np.copyto(cells, levels.support[_choose(logs, row)], where=gaps)
+                    np.copyto(cells, levels.covariate.few_values[_choose(logs, row)], where=gaps)
                 predictors[filled : filled + levels.width] = levels.predictors(cells)
                 filled += levels.width
             return _Outcome(values, predictors[:filled], log_weights)
@@ -217,7 +221,9 @@ class CovariateModel:
         """Noise from its law given the discrete values and classes that are fixed."""
         noise = rng.standard_normal(given.shape)
         scores = self._scores(given)
-        codes = np.array([*(m.codes(given[m.position]) for m in self._margins[1]), labels])
+        codes = np.array(
+            [*(m.covariate.places(given[m.position]) for m in self._margins[1]), labels]
+        )
         # A fixed value tells only about the gaps that come before it.
         after_gap = np.logical_or.accumulate([np.isnan(scores).any(axis=0), *(codes[:-1] < 0)])
         depends = np.array([logit.slopes.any() for logit in self.logits])
@@ -249,8 +255,6 @@ class CovariateModel:
 
     def _averaged_over_gaps(self, values: Floats) -> Floats:
         """[K, n] log P(class | the filled cells). All share one noise, so each stands alone."""
-        from scipy.special import logsumexp
-
         _, firsts, groups = np.unique(
             group_subjects(values), return_index=True, return_inverse=True
         )
@@ -268,16 +272,12 @@ class CovariateModel:
 
 def _even_noise(size: int, count: int) -> Floats:
     """[size, count] a fixed Latin hypercube of standard normal noise."""
-    from scipy.special import ndtri
-
     quantiles = ndtri((np.arange(count) + 0.5) / count)
     return np.random.default_rng(0).permuted(np.tile(quantiles, (size, 1)), axis=1)
 
 
 def _choose(logs: Floats, noise: Floats) -> Ints:
     """[n] the levels that standard normal `noise` picks, from [L, n] log probabilities."""
-    from scipy.special import ndtr
-
     left, chosen = ndtr(noise), np.zeros(len(noise), dtype=np.int64)
     for chance in np.exp(logs[:-1]):
         left -= chance

@@ -1,18 +1,20 @@
-"""Static covariates: their encoding, and draws of them for synthetic subjects.
+"""Covariates, fixed or changing over time: their encoding, and draws of each on its own.
 
 A covariate's values travel as floats: the number itself, or the position of its level. NaN is
 an empty cell.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.io.categories import Level, level_array
 
 _FEW_VALUES = 10
@@ -40,6 +42,11 @@ class _Encoder(ABC):
     @property
     def common_values(self) -> Floats:
         return np.delete(self.few_values, self.rare)
+
+    def places(self, values: Floats) -> Ints:
+        """[n] of the nearest among `few_values`; -1 for a gap."""
+        nearest = np.searchsorted((self.few_values[1:] + self.few_values[:-1]) / 2, values)
+        return np.where(np.isnan(values), -1, nearest)
 
     def is_rare(self, values: Floats) -> Mask:
         """[n] the values that have no mean of their own."""
@@ -123,6 +130,7 @@ class NumericCovariate(_Encoder):
         shares: The share of subjects at each knot, for a covariate with few values. If empty,
             the inner knots are the means of equally large groups of subjects.
         gaps: Some training subjects had no value, and one more column marks such subjects.
+        has_domain: The user declared one, so far values are real.
     """
 
     name: str
@@ -132,6 +140,7 @@ class NumericCovariate(_Encoder):
     knots: tuple[float, ...]
     shares: tuple[float, ...]
     gaps: bool
+    has_domain: bool = False
 
     def __post_init__(self) -> None:
         if not self.knots or len(self.shares) not in (0, len(self.knots)) or self.scale < 0:
@@ -212,6 +221,41 @@ def encode_covariates(
     """[subjects, c] the encodings side by side."""
     encoded = [c.encode(column) for c, column in zip(covariates, values, strict=True)]
     return np.hstack([np.empty((subjects, 0)), *encoded])
+
+
+def columns_of(covariates: Sequence[Covariate]) -> Iterator[tuple[Covariate, slice]]:
+    """Each covariate with its place in the encodings."""
+    ends = [0, *accumulate(covariate.width for covariate in covariates)]
+    return zip(covariates, map(slice, ends, ends[1:]), strict=True)
+
+
+def recover_values(covariates: Sequence[Covariate], encoded: Floats) -> Floats:
+    """[covariates, n] the values that `encode_covariates` was given, gaps included."""
+    width = sum(covariate.width for covariate in covariates)
+    if encoded.ndim != 2 or encoded.shape[1] != width:
+        raise ValueError(f"the covariates take {width} columns, not the shape {encoded.shape}")
+    values = np.empty((len(covariates), len(encoded)))
+    for row, (covariate, place) in zip(values, columns_of(covariates), strict=True):
+        columns = encoded[:, place.start : place.stop - covariate.gaps]
+        if isinstance(covariate, NumericCovariate):
+            row[:] = covariate.mean + covariate.scale * columns.sum(axis=1)
+        else:
+            # A centred indicator is positive only at its own level.
+            row[:] = (columns > 0) @ np.array(covariate._indicated, dtype=np.int64)
+            row[(columns == 0).all(1) & bool(columns.size)] = np.nan
+        if covariate.gaps:
+            row[encoded[:, place.stop - 1] > 0.5] = np.nan
+    return values
+
+
+def carried_forward(values: Floats, owners: Ints, times: Floats) -> Floats:
+    """`values` [N, v] of rows in any order, with each gap filled from the subject's past."""
+    filled = np.empty_like(values)
+    for target, column in zip(filled.T, values.T, strict=True):
+        # At one time, the rows with a value come first.
+        order = np.lexsort((column, times, owners))
+        target[order] = pd.Series(column[order]).groupby(owners[order]).ffill()
+    return filled
 
 
 def whole_if_possible(values: Floats) -> NDArray[Any]:

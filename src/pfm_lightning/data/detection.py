@@ -1,13 +1,12 @@
-"""What a feature's training values say about the values that it can take."""
+"""What training values say about those that a feature can take, and what holds in every draw."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.domains import MOST_HEAPS, Domain
-from pfm_lightning.data.invariants import uninformative, with_invariants
+from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.data.domains import MOST_POINT_MASSES, Domain
 from pfm_lightning.data.panel import Panel
 
 # Above this a float has too few fractional digits to hold a dequantised value.
@@ -15,6 +14,8 @@ _LARGEST_WHOLE = 2.0**40
 _FEWEST_CELLS, _LEAST_SHARE = 5, 0.02
 _CELLS_A_LEVEL, _MOST_STEPS = 10, 100
 _MOST_DECIMALS, _LONG_SCALE = 3, 15
+_FEWEST_FOLLOWED, _FEWEST_PINNED = 5, 10
+_CHANCE = 1e-6
 
 
 def detect_domain(values: Floats, sides: np.ndarray | None = None) -> Domain:
@@ -37,7 +38,7 @@ def modelled_domain(
 ) -> Domain:
     """The `domain` of a `feature` as its cells in `panel` show it, without isolated extremes.
 
-    Unless we `detect`, only its piles and margins change. Heaps need a model with `thresholds`.
+    Unless we `detect`, only the cells at its bounds change. Point masses need `thresholds`.
     """
     cells, sides = panel.values[:, feature], panel.sides[:, feature]
     seen, exact = ~np.isnan(cells), ~np.isnan(cells) & (sides == 0)
@@ -50,11 +51,11 @@ def modelled_domain(
     domain = domain.fitted_to(cells[exact])
     if not detect:
         return domain
-    domain = with_invariants(domain, panel, feature)
+    domain = _with_invariants(domain, panel, feature)
     if not thresholds:
         return domain
     exact &= ~uninformative([domain], panel.times, cells[:, None])[:, 0]
-    return with_heaps(domain, cells[exact], panel.owners[exact])
+    return with_point_masses(domain, cells[exact], panel.owners[exact])
 
 
 def with_detected_range(domain: Domain, values: Floats) -> Domain:
@@ -75,12 +76,12 @@ def _levels(distinct: Floats, counts: Ints, whole: bool) -> Floats | None:
     if len(distinct) < 2 or counts.sum() < _CELLS_A_LEVEL * len(distinct):
         return None
     if not whole:
-        return distinct if len(distinct) <= MOST_HEAPS else None
+        return distinct if len(distinct) <= MOST_POINT_MASSES else None
     gaps, common = np.diff(distinct), counts >= _FEWEST_CELLS
     # Counts skip values only in their tail.
     if not ((gaps > 1) & common[1:] & common[:-1]).any():
         return None
-    if len(distinct) <= MOST_HEAPS:
+    if len(distinct) <= MOST_POINT_MASSES:
         return distinct
     step = np.gcd.reduce(gaps.astype(np.int64))
     on_grid = step > 1 and gaps.sum() <= _MOST_STEPS * step
@@ -93,12 +94,12 @@ def _is_bound(distinct: Floats, counts: Ints, whole: bool) -> bool:
         return False
     # Whole numbers tie anyway, so there it is the lack of a tail that tells.
     ties = 2 * _FEWEST_CELLS if whole else 3 * np.sort(counts[1:-1])[-3:].min()
-    heaped = counts[0] >= max(_FEWEST_CELLS, _LEAST_SHARE * counts.sum(), ties)
+    frequent = counts[0] >= max(_FEWEST_CELLS, _LEAST_SHARE * counts.sum(), ties)
     middle, gap = np.median(distinct[1:].repeat(counts[1:])), distinct[1] - distinct[0]
-    return bool(heaped and (gap < middle - distinct[1] or (whole and gap == 1)))
+    return bool(frequent and (gap < middle - distinct[1] or (whole and gap == 1)))
 
 
-def with_heaps(domain: Domain, values: Floats, owners: Ints) -> Domain:
+def with_point_masses(domain: Domain, values: Floats, owners: Ints) -> Domain:
     """`domain` with the values that many subjects have far more often than those next to them."""
     ranks = domain.ranked(values)
     distinct, places, counts = np.unique(ranks, return_inverse=True, return_counts=True)
@@ -114,40 +115,122 @@ def with_heaps(domain: Domain, values: Floats, owners: Ints) -> Domain:
         else:
             nearby = [*counts[max(place - 3, 0) : place], *counts[place + 1 : place + 4]]
         usual = max(np.median(nearby), _usual_if_rounded(distinct[place], distinct, counts))
-        few = domain.integer and len(distinct) <= MOST_HEAPS
+        few = domain.integer and len(distinct) <= MOST_POINT_MASSES
         if few or counts[place] > 2 * usual + 4 * np.sqrt(usual):
             excess[float(distinct[place])] = counts[place] - usual
-    heaps = tuple(sorted(sorted(excess, key=lambda heap: -excess[heap])[:MOST_HEAPS]))
+    masses = tuple(sorted(sorted(excess, key=lambda mass: -excess[mass])[:MOST_POINT_MASSES]))
     ends = tuple(
         (
-            heap - _reach(-heap, -ranks, -np.array(heaps), domain),
-            heap + _reach(heap, ranks, heaps, domain),
+            mass - _reach(-mass, -ranks, -np.array(masses), domain),
+            mass + _reach(mass, ranks, masses, domain),
         )
-        for heap in heaps
+        for mass in masses
     )
-    return replace(domain, heaps=heaps, heap_ends=ends)
+    return replace(domain, heaps=masses, heap_ends=ends)
 
 
 def _usual_if_rounded(value: float, distinct: Floats, counts: Ints) -> float:
     """How common the next values are that are as round as `value`, if a long scale has such."""
     for decimals in range(_MOST_DECIMALS + 1):
         steps = distinct * 10.0**decimals
-        rounded, own = np.abs(steps - steps.round()) < 1e-6, value * 10.0**decimals
+        rounded, scaled = np.abs(steps - steps.round()) < 1e-6, value * 10.0**decimals
         if (
-            abs(own - round(own)) < 1e-6
+            abs(scaled - round(scaled)) < 1e-6
             and (rounded & (counts >= _FEWEST_CELLS)).sum() > _LONG_SCALE
         ):
-            nearby = (rounded & (steps.round() == round(own) + step) for step in (-2, -1, 1, 2))
+            nearby = (rounded & (steps.round() == round(scaled) + step) for step in (-2, -1, 1, 2))
             return float(np.median([counts[near].sum() for near in nearby]))
     return 0.0
 
 
-def _reach(heap: float, values: Floats, heaps: Floats | Sequence[float], domain: Domain) -> float:
-    """How far above a heap its cell goes. Where values were rounded to it, they left a gap."""
+def _reach(mass: float, values: Floats, masses: Floats | Sequence[float], domain: Domain) -> float:
+    """How far above a point mass its cell goes. Values that were rounded to it left a gap."""
     step = 1.0 if domain.integer else float(np.median(np.diff(np.unique(values))))
-    least, others = step / 2 if domain.integer else 1e-4 * step, values[values > heap]
-    if not len(others) or others.min() in heaps:
+    least, others = step / 2 if domain.integer else 1e-4 * step, values[values > mass]
+    if not len(others) or others.min() in masses:
         return least
-    gap = float(others.min() - heap)
-    crowded = (others < heap + 2 * gap).sum() >= 2 * _FEWEST_CELLS
+    gap = float(others.min() - mass)
+    crowded = (others < mass + 2 * gap).sum() >= 2 * _FEWEST_CELLS
     return gap - step / 2 if crowded and gap > 2.5 * step else least
+
+
+def is_static(values: Floats, owners: Ints) -> bool:
+    """Whether the measured `values` differ between subjects, and never within one."""
+    again = np.diff(owners) == 0
+    enough = len(np.unique(owners[1:][again])) >= _FEWEST_FOLLOWED
+    return enough and not np.diff(values)[again].any() and bool(np.ptp(values[1:][again]))
+
+
+def pinned_times(values: Floats, times: Floats, subjects: int) -> tuple[tuple[float, float], ...]:
+    """The times at which everyone has one value, as a change from baseline does, and that value."""
+    distinct, places, counts = np.unique(times, return_inverse=True, return_counts=True)
+    found = []
+    for place in np.flatnonzero(counts >= max(_FEWEST_PINNED, subjects / 2)):
+        then, others = values[places == place], values[places != place]
+        if np.ptp(then) or not len(others):
+            continue
+        share = (others == then[0]).mean()
+        # Later on, a curve may merely have reached a floor or a common level.
+        if share ** len(then) < _CHANCE and (place == 0 or share < 1 / len(then)):
+            found.append((float(distinct[place]), float(then[0])))
+    return tuple(found)
+
+
+def uninformative(domains: Sequence[Domain], times: Floats, cells: Floats) -> Mask:
+    """Where `cells` [..., p] at `times` [...] hold a pinned value that says nothing of the curve.
+
+    One on a bound does: the curve is beyond that bound.
+    """
+    found = np.zeros(cells.shape, dtype=bool)
+    for feature, domain in enumerate(domains):
+        for time, value in domain.pinned:
+            if np.isfinite(domain.unbounded_ends(np.array(value))).all():
+                found[..., feature] |= at_time(times, time) & (cells[..., feature] == value)
+    return found
+
+
+def at_time(times: Floats, time: float) -> Mask:
+    """Where model `times` are that of a pinned value."""
+    return np.abs(times - time) < 1e-12
+
+
+def imposed(domains: Sequence[Domain], panel: Panel, visits: Ints, draws: Floats) -> Floats:
+    """`draws` [M, S, p] at the `visits` of `panel`, made to obey the invariants in place.
+
+    A static feature takes the subject's measured value, or else that of its first draw.
+    """
+    owners = panel.owners[visits]
+    for feature, domain in enumerate(domains):
+        if domain.static:
+            known, measured = np.full(len(panel), np.nan), panel.exact[:, feature]
+            known[panel.owners[~np.isnan(measured)]] = measured[~np.isnan(measured)]
+            first = draws[np.searchsorted(owners, owners), :, feature]
+            draws[..., feature] = np.where(
+                np.isnan(known[owners, None]), first, known[owners, None]
+            )
+    return pinned(domains, panel.times[visits], draws)
+
+
+def imposed_on_new(domains: Sequence[Domain], schedule: Panel, values: Floats) -> Floats:
+    """The same for `values` [N, p] of synthetic subjects at the visits of `schedule`."""
+    blank = schedule.at(schedule.offsets, schedule.times)
+    return imposed(domains, blank, np.arange(len(values)), values[:, None])[:, 0]
+
+
+def pinned(domains: Sequence[Domain], times: Floats, draws: Floats) -> Floats:
+    """`draws` [M, S, p] at `times` [M], with the pinned values put in place."""
+    for feature, domain in enumerate(domains):
+        for time, value in domain.pinned:
+            draws[at_time(times, time), :, feature] = value
+    return draws
+
+
+def _with_invariants(domain: Domain, panel: Panel, feature: int) -> Domain:
+    """`domain` with the invariants that `feature` has in `panel`."""
+    cells = panel.exact[:, feature]
+    seen = ~np.isnan(cells)
+    if is_static(cells[seen], panel.owners[seen]):
+        return replace(domain, static=True)
+    if panel.sides[:, feature].any():
+        return domain
+    return replace(domain, pinned=pinned_times(cells[seen], panel.times[seen], len(panel)))

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.covariates import CategoricalCovariate, Covariate
-from pfm_lightning.data.margins import recover_values
+from pfm_lightning.data.covariates import CategoricalCovariate, Covariate, recover_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 
@@ -65,8 +64,8 @@ def rests_on_few(columns: Floats, owners: Ints) -> bool:
     leverages = np.bincount(owners, (basis**2).sum(1))
     # One of those few has at least an even share of the leverage, and is tied to the rest by it.
     for subject in np.flatnonzero(leverages * (FEWEST_SUBJECTS - 1) >= decisive):
-        own = basis[owners == subject]
-        ties = np.bincount(owners, (basis @ (own.T @ own) * basis).sum(1))
+        theirs = basis[owners == subject]
+        ties = np.bincount(owners, (basis @ (theirs.T @ theirs) * basis).sum(1))
         few = basis[np.isin(owners, np.argsort(-ties)[: FEWEST_SUBJECTS - 1])]
         if np.linalg.eigvalsh(few.T @ few)[-1] > decisive:
             return True
@@ -83,23 +82,25 @@ def _protected_covariates(schema: Schema, panel: Panel) -> tuple[list[Covariate]
         owners, values = panel.owners, np.vstack([values[:, panel.owners], panel.varying.T])
     covariates, effects = [], []
     markers: dict[int, Mask] = {}
-    for place, (own, cells) in enumerate(
+    for place, (covariate, cells) in enumerate(
         zip((*schema.covariates, *schema.varying), values, strict=True)
     ):
-        covariates.append(own := _with_rare_levels(own, cells, owners))
-        effects.append((own.encode(cells) @ own.pooling)[:, : own.width - own.gaps])
-        markers |= {place: np.isnan(cells)} if own.gaps else {}
+        covariates.append(covariate := _with_rare_levels(covariate, cells, owners))
+        effects.append(
+            (covariate.encode(cells) @ covariate.pooling)[:, : covariate.width - covariate.gaps]
+        )
+        markers |= {place: np.isnan(cells)} if covariate.gaps else {}
     design, disclosures = panel.labels[owners, None] == np.arange(1, len(schema.classes)), []
     if not rests_on_few(np.column_stack([design, *effects, *markers.values()]), owners):
         return covariates, []
     # A small class is named by itself, and would put the blame on every covariate.
     design = design[:, :0] if rests_on_few(design, owners) else design
-    for own, columns in zip(covariates, effects, strict=True):
+    for covariate, columns in zip(covariates, effects, strict=True):
         if rests_on_few(wider := np.column_stack([design, columns]), owners):
             disclosures.append(
-                f"The effect of '{own.name}' rests on {_REMEDY}: those with far values, or those "
-                "in whom it differs from other covariates. Correct it, take its log, or leave it "
-                "out."
+                f"The effect of '{covariate.name}' rests on {_REMEDY}: those with far values, or "
+                "those in whom it differs from other covariates. Correct it, take its log, or "
+                "leave it out."
             )
         else:
             design = wider
@@ -113,15 +114,17 @@ def _protected_covariates(schema: Schema, panel: Panel) -> tuple[list[Covariate]
 
 def _with_rare_levels(covariate: Covariate, values: Floats, owners: Ints) -> Covariate:
     # Numbers have been through their encoding, and are off by its rounding.
-    levels, known = covariate.few_values, ~np.isnan(values)
-    places = np.searchsorted((levels[1:] + levels[:-1]) / 2, values)
-    counts = np.array([_count(owners, known & (places == k)) for k in range(len(levels))])
+    places = covariate.places(values)
+    counts = np.array([_count(owners, places == k) for k in range(len(covariate.few_values))])
     rare = np.flatnonzero(counts < FEWEST_SUBJECTS)
     found = replace(covariate, rare=tuple(rare.tolist()), rare_gaps=False)
     if isinstance(found, CategoricalCovariate):
-        together = _count(owners, known & np.isin(places, rare)) >= FEWEST_SUBJECTS
+        together = _count(owners, np.isin(places, rare)) >= FEWEST_SUBJECTS
         return replace(found, rare_together=together)
     # The slope of a number is everyone's, as long as enough subjects differ from the rest.
-    if len(rare) and _count(owners, known & (places != counts.argmax())) >= FEWEST_SUBJECTS:
+    if (
+        len(rare)
+        and _count(owners, ~np.isin(places, [-1, int(counts.argmax())])) >= FEWEST_SUBJECTS
+    ):
         return replace(found, rare=())
     return found

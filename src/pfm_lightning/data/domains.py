@@ -17,7 +17,7 @@ from pfm_lightning.io.names import listing
 _EDGE = 2.0**-24
 _LARGEST_EXPONENT = 700.0
 # How many values of a feature can have a share of their own.
-MOST_HEAPS = 12
+MOST_POINT_MASSES = 12
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Domain:
         margins: Half the smallest training distance to the lower and the upper edge.
         levels: The only possible values, unless they are consecutive whole numbers. All other
             attributes then speak of their ranks.
-        heaps: Values that are far more common than their neighbours.
-        heap_ends: Of the cell that each heap stands for. It spans any gap around the heap.
+        heaps: Point masses: values that are far more common than their neighbours.
+        heap_ends: Of the cell that each of those stands for. It spans any gap around it.
         decimals: Draws are rounded to this many.
         static: The value never changes within a subject.
         pinned: Pairs of a model time and the value that everyone has then.
@@ -75,7 +75,7 @@ class Domain:
     def graded(self) -> bool:
         """Whether there are so few possible values that each has thresholds of its own."""
         lower, upper = self._bounds
-        return self.integer and upper - lower <= MOST_HEAPS + 1
+        return self.integer and upper - lower <= MOST_POINT_MASSES + 1
 
     @property
     def binary(self) -> bool:
@@ -141,8 +141,8 @@ class Domain:
             below, above = self.piles[0] * (values == lower), self.piles[1] * (values == upper)
             start, width = values - below, below + above
         for low, high in self.heap_ends:
-            heaped = (low < values) & (values < high)
-            start, width = np.where(heaped, low, start), np.where(heaped, high - low, width)
+            inside = (low < values) & (values < high)
+            start, width = np.where(inside, low, start), np.where(inside, high - low, width)
         return start, width
 
     def ends(self, values: Any) -> tuple[Floats, Floats]:
@@ -181,7 +181,7 @@ class Domain:
     def encode(self, values: Any, uniform: Any) -> tuple[Floats, Floats]:
         """Unbounded values z and log-Jacobians J; NaN gives (NaN, 0).
 
-        The density of a point is p(z) exp(J). The probability of a whole number or a pile is the
+        The density of a point is p(z) exp(J). The probability of a whole number or a bound is the
         mean of p(z) exp(J) over `uniform` in [0, 1].
         """
         start, width = self._cells(self.ranked(values))
@@ -213,11 +213,11 @@ class Domain:
             values = high - np.exp(-exponent)
         else:
             values = np.nan_to_num(unbounded, nan=np.nan)
-        for heap, (low, high) in zip(self.heaps, self.heap_ends, strict=True):
+        for mass, (low, high) in zip(self.heaps, self.heap_ends, strict=True):
             # Rounding on the way back must not take a value out of a tiny cell.
-            slack = 1e-6 * (high - low) + 1e-13 * abs(heap)
+            slack = 1e-6 * (high - low) + 1e-13 * abs(mass)
             if whole or not self.integer:
-                values = np.where((low - slack <= values) & (values <= high + slack), heap, values)
+                values = np.where((low - slack <= values) & (values <= high + slack), mass, values)
         # What lies between a bound and its edge is the bound's own cell.
         values = np.clip(values.round() if self.integer and whole else values, *self._bounds) + 0.0
         if self.levels:
@@ -238,18 +238,18 @@ class Domain:
         return ", ".join(words) or "any number"
 
     def fitted_to(self, values: Floats) -> "Domain":
-        """This domain with the piles and margins of the measured training `values`."""
+        """This domain with the cells and margins at its bounds that suit the training `values`."""
         (lower, upper), values = self._bounds, self.ranked(values)
         inside = values[(values > lower) & (values < upper)]
-        piles = [0.0, 0.0]
+        widths = [0.0, 0.0]
         for side, bound in enumerate((lower, upper)):
             if not self.integer and (count := int((values == bound).sum())):
-                piles[side] = _pile_width(count, np.abs(inside - bound), upper - lower)
-        piled = replace(self, piles=(piles[0], piles[1]))
-        start, width = piled._cells(values)
-        gaps = [float(np.abs(start + width / 2 - edge).min()) for edge in piled.edges]
+                widths[side] = _bound_width(count, np.abs(inside - bound), upper - lower)
+        widened = replace(self, piles=(widths[0], widths[1]))
+        start, width = widened._cells(values)
+        gaps = [float(np.abs(start + width / 2 - edge).min()) for edge in widened.edges]
         below, above = (max(gap / 2, 1e-300) if math.isfinite(gap) else 1.0 for gap in gaps)
-        return replace(piled, margins=(below, above))
+        return replace(widened, margins=(below, above))
 
 
 def _tame_log(distance: Floats, margin: float) -> tuple[Floats, Floats]:
@@ -259,8 +259,8 @@ def _tame_log(distance: Floats, margin: float) -> tuple[Floats, Floats]:
     return np.where(beyond, 2 * math.log(margin) - logarithm, logarithm), -logarithm
 
 
-def _pile_width(count: int, distances: Floats, span: float) -> float:
-    """The width that gives a pile the density of the values next to it."""
+def _bound_width(count: int, distances: Floats, span: float) -> float:
+    """The width that gives the values on a bound the density of those next to it."""
     if not len(distances):
         return span
     # Beyond their median, values no longer tell the density next to the bound.

@@ -109,9 +109,9 @@ class FollowUp:
         edges = distinct[1:] if on_grid else _edges(places[followed])
         strata = np.searchsorted(edges, places, side="right")
         pulls = [
-            _pull(times[own], gaps[own])
+            _pull(times[inside], gaps[inside])
             for k in range(len(edges) + 1)
-            for own in [followed & (strata == k)]
+            for inside in [followed & (strata == k)]
         ]
         gaps = gaps + _catching_up(pulls, strata, times)
         found = cls(

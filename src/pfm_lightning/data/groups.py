@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.covariates import CategoricalCovariate
+from pfm_lightning.data.covariates import CategoricalCovariate, columns_of, recover_values
 from pfm_lightning.data.disclosure import FEWEST_SUBJECTS
-from pfm_lightning.data.margins import recover_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
@@ -26,21 +25,20 @@ class Group(NamedTuple):
 
     def check_common(self, schema: Schema) -> None:
         """Refuse a level that has no mean of its own."""
-        for own in (*schema.covariates, *schema.varying):
-            if own.is_rare(value := self.covariates.get(own.name, np.zeros(0))).any():
+        for covariate in (*schema.covariates, *schema.varying):
+            if covariate.is_rare(value := self.covariates.get(covariate.name, np.zeros(0))).any():
                 raise InputError(
-                    f"Fewer than {FEWEST_SUBJECTS} subjects have '{own.name}' "
-                    f"{own.decode(value)[0]}. Their mean would give their values away, so the "
-                    "model has none. Merge that level with another, and fit again."
+                    f"Fewer than {FEWEST_SUBJECTS} subjects have '{covariate.name}' "
+                    f"{covariate.decode(value)[0]}. Their mean would give their values away, so "
+                    "the model has none. Merge that level with another, and fit again."
                 )
 
     def set_in(self, schema: Schema, encoded: Floats, labels: Ints) -> tuple[Floats, Ints]:
         """The `encoded` static covariates [n, c] and the `labels`, had all been in the group."""
-        encoded, start = encoded.copy(), 0
-        for own in schema.covariates:
-            if own.name in self.covariates:
-                encoded[:, start : start + own.width] = own.encode(self.covariates[own.name])
-            start += own.width
+        encoded = encoded.copy()
+        for covariate, place in columns_of(schema.covariates):
+            if covariate.name in self.covariates:
+                encoded[:, place] = covariate.encode(self.covariates[covariate.name])
         return encoded, labels if self.label is None else 0 * labels + self.label
 
     def assigned(self, schema: Schema, panel: Panel) -> Panel:
@@ -52,10 +50,10 @@ class Group(NamedTuple):
         """[n] who has its static covariates and class. A rare level has no members."""
         inside = (labels == self.label) | (self.label is None)
         values = recover_values(schema.covariates, encoded)
-        for covariate, own in zip(schema.covariates, values, strict=True):
+        for covariate, cells in zip(schema.covariates, values, strict=True):
             if covariate.name in self.covariates:
-                inside &= np.isclose(own, self.covariates[covariate.name][0])
-                inside &= ~covariate.is_rare(own)
+                inside &= np.isclose(cells, self.covariates[covariate.name][0])
+                inside &= ~covariate.is_rare(cells)
         return np.asarray(inside)
 
     def visits(self, schema: Schema, panel: Panel) -> Mask:
@@ -78,12 +76,12 @@ class Subgroup(NamedTuple):
 def subgroups_of(schema: Schema) -> list[Subgroup]:
     """The levels of static covariates that are categorical or have two values, and the classes."""
     found = []
-    for own in schema.covariates:
-        values = own.few_values
-        if len(values) == 2 or (isinstance(own, CategoricalCovariate) and len(values) > 2):
+    for covariate in schema.covariates:
+        values = covariate.few_values
+        if len(values) == 2 or (isinstance(covariate, CategoricalCovariate) and len(values) > 2):
             found += [
-                Subgroup(own.name, level, Group({own.name: values[[place]]}))
-                for place, level in enumerate(own.decode(values).tolist())
+                Subgroup(covariate.name, level, Group({covariate.name: values[[place]]}))
+                for place, level in enumerate(covariate.decode(values).tolist())
             ]
     classes = enumerate(schema.classes)
     return found + [Subgroup(str(schema.label), level, Group({}, k)) for k, level in classes]
@@ -97,10 +95,10 @@ def subgroup_weights(schema: Schema, panel: Panel, fewest: int) -> Floats:
     """
     subgroups = subgroups_of(schema)
     weights = np.zeros((len(subgroups), len(panel)))
-    for row, own in zip(weights, subgroups, strict=True):
-        members = own.group.members(schema, panel.covariates, panel.labels)
+    for row, subgroup in zip(weights, subgroups, strict=True):
+        members = subgroup.group.members(schema, panel.covariates, panel.labels)
         row[members] = members.sum() >= fewest
-    names = np.array([own.name for own in subgroups])
+    names = np.array([subgroup.name for subgroup in subgroups])
     for rows in (names == name for name in set(names)):
         if (rest := ~weights[rows].any(0)).sum() < FEWEST_SUBJECTS:
             weights[rows] += np.outer(weights[rows].sum(1) / (~rest).sum(), rest)

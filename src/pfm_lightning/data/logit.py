@@ -7,23 +7,16 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import log_softmax, softmax
 
 from pfm_lightning.arrays import Floats, Ints
 
 # The prior variance of a slope is itself estimated, from this guess that counts as one slope.
 _GUESSED_VARIANCE = 0.25
 _LARGEST_VARIANCE = 100.0
-_INTERCEPT_PRECISION = 1e-6
+_ROUNDS = 25
 # With more subjects than this, a useless predictor costs too little to be worth a search.
 _SEARCHED_SUBJECTS = 5000
-_ROUNDS = 25
-_STEPS_A_ROUND = 4
-_CONVERGED = 0.01
-
-
-def _log_softmax(logits: Floats) -> Floats:
-    shifted = logits - logits.max(axis=0)
-    return shifted - np.log(np.exp(shifted).sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +28,7 @@ class Logit:
 
     def log_probabilities(self, predictors: Floats) -> Floats:
         """[L, n] from [p, n]."""
-        return _log_softmax(self.slopes @ predictors + self.intercepts[:, None])
+        return log_softmax(self.slopes @ predictors + self.intercepts[:, None], axis=0)
 
     def with_shares(self, shares: Floats, predictors: Floats) -> "Logit":
         """The same slopes, with intercepts that give the levels these `shares` of a population."""
@@ -68,15 +61,14 @@ def fit_slopes(predictors: Floats, blocks: Ints, codes: Ints, levels: int) -> Fl
     sizes = [len(ranked)]
     if len(codes) <= _SEARCHED_SUBJECTS:
         sizes += [2**power for power in range((len(ranked) - 1).bit_length())]
-    fits, weights = [], []
-    for size in [0, *sizes]:
+    fits, weights = [slopes], [outcomes.sum(axis=1) @ np.log(outcomes.mean(axis=1))]
+    for size in sizes:
         used = np.isin(blocks, ranked[:size])
         fits.append(np.zeros_like(slopes))
         fits[-1][np.ix_(present, used)], evidence = _fit_ridge(centred[used], outcomes)
         # Half of the prior is on no effect at all. Having picked the best blocks is paid for.
-        rivals = len(sizes) * math.comb(len(ranked), size) if size else 1
-        weights.append(evidence - math.log(rivals))
-    return np.tensordot(np.exp(_log_softmax(np.array(weights))), fits, axes=1)
+        weights.append(evidence - math.log(len(sizes) * math.comb(len(ranked), size)))
+    return np.tensordot(softmax(weights), fits, axes=1)
 
 
 def _ranked_blocks(centred: Floats, blocks: Ints, outcomes: Floats) -> Ints:
@@ -89,62 +81,31 @@ def _ranked_blocks(centred: Floats, blocks: Ints, outcomes: Floats) -> Ints:
 
 
 def _fit_ridge(centred: Floats, outcomes: Floats) -> tuple[Floats, float]:
-    """The slopes at the posterior mode, and the log evidence by Laplace's approximation."""
-    levels, subjects = outcomes.shape
-    design = np.vstack([np.ones(subjects), centred])
-    weights = np.zeros((levels, len(design)))
-    weights[:, 0] = np.log(outcomes.mean(axis=1))
-    weights -= weights.mean(axis=0)
+    """The slopes at the posterior mode, and their log evidence by Laplace's approximation."""
+    # It takes a while to import, and a model with one covariate has no need of it.
+    from sklearn.linear_model import LogisticRegression
+
+    ridge, variance = LogisticRegression(max_iter=1000, warm_start=True), _GUESSED_VARIANCE
+    # Of two levels, scikit-learn fits only the difference.
+    by_level = np.array([[-0.5], [0.5]]) if len(outcomes) == 2 else np.eye(len(outcomes))
     # Each level has its own block of curvature, which keeps many levels cheap. Only contrasts
     # count, and this factor makes the blocks exact for two levels.
-    free = (levels - 1) / levels
-    variance, settled = _GUESSED_VARIANCE, False
+    free = 1 - 1 / len(outcomes)
     for _ in range(_ROUNDS):
-        precision = np.array([_INTERCEPT_PRECISION, *[1 / variance] * len(centred)])
-        chances = np.exp(_log_softmax(weights @ design))
-        curvature = np.array([(design * w) @ design.T for w in chances * (1 - chances) / free])
-        covariance = np.linalg.inv(curvature + np.diag(precision))
-        weights, fit, gain = _climb(weights, design, outcomes, precision, covariance)
+        ridge.C = variance / (by_level[:, 0] ** 2).sum()
+        ridge.fit(centred.T, outcomes.argmax(axis=0))
+        logit = Logit(by_level @ ridge.intercept_, by_level @ ridge.coef_)
+        logs, size = logit.log_probabilities(centred), (logit.slopes**2).sum()
+        weights = variance / free * np.exp(logs) * (1 - np.exp(logs))
+        gains = np.linalg.eigvalsh([(centred * w) @ centred.T for w in weights])
         ratio = variance / _GUESSED_VARIANCE
-        volume = np.linalg.slogdet(covariance)[1].sum() + levels * np.log(precision).sum()
-        evidence = fit + (free * volume - (math.log(ratio) + 1 / ratio - 1)) / 2
-        if gain < _CONVERGED and settled:
-            break
+        cost = size / variance + free * np.log1p(gains).sum() + math.log(ratio) + 1 / ratio - 1
         # MacKay's update, by the number of slopes that the data determine.
-        determined = free * (1 - np.einsum("ljj->lj", covariance)[:, 1:] / variance).sum()
-        updated = ((weights[:, 1:] ** 2).sum() + _GUESSED_VARIANCE) / (determined + 1)
-        updated = min(updated, _LARGEST_VARIANCE)
-        variance, settled = updated, abs(math.log(updated / variance)) < 0.05
-    return weights[:, 1:], float(evidence)
-
-
-def _climb(
-    weights: Floats, design: Floats, outcomes: Floats, precision: Floats, covariance: Floats
-) -> tuple[Floats, float, float]:
-    """A few steps of conjugate gradients: the new weights, their log posterior, and its gain."""
-
-    def posterior(weights: Floats) -> tuple[float, Floats]:
-        logs = _log_softmax(weights @ design)
-        return float(np.vdot(outcomes, logs) - (precision * weights**2).sum() / 2), np.exp(logs)
-
-    height, chances = posterior(weights)
-    start, direction, previous = height, np.zeros_like(weights), math.inf
-    for _ in range(_STEPS_A_ROUND):
-        gradient = (outcomes - chances) @ design.T - precision * weights
-        newton = np.einsum("ljk,lk->lj", covariance, gradient)
-        decrement = np.vdot(gradient, newton)
-        if decrement < _CONVERGED / 10:
+        determined = free * (gains / (1 + gains)).sum()
+        earlier, variance = (
+            variance,
+            min((size + _GUESSED_VARIANCE) / (determined + 1), _LARGEST_VARIANCE),
+        )
+        if abs(math.log(variance / earlier)) < 0.2:
             break
-        direction = newton - newton.mean(axis=0) + decrement / previous * direction
-        previous = decrement
-        change = direction @ design
-        change -= (chances * change).sum(axis=0)
-        bend = np.vdot(chances, change**2) + (precision * direction**2).sum()
-        length = np.vdot(gradient, direction) / (bend + 1e-300)
-        for halvings in range(20):
-            moved = weights + length / 2**halvings * direction
-            reached, moved_chances = posterior(moved)
-            if reached >= height:
-                weights, height, chances = moved, reached, moved_chances
-                break
-    return weights, height, height - start
+    return logit.slopes, float(np.vdot(outcomes, logs) - cost / 2)

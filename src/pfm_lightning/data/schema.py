@@ -1,9 +1,11 @@
 """What a fitted model remembers about its table."""
 
 import json
-from dataclasses import asdict, dataclass, field, fields
+import math
+from dataclasses import asdict, dataclass, field, fields, is_dataclass
 from functools import cached_property
-from typing import Any
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -16,21 +18,17 @@ from pfm_lightning.data.covariates import (
     CategoricalCovariate,
     Covariate,
     NumericCovariate,
+    columns_of,
+    encode_covariates,
     whole_if_possible,
 )
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.follow_up import FollowUp
-from pfm_lightning.data.from_json import from_record
-from pfm_lightning.data.plans import encode_plan
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import Level, find_level
 from pfm_lightning.io.names import listing
 
-_COVARIATE_KINDS: dict[str, type] = {
-    "categorical": CategoricalCovariate,
-    "numeric": NumericCovariate,
-}
-_COVARIATE_KEYS = ("covariates", "varying")
+_KINDS: dict[type, str] = {CategoricalCovariate: "categorical", NumericCovariate: "numeric"}
 _LATER_KEYS = {
     "single",
     "unvisited",
@@ -66,6 +64,7 @@ _LATER_KEYS = {
     "event_time_divisor",
     "lloq",
     "limit_codes",
+    "has_domain",
 }
 
 
@@ -179,17 +178,16 @@ class Schema:
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
             raise ValueError("each feature needs one domain")
-        if sorted(self.columns) != sorted({*self.features, *self.constants}) or len(
-            self.columns
-        ) != len(self.features) + len(self.constants):
+        names = [*self.features, *self.constants]
+        if not sorted(self.columns) == sorted(names) == sorted({*names}):
             raise ValueError("the columns are not the features and constants")
         if (self.label is None) != (not self.classes):
             raise ValueError("a label and its classes go together")
         if len(self.varying) != len(self.starts):
             raise ValueError("each time-varying covariate needs a start")
-        for own in (*self.covariates, *self.varying):
-            if not set(own.rare) <= set(range(len(own.shares))):
-                raise ValueError(f"{own.name} lacks a level that it calls rare")
+        for covariate in (*self.covariates, *self.varying):
+            if not set(covariate.rare) <= set(range(len(covariate.shares))):
+                raise ValueError(f"{covariate.name} lacks a level that it calls rare")
 
     @property
     def static_width(self) -> int:
@@ -204,17 +202,20 @@ class Schema:
     @cached_property
     def pooling(self) -> Floats:
         """[c, c] from the encoded covariates to those that the model sees."""
-        whole, start = np.eye(self.covariate_width), 0
-        for own in (*self.covariates, *self.varying):
-            whole[start : start + own.width, start : start + own.width] = own.pooling
-            start += own.width
+        whole = np.eye(self.covariate_width)
+        for covariate, place in columns_of((*self.covariates, *self.varying)):
+            whole[place, place] = covariate.pooling
         return whole
 
     def inputs(self, static: Floats, plan: Floats | None) -> Floats:
         """[N, c] what the model sees of encoded `static` covariates, and of a `plan` [N, v]."""
         if self.varying:
-            static = np.hstack([static, encode_plan(self.varying, self.starts, plan, len(static))])
-        pools = any(own.rare or own.rare_gaps for own in (*self.covariates, *self.varying))
+            # What is not planned is at its usual start, unless a plan can leave it empty.
+            values = np.tile(self.starts, (len(static), 1))
+            if plan is not None:
+                values = np.where(np.isnan(plan) & [not c.gaps for c in self.varying], values, plan)
+            static = np.hstack([static, encode_covariates(self.varying, [*values.T], len(static))])
+        pools = any(c.rare or c.rare_gaps for c in (*self.covariates, *self.varying))
         return static @ self.pooling if pools else static
 
     def check_storable(self) -> None:
@@ -280,10 +281,9 @@ class Schema:
     def to_dict(self) -> dict[str, Any]:
         """The schema as plain JSON values."""
         record = asdict(self)
+        for key in ("covariates", "varying"):
+            record[key] = [{"kind": _KINDS[type(c)], **asdict(c)} for c in getattr(self, key)]
         # Run folders hold a digest of this record, which a key from after format 1 must not change.
-        kinds = {kind: name for name, kind in _COVARIATE_KINDS.items()}
-        for key in _COVARIATE_KEYS:
-            record[key] = [{"kind": kinds[type(c)], **asdict(c)} for c in getattr(self, key)]
         parts = record["reading"], record["axis"], record["follow_up"] or {}, *record["domains"]
         for entry in (record, *parts, *record["covariates"], *record["varying"]):
             for key in _LATER_KEYS & entry.keys():
@@ -295,10 +295,7 @@ class Schema:
     def from_dict(cls, record: Any) -> "Schema":
         """The inverse of `to_dict`, which checks every value."""
         try:
-            covariates = {key: [*map(_covariate, record.get(key, ()))] for key in _COVARIATE_KEYS}
-            return from_record(
-                cls, {**record, **{k: v for k, v in covariates.items() if k in record}}
-            )
+            return from_record(cls, record)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"The saved description of the table is damaged ({error}). "
@@ -306,6 +303,32 @@ class Schema:
             ) from error
 
 
-def _covariate(entry: Any) -> Covariate:
-    record = dict(entry)
-    return from_record(_COVARIATE_KINDS[record.pop("kind")], record)
+def from_record(kind: Any, value: Any, name: str = "the record") -> Any:
+    """A JSON `value` as a `kind`. Damage raises KeyError, TypeError or ValueError."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if kind == Covariate:
+        record, kinds = dict(value), {text: option for option, text in _KINDS.items()}
+        return from_record(kinds[record.pop("kind")], record, name)
+    if origin is UnionType:
+        if type(value) in arguments:
+            return from_record(type(value), value, name)
+        if is_dataclass(arguments[0]):
+            return from_record(arguments[0], value, name)
+        if float in arguments:
+            return from_record(float, value, name)
+    elif origin is tuple and isinstance(value, list):
+        each = arguments[:1] * len(value) if arguments[-1] is ... else arguments
+        return tuple(from_record(k, item, name) for k, item in zip(each, value, strict=True))
+    elif origin is dict and isinstance(value, dict):
+        return {str(key): from_record(arguments[1], item, name) for key, item in value.items()}
+    elif isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
+        hints = get_type_hints(kind)
+        if unknown := value.keys() - hints.keys():
+            raise ValueError(f"{name} has the unknown key {min(unknown)}")
+        return kind(**{key: from_record(hints[key], item, key) for key, item in value.items()})
+    elif kind is float:
+        if type(value) in (int, float) and math.isfinite(value):
+            return float(value)
+    elif type(value) is kind:
+        return value
+    raise TypeError(f"{name} has a value of the wrong kind")

@@ -1,16 +1,102 @@
-"""Correlations between variables with gaps, and the normal law of some given the others.
+"""Covariates as `CovariateModel` sees them: each one's margin, and their normal correlations.
 
 Variables are rows and subjects are columns. NaN is a gap.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.data.covariates import Covariate, NumericCovariate
 
 _LEAST_EIGENVALUE = 1e-4
+
+
+@dataclass(frozen=True)
+class ContinuousMargin:
+    """An increasing function of a standard normal score. `position` is among the covariates."""
+
+    position: int
+    covariate: NumericCovariate
+    width = 2
+
+    @cached_property
+    def _scored_knots(self) -> tuple[Floats, Floats]:
+        # The means of groups of equal values may differ in their last digit.
+        standard = (np.array(self.covariate.knots) - self.covariate.mean) / self._scale
+        knots, tied = np.unique(standard.round(9), return_inverse=True)
+        edge = self.covariate.ranks[1] / 5
+        ranks = np.bincount(tied, self.covariate.ranks.clip(edge, 1 - edge)) / np.bincount(tied)
+        return knots, ndtri(ranks)
+
+    @property
+    def _scale(self) -> float:
+        return self.covariate.scale or 1.0
+
+    def values(self, scores: Floats) -> Floats:
+        knots, ranks, reach = self.covariate.knots, ndtr(scores), self.covariate.ranks[2]
+        values = np.interp(ranks, self.covariate.ranks, knots)
+        # A straight line to a far extreme would inflate the mean of a skewed covariate. This
+        # exponential tail has about the mean of the outermost group, and ends at the extreme.
+        for (extreme, outer, inner), depth in [(knots[:3], ranks), (knots[:-4:-1], 1 - ranks)]:
+            if reach <= 0.5 and not np.isclose(outer, inner, rtol=1e-12, atol=0):
+                scale = (outer - inner) / (1 + np.log(1.5))
+                cut, tail = np.exp((inner - extreme) / scale), depth < reach
+                values[tail] = inner - scale * np.log(
+                    cut + (1 - cut) * depth[tail] / reach + 1e-300
+                )
+        values = values.clip(knots[0], knots[-1])
+        return np.round(values) if self.covariate.whole else values
+
+    def scores(self, values: Floats) -> Floats:
+        standard = (values - self.covariate.mean) / self._scale
+        # With a single knot, interpolation would fill the gaps.
+        return np.where(np.isnan(values), np.nan, np.interp(standard, *self._scored_knots))
+
+    def predictors(self, values: Floats) -> Floats:
+        """[2, n] the value, and its score for effects that follow the rank of a skewed one."""
+        knots, scores = self._scored_knots
+        standard = ((values - self.covariate.mean) / self._scale).clip(knots[0], knots[-1])
+        return np.array([standard, np.interp(standard, knots, scores)]) / np.sqrt(2)
+
+
+@dataclass(frozen=True)
+class DiscreteMargin:
+    """Levels, or a few numbers. `position` is among the covariates."""
+
+    position: int
+    covariate: Covariate
+
+    @property
+    def shares(self) -> Floats:
+        return np.array(self.covariate.shares) / sum(self.covariate.shares)
+
+    @property
+    def width(self) -> int:
+        return self.covariate.width - self.covariate.gaps
+
+    def predictors(self, values: Floats) -> Floats:
+        """[width, n] the covariate's own encoding."""
+        within = values.clip(*self.covariate.few_values[[0, -1]])
+        return replace(self.covariate, gaps=False).encode(within).T
+
+
+def split_margins(
+    covariates: tuple[Covariate, ...],
+) -> tuple[list[ContinuousMargin], list[DiscreteMargin]]:
+    """Discrete ones with many values come first, where they need the fewest slopes."""
+    continuous, discrete = [], []
+    for position, covariate in enumerate(covariates):
+        if isinstance(covariate, NumericCovariate) and not covariate.shares:
+            continuous.append(ContinuousMargin(position, covariate))
+        else:
+            discrete.append(DiscreteMargin(position, covariate))
+    return continuous, sorted(discrete, key=lambda margin: -len(margin.shares))
 
 
 def copula_correlation(values: Floats) -> Floats:
@@ -57,8 +143,6 @@ def group_subjects(keys: NDArray[np.generic]) -> Ints:
 
 def _normal_scores(values: Floats) -> Floats:
     """The mean of a standard normal variable over the ranks that each value takes up."""
-    from scipy.special import ndtri
-
     known = ~np.isnan(values)
     _, codes, counts = np.unique(values[known], return_inverse=True, return_counts=True)
     edges = np.append(0, counts.cumsum()) / max(1, known.sum())
