@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.ingest.advice import advice
+from pfm_lightning.ingest.account import advice
 from pfm_lightning.ingest.reading import parse_times, read_training
 
 

@@ -15,7 +15,7 @@ from pfm_lightning.config.settings import build
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.populations import read_subjects
 from pfm_lightning.ingest.reading import read_points, read_training, read_visits
-from pfm_lightning.ingest.sources import training_source
+from pfm_lightning.ingest.training_table import training_source
 from tests.ingest.tables import assert_same
 
 pytestmark = pytest.mark.filterwarnings("error::pfm_lightning.PanelWarning")

@@ -103,7 +103,7 @@ def test_an_undated_enrolment_row_gives_covariates_label_and_outcome():
     assert panel.outcomes[:, 2].tolist() == ends["died"]
     assert "6 rows with no 'day', read only for arm, age, outcome, end, died" in str(account)
     assert_same(read_visits(export, schema), EXPECTED)
-    with pytest.raises(InputError, match=r"row 1, column 'age'.*differs from row 0"):
+    with pytest.raises(InputError, match=r"row 1, column 'age'.*differs from .* in row 0"):
         read(pd.concat([SUBJECTS.head(1).assign(age=3), export], ignore_index=True))
 
 

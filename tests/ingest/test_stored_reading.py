@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pfm_lightning import InputError, PanelFlow
+from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.cli.main import main
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.reading import read_visits
@@ -48,6 +48,17 @@ def test_a_later_table_may_have_an_encoding_of_its_own(checkout, tmp_path, capsy
     assert list(model.set_params(data__encoding="cp1250").log_likelihood(path).index) == ["Łódź"]
     assert main(["classify", str(folder), str(path), "--data.encoding", "cp1250"]) == 0
     assert "Łódź" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "utf-16"])
+def test_the_training_tables_encoding_does_not_garble_a_later_one(tmp_path, encoding):
+    table, path = TABLE.assign(id=[f"Łódź {i:02}" for i in IDS]), tmp_path / "visits.csv"
+    table.to_csv(path, index=False, encoding=encoding)
+    schema, panel = read(path, encoding=encoding)
+    table.to_csv(path, index=False)
+    with pytest.warns(PanelWarning, match=f"is UTF-8 text.*data.encoding is {encoding}"):
+        assert_same(read_visits(path, schema), panel)
+    assert panel.ids[0] == "Łódź 00"
 
 
 def test_a_model_of_format_3_reads_what_it_read(checkout):

@@ -17,8 +17,6 @@ from pfm_lightning.io.files import Source, open_later_table
 from pfm_lightning.io.names import counted, listing, matches, shorten
 from pfm_lightning.io.table import Column, Table
 
-ONE_LABEL = "A label is fixed for a subject: give it the same one in every row, or in just one."
-ONE_VALUE = "A covariate is fixed for a subject. List one that changes in data.varying_covariates."
 # Relative differences below this may be float32's doing.
 _ROUNDING = 2e-7
 # A date is far if it lies this many times the range of the others, and a year, beyond them.
@@ -43,8 +41,7 @@ def check_declared(domain: Domain, name: str, column: Column, values: Floats) ->
 def check_features(cells: Measurements, schema: Schema) -> None:
     """Check values, in the order of the schema's features and then its constants."""
     outside, varying = [], []
-    names = (*schema.features, *schema.constants)
-    for index, (name, column) in enumerate(zip(names, cells.columns, strict=True)):
+    for index, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
         values = np.where(cells.sides[:, index], np.nan, cells.values[:, index])
         if name in schema.constants:
             if (changed := np.abs(values - schema.constants[name]) > 0).any():
@@ -102,13 +99,13 @@ def warn_of_far_dates(rows: Rows, days: Floats) -> None:
     low, high = np.sort(days)[[few, -1 - few]]
     if (far := np.abs(days - days.clip(low, high)) > max(_FAR * (high - low), _YEAR)).any():
         # Where time counts from the first visit, one that is too early puts all the others far.
-        own = rows.owners == rows.owners[far.argmax()]
-        if rows.table.options.relative_time and 1 < far[own].sum() == own.sum() - 1:
-            far[own] = ~far[own]
+        theirs = rows.owners == rows.owners[far.argmax()]
+        if rows.table.options.relative_time and 1 < far[theirs].sum() == theirs.sum() - 1:
+            far[theirs] = ~far[theirs]
         problem = "is far from the other visits, as after a mistyped year. Check the dates of "
         problem += f"subject '{shorten(rows.ids[rows.owners[far.argmax()]])}'"
         problem += f", and {rows.table.rows(far)}" * int(far.sum() > 1)
-        column = rows.table.column(str(rows.table.options.time), "the time")
+        column = rows.table.column(rows.table.options.time, "the time")
         _warn(column.describe(far.argmax(), f"{problem}."))
 
 

@@ -1,6 +1,8 @@
 """The column that nests subjects in clusters, and other columns that might."""
 
-from collections.abc import Collection, Mapping
+import warnings
+from collections.abc import Collection
+from contextlib import suppress
 from itertools import count, islice
 from typing import Any
 
@@ -10,9 +12,11 @@ from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.clusters import Clustering
-from pfm_lightning.errors import InputError
+from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.ingest.covariates import read_labels, read_static
 from pfm_lightning.ingest.rows import Rows
-from pfm_lightning.io.categories import Level, as_floats, key_of, read_categories, warn_of_case
+from pfm_lightning.io.categories import Categories, as_floats, check_case, key_of
 from pfm_lightning.io.names import counted
 
 _ONE_CLUSTER = (
@@ -21,64 +25,49 @@ _ONE_CLUSTER = (
 _FEWEST_CLUSTERS, _FEWEST_TO_SUGGEST, _MOST_COLUMNS = 3, 6, 200
 
 
-def _read(rows: Rows, name: str) -> tuple[list[Level], Ints]:
-    """The names in a column, and each subject's place among them; -1 where it has none."""
-    column = rows.table.column(name, "the cluster")
-    found = read_categories(column)
-    warn_of_case(column, found)
-    codes = rows.per_subject(column, as_floats(found.codes), _ONE_CLUSTER)
-    return found.levels, np.nan_to_num(codes, nan=-1).astype(np.int64)
+def read_clusters(rows: Rows, clustering: Clustering | None) -> Categories | None:
+    """The names of the [n] subjects' clusters, if the model and the table have any."""
+    if clustering is None or not rows.table.has(clustering.column):
+        return None
+    try:
+        check_case(column := rows.table.column(clustering.column))
+    except InputError as clash:
+        warnings.warn(str(clash), PanelWarning, stacklevel=2)
+    return rows.categories(column, _ONE_CLUSTER)
 
 
-def _numbered(names: list[Level], codes: Ints, clustering: Clustering) -> Ints:
-    """`codes` into `names`, as `Panel.clusters` has them."""
+def numbered(found: Categories, clustering: Clustering) -> Ints:
+    """[n] clusters as `Panel.clusters` has them."""
     named = enumerate(clustering.names)
     known = {key_of(name): place for place, name in named if name is not None}
     fresh = count(len(clustering.names))
-    places = [
-        known[key] if key in known else known.setdefault(key, next(fresh))
-        for key in map(key_of, names)
-    ]
-    return np.array([*places, -1])[codes]
+    keys = map(key_of, found.levels)
+    return found.by_row(
+        [known[k] if k in known else known.setdefault(k, next(fresh)) for k in keys], -1
+    )
 
 
-def fit_clusters(
-    rows: Rows, subjects: Ints, values: Mapping[str, Floats]
-) -> tuple[Clustering, Ints]:
-    """Those of the training `subjects`, whose covariates and label have these `values`."""
-    name = str(rows.table.options.cluster)
-    names, codes = _read(rows, name)
-    if (lacking := np.isin(rows.owners, subjects[codes[subjects] < 0])).any():
-        raise rows.table.column(name, "the cluster").error(
+def fit_clusters(rows: Rows, schema: Schema) -> Clustering:
+    """Those of a training table, whose covariates and label the `schema` has."""
+    column = rows.table.column(rows.table.options.cluster)
+    found = rows.categories(column, _ONE_CLUSTER)
+    if (lacking := found.codes[rows.owners] < 0).any():
+        raise column.error(
             lacking.argmax(), "leaves a subject without a cluster. Fill it in, or name a new one."
         )
-    codes = codes[subjects]
-    if (found := len(np.unique(codes))) < _FEWEST_CLUSTERS:
+    if len(found.levels) < _FEWEST_CLUSTERS:
         raise InputError(
-            f"'{name}' has {counted(found, 'cluster')}, too few to tell how clusters differ. Give "
-            "it in data.covariates instead."
+            f"'{column.name}' has {counted(len(found.levels), 'cluster')}, too few to tell how "
+            "clusters differ. Give it in data.covariates instead."
         )
-    if found == len(codes):
+    if len(found.levels) == len(found.codes):
         raise InputError(
-            f"Every subject has a '{name}' of its own, so nobody is nested. Leave out data.cluster."
+            f"Every subject has a '{column.name}' of its own, so nobody is nested. Leave out "
+            "data.cluster."
         )
-    clustering = Clustering.fit(name, names, codes, values)
-    return clustering, _numbered(names, codes, clustering)
-
-
-def read_clusters(rows: Rows, clustering: Clustering | None) -> Ints | None:
-    """[n] those of a later table, if it has the column."""
-    if clustering is None or not rows.table.has(clustering.column):
-        return None
-    return _numbered(*_read(rows, clustering.column), clustering)
-
-
-def cluster_names(rows: Rows, clustering: Clustering | None) -> NDArray[Any]:
-    """[n] as a later table writes them; None where it has none."""
-    if clustering is None or not rows.table.has(clustering.column):
-        return np.full(len(rows.ids), None)
-    names, codes = _read(rows, clustering.column)
-    return np.array([*names, None], dtype=object)[codes]
+    values = dict(zip((c.name for c in schema.covariates), read_static(rows, schema), strict=True))
+    values |= {schema.label: as_floats(read_labels(rows, schema))} if schema.label else {}
+    return Clustering.fit(column.name, found.levels, found.codes, values)
 
 
 def synthetic_clusters(
@@ -92,30 +81,28 @@ def synthetic_clusters(
     fresh = (name for number in count(1) if (name := f"new {number}") not in taken)
     names[lacking] = np.array(list(islice(fresh, drawn.max(initial=0) + 1)), dtype=object)[drawn]
     codes, distinct = pd.factorize(names)
-    return names, _numbered(list(distinct), codes, clustering)
+    return names, numbered(Categories(list(distinct), codes), clustering)
 
 
 def shared_within(values: Floats, drawn: Floats, clusters: Ints) -> Floats:
     """`values` with each gap filled alike in a cluster: from another member, or else as `drawn`."""
-    stated, first = (pd.Series(own).groupby(clusters).transform("first") for own in (values, drawn))
+    stated, first = (
+        pd.Series(cells).groupby(clusters).transform("first") for cells in (values, drawn)
+    )
     return pd.Series(values).fillna(stated).fillna(first).to_numpy()
 
 
-def possible_clusters(rows: Rows, subjects: Ints, used: Collection[int]) -> dict[str, Ints]:
+def possible_clusters(rows: Rows, used: Collection[int]) -> dict[str, Ints]:
     """By name, the subjects' ranked values of each unused column that puts them into groups."""
     found, table = {}, rows.table
     firsts = np.unique(rows.owners, return_index=True)[1]
-    for place in [place for place in range(len(table.headers)) if place not in used][
-        :_MOST_COLUMNS
-    ]:
-        try:
-            codes = pd.factorize(table.frame.iloc[:, place], sort=True)[0]
-        except TypeError:
-            # Cells such as lists name nothing.
-            continue
-        own = codes[firsts]
-        if (own >= 0).all() and ((codes == own[rows.owners]) | (codes < 0)).all():
-            groups, own = np.unique(own[subjects], return_inverse=True)
-            if _FEWEST_TO_SUGGEST <= len(groups) <= len(subjects) / 1.5:
-                found[table.headers[place]] = own
+    for place in sorted({*range(len(table.headers))} - {*used})[:_MOST_COLUMNS]:
+        # Cells such as lists name nothing.
+        with suppress(TypeError):
+            codes, groups = pd.factorize(table.frame.iloc[:, place], sort=True)
+            fixed = (codes[firsts] >= 0).all() and (
+                (codes == codes[firsts][rows.owners]) | (codes < 0)
+            ).all()
+            if fixed and _FEWEST_TO_SUGGEST <= len(groups) <= len(rows.ids) / 1.5:
+                found[table.headers[place]] = codes[firsts]
     return found

@@ -1,7 +1,7 @@
 """Limits that another column marks: a declared flag, or that of SDTM, ADaM, OMOP or NONMEM."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +11,11 @@ from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.schema import Coding
 from pfm_lightning.errors import InputError
-from pfm_lightning.ingest.cells import Sides
-from pfm_lightning.ingest.measurements import Measurements
-from pfm_lightning.ingest.rows import Rows
+from pfm_lightning.ingest.measurements import Measurements, Sides
 from pfm_lightning.ingest.standards import BLQ, DV, columns_like, numbers_in
 from pfm_lightning.io.categories import as_floats, key_of, read_categories
 from pfm_lightning.io.choice import failures, where_flag
-from pfm_lightning.io.names import fold, listing, matches
+from pfm_lightning.io.names import fold, listing, stated_for
 from pfm_lightning.io.numbers import is_number, read_limits
 from pfm_lightning.io.table import Column, Table
 
@@ -40,23 +38,22 @@ _TEXTS = {
 _WORDED = rf"\s*(?:([<≤]|(?:{BLQ}|below)\b)|([>≥]|(?:al[oq]q?|above)\b))"
 
 
-def with_limits(
-    rows: Rows,
-    cells: Measurements,
-    names: Sequence[str],
-    codings: Mapping[str, Coding],
-    training: bool = False,
-) -> Measurements:
+def with_limits(cells: Measurements, codings: Mapping[str, Coding], training: bool) -> Measurements:
     """`cells` with those limits. Only a `training` table has enough rows to doubt a flag."""
-    table, values, sides = rows.table, cells.values.copy(), cells.sides.copy()
+    rows, table, values, sides = (
+        cells.rows,
+        cells.rows.table,
+        cells.values.copy(),
+        cells.sides.copy(),
+    )
     alone = len({column.name for column in cells.columns}) == 1
-    for place, (name, column) in enumerate(zip(names, cells.columns, strict=True)):
+    for place, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
         coding, source = codings.get(name, Coding()), fold(column.name)
         flag, texts = _flag(table, coding, source, alone), _texts(table, source)
         if coding.levels or not (flag or texts):
             continue
-        own = np.ones(len(table), bool) if cells.measured is None else cells.measured == place
-        part, numbers, marked = table.take(own), values[own, place], sides[own, place]
+        held = np.ones(len(table), bool) if cells.measured is None else cells.measured == place
+        part, numbers, marked = table.take(held), values[held, place], sides[held, place]
         for text in texts:
             numbers, marked = _from_text(part.column(text, "a result"), name, numbers, marked)
         if flag:
@@ -64,7 +61,7 @@ def with_limits(
             numbers, marked = _from_flag(marks, name, numbers, marked, training)
             if training and rows.whole is not None:
                 _check_kept(rows.whole.column(flag, "the flag of limits"))
-        values[own, place], sides[own, place] = numbers, marked
+        values[held, place], sides[held, place] = numbers, marked
     return replace(cells, values=values, sides=sides)
 
 
@@ -73,23 +70,23 @@ def _flag(table: Table, coding: Coding, source: str, alone: bool) -> str | None:
     if coding.flag is not None:
         return coding.flag if table.has(coding.flag) else None
     if source == "value as number":
-        return next((own.name for own in columns_like(table, "operator concept id")), None)
+        return next((column.name for column in columns_like(table, "operator concept id")), None)
     flags = columns_like(table, "cens") + columns_like(table, BLQ)
     if flags and not re.fullmatch(DV, source):
         nonmem = columns_like(table, "evid|mdv|amt|lloq", settled=True)
-        flags = [own for own in flags if alone and (nonmem or fold(own.name) != "cens")]
+        flags = [column for column in flags if alone and (nonmem or fold(column.name) != "cens")]
     return flags[0].name if flags else None
 
 
-def check_flags_are_read(rows: Rows, cells: Measurements, codings: Mapping[str, Coding]) -> None:
+def check_flags_are_read(cells: Measurements, codings: Mapping[str, Coding]) -> None:
     """Refuse a CENS or BLQ that marks single rows, if nothing says of which feature."""
-    table, sources = rows.table, {fold(column.name) for column in cells.columns}
+    table, sources = cells.rows.table, {fold(column.name) for column in cells.columns}
     read = [_flag(table, Coding(), source, len(sources) == 1) for source in sources]
     if any(read) or any(coding.flag for coding in codings.values()):
         return
     for column in columns_like(table, f"cens|{BLQ}"):
         found = read_categories(column)
-        if pd.Series(as_floats(found.codes)).groupby(rows.owners).nunique().max() > 1:
+        if pd.Series(as_floats(found.codes)).groupby(cells.rows.owners).nunique().max() > 1:
             declared = as_argument({"FEATURE": {"censored": column.name}})
             raise InputError(
                 f"In {table.name}, '{column.name}' may mark detection limits. If it does, say of "
@@ -101,7 +98,9 @@ def check_flags_are_read(rows: Rows, cells: Measurements, codings: Mapping[str, 
 def _texts(table: Table, source: str) -> list[str]:
     for pattern, forms in _TEXTS.items():
         if found := re.fullmatch(pattern, source):
-            return [own.name for form in forms for own in columns_like(table, found.expand(form))]
+            return [
+                column.name for form in forms for column in columns_like(table, found.expand(form))
+            ]
     return []
 
 
@@ -125,18 +124,20 @@ def _from_text(column: Column, name: str, values: Floats, sides: Sides) -> tuple
 
 def _converted(table: Table) -> Mask:
     """[N] where SDTM's original result has another unit than its standard one."""
-    units = [own.cells.astype(str).map(fold) for own in columns_like(table, r"\w\w(?:or|st)resu")]
+    units = [
+        column.cells.astype(str).map(fold) for column in columns_like(table, r"\w\w(?:or|st)resu")
+    ]
     return (units[0] != units[1]).to_numpy() if len(units) == 2 else np.zeros(len(table), bool)
 
 
 def _lloq(table: Table, name: str) -> Floats:
     """[N] the lower limit of quantification, NaN where neither an option nor a column has it."""
-    stated = [own for key, own in (table.options.lloq or {}).items() if matches(key, [name])]
+    stated = stated_for(name, table.options.lloq)
     # A logarithm's limit is not on the scale of that column.
     logged = re.fullmatch("ln?dv", fold(name))
-    if not (stated or logged) and (columns := columns_like(table, r"(?:\w\w)?l?loq")):
+    if stated is None and not logged and (columns := columns_like(table, r"(?:\w\w)?l?loq")):
         return numbers_in(columns[0])
-    return np.full(len(table), stated[0] if stated else np.nan)
+    return np.full(len(table), np.nan if stated is None else stated)
 
 
 def _no_limit(column: Column, name: str, rows: Mask, otherwise: str) -> InputError:
@@ -150,9 +151,11 @@ def _no_limit(column: Column, name: str, rows: Mask, otherwise: str) -> InputErr
 
 def _read_flags(column: Column) -> Sides:
     options, found = column.table.options, read_categories(column, labelled=False)
-    usual = next(own for name, own in _CODES.items() if re.fullmatch(name, fold(column.name)))
+    usual = next(
+        meanings for name, meanings in _CODES.items() if re.fullmatch(name, fold(column.name))
+    )
     stated = {
-        key_of(code).lower(): _SIDES[own] for code, own in (options.limit_codes or {}).items()
+        key_of(code).lower(): _SIDES[word] for code, word in (options.limit_codes or {}).items()
     }
     codes = _SIGNS | usual | stated
     keys = [key_of(level).lower().replace("−", "-") for level in found.levels]
@@ -162,7 +165,7 @@ def _read_flags(column: Column) -> Sides:
             f"In {column.table.name}, the flag of limits '{column.name}' has {listing(unknown)}. "
             f"Call each code below, above or measured, as in --data.limit_codes {proposal}"
         )
-    return np.array([*map(codes.get, keys), 0], dtype=np.int8)[found.codes]
+    return found.by_row(map(codes.get, keys), 0, np.int8)
 
 
 def _from_flag(
@@ -171,7 +174,7 @@ def _from_flag(
     """The flagged value is the limit. Beside BLQ, or if it is 0, it may only stand in for that."""
     table, marked = column.table, _read_flags(column) * (sides == 0)
     measured = values[(marked == 0) & (sides == 0) & ~np.isnan(values)]
-    if any(re.fullmatch(own, fold(column.name)) for own in _CODES.keys() - {".*"}):
+    if any(re.fullmatch(pattern, fold(column.name)) for pattern in _CODES.keys() - {".*"}):
         blq = bool(re.fullmatch(BLQ, fold(column.name)))
         unsure = np.isnan(values) | ((values == 0) & (marked < 0) & (measured >= 0).all())
         lloq = _lloq(table, name)
@@ -210,10 +213,10 @@ def _check_direction(column: Column, values: Floats, marked: Sides, measured: Fl
 
 def _check_kept(flag: Column) -> None:
     """NONMEM's MDV is also 1 below the limit, and leaving those rows out biases the mean."""
-    failed = {fold(name): own for name, own in failures(flag.table).items()}
+    failed = {fold(name): rows for name, rows in failures(flag.table).items()}
     if "mdv" not in failed or fold(flag.name) in failed:
         return
-    lost = failed.pop("mdv") & ~np.any([np.zeros(len(flag.table), bool), *failed.values()], axis=0)
+    lost = failed.pop("mdv") & ~np.any([*failed.values()], axis=0)
     if _read_flags(column := flag.table.take(lost).column(flag.name, "a flag")).any():
         choice = where_flag(flag.table.options, {flag.name: _unflagged(flag)})
         raise column.error(

@@ -1,33 +1,52 @@
-"""The features in a table's rows, in either layout, and their arrangement as visits."""
+"""The features in a table's rows, in either layout: numbers, ordered levels and limits."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.config.data import DomainOptions
+from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import instants
-from pfm_lightning.data.panel import offsets_from
+from pfm_lightning.data.domains import level_numbers
 from pfm_lightning.data.schema import Coding
-from pfm_lightning.ingest.cells import Sides, read_cells
-from pfm_lightning.ingest.limits import check_visit_count
-from pfm_lightning.ingest.repeats import visits_of
+from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.rows import Rows, is_measurement_layout
-from pfm_lightning.io.categories import as_floats, read_categories
-from pfm_lightning.io.names import matches, shorten
+from pfm_lightning.io.categories import (
+    Level,
+    as_floats,
+    as_level,
+    labels_in_order,
+    read_categories,
+    read_known,
+)
+from pfm_lightning.io.names import listing, matches
+from pfm_lightning.io.numbers import is_number, numeric_share, read_limits
 from pfm_lightning.io.table import Column, Table
+
+Sides = NDArray[np.int8]
+
+_ANSWERS = dict.fromkeys(("no", "none", "never", "absent", "negative", "neg", "off"), 0)
+_ANSWERS |= dict.fromkeys(("yes", "ever", "present", "positive", "pos", "on", "abnormal"), 1)
+# YAML reads these words as truth values, in a list of levels too.
+_YAML_TRUTHS = {False: ("no", "off"), True: ("yes", "on")}
+_MOST_NAMED_LEVELS = 12
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """The features of N rows: [N, p] `values`, and the column that each was read from.
+    """The features `names` in N `rows`: [N, p] `values`, and the column that each was read from.
 
     `sides` [N, p] marks the limits. With one row a measurement, `measured` is [N] the feature that
     each row holds.
     """
 
+    rows: Rows
+    names: list[str]
     values: Floats
     sides: Sides
     columns: list[Column]
@@ -38,126 +57,137 @@ class Measurements:
         """[N] the rows that hold a value."""
         return np.isfinite(self.values).sum(axis=1) > 0
 
-    def take(self, rows: Mask, features: Sequence[int]) -> "Measurements":
-        """Some rows of some features."""
-        values, sides = self.values[:, features][rows], self.sides[:, features][rows]
-        measured = None if self.measured is None else self.measured[rows]
-        return Measurements(values, sides, [self.columns[a] for a in features], measured)
+    def without(self, unused: Mask, reason: str | None = None) -> "Measurements":
+        """As `Rows.without`."""
+        rows, measured = self.rows.without(unused, reason), self.measured
+        values, sides = self.values[~unused], self.sides[~unused]
+        measured = None if measured is None else measured[~unused]
+        return Measurements(rows, self.names, values, sides, self.columns, measured)
+
+    def only(self, names: Sequence[str]) -> "Measurements":
+        """Some of the features, in the same rows."""
+        places = [self.names.index(name) for name in names]
+        values, sides = self.values[:, places], self.sides[:, places]
+        columns = [self.columns[place] for place in places]
+        return Measurements(self.rows, [*names], values, sides, columns, self.measured)
 
 
-def feature_of_rows(table: Table, features: Sequence[str]) -> Ints:
+def _feature_of_rows(table: Table, features: Sequence[str]) -> Ints:
     """[N] with one row a measurement, the position of each row's feature, or -1."""
-    names = read_categories(table.column(str(table.options.name_column), "the feature names"))
-    found = (
-        matches(own, features) or matches(str(own).rstrip("."), features) for own in names.levels
-    )
-    known = [next(iter(places), -1) for places in found]
-    return np.array([*known, -1])[names.codes]
+    names = read_categories(table.column(table.options.name_column, "the feature names"))
+    found = (matches(n, features) or matches(str(n).rstrip("."), features) for n in names.levels)
+    return names.by_row([next(iter(places), -1) for places in found], -1)
 
 
 def without_others_values(rows: Rows, features: Sequence[str]) -> Rows:
     """Rows of other features lend a subject their covariates, unless each feature has its own."""
     table, options = rows.table, rows.table.options
-    if (
-        not is_measurement_layout(table)
-        or not (other := feature_of_rows(table, features) < 0).any()
+    if not (
+        is_measurement_layout(table) and (other := _feature_of_rows(table, features) < 0).any()
     ):
         return rows
     for name in filter(table.has, [*options.subject_columns, *options.varying_covariates]):
         keys = [rows.owners, *[instants(rows.stamps)] * (name in options.varying_covariates)]
-        codes = pd.Series(as_floats(read_categories(table.column(name, "a covariate")).codes))
-        every, own = (cells.groupby(keys).nunique() for cells in (codes, codes.mask(other)))
-        if (every > own.clip(lower=1)).any():
+        codes = pd.Series(as_floats(read_categories(table.column(name)).codes))
+        in_all, in_ours = (cells.groupby(keys).nunique() for cells in (codes, codes.mask(other)))
+        if (in_all > in_ours.clip(lower=1)).any():
             table = table.blanked(name, other)
     return replace(rows, table=table)
 
 
-def read_measurements(
-    rows: Rows, features: Sequence[str], codings: Mapping[str, Coding]
-) -> tuple[Rows, Measurements]:
-    """The values of `features` in either layout, and the rows that hold them."""
-    own = [codings.get(name, Coding()) for name in features]
+def read_measurements(rows: Rows, names: list[str], codings: Mapping[str, Coding]) -> Measurements:
+    """The values of the features `names`, in the rows that hold them."""
+    levels, options = [codings.get(name, Coding()).levels for name in names], rows.table.options
     if not is_measurement_layout(rows.table):
-        columns = [rows.table.column(name, "a feature") for name in features]
-        values, sides = map(np.column_stack, zip(*map(read_cells, columns, own), strict=True))
-        return rows, Measurements(values, sides, columns)
-    options = rows.table.options
-    measured = feature_of_rows(rows.table, features)
+        columns = [rows.table.column(name, "a feature") for name in names]
+        values, sides = map(np.column_stack, zip(*map(_read_cells, columns, levels), strict=True))
+        return Measurements(rows, names, values, sides, columns)
+    measured = _feature_of_rows(rows.table, names)
     rows = rows.without(measured < 0, f"whose '{options.name_column}' is not one of the features")
     measured = measured[measured >= 0]
-    column = rows.table.column(str(options.value_column), "the values")
-    values = np.full((len(measured), len(features)), np.nan)
+    column = rows.table.column(options.value_column, "the values")
+    values = np.full((len(measured), len(names)), np.nan)
     sides = np.zeros(values.shape, dtype=np.int8)
     # Features that are written alike are read together, since they share a decimal mark.
-    coded = list(options.missing_by_column)
-    kinds = [
-        (c, name if matches(name, coded) else None) for c, name in zip(own, features, strict=True)
-    ]
-    for coding, name in dict.fromkeys(kinds):
-        alike = np.flatnonzero(np.array([kind == (coding, name) for kind in kinds])[measured])
-        cells, part = (alike, measured[alike]), rows.table.take(alike).column(column.name, "values")
-        values[cells], sides[cells] = read_cells(replace(part, feature=name), coding)
-    return rows, Measurements(values, sides, [column] * len(features), measured)
+    coded = [name if matches(name, [*options.missing_by_column]) else None for name in names]
+    kinds = list(zip(levels, coded, strict=True))
+    for kind in dict.fromkeys(kinds):
+        alike = np.flatnonzero(np.array([other == kind for other in kinds])[measured])
+        cells, part = (alike, measured[alike]), rows.table.take(alike).column(column.name)
+        values[cells], sides[cells] = _read_cells(replace(part, feature=kind[1]), kind[0])
+    return Measurements(rows, names, values, sides, [column] * len(names), measured)
 
 
-@dataclass(frozen=True)
-class Visits:
-    """Visits in canonical order: [n + 1] `offsets`, [V] a row of each, and [V, p] each cell's."""
-
-    offsets: Ints
-    rows: Ints
-    sources: Ints
-
-
-def _sorted_times(rows: Rows) -> tuple[Ints, Ints]:
-    """The order by subject and time, and in that order a number for each distinct pair."""
-    times = instants(rows.stamps)
-    order = np.lexsort((times, rows.owners))
-    times, owners = times[order], rows.owners[order]
-    new = np.ones(len(order), dtype=bool)
-    new[1:] = (times[1:] != times[:-1]) | (owners[1:] != owners[:-1])
-    return order, np.cumsum(new) - 1
+def _read_cells(column: Column, levels: Sequence[Level]) -> tuple[Floats, Sides]:
+    """[N] the numbers, and on which side of each the truth lies if it is a limit."""
+    if not levels:
+        return read_limits(column)
+    codes = read_known(column, levels, f"is not a level of '{column.name}'")
+    return as_floats(codes), np.zeros(len(codes), dtype=np.int8)
 
 
-def arrange(rows: Rows, values: Floats, measured: Ints | None = None) -> Visits:
-    """Sort rows by subject, time and values. Measurements of one time become one visit."""
-    order, moments = _sorted_times(rows)
-    visits = None if measured is None else visits_of(rows, measured, values)
-    values, sources = values[order], order[:, None].repeat(values.shape[1], axis=1)
-    if visits is not None:
-        first, gathered = _gather(visits[order], values)
-        values, sources = np.take_along_axis(values, gathered, axis=0), order[gathered]
-        order, moments = order[first], moments[first]
-    tied = np.flatnonzero(np.bincount(moments)[moments] > 1)
-    resorted = tied[np.lexsort((*values[tied].T[::-1], moments[tied]))]
-    order[tied], sources[tied] = order[resorted], sources[resorted]
-    counts = np.bincount(rows.owners[order], minlength=len(rows.ids))
-    if len(counts):
-        subject = shorten(rows.ids[counts.argmax()])
-        check_visit_count(int(counts.max()), f"Subject '{subject}' of {rows.table.name}")
-    return Visits(offsets_from(counts), order, sources)
+def fit_codings(
+    table: Table, names: list[str], declared: Mapping[str, DomainOptions]
+) -> dict[str, Coding]:
+    """By name, how the features that are not plain numbers are written."""
+    codings = {name: _coding(table, name, declared.get(name)) for name in names}
+    return {name: coding for name, coding in codings.items() if coding != Coding()}
 
 
-def panel_cells(rows: Rows, cells: Measurements, sources: Ints) -> dict[str, Any]:
-    """The fields of a `Panel` that have one entry a cell, taken from the rows `sources` [V, p]."""
-    values, sides = (np.take_along_axis(part, sources, 0) for part in (cells.values, cells.sides))
-    labels = rows.table.frame.index.to_numpy()[sources]
-    return {"values": values, "censoring": sides if sides.any() else None, "rows": labels}
+def _coding(table: Table, name: str, stated: DomainOptions | None) -> Coding:
+    """Words need not be declared, if the feature has a column to itself."""
+    shared = is_measurement_layout(table)
+    column = table.column(table.options.value_column if shared else name, "a feature")
+    if stated is not None and stated.levels is not None:
+        numbers = not any(isinstance(level, str | bool) for level in stated.levels)
+        if level_numbers(name, stated) == stated.levels and numbers:
+            return Coding()
+        found = read_categories(column).levels
+        return Coding(tuple(_as_written(as_level(level), found) for level in stated.levels))
+    if stated is not None or shared:
+        return Coding(flag=stated.censored if stated else None)
+    named, others = labels_in_order(column)
+    if len(named) > 1 and not others:
+        return Coding(tuple(named))
+    return Coding(_evident_levels(name, column) if numeric_share(column) == 0 else ())
 
 
-def _gather(visits: Ints, values: Floats) -> tuple[Ints, Ints]:
-    """One row of each visit, and each cell's."""
-    _, first, visit = np.unique(visits, return_index=True, return_inverse=True)
-    gathered = first[:, None].repeat(values.shape[1], axis=1)
-    row, feature = np.nonzero(~np.isnan(values))
-    gathered[visit[row], feature] = row
-    return first, gathered
+def _as_written(level: Level, found: list[Level]) -> Level:
+    words = _YAML_TRUTHS[level] if isinstance(level, bool) else ()
+    return next((other for other in found if str(other).lower() in words), level)
 
 
-def arrange_times(rows: Rows) -> Visits:
-    """The visits of a table whose values do not matter."""
-    measured = None
-    if is_measurement_layout(rows.table):
-        name_column = str(rows.table.options.name_column)
-        measured = read_categories(rows.table.column(name_column, "the feature names")).codes
-    return arrange(rows, np.empty((len(rows.owners), 0)), measured)
+def _evident_levels(name: str, column: Column) -> tuple[Level, ...]:
+    """Those of an ordered categorical, or two words, with the one for "no" first."""
+    if isinstance(column.cells.dtype, pd.CategoricalDtype) and column.cells.cat.ordered:
+        return tuple(map(as_level, column.cells.cat.categories))
+    levels = read_categories(column).levels
+    spellings = {str(level).lower(): level for level in levels}
+    if len(spellings) == 2 and spellings.keys() & {*_ANSWERS, "y"}:
+        levels = list(spellings.values())
+    if len(levels) == 2 and not any(is_number(str(level)) for level in levels):
+        return _no_and_yes(name, levels)
+    if not 2 < len(levels) <= _MOST_NAMED_LEVELS:
+        return ()
+    declared = json.dumps({name: {"levels": levels}}, ensure_ascii=False)
+    raise InputError(
+        f"The feature '{name}' holds the categories {listing(levels)}. If they have an order, set "
+        f"data.domains to {declared}, with the lowest first. Unordered categories cannot be a "
+        "feature: make a yes/no column of each one that matters or, if a subject's never changes, "
+        "make it a covariate."
+    )
+
+
+def _no_and_yes(name: str, levels: list[Level]) -> tuple[Level, ...]:
+    words = [str(level).lower() for level in levels]
+    # Alone, either letter may stand for anything.
+    answers = {"n": 0, "y": 1} if set(words) == {"n", "y"} else _ANSWERS
+    first, second = (answers.get(word, 0.5) for word in words)
+    if first != second:
+        return tuple(levels if first < second else levels[::-1])
+    readings = (
+        f"If it is '{order[1]}', give --data.domains {as_argument({name: {'levels': order}})}"
+        for order in (levels, levels[::-1])
+    )
+    problem = f"The feature '{name}' is {' or '.join(map(str, levels))}. Which is the yes, or 1?"
+    raise InputError("\n".join([problem, *readings]))

@@ -1,25 +1,26 @@
-"""Whom a mean is taken over, and when."""
+"""Covariates given as an argument: of those who are drawn, or whom a mean is taken over."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.axis import as_numbers
+from pfm_lightning.data.covariates import carried_forward
 from pfm_lightning.data.groups import Group
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.errors import InputError
+from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest import checks
-from pfm_lightning.ingest.plans import read_plan, read_static
-from pfm_lightning.ingest.rows import Rows
-from pfm_lightning.ingest.schedules import is_table, stated_covariates
-from pfm_lightning.ingest.task_tables import read_labels, read_timed_rows
-from pfm_lightning.ingest.time_lists import read_time_list
-from pfm_lightning.io.categories import level_array, read_categories
-from pfm_lightning.io.files import open_later_table
-from pfm_lightning.io.names import listing, matches, shorten
+from pfm_lightning.ingest.covariates import read_covariate, read_labels, read_static
+from pfm_lightning.ingest.rows import subject_rows
+from pfm_lightning.io.categories import read_categories
+from pfm_lightning.io.names import counted, listing, matches, shorten
+from pfm_lightning.io.table import given_column
 
 _UNREAD_IN_OVER = (
     "In over, the model does not read {}. Every subject counts once, with its static covariates. "
@@ -27,15 +28,36 @@ _UNREAD_IN_OVER = (
 )
 
 
-def read_times_and_plan(times: Any, schema: Schema) -> tuple[NDArray[Any], Floats | None]:
-    """Sorted stamps, and [T, v] the time-varying covariates if a table of times has them."""
-    if not is_table(times):
-        return read_time_list(times, schema), None
-    rows = read_timed_rows(open_later_table(times, schema.options), schema, None)
-    checks.check_rows(rows)
-    checks.warn_of_unread_columns(rows.table, [schema.time, *(c.name for c in schema.varying)])
-    plan, order = read_plan(rows.table, schema), np.argsort(as_numbers(rows.stamps), kind="stable")
-    return read_time_list(rows.stamps, schema), None if plan is None else plan[order]
+def stated_covariates(stated: Mapping[str, Any], count: int, schema: Schema) -> dict[str, Floats]:
+    """By name, one value or `count` of them for static or time-varying covariates."""
+    given, known = {}, (*schema.covariates, *schema.varying)
+    for name, value in stated.items():
+        found = matches(name, [covariate.name for covariate in known])
+        if len(found) != 1:
+            raise no_such_covariate(f"'{shorten(name)}' is not", schema)
+        covariate = known[found[0]]
+        cells = one_or_each(value, name, count).tolist()
+        options = replace(schema.options, decimal=None)
+        given[covariate.name] = read_covariate(
+            given_column(cells, covariate.name, "the covariates", options), covariate
+        )
+    return given
+
+
+def one_or_each(value: Any, name: str, count: int) -> NDArray[Any]:
+    cells = list(value) if pd.api.types.is_list_like(value) else [value]
+    if len(cells) not in (1, count):
+        raise InputError(
+            f"The covariate '{name}' has {counted(len(cells), 'value')} for "
+            f"{counted(count, 'subject')}. Give one for all, or one for each."
+        )
+    return np.array(cells, dtype=object)
+
+
+def no_such_covariate(what: str, schema: Schema) -> InputError:
+    names = [covariate.name for covariate in (*schema.covariates, *schema.varying)]
+    remedy = f"Its covariates are: {listing(names)}." if names else "It was fitted without any."
+    return InputError(f"{what} a covariate of the model. {remedy}")
 
 
 def read_fixed(covariates: Any, schema: Schema) -> dict[str, Floats]:
@@ -76,16 +98,32 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
     # A table of visits comes with these, which nobody would take to count.
     expected = [schema.subject, schema.time, *schema.columns, *names, *schema.reading.where]
     checks.warn_of_unread_columns(table, expected, _UNREAD_IN_OVER)
-    ids = owners = np.arange(len(table))
-    if table.has(schema.subject):
-        column = table.column(schema.subject, "the subject")
-        found = read_categories(column)
-        if (found.codes < 0).any():
-            raise column.error(
-                found.codes.argmin(), "is no subject. Fill it in, or remove the row."
-            )
-        ids, owners = level_array(found.levels), found.codes
-    rows = Rows(table, np.arange(len(table)), ids, owners, owners, None, ())
-    values = [read_static(rows, covariate) for covariate in schema.covariates]
+    subject = schema.subject if table.has(schema.subject) else None
+    if subject and (lacking := read_categories(column := table.column(subject)).codes < 0).any():
+        raise column.error(lacking.argmax(), "is no subject. Fill it in, or remove the row.")
+    values = read_static(rows := subject_rows(table, subject), schema)
     checks.warn_of_unseen_covariates(schema.covariates, values)
     return values, read_labels(rows, schema)
+
+
+def whole_plan(schedule: Panel, schema: Schema, fixed: Mapping[str, Floats]) -> Floats | None:
+    """[N, v] for synthetic subjects: what is `fixed` for each, else the schedule's own plan."""
+    if not schema.varying:
+        return None
+    plan = np.full((len(schedule.times), len(schema.varying)), np.nan)
+    if schedule.varying is not None:
+        plan = carried_forward(schedule.varying, schedule.owners, schedule.times)
+    for covariate, start, column in zip(schema.varying, schema.starts, plan.T, strict=True):
+        stated = np.broadcast_to(fixed.get(covariate.name, np.nan), len(schedule))[schedule.owners]
+        checks.warn_of_unseen_covariates((covariate,), [stated])
+        np.copyto(column, stated, where=~np.isnan(stated))
+        if np.isnan(column).any():
+            column[np.isnan(column)] = start
+            warnings.warn(
+                f"Where no value of '{covariate.name}' is given, it is held at "
+                f"{covariate.decode(np.array([start]))[0]}, its usual value at a first visit. Give "
+                "it in covariates, or as a column of a table of times.",
+                PanelWarning,
+                stacklevel=5,
+            )
+    return plan

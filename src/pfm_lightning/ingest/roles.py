@@ -1,16 +1,16 @@
 """Which columns of a training table play which part."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Ints
 from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.console import as_argument
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.limits import MIN_SUBJECTS, check_feature_count
+from pfm_lightning.ingest.measurements import Measurements
 from pfm_lightning.ingest.standards import BLQ
 from pfm_lightning.io.categories import is_coded, read_categories
 from pfm_lightning.io.names import by_name, fold, listing, matches, tidy
@@ -114,8 +114,12 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
         )
     check_feature_count(len(features))
     if options.name_column is not None:
-        taken = [options.subject, options.time, options.label, *options.covariates]
-        taken += [*options.varying_covariates, options.event_time, options.event, options.cluster]
+        taken = [
+            options.subject,
+            options.time,
+            *options.subject_columns,
+            *options.varying_covariates,
+        ]
         for index, name in enumerate(features):
             if name in taken or name in features[:index]:
                 raise InputError(
@@ -146,19 +150,17 @@ def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], li
     return features, unused
 
 
-def check_features_change(
-    table: Table, names: Sequence[str], values: Floats, owners: Ints, visits: Ints
-) -> None:
+def check_features_change(cells: Measurements, visits: Ints) -> None:
     """Refuse an unnamed feature that is fixed for a subject. `visits` counts each subject's."""
-    options = table.options
+    table, options, names = cells.rows.table, cells.rows.table.options, cells.names
     if options.features is not None or options.wide or (visits > 1).sum() < MIN_SUBJECTS:
         return
-    by_subject = pd.DataFrame(values).groupby(owners)
+    by_subject = pd.DataFrame(cells.values).groupby(cells.rows.owners)
     changes = (by_subject.max() > by_subject.min()).any()
     # A test that few subjects have, and hardly any twice, has had no chance to change.
     counts = by_subject.count()
     shown = ((counts > 1).sum() >= MIN_SUBJECTS) | ((counts > 0).mean() >= 0.5)
-    fixed = [name for name, own in zip(names, shown & ~changes, strict=True) if own]
+    fixed = [name for name, is_fixed in zip(names, shown & ~changes, strict=True) if is_fixed]
     if fixed := [name for name in fixed if not matches(name, [*options.domains])]:
         others, every = [name for name in names if name not in fixed], as_argument(list(names))
         covariates = as_argument([*options.covariates, *fixed])
@@ -177,10 +179,12 @@ def declared_domains(options: DataOptions, features: list[str]) -> dict[str, Dom
     """What the user stated in data.domains, by feature."""
     declared = {}
     for name, stated in options.domains.items():
+        if matches(name, [*options.covariates, *options.varying_covariates]):
+            continue
         found = matches(name, features)
         if len(found) != 1:
             raise InputError(
-                f"data.domains names '{name}', which is not a feature. "
+                f"data.domains names '{name}', which is not a feature or a covariate. "
                 f"The features are: {listing(features)}."
             )
         if not -15 <= (stated.decimals or 0) <= 15:

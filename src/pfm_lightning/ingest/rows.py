@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.axis import as_stamps
 from pfm_lightning.errors import InputError
-from pfm_lightning.io.categories import level_array, read_categories
+from pfm_lightning.io.categories import Categories, as_floats, level_array, read_categories
 from pfm_lightning.io.choice import failures
 from pfm_lightning.io.dates import read_times
 from pfm_lightning.io.names import counted, listing, shorten
@@ -67,11 +67,14 @@ class Rows:
     set_aside: tuple[SetAside, ...]
     whole: Table | None = None
 
-    def without(self, unused: Mask, reason: str) -> "Rows":
-        """The other rows. A subject with none left goes too."""
+    def without(self, unused: Mask, reason: str | None = None) -> "Rows":
+        """The other rows. A subject with none left goes too. With a `reason`, it is recorded."""
         if not unused.any():
             return self
         present, owners = np.unique(self.owners[~unused], return_inverse=True)
+        gone = (
+            _set_aside(self.table, unused, reason, len(self.ids) - len(present)) if reason else ()
+        )
         return replace(
             self,
             table=self.table.take(~unused),
@@ -79,38 +82,46 @@ class Rows:
             ids=self.ids[present],
             owners=owners,
             stamps=self.stamps[~unused],
-            set_aside=self.set_aside
-            + _set_aside(self.table, unused, reason, len(self.ids) - len(present)),
+            set_aside=self.set_aside + gone,
         )
 
-    def within(self, earlier: "Rows") -> tuple[Ints, Ints]:
-        """Where these rows, and their subjects, are in the `earlier` ones they were taken from."""
-        kept = np.searchsorted(earlier.positions, self.positions)
-        return kept, np.unique(earlier.owners[kept])
+    def within(self, earlier: "Rows") -> Ints:
+        """Where these rows are in the `earlier` ones that they were taken from."""
+        return np.searchsorted(earlier.positions, self.positions)
+
+    def of_subjects_in(self, part: "Rows") -> "Rows":
+        """All rows of the subjects who have one in a `part` of these."""
+        return self.without(~np.isin(self.owners, self.owners[part.within(self)]))
+
+    def first_filled(self, column: Column, values: Floats, remedy: str) -> Ints:
+        """[n] each subject's first row with one of the `values`, or -1. Its others must agree."""
+        filled, first = np.flatnonzero(~np.isnan(values)), np.full(len(self.ids), -1)
+        owners, places = np.unique(self.owners[filled], return_index=True)
+        first[owners] = filled[places]
+        if not len(changed := filled[values[filled] != values[first[self.owners[filled]]]]):
+            return first
+        owner, options = self.owners[changed[0]], self.table.options
+        if is_measurement_layout(self.table):
+            names = self.table.column(options.name_column).cells
+            remedy += _BY_PARAMETER * (names.iloc[first[owner]] != names.iloc[changed[0]])
+        if not options.subject_within:
+            remedy += " If ids start again at each site, name that in data.subject_within."
+        raise column.error(
+            changed[0],
+            f"differs from '{shorten(column.cells.iloc[first[owner]])}' in "
+            f"{self.table.rows([first[owner]])}, for the same subject "
+            f"'{shorten(self.ids[owner])}'. {remedy}",
+        )
 
     def per_subject(self, column: Column, values: Floats, remedy: str) -> Floats:
         """[n] the one value that each subject's filled cells have; NaN if none is filled."""
-        filled = np.flatnonzero(~np.isnan(values))
-        owners, first = np.unique(self.owners[filled], return_index=True)
-        result = np.full(len(self.ids), np.nan)
-        result[owners] = values[filled[first]]
-        changed = filled[values[filled] != result[self.owners[filled]]]
-        if len(changed):
-            owner = self.owners[changed[0]]
-            earlier = filled[first[np.searchsorted(owners, owner)]]
-            if is_measurement_layout(self.table):
-                names = self.table.column(str(self.table.options.name_column), "names").cells
-                if names.iloc[earlier] != names.iloc[changed[0]]:
-                    remedy += _BY_PARAMETER
-            if not self.table.options.subject_within:
-                remedy += " If ids start again at each site, name that in data.subject_within."
-            raise column.error(
-                changed[0],
-                f"differs from '{shorten(column.cells.iloc[earlier])}' in "
-                f"{self.table.rows([earlier])}, for the same subject "
-                f"'{shorten(self.ids[owner])}'. {remedy}",
-            )
-        return result
+        return np.append(values, np.nan)[self.first_filled(column, values, remedy)]
+
+    def categories(self, column: Column, remedy: str) -> Categories:
+        """A column that has one level a subject, with [n] codes."""
+        found = read_categories(column)
+        first = self.first_filled(column, as_floats(found.codes), remedy)
+        return Categories(found.levels, np.append(found.codes, -1)[first])
 
 
 def chosen_rows(table: Table) -> tuple[Ints, tuple[SetAside, ...]]:
@@ -118,7 +129,7 @@ def chosen_rows(table: Table) -> tuple[Ints, tuple[SetAside, ...]]:
     kept = np.ones(len(table), dtype=bool)
     set_aside: list[SetAside] = []
     for name, failed in failures(table).items():
-        wanted = " or ".join(shorten(own) or "empty" for own in table.options.choices[name])
+        wanted = " or ".join(shorten(value) or "empty" for value in table.options.choices[name])
         set_aside += _set_aside(table, failed & kept, f"whose '{name}' is not {wanted}")
         kept &= ~failed
     return np.flatnonzero(kept), tuple(set_aside)
@@ -134,39 +145,42 @@ def read_rows(table: Table, subject: str | None, time: str, day_first: bool | No
     return replace(rows, positions=kept[rows.positions], ids=ids, set_aside=set_aside, whole=table)
 
 
-def timed_rows(table: Table, subject: str | None, time: str, day_first: bool | None) -> Rows:
-    """`read_rows`, whatever data.where says."""
-    positions = np.arange(len(table))
-    ids, owners = positions, positions
-    totals = np.zeros(len(table), dtype=bool)
+def subject_rows(table: Table, subject: str | None, time: str | None = None) -> Rows:
+    """The rows that have a subject, whatever data.where says. Their times are not read."""
+    ids = owners = positions = np.arange(len(table))
+    totals = repeated = np.zeros(len(table), dtype=bool)
     if subject is not None:
         found = read_categories(table.column(subject, "the subject"))
         ids, owners = level_array(found.levels), found.codes
-        named = [i for i, level in enumerate(found.levels) if str(level).lower() in _TOTALS]
-        totals = np.isin(owners, [i for i in named if (owners == i).sum() == 1])
-    cells = table.column(time, "the time").cells
-    # Files joined end to end repeat their header.
-    repeated = np.zeros(len(table), dtype=bool)
-    if cells.dtype.kind in "OU":
-        repeated = cells.astype(object).isin([cells.name]).to_numpy(dtype=bool)
-    if subject is not None:
-        _refuse_merged_ids(table, owners, (cells.notna() & (cells.astype(object) != "")).to_numpy())
+        if ids.dtype == object:
+            named = np.flatnonzero(pd.Index(ids).astype(str).str.lower().isin(_TOTALS))
+            totals = np.isin(owners, [i for i in named if (owners == i).sum() == 1])
+    if time or subject:
+        # Files joined end to end repeat their header.
+        cells = table.column(time or subject, "the time").cells
+        if cells.dtype.kind in "OU":
+            repeated = cells.astype(object).isin([cells.name]).to_numpy(dtype=bool)
+        if (owners < 0).any():
+            _refuse_merged_ids(
+                table, owners, (cells.notna() & (cells.astype(object) != "")).to_numpy()
+            )
     set_aside = _set_aside(table, repeated, "repeating the header")
     set_aside += _set_aside(table, totals, "summing up the others")
     set_aside += _set_aside(table, (owners < 0) & ~repeated, f"with no '{subject}'")
-    positions = positions[(owners >= 0) & ~repeated & ~totals]
-    if set_aside:
-        table = table.take(positions)
-    times, day_first = read_times(table.column(time, "the time"), day_first)
-    untimed = times.isna().to_numpy()
-    if untimed.any():
-        table, given = _inherit(table, owners[positions], untimed)
+    rows = Rows(table, positions, ids, owners, positions, None, set_aside)
+    return rows.without((owners < 0) | repeated | totals)
+
+
+def timed_rows(table: Table, subject: str | None, time: str, day_first: bool | None) -> Rows:
+    """Those of the `subject_rows` that have a time."""
+    rows = subject_rows(table, subject, time)
+    times, day_first = read_times(rows.table.column(time, "the time"), day_first)
+    if (untimed := times.isna().to_numpy()).any():
+        table, given = _inherit(rows, untimed)
         only = f", read only for {listing(given)}" * bool(given)
-        set_aside += _set_aside(table, untimed, f"with no '{time}'{only}")
-        table, positions = table.take(~untimed), positions[~untimed]
-    present, owners = np.unique(owners[positions], return_inverse=True)
-    stamps = as_stamps(times[~untimed])
-    return Rows(table, positions, ids[present], owners, stamps, day_first, set_aside)
+        set_aside = rows.set_aside + _set_aside(table, untimed, f"with no '{time}'{only}")
+        rows = replace(rows, table=table, set_aside=set_aside).without(untimed)
+    return replace(rows, stamps=as_stamps(times[~untimed]), day_first=day_first)
 
 
 def _refuse_merged_ids(table: Table, owners: Ints, timed: Mask) -> None:
@@ -178,24 +192,18 @@ def _refuse_merged_ids(table: Table, owners: Ints, timed: Mask) -> None:
         )
 
 
-def _inherit(table: Table, owners: Ints, untimed: Mask) -> tuple[Table, list[str]]:
+def _inherit(rows: Rows, untimed: Mask) -> tuple[Table, list[str]]:
     """Hand what a subject has only in rows without a time, as at enrolment, on to its visits."""
-    frame, given = table.frame.copy(deep=False), []
+    table, owners, given = rows.table, rows.owners, []
     for name in filter(table.has, table.options.subject_columns):
-        column = table.column(name, "a subject's column")
-        codes = read_categories(column).codes
+        codes = read_categories(column := table.column(name)).codes
         lacking = ~np.isin(owners, owners[(codes >= 0) & ~untimed])
-        if not len(donors := np.flatnonzero((codes >= 0) & untimed & lacking)):
-            continue
-        source = np.full(owners.max() + 1, -1)
-        source[owners[donors[::-1]]] = donors[::-1]
-        if len(other := donors[codes[donors] != codes[source[owners[donors]]]]):
-            earlier = table.rows(source[owners[other[:1]]])
-            raise column.error(other[0], f"differs from {earlier} of the same subject. Keep one.")
-        chosen = np.where(source[owners] < 0, np.arange(len(owners)), source[owners])
-        frame.isetitem(table.position(name, "a subject's column"), column.cells.array.take(chosen))
-        given.append(name)
-    return replace(table, frame=frame), given
+        donors = rows.first_filled(column, as_floats(np.where(lacking, codes, -1)), "Keep one.")
+        if (donors >= 0).any():
+            sources = np.where(donors[owners] < 0, np.arange(len(owners)), donors[owners])
+            table = table.with_cells(name, column.cells.array.take(sources))
+            given.append(name)
+    return table, given
 
 
 def is_measurement_layout(table: Table) -> bool:

@@ -1,10 +1,9 @@
-"""Visits that have times but no values, and the subjects to synthesise at them."""
+"""Visits that have times but no values, and whom to synthesise or complete at them."""
 
-import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,39 +11,30 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.axis import as_numbers
+from pfm_lightning.data.axis import are_dates, elapsed
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.covariates import encode_covariates
-from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.data.covariates import encode_covariates, recover_values
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
-from pfm_lightning.ingest.clusters import cluster_names, shared_within, synthetic_clusters
+from pfm_lightning.ingest.clusters import read_clusters, shared_within, synthetic_clusters
+from pfm_lightning.ingest.covariates import read_covariate, read_labels, read_plan, read_static
 from pfm_lightning.ingest.limits import SizeCheck, check_output_size
-from pfm_lightning.ingest.measurements import arrange_times
-from pfm_lightning.ingest.plans import read_covariate, read_plan, read_static, whole_plan
-from pfm_lightning.ingest.rows import Rows
-from pfm_lightning.ingest.task_tables import (
-    model_times,
-    read_labels,
-    read_timed_rows,
+from pfm_lightning.ingest.panels import is_elapsed, model_times
+from pfm_lightning.ingest.populations import (
+    no_such_covariate,
+    one_or_each,
+    stated_covariates,
+    whole_plan,
 )
-from pfm_lightning.ingest.time_lists import read_time_list
-from pfm_lightning.io.categories import as_floats, key_of, level_array, read_categories
-from pfm_lightning.io.files import open_later_table
-from pfm_lightning.io.formats import is_frame
-from pfm_lightning.io.names import counted, listing, matches, shorten
-from pfm_lightning.io.table import Table, given_column
-
-
-def plan_at_visits(plan: Floats, rows: Rows) -> Floats:
-    """`plan` with each gap filled from another row of the same subject and time."""
-    return (
-        pd.DataFrame(plan)
-        .groupby([rows.owners, as_numbers(rows.stamps)])
-        .transform("first")
-        .to_numpy(np.float64)
-    )
+from pfm_lightning.ingest.rows import Rows
+from pfm_lightning.ingest.time_lists import is_table, read_table_of_times, read_time_list
+from pfm_lightning.ingest.visits import Visits, arrange_times
+from pfm_lightning.io.categories import as_floats, find_ids, level_array, read_categories
+from pfm_lightning.io.names import counted, matches, shorten
+from pfm_lightning.io.single_precision import as_stored
+from pfm_lightning.io.table import Table
 
 
 def read_schedule(
@@ -75,18 +65,20 @@ def read_schedule(
         table = checks.open_chosen(covariates, schema)
     by_id = False
     if is_table(times):
-        panel, known = _from_table(read_schedule_rows(times, schema), subjects, schema, check)
+        panel, known = _from_table(
+            read_table_of_times(times, schema, schema.subject), subjects, schema, check
+        )
         by_id = subjects is None and table is not None and table.has(schema.subject)
     else:
         if subjects is None and table is None:
             raise InputError("With a list of times, give the number of subjects to draw.")
         count = len(table) if subjects is None and table is not None else int(subjects or 0)
-        panel, known = on_grid(read_time_list(times, schema), count, schema, check), {}
+        panel, known = _on_grid(read_time_list(times, schema), count, schema, check), {}
         if subjects is None and table is not None and table.has(schema.subject):
             panel = replace(panel, ids=_listed_ids(table, schema))
     stated = dict(covariates or {}) if table is None else {}
     for name in [name for name in stated if nested and matches(name, [nested.column])]:
-        known[str(nested and nested.column)] = _one_or_each(stated.pop(name), name, len(panel))
+        known[str(nested and nested.column)] = one_or_each(stated.pop(name), name, len(panel))
     if table is None:
         given = stated_covariates(stated, len(panel), schema)
     else:
@@ -99,8 +91,8 @@ def read_schedule(
         # Drawn even if given, so that fixing one covariate leaves the others' draws as they were.
         cells = covariate.draw(len(panel), rng) if model is None else np.full(len(panel), np.nan)
         for source in (known, given):
-            own = source.get(covariate.name, np.nan)
-            cells = np.where(np.isnan(own), cells, own)
+            stated_cells = source.get(covariate.name, np.nan)
+            cells = np.where(np.isnan(stated_cells), cells, stated_cells)
         values.append(cells)
     sites = {}
     if nested is not None:
@@ -119,16 +111,6 @@ def read_schedule(
     return panel, pd.DataFrame(shown | sites, index=range(len(panel))).infer_objects()
 
 
-def _one_or_each(value: Any, name: str, count: int) -> NDArray[Any]:
-    cells = list(value) if pd.api.types.is_list_like(value) else [value]
-    if len(cells) not in (1, count):
-        raise InputError(
-            f"The covariate '{name}' has {counted(len(cells), 'value')} for "
-            f"{counted(count, 'subject')}. Give one for all, or one for each."
-        )
-    return np.array(cells, dtype=object)
-
-
 def _in_clusters(
     panel: Panel,
     values: list[Floats],
@@ -144,8 +126,8 @@ def _in_clusters(
         (values, panel.labels) if model is None else model.draw(values, panel.labels, rng)
     )
     values = [
-        shared_within(own, other, clusters) if covariate.name in shared else own
-        for covariate, own, other in zip(schema.covariates, values, drawn, strict=True)
+        shared_within(cells, other, clusters) if covariate.name in shared else cells
+        for covariate, cells, other in zip(schema.covariates, values, drawn, strict=True)
     ]
     if schema.label in shared:
         labels = np.where(labels < 0, rng.choice(len(schema.classes), len(panel), p=shares), labels)
@@ -154,102 +136,57 @@ def _in_clusters(
     return panel, values
 
 
-def is_table(times: Any) -> bool:
-    """Whether `times` is a table or its path, and not a list of times."""
-    if isinstance(times, str):
-        # One date or number as text starts with a digit and has no file extension.
-        is_time = times.lstrip("+-")[:1].isdigit() and not Path(times).suffix[1:2].isalpha()
-        return not is_time or os.access(times, os.F_OK)
-    return isinstance(times, os.PathLike) or is_frame(times)
-
-
-def read_schedule_rows(source: Any, schema: Schema) -> Rows:
-    rows = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
-    checks.check_rows(rows)
-    return rows
-
-
-def check_size(visits: int, schema: Schema, check: SizeCheck | None) -> None:
+def _check_size(visits: int, schema: Schema, check: SizeCheck | None) -> None:
     """Refuse too large a result, and a schedule that would not fit in memory."""
     if check is not None:
         check(visits)
     check_output_size(visits, 2 + len(schema.columns), streamed=False)
 
 
-def _no_values(visits: int, schema: Schema) -> Floats:
-    return np.full((visits, len(schema.features)), np.nan)
+def blank_panel(
+    ids: Any, offsets: Ints, times: Floats, stamps: NDArray[Any], schema: Schema
+) -> Panel:
+    """Visits with no values, of subjects with no covariates or class."""
+    values, count = np.full((len(times), len(schema.features)), np.nan), len(ids)
+    return Panel(ids, offsets, times, stamps, values, np.empty((count, 0)), np.full(count, -1))
 
 
-def positions_among(ids: NDArray[Any], among: NDArray[Any]) -> Ints:
-    """Where each id is in `among`, or -1."""
-    positions = {key_of(subject): i for i, subject in enumerate(among.tolist())}
-    return np.array([positions.get(key_of(subject), -1) for subject in ids.tolist()], np.int64)
-
-
-def on_grid(stamps: NDArray[Any], count: int, schema: Schema, check: SizeCheck | None) -> Panel:
+def _on_grid(stamps: NDArray[Any], count: int, schema: Schema, check: SizeCheck | None) -> Panel:
     """Subjects 1 to `count`, all seen at `stamps`."""
-    check_size(count * len(stamps), schema, check)
-    times = schema.axis.to_model(stamps)
-    checks.warn_of_extrapolation(times, schema)
-    return Panel(
-        ids=np.arange(1, count + 1),
-        offsets=offsets_from(np.full(count, len(stamps))),
-        times=np.tile(times, count),
-        stamps=np.tile(stamps, count),
-        values=_no_values(count * len(stamps), schema),
-        covariates=np.empty((count, 0)),
-        labels=np.full(count, -1),
+    _check_size(count * len(stamps), schema, check)
+    checks.warn_of_extrapolation(times := schema.axis.to_model(stamps), schema)
+    ids, offsets = np.arange(1, count + 1), np.arange(count + 1) * len(stamps)
+    return blank_panel(ids, offsets, np.tile(times, count), np.tile(stamps, count), schema)
+
+
+def _at_rows(rows: Rows, times: Floats, visits: Visits, schema: Schema) -> Panel:
+    """The `visits` of a table of times, whose rows are at the model `times`, with their plan."""
+    panel = blank_panel(
+        rows.ids, visits.offsets, times[visits.rows], rows.stamps[visits.rows], schema
     )
+    plan = read_plan(rows, schema)
+    return replace(panel, varying=None if plan is None else plan[visits.rows])
 
 
 def _from_table(
     rows: Rows, subjects: int | None, schema: Schema, check: SizeCheck | None
 ) -> tuple[Panel, dict[str, Floats]]:
     """A table's schedules and covariates, recycled to `subjects` subjects if that is given."""
-    arranged = arrange_times(rows)
-    count, plan = len(rows.ids), read_plan(rows.table, schema)
+    visits, count = arrange_times(rows), len(rows.ids)
     rounds, rest = divmod(int(subjects or count), count)
-    check_size(rounds * len(arranged.rows) + int(arranged.offsets[rest]), schema, check)
-    panel = Panel(
-        ids=rows.ids,
-        offsets=arranged.offsets,
-        times=model_times(rows, schema)[arranged.rows],
-        stamps=rows.stamps[arranged.rows],
-        values=_no_values(len(arranged.rows), schema),
-        covariates=np.empty((count, 0)),
-        labels=read_labels(rows, schema),
-        varying=None if plan is None else plan_at_visits(plan, rows)[arranged.rows],
+    _check_size(rounds * len(visits.rows) + int(visits.offsets[rest]), schema, check)
+    panel = _at_rows(rows, model_times(rows, schema), visits, schema)
+    panel, chosen = (
+        replace(panel, labels=read_labels(rows, schema)),
+        np.arange(subjects or count) % count,
     )
-    chosen = np.arange(subjects or count) % count
     if subjects is not None:
         panel = replace(panel.select(chosen), ids=np.arange(1, subjects + 1))
     checks.warn_of_extrapolation(panel.times, schema)
-    known = {c.name: read_static(rows, c) for c in schema.covariates}
-    if schema.clustering is not None:
-        known[schema.clustering.column] = cluster_names(rows, schema.clustering)
-    return panel, {name: own[chosen] for name, own in known.items()}
-
-
-def _no_such_covariate(what: str, schema: Schema) -> InputError:
-    names = [covariate.name for covariate in (*schema.covariates, *schema.varying)]
-    remedy = f"Its covariates are: {listing(names)}." if names else "It was fitted without any."
-    return InputError(f"{what} a covariate of the model. {remedy}")
-
-
-def stated_covariates(stated: Mapping[str, Any], count: int, schema: Schema) -> dict[str, Floats]:
-    """By name, one value or `count` of them for static or time-varying covariates."""
-    given, known = {}, (*schema.covariates, *schema.varying)
-    for name, value in stated.items():
-        found = matches(name, [covariate.name for covariate in known])
-        if len(found) != 1:
-            raise _no_such_covariate(f"'{shorten(name)}' is not", schema)
-        covariate = known[found[0]]
-        cells = _one_or_each(value, name, count).tolist()
-        options = replace(schema.options, decimal=None)
-        given[covariate.name] = read_covariate(
-            given_column(cells, covariate.name, "the covariates", options), covariate
-        )
-    return given
+    known = dict(zip((c.name for c in schema.covariates), read_static(rows, schema), strict=True))
+    if schema.clustering and (clusters := read_clusters(rows, schema.clustering)):
+        known[schema.clustering.column] = clusters.cells()
+    return panel, {name: cells[chosen] for name, cells in known.items()}
 
 
 def _listed_ids(table: Table, schema: Schema) -> NDArray[Any]:
@@ -268,10 +205,10 @@ def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> 
     present = [c for c in (*schema.covariates, *schema.varying) if table.has(c.name)]
     nested = schema.clustering.column if schema.clustering else None
     if not (present or table.has(nested)):
-        raise _no_such_covariate(f"No column of {table.name} is", schema)
+        raise no_such_covariate(f"No column of {table.name} is", schema)
     order = np.arange(len(table))
     if by_id:
-        order = positions_among(ids, _listed_ids(table, schema))
+        order = find_ids(ids, _listed_ids(table, schema))
         if (order < 0).any():
             raise InputError(
                 f"Subject '{shorten(ids[order.argmin()])}' has visit times but no row in "
@@ -285,4 +222,76 @@ def _from_rows(table: Table, ids: NDArray[Any], by_id: bool, schema: Schema) -> 
     found = {c.name: read_covariate(table.column(c.name, "a covariate"), c) for c in present}
     if nested is not None and table.has(nested):
         found[nested] = read_categories(table.column(nested, "the cluster")).cells().astype(object)
-    return {name: own[order] for name, own in found.items()}
+    return {name: cells[order] for name, cells in found.items()}
+
+
+def read_targets(
+    at: Any,
+    schema: Schema,
+    visits: Panel,
+    repeats_visits: bool = False,
+    check: SizeCheck | None = None,
+) -> Panel:
+    """The subjects of `visits` at the times `at`: a list for all of them, or a table.
+
+    A table's other columns get a warning, unless it `repeats_visits`.
+    """
+    if not is_table(at):
+        targets = _on_grid(read_time_list(at, schema), len(visits), schema, check)
+    else:
+        rows = read_table_of_times(at, schema, schema.subject)
+        subjects = find_ids(rows.ids, visits.ids)[rows.owners]
+        if (subjects < 0).any():
+            raise rows.table.column(schema.subject).error(
+                subjects.argmin(),
+                "is not among the subjects whose visits were given. Add its visits (a row with "
+                "empty features will do), or remove it.",
+            )
+        arranged = arrange_times(rows := replace(rows, ids=visits.ids, owners=subjects))
+        _check_size(len(arranged.rows), schema, check)
+        targets = _at_rows(rows, _target_times(rows, schema, visits), arranged, schema)
+        checks.warn_of_extrapolation(targets.times, schema)
+        if not repeats_visits:
+            checks.warn_of_unread_columns(rows.table, _accounted_for(rows, schema, visits))
+    times, stamps, axis = targets.times, targets.stamps, schema.axis
+    if not (axis.relative or axis.dates):
+        # A time is a visit's if only float32 tells them apart, as with 1/12.
+        stored = as_stored(stamps.astype(np.float64), visits.stamps)
+        times = np.where(stored == stamps, times, axis.scale(stored))
+    return replace(visits.at(targets.offsets, times, stamps), varying=targets.varying)
+
+
+def _accounted_for(rows: Rows, schema: Schema, visits: Panel) -> list[str]:
+    """The columns that are read, or that only say again what is known of the subjects."""
+    names = [schema.subject, schema.time, *(c.name for c in schema.varying), *schema.reading.where]
+    names += [schema.clustering.column] if schema.clustering and visits.clusters is not None else []
+    with suppress(InputError):
+        labels = read_labels(rows, schema)
+        same = schema.label and ((labels < 0) | (labels == visits.labels)).all()
+        names += [str(schema.label)] * bool(same)
+    known = recover_values(schema.covariates, visits.covariates)[:, rows.owners]
+    for covariate, values in zip(schema.covariates, known, strict=True):
+        with suppress(InputError):
+            cells = read_covariate(rows.table.column(covariate.name), covariate)
+            names += [covariate.name] * bool((np.isnan(cells) | np.isclose(cells, values)).all())
+    return names
+
+
+def _target_times(rows: Rows, schema: Schema, visits: Panel) -> Floats:
+    """Model times of rows whose owners are the subjects of `visits`, and share their origins."""
+    axis = schema.axis
+    if not axis.relative or is_elapsed(rows.stamps, schema):
+        return axis.to_model(rows.stamps)
+    unanchored = (visits.counts[rows.owners] == 0) | (
+        are_dates(rows.stamps) != are_dates(visits.stamps)
+    )
+    if unanchored.any():
+        raise rows.table.column(schema.time, "the time").error(
+            unanchored.argmax(),
+            "cannot be counted from the subject's first visit, as the visits do not say when that "
+            "was. Give both tables' times in the same way, or a list of elapsed times.",
+        )
+    first = visits.offsets[rows.owners]
+    # The earliest visit given is the origin, unless earlier ones were taken out of the panel.
+    lag = (visits.times[first] - axis.scale(np.zeros(1))) * (axis.stop - axis.start)
+    return axis.scale(elapsed(rows.stamps, visits.stamps[first]) + lag)

@@ -14,7 +14,6 @@ import pandas as pd
 from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.measurements import Measurements
-from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.io.categories import Level, as_level, read_categories
 from pfm_lightning.io.choice import where_flag
 from pfm_lightning.io.names import counted, fold, listing, matches, named_columns
@@ -48,30 +47,26 @@ class _Finding(NamedTuple):
     instead: str = ""
 
 
-def check_rows_are_plain(rows: Rows, cells: Measurements, names: Sequence[str]) -> None:
-    """Refuse a training table with such rows, and propose the option that sets them aside."""
-    if not (found := list(_findings(rows.table, cells, names))):
+def check_rows_are_plain(cells: Measurements, training: bool) -> None:
+    """Refuse such rows. Only for a `training` table can an option set them aside."""
+    if not (found := list(_findings(table := cells.rows.table, cells, cells.names))):
         return
-    options, choice = rows.table.options, {own.column.name: own.keep for own in found if own.keep}
-    lines = [_described(rows.table, found)]
-    lines += [f"Choose the rows with {where_flag(options, choice)}"] * bool(choice)
-    for own in filter(lambda own: own.instead, found):
-        lead = f"Instead of choosing by '{own.column.name}', you" if own.keep else "You"
-        lines.append(f"{lead} can {own.instead}.")
+    lines = [" ".join(f"In {table.name}, '{one.column.name}' {one.problem}." for one in found)]
+    if not training:
+        raise InputError(f"{lines[0]} Remove or convert those rows.")
+    choice = {finding.column.name: finding.keep for finding in found if finding.keep}
+    lines += [f"Choose the rows with {where_flag(table.options, choice)}"] * bool(choice)
+    for column, _, keep, instead in found:
+        lead = f"Instead of choosing by '{column.name}', you" if keep else "You"
+        lines += [f"{lead} can {instead}."] * bool(instead)
     raise InputError("\n".join([*lines, "To use such rows as they are, list them in data.where."]))
 
 
-def check_later_rows(rows: Rows, cells: Measurements, names: Sequence[str]) -> None:
-    """The same for a later table, whose choice of rows is the model's."""
-    if found := list(_findings(rows.table, cells, names)):
-        raise InputError(f"{_described(rows.table, found)} Remove or convert those rows.")
-
-
-def without_placeholders(table: Table, cells: Measurements) -> Measurements:
+def without_placeholders(cells: Measurements) -> Measurements:
     """Any EVID but 0 is no measurement. Nor is the DV beside an MDV, unless it is a limit."""
     dv = np.array([bool(re.fullmatch(DV, fold(column.name))) for column in cells.columns])
     empty = np.zeros(cells.values.shape, dtype=bool)
-    for column in columns_like(table, "evid|mdv"):
+    for column in columns_like(cells.rows.table, "evid|mdv"):
         marked = np.nan_to_num(numbers_in(column))[:, None] != 0
         if fold(column.name) == "mdv":
             marked = marked & (dv | ~dv.any()) & (cells.sides == 0)
@@ -81,25 +76,21 @@ def without_placeholders(table: Table, cells: Measurements) -> Measurements:
     return replace(cells, values=np.where(empty, np.nan, cells.values), sides=cells.sides * ~empty)
 
 
-def _described(table: Table, found: list[_Finding]) -> str:
-    return " ".join(f"In {table.name}, '{own.column.name}' {own.problem}." for own in found)
-
-
 def _findings(table: Table, cells: Measurements, names: Sequence[str]) -> Iterator[_Finding]:
     yield from _derived(table, cells.filled)
     yield from _doses(table, cells)
     sources = {column.name for column in cells.columns}
     for source in sorted(sources):
-        own = [a for a, column in enumerate(cells.columns) if column.name == source]
-        features = {names[a]: cells.values[:, a] for a in own}
+        places = [a for a, column in enumerate(cells.columns) if column.name == source]
+        features = {names[a]: cells.values[:, a] for a in places}
         parameters, units = "", ""
         for pattern, companions in _COMPANIONS.items():
             if found := re.fullmatch(pattern, fold(source)):
-                parameters, units = (
-                    each.replace(r"\1", found[1]) if found.groups() else each for each in companions
-                )
+                parameters, units = map(found.expand, companions)
         if cells.measured is None:
-            yield from _parameters(columns_like(table, parameters), source, features[names[own[0]]])
+            yield from _parameters(
+                columns_like(table, parameters), source, features[names[places[0]]]
+            )
         plain = cells.measured is not None or fold(source) in ("value", "result")
         usual = rf"(?:{re.escape(fold(source))} ?){'?' * plain}(?:units?|uom)"
         yield from _units(table, units, usual, features)
@@ -117,7 +108,7 @@ def columns_like(table: Table, pattern: str, settled: bool = False) -> list[Colu
 
 
 def _marked(column: Column, rows: Mask) -> str:
-    levels = read_categories(column.table.take(rows).column(column.name, "a column")).levels
+    levels = read_categories(column.table.take(rows).column(column.name)).levels
     return f"is {listing(levels, 5)} in {counted(rows.sum(), 'row')} ({column.table.rows(rows)})"
 
 
@@ -129,8 +120,12 @@ def _derived(table: Table, used: Mask) -> Iterator[_Finding]:
         of_adam &= bool((found.codes < 0).any())
         derived = [word == "y" if flag else bool(_DERIVATIONS.fullmatch(word)) for word in words]
         derived = derived if flag else [of_adam or any(derived)] * len(words)
-        if (rows := np.array([*derived, False])[found.codes] & used).any():
-            others = [level for level, own in zip(found.levels, derived, strict=True) if not own]
+        if (rows := found.by_row(derived, False) & used).any():
+            others = [
+                level
+                for level, is_derived in zip(found.levels, derived, strict=True)
+                if not is_derived
+            ]
             problem = "so those values were derived or carried forward, not measured"
             yield _Finding(column, f"{_marked(column, rows)}, {problem}", [*others, None])
 
@@ -139,18 +134,15 @@ def numbers_in(column: Column) -> Floats:
     """NaN throughout, unless all cells are numbers or empty."""
     found = read_categories(column, labelled=False)
     numbers = plain_numbers([str(level).replace(",", ".") for level in found.levels], ".")
-    return np.append(np.full(len(found.levels), np.nan) if numbers is None else numbers, np.nan)[
-        found.codes
-    ]
+    return np.full(len(found.codes), np.nan) if numbers is None else found.by_row(numbers, np.nan)
 
 
 def _doses(table: Table, cells: Measurements) -> Iterator[_Finding]:
     """Without EVID and MDV, only AMT beside a value of 0 shows a row that is a dose."""
     # Without named features, the amount itself is among them.
     values = cells.values[:, [fold(column.name) != "amt" for column in cells.columns]]
-    for column in (
-        [] if columns_like(table, "mdv|evid", settled=True) else columns_like(table, "amt")
-    ):
+    marked = columns_like(table, "mdv|evid", settled=True)
+    for column in [] if marked else columns_like(table, "amt"):
         numbers, zeros = numbers_in(column), values == 0
         rows = (numbers > 0) & ~np.isnan(values).all(axis=1)
         if rows.any() and (zeros[rows].all(0) & ~zeros[~rows].all(0)).any():
@@ -179,10 +171,12 @@ def _units(
     table: Table, standard: str, usual: str, features: dict[str, Floats]
 ) -> Iterator[_Finding]:
     """OMOP's concept goes before the source's spelling, unless some row has none."""
-    columns = sorted(columns_like(table, standard, settled=True), key=lambda own: fold(own.name))
+    columns = sorted(
+        columns_like(table, standard, settled=True), key=lambda column: fold(column.name)
+    )
     if len(columns) > 1:
         concepts = numbers_in(columns[0])[~np.isnan([*features.values()]).all(axis=0)]
-        chosen = any(matches(own.name, [*table.options.where]) for own in columns)
+        chosen = any(matches(column.name, [*table.options.where]) for column in columns)
         columns = columns[:1] if (concepts > 0).all() and not chosen else columns[1:]
     for column in columns or columns_like(table, usual):
         if not columns_like(table, re.escape(fold(column.name))):

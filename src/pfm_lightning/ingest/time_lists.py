@@ -1,20 +1,28 @@
-"""Times given as an argument, the same for every subject."""
+"""Times given as an argument: a list for every subject, or a table."""
 
+import os
 import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pfm_lightning.data.axis import are_dates, as_stamps, instants
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.axis import are_dates, as_numbers, as_stamps, instants
 from pfm_lightning.data.covariates import whole_if_possible
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.ingest.checks import check_time_kind
+from pfm_lightning.ingest.checks import check_rows, check_time_kind, warn_of_unread_columns
+from pfm_lightning.ingest.covariates import read_plan
 from pfm_lightning.ingest.limits import check_visit_count
+from pfm_lightning.ingest.panels import read_timed_rows
+from pfm_lightning.ingest.rows import Rows
 from pfm_lightning.io.dates import read_times
+from pfm_lightning.io.files import open_later_table
+from pfm_lightning.io.formats import is_frame
 from pfm_lightning.io.names import shorten
 from pfm_lightning.io.table import given_column
 
@@ -88,3 +96,28 @@ def parse_times(text: str, schema: Schema) -> list[Any]:
 
 def _as_list(stamps: NDArray[Any]) -> list[Any]:
     return list(pd.Series(stamps)) if are_dates(stamps) else whole_if_possible(stamps).tolist()
+
+
+def is_table(times: Any) -> bool:
+    """Whether `times` is a table or its path, and not a list of times."""
+    if isinstance(times, str):
+        # One date or number as text starts with a digit and has no file extension.
+        is_time = times.lstrip("+-")[:1].isdigit() and not Path(times).suffix[1:2].isalpha()
+        return not is_time or os.access(times, os.F_OK)
+    return isinstance(times, os.PathLike) or is_frame(times)
+
+
+def read_table_of_times(source: Any, schema: Schema, subject: str | None) -> Rows:
+    """Its usable rows, of which there must be one."""
+    check_rows(rows := read_timed_rows(open_later_table(source, schema.options), schema, subject))
+    return rows
+
+
+def read_times_and_plan(times: Any, schema: Schema) -> tuple[NDArray[Any], Floats | None]:
+    """Sorted stamps, and [T, v] the time-varying covariates if a table of times has them."""
+    if not is_table(times):
+        return read_time_list(times, schema), None
+    rows = read_table_of_times(times, schema, None)
+    warn_of_unread_columns(rows.table, [schema.time, *(c.name for c in schema.varying)])
+    plan, order = read_plan(rows, schema), np.argsort(as_numbers(rows.stamps), kind="stable")
+    return read_time_list(rows.stamps, schema), None if plan is None else plan[order]

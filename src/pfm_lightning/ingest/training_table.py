@@ -1,16 +1,14 @@
 """Reading the table that a model is fitted to."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.data.axis import TimeAxis, are_dates, as_numbers, since_first, zone_of
-from pfm_lightning.data.covariates import (
-    encode_covariates,
-)
 from pfm_lightning.data.detection import detect_domain
 from pfm_lightning.data.domains import Domain, declare_domain
 from pfm_lightning.data.panel import Panel
@@ -18,23 +16,12 @@ from pfm_lightning.data.schema import Coding, Reading, Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.account import Account, describe, describe_domains
-from pfm_lightning.ingest.cells import coding_of
-from pfm_lightning.ingest.checks import ONE_LABEL, check_declared, warn_of_far_dates
+from pfm_lightning.ingest.checks import check_declared, warn_of_far_dates
 from pfm_lightning.ingest.clusters import fit_clusters, possible_clusters
-from pfm_lightning.ingest.codes import check_codes
-from pfm_lightning.ingest.covariates import check_width, fit_static, fit_varying
-from pfm_lightning.ingest.detection_limits import check_flags_are_read, with_limits
-from pfm_lightning.ingest.last_rows import with_one_end
-from pfm_lightning.ingest.measurements import (
-    Measurements,
-    arrange,
-    panel_cells,
-    read_measurements,
-    without_others_values,
-)
-from pfm_lightning.ingest.outcomes import check_clock, fit_kinds, read_outcomes
-from pfm_lightning.ingest.plans import OMITTED, omitted_visits
-from pfm_lightning.ingest.repeats import check_ids
+from pfm_lightning.ingest.covariates import ONE_LABEL, fit_classes, fit_covariates
+from pfm_lightning.ingest.measurements import Measurements, fit_codings, without_others_values
+from pfm_lightning.ingest.outcomes import check_clock, fit_kinds, read_outcomes, with_one_end
+from pfm_lightning.ingest.panels import panel_of, read_features
 from pfm_lightning.ingest.roles import (
     assign_roles,
     check_features_change,
@@ -42,72 +29,80 @@ from pfm_lightning.ingest.roles import (
     declared_domains,
     names_of_things,
 )
-from pfm_lightning.ingest.rows import Rows, is_measurement_layout, read_rows
-from pfm_lightning.ingest.standards import check_rows_are_plain, without_placeholders
-from pfm_lightning.io.categories import Categories, Level, as_floats, check_case, read_categories
+from pfm_lightning.ingest.rows import Rows, read_rows
+from pfm_lightning.ingest.suspects import check_codes
+from pfm_lightning.ingest.visits import arrange
+from pfm_lightning.io.categories import check_case
 from pfm_lightning.io.choice import check_choice
 from pfm_lightning.io.files import Source, read_table
-from pfm_lightning.io.names import by_name, counted, listing, shorten
+from pfm_lightning.io.formats import read_rdataset
+from pfm_lightning.io.names import by_name, listing, matches
 from pfm_lightning.io.table import Table
+from pfm_lightning.simulation import Simulation
+
+
+def training_source(table: Any, options: DataOptions) -> tuple[Any, DataOptions, Simulation | None]:
+    """The table or path to read, the options to read it by, and the simulation behind it.
+
+    A `table` that is given goes before whatever `options` name.
+    """
+    source, options, simulation = (table, options, None) if table is not None else _named(options)
+    if options.subject_table is not None and not isinstance(source, tuple):
+        source = source, options.subject_table
+    taken = [options.time, options.value_column, *(options.features or ())]
+    if isinstance(source, tuple) and matches(options.event_time, [*filter(None, taken)]):
+        options = replace(options, event_time=f"{options.event_time}_")
+    return source, replace(options, subject_table=None), simulation
+
+
+def _named(options: DataOptions) -> tuple[Any, DataOptions, Simulation | None]:
+    named = [f"data.{key}" for key in ("path", "rdataset", "simulate") if getattr(options, key)]
+    if len(named) != 1:
+        found = f"{' and '.join(named)} are both set" if named else "No table is given"
+        raise InputError(f"{found}. Set exactly one of data.path, data.rdataset and data.simulate.")
+    if options.simulate is None:
+        return options.path or read_rdataset(str(options.rdataset)), options, None
+    design = options.simulate
+    simulation = Simulation(design.features, design.scores, design.classes)
+    columns = replace(
+        options,
+        subject="id",
+        time="time",
+        features=simulation.feature_names,
+        label="label" if design.classes > 1 else None,
+    )
+    return simulation.table(design.subjects, design.seed), columns, simulation
 
 
 def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, Account]:
     """The schema of a training table, its visits in canonical order, and an account of both."""
     table = Table(read_table(source, options), options)
     roles = assign_roles(table)
-    subject, time = str(options.subject), str(options.time)
-    if not len(table):
-        raise InputError(f"There is a header but no row in {table.name}. Add one for each visit.")
-    check_choice(table)
-    rows = read_rows(table, subject, time)
-    _check_subjects(rows)
-    for name in names_of_things(options):
-        check_case(rows.table.column(name, "a column"))
-    if options.label is not None:
-        unlabelled = np.isnan(_read_labels(rows, options.label)[1])[rows.owners]
-        rows = rows.without(unlabelled, f"of subjects with no '{options.label}'")
-        _check_subjects(rows)
-
-    columns, unused = choose_features(rows.table, roles)
+    described = _labelled_rows(table)
+    columns, unused = choose_features(described.table, roles)
     names = by_name(columns)
-    # Rows without a measurement still count for a subject's first visit, label and covariates.
-    described = rows = without_others_values(rows, names)
-    declared = declared_domains(options, names)
-    codings = _fit_codings(rows.table, names, declared)
-    check_codes(rows, names)
-    rows, cells = read_measurements(rows, names, codings)
-    check_flags_are_read(rows, cells, codings)
-    cells = without_placeholders(
-        rows.table, with_limits(rows, cells, names, codings, training=True)
-    )
-    check_rows_are_plain(rows, cells, names)
-    check_ids(rows, cells.measured, cells.filled)
-    omitted = omitted_visits(described, rows, cells.filled)
-    rows, cells = rows.without(omitted, OMITTED), cells.take(~omitted, range(len(names)))
-    _check_subjects(rows)
-    constants, domains = _fit_features(cells, names, declared, codings, options)
-    varying = [names.index(name) for name in domains]
-    empty = _unmeasured(rows, cells, cells.values[:, varying])
-    rows = rows.without(empty, "with no measurement" + " of a varying feature" * bool(constants))
-    _check_subjects(rows)
-    cells = cells.take(~empty, varying)
+    described, declared = without_others_values(described, names), declared_domains(options, names)
+    codings = fit_codings(described.table, names, declared)
+    check_codes(described, names)
+    cells = read_features(described, names, codings, training=True)
+    _check_subjects(cells.rows)
+    constants, domains = _fit_features(cells, declared, codings)
+    reason = "with no measurement" + " of a varying feature" * bool(constants)
+    cells = cells.without(_unmeasured(cells, [*domains]), reason).only([*domains])
+    _check_subjects(rows := cells.rows)
     visits = arrange(rows, cells.values, cells.measured)
-    check_features_change(table, [*domains], cells.values, rows.owners, np.diff(visits.offsets))
+    check_features_change(cells, np.diff(visits.offsets))
 
-    kept, subjects = rows.within(described)
+    described = described.of_subjects_in(rows)
+    kept, numbers = rows.within(described), as_numbers(rows.stamps)
     if options.relative_time:
         numbers = since_first(described.stamps, described.owners)[kept]
-    else:
-        numbers = as_numbers(rows.stamps)
     warn_of_far_dates(rows, numbers)
-    axis = _fit_axis(rows, numbers, len(visits.rows))
-    classes, labels = _fit_classes(described, subjects)
-    covariates, values = fit_static(described, subjects)
-    changing, starts, plan = fit_varying(described, kept[visits.rows], visits.offsets[:-1])
-    check_width(covariates + changing)
+    axis, classes = _fit_axis(rows, numbers, len(visits.rows)), fit_classes(described)
+    covariates, varying, starts = fit_covariates(described, kept[visits.rows], visits.offsets[:-1])
     schema = Schema(
-        subject=subject,
-        time=time,
+        subject=str(options.subject),
+        time=str(options.time),
         label=None if options.label is None else str(options.label),
         classes=classes,
         features=tuple(domains),
@@ -118,36 +113,39 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         axis=axis,
         reading=Reading.of(options),
         codings=codings,
-        varying=changing,
+        varying=varying,
         starts=starts,
     )
-    panel = Panel(
-        ids=rows.ids,
-        offsets=visits.offsets,
-        times=axis.scale(numbers[visits.rows]),
-        stamps=rows.stamps[visits.rows],
-        covariates=encode_covariates(covariates, values, len(subjects)),
-        labels=labels,
-        varying=plan,
-        **panel_cells(rows, cells, visits.sources),
-    )
-    if options.event_time is not None and options.event is not None:
+    if options.cluster is not None:
+        schema = replace(schema, clustering=fit_clusters(described, schema))
+    # A row without a visit may have a level that no visit has.
+    panel = panel_of(described, cells, visits, axis.scale(numbers), schema, lenient=True)
+    if options.event is not None:
         described = with_one_end(described)
-        kinds = fit_kinds(described, subjects, options.event)
+        kinds = fit_kinds(described, options.event)
         schema = replace(schema, event_time=options.event_time, event=options.event, kinds=kinds)
-        panel = replace(panel, outcomes=read_outcomes(described, subjects, panel, schema))
+        panel = replace(panel, outcomes=read_outcomes(described, panel, schema))
         check_clock(described, panel, axis)
-    groupings = {}
-    if options.cluster is None:
-        used = {*roles, *(place for place, name in enumerate(table.headers) if name in columns)}
-        groupings = possible_clusters(described, subjects, used)
-    else:
-        static = {c.name: own for c, own in zip(covariates, values, strict=True)}
-        static |= {schema.label: labels.astype(np.float64)} if schema.label else {}
-        clustering, clusters = fit_clusters(described, subjects, static)
-        schema, panel = replace(schema, clustering=clustering), replace(panel, clusters=clusters)
+    used = {*roles, *(place for place, name in enumerate(table.headers) if name in columns)}
+    groupings = {} if options.cluster else possible_clusters(described, used)
     lines = (*describe(table.name, schema, panel, unused), *table.origin.get("notes", ()))
     return schema, panel, Account(lines, describe_domains(schema), rows.set_aside, groupings)
+
+
+def _labelled_rows(table: Table) -> Rows:
+    """The chosen rows that have a subject and a time, and a label if the model has one."""
+    options = table.options
+    if not len(table):
+        raise InputError(f"There is a header but no row in {table.name}. Add one for each visit.")
+    check_choice(table)
+    _check_subjects(rows := read_rows(table, options.subject, str(options.time)))
+    for name in names_of_things(options):
+        check_case(rows.table.column(name))
+    if options.label is not None:
+        labels = rows.categories(rows.table.column(options.label), ONE_LABEL).codes
+        rows = rows.without(labels[rows.owners] < 0, f"of subjects with no '{options.label}'")
+        _check_subjects(rows)
+    return rows
 
 
 def _check_subjects(rows: Rows) -> None:
@@ -160,39 +158,23 @@ def _check_subjects(rows: Rows) -> None:
         )
 
 
-def _unmeasured(rows: Rows, cells: Measurements, modelled: Floats) -> Mask:
-    """The rows that add nothing to a visit with a modelled value."""
-    used = pd.Series(np.isfinite(modelled).any(axis=1))
-    if cells.measured is not None:
-        # A constant's row belongs to the visit that other rows of its time make.
-        used = used.groupby([rows.owners, as_numbers(rows.stamps)]).transform("any")
-        used &= cells.filled
-    return ~used.to_numpy(dtype=bool)
-
-
-def _fit_codings(
-    table: Table, names: list[str], declared: dict[str, DomainOptions]
-) -> dict[str, Coding]:
-    """By name, how the features that are not plain numbers are written."""
-    codings, mixed = {}, is_measurement_layout(table)
-    for name in names:
-        column = table.column(str(table.options.value_column) if mixed else name, "a feature")
-        codings[name] = coding_of(name, declared.get(name), column, detect=not mixed)
-    return {name: coding for name, coding in codings.items() if coding != Coding()}
+def _unmeasured(cells: Measurements, modelled: list[str]) -> Mask:
+    """The rows that add nothing to a visit with a value of a `modelled` feature."""
+    used = cells.only(modelled).filled
+    if cells.measured is None:
+        return ~used
+    # A constant's row belongs to the visit that other rows of its time make.
+    visits = pd.Series(used).groupby([cells.rows.owners, as_numbers(cells.rows.stamps)])
+    return ~(visits.transform("any").to_numpy(dtype=bool) & cells.filled)
 
 
 def _fit_features(
-    cells: Measurements,
-    names: list[str],
-    declared: dict[str, DomainOptions],
-    codings: dict[str, Coding],
-    options: DataOptions,
+    cells: Measurements, declared: dict[str, DomainOptions], codings: dict[str, Coding]
 ) -> tuple[dict[str, float], dict[str, Domain]]:
     """The constant features, and the domains of the others."""
     constants, domains = {}, {}
-    for name, column, values, sides in zip(
-        names, cells.columns, cells.values.T, cells.sides.T, strict=True
-    ):
+    for place, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
+        values, sides = cells.values[:, place], cells.sides[:, place]
         seen, stated = ~np.isnan(values), declared.get(name)
         if sides[seen].all():
             raise InputError(
@@ -204,7 +186,7 @@ def _fit_features(
         elif stated and stated.states_range:
             domain = declare_domain(name, stated)
             check_declared(domain, name, column, np.where(sides, np.nan, values))
-        elif options.detect_domains is False:
+        elif column.table.options.detect_domains is False:
             domain = Domain()
         else:
             domain = detect_domain(values[seen], sides[seen])
@@ -215,7 +197,7 @@ def _fit_features(
             constants[name] = float(values[seen][0])
     if not domains:
         raise InputError(
-            f"Every feature is constant ({listing(names)}), so there is nothing to model. "
+            f"Every feature is constant ({listing(cells.names)}), so there is nothing to model. "
             "Name columns that vary in data.features."
         )
     return constants, domains
@@ -243,36 +225,3 @@ def _fit_axis(rows: Rows, numbers: Floats, visits: int) -> TimeAxis:
         day_first=rows.day_first,
         single=single,
     )
-
-
-def _read_labels(rows: Rows, label: str) -> tuple[Categories, Floats]:
-    column = rows.table.column(label, "the label")
-    found = read_categories(column)
-    codes = as_floats(found.codes)
-    return found, rows.per_subject(column, codes, ONE_LABEL)
-
-
-def _fit_classes(rows: Rows, subjects: Ints) -> tuple[tuple[Level, ...], Ints]:
-    label = rows.table.options.label
-    if label is None:
-        return (), np.full(len(subjects), -1)
-    found, codes = _read_labels(rows, label)
-    present, labels, sizes = np.unique(codes[subjects], return_inverse=True, return_counts=True)
-    classes = tuple(found.levels[int(code)] for code in present)
-    if len(classes) > limits.MAX_CLASSES:
-        raise InputError(
-            f"The label '{label}' has {len(classes):,} classes; the limit is "
-            f"{limits.MAX_CLASSES}. Merge classes or, if it is an amount, make it a covariate."
-        )
-    if len(classes) == 1:
-        raise InputError(
-            f"The label '{label}' has the single class '{shorten(classes[0])}'. "
-            "Add subjects of another class, or fit without data.label."
-        )
-    if sizes.min() < limits.MIN_CLASS_SUBJECTS:
-        raise InputError(
-            f"Class '{shorten(classes[sizes.argmin()])}' of '{label}' has only "
-            f"{counted(sizes.min(), 'subject')}; each class needs at least "
-            f"{limits.MIN_CLASS_SUBJECTS}. Check its spelling, merge it with another, or remove it."
-        )
-    return classes, labels
