@@ -32,6 +32,11 @@ def test_formulas_stay_text(capsys):
     assert rows[1][1] == "-1.5"
 
 
+def test_text_stays_one_cell_where_a_spreadsheet_takes_another_separator(capsys):
+    write_table(pd.DataFrame({"id": ["a;=b"], "x": 1.5}), None)
+    assert capsys.readouterr().out.endswith('\n"a;=b",1.5\n')
+
+
 def test_standard_output_is_utf8_in_any_locale(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
     write_table(pd.DataFrame({"id": ["Zoë"], "x": [np.nan]}), None)

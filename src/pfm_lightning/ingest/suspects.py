@@ -84,10 +84,8 @@ def refuse_far_repeats(schema: Schema, panel: Panel) -> None:
         domain = {"lower": 0} if ends["lower"] >= 0 else {}
         domain |= {end: code for end, at in ends.items() for code in codes[name] if code == at}
         domains[name] = domain | ({"integer": True} if not np.nansum(cells % 1) else {})
-        rest, where = (
-            values[~np.isin(values, far)],
-            place(np.flatnonzero(np.isin(cells, far) & judged)),
-        )
+        rest = values[~np.isin(values, far)]
+        where = place(np.flatnonzero(np.isin(cells, far) & judged))
         found.append(
             f"'{name}' is {' or '.join(map(str, codes[name]))} in {where}, "
             f"far from its other values ({rest.min():g} to {rest.max():g})."

@@ -4,7 +4,7 @@ import csv
 import gzip
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,10 @@ def write_table(
     """
     chunks = [chunks] if isinstance(chunks, pd.DataFrame) else chunks
     if path is None:
-        _print(_as_text(chunks, ","))
+        sys.stdout.flush()
+        # As UTF-8 bytes where possible: the locale's encoding may not have every id's letters.
+        _write_text(chunks, getattr(sys.stdout, "buffer", sys.stdout), ",")
+        sys.stdout.flush()
         return
     target = Path(path).expanduser()
     name = target.name.lower()
@@ -49,34 +52,28 @@ def write_table(
             # No name or time in the header, so that equal tables give equal files.
             packed = name.endswith(".gz")
             with gzip.GzipFile("", "wb", 1, file, mtime=0) if packed else nullcontext(file) as out:
-                out.writelines(text.encode() for text in _as_text(chunks, separator))
+                _write_text(chunks, out, separator)
 
 
-def _print(texts: Iterable[str]) -> None:
-    sys.stdout.flush()
-    # As UTF-8 bytes where possible: the locale's encoding may not have every id's letters.
-    if hasattr(sys.stdout, "buffer"):
-        sys.stdout.buffer.writelines(text.encode() for text in texts)
-    else:
-        sys.stdout.writelines(texts)
-    sys.stdout.flush()
-
-
-def _as_text(chunks: Iterable[pd.DataFrame], separator: str) -> Iterator[str]:
+def _write_text(chunks: Iterable[pd.DataFrame], out: Any, separator: str) -> None:
     for number, chunk in enumerate(chunks):
         chunk = chunk.rename(columns=lambda name: guard(str(name)))
         texts = [*chunk.columns]
         for position in np.flatnonzero([kind.kind in "OU" for kind in chunk.dtypes]):
             codes, distinct = pd.factorize(chunk.iloc[:, position])
-            texts += (
-                guarded := [guard(c) if isinstance(c, str) else str(c) for c in distinct.tolist()]
-            )
+            guarded = [guard(c) if isinstance(c, str) else str(c) for c in distinct.tolist()]
+            texts += guarded
             chunk.isetitem(position, np.array([*guarded, None], dtype=object)[codes])
         # Where a spreadsheet takes another separator, what follows one could start a formula.
         risky = not {*",;\t\r"}.difference(separator).isdisjoint("".join(texts))
         quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
-        yield chunk.to_csv(
-            sep=separator, index=False, header=number == 0, quoting=quoting, lineterminator="\n"
+        chunk.to_csv(
+            out,
+            sep=separator,
+            index=False,
+            header=number == 0,
+            quoting=quoting,
+            lineterminator="\n",
         )
 
 
