@@ -74,6 +74,7 @@ def test_responders_stay_in_their_arm(role):
     roles = {"covariates": ["arm", "age"]} if role == "covariate" else {"label": "arm"}
     model = PanelFlow().fit(table, "id", "time", ["y"], **roles)
     assert model.metrics["fit"]["flow_covariates"] == ["arm"]
+    assert not any("misses the mean" in each["text"] for each in model.metrics["fit"]["misfits"])
     for arm, real in (table.y < 35)[table.time == 4].groupby(table.arm).mean().items():
         fixed = {"covariates": {"arm": arm}} if role == "covariate" else {"label": arm}
         drawn = model.sample(4000, [4], seed=0, **fixed).y
@@ -88,11 +89,22 @@ def test_without_the_flow_the_check_names_the_arm_with_responders():
     assert [groups[f"arm = {arm}"]["classifier"]["separable"] for arm in (0, 1)] == [False, True]
 
 
-def test_imputations_are_as_unsure_of_the_mean_as_without_a_flow_and_keep_the_branches():
-    table, spreads = branches(100, SEED)[0], []
+@pytest.fixture(scope="module")
+def few_branches():
+    """A small table, and its mixture."""
+    table = branches(100, SEED)[0]
+    model = warned(table)[0]
+    assert (model.metrics["fit"]["flow"], model.metrics["fit"]["flow_steps"]) == ("mixture", 0)
+    return table, model
+
+
+def test_imputations_are_as_unsure_of_the_mean_as_without_a_flow_and_keep_the_branches(
+    few_branches,
+):
+    (table, mixture), spreads = few_branches, []
     new = pd.DataFrame({"id": range(400), "time": 0.0, "x1": 0.0})
-    for options in ({"flow": {"max_steps": 0}}, {}):
-        drawn = warned(table, **options)[0].complete(new, [0.95], draws=100, seed=0)
+    for model in (warned(table, flow={"max_steps": 0})[0], mixture):
+        drawn = model.complete(new, [0.95], draws=100, seed=0)
         spreads.append(drawn.x1.groupby(drawn.draw).mean().std())
     assert spreads[1] == pytest.approx(spreads[0], rel=0.3) and spreads[1] > 0.09
     middle = drawn[drawn.x1.abs() < 0.7]
@@ -174,15 +186,12 @@ def test_the_plotted_density_is_log_density(with_events):
     assert np.abs(masses - np.exp(model.log_density(points)) * 0.05).sum() < 0.02
 
 
-def test_a_mixture_is_saved_resumed_and_stacked_as_it_is_alone(tmp_path, monkeypatch):
+def test_a_mixture_is_saved_resumed_and_stacked_as_it_is_alone(few_branches, tmp_path, monkeypatch):
     from pfm_lightning.runs import runner
 
     monkeypatch.setattr(runner, "_write_report", lambda *_: None)
-    tables = [Shape(name).table(120, SEED, 0) for name in ("gaussian", "branches")]
-    options = {"trainer": {"logger": False}}
-    alone = warned(tables[1], **options)[0]
-    expected = alone.log_likelihood(tables[1])
-    assert alone.metrics["fit"]["flow"] == "mixture"
+    tables = [Shape("gaussian").table(120, SEED, 0), few_branches[0]]
+    options, expected = {"trainer": {"logger": False}}, few_branches[1].log_likelihood(tables[1])
     stacked = PanelFlow().fit_many(tables, "id", "time")
     assert np.allclose(stacked[1].log_likelihood(tables[1]), expected, atol=1e-3)
     assert "flow" not in stacked[0].metrics["fit"]
@@ -195,18 +204,17 @@ def test_a_mixture_is_saved_resumed_and_stacked_as_it_is_alone(tmp_path, monkeyp
     assert PanelFlow.load(tmp_path).log_likelihood(tables[1]).equals(expected)
 
 
-def test_a_mixture_owes_nothing_to_a_network():
-    table = Shape("ring").table(120, SEED, 0)
-    usual, idle = (warned(table, flow=own)[0] for own in ({}, {"learning_rate": 1e-30}))
-    assert (usual.metrics["fit"]["flow"], usual.metrics["fit"]["flow_steps"]) == ("mixture", 0)
+def test_a_mixture_owes_nothing_to_a_network(few_branches):
+    table, usual = few_branches
+    idle = warned(table, flow={"learning_rate": 1e-30})[0]
     assert usual.log_likelihood(table).equals(idle.log_likelihood(table))
 
 
-def test_a_jump_that_draws_fall_back_from_is_named():
+def test_draws_fall_back_from_a_jump_that_no_real_subject_does_and_that_is_named():
     rng = np.random.default_rng(SEED)
     times = np.sort(rng.random((300, 7)))
     curves = 1 + np.tanh((times - rng.uniform(0.2, 0.8, (300, 1))) / 0.04)
     model, said = warned(long_table(times, (curves + rng.normal(0, 0.1, times.shape))[..., None]))
     drawn = model.sample(500, np.linspace(0.02, 0.98, 25), seed=0).x1.to_numpy().reshape(500, -1)
     falling = ((np.maximum.accumulate(drawn, 1) > 1.5) & (drawn < 0.5)).any(1).mean()
-    assert falling < 0.1 or "differ from real ones" in said
+    assert falling > 0.1 and "with a large fall differs" in said

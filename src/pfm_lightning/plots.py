@@ -28,10 +28,14 @@ from pfm_lightning.io.categories import find_level
 from pfm_lightning.io.names import listing, matches
 from pfm_lightning.report import distributions, estimates, events, scores, selection, time_pairs
 from pfm_lightning.report.effects import plot_forest, plot_tipping_point
-from pfm_lightning.report.style import shortened
-from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
-from pfm_lightning.report.trajectory_classes import TIMES, plot_classes
-from pfm_lightning.report.transport import plot_transport
+from pfm_lightning.report.style import named, shortened
+from pfm_lightning.report.trajectories import (
+    CLASS_TIMES,
+    plot_classes,
+    plot_completion,
+    plot_synthetic,
+    plot_trajectories,
+)
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
@@ -78,10 +82,7 @@ def _read(model: PanelFlow, visits: Table, outcomes: bool = False) -> Panel:
 def _features(
     model: PanelFlow, names: _Features, count: int = selection.MOST_FEATURES
 ) -> list[int]:
-    schema = _fitted(model).schema
-    if names is None:
-        return selection.first_features(schema, count)
-    return selection.named_features(schema, names)
+    return selection.named_features(_fitted(model).schema, names, count)
 
 
 def _one_or_two(model: PanelFlow, names: _Features) -> list[int]:
@@ -149,7 +150,7 @@ def contrast(
     curve = estimate(
         fitted, groups_of(fitted.schema, name, (first, second)), estimates.TIMES, start
     )
-    caption = f"{shortened(name, 16)}: {shortened(first, 16)} − {shortened(second, 16)}"
+    caption = f"{named(name, first)} − {shortened(second, 16)}"
     return estimates.plot_estimates(
         fitted.schema, {caption: curve}, _features(model, features), True
     )
@@ -194,12 +195,8 @@ def trajectory_classes(
     if not isinstance(found, classes.TrajectoryClasses):
         raise InputError("This plot takes the result of PanelFlow.trajectory_classes.")
     schema, panel = classes.model_of(found).schema, classes.read(classes.model_of(found), visits)
-    chosen = (
-        selection.first_features(schema, 4)
-        if features is None
-        else selection.named_features(schema, features)
-    )
-    arrays = classes.probabilities_of(found, panel), classes.means_of(found, TIMES)
+    chosen = selection.named_features(schema, features, 4)
+    arrays = classes.probabilities_of(found, panel), classes.means_of(found, CLASS_TIMES)
     return plot_classes(schema, panel, *arrays, found.shares.to_numpy(), chosen)
 
 
@@ -223,7 +220,7 @@ def transport(
     when = 0.5 if time is None else _times(model, time, 1)[0]
     largest = selection.largest_classes(fitted, 1)[0]
     index = largest if label is None else fitted.schema.class_index(label)
-    return plot_transport(fitted, when, _one_or_two(model, features), index)
+    return distributions.plot_transport(fitted, when, _one_or_two(model, features), index)
 
 
 def synthetic(model: PanelFlow, visits: Table, features: _Features = None, seed: int = 0) -> Figure:

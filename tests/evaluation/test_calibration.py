@@ -60,10 +60,15 @@ def test_evaluate_catches_data_noisier_than_the_model(simulate, fit_briefly):
     assert model.evaluate(test)["features"]["x1"]["bands"] == "too narrow"
 
 
-def test_central_bands_that_cover_61_percent_fail_although_the_wide_ones_are_right():
-    distances = np.interp(np.linspace(0, 1, 400), [0, 0.61, 0.9, 1], [0, 0.25, 0.45, 0.5])
+@pytest.mark.parametrize(
+    ("covered", "expected"), [(0.88, "calibrated"), (0.9, "calibrated"), (0.96, "too wide")]
+)
+def test_central_bands_that_cover_65_percent_count_only_if_the_usual_ones_are_off(
+    covered, expected
+):
+    distances = np.interp(np.linspace(0, 1, 400), [0, 0.65, covered, 1], [0, 0.25, 0.45, 0.5])
     ranks = 0.5 + distances * np.resize([1, -1], 400)
-    assert verdict(ranks[:, None], np.arange(400)) == "too wide"
+    assert verdict(ranks[:, None], np.arange(400)) == expected
 
 
 def test_right_bands_are_seldom_faulted_even_with_few_subjects():

@@ -9,7 +9,7 @@ from benchmarks.known_truth.shapes import Shape
 from pfm_lightning import PanelFlow, PanelWarning
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.evaluation.closeness import nearest_distances
-from pfm_lightning.evaluation.subsets import subsample, thinned
+from pfm_lightning.evaluation.subsets import at_most, subsample, thinned
 from pfm_lightning.evaluation.synthetic import compare_panels, describe_synthetic
 
 NAMES = ["skewed", "plain"]
@@ -98,13 +98,13 @@ def test_a_wrong_margin_is_flagged_for_its_feature_only(change, statistic):
 
 
 @pytest.mark.parametrize(("count", "flagged"), [(1, False), (20, True)])
-def test_wild_draws_are_named_and_many_are_flagged(count, flagged):
-    def wild(blank, _, rng):
+def test_extreme_draws_are_named_and_many_are_flagged(count, flagged):
+    def extreme(blank, _, rng):
         panel = draw(blank, rng)
         panel.values[:count, 0] = 900
         return panel
 
-    result = check(wild)
+    result = check(extreme)
     assert "skewed = 900" in describe_synthetic(result)
     assert any("far beyond the data for skewed" in flag for flag in result["flags"]) == flagged
 
@@ -117,7 +117,7 @@ def test_single_visits_and_an_empty_feature_give_plain_json():
     assert json.loads(json.dumps(result, allow_nan=False)) == result
     assert result["features"]["plain"] == {}
     assert "next_visit" not in result["features"]["skewed"]
-    assert "not checked" in describe_synthetic(result)
+    assert "not checked for" in describe_synthetic(result)
 
 
 def test_few_subjects_get_no_verdict_but_the_caveat():
@@ -140,6 +140,8 @@ def test_a_subsample_spans_long_records_within_its_budget():
     part = subsample(panel, 1000, 0)
     assert part.counts.tolist() == [40] * 25
     assert part.times[0] == 0 and part.times[39] > 0.97
+    assert at_most(panel, 100, 0).counts.tolist() == [40] * 20
+    assert len(at_most(thinned(panel, 3), 30, 0)) == 30
 
 
 def test_a_ring_is_told_from_a_disc_with_the_same_moments():
@@ -161,9 +163,9 @@ def test_falls_that_no_real_subject_has_are_flagged():
     rng = np.random.default_rng(0)
     real = schedule(300, rng)
 
-    def jumping(panel, slips):
+    def jumping(panel, errors):
         after = panel.times > rng.uniform(0.2, 0.8, len(panel))[panel.owners]
-        level = after ^ (rng.random(len(after)) < slips)
+        level = after ^ (rng.random(len(after)) < errors)
         return replace(panel, values=rng.normal(level[:, None], 0.05, panel.values.shape))
 
     result = compare_panels(jumping(real, 0), jumping(real, 0.06), None, NAMES, 0)

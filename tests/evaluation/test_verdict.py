@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pfm_lightning import PanelFlow, PanelWarning
-from pfm_lightning.evaluation.curves import wild_draws
+from pfm_lightning.evaluation.curves import far_draws
 from pfm_lightning.evaluation.summary import band_warnings
 from pfm_lightning.evaluation.support import surprise
 from pfm_lightning.ingest.reading import read_visits
@@ -38,7 +38,7 @@ def test_a_curve_that_swings_between_the_visits_fails(sound):
     assert "The curve of 'y' swings between the visits" in message
 
 
-def test_wild_draws_fail(sound):
+def test_draws_far_beyond_the_data_fail(sound):
     model, training, test = copy.deepcopy(sound)
     model._fitted.model.error.spread[34:39] = 30
     verdict, message = judged(model, training, test)
@@ -46,15 +46,15 @@ def test_wild_draws_fail(sound):
     assert "Draws of 'y' lie far beyond the data" in message
 
 
-def test_a_true_tail_behind_a_detection_limit_is_not_wild():
+def test_a_true_tail_behind_a_detection_limit_is_not_too_far():
     real, draws = np.random.default_rng(0).lognormal(0, 1.5, (2, 20_000))
     limit = np.quantile(real, 0.9)
     sides, real = (real > limit).astype(np.int8), real.clip(max=limit)
-    assert not wild_draws(draws, real, sides)
-    assert wild_draws(draws, real, 0 * sides)
-    assert wild_draws(draws, real, -sides)
-    assert wild_draws(5 * draws, real, sides)
-    assert wild_draws(np.where(np.arange(len(draws)) % 200, draws, np.inf), real, sides)
+    assert not far_draws(draws, real, sides)
+    assert far_draws(draws, real, 0 * sides)
+    assert far_draws(draws, real, -sides)
+    assert far_draws(5 * draws, real, sides)
+    assert far_draws(np.where(np.arange(len(draws)) % 200, draws, np.inf), real, sides)
 
 
 def test_forecasts_fail_for_subjects_who_drift_as_none_did(sound):
@@ -68,9 +68,12 @@ def test_forecasts_fail_for_subjects_who_drift_as_none_did(sound):
 
 def test_bands_that_fail_at_one_time_only_are_named_with_it(sound):
     model, training, test = sound
-    expected = model.bands(training[training.time < 4], [4], seed=0)["median"].repeat(6).to_numpy()
-    quiet = training.assign(y=training.y.where(training.time != 4, expected))
-    verdict, message = judged(model, quiet, test)
+    expected = model.bands(test[test.time < 4], [4], seed=0)["median"].repeat(6).to_numpy()
+    # No noise at one time, and a little more at the others, so that the bands hold overall.
+    noisier = test.y + np.random.default_rng(1).normal(0, 0.15, len(test))
+    verdict, message = judged(
+        model, training, test.assign(y=noisier.where(test.time != 4, expected))
+    )
     assert "From time 4 to 4 the bands are too wide for 'y'" in message
     assert verdict == "too wide at some times"
 
@@ -86,7 +89,7 @@ def test_a_fit_wrecked_by_one_typing_error_is_not_called_calibrated(row):
     assert model.metrics["validation"]["bands"] != "calibrated"
 
 
-def test_skewed_subjects_with_uneven_noise_are_not_unusual_but_a_slip_is(simulate):
+def test_skewed_subjects_with_uneven_noise_are_not_unusual_but_a_typing_error_is(simulate):
     table = simulate(200)
     fitted = PanelFlow(flow={"max_steps": 0}).fit(table, "id", "time")._fitted
     assert len(surprise(fitted, read_visits(table, fitted.schema)).unusual) <= 1

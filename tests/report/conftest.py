@@ -1,6 +1,9 @@
+from unittest.mock import patch
+
 import pytest
 
 from pfm_lightning import PanelFlow
+from pfm_lightning.evaluation import checks
 from tests.report.tiny import cohort, fit
 
 
@@ -15,11 +18,22 @@ def new_visits():
 
 
 @pytest.fixture(scope="session")
-def run(visits, tmp_path_factory):
+def calls():
+    """How often the fit of `run` made each check."""
+    return {}
+
+
+@pytest.fixture(scope="session")
+def run(visits, calls, tmp_path_factory):
     """A finished run folder, with its table beside it."""
     home = tmp_path_factory.mktemp("report")
     visits.to_csv(home / "visits.csv", index=False)
-    fit(home / "visits.csv", label="arm", out=home / "run")
+    with (
+        patch.object(checks, "check_bands", wraps=checks.check_bands) as bands,
+        patch.object(checks, "check_synthetic", wraps=checks.check_synthetic) as synthetic,
+    ):
+        fit(home / "visits.csv", label="arm", out=home / "run")
+    calls.update(bands=bands.call_count, synthetic=synthetic.call_count)
     return home / "run"
 
 

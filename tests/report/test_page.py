@@ -14,9 +14,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from pfm_lightning import PanelFlow, PanelWarning, plots
 from pfm_lightning.cli.main import main
+from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.answers import answers
-from pfm_lightning.report.evidence import Evidence
 from pfm_lightning.runs import run_report
 from pfm_lightning.simulation import Simulation
 from tests.report.tiny import MARKUP, cohort, fit, words
@@ -26,7 +26,6 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def page(run):
-    assert main(["report", str(run)]) == 0
     return run / "report.html"
 
 
@@ -34,15 +33,15 @@ def page(run):
 def written(monkeypatch):
     """What reports would be written from, without the seconds that drawing takes."""
     calls = []
-    monkeypatch.setattr(run_report, "write_report", lambda _, *a: calls.append(Evidence.of(*a)))
+    monkeypatch.setattr(run_report, "write_report", lambda _, checks: calls.append(checks))
     return calls
 
 
 def answered(model, training, test):
     fitted = model._fitted
     panels = (None if t is None else read_visits(t, fitted.schema) for t in (training, test))
-    evidence = Evidence.of(fitted, *panels, fitted, 0)
-    return {answer.question: answer for answer in answers(evidence)}, evidence.notes
+    checks = Checks.of_tables(fitted, *panels, 0)
+    return answers(checks), checks.notes
 
 
 def test_the_page_agrees_with_the_runs_metrics_and_says_what_it_shows(run, page):
@@ -55,10 +54,16 @@ def test_the_page_agrees_with_the_runs_metrics_and_says_what_it_shows(run, page)
     assert text.index("Are the bands calibrated?") < text.index("Observed trajectories")
 
 
-def test_a_fits_own_report_repeats_its_check_of_the_bands(visits, tmp_path, monkeypatch):
-    monkeypatch.setattr("pfm_lightning.report.evidence.check_bands", None)
-    figures = fit(visits[["id", "day", "weight"]], out=tmp_path).metrics["validation"]
-    assert f"90% bands held {figures['coverage']['90']:.0%}" in words(tmp_path / "report.html")
+def test_a_fit_makes_each_check_once_for_its_metrics_and_its_page(run, page, calls):
+    assert calls == {"bands": 1, "synthetic": 1}
+    found = json.loads((run / "metrics.json").read_text())["fit"]["synthetic"]
+    assert f"Real against synthetic, the AUC is {found['auc']:.2f}" in words(page)
+    assert "The nearest training subject is typically" in words(page)
+
+
+def test_the_command_writes_the_same_page_again(run, page, tmp_path):
+    assert main(["report", str(run), "--out", str(tmp_path / "again.html")]) == 0
+    assert words(tmp_path / "again.html") == words(page)
 
 
 class Elements(HTMLParser):
@@ -115,12 +120,15 @@ def test_a_browser_without_a_network_shows_names_as_text(page, tmp_path):
 def test_answers_point_at_a_wrong_value_and_at_bands_that_fail(model, visits, new_visits):
     fine, _ = answered(model, visits, new_visits)
     assert fine["Are the bands calibrated?"].short == "Yes"
+    assert not any("ties" in reason for reason in fine["Are the bands calibrated?"].reasons)
     # The screen allows itself a false alarm in one cohort of twenty.
     assert re.fullmatch(r"None|id (?!17$)\d+", fine["Which subjects are unusual?"].short)
     assert fine["Which times are poorly supported?"].short == "None"
-    slip = new_visits.copy()
-    slip.loc[slip.index[slip["id"] == 17][2], "weight"] += 15
-    assert answered(model, visits, slip)[0]["Which subjects are unusual?"].short.startswith("id 17")
+    mistyped = new_visits.copy()
+    mistyped.loc[mistyped.index[mistyped["id"] == 17][2], "weight"] += 15
+    assert answered(model, visits, mistyped)[0]["Which subjects are unusual?"].short.startswith(
+        "id 17"
+    )
     swings = (
         new_visits["weight"] + 5 * (new_visits["id"] == 17) * (-1) ** new_visits.index.to_numpy()
     )
@@ -146,8 +154,8 @@ def test_training_subjects_are_never_passed_off_as_held_out(model, visits, new_v
 
 
 def test_large_tables_are_subsampled_and_the_page_says_so(model, visits):
-    _, notes = answered(model, visits, cohort(20, seed=2, visits=500))
-    assert "the check of the bands uses 18 of 20 subjects and 720 of 10,000 visits" in notes[0]
+    _, notes = answered(model, visits, cohort(50, seed=2, visits=200))
+    assert "the check of the bands uses 40 of 50 subjects and 1,600 of 10,000 visits" in notes[0]
 
 
 def test_five_subjects_with_dates_gaps_whole_numbers_and_a_covariate(tmp_path):
@@ -216,14 +224,13 @@ def test_the_main_plots_reach_tensorboard(run):
     assert {image.step for image in events.Images("figures/fans")} == {25, 50}
 
 
-def test_bands_of_grades_are_explained_and_those_of_measurements_need_not_be():
+def test_bands_of_grades_are_explained():
     table = Simulation(1).table(60, 0)
-    for values, explained in (table["x1"], False), (table["x1"].round().clip(-1, 1), True):
-        visits = table.assign(x1=values)
-        training, test = visits[visits["id"] < 40], visits[visits["id"] >= 40]
-        model = PanelFlow(flow={"max_steps": 0}).fit(training, "id", "time")
-        reasons = answered(model, training, test)[0]["Are the bands calibrated?"].reasons
-        assert any("ties broken at random" in reason for reason in reasons) == explained
+    table["x1"] = table["x1"].round().clip(-1, 1)
+    training, test = table[table["id"] < 40], table[table["id"] >= 40]
+    model = PanelFlow(flow={"max_steps": 0}, data={"validation_fraction": 0})
+    found = answered(model.fit(training, "id", "time"), training, test)[0]
+    assert "ties broken at random" in found["Are the bands calibrated?"].reasons[1]
 
 
 def test_a_trials_report_compares_drug_with_placebo_at_its_planned_visits(cohorts, tmp_path):

@@ -83,9 +83,9 @@ def test_synthetic_subjects_have_the_real_times_and_other_values(model, new_visi
 
 def test_completion_passes_near_the_subjects_visits(model, new_visits):
     dots, median = plots.completion(model, new_visits, "7", "weight").axes[0].lines
-    own = new_visits[new_visits["id"] == 7].sort_values("day")
-    np.testing.assert_array_equal(dots.get_ydata(), own["weight"])
-    np.testing.assert_allclose(np.interp(own["day"], *median.get_data()), own["weight"], atol=3)
+    rows = new_visits[new_visits["id"] == 7].sort_values("day")
+    np.testing.assert_array_equal(dots.get_ydata(), rows["weight"])
+    np.testing.assert_allclose(np.interp(rows["day"], *median.get_data()), rows["weight"], atol=3)
 
 
 def test_correlation_is_each_features_own(model):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import betainc, ndtri, stdtrit
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel, offsets_from
@@ -10,11 +11,13 @@ from pfm_lightning.tasks.completion import band_edges, complete
 from pfm_lightning.tasks.fitted import Fitted
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
+# That of the bands which users get unless they ask for another.
+_USUAL_LEVEL = 0.9
 DRAWS = 200
 _CASES_AT_ONCE = 2000
 # A fault must be both beyond chance and large enough to matter.
 _FALSE_ALARMS = 0.004
-_TOLERANCES, _SHIFT_TOLERANCE = (0.07, 0.05, 0.04, 0.035), 0.08
+_TOLERANCES, _SHIFT_TOLERANCE = dict(zip(LEVELS, (0.07, 0.05, 0.04, 0.035), strict=True)), 0.08
 FAULTLESS = ("calibrated", "too few subjects")
 
 
@@ -75,8 +78,7 @@ def hide_and_predict(
     if not len(subjects):
         return None
     rng, parts = np.random.default_rng(seed), []
-    for start in range(0, len(subjects), _CASES_AT_ONCE):
-        chosen = np.arange(start, min(start + _CASES_AT_ONCE, len(subjects)))
+    for chosen in np.array_split(np.arange(len(subjects)), len(subjects) // _CASES_AT_ONCE + 1):
         cases = replace(panel.select(subjects[chosen]), ids=chosen, labels=np.full(len(chosen), -1))
         hide = np.zeros(len(cases.times), dtype=bool)
         hide[cases.offsets[:-1] + hidden[chosen]] = True
@@ -99,8 +101,6 @@ def _worth(values: Floats, subjects: Ints, chance: float) -> float:
 
     A subject's values go together, by a design effect that is itself uncertain with few subjects.
     """
-    from scipy.special import ndtri, stdtrit
-
     centred, count = values - values.mean(), len(np.unique(subjects))
     clustered, spread = np.square(np.bincount(subjects, centred)).sum(), np.square(centred).sum()
     effect = max(clustered / spread, 1) if spread else len(values) / count
@@ -111,8 +111,6 @@ def _excess(
     hits: np.ndarray, count: float, expected: float, tolerance: float, chance: float
 ) -> int:
     """+1 or −1 if the share of `hits`, worth `count`, is clearly above or below `expected`."""
-    from scipy.special import betainc
-
     side, share = int(np.sign(hits.mean() - expected)), hits.mean()
     if abs(share - expected) <= tolerance:
         return 0
@@ -135,9 +133,12 @@ def verdict(ranks: Floats, subjects: Ints, comparisons: int = 1, slack: float = 
     below, distances = ranks < 0.5, np.abs(ranks - 0.5)
     if _excess(below, _worth(ranks, subjects, chance), 0.5, slack * _SHIFT_TOLERANCE, chance):
         return "shifted"
+    # Only the usual bands can be at fault, but any level may show that it is more than chance.
+    surplus = (distances < _USUAL_LEVEL / 2).mean() - _USUAL_LEVEL
     count = _worth(distances, subjects, chance)
-    widths = {
-        _excess(distances < level / 2, count, level, slack * tolerance, chance)
-        for level, tolerance in zip(LEVELS, _TOLERANCES, strict=True)
-    }
-    return "too narrow" if -1 in widths else "too wide" if 1 in widths else "calibrated"
+    if abs(surplus) > _TOLERANCES[_USUAL_LEVEL] and any(
+        surplus * _excess(distances < level / 2, count, level, slack * tolerance, chance) > 0
+        for level, tolerance in _TOLERANCES.items()
+    ):
+        return "too wide" if surplus > 0 else "too narrow"
+    return "calibrated"

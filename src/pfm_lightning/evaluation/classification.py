@@ -3,23 +3,21 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit
-from scipy.stats import rankdata
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
 
 _Z95 = 1.959964
-_FOLDS = 5
+FOLDS = 5
 
 
 def _placements(scores: Floats, positive: np.ndarray) -> tuple[Floats, Floats]:
     """For each positive the share of negatives that it beats, and for each negative the reverse."""
-    ranks, hits, misses = rankdata(scores), scores[positive], scores[~positive]
-    return (
-        (ranks[positive] - rankdata(hits)) / len(misses),
-        1 - (ranks[~positive] - rankdata(misses)) / len(hits),
-    )
+    ranks = pd.Series(scores).rank() - pd.Series(scores).groupby(positive).rank()
+    beaten = ranks.to_numpy()
+    return beaten[positive] / (~positive).sum(), 1 - beaten[~positive] / positive.sum()
 
 
 def auc(scores: Floats, positive: np.ndarray) -> float:
@@ -54,7 +52,7 @@ def _held_out_logistic(features: Floats, labels: Ints, seed: int) -> Floats:
     """[n, K] five-fold probabilities of a ridge logistic regression."""
     from sklearn.linear_model import LogisticRegression
 
-    folds = stratified_folds(labels, _FOLDS, seed)
+    folds = stratified_folds(labels, FOLDS, seed)
     probabilities = np.zeros((len(labels), labels.max() + 1))
     for fold in np.unique(folds):
         train = folds != fold

@@ -1,5 +1,6 @@
-"""Whether synthetic subjects lie closer to the training subjects than held-out ones do."""
+"""Synthetic subjects beside the training subjects: too close to them, or far beyond them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,4 +61,21 @@ def compare_closeness(
         "closer": float(closer),
         "interval": [float(low), float(high)],
         "too_close": bool(low > _CLEARLY_CLOSER or chance < _FALSE_ALARMS),
+    }
+
+
+def extremes(synthetic: Panel, real: Floats, names: Sequence[str]) -> dict[str, dict[str, float]]:
+    """By feature, the synthetic values that lie a whole range beyond the range of `real` [N, p].
+
+    They need a check of their own, since they widen the errors of means and spreads.
+    """
+    low, high = np.fmin.reduce(real), np.fmax.reduce(real)
+    beyond = np.nan_to_num(np.maximum(low - synthetic.values, synthetic.values - high))
+    far, cells = (beyond > high - low).sum(0), (~np.isnan(synthetic.values)).sum(0)
+    return {
+        names[a]: {
+            "share": float(far[a] / cells[a]),
+            "furthest": float(synthetic.values[beyond[:, a].argmax(), a]),
+        }
+        for a in np.flatnonzero(far).tolist()
     }

@@ -118,10 +118,11 @@ class Folds:
         """A message for each covariate with a level or a gap that only one fold has."""
         schema, panel = self.schema, self.panel
         columns = [
-            (own, self.of_subject) for own in recover_values(schema.covariates, panel.covariates)
+            (values, self.of_subject)
+            for values in recover_values(schema.covariates, panel.covariates)
         ]
         if panel.varying is not None:
-            columns += [(own, self.of_subject[panel.owners]) for own in panel.varying.T]
+            columns += [(values, self.of_subject[panel.owners]) for values in panel.varying.T]
         for covariate, (values, folds) in zip(
             (*schema.covariates, *schema.varying), columns, strict=True
         ):
@@ -135,7 +136,7 @@ class Folds:
                 "empty": empty
             }
             if rare := [
-                kind for kind, own in kinds.items() if own.any() and not np.ptp(folds[own])
+                kind for kind, has in kinds.items() if has.any() and not np.ptp(folds[has])
             ]:
                 yield (
                     f"'{covariate.name}' is {listing(rare, 5)} in one fold only. The model that "
@@ -174,10 +175,10 @@ class Folds:
                 raise InputError("a kind of event has no subject left. Merge rare kinds.")
             # Each fold's model has a clock of its own.
             ours, theirs = self.schema.axis, fitted.schema.axis
-            own = theirs.scale(
+            spans = theirs.scale(
                 ours.start + (np.array(self.windows) + _TIE) * (ours.stop - ours.start)
             )
-            result["risks"] = window_risks(fitted, panel, own.tolist())
+            result["risks"] = window_risks(fitted, panel, spans.tolist())
         if self.schema.classes:
             if fitted.schema.classes != self.schema.classes:
                 raise InputError("a class has no subject left. Merge rare classes, or drop them.")
@@ -209,9 +210,9 @@ class Folds:
         columns: dict[str, Any] = {"fold": self.of_subject}
         metrics: dict[str, Any] = {"subjects": len(panel), "folds": self.count}
         metrics["warnings"] = self._rarities
-        own: dict[str, Any] = {schema.subject: panel.ids}
+        named: dict[str, Any] = {schema.subject: panel.ids}
         if schema.label is not None:
-            own[schema.label] = pd.Index(schema.classes)[panel.labels]
+            named[schema.label] = pd.Index(schema.classes)[panel.labels]
             for method in self.methods:
                 probabilities = joined(method)[order]
                 pairs = zip(schema.classes, probabilities.T, strict=True)
@@ -233,4 +234,4 @@ class Folds:
                 product(self.windows, schema.kinds), found.reshape(len(panel), -1).T, strict=True
             ):
                 columns[":".join(["risk", str(kind), *map(schema.axis.text, window)])] = risks
-        return CrossValidation(pd.DataFrame(with_columns(own, columns)), metrics)
+        return CrossValidation(pd.DataFrame(with_columns(named, columns)), metrics)

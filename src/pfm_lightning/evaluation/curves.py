@@ -1,4 +1,4 @@
-"""Faults of a model that no hidden visit can show: swings between the visits, and wild draws."""
+"""Faults of a model that no hidden visit can show: swings between the visits, and absurd draws."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,16 +9,16 @@ from pfm_lightning.evaluation.population import population, synthetic_study
 from pfm_lightning.evaluation.subsets import measured
 from pfm_lightning.tasks.fitted import Fitted
 
-WILD, SWINGS = "wild draws", "swings between visits"
+_FAR_DRAWS, _SWINGS = "wild draws", "swings between visits"
 _AS_IF_STAYED = (
     "Most subjects leave early, and late draws show the cohort as if they had stayed. If events "
     "end follow-up, fit with event_time and event, and sample with follow_up."
 )
-_DRAWS, _STUDY = 1024, 400
+_DRAWS, _STUDY = 512, 400
 # Visit times closer than this share of the range count as one.
 _CLOSE = 0.04
 _ALLOWED_SPREADS, _MOST_OVERSHOOT = 0.5, 0.25
-_WILD_RANGES, _WILD_SHARE, _TAIL = 3, 0.002, 0.005
+_FAR_RANGES, _FAR_SHARE, _TAIL = 3, 0.002, 0.005
 
 
 def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
@@ -32,8 +32,8 @@ def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
     lived = synthetic_study(fitted, _STUDY, 0).values if fitted.schema.kinds else draws
     faults = {}
     for a, name in enumerate(fitted.schema.features):
-        if found := wild_draws(lived[..., a], panel.values[:, a], panel.sides[:, a]):
-            faults[name] = WILD, f"Draws of '{name}' lie far beyond the data: {found}."
+        if found := far_draws(lived[..., a], panel.values[:, a], panel.sides[:, a]):
+            faults[name] = _FAR_DRAWS, f"Draws of '{name}' lie far beyond the data: {found}."
         elif (worst := _swing(draws[..., a], seen, between)) is not None:
             median, when = np.median(draws[len(seen) + worst, :, a]), between[worst]
             sentence = (
@@ -41,10 +41,10 @@ def curve_faults(fitted: Fitted, panel: Panel) -> dict[str, tuple[str, str]]:
                 f"{fitted.schema.axis.text(when)} its median is {median:.4g}, which the visits on "
                 "either side do not support."
             )
-            faults[name] = SWINGS, sentence
-    wild = [name for name, (fault, _) in faults.items() if fault == WILD]
-    if wild and not fitted.schema.kinds and _most_leave(panel):
-        faults[wild[-1]] = WILD, f"{faults[wild[-1]][1]} {_AS_IF_STAYED}"
+            faults[name] = _SWINGS, sentence
+    far = [name for name, (fault, _) in faults.items() if fault == _FAR_DRAWS]
+    if far and not fitted.schema.kinds and _most_leave(panel):
+        faults[far[-1]] = _FAR_DRAWS, f"{faults[far[-1]][1]} {_AS_IF_STAYED}"
     return faults
 
 
@@ -62,7 +62,7 @@ def _spaced(times: Floats) -> Floats:
     return np.array(kept)
 
 
-def wild_draws(draws: Floats, real: Floats, sides: NDArray[np.int8]) -> str:
+def far_draws(draws: Floats, real: Floats, sides: NDArray[np.int8]) -> str:
     """What is wrong with `draws`, if many lie far beyond all but the most extreme `real` values."""
     real, sides = real[~np.isnan(real)], sides[~np.isnan(real)]
     if len(real) < 20:
@@ -70,10 +70,10 @@ def wild_draws(draws: Floats, real: Floats, sides: NDArray[np.int8]) -> str:
     low, high = np.quantile(real, [_TAIL, 1 - _TAIL])
     low, high = (low, high) if low < high else (real.min(), real.max())
     beyond = np.nan_to_num(np.maximum(low - draws, draws - high), nan=np.inf)
-    far = beyond > _WILD_RANGES * (high - low)
+    far = beyond > _FAR_RANGES * (high - low)
     # Values beyond a detection limit hide how far the data reach, so more draws may lie out there.
     hidden = np.where(draws < low, (sides < 0).mean(), (sides > 0).mean()) * np.isfinite(draws)
-    if (far / np.maximum(hidden / _TAIL, 1)).mean() <= _WILD_SHARE or low == high:
+    if (far / np.maximum(hidden / _TAIL, 1)).mean() <= _FAR_SHARE or low == high:
         return ""
     return (
         f"{far.mean():.1%} lie far outside the data's usual {low:.4g} to {high:.4g}, such as "

@@ -19,9 +19,9 @@ def incidence(outcomes: Floats, kinds: int, times: Floats, weights: Floats | Non
     weights = np.ones(len(ends)) if weights is None else weights
     moments = np.unique(ends[codes > 0])
 
-    def so_far(marks: Floats, side: str, own: Floats) -> Floats:
+    def so_far(marks: Floats, side: str, counts: Floats) -> Floats:
         order = np.argsort(marks)
-        sums = np.insert(own[..., order].cumsum(-1), 0, 0, axis=-1)
+        sums = np.insert(counts[..., order].cumsum(-1), 0, 0, axis=-1)
         return sums[..., np.searchsorted(marks[order], moments, "left" if side == "<" else "right")]
 
     at_risk = so_far(entry, "≤", weights) - so_far(ends, "<", weights)

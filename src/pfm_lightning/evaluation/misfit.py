@@ -1,150 +1,178 @@
-"""The fit's check of its residuals: by covariate, by visit and over time, for level and spread."""
+"""What a model misses of its training subjects, by class, by covariate and over time."""
 
 from collections.abc import Iterator, Mapping
-from itertools import islice
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import one_hot
+from scipy.special import ndtri
 
-from pfm_lightning.arrays import Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.hazard_misfit import hazard_misfits
+from pfm_lightning.evaluation.incidence import censoring_weights
 from pfm_lightning.evaluation.patterns import grouping_column, rhythms
+from pfm_lightning.evaluation.risk import usual_windows, window_risks
+from pfm_lightning.evaluation.subsets import FEWEST_SUBJECTS, Stratum, some_subjects, strata
+from pfm_lightning.inference.expectations import expected_cells
 from pfm_lightning.inference.knots import MOST_KNOTS, visit_windows
 from pfm_lightning.io.names import counted
-from pfm_lightning.model.terms.interactions import Interactions
-from pfm_lightning.model.terms.interface import Target
-from pfm_lightning.model.terms.splines import Splines
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.residuals import (
-    CellScores,
-    beyond,
-    cell_scores,
-    score_tests,
-    tested_subjects,
-    typical_size,
-)
+from pfm_lightning.tasks.residuals import CellScores, cell_scores, score_tests, typical_size
+from pfm_lightning.tasks.synthesis import synthesise
 
+_MOST_SUBJECTS, _MOST_SAID, _PAIRED_STRATA, _MOST_VISITS, _DRAWS = 1000, 4, 24, 8, 2000
 # A misfit must be both beyond chance, and large enough to matter: in standard deviations for a
-# level, and on the log scale for a spread.
-_FALSE_ALARMS = 0.01
-_LEAST: dict[Target, float] = {"mean": 0.12, "log_spread": 0.1}
+# mean or a level, on the log scale for a spread, and as a probability for a risk.
+_FALSE_ALARMS = 0.005
+_LEAST_MEAN, _LEAST_LEVEL, _LEAST_SPREAD, _LEAST_RISK = 0.2, 0.12, 0.1, 0.03
 _NEAR_THE_END = 0.8
-_MOST_SAID, _WIDEST_BY_VISIT, _MOST_PRODUCTS = 4, 4, 2000
-
-
-class _Test(NamedTuple):
-    """`design` [N, C] is what the residuals may follow. It concerns the covariates `names`."""
-
-    target: Target
-    where: str
-    names: tuple[str, ...]
-    design: Tensor
-    one_visit: bool = False
-
-
-def _tests(fitted: Fitted, scores: CellScores) -> Iterator[_Test]:
-    schema, inputs, sources = fitted.schema, scores.context.inputs, fitted.sources
-    courses = fitted.subject_model.basis(scores.context.times)[:, :2]
-    times, windows = visit_windows(scores.panel, MOST_KNOTS)
-    at_visits = one_hot(fitted.tensor(windows + 1), len(times) + 1)[:, 1:].to(courses)
-    visits = [f"{schema.time} {schema.axis.text(time)}" for time in times]
-
-    def over_time(columns: Tensor) -> Tensor:
-        return (beyond(columns, courses[:, :1])[:, :, None] * courses[:, None]).flatten(1)
-
-    for source in sources:
-        columns, names = inputs[:, source.columns], (source.name,)
-        for target in _LEAST:
-            yield _Test(target, f"by '{source.name}'", names, over_time(columns))
-            for visit, inside in zip(visits, at_visits.T[..., None], strict=True):
-                if len(source.columns) <= _WIDEST_BY_VISIT:
-                    design = beyond(inside * columns, inside)
-                    yield _Test(target, f"by '{source.name}' around {visit}", names, design, True)
-    for (source,), recipes in Splines.candidates(sources, inputs):
-        design = over_time(Splines.columns_of(recipes, inputs))
-        for target in _LEAST:
-            yield _Test(target, f"along a curve in '{source.name}'", (source.name,), design)
-    for (first, second), recipes in islice(
-        Interactions.candidates(sources, inputs), _MOST_PRODUCTS
-    ):
-        columns = beyond(
-            Interactions.columns_of(recipes, inputs), inputs[:, first.columns + second.columns]
-        )
-        where = f"by '{first.name}' and '{second.name}' together"
-        yield _Test("mean", where, (first.name, second.name), over_time(columns))
-    # Events select who is seen, so the visits alone need not fit over time.
-    for visit, inside in (
-        zip(visits, at_visits.T[..., None], strict=True) if not schema.kinds else ()
-    ):
-        yield _Test("mean", f"around {visit}", (), inside, True)
-        yield _Test("log_spread", f"around {visit}", (), inside - inside.mean(), True)
-
-
-class _Finding(NamedTuple):
-    z: float
-    concerns: tuple[int, tuple[str, ...]]
-    sentence: str
-
-
-def _findings(fitted: Fitted, scores: CellScores) -> list[_Finding]:
-    """The strongest first."""
-    from scipy.special import ndtri
-
-    owners, units = fitted.tensor(scores.panel.owners), fitted.tensor(scores.panel.units)
-    usual = scores.spread.sum(0) / (scores.spread > 0).sum(0).clamp(min=1)
-    found, count = [], 0
-    for test in _tests(fitted, scores):
-        own = scores.by_target[test.target]
-        z = score_tests(test.design, own, owners, units).abs()
-        # What one step of Fisher scoring would change.
-        steps = z**2 / (test.design.T @ own).abs().clamp(min=1e-150)
-        sizes = steps * typical_size(test.design)[:, None]
-        sizes = sizes / usual if test.target == "mean" else sizes
-        z, count = z * (sizes > _LEAST[test.target] * (1 + test.one_visit)), count + z.numel()
-        strongest, columns = z.max(0)
-        for a in strongest.nonzero()[:, 0].tolist():
-            sentence = _sentence(fitted.schema.features[a], test, float(sizes[columns[a], a]))
-            found.append(_Finding(float(strongest[a]), (a, test.names[:1]), sentence))
-    limit = -ndtri(_FALSE_ALARMS / 2 / max(count, 1))
-    return sorted((own for own in found if own.z > limit), key=lambda own: -own.z)
-
-
-def _sentence(name: str, test: _Test, step: float) -> str:
-    what, size = "level", f"{min(step, 3):.1f} standard deviations"
-    if test.target != "mean":
-        what, size = "spread", f"{min(step, 1):.0%}"
-    return (
-        f"The model misses how the {what} of '{name}' differs {test.where}, by roughly {size}. Its "
-        "draws and bands are off by that."
-    )
 
 
 @torch.no_grad()
-def misfits(fitted: Fitted, panel: Panel, groupings: Mapping[str, Ints]) -> list[dict[str, Any]]:
-    """What the model misses of its training `panel`, each with whether it biases `mean` too.
+def misfits(fitted: Fitted, cohort: Panel, groupings: Mapping[str, Ints]) -> list[dict[str, Any]]:
+    """What the model misses of its training `cohort`, each with whether it biases `mean` too.
 
     `groupings` has the subjects' groups by columns that were not used.
     """
-    subjects = tested_subjects(panel)
-    scores = cell_scores(fitted, panel.select(subjects))
-    said: dict[object, str] = {}
-    for finding in _findings(fitted, scores):
-        # One fault shows in many tests, and a wrong level as a wrong spread too.
-        said.setdefault(finding.concerns, finding.sentence)
-    biasing = rhythms(fitted, scores)
-    biasing += grouping_column(
-        fitted, scores, {name: own[subjects] for name, own in groupings.items()}
-    )
-    others = [*hazard_misfits(fitted, scores.panel), *said.values()]
+    subjects = some_subjects(cohort, _MOST_SUBJECTS, 0)
+    panel, unused = cohort.select(subjects), {name: g[subjects] for name, g in groupings.items()}
+    scores, groups = cell_scores(fitted, panel), strata(fitted.schema, panel)
+    biasing = rhythms(fitted, scores) + grouping_column(fitted, scores, unused)
+    others = [
+        *_missed_risks(fitted, panel, groups),
+        *_missed_means(fitted, replace(panel, clusters=None), groups),
+        *_missed_residuals(fitted, scores, groups),
+    ]
     return [
         {"text": text, "biases_means": texts is biasing}
         for texts in (biasing, others)
         for text in texts[:_MOST_SAID]
     ]
+
+
+def _limit(tests: int) -> float:
+    """The z that chance seldom passes in so many `tests`."""
+    return float(-ndtri(_FALSE_ALARMS / 2 / max(tests, 1)))
+
+
+def _missed_means(fitted: Fitted, panel: Panel, groups: list[Stratum]) -> Iterator[str]:
+    """The model's own means beside the corrected ones, in each group around each visit.
+
+    The correction says at no cost where they differ most. But it starts from the Gaussian process,
+    and a flow may have mended that, so draws decide.
+    """
+    schema, model = fitted.schema, fitted.subject_model
+    if not (correction := model.correction).known:
+        return
+    context, owners = fitted.context_of(panel), panel.owners
+    times, windows = visit_windows(panel, MOST_KNOTS)
+    hats = correction.hats(context.times).cpu().numpy()
+    columns = correction.columns(model.process, context).cpu().numpy()
+    places = ["", *(f" where {group.text}" for group in groups)]
+    members = np.array([windows >= 0, *(group.visits for group in groups)])
+    for a, name in enumerate(schema.features):
+        seen = ~np.isnan(panel.values[:, a])
+        cells = [np.flatnonzero(seen & (windows == k)) for k in range(len(times))]
+        gaps, errors = np.zeros((2, len(times), len(members)))
+        for k, visits in enumerate(cells):
+            firsts = visits[np.diff(owners[visits], prepend=-1) > 0]
+            weights = members[:, visits] / members[:, visits].sum(1, keepdims=True).clip(1)
+            weights[members[:, firsts].sum(1) < FEWEST_SUBJECTS] = 0
+            design = (weights[:, None] * hats[visits, a].T @ columns[visits]).reshape(
+                len(places), -1
+            )
+            gaps[k] = design @ correction.coefficients[a].flatten().cpu().numpy()
+            errors[k] = np.linalg.norm(design @ correction.root[a].cpu().numpy(), axis=1)
+        z, limit = np.abs(gaps) / (errors + 1e-300), _limit(gaps.size * len(schema.features))
+        k, group = divmod(int(z.argmax()), len(members))
+        if z[k, group] <= limit:
+            continue
+        chosen = panel.single_visits().select(np.resize(cells[k][members[group, cells[k]]], _DRAWS))
+        corrected = expected_cells(fitted, fitted.context_of(chosen)).mean[:, a].mean()
+        corrected += gaps[k, group]
+        drawn = synthesise(fitted, replace(chosen, ids=np.arange(_DRAWS)), True, 0)[0][:, a]
+        error = np.sqrt(errors[k, group] ** 2 + drawn.var() / _DRAWS)
+        if abs(drawn.mean() - corrected) > max(limit * error, _LEAST_MEAN * drawn.std()):
+            yield (
+                f"The model misses the mean of '{name}' around {schema.time} "
+                f"{schema.axis.text(times[k])}{places[group]}: its draws average "
+                f"{drawn.mean():.4g}, and the data give {corrected:.4g}. Draws and bands are off "
+                "by that, but not `mean` or `contrast`."
+                + " Try fitting the groups apart."
+                * bool(group)
+            )
+
+
+def _missed_residuals(fitted: Fitted, scores: CellScores, groups: list[Stratum]) -> list[str]:
+    """What the correction has no column for: the level and the spread in each group, around each
+    visit, and where two of those meet. The strongest come first."""
+    schema, panel = fitted.schema, scores.panel
+    times, windows = visit_windows(panel, _MOST_VISITS)
+    visits = [
+        Stratum(schema.time, f"{schema.time} is about {schema.axis.text(t)}", windows == k, False)
+        for k, t in enumerate(times)
+    ]
+    pairs = combinations([*groups[:_PAIRED_STRATA], *visits], 2)
+    # Events select who is seen, so the visits alone need not fit.
+    tests: list[tuple[Stratum, ...]] = [(each,) for each in groups + visits * (not schema.kinds)]
+    if not (tests := tests + [pair for pair in pairs if pair[0].name != pair[1].name]):
+        return []
+    columns = [np.prod([s.visits - s.visits.mean() for s in test], axis=0) for test in tests]
+    design = fitted.tensor(np.transpose(columns))
+    owners, units = fitted.tensor(panel.owners), fitted.tensor(panel.units)
+    usual = scores.spread.sum(0) / (scores.spread > 0).sum(0).clamp(min=1)
+    limit, found = _limit(2 * len(tests) * len(schema.features)), []
+    for what, cells, unit, least, form in (
+        ("level", scores.by_target["mean"], usual, _LEAST_LEVEL, "{:.1f} standard deviations"),
+        ("spread", scores.by_target["log_spread"], 1, _LEAST_SPREAD, "{:.0%}"),
+    ):
+        z = score_tests(design, cells, owners, units).abs()
+        # What one step of Fisher scoring would change.
+        sizes = z**2 / (design.T @ cells).abs() * typical_size(design)[:, None] / unit
+        for place, a in ((z > limit) & (sizes > least)).nonzero().tolist():
+            where = " and ".join(f"'{stratum.name}'" for stratum in tests[place])
+            sentence = (
+                f"The model misses how the {what} of '{schema.features[a]}' differs by {where}, by "
+                f"roughly {form.format(min(sizes[place, a], 1))} where "
+                f"{' and '.join(stratum.text for stratum in tests[place])}. Its draws and bands "
+                "are off by that."
+            )
+            found.append((float(z[place, a]), a, sentence))
+    # One fault shows in many tests, and a wrong level as a wrong spread too.
+    strongest = {a: (z, sentence) for z, a, sentence in sorted(found)}
+    return [sentence for _, sentence in sorted(strongest.values(), reverse=True)]
+
+
+def _missed_risks(fitted: Fitted, panel: Panel, groups: list[Stratum]) -> Iterator[str]:
+    """The risks of the later events beside what happened, in each group of a static covariate."""
+    schema, static = fitted.schema, {covariate.name for covariate in fitted.schema.covariates}
+    groups = [group for group in groups if group.name in static]
+    if panel.outcomes is None or not groups:
+        return
+    for landmark, horizon in usual_windows(fitted, panel.outcomes)[-1:]:
+        risks, worst = window_risks(fitted, panel, [(landmark, horizon)])[:, 0], (0.0, "")
+        for group in groups:
+            inside = (np.bincount(panel.owners, group.visits, len(panel)) > 0) & (risks[:, 0] >= 0)
+            outcomes: Floats = panel.outcomes[inside]
+            weights = censoring_weights(outcomes, horizon)
+            if np.count_nonzero(weights) < FEWEST_SUBJECTS:
+                continue
+            for code, (kind, risk) in enumerate(zip(schema.kinds, risks[inside].T, strict=True), 1):
+                struck = (outcomes[:, 2] == code) & (outcomes[:, 1] <= horizon)
+                observed, predicted = (np.average(x, weights=weights) for x in (struck, risk))
+                variance = weights**2 @ np.maximum(risk * (1 - risk), (struck - risk) ** 2)
+                z = abs(observed - predicted) * weights.sum() / np.sqrt(variance + 1)
+                sentence = (
+                    f"The model misses what '{group.name}' does to the risk of event {kind}. Where "
+                    f"{group.text}, it gives {predicted:.0%} from {schema.axis.text(landmark)} to "
+                    f"{schema.axis.text(horizon)}, and {observed:.0%} had it. Its risks and "
+                    "synthetic events are off by that."
+                )
+                worst = max(worst, (z * (abs(observed - predicted) > _LEAST_RISK), sentence))
+        if worst[0] > _limit(len(groups) * len(schema.kinds)):
+            yield worst[1]
 
 
 def leaving_after_extremes(fitted: Fitted, panel: Panel, extremes: Ints) -> list[dict[str, Any]]:

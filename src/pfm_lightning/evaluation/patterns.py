@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import fdtrc
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.inference.knots import MOST_KNOTS
@@ -32,14 +33,14 @@ def rhythms(fitted: Fitted, scores: CellScores) -> list[str]:
     cycles = np.arange(_FEWEST_CYCLES * _OVERSAMPLING, int(most * _OVERSAMPLING) + 1)
     limit = np.log(len(cycles) * len(schema.features) / _FALSE_ALARMS)
     parts = (
-        own.cpu().numpy().T for own in (scores.by_target["mean"], scores.precision, scores.spread)
+        part.cpu().numpy().T for part in (scores.by_target["mean"], scores.precision, scores.spread)
     )
-    for name, own, precision, spread in zip(schema.features, *parts, strict=True):
-        own = own.clip(-_CLIPPED * np.sqrt(precision), _CLIPPED * np.sqrt(precision))
+    for name, score, precision, spread in zip(schema.features, *parts, strict=True):
+        score = score.clip(-_CLIPPED * np.sqrt(precision), _CLIPPED * np.sqrt(precision))
         # Visits in one step add up as one, so that a fault at a planned visit is no rhythm.
-        sums = np.bincount(steps, own)
+        sums = np.bincount(steps, score)
         peaks = np.abs(np.fft.rfft(sums, length)[cycles])
-        if not peaks.max() ** 2 > limit * max(np.square(sums).sum(), np.square(own).sum()):
+        if not peaks.max() ** 2 > limit * max(np.square(sums).sum(), np.square(score).sum()):
             continue
         if 2 * peaks.max() / precision.sum() > _LEAST_AMPLITUDE * spread[spread > 0].mean():
             period = (schema.axis.stop - schema.axis.start) * _OVERSAMPLING / cycles[peaks.argmax()]
@@ -55,8 +56,6 @@ def rhythms(fitted: Fitted, scores: CellScores) -> list[str]:
 def _evidence(values: Floats, groups: Ints) -> tuple[float, float]:
     """Minus the log of the p-values of two analyses of variance: between all groups, and between
     each and the next. A smooth effect of a number, such as an age, leaves the second alone."""
-    from scipy.stats import f
-
     groups = np.unique(groups, return_inverse=True)[1]
     counts = np.bincount(groups)
     means, left = np.bincount(groups, values) / counts, len(values) - len(counts)
@@ -67,7 +66,7 @@ def _evidence(values: Floats, groups: Ints) -> tuple[float, float]:
     steps = np.mean(np.diff(means) ** 2 / (1 / counts[1:] + 1 / counts[:-1])) / within
     # Neighbouring differences overlap, which costs a third of their degrees of freedom.
     tests = (between, len(counts) - 1), (steps, (len(counts) - 1) / 1.5)
-    first, second = (min(-f.logsf(ratio, freedom, left), 700.0) for ratio, freedom in tests)
+    first, second = (-np.log(fdtrc(freedom, left, ratio) + 1e-300) for ratio, freedom in tests)
     return first, second * (steps > _LEAST_DESIGN_EFFECT)
 
 
@@ -89,7 +88,9 @@ def grouping_column(fitted: Fitted, scores: CellScores, groupings: Mapping[str, 
         return []
     # A property of the clusters, such as their size, groups the residuals nearly as well.
     name, feature = next(
-        k for k, own in found.items() if own >= _NEARLY_AS_PLAIN * max(found.values())
+        pair
+        for pair, strength in found.items()
+        if strength >= _NEARLY_AS_PLAIN * max(found.values())
     )
     return [
         f"Subjects with the same '{name}' have similar values of '{feature}', beyond what the "

@@ -9,7 +9,6 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.invariants import pinned
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.subsets import relative_cost
 from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.cholesky import covariance
@@ -17,8 +16,7 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
 from pfm_lightning.tasks.studies import followed
 
-_COVARIATE_DRAWS, _MANY = 64, 2048
-_FEWEST_DRAWS = 256
+_COVARIATE_DRAWS, _MANY = 32, 2048
 
 
 class Stages(NamedTuple):
@@ -33,8 +31,8 @@ def single_visits(
     fitted: Fitted, times: Floats, label: int, draws: int
 ) -> tuple[EvenRandomness, int]:
     """Single visits at `times` for drawn covariates, and how many draws each of them gets."""
-    schema, rng, cost = fitted.schema, np.random.default_rng(0), relative_cost(fitted)
-    rows = max(8, int(_COVARIATE_DRAWS / cost)) if schema.covariates else 1
+    schema, rng = fitted.schema, np.random.default_rng(0)
+    rows = _COVARIATE_DRAWS if schema.covariates else 1
     drawn = [covariate.draw(rows, rng) for covariate in schema.covariates]
     covariates = encode_covariates(schema.covariates, drawn, rows)
     if fitted.covariate_model is not None:
@@ -46,14 +44,14 @@ def single_visits(
     covariates = np.tile(covariates, (len(times), 1))
     context = fitted.context(times.repeat(rows), covariates, label)
     visits = Visits(context, label, (len(covariates), 1))
-    return EvenRandomness(visits, rows), int(max(_FEWEST_DRAWS, draws / cost)) // rows
+    return EvenRandomness(visits, rows), draws // rows
 
 
 @torch.no_grad()
 def population(
     fitted: Fitted, times: Floats, label: int, draws: int, rounded: bool = False
 ) -> Floats:
-    """[T, S, p] values of class `label`. A costly model gets fewer `draws`."""
+    """[T, S, p] values of class `label`."""
     random, each = single_visits(fitted, times, label, draws)
     drawn = fitted.law.at_one_time.draw(random.visits, each, True, random)
     cells = fitted.observation.decode(drawn, measured=rounded)

@@ -40,6 +40,14 @@ def windows(
     return [(start, end) for start, end in rounded.tolist() if start < end]
 
 
+def usual_windows(
+    fitted: Fitted, outcomes: Floats, landmark: Any = None, horizons: Any = None
+) -> list[Window]:
+    """`windows` within the times that a model's hazards span."""
+    last = float(fitted.subject_model.hazard.nodes[-1])
+    return windows(fitted.schema, outcomes, last, landmark, horizons)
+
+
 def window_risks(fitted: Fitted, panel: Panel, chosen: Sequence[Window]) -> Floats:
     """[n, W, K] from the visits up to each landmark, without labels; NaN if not at risk then."""
     entry, ends, _ = cast(Floats, panel.outcomes).T
@@ -60,11 +68,11 @@ def risk_figures(
     Any other gets a warning, if the user has `asked` for these windows.
     """
     entries = []
-    for (landmark, horizon), own in zip(chosen, found.swapaxes(0, 1), strict=True):
-        at_risk = ~np.isnan(own[:, 0])
+    for (landmark, horizon), predicted in zip(chosen, found.swapaxes(0, 1), strict=True):
+        at_risk = ~np.isnan(predicted[:, 0])
         ends, known = outcomes[at_risk], censoring_weights(outcomes[at_risk], horizon) > 0
         for code, (kind, chances) in enumerate(
-            zip(schema.kinds, own[at_risk].T, strict=True), start=1
+            zip(schema.kinds, predicted[at_risk].T, strict=True), start=1
         ):
             events = int(((ends[:, 2] == code) & (ends[:, 1] <= horizon) & known).sum())
             if min(events, known.sum() - events) >= _FEWEST:
@@ -119,7 +127,7 @@ def evaluate_risks(
     fitted: Fitted, panel: Panel, landmark: Any = None, horizons: Any = None
 ) -> list[dict[str, Any]]:
     """`risk_figures` of a panel with outcomes."""
-    outcomes, last = cast(Floats, panel.outcomes), float(fitted.subject_model.hazard.nodes[-1])
-    chosen = windows(fitted.schema, outcomes, last, landmark, horizons)
+    outcomes = cast(Floats, panel.outcomes)
+    chosen = usual_windows(fitted, outcomes, landmark, horizons)
     found = window_risks(fitted, panel, chosen)
     return risk_figures(found, outcomes, chosen, fitted.schema, landmark is not None)

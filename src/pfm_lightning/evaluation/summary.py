@@ -11,11 +11,8 @@ _FAULTS = ("too narrow", "too wide", "shifted")
 
 def describe_fault(name: str, figures: dict[str, Any]) -> str:
     """The verdict on the bands of `name`, with the coverage behind it."""
-    coverage = figures["randomised_coverage"]
-    return (
-        f"{figures['bands']} for {name} (the 50% and 90% bands cover "
-        f"{coverage['50']:.0%} and {coverage['90']:.0%})"
-    )
+    covered = figures["randomised_coverage"]["90"]
+    return f"{figures['bands']} for {name} (the 90% bands cover {covered:.0%})"
 
 
 def band_warnings(figures: dict[str, Any]) -> list[str]:

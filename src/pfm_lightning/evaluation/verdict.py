@@ -7,6 +7,7 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.calibration import (
     DRAWS,
     FAULTLESS,
@@ -17,29 +18,37 @@ from pfm_lightning.evaluation.calibration import (
     verdict,
 )
 from pfm_lightning.evaluation.curves import curve_faults
-from pfm_lightning.evaluation.subsets import relative_cost, subsample
 from pfm_lightning.evaluation.summary import describe_fault
 from pfm_lightning.tasks.fitted import Fitted
 
 _STRETCHES = 8
-_COHORT_VISITS, _COHORT_BUDGET, _COHORT_DRAWS = 600, 3000, 19
-# A model may have seen the subjects, so only a gross fault counts there.
-_COHORT_SLACK = 3
+# Stretches are many and hold few visits, so only a gross fault counts there.
+_STRETCH_SLACK = 3
 
 Faults = dict[str, tuple[str, str]]
 Checked = tuple[Scores | None, dict[str, Any]]
 
 
 class Effort(NamedTuple):
-    """How many visits may be conditioned on, the draws for each hidden one, and visits scored."""
+    """How much the checks may take.
+
+    Attributes:
+        budget: Visits that may be conditioned on, once each subject has had one hidden.
+        values: The same in values, which binds where there are several features.
+        draws: For each hidden visit.
+        densities: Visits whose density is scored, or None for all.
+        subjects: Real ones that synthetic ones are compared with; half that with many features.
+    """
 
     budget: int
+    values: int
     draws: int
     densities: int | None
+    subjects: int
 
 
 # With 79 draws, the ends of every band are draws themselves.
-THOROUGH, QUICK = Effort(8000, DRAWS, None), Effort(800, 79, 120)
+THOROUGH, QUICK = Effort(8000, 80_000, DRAWS, None, 500), Effort(800, 1200, 79, 120, 200)
 
 
 def _coverage(covered: Floats) -> dict[str, float]:
@@ -87,18 +96,20 @@ def check_bands(
 ) -> Checked:
     """Hidden visits of subjects that `judged` has not seen, and the figures with their verdict.
 
-    The verdict also covers forecasts, and the `final` model on the whole `cohort`: its bands over
-    time, its curves between the visits, and the range of its draws. `faults` has a sentence for
+    The verdict also covers forecasts, overall and over time, and the `final` model beside the whole
+    `cohort`: its curves between the visits, and the range of its draws. `faults` has a sentence for
     each feature that fails one of those.
     """
     features, spread = judged.schema.features, feature_spread(held_out.values)
-    budget, draws, _ = effort
-    scores, figures = hide_and_predict(judged, held_out, budget, seed, draws=draws), {}
-    found = _faults_over_time(final, cohort, seed)
-    if scores and (ahead := hide_and_predict(judged, held_out, budget, seed, True, draws)):
+    panel = held_out.keep_visits(held_out.measured)
+    budget, draws = min(effort.budget, effort.values // len(features)), effort.draws
+    scores, figures, found = hide_and_predict(judged, panel, budget, seed, draws=draws), {}, {}
+    if scores and (ahead := hide_and_predict(judged, panel, budget, seed, True, draws)):
         figures, forecasts = (completion_summary(s, features, spread) for s in (scores, ahead))
         figures["forecasts"] = {key: forecasts[key] for key in ("scaled_crps", "coverage", "bands")}
-        found |= _forecast_faults(forecasts)
+        subjects, hidden = hidden_visits(panel, budget, forecast=True)
+        times = panel.times[panel.offsets[subjects] + hidden]
+        found = _faults_over_time(judged.schema, ahead, times) | _forecast_faults(forecasts)
     entries = figures.get("features", {})
     already = {name for name, entry in entries.items() if entry["bands"] not in FAULTLESS}
     found = {name: fault for name, fault in found.items() if name not in already}
@@ -122,23 +133,16 @@ def _forecast_faults(forecasts: dict[str, Any]) -> Faults:
     }
 
 
-def _faults_over_time(fitted: Fitted, cohort: Panel, seed: int) -> Faults:
-    """Stretches of time where forecasts are far off, as near a typing error, or pooled over all."""
-    cost, schema = relative_cost(fitted), fitted.schema
-    panel, budget = subsample(cohort, _COHORT_VISITS / cost, seed), int(_COHORT_BUDGET / cost)
-    scores = hide_and_predict(fitted, panel, budget, seed, True, _COHORT_DRAWS)
-    if scores is None:
-        return {}
-    subjects, hidden = hidden_visits(panel, budget, forecast=True)
-    times = panel.times[panel.offsets[subjects] + hidden]
+def _faults_over_time(schema: Schema, scores: Scores, times: Floats) -> Faults:
+    """Stretches of the hidden visits' `times` where forecasts are far off."""
     stretch = np.searchsorted(np.quantile(times, np.arange(1, _STRETCHES) / _STRETCHES), times)
-    spans = [stretch >= 0, *(stretch == each for each in np.unique(stretch))]
+    spans = [stretch == each for each in np.unique(stretch)]
     faults: Faults = {}
     for inside, (a, name) in product(spans, enumerate(schema.features)):
         start, end = times[inside].min(), times[inside].max()
         comparisons = len(spans) * len(schema.features)
         ranks = scores.ranks[inside][:, [a]]
-        fault = verdict(ranks, subjects[inside], comparisons, _COHORT_SLACK)
+        fault = verdict(ranks, scores.subjects[inside], comparisons, _STRETCH_SLACK)
         if fault not in FAULTLESS and name not in faults:
             figures = {"bands": fault, "randomised_coverage": _randomised_coverage(ranks)}
             span = f"From {schema.time} {schema.axis.text(start)} to {schema.axis.text(end)}"

@@ -1,10 +1,10 @@
-"""Figures of the model's distribution at each time: quantile fans and densities."""
+"""The model's distribution at each time: quantile fans, densities, and their origin."""
 
 from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
-from matplotlib.artist import Artist
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
@@ -15,17 +15,22 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.evaluation.panel_density import bin_masses, has_density
-from pfm_lightning.evaluation.population import population
+from pfm_lightning.evaluation.population import population, stages
 from pfm_lightning.evaluation.subsets import subsample
+from pfm_lightning.evaluation.summary import shape_name
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.fitted import Fitted
 
-_FAN_TIMES, _FAN_DRAWS, _FAN_VISITS = 20, 512, 900
+_FAN_TIMES, _FAN_DRAWS, _FAN_VISITS = 20, 384, 900
 _MARKERS, _MOST_TICKS = "o^sD", 7
-_DENSITY_DRAWS, _DENSITY_BINS, _PILE = 8192, 80, 0.005
+_DENSITY_DRAWS, _DENSITY_BINS, _POINT_MASS = 2048, 80, 0.005
 _REGIONS = {0.5: 0.85, 0.8: 0.45, 0.95: 0.18}  # probability held: opacity
+_DRAWS_BY_FEATURES = {1: 4096, 2: 768}
+_HISTOGRAM_BINS = 40
+_NOISE_EDGES = [-1.0, 0.0, 1.0]
+_NOISE_CAPTIONS = ["noise below −1", "−1 to 0", "0 to 1", "above 1"]
 
 
 def plot_fans(fitted: Fitted, panel: Panel | None, features: Sequence[int]) -> Figure:
@@ -39,7 +44,7 @@ def plot_fans(fitted: Fitted, panel: Panel | None, features: Sequence[int]) -> F
     figure, grid = style.panels(len(features))
     places = style.positions(schema, times)
     for axes, a in zip(grid, features, strict=True):
-        legend: list[tuple[Artist, str]] = []
+        legend: style.Legend = []
         drawn = [fan[..., a] for fan in fans]
         for label, fan, colour, dashes in zip(classes, drawn, COLOURS, LINE_STYLES, strict=False):
             low, lower, median, upper, high = fan
@@ -54,8 +59,7 @@ def plot_fans(fitted: Fitted, panel: Panel | None, features: Sequence[int]) -> F
         if shown is not None:
             _draw_visits(axes, fitted, shown, a)
             drawn.append(shown.values[:, a])
-        style.time_axis(axes.xaxis, schema)
-        style.value_axis(axes, "y", schema.features[a], style.scale_for(*drawn))
+        style.over_time(axes, schema, schema.features[a], *drawn)
     legend.append((Patch(color=GREY if schema.classes else COLOURS[0], alpha=0.2), "central 90%"))
     if shown is None or panel is None:
         return style.finish(figure, legend)
@@ -109,112 +113,110 @@ class Bins:
         return np.asarray(weights * inside / weights.sum(0))
 
 
-def time_caption(schema: Schema, time: float) -> str:
+def _time_caption(schema: Schema, time: float) -> str:
     return f"{style.shortened(schema.time, 14)} {style.time_text(schema, time)}"
 
 
 def plot_densities(fitted: Fitted, times: Floats, features: Sequence[int]) -> Figure:
     """The panel density of one feature or of two at `times`."""
-    classes, shown = largest_classes(fitted), list(features)
-    graded = len(features) == 1 and fitted.schema.domains[features[0]].graded
+    schema, classes, shown = fitted.schema, largest_classes(fitted), list(features)
+    graded = len(shown) == 1 and schema.domains[shown[0]].graded
     draws = np.array([population(fitted, times, k, _DENSITY_DRAWS, graded) for k in classes])
-    draws, names = draws[..., shown], [fitted.schema.features[a] for a in features]
-    if graded:
-        return _level_bars(fitted.schema, classes, times, draws, names)
-    bins = [Bins(draws[..., a]) for a in range(len(shown))]
-    masses = [
-        [
-            _masses(fitted, time, label, shown, bins, own)
-            for time, own in zip(times, of_class, strict=True)
+    draws, names = draws[..., shown], [schema.features[a] for a in shown]
+    bins = [] if graded else [Bins(draws[..., a]) for a in range(len(shown))]
+    # One feature's classes share a panel, and those of two have a row each.
+    rows = len(classes) if len(shown) == 2 else 1
+    figure, grid = style.panels(rows * len(times), len(times), sharey=len(shown) == 1)
+    for (k, label), (step, time) in product(enumerate(classes), enumerate(times)):
+        axes, caption = grid[k % rows * len(times) + step], _time_caption(schema, time)
+        if graded:
+            _draw_bars(axes, draws[k, step], np.unique(draws), k, len(classes))
+        elif len(shown) == 1:
+            density = _masses(fitted, time, label, shown, bins, draws[k, step]) / bins[0].width
+            axes.plot(bins[0].centres, density, LINE_STYLES[k], color=COLOURS[k])
+            axes.fill_between(bins[0].centres, density, color=COLOURS[k], alpha=0.15, lw=0)
+        else:
+            _draw_regions(
+                axes, _masses(fitted, time, label, shown, bins, draws[k, step]).T, bins, k
+            )
+            caption = f"{class_text(schema, label)}\n{caption}".strip()
+        style.title(axes, caption)
+    for axes, (a, name) in product(grid, enumerate(names)):
+        style.value_axis(axes, "xy"[a], name, bins[a].scale if bins else "linear")
+    if len(shown) == 2:
+        shade = INK if schema.classes else COLOURS[0]
+        regions = [
+            (Patch(color=shade, alpha=a, lw=0), f"densest {p:.0%}") for p, a in _REGIONS.items()
         ]
-        for label, of_class in zip(classes, draws, strict=True)
-    ]
-    plot = _density_curves if len(features) == 1 else _density_regions
-    return plot(fitted.schema, classes, times, np.array(masses), bins, names)
+        return style.finish(figure, regions)
+    what = "Probability" if graded else "Density of log₁₀" if bins[0].scale == "log" else "Density"
+    grid[0].set(ylabel=what, ylim=(0, None))
+    if graded:
+        for axes in grid:
+            axes.set_xticks((levels := np.unique(draws))[:: -(-len(levels) // _MOST_TICKS)])
+    handles = [bars[0] for bars in grid[0].containers] if graded else grid[0].lines
+    legend = [(handle, class_text(schema, c)) for handle, c in zip(handles, classes, strict=True)]
+    return style.finish(figure, legend if schema.classes else ())
 
 
 def _masses(
     fitted: Fitted, time: float, label: int, features: list[int], bins: list[Bins], draws: Floats
 ) -> Floats:
-    """The model's own. Where values pile up it has no density, so `draws` [S, f] are smoothed."""
-    piled = any(np.unique(own, return_counts=True)[1].max() > _PILE * len(own) for own in draws.T)
-    if has_density(fitted, features) and not piled:
-        return bin_masses(fitted, time, label, features, [own.in_units(own.edges) for own in bins])
+    """The model's own. At a point mass it has no density, so `draws` [S, f] are smoothed."""
+    commonest = max(np.unique(column, return_counts=True)[1].max() for column in draws.T)
+    if has_density(fitted, features) and commonest <= _POINT_MASS * len(draws):
+        return bin_masses(fitted, time, label, features, [b.in_units(b.edges) for b in bins])
     if len(bins) == 1:
         return np.asarray(bins[0].spread_over(draws[:, 0], 0.7 * len(draws) ** -0.2).mean(1))
     across, up = (
-        b.spread_over(own, len(draws) ** (-1 / 6)) for b, own in zip(bins, draws.T, strict=True)
+        b.spread_over(x, len(draws) ** (-1 / 6)) for b, x in zip(bins, draws.T, strict=True)
     )
     return np.asarray(across @ up.T / len(draws))
 
 
-def _level_bars(
-    schema: Schema, classes: list[int], times: Floats, draws: Floats, names: list[str]
-) -> Figure:
-    levels = np.unique(draws)
-    width = 0.8 * np.diff(levels).min(initial=1) / len(classes)
-    figure, grid = style.panels(len(times), len(times), sharey=True)
-    grid[0].set_ylabel("Probability")
-    for step, axes in enumerate(grid):
-        for k in range(len(classes)):
-            places = levels + (k - (len(classes) - 1) / 2) * width
-            axes.bar(places, (draws[k, step] == levels).mean(0), width, color=COLOURS[k])
-        style.title(axes, time_caption(schema, times[step]))
-        style.value_axis(axes, "x", names[0], "linear")
-        axes.set_xticks(levels[:: -(-len(levels) // _MOST_TICKS)])
-    legend = [(Patch(color=COLOURS[k]), class_text(schema, c)) for k, c in enumerate(classes)]
-    return style.finish(figure, legend if schema.classes else ())
+def _draw_bars(axes: Axes, draws: Floats, levels: Floats, k: int, classes: int) -> None:
+    width = 0.8 * np.diff(levels).min(initial=1) / classes
+    places = levels + (k - (classes - 1) / 2) * width
+    axes.bar(places, (draws == levels).mean(0), width, color=COLOURS[k])
 
 
-def _density_curves(
-    schema: Schema,
-    classes: list[int],
-    times: Floats,
-    masses: Floats,
-    axes_bins: list[Bins],
-    names: list[str],
-) -> Figure:
-    (bins,) = axes_bins
-    figure, grid = style.panels(len(times), len(times), sharey=True)
-    grid[0].set_ylabel("Density of log₁₀" if bins.scale == "log" else "Density")
-    for step, axes in enumerate(grid):
-        legend = []
-        for k, label in enumerate(classes):
-            density = masses[k, step] / bins.width
-            (line,) = axes.plot(bins.centres, density, LINE_STYLES[k], color=COLOURS[k])
-            axes.fill_between(bins.centres, density, color=COLOURS[k], alpha=0.15, lw=0)
-            legend.append((line, class_text(schema, label)))
-        style.title(axes, time_caption(schema, times[step]))
-        style.value_axis(axes, "x", names[0], bins.scale)
-    grid[0].set_ylim(bottom=0)
-    return style.finish(figure, legend if schema.classes else ())
+def _draw_regions(axes: Axes, mass: Floats, bins: list[Bins], k: int) -> None:
+    # Each cell gets the probability of all denser cells, so the contours' levels are fixed.
+    order, denser = np.argsort(-mass, axis=None), np.empty_like(mass)
+    denser.flat[order] = mass.flat[order].cumsum() / mass.sum()
+    shades = [to_rgba(COLOURS[k], opacity) for opacity in _REGIONS.values()]
+    axes.contourf(bins[0].centres, bins[1].centres, denser, [0, *_REGIONS], colors=shades)
 
 
-def _density_regions(
-    schema: Schema,
-    classes: list[int],
-    times: Floats,
-    masses: Floats,
-    bins: list[Bins],
-    names: list[str],
-) -> Figure:
-    across, up = bins
-    figure, grid = style.panels(len(classes) * len(times), len(times))
-    cases = product(range(len(classes)), range(len(times)))
-    for axes, (k, step) in zip(grid, cases, strict=True):
-        mass = masses[k, step].T
-        # Each cell gets the probability of all denser cells, so the contours' levels are fixed.
-        order, denser = np.argsort(-mass, axis=None), np.empty_like(mass)
-        denser.flat[order] = mass.flat[order].cumsum() / mass.sum()
-        shades = [to_rgba(COLOURS[k], opacity) for opacity in _REGIONS.values()]
-        axes.contourf(across.centres, up.centres, denser, [0, *_REGIONS], colors=shades)
-        lines = (class_text(schema, classes[k]), time_caption(schema, times[step]))
-        style.title(axes, "\n".join(filter(None, lines)))
-        style.value_axis(axes, "x", names[0], across.scale)
-        style.value_axis(axes, "y", names[1], up.scale)
-    shade = INK if schema.classes else COLOURS[0]
-    legend = [
-        (Patch(color=shade, alpha=opacity, lw=0), f"densest {share:.0%}")
-        for share, opacity in _REGIONS.items()
-    ]
-    return style.finish(figure, legend)
+def plot_transport(fitted: Fitted, time: float, features: Sequence[int], label: int) -> Figure:
+    """The same draws at each step of the model, coloured by where they began."""
+    schema = fitted.schema
+    drawn = stages(fitted, time, label, list(features), _DRAWS_BY_FEATURES[len(features)])
+    shape = shape_name(fitted.record)
+    steps = {"Gaussian noise": drawn.noise, f"Before the {shape}": drawn.gaussian}
+    if fitted.law.has_flow:
+        steps[f"With the {shape}"] = drawn.values
+    origin = np.digitize(drawn.noise[:, 0], _NOISE_EDGES)
+    colours = colormaps["viridis"](np.linspace(0, 0.9, len(_NOISE_CAPTIONS))).tolist()
+    figure, grid = style.panels(len(steps))
+    for axes, (name, points) in zip(grid, steps.items(), strict=True):
+        is_noise = points is drawn.noise
+        reference = points if is_noise else np.concatenate([drawn.gaussian, drawn.values])
+        bins = [Bins(column, _HISTOGRAM_BINS) for column in reference.T]
+        edges = [each.in_units(each.edges) for each in bins]
+        groups = [points[origin == k] for k in range(len(colours))]
+        if len(features) == 1:
+            values = [group[:, 0] for group in groups]
+            axes.hist(values, list(edges[0]), stacked=True, color=colours, histtype="stepfilled")
+            axes.set_ylabel("Draws")
+        else:
+            for group, colour in zip(groups, colours, strict=True):
+                axes.plot(*group.T, "o", color=colour, markersize=2.8, markeredgewidth=0)
+        for which, a, each, span in zip(("x", "y"), features, bins, edges, strict=False):
+            axes.set(**{f"{which}lim": (span[0], span[-1])})
+            text = f"noise for {schema.features[a]}" if is_noise else schema.features[a]
+            style.value_axis(axes, which, text, each.scale)
+        style.title(axes, name)
+    legend = [(Patch(color=c), text) for c, text in zip(colours, _NOISE_CAPTIONS, strict=True)]
+    heading = ", ".join(filter(None, [_time_caption(schema, time), class_text(schema, label)]))
+    return style.finish(figure, legend, heading)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -37,13 +36,13 @@ def plot_forest(
     estimand = request.read(schema, groups_of(schema, name, values))[1]
     if len(estimand.weights(schema)) > 1:
         raise InputError("A forest plot shows one number. Give one time, or a summary of several.")
-    suited = [own for own in suited_columns(schema, estimand) if own in schema.features]
+    suited = [name for name in suited_columns(schema, estimand) if name in schema.features]
     names = suited[:_MOST_FEATURES] if features is None else [schema.features[a] for a in features]
     if not set(names) <= set(suited):
         raise InputError(f"Only these features have a {estimand.scale}: {listing(suited)}.")
     asked = [request.by] if isinstance(request.by, str) else request.by
     taken = estimand.groups[0].names(schema)
-    others = dict.fromkeys(own.name for own in subgroups_of(schema) if own.name not in taken)
+    others = dict.fromkeys(sub.name for sub in subgroups_of(schema) if sub.name not in taken)
     blocks = [answers(fitted, estimand, request.over, None, level)]
     for by in others if asked is None else asked:
         try:
@@ -57,12 +56,8 @@ def plot_forest(
     grid = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
     for axes, feature in zip(grid, names, strict=True):
         chances = [tests(fitted, estimand, block, [feature]).get("interaction") for block in blocks]
-        _forest(
-            axes,
-            blocks,
-            [own and own[0]["p_value"] for own in chances],
-            schema.features.index(feature),
-        )
+        p_values = [found and found[0]["p_value"] for found in chances]
+        _forest(axes, blocks, p_values, schema.features.index(feature))
         axes.axvline(estimand.scale != "difference", color=INK, lw=0.8)
         if estimand.scale != "difference":
             _log_axis(axes)
@@ -90,7 +85,7 @@ def _forest(axes: Axes, blocks: list[list[Answer]], chances: list[Any], feature:
             beside("" if chance is None else f"interaction p = {chance:.2g}", GREY)
             captions.append(shortened(block[0].subgroup.name))
         for subgroup, _, _, found in block:
-            centre, *ends = (own[0, feature] for own in (found.estimate, found.lower, found.upper))
+            centre, *ends = (x[0, feature] for x in (found.estimate, found.lower, found.upper))
             colour, marker = (INK, "D") if subgroup is None else (COLOURS[0], "s")
             axes.plot(ends, [len(captions)] * 2, color=colour, lw=1.2)
             axes.plot(centre, len(captions), marker, color=colour, ms=5)
@@ -153,14 +148,14 @@ def plot_tipping_point(table: Any) -> Figure:
         excludes = (rows["lower"] * rows["upper"] > 0).all()
         steady = f"{'excludes' if excludes else 'includes'} zero throughout"
         style.title(axes, f"{kind}\n" + (steady if tips is None else f"tips at {tips:.3g}"))
-        style.value_axis(axes, "x", "delta", "linear")
-        style.value_axis(axes, "y", "", "linear")
+        style.value_axis(axes, "x", "delta")
+        style.value_axis(axes, "y", "")
         when = f"{time:.6g}" if isinstance(time, float) else str(time).removesuffix(" 00:00:00")
         if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.set_ylabel(
                 f"difference in {shortened(feature, 16)}\nat {shortened(given[2], 12)} {when}"
             )
-    legend: list[tuple[Artist, str]] = [
+    legend: style.Legend = [
         (Line2D([], [], color=COLOURS[0]), "estimate"),
         (Patch(color=COLOURS[0], alpha=0.2, lw=0), "confidence interval"),
         (Line2D([], [], color=COLOURS[1], ls="--"), "where it reaches zero"),

@@ -1,27 +1,38 @@
-"""Figures of mean curves, contrasts and principal components."""
+"""Figures and tables of mean curves, contrasts and principal components."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from pfm_lightning.data.groups import Group
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.inference.estimates import estimate
-from pfm_lightning.inference.intervals import Estimates
+from pfm_lightning.inference.estimands import Estimand
+from pfm_lightning.inference.estimates import answers, estimate
+from pfm_lightning.inference.intervals import Estimates, summarise
+from pfm_lightning.inference.knots import schedule, visit_windows
 from pfm_lightning.ingest.populations import groups_of
+from pfm_lightning.io.names import fold
 from pfm_lightning.report import style
-from pfm_lightning.report.selection import largest_classes
+from pfm_lightning.report.selection import largest_classes, typical_times
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks import components
 from pfm_lightning.tasks.fitted import Fitted
 
 TIMES = np.linspace(0, 1, 21)
-MOST_GROUPS, _SHOWN_COMPONENTS = 4, 3
+MOST_GROUPS, _SHOWN_COMPONENTS, _MOST_VISITS = 4, 3, 12
+_CONTROL = re.compile(
+    r"\b(placebo|pbo|control|ctrl|sham|vehicle|untreated|usual|standard|tau|reference|none)\b"
+)
+
+# The first row is the header, and the first cell of a row names it.
+Table = list[list[str]]
 
 
 def groupings(fitted: Fitted) -> dict[str, list[Any]]:
@@ -42,19 +53,15 @@ def plot_estimates(
     """Curves at `TIMES`, by caption, with their 95% intervals. `differences` get a line at zero."""
     (figure, grid), places = style.panels(len(features)), style.positions(schema, TIMES)
     for axes, a in zip(grid, features, strict=True):
-        legend: list[tuple[Artist, str]] = []
-        for (caption, curve), colour, dashes in zip(
-            curves.items(), COLOURS, LINE_STYLES, strict=False
-        ):
-            legend.append(
-                (axes.plot(places, curve.estimate[:, a], dashes, color=colour)[0], caption)
-            )
+        legend: style.Legend = []
+        for k, (caption, curve) in enumerate(curves.items()):
+            (line,) = axes.plot(places, curve.estimate[:, a], LINE_STYLES[k], color=COLOURS[k])
+            legend.append((line, caption))
             ends = curve.lower[:, a], curve.upper[:, a]
-            axes.fill_between(places, *ends, color=colour, alpha=0.2, lw=0)
+            axes.fill_between(places, *ends, color=COLOURS[k], alpha=0.2, lw=0)
         if differences:
             axes.axhline(0, color=INK, lw=0.8)
-        style.time_axis(axes.xaxis, schema)
-        style.value_axis(axes, "y", schema.features[a], "linear")
+        style.over_time(axes, schema, schema.features[a])
     shade = Patch(color=GREY if len(curves) > 1 else COLOURS[0], alpha=0.2, lw=0)
     return style.finish(figure, [*legend, (shade, "95% confidence interval")])
 
@@ -67,24 +74,70 @@ def plot_components(fitted: Fitted, features: Sequence[int]) -> Figure:
     figure, grid = style.panels(count * len(features), count, sharey="row")
     styles = {0: (INK, "-"), 2: (COLOURS[0], "--"), -2: (COLOURS[1], ":")}
     for axes, (a, k) in zip(grid, product(features, range(count)), strict=True):
-        legend: list[tuple[Artist, str]] = []
+        legend: style.Legend = []
         for score, (colour, dashes) in styles.items():
             curve = fitted.observation.decode(found.mean + score * found.loadings[..., k], False)
             line = axes.plot(places, curve[:, a], dashes, color=colour)[0]
             legend.append((line, f"score {score:+d}" if score else "score 0"))
         if a == features[0]:
             style.title(axes, f"Component {k + 1}: {found.shares[k]:.1%}")
-        style.time_axis(axes.xaxis, schema)
-        style.value_axis(axes, "y", "" if k else schema.features[a], "linear")
+        style.over_time(axes, schema, "" if k else schema.features[a])
     return style.finish(figure, legend)
+
+
+def _groups(fitted: Fitted, by: str | None) -> dict[Any, Group]:
+    """Everyone, or each value of one of the `groupings`."""
+    if by is None:
+        return {None: Group({})}
+    values = groupings(fitted)[by]
+    return dict(zip(values, groups_of(fitted.schema, by, values), strict=True))
 
 
 def plot_means(fitted: Fitted, by: str | None, features: Sequence[int]) -> Figure:
     """The mean curve overall, or for each value of one of the `groupings`."""
-    groups = {"mean": Group({})}
-    if by is not None:
-        values = groupings(fitted)[by]
-        captions = (f"{style.shortened(by, 16)}: {style.shortened(value, 16)}" for value in values)
-        groups = dict(zip(captions, groups_of(fitted.schema, by, values), strict=True))
-    curves = {caption: estimate(fitted, [group], TIMES) for caption, group in groups.items()}
+    curves = {
+        style.named(by, value) if by else "mean": estimate(fitted, [group], TIMES)
+        for value, group in _groups(fitted, by).items()
+    }
     return plot_estimates(fitted.schema, curves, features, differences=False)
+
+
+def observed_means(fitted: Fitted, panel: Panel, by: str | None, features: Sequence[int]) -> Table:
+    """The plain means of what was seen, beside the estimates, by group and visit."""
+    schema, (times, windows) = fitted.schema, visit_windows(panel, _MOST_VISITS)
+    places = list(product(features, range(len(times))))
+    header = ["Feature", schema.time]
+    rows = [[schema.features[a], style.time_text(schema, times[k])] for a, k in places]
+    for value, group in _groups(fitted, by).items():
+        title = f"{style.shortened(value, 16)}: " if by else ""
+        header += [title + column for column in ("subjects", "observed", "estimate")]
+        inside, estimates = group.visits(schema, panel), estimate(fitted, [group], times).estimate
+        for row, (a, k) in zip(rows, places, strict=True):
+            seen = inside & (windows == k) & ~np.isnan(panel.values[:, a])
+            observed = f"{panel.values[seen, a].mean():z.4g}" if seen.any() else "–"
+            row += [f"{len(np.unique(panel.owners[seen])):,}", observed, f"{estimates[k, a]:z.4g}"]
+    return [header, *rows]
+
+
+def contrasts(fitted: Fitted, panel: Panel | None, names: list[str], features: list[int]) -> Table:
+    """Each value of these `groupings` against that named as a control, or else the first."""
+    schema, times = fitted.schema, None if panel is None else schedule(panel, _MOST_VISITS)
+    times = typical_times(schema, panel) if times is None else times
+    varying = any(covariate.name in names for covariate in schema.varying)
+    header = [f"{schema.time} {style.time_text(schema, time)}" for time in times]
+    rows = [["Contrast", "Feature", *header, *["Average"] * varying]]
+    for name in names:
+        groups = _groups(fitted, name)
+        control = min(groups, key=lambda value: not _CONTROL.search(fold(value)))
+        reference = groups.pop(control)
+        for value, group in groups.items():
+            (answer,) = answers(fitted, estimand := Estimand([group, reference], times))
+            found = [answer.found]
+            if varying:
+                average = replace(estimand, summary="average").of(schema, answer.each)
+                found.append(summarise(average, 0.95, False))
+            cells = np.hstack([[each.estimate, each.lower, each.upper] for each in found]).T
+            for a in features:
+                texts = ("{:z.3g} ({:z.3g} to {:z.3g})".format(*cell) for cell in cells[a])
+                rows.append([f"{name}: {value} − {control}", schema.features[a], *texts])
+    return rows

@@ -1,13 +1,10 @@
-"""Figures of events: real and synthetic incidence, calibration, and one subject's risk."""
+"""Figures of events: real and synthetic incidence, and one subject's risk."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
@@ -24,18 +21,10 @@ _TOGETHER = 0.1
 _LANDMARKS, _HORIZONS, _SHOWN = 4, 16, 4
 
 
-def _event_text(fitted: Fitted, kind: int) -> str:
-    schema = fitted.schema
-    return f"{style.shortened(schema.event, 16)}: {style.shortened(schema.kinds[kind], 16)}"
-
-
 def plot_incidence(fitted: Fitted, panel: Panel, seed: int) -> Figure:
     """Real beside synthetic subjects: Kaplan-Meier curves and each kind's incidence."""
-    schema, kinds, nodes = (
-        fitted.schema,
-        len(fitted.schema.kinds),
-        fitted.subject_model.hazard.nodes,
-    )
+    schema, nodes = fitted.schema, fitted.subject_model.hazard.nodes
+    kinds = len(schema.kinds)
     real = cast(Floats, panel.outcomes)[:: 1 + len(panel) // _MOST_REAL]
     synthetic = cast(Floats, synthetic_study(fitted, _SYNTHETIC, seed).outcomes)
     early, late = np.quantile(real[:, 0], [0.1, 0.9])
@@ -55,43 +44,20 @@ def plot_incidence(fitted: Fitted, panel: Panel, seed: int) -> Figure:
     shown = [("Free of events", free)]
     if kinds > 1:
         each = [*curves(real, kinds), incidence(synthetic, kinds, times)]
-        shown += [(f"Had {_event_text(fitted, k)}", [c[:, k] for c in each]) for k in range(kinds)]
+        for k, kind in enumerate(schema.kinds):
+            shown.append((f"Had {style.named(schema.event, kind)}", [c[:, k] for c in each]))
     (figure, grid), places = style.panels(len(shown)), style.positions(schema, times)
     for axes, (title, (observed, low, high, drawn)) in zip(grid, shown, strict=True):
-        legend: list[tuple[Artist, str]] = [
+        band = axes.fill_between(places, low, high, color=GREY, alpha=0.3, lw=0, step="post")
+        legend: style.Legend = [
             (axes.step(places, observed, color=INK, where="post")[0], "real"),
-            (
-                axes.fill_between(places, low, high, color=GREY, alpha=0.3, lw=0, step="post"),
-                "its 95% band",
-            ),
+            (band, "its 95% band"),
             (axes.plot(places, drawn, "--", color=COLOURS[0], lw=2)[0], "synthetic"),
         ]
         style.title(axes, title)
         style.time_axis(axes.xaxis, schema)
         axes.set_ylim(bottom=0)
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    return style.finish(figure, legend)
-
-
-def plot_risk_calibration(entries: Sequence[dict[str, Any]]) -> Figure:
-    """Observed against predicted risk, for the first `entries` of `risk_figures`."""
-    figure, (axes,) = style.panels(1)
-    figure.set_size_inches(6, 4.6)
-    legend: list[tuple[Artist, str]] = []
-    for entry, colour, dashes in zip(entries, COLOURS, LINE_STYLES, strict=False):
-        points = [(group["predicted"], group["observed"]) for group in entry["calibration"]]
-        line = axes.plot(*np.transpose(points), marker="o", ls=dashes, color=colour, clip_on=False)[
-            0
-        ]
-        kind = style.shortened(entry["event"], 12)
-        legend.append((line, f"event {kind}, {entry['landmark']} to {entry['horizon']}"))
-    legend.append((axes.plot([0, 1], [0, 1], color=GREY, lw=0.8)[0], "if calibrated"))
-    axes.set(
-        xlabel="Predicted risk", ylabel="Observed risk", aspect="equal", xlim=(0, 1), ylim=(0, 1)
-    )
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        style.in_percent(axes.yaxis)
     return style.finish(figure, legend)
 
 
@@ -100,17 +66,12 @@ def plot_risk(fitted: Fitted, subject: Panel, feature: int) -> Figure:
     schema, last = fitted.schema, float(fitted.subject_model.hazard.nodes[-1])
     subject, kinds = replace(subject, labels=np.full(1, -1)), min(len(schema.kinds), _SHOWN - 1)
     times = np.unique(subject.times[subject.times < last])
-    landmarks = np.unique(
-        times[np.linspace(0, len(times) - 1, _LANDMARKS * bool(len(times))).round().astype(int)]
-    )
+    chosen = np.linspace(0, len(times) - 1, _LANDMARKS * bool(len(times))).round().astype(int)
+    landmarks, measured = np.unique(times[chosen]), subject.values[:, feature]
     figure, (values, *grid) = style.panels(1 + kinds, sharex=True)
-    values.plot(
-        style.positions(schema, subject.times), subject.values[:, feature], "o", color=INK, ms=4
-    )
-    style.value_axis(
-        values, "y", schema.features[feature], style.scale_for(subject.values[:, feature])
-    )
-    legend: list[tuple[Artist, str]] = []
+    values.plot(style.positions(schema, subject.times), measured, "o", color=INK, ms=4)
+    style.over_time(values, schema, schema.features[feature], measured)
+    legend: style.Legend = []
     for landmark, colour, dashes in zip(landmarks.tolist(), COLOURS, LINE_STYLES, strict=False):
         ahead = np.linspace(landmark, last, _HORIZONS)
         found = risks(fitted, subject.keep_visits(subject.times <= landmark), landmark, ahead)[0]
@@ -118,11 +79,9 @@ def plot_risk(fitted: Fitted, subject: Panel, feature: int) -> Figure:
             line = axes.plot(style.positions(schema, ahead), curve, dashes, color=colour)[0]
         values.axvline(style.positions(schema, [landmark])[0], color=colour, ls=dashes, lw=1)
         legend.append((line, f"from {style.time_text(schema, landmark)}"))
-    for kind, axes in enumerate(grid):
-        axes.set(ylabel=f"Risk of {_event_text(fitted, kind)}", ylim=(0, 1))
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    for axes in (values, *grid):
+    for axes, kind in zip(grid, schema.kinds, strict=False):
+        axes.set(ylabel=f"Risk of {style.named(schema.event, kind)}", ylim=(0, 1))
+        style.in_percent(axes.yaxis)
         style.time_axis(axes.xaxis, schema)
-    return style.finish(
-        figure, legend, f"{style.shortened(schema.subject)} {style.shortened(subject.ids[0])}"
-    )
+    heading = f"{style.shortened(schema.subject)} {style.shortened(subject.ids[0])}"
+    return style.finish(figure, legend, heading)

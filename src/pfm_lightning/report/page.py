@@ -4,7 +4,6 @@ import base64
 import io
 import os
 import warnings
-from dataclasses import replace
 from importlib import resources
 from typing import Any
 
@@ -15,14 +14,12 @@ from matplotlib.figure import Figure
 from pfm_lightning import __version__
 from pfm_lightning.atomic import write_atomically
 from pfm_lightning.console import tracked
-from pfm_lightning.data.panel import Panel
+from pfm_lightning.errors import PanelWarning
+from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
-from pfm_lightning.evaluation.verdict import Checked
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.answers import answers
-from pfm_lightning.report.evidence import Evidence
-from pfm_lightning.report.exhibits import HELD_OUT, Exhibit
-from pfm_lightning.report.sections import SECTIONS
+from pfm_lightning.report.sections import HELD_OUT, SECTIONS, Exhibit, Flagged
 from pfm_lightning.report.selection import MOST_CLASSES, MOST_FEATURES
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -30,33 +27,15 @@ from pfm_lightning.tasks.fitted import Fitted
 _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "pfm"}
 
 
-def write_report(
-    path: str | os.PathLike[str],
-    fitted: Fitted,
-    training: Panel | None,
-    held_out: Panel | None,
-    held_out_model: Fitted | None,
-    seed: int = 0,
-    checked: Checked | None = None,
-) -> None:
-    """Write the report on `fitted`.
-
-    Args:
-        path: The HTML file.
-        fitted: The final model.
-        training: The subjects that it was fitted on, if they are at hand.
-        held_out: Subjects that `held_out_model` has not seen.
-        held_out_model: The model without the validation subjects, or `fitted` for a test table.
-        seed: Seed of the draws and of any subsampling.
-        checked: The fit's own check of the bands, so that the report cannot contradict it.
-    """
-    evidence = replace(
-        Evidence.of(fitted, training, held_out, held_out_model, seed), checked=checked
-    )
+def write_report(path: str | os.PathLike[str], checks: Checks) -> None:
+    """Write the report on the model of the `checks`, computing those that are not yet."""
+    fitted = checks.fitted
     with matplotlib.style.context(["default", _SVG_STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
+        # The answers and the captions say the same.
+        warnings.simplefilter("ignore", PanelWarning)
         sections = [
-            {"name": name, "title": title, "exhibits": [*map(_shown, exhibits(evidence))]}
+            {"name": name, "title": title, "exhibits": [*map(_shown, exhibits(checks))]}
             for name, (title, exhibits) in tracked(SECTIONS.items(), "Report")
         ]
     environment = jinja2.Environment(
@@ -64,13 +43,14 @@ def write_report(
     )
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = environment.from_string(template).render(
-        answers=answers(evidence),
+        answers=answers(checks),
         sections=[section for section in sections if section["exhibits"]],
         facts=_facts(fitted),
-        shows_subjects=evidence.cohort is not None,
-        provenance=_provenance(evidence),
-        notes=[*evidence.notes, *_limits(fitted)],
+        shows_subjects=bool(checks.training or checks.held_out),
+        provenance=_provenance(checks),
+        notes=[*checks.notes, *_limits(fitted)],
         held_out=HELD_OUT,
+        is_flagged=lambda cell: isinstance(cell, Flagged),
         version=__version__,
     )
     write_atomically(path, page)
@@ -104,19 +84,19 @@ def _facts(fitted: Fitted) -> dict[str, str]:
     return {name: text for name, text in facts.items() if text}
 
 
-def _provenance(evidence: Evidence) -> str:
-    if evidence.held_out is None:
+def _provenance(checks: Checks) -> str:
+    if checks.held_out is None:
         return "No figure on this page comes from held-out subjects."
     start = f"Figures marked “{HELD_OUT}” come from"
-    if evidence.judged is not evidence.fitted:
+    if checks.judged is not checks.fitted:
         return (
-            f"{start} {counted(len(evidence.held_out), 'validation subject')} and a second "
+            f"{start} {counted(len(checks.held_out), 'validation subject')} and a second "
             "model that was trained without them. They helped to choose when training stopped, so "
             "a separate test table is the stricter check. All other figures show the final model."
         )
     unchecked = " Without the training table, it was not checked that they are new to the model."
-    count = counted(len(evidence.held_out), "subject")
-    return f"{start} the test table's {count}.{unchecked * (evidence.training is None)}"
+    count = counted(len(checks.held_out), "subject")
+    return f"{start} the test table's {count}.{unchecked * (checks.training is None)}"
 
 
 def _limits(fitted: Fitted) -> list[str]:

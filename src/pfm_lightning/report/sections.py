@@ -1,30 +1,28 @@
 """The figures and tables of the report, each with the subjects that it comes from."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.evaluation.calibration import FAULTLESS
+from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.evaluation.subsets import LONGEST_RECORD, thinned
 from pfm_lightning.evaluation.synthetic import NO_GUARANTEE
-from pfm_lightning.report import (
-    distributions,
-    estimate_sections,
-    event_sections,
-    scores,
-    time_pairs,
-)
-from pfm_lightning.report.evidence import Evidence
-from pfm_lightning.report.exhibits import HELD_OUT, MODEL, Cell, Exhibit, Table
+from pfm_lightning.inference.caveats import why_no_means
+from pfm_lightning.inference.estimates import NOT_CAUSAL
+from pfm_lightning.report import distributions, estimates, events, scores, time_pairs, trajectories
+from pfm_lightning.report.estimates import Table
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
-from pfm_lightning.report.trajectories import plot_completion, plot_synthetic, plot_trajectories
-from pfm_lightning.report.transport import plot_transport
+from pfm_lightning.tasks.risk_tables import associations
 
+HELD_OUT, _TRAINING, _MODEL = "held-out subjects", "training subjects", "the model alone"
 _FEWEST_LISTED, _MOST_LISTED, _LISTED_PAIRS = 8, 30, 6
-_FEW_FEATURES = 4
+_FEW_FEATURES, _GROUPINGS = 4, 3
 _SYNTHETIC_COLUMNS = {
     "mean": ("Mean", "{:zg}"),
     "spread": ("Standard deviation", "{:zg}"),
@@ -35,174 +33,244 @@ _SYNTHETIC_COLUMNS = {
 }
 
 
-def _names(evidence: Evidence) -> list[str]:
-    schema = evidence.fitted.schema
-    return [schema.features[a] for a in first_features(schema, len(schema.features))]
+class Flagged(str):
+    """A table's cell that stands out."""
 
 
-def _data(evidence: Evidence) -> Iterator[Exhibit]:
-    fitted, panel, source = evidence.fitted, evidence.cohort, evidence.cohort_name
-    if panel is not None:
-        figure = plot_trajectories(fitted, panel, first_features(fitted.schema))
-        jittered = " Yes/no and ordinal values are jittered." * any(
-            domain.graded for domain in fitted.schema.domains
-        )
-        yield Exhibit(
-            "Observed trajectories", source, f"One line is one subject.{jittered}", figure
-        )
-        caption = (
-            "Correlation can be learnt only between times at which the same subjects were seen. "
-            "The diagonal counts subjects seen twice in one stretch."
-        )
-        figure = time_pairs.plot_visit_design(fitted.schema, panel)
-        yield Exhibit("Visit design", source, caption, figure)
+class Exhibit(NamedTuple):
+    """A figure or table, the `source` of its numbers, and how to read it."""
+
+    title: str
+    source: str
+    caption: str
+    content: Figure | Table
 
 
-def _distribution(evidence: Evidence) -> Iterator[Exhibit]:
-    fitted, panel = evidence.fitted, evidence.cohort
-    features, times = first_features(fitted.schema), typical_times(fitted.schema, panel)
-    mixed = " Covariates are drawn as in the training data." * bool(fitted.schema.covariates)
-    mixed += " Time-varying covariates are held at their usual first value." * bool(
-        fitted.schema.varying
+def _cell(text: str, flagged: bool) -> str:
+    return Flagged(text) if flagged else text
+
+
+def _subjects(checks: Checks, held_out: bool = False) -> tuple[Panel | None, str]:
+    """The subjects to show, `held_out` ones or not if there is a choice, and what they are."""
+    if checks.held_out and (held_out or not checks.training):
+        return checks.held_out, HELD_OUT
+    return checks.training, _TRAINING if checks.training else _MODEL
+
+
+def _data(checks: Checks) -> Iterator[Exhibit]:
+    fitted, (panel, source) = checks.fitted, _subjects(checks)
+    if panel is None:
+        return
+    graded = any(domain.graded for domain in fitted.schema.domains)
+    caption = "One line is one subject." + " Yes/no and ordinal values are jittered." * graded
+    figure = trajectories.plot_trajectories(fitted, panel, first_features(fitted.schema))
+    yield Exhibit("Observed trajectories", source, caption, figure)
+    caption = (
+        "Correlation can be learnt only between times at which the same subjects were seen. "
+        "The diagonal counts subjects seen twice in one stretch."
     )
+    figure = time_pairs.plot_visit_design(fitted.schema, panel)
+    yield Exhibit("Visit design", source, caption, figure)
+
+
+def _distribution(checks: Checks) -> Iterator[Exhibit]:
+    fitted, schema, (panel, source) = checks.fitted, checks.fitted.schema, _subjects(checks)
+    features, times = first_features(schema), typical_times(schema, panel)
+    mixed = " Covariates are drawn as in the training data." * bool(schema.covariates)
+    mixed += " Time-varying covariates are held at their usual first value." * bool(schema.varying)
+    mixed += " Curves run on as if no event had ended them." * bool(schema.kinds)
     caption = (
         "The model's median and bands for a new subject. If who leaves the study depends on "
         "their values, late visits need not fill the bands evenly."
     )
-    mixed += " Curves run on as if no event had ended them." * bool(fitted.schema.kinds)
     figure = distributions.plot_fans(fitted, panel, features)
-    source = evidence.cohort_name if panel else MODEL
     yield Exhibit("Quantiles over time", source, caption + mixed, figure)
+    caption = "The model's own; where it has point masses, smoothed from its draws."
     figure = distributions.plot_densities(fitted, times, features[:2])
-    yield Exhibit(
-        "Panel densities",
-        MODEL,
-        "The model's own; where values pile up, smoothed from its draws." + mixed,
-        figure,
-    )
+    yield Exhibit("Panel densities", _MODEL, caption + mixed, figure)
     middle, (label,) = times[len(times) // 2], largest_classes(fitted, 1)
     caption = "A draw keeps its colour from one step of the model to the next."
-    figure = plot_transport(fitted, middle, features[:2], label)
-    yield Exhibit("From Gaussian noise to data", MODEL, caption, figure)
+    figure = distributions.plot_transport(fitted, middle, features[:2], label)
+    yield Exhibit("From Gaussian noise to data", _MODEL, caption, figure)
     caption = (
         "Between two visits of one subject. Measurement noise keeps it below 1 even for visits "
         "at the same time."
     )
     figure = time_pairs.plot_correlation(fitted, features[:_FEW_FEATURES])
-    yield Exhibit("Latent correlation over time", MODEL, caption, figure)
+    yield Exhibit("Latent correlation over time", _MODEL, caption, figure)
 
 
-def _bands(evidence: Evidence) -> Iterator[Exhibit]:
-    if evidence.scores is not None and evidence.bands is not None:
+def _means(checks: Checks) -> Iterator[Exhibit]:
+    fitted, schema = checks.fitted, checks.fitted.schema
+    features, names = first_features(schema, _FEW_FEATURES), [*estimates.groupings(fitted)]
+    shown: list[str | None] = [] if why_no_means(fitted) else [*names[:_GROUPINGS]] or [None]
+    caption = "The population's mean, as if nobody had left the study."
+    caption += " The interval widens at times that few visits are near."
+    caption += " Other covariates are as in the training data." * bool(schema.covariates)
+    caption += " Time-varying ones are held at their usual first value." * bool(schema.varying)
+    for place, by in enumerate(shown):
+        title, text = (f"Mean curves by {by}", "As above.") if place else ("Mean curves", caption)
+        yield Exhibit(title, _MODEL, text, estimates.plot_means(fitted, by, features))
+    caption = (
+        "Observed is the plain mean of the values seen, with a limit counted at its face value. "
+        "The estimate also stands for those who were not seen, and is adjusted for other "
+        "covariates. Without a schedule, each row is a window of time."
+    )
+    for place, by in enumerate(shown):
+        if checks.training:
+            table = estimates.observed_means(fitted, checks.training, by, features)
+            title = "Observed and estimated means" + f" by {by}" * bool(by)
+            yield Exhibit(title, _TRAINING, "As above." if place else caption, table)
+    if any(shown):
+        caption = "Differences in the mean, with 95% intervals that hold one at a time."
+        table = estimates.contrasts(fitted, _subjects(checks)[0], names[:_GROUPINGS], features)
+        yield Exhibit("Contrasts", _MODEL, f"{caption} {NOT_CAUSAL}", table)
+    caption = (
+        "The main ways in which subjects' curves differ, with each one's share of the variance "
+        "on the model's scale. pfm scores gives every subject's scores."
+    )
+    figure = estimates.plot_components(fitted, features[:2])
+    yield Exhibit("Principal components", _MODEL, caption, figure)
+
+
+def _bands(checks: Checks) -> Iterator[Exhibit]:
+    schema, (found, figures) = checks.fitted.schema, checks.bands
+    if found is not None:
         caption = (
             "Visits were hidden one at a time and predicted from the subject's others. Bands that "
             "are too narrow give a curve below the diagonal, and tall bars at both ends."
         )
-        figure = scores.plot_calibration(evidence.scores.ranks)
-        yield Exhibit("Calibration", HELD_OUT, caption, figure)
+        yield Exhibit("Calibration", HELD_OUT, caption, scores.plot_calibration(found.ranks))
+        levels = (f"{level}% band" for level in figures["coverage"])
+        table = [["Feature", "Hidden values", *levels, "CRPS", "Assessment"]]
+        for name in schema.columns:
+            if entry := figures["features"].get(name):
+                covered = (f"{share:.0%}" for share in entry["coverage"].values())
+                verdict = _cell(entry["bands"], entry["bands"] not in FAULTLESS)
+                table.append(
+                    [name, f"{entry['cells']:,}", *covered, f"{entry['crps']:.4g}", verdict]
+                )
         caption = (
-            "CRPS is the error of the whole prediction, in the feature's units; less is better."
+            "CRPS is the error of the whole prediction, in the feature's units; less is better. "
+            "The assessment is of the 90% band and the median, which are given by default."
         )
-        yield Exhibit("Coverage", HELD_OUT, caption, _coverage(evidence.bands, _names(evidence)))
-    if panel := evidence.held_out or evidence.training:
+        yield Exhibit("Coverage", HELD_OUT, caption, table)
+    panel, source = _subjects(checks, held_out=True)
+    if panel:
         typical = np.argsort(panel.counts, kind="stable")[[2 * len(panel) // 3]]
-        subject = thinned(panel.select(typical), LONGEST_RECORD)
-        features = first_features(evidence.fitted.schema)
-        figure = plot_completion(evidence.judged, subject, features, evidence.seed)
+        subject, features = thinned(panel.select(typical), LONGEST_RECORD), first_features(schema)
+        figure = trajectories.plot_completion(checks.judged, subject, features, checks.seed)
         caption = "Where a further measurement of this subject would lie, given the visits shown."
-        source = HELD_OUT if evidence.held_out else evidence.cohort_name
         yield Exhibit("One subject, completed", source, caption, figure)
 
 
-def _coverage(bands: dict[str, Any], names: list[str]) -> Table:
-    levels = [f"{level}% band" for level in bands["coverage"]]
-    rows = [
-        [
-            Cell(name),
-            Cell(f"{entry['cells']:,}"),
-            *(Cell(f"{share:.0%}") for share in entry["coverage"].values()),
-            Cell(f"{entry['crps']:.4g}"),
-            Cell(entry["bands"], entry["bands"] not in FAULTLESS),
-        ]
-        for name in names
-        if (entry := bands["features"].get(name))
+def _events(checks: Checks) -> Iterator[Exhibit]:
+    if not (fitted := checks.fitted).schema.kinds:
+        return
+    table = [["Event", "Term", "For", "Hazard ratio"]] + [
+        [str(event), term, per, f"{ratio:.3g} ({lower:.3g} to {upper:.3g})"]
+        for event, term, per, ratio, lower, upper in associations(fitted, 0.95).to_numpy()
     ]
-    return Table(["Feature", "Hidden values", *levels, "CRPS", "Assessment"], rows)
+    caption = (
+        "For a feature, of its current value without measurement noise. Each is adjusted for the "
+        "others, has a 95% interval, and is an association, not a causal effect. Where further "
+        "rows show a ratio over time or along a curve, the plain one is an average."
+    )
+    yield Exhibit("Hazard ratios", _MODEL, caption, table)
+    panel, source = _subjects(checks)
+    if panel and panel.outcomes is not None:
+        caption = "Synthetic subjects enter, are seen and are censored like the training subjects."
+        figure = events.plot_incidence(fitted, panel, checks.seed)
+        yield Exhibit("Events, real beside synthetic", source, caption, figure)
+    if entries := checks.risks:
+        keys = ("event", "landmark", "horizon", "at_risk", "events")
+        table = [["Event", "Landmark", "Horizon", "At risk", "Events", "AUC", "Brier score"]] + [
+            [*(str(entry[key]) for key in keys), f"{entry['auc']:.3f}", f"{entry['brier']:.3f}"]
+            for entry in entries
+        ]
+        caption = "Risks from the visits up to the landmark. Scores are weighted for censoring."
+        yield Exhibit("Accuracy of the risks", HELD_OUT, caption, table)
+        caption = "Subjects are grouped by their predicted risk. With few events, points scatter."
+        figure = scores.plot_risk_calibration(entries)
+        yield Exhibit("Calibration of the risks", HELD_OUT, caption, figure)
+    panel, source = _subjects(checks, held_out=True)
+    if panel:
+        struck = np.zeros(len(panel)) if panel.outcomes is None else panel.outcomes[:, 2] > 0
+        subject = thinned(panel.select(np.lexsort((panel.counts, struck))[-1:]), LONGEST_RECORD)
+        figure = events.plot_risk(checks.judged, subject, first_features(fitted.schema)[0])
+        caption = "Each curve uses the visits up to its start, when the subject is event-free."
+        yield Exhibit("One subject's risk as its visits come in", source, caption, figure)
 
 
-def _classes(evidence: Evidence) -> Iterator[Exhibit]:
-    if evidence.classified and scores.scored_classes(evidence.fitted, evidence.classified[1]):
-        figure = scores.plot_roc(evidence.fitted, *evidence.classified)
+def _classes(checks: Checks) -> Iterator[Exhibit]:
+    if checks.classified and scores.scored_classes(checks.fitted, checks.classified[1]):
+        figure = scores.plot_roc(checks.fitted, *checks.classified)
         yield Exhibit("ROC curve", HELD_OUT, "A class against the rest, by Bayes' rule.", figure)
 
 
-def _compared(entry: dict[str, Any] | None, form: str) -> Cell:
+def _compared(entry: dict[str, Any] | None, form: str) -> str:
     if entry is None:
-        return Cell("–")
+        return "–"
     # Rounded first, so that 1,210 is not written with an exponent.
     real, synthetic = (form.format(float(f"{entry[side]:.4g}")) for side in ("real", "synthetic"))
-    return Cell(f"{real} / {synthetic}", entry["differs"])
+    return _cell(f"{real} / {synthetic}", entry["differs"])
 
 
-def _synthetic(evidence: Evidence) -> Iterator[Exhibit]:
-    if panel := evidence.held_out or evidence.training:
-        features = first_features(evidence.fitted.schema, _FEW_FEATURES)
-        figure = plot_synthetic(evidence.judged, panel, features, evidence.seed)
+def _synthetic(checks: Checks) -> Iterator[Exhibit]:
+    (panel, source), result = _subjects(checks, bool(checks.test)), checks.synthetic
+    if panel:
+        features = first_features(checks.fitted.schema, _FEW_FEATURES)
+        figure = trajectories.plot_synthetic(checks.fitted, panel, features, checks.seed)
         caption = "Each synthetic subject has a real one's visit times, class and covariates."
-        source = HELD_OUT if evidence.held_out else evidence.cohort_name
         yield Exhibit("Real beside synthetic", source, f"{caption} {NO_GUARANTEE}", figure)
-    result = evidence.synthetic or {}
     if "features" in result:
         columns = _SYNTHETIC_COLUMNS.items()
-        rows = [
-            [Cell(name), *(_compared(found.get(kind), form) for kind, (_, form) in columns)]
+        table = [["Feature", *(heading for _, (heading, _) in columns)]] + [
+            [name, *(_compared(found.get(kind), form) for kind, (_, form) in columns)]
             for name, found in result["features"].items()
         ]
         caption = (
             "Each entry is real / synthetic. A tail is the share of values beyond the 5th or 95th "
             "percentile of both together. ▲ marks a difference beyond chance."
         )
-        table = Table(["Feature", *(heading for _, (heading, _) in columns)], rows)
-        yield Exhibit("Feature by feature", HELD_OUT, caption, table)
+        yield Exhibit("Feature by feature", source, caption, table)
     if result.get("pairs"):
         pairs = sorted(result["pairs"], key=lambda pair: -abs(pair["real"] - pair["synthetic"]))
-        rows = [[Cell(" with ".join(p["features"])), _compared(p, "{:z.2f}")] for p in pairs]
+        table = [["Features", "Real / synthetic"]]
+        table += [[" with ".join(p["features"]), _compared(p, "{:z.2f}")] for p in pairs]
         caption = f"The pairs that differ most, among the first {PAIRED_FEATURES} features."
-        table = Table(["Features", "Real / synthetic"], rows[:_LISTED_PAIRS])
-        yield Exhibit("Correlation across features", HELD_OUT, caption, table)
+        yield Exhibit("Correlation across features", source, caption, table[: 1 + _LISTED_PAIRS])
 
 
-def _unusual(evidence: Evidence) -> Iterator[Exhibit]:
-    if evidence.screened is None:
+def _unusual(checks: Checks) -> Iterator[Exhibit]:
+    if checks.screened is None:
         return
-    schema, (panel, surprise) = evidence.fitted.schema, evidence.screened
-    flagged, rows = surprise.unusual, []
-    listed = np.clip(len(flagged), _FEWEST_LISTED, _MOST_LISTED)
-    for subject in np.lexsort((-surprise.subjects, ~np.isin(np.arange(len(panel)), flagged)))[
-        :listed
-    ]:
+    schema, (panel, surprise) = checks.fitted.schema, checks.screened
+    flagged = np.isin(np.arange(len(panel)), surprise.unusual)
+    listed = np.clip(flagged.sum(), _FEWEST_LISTED, _MOST_LISTED)
+    table = [[schema.subject, "Visits", "Score", "Most extreme value"]]
+    for subject in np.lexsort((-surprise.subjects, ~flagged))[:listed]:
         start, stop = panel.offsets[subject : subject + 2]
         distances = np.nan_to_num(np.abs(surprise.cells[start:stop]), nan=-1)
         visit, a = np.unravel_index(distances.argmax(), distances.shape)
         time = f"{schema.time} {time_text(schema, panel.times[start + visit])}"
         value = f"{schema.features[a]} = {panel.values[start + visit, a]:.6g} at {time}"
-        score = Cell(f"{surprise.subjects[subject]:.1f}", subject in flagged)
-        rows.append([Cell(str(panel.ids[subject])), Cell(str(stop - start)), score, Cell(value)])
+        score = _cell(f"{surprise.subjects[subject]:.1f}", flagged[subject])
+        table.append([str(panel.ids[subject]), str(stop - start), score, value])
     caption = (
         "The score measures all of a subject's visits, jumps between visits included, and is "
         "about standard Gaussian for subjects that follow the model. ▲ marks one that stands out."
     )
-    source = HELD_OUT if evidence.screens_test_table else evidence.cohort_name
-    table = Table([schema.subject, "Visits", "Score", "Most extreme value"], rows)
+    source = HELD_OUT if checks.test else _TRAINING
     yield Exhibit("The least typical subjects", source, caption, table)
 
 
 SECTIONS = {
     "data": ("The data", _data),
     "distribution": ("The fitted distribution", _distribution),
-    "means": ("Means, contrasts and components", estimate_sections.means),
+    "means": ("Means, contrasts and components", _means),
     "bands": ("Bands", _bands),
-    "events": ("Events", event_sections.events),
+    "events": ("Events", _events),
     "classes": ("Classes", _classes),
     "synthetic": ("Synthetic data", _synthetic),
     "unusual": ("Unusual subjects", _unusual),

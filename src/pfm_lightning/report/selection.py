@@ -10,7 +10,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.names import listing, matches
-from pfm_lightning.report.style import shortened
+from pfm_lightning.report.style import named
 from pfm_lightning.tasks.fitted import Fitted
 
 MOST_FEATURES = 8
@@ -23,8 +23,12 @@ def first_features(schema: Schema, count: int = MOST_FEATURES) -> list[int]:
     return [schema.features.index(name) for name in names[:count]]
 
 
-def named_features(schema: Schema, names: str | Sequence[str]) -> list[int]:
-    """Positions in `schema.features` of one name or several."""
+def named_features(
+    schema: Schema, names: str | Sequence[str] | None, count: int = MOST_FEATURES
+) -> list[int]:
+    """Positions in `schema.features` of one name or several, or else of the first `count`."""
+    if names is None:
+        return first_features(schema, count)
     names = [names] if isinstance(names, str) else list(names)
     found = [matches(name, schema.features) for name in names]
     if not names or not all(found):
@@ -40,14 +44,7 @@ def largest_classes(fitted: Fitted, count: int = MOST_CLASSES) -> list[int]:
 
 def class_text(schema: Schema, label: int) -> str:
     """`outcome: died`, or nothing for an unlabelled model."""
-    if not schema.classes:
-        return ""
-    return f"{shortened(schema.label, 16)}: {shortened(schema.classes[label], 16)}"
-
-
-def members(fitted: Fitted, panel: Panel, label: int) -> Panel:
-    """The subjects of a class; all of them for an unlabelled model."""
-    return panel.select(np.flatnonzero(panel.labels == label)) if fitted.schema.classes else panel
+    return named(schema.label, schema.classes[label]) if schema.classes else ""
 
 
 def typical_times(schema: Schema, panel: Panel | None) -> Floats:

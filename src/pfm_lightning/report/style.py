@@ -28,6 +28,8 @@ _MAX_INCHES = 60
 _WIDTHS_BY_COLUMNS = {1: 6.0, 2: 7.6, 3: 9.3}
 _SKEW_FOR_LOG_SCALE = 2.5
 
+Legend = list[tuple[Artist, str]]
+
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure that pyplot does not know of."""
@@ -56,6 +58,11 @@ def shortened(name: object, length: int = 24) -> str:
     # Long names often differ only at the end.
     tail = length // 3
     return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[-tail:]}"
+
+
+def named(name: object, value: object) -> str:
+    """`outcome: died`, short enough for a legend."""
+    return f"{shortened(name, 16)}: {shortened(value, 16)}"
 
 
 def title(axes: Axes, text: str) -> None:
@@ -110,6 +117,19 @@ def time_axis(axis: Axis, schema: Schema) -> None:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
 
 
+def over_time(axes: Axes, schema: Schema, name: str, *values: Floats) -> None:
+    """Both axes of a feature over time. The scale suits the `values`, and is linear without any."""
+    time_axis(axes.xaxis, schema)
+    value_axis(axes, "y", name, scale_for(*values) if values else "linear")
+
+
+def in_percent(*shares: Axis) -> None:
+    """Ticks for axes that show shares."""
+    for axis in shares:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(ticker.PercentFormatter(1, decimals=0))
+
+
 def time_text(schema: Schema, time: float) -> str:
     """A model time as the user would write it, to a thousandth of the fitted range."""
     stamp, span = schema.axis.from_model([time])[0], schema.axis.stop - schema.axis.start
@@ -138,7 +158,7 @@ def scale_for(*samples: Floats) -> Literal["linear", "log"]:
     return "log" if skewed and high > 5 * low else "linear"
 
 
-def value_axis(axes: Axes, which: str, name: str, scale: str) -> None:
+def value_axis(axes: Axes, which: str, name: str, scale: str = "linear") -> None:
     """Ticks and a label for a feature, on the axis `which`: "x" or "y"."""
     axis = axes.xaxis if which == "x" else axes.yaxis
     if scale == "log":

@@ -1,4 +1,4 @@
-"""Figures of subjects' records: observed, synthetic and completed."""
+"""Figures of subjects' records: observed, synthetic, completed, and by trajectory class."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,24 +10,26 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.evaluation.subsets import relative_cost, subsample
-from pfm_lightning.evaluation.synthetic import counterparts
+from pfm_lightning.evaluation.counterparts import counterparts
+from pfm_lightning.evaluation.subsets import subsample
+from pfm_lightning.inference.knots import visit_windows
 from pfm_lightning.report import style
-from pfm_lightning.report.selection import class_text, largest_classes, members
+from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.completion import band_edges, complete
 from pfm_lightning.tasks.fitted import Fitted
 
-_OBSERVED_VISITS = 700
-_PAIRED_VISITS = 300
-_COMPLETION_TIMES = 36
-_COMPLETION_DRAWS = 1000
+CLASS_TIMES = np.linspace(0, 1, 32)
+_OBSERVED_VISITS, _PAIRED_VISITS = 700, 300
+_COMPLETION_TIMES, _COMPLETION_DRAWS = 36, 400
+_MOST_VISITS, _FEWEST_VALUES = 14, 5
 _JITTER = 0.08
 
 
-def draw_records(
+def _draw_records(
     axes: Axes,
     schema: Schema,
     panel: Panel,
@@ -54,23 +56,19 @@ def draw_records(
 def plot_trajectories(fitted: Fitted, panel: Panel, features: Sequence[int]) -> Figure:
     """Observed subjects, one line each."""
     schema, shown = fitted.schema, subsample(panel, _OBSERVED_VISITS, 0)
-    classes = largest_classes(fitted)
-    groups = [
-        (members(fitted, shown, label), class_text(schema, label), COLOURS[k], LINE_STYLES[k])
+    classes, labels = largest_classes(fitted), shown.labels * bool(schema.classes)
+    kinds = [(~np.isin(labels, classes), "other or unknown class", GREY, LINE_STYLES[0])] + [
+        (labels == label, class_text(schema, label), COLOURS[k], LINE_STYLES[k])
         for k, label in enumerate(classes)
     ]
-    if schema.classes:
-        others = shown.select(np.flatnonzero(~np.isin(shown.labels, classes)))
-        groups.insert(0, (others, "other or unknown class", GREY, "-"))
-    groups = [group for group in groups if len(group[0])]
+    kinds = [kind for kind in kinds if kind[0].any()]
     figure, grid = style.panels(len(features))
     for axes, feature in zip(grid, features, strict=True):
-        for group, _, colour, dashes in groups:
-            draw_records(axes, schema, group, feature, colour, dashes)
-        style.time_axis(axes.xaxis, schema)
-        scale = style.scale_for(shown.values[:, feature])
-        style.value_axis(axes, "y", schema.features[feature], scale)
-    legend = [(Line2D([], [], color=c, linestyle=d), text) for _, text, c, d in groups if text]
+        for members, _, colour, dashes in kinds:
+            group = shown.select(np.flatnonzero(members))
+            _draw_records(axes, schema, group, feature, colour, dashes)
+        style.over_time(axes, schema, schema.features[feature], shown.values[:, feature])
+    legend = [(Line2D([], [], color=c, linestyle=d), text) for _, text, c, d in kinds if text]
     return style.finish(figure, legend, style.share_shown(shown, panel))
 
 
@@ -80,14 +78,13 @@ def plot_synthetic(fitted: Fitted, panel: Panel, features: Sequence[int], seed: 
     sides = {"Real": real, "Synthetic": counterparts(fitted, real, 1, seed)}
     figure, grid = style.panels(2 * len(features), 2 if len(features) % 2 else 4)
     for feature, *pair in zip(features, grid[::2], grid[1::2], strict=True):
-        scale = style.scale_for(*(side.values[:, feature] for side in sides.values()))
+        values = [side.values[:, feature] for side in sides.values()]
         pair[1].sharey(pair[0])
         for axes, (name, side), colour in zip(pair, sides.items(), (INK, COLOURS[0]), strict=True):
-            draw_records(axes, schema, side, feature, colour)
+            _draw_records(axes, schema, side, feature, colour)
             style.title(axes, name)
-            style.time_axis(axes.xaxis, schema)
         for axes in pair:
-            style.value_axis(axes, "y", schema.features[feature], scale)
+            style.over_time(axes, schema, schema.features[feature], *values)
     return style.finish(figure, heading=style.share_shown(real, panel))
 
 
@@ -102,8 +99,7 @@ def plot_completion(fitted: Fitted, subject: Panel, features: Sequence[int], see
         times = np.union1d(times, subject.times)
     subject = replace(subject, labels=np.full(1, -1))
     targets = subject.all_at(times)
-    count = max(200, int(_COMPLETION_DRAWS / relative_cost(fitted)))
-    draws = complete(fitted, subject, targets, count, True, seed, reuse_visits=False)
+    draws = complete(fitted, subject, targets, _COMPLETION_DRAWS, True, seed, reuse_visits=False)
     wide, narrow = band_edges(draws, 0.9), band_edges(draws, 0.5)
     grid_times, visit_times = (style.positions(schema, part) for part in (times, subject.times))
     figure, grid = style.panels(len(features))
@@ -116,9 +112,49 @@ def plot_completion(fitted: Fitted, subject: Panel, features: Sequence[int], see
                 for band, alpha in ((narrow, 0.35), (wide, 0.17))
             ),
         ]
-        style.time_axis(axes.xaxis, schema)
-        scale = style.scale_for(wide[..., a], subject.values[:, a])
-        style.value_axis(axes, "y", schema.features[a], scale)
+        style.over_time(axes, schema, schema.features[a], wide[..., a], subject.values[:, a])
     legend = list(zip(handles, ("measured", "median", "50% band", "90% band"), strict=True))
     heading = f"{style.shortened(schema.subject)} {style.shortened(subject.ids[0])}"
     return style.finish(figure, legend, heading)
+
+
+def plot_classes(
+    schema: Schema,
+    panel: Panel,
+    probabilities: Floats,
+    means: Floats,
+    shares: Floats,
+    features: Sequence[int],
+) -> Figure:
+    """Each class's `means` [C, T, p] at `CLASS_TIMES`, its likeliest members and their means."""
+    panel = replace(panel, labels=probabilities.argmax(1))
+    shown, legend = subsample(panel, _OBSERVED_VISITS, 0), []
+    figure, grid = style.panels(len(features))
+    for place, share in enumerate(shares):
+        colour, dashes = COLOURS[place % len(COLOURS)], LINE_STYLES[place // len(COLOURS)]
+        members = shown.select(np.flatnonzero(shown.labels == place))
+        for axes, a in zip(grid, features, strict=True):
+            if len(members):
+                _draw_records(axes, schema, members, a, colour, opacity=0.18)
+            curve = style.positions(schema, CLASS_TIMES), means[place, :, a]
+            (line,) = axes.plot(*curve, dashes, color=colour, lw=2.2, zorder=4)
+            times, observed = _observed(panel, probabilities[:, place], a)
+            seen = style.positions(schema, times), observed
+            axes.plot(*seen, "o", color=colour, mec="white", ms=5.5, zorder=5)
+        legend.append((line, f"class {place + 1}, {share:.0%}"))
+    for axes, a in zip(grid, features, strict=True):
+        style.over_time(axes, schema, schema.features[a], shown.values[:, a])
+    legend.append((Line2D([], [], color=INK, marker="o", ms=5, lw=0), "observed means"))
+    return style.finish(figure, legend, "Classes describe the curves, and need not be real groups")
+
+
+def _observed(panel: Panel, probabilities: Floats, feature: int) -> tuple[Floats, Floats]:
+    """Mean times and values at each visit or in each window, weighted by the `probabilities`."""
+    windows, values = visit_windows(panel, _MOST_VISITS)[1], panel.values[:, feature]
+    seen = ~np.isnan(values) & (windows >= 0)
+    weights = probabilities[panel.owners]
+    counts, *sums = (
+        np.bincount(windows[seen], (weights * x)[seen]) for x in (1, panel.times, values)
+    )
+    times, means = np.array(sums)[:, counts >= _FEWEST_VALUES] / counts[counts >= _FEWEST_VALUES]
+    return times, means

@@ -34,7 +34,7 @@ def _times(axis: TimeAxis, panel: Panel) -> str:
 
 def _arms(schema: Schema) -> list[str]:
     """The arguments of `contrast` for the first covariate that has two values, if any has."""
-    pairs = ((own.name, *own.decode(own.common_values).tolist()[::-1]) for own in schema.covariates)
+    pairs = ((c.name, *c.decode(c.common_values).tolist()[::-1]) for c in schema.covariates)
     return [" ".join(map(as_argument, pair)) for pair in pairs if len(pair) == 3][:1]
 
 
@@ -43,9 +43,10 @@ def closing_summary(
 ) -> str:
     """The validation figures, where the results are, and what to run next."""
     lines = ["", describe_flow(fitted.record), *describe_forecast(fitted.record)]
-    for own in (*fitted.schema.covariates, *fitted.schema.varying):
-        if rare := own.decode(own.few_values[list(own.rare)]).tolist():
-            lines.append(f"Too few subjects for a mean of its own: {own.name} {listing(rare, 5)}.")
+    for covariate in (*fitted.schema.covariates, *fitted.schema.varying):
+        if covariate.rare:
+            rare = listing(covariate.decode(covariate.few_values[[*covariate.rare]]).tolist(), 5)
+            lines.append(f"Too few subjects for a mean of its own: {covariate.name} {rare}.")
     if figures := metrics.get("validation"):
         lines += [f"On {figures['subjects']} validation subjects:", describe(figures)]
     if out is not None:
@@ -56,14 +57,14 @@ def closing_summary(
             visits += f" --subject_table {as_argument(data.subject_table)}"
         estimates = [
             f"mean {folder}",
-            *(f"contrast {folder} {own}" for own in _arms(fitted.schema)),
+            *(f"contrast {folder} {arms}" for arms in _arms(fitted.schema)),
         ]
         lines += [
             f"\nThe model, its metrics and report.html are in {out}. Next:",
             *[f"  pfm sample {folder} --subjects 100 {times} --out synthetic.csv"] * draws,
             f"  pfm complete {folder} {visits} {times} --out bands.csv",
             *[f"  pfm classify {folder} {visits} --out classes.csv"] * bool(fitted.schema.classes),
-            *[f"  pfm {own} {times}" for own in estimates] * (why_no_means(fitted) is None),
+            *[f"  pfm {asked} {times}" for asked in estimates] * (why_no_means(fitted) is None),
             *[f"  pfm associations {folder}"] * bool(fitted.schema.kinds),
             f"  tensorboard --logdir {folder}",
         ]

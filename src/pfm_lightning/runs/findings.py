@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.data.panel import Panel
+from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.evaluation.misfit import leaving_after_extremes, misfits
-from pfm_lightning.evaluation.synthetic import check_synthetic
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
 from pfm_lightning.fitting.duration import expected_seconds
@@ -53,14 +52,10 @@ def after_training(fit: CohortFit) -> tuple[Fitted, list[str]]:
     return fitted, errors + convergence_warnings(record) + missing_errors(record) + missed
 
 
-def after_validation(fitted: Fitted, cohort: Panel) -> list[str]:
-    """Compare the final model's draws with its own subjects; record that, and warn of a clear gap.
-
-    The model has seen them, so this shows a wrong shape, but no overfitting.
-    """
-    if fitted.record.get("independent_features"):
-        return []
-    found = check_synthetic(fitted, cohort, None, 0)
+def after_validation(checks: Checks) -> list[str]:
+    """Record how the final model's draws compare with its subjects, and warn of a clear gap."""
+    fitted = checks.fitted
+    found = {} if fitted.record.get("independent_features") else checks.synthetic
     if "classifier" not in found:
         return []
     flags, follow_up = found["flags"], found.get("follow_up", {}).get("flags", [])
