@@ -14,22 +14,13 @@ from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.config.networks import ROLES, TRAINING, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.config.trainer import check_trainer, dry_run
-from pfm_lightning.data.disclosure import protected
-from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.errors import InputError
 from pfm_lightning.evaluation.held_out import evaluate
-from pfm_lightning.evaluation.summary import band_warnings, schedule_warnings
-from pfm_lightning.fitting.cohort import Cohort, fingerprint
-from pfm_lightning.fitting.cohort_fit import architecture
-from pfm_lightning.fitting.ignored import refuse_ignored
 from pfm_lightning.inference.sensitivity import sensitivity
 from pfm_lightning.inference.tables import Request, contrast, mean
 from pfm_lightning.ingest.reading import read_visits
-from pfm_lightning.ingest.suspects import refuse_far_repeats
 from pfm_lightning.io.formats import is_frame
 from pfm_lightning.paper.flow_model import PanelFlowModel
-from pfm_lightning.recipes import check_supported
-from pfm_lightning.runs import runner
-from pfm_lightning.runs.run_folder import RunFolder, config_of
 from pfm_lightning.tasks import components, risk_tables, sample_table, tables
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
@@ -40,6 +31,11 @@ if TYPE_CHECKING:
 Folder = str | os.PathLike[str]
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[Any, Any]
 Names = Sequence[str] | None
+
+_COLUMNS = (
+    *("subject", "time", "features", "label", "covariates", "varying_covariates"),
+    *("event_time", "event", "cluster"),
+)
 
 
 class PanelFlow:
@@ -115,9 +111,9 @@ class PanelFlow:
         """The paper's objects as a torch module, on this fit's own weights."""
         return PanelFlowModel.trainable(self._fitted)
 
-    def _settings_for(self, table: Any = None, **columns: Any) -> Settings:
-        """The settings with the column names of one call laid over them."""
-        given = {name: value for name, value in columns.items() if value is not None}
+    def _settings_for(self, table: Any, arguments: Mapping[str, Any]) -> Settings:
+        """The settings with the column names among one call's `arguments` laid over them."""
+        given = {name: arguments[name] for name in _COLUMNS if arguments[name] is not None}
         if table is not None:
             parts = table if isinstance(table, tuple) else (table,)
             paths = (part if isinstance(part, str | os.PathLike) else None for part in parts)
@@ -161,32 +157,10 @@ class PanelFlow:
             overwrite: Replace the run that `out` holds, finished or not.
             verbose: Print what was read, progress bars and a summary.
         """
-        settings = self._settings_for(
-            visits,
-            subject=subject,
-            time=time,
-            features=features,
-            label=label,
-            covariates=covariates,
-            varying_covariates=varying_covariates,
-            event_time=event_time,
-            event=event,
-            cluster=cluster,
-        )
-        cohort, folder = Cohort.read(visits, settings.data, settings.seed), None
-        check_supported(cohort.schema, cohort.panel, settings)
-        if out is not None and not settings.trainer.get("fast_dev_run"):
-            folder = RunFolder(out, config_of(settings), cohort.fingerprint(), overwrite)
-        if not (folder and folder.resumes):
-            refuse_ignored(settings, architecture(cohort.schema, settings))
-        if not (folder and folder.has(folder.path / "checkpoints")):
-            refuse_far_repeats(cohort.schema, cohort.everyone)
-            if folder:
-                protected(cohort.schema, cohort.panel).check_storable()
-        if cohort.account.set_aside and not verbose:
-            warn_each([str(cohort.account)], stacklevel=2)
-        self._model, self.metrics = runner.fit(cohort, settings, folder, verbose)
-        warn_each(band_warnings(self.metrics.get("validation", {})), stacklevel=2)
+        from pfm_lightning.runs import runner
+
+        settings = self._settings_for(visits, locals())
+        self._model, self.metrics = runner.fit(visits, settings, out, overwrite, verbose)
         return self
 
     def fit_many(
@@ -204,31 +178,14 @@ class PanelFlow:
         cluster: str | None = None,
     ) -> list[Self]:
         """A new, independent model for each table, trained together at a fraction of the cost."""
+        from pfm_lightning.runs import runner
+
         if is_frame(tables) or isinstance(tables, str | os.PathLike) or not len(tables):
             raise InputError("fit_many takes a list of tables. For one table, use fit.")
-        settings = self._settings_for(
-            subject=subject,
-            time=time,
-            features=features,
-            label=label,
-            covariates=covariates,
-            varying_covariates=varying_covariates,
-            event_time=event_time,
-            event=event,
-            cluster=cluster,
-        )
-        cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
-        for cohort in cohorts:
-            refuse_ignored(settings, architecture(cohort.schema, settings))
-            refuse_far_repeats(cohort.schema, cohort.everyone)
-        warn_each(
-            [str(cohort.account) for cohort in cohorts if cohort.account.set_aside], stacklevel=2
-        )
-        models = [copy.copy(self) for _ in cohorts]
-        metrics: list[dict[str, Any]] = [{} for _ in cohorts]
-        fits = runner.fit_stacked(cohorts, settings, metrics)
-        for model, fitted, own in zip(models, fits, metrics, strict=True):
-            model._model, model.metrics = fitted, own
+        settings = self._settings_for(None, locals())
+        models = [copy.copy(self) for _ in tables]
+        for model, result in zip(models, runner.fit_many(tables, settings), strict=True):
+            model._model, model.metrics = result
         return models
 
     def crossval(
@@ -267,47 +224,13 @@ class PanelFlow:
             microbiome: A study's options, in place of `visits`. Each fold fits its own components.
         """
         from pfm_lightning.evaluation.crossval import Folds
-
-        settings = self._settings_for(
-            visits,
-            subject=subject,
-            time=time,
-            features=features,
-            label=label,
-            covariates=covariates,
-            varying_covariates=varying_covariates,
-            event_time=event_time,
-            event=event,
-            cluster=cluster,
-        )
-        study = build(MicrobiomeOptions | None, microbiome, "microbiome")
-        dealt = Folds(
-            visits,
-            settings.data,
-            study,
-            folds,
-            methods,
-            priors,
-            settings.seed,
-            (landmark, horizons),
-        )
-        if dealt.account.set_aside and not verbose:
-            warn_each([str(dealt.account)], stacklevel=2)
-        check_supported(dealt.schema, dealt.panel, settings)
-        config, digest = config_of(settings, **dealt.config), fingerprint(dealt.schema, dealt.panel)
-        kept = out and not settings.trainer.get("fast_dev_run")
-        folder = RunFolder(out, config, digest, overwrite) if out and kept else None
-        if not (folder and folder.resumes):
-            refuse_ignored(settings, architecture(dealt.schema, settings))
-            refuse_far_repeats(dealt.schema, dealt.panel)
         from pfm_lightning.runs.crossval_run import cross_validate
 
-        result = cross_validate(dealt, settings, folder, verbose)
-        found = result.metrics
-        warn_each(
-            [*found["warnings"], *schedule_warnings(found), *band_warnings(found)], stacklevel=2
-        )
-        return result
+        settings = self._settings_for(visits, locals())
+        study = build(MicrobiomeOptions | None, microbiome, "microbiome")
+        window = landmark, horizons
+        dealt = Folds(visits, settings.data, study, folds, methods, priors, settings.seed, window)
+        return cross_validate(dealt, settings, out, overwrite, verbose)
 
     def sample(
         self,
@@ -568,14 +491,14 @@ class PanelFlow:
 
         Loading imports nothing, so a model with networks of your own needs their classes again.
         """
-        own = read_networks(
+        networks = read_networks(
             field=field, kernel_network=kernel_network, forecast_network=forecast_network
         )
-        fitted = Fitted.load(folder, own)
+        fitted = Fitted.load(folder, networks)
         loss: dict[str, Any] = {"kernel.loss": "moment"} if kernel_network is not None else {}
         loss |= {"forecast.max_steps": 1} if forecast_network is not None else {}
         record = fitted.record
-        model = cls(record.get("preset", "default"), record.get("seed", 0), **own, **loss)
+        model = cls(record.get("preset", "default"), record.get("seed", 0), **networks, **loss)
         model._model, model.metrics = fitted, {"fit": record}
         return model.to(device)
 

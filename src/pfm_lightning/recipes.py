@@ -6,26 +6,45 @@ from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.disclosure import protected
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.errors import InputError
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
 from pfm_lightning.fitting.recipe import Recipe
 from pfm_lightning.fitting.state import State
 from pfm_lightning.forecast.fitting.recipe import WideRecipe
 from pfm_lightning.forecast.model.wide import WideModel
-from pfm_lightning.legacy.format1 import Format1Model
-from pfm_lightning.legacy.unfinished import Format1Recipe
 from pfm_lightning.model.architecture import Architecture
+from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.paper.fitting.recipe import VisitRecipe
 from pfm_lightning.paper.model.visit_model import VisitModel
 from pfm_lightning.storage import model_class
+from pfm_lightning.storage.checkpoints import as_tensor, from_tensor
+from pfm_lightning.storage.format1 import Format1Model
+
+
+class _Format1Recipe(VisitRecipe):
+    """Finishes the networks of such a model, which saw the table as it was read."""
+
+    def schema(self, cohort: Cohort) -> Schema:
+        return cohort.schema
+
+    def covariate_model(self, schema: Schema, panel: Panel) -> None:
+        return None
+
+    def cohort(self, fit: CohortFit) -> Cohort:
+        return fit.source
+
+    def needs_kernel(self, model: PanelModel) -> bool:
+        return not isinstance(model.law(), GaussianLaw)
+
 
 _RECIPES: dict[type[PanelModel], Recipe] = {
     SubjectModel: Recipe(),
     VisitModel: VisitRecipe(),
     WideModel: WideRecipe(),
-    Format1Model: Format1Recipe(),
+    Format1Model: _Format1Recipe(),
 }
 
 
@@ -33,18 +52,38 @@ def recipe_for(shape: Architecture) -> Recipe:
     return _RECIPES[model_class(shape)]
 
 
-def new_fit(source: Cohort | Outline, settings: Settings, begun: State | None = None) -> CohortFit:
-    """A cohort's models, unfitted. They have the format and the terms of a fit that was `begun`."""
-    shape = architecture(source.schema, settings, begun)
+def new_fit(cohort: Cohort, settings: Settings) -> CohortFit:
+    """A cohort's models, unfitted."""
+    shape, schema = architecture(cohort.schema, settings), protected(cohort.schema, cohort.panel)
     recipe = recipe_for(shape)
-    if isinstance(source, Outline):
-        return CohortFit(source, settings, shape, recipe)
-    # A fit that an earlier format began goes on with the estimates that it has.
-    schema = protected(source.schema, source.panel) if shape.version > 3 else source.schema
-    modelled = source if schema == source.schema else replace(source, schema=schema)
-    outline = Outline.of(modelled, recipe)
-    fit = CohortFit(replace(outline, digest=source.split_fingerprint), settings, shape, recipe)
-    fit.attach(source)
+    outline = Outline.of(
+        cohort if schema == cohort.schema else replace(cohort, schema=schema), recipe
+    )
+    fit = CohortFit(replace(outline, digest=cohort.split_fingerprint), settings, shape, recipe)
+    fit.attach(cohort)
+    return fit
+
+
+def state_of(fit: CohortFit) -> State:
+    """Its snapshot, with an outline of its table that holds no row."""
+    return fit.snapshot() | {"outline": as_tensor(fit.outline.to_json())}
+
+
+def begun_fit(state: State, settings: Settings, cohort: Cohort | None) -> CohortFit:
+    """Models that can `restore` the `state_of` a fit, with the shape and schema that it had."""
+    if "outline" in state:
+        outline = Outline.from_json(from_tensor(state["outline"]))
+    elif cohort is not None:
+        outline = Outline.of(cohort, recipe_for(architecture(cohort.schema, settings, state)))
+    else:
+        raise InputError(
+            "This checkpoint does not describe its table, so it cannot be opened alone. Give it "
+            "as ckpt_path to trainer.fit, with the module and the data that wrote it."
+        )
+    shape = architecture(outline.schema, settings, state)
+    fit = CohortFit(outline, settings, shape, recipe_for(shape))
+    if cohort is not None:
+        fit.attach(cohort)
     return fit
 
 

@@ -109,6 +109,9 @@ def test_the_quickstart_logs_its_three_metrics_over_training(run):
 )
 def test_every_other_config_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # The quickstart's run has those.
+    monkeypatch.setattr("pfm_lightning.runs.runner._write_report", lambda *_: None)
+    monkeypatch.setattr("pfm_lightning.runs.board.Board.draw", lambda *_: None)
     config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())
     extra = [] if "data" in config else ["--data.simulate", "{subjects: 20, features: 1}"]
     if "devices" in config.get("trainer", {}):
@@ -159,7 +162,8 @@ def test_commands_give_what_python_gives(pfm, run):
     assert json.loads(Path("scores.json").read_text()) == model.evaluate(table)
 
 
-def test_configs_are_layered_and_trainer_objects_are_built(tmp_path, capsys):
+def test_configs_are_layered_and_trainer_objects_are_built(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("pfm_lightning.runs.runner._write_report", lambda *_: None)
     first, second = tmp_path / "first.yaml", tmp_path / "second.yaml"
     first.write_text("flow: {width: 5, depth: 1}\ndata: {simulate: {subjects: 10, features: 1}}")
     logger = {
@@ -194,6 +198,7 @@ def test_configs_are_layered_and_trainer_objects_are_built(tmp_path, capsys):
         ),
         ("fit --data.simulate.subjects 3", "Too few subjects"),
         ("fit --flow.max_step 3", "Did you mean '--flow.max_steps'"),
+        ("fit --trainer.devcies 2", "Did you mean '--trainer.devices'"),
         ("fit --config typo.yaml", "widht"),
         ("fit --config absent.yaml", "absent.yaml"),
         ("fit --flow.max_steps many", "flow.max_steps takes a whole number, not many."),
@@ -232,9 +237,10 @@ def test_every_command_has_help(command, capsys):
 def test_help_imports_no_torch_and_the_tasks_no_lightning(run):
     script = """
 import sys
-from pfm_lightning.cli.main import main
+from pfm_lightning.cli.main import main, parse
 main(["--help"])
-assert not {"torch", "pandas"} & set(sys.modules)
+parse("microbiome", [])
+assert not {"torch", "pandas", "scipy", "matplotlib"} & set(sys.modules)
 for line in ["sample run --at new.csv", "complete run new.csv --times 0.5", "density run new.csv",
              "classify run new.csv", "evaluate run new.csv"]:
     assert main(line.split()) == 0

@@ -1,13 +1,11 @@
 import io
-import subprocess
-import sys
 
 import pandas as pd
 import pytest
-from jsonargparse import ArgumentParser
 
 from pfm_lightning import InputError
-from pfm_lightning.cli import microbiome
+from pfm_lightning.cli.commands import call
+from pfm_lightning.cli.main import parse
 from tests.microbiome.toy import write_toy
 
 
@@ -18,9 +16,7 @@ def pfm_microbiome(tmp_path, monkeypatch):
     study = "--counts counts.tsv --taxonomy taxonomy.tsv --samples samples.tsv"
 
     def run(arguments):
-        parser = ArgumentParser(exit_on_error=False)
-        microbiome.add_arguments(parser)
-        microbiome.run(parser.parse_args(f"{study} --subject id --time day {arguments}".split()))
+        call(*parse("microbiome", f"{study} --subject id --time day {arguments}".split()))
 
     return run
 
@@ -51,9 +47,3 @@ def test_a_saved_transform_gives_new_samples_the_same_scores(pfm_microbiome, cap
 def test_out_must_be_a_file_of_its_own(pfm_microbiome, out, message):
     with pytest.raises(InputError, match=message):
         pfm_microbiome(f"--out {out}")
-
-
-def test_declaring_the_command_imports_nothing_heavy():
-    code = "import sys, pfm_lightning.cli.microbiome; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
-    assert not {b"pandas", b"scipy", b"matplotlib", b"torch"} & set(loaded.split())

@@ -83,23 +83,6 @@ def test_released_models_give_the_estimates_that_they_gave(released):
     check(released, "estimates.json", tasks)
 
 
-@pytest.mark.parametrize(
-    "released",
-    [own for own in RELEASED if (own / "checkpoints").exists()],
-    ids=lambda own: own.name,
-)
-@pytest.mark.slow
-def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, monkeypatch):
-    from pfm_lightning.cli.main import main
-
-    monkeypatch.chdir(shutil.copytree(released, tmp_path / "run"))
-    shutil.rmtree("model")
-    assert main(["fit", "--config", "config.yaml", "--out", "."]) == 0
-    name = "predict_proba" if released.name == "3-wide" else "log_likelihood"
-    expected = json.loads(Path("answers.json").read_text())[name]
-    assert np.allclose(getattr(PanelFlow.load("."), name)("visits.csv"), expected, atol=1e-4)
-
-
 def test_a_reloaded_model_gives_identical_results(labelled_model, tmp_path):
     model, table = labelled_model
     model.save(tmp_path)

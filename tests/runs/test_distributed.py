@@ -2,10 +2,12 @@
 
 import json
 import os
+import runpy
 import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,6 @@ import torch
 
 from benchmarks.known_truth.shapes import Shape
 from pfm_lightning import PanelFlow
-from pfm_lightning.cli.main import main
 
 pytestmark = pytest.mark.slow
 
@@ -23,6 +24,7 @@ BRIEF = [
     *("--gaussian.max_steps", "2", "--flow.max_steps", "20", "--kernel.max_steps", "2"),
 ]
 TWO_NODES = ["-m", "pfm_lightning", "fit", *BRIEF, "--trainer.num_nodes", "2", "--out", "run"]
+TWO_NODES += ["--trainer.logger", "false"]
 
 
 def free_port():
@@ -49,8 +51,11 @@ def launch(folder, *commands):
 @pytest.fixture(scope="module")
 def witnessed(tmp_path_factory):
     folder, script = tmp_path_factory.mktemp("ranks"), Path(__file__).parent / "scripts/ranks.py"
-    for devices in "12":
-        launch(folder, ([script, folder, devices], {}))
+    for name in ("branches", "gaussian"):
+        Shape(name).table(100, 10_000).to_csv(folder / f"{name}.csv", index=False)
+    launch(folder, ([script, folder, "2"], {}))
+    with patch.object(sys, "argv", ["", str(folder), "1"]):
+        runpy.run_path(str(script))
     return folder
 
 
@@ -107,17 +112,12 @@ def test_torchrun_over_two_nodes(tmp_path):
     assert one_model_was_written(tmp_path, launch(tmp_path, *nodes))
 
 
-def test_two_processes_find_a_mixture_or_go_without_and_then_forecasts(tmp_path):
+def test_two_processes_find_a_mixture_or_go_without_and_then_forecasts(witnessed):
     for name, flow in (("branches", "mixture"), ("gaussian", None)):
-        Shape(name).table(100, 10_000).to_csv(tmp_path / f"{name}.csv", index=False)
-        data = ["--data.path", f"{name}.csv", "--data.subject", "id", "--data.time", "time"]
-        command = ["-m", "pfm_lightning", "fit", *data, "--trainer.devices", "2", "--out", name]
-        launch(tmp_path, ([*command, "--forecast.max_steps=20", "--forecast.patience=0"], {}))
-        record = PanelFlow.load(tmp_path / name).metrics["fit"]
+        record = torch.load(witnessed / f"{name}-0-of-2.pt")
         assert (record.get("flow"), record["forecast_steps"]) == (flow, 20)
-    alone = PanelFlow(forecast={"max_steps": 20, "patience": 0})
-    alone.fit(tmp_path / "gaussian.csv", "id", "time")
-    assert alone.metrics["fit"]["forecast_gain"] == pytest.approx(record["forecast_gain"], rel=0.01)
+    alone = torch.load(witnessed / "gaussian-0-of-1.pt")
+    assert alone["forecast_gain"] == pytest.approx(record["forecast_gain"], rel=0.01)
 
 
 def test_slurms_environment(tmp_path):
@@ -127,11 +127,8 @@ def test_slurms_environment(tmp_path):
     assert one_model_was_written(tmp_path, launch(tmp_path, *((TWO_NODES, task) for task in tasks)))
 
 
-def test_folds_spread_over_ranks_give_one_processs_result(tmp_path):
-    command = ["crossval", *BRIEF, "--folds", "3", "--out"]
-    launch(tmp_path, (["-m", "pfm_lightning", *command, "two", "--trainer.devices", "2"], {}))
-    assert main([*command, str(tmp_path / "one")]) == 0
-    one, two = (pd.read_csv(tmp_path / name / "predictions.csv") for name in ("one", "two"))
+def test_folds_spread_over_ranks_give_one_processs_result(witnessed):
+    one, two = (pd.read_csv(witnessed / f"folds-{count}/predictions.csv") for count in (1, 2))
     pd.testing.assert_frame_equal(one, two, atol=1e-5)
 
 

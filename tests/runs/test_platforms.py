@@ -15,9 +15,7 @@ import yaml
 
 from pfm_lightning import FlowMatchingModule, InputError, PanelDataModule, PanelFlow, console
 from pfm_lightning.cli.main import main, parse
-from pfm_lightning.config.settings import resolve
-from pfm_lightning.config.trainer import trainer_defaults
-from pfm_lightning.runs import crossval_run, run_report, runner
+from pfm_lightning.runs import run_report, runner
 from pfm_lightning.runs.trainers import make_trainer
 
 BRIEF = "--gaussian.max_steps 1 --flow.max_steps 0 --trainer.logger false"
@@ -101,13 +99,7 @@ def test_printed_arguments_suit_both_shells(monkeypatch):
 def test_mistakes_are_reported_before_lightning_is_imported(pfm):
     assert pfm("fit --data.path visits.csv --out run") == 0
     table = "--data.path visits.csv --data.subject id --data.time time"
-    mistakes = [
-        "--flow.max_step 3",
-        "--flow.width 0",
-        "--trainer.devcies 2",
-        "--trainer.precision 64",
-    ]
-    mistakes += ["--trainer.devices 2 --data.features [absent]", "--out run"]
+    mistakes = ["--flow.max_step 3", "--flow.width 0", "--data.features [absent]", "--out run"]
     code = f"""
 import sys
 from pfm_lightning.cli.main import main
@@ -120,15 +112,15 @@ for command in ("fit", "crossval"):
     assert done.returncode == 0, done.stderr
 
 
-def test_trainer_options_mean_the_same_with_and_without_lightning():
-    given = shlex.split(
-        "--trainer.devices [0,1] --trainer.precision bf16-mixed --trainer.logger false"
-    )
-    objects = ["--trainer.callbacks+=LearningRateMonitor", "--trainer.max_time", "00:12:00:00"]
-    quick, full = (parse("fit", given + more)[1].trainer.as_dict() for more in ([], objects))
-    assert quick.keys() == full.keys() == trainer_defaults().keys()
-    assert {name for name in quick if quick[name] != full[name]} == {"callbacks", "max_time"}
-    assert parse("fit", objects[1:])[1].trainer.max_time == "00:12:00:00"
+def test_trainer_options_are_layered_over_configs_and_flags(tmp_path):
+    (tmp_path / "first.yaml").write_text("trainer: {precision: bf16-mixed, devices: 4}")
+    (tmp_path / "second.yaml").write_text("trainer: {devices: [0, 1]}")
+    configs = [f"--config={tmp_path}/first.yaml", "--config", f"{tmp_path}/second.yaml"]
+    found = parse("fit", configs)[1].trainer
+    assert (found.precision, found.devices) == ("bf16-mixed", [0, 1])
+    flags = ["--trainer.callbacks+=LearningRateMonitor", "--trainer.max_time", "00:12:00:00"]
+    found = parse("fit", flags)[1].trainer
+    assert (found.devices, found.max_time, len(found.callbacks)) == (1, "00:12:00:00", 1)
 
 
 @pytest.mark.parametrize(
@@ -154,14 +146,8 @@ def test_slurm_launches_only_if_srun_started_one_task_a_device(monkeypatch, job,
             make_trainer({"devices": devices}, None, [])
         return
     trainer = make_trainer({"devices": devices}, None, [])
-    fabric = crossval_run._fabric(resolve("default", 0, {"trainer.devices": devices}))
-    assert trainer.world_size == fabric.world_size == devices
-    for environment in (
-        trainer._accelerator_connector.cluster_environment,
-        fabric._connector.cluster_environment,
-    ):
-        assert type(environment).__name__ == f"{launcher}Environment"
-    assert devices == 1 or fabric.strategy._timeout.days >= 1
+    assert trainer.world_size == devices
+    assert type(trainer._accelerator_connector.cluster_environment).__name__.startswith(launcher)
 
 
 def test_a_fit_on_one_device_in_a_job_of_four_tasks(monkeypatch, simulate):

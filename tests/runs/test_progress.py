@@ -12,11 +12,14 @@ from pfm_lightning.runs import run
 def test_checkpoints_are_spaced_in_time_but_a_stop_always_saves(monkeypatch, tmp_path):
     clock = SimpleNamespace(now=100)
     monkeypatch.setattr(run, "time", SimpleNamespace(monotonic=lambda: clock.now))
-    one = run.Run(resolve("default", 0, {}), SimpleNamespace(path=tmp_path), 0)
-    assert [clock.now for clock.now in range(101, 108) if one.is_time_to()[0]] == [103, 106]
-    assert one.is_time_to() == (False, False)
+    one = run.Run(resolve("default", 0, {}), SimpleNamespace(path=tmp_path, checkpoints=dict), 0)
+    saves = []
+    for clock.now in range(101, 108):
+        one.save_or_stop(lambda: saves.append(clock.now))
     one.termination.requested = True
-    assert one.is_time_to() == (True, True)
+    with pytest.raises(SystemExit, match="143"):
+        one.save_or_stop(lambda: saves.append(clock.now))
+    assert saves == [103, 106, 107]
 
 
 @pytest.mark.slow

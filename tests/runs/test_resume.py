@@ -8,15 +8,27 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from filelock import FileLock
 
 from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.cli.main import main
-from pfm_lightning.fitting.steps import start
 from pfm_lightning.runs import runner
 from pfm_lightning.runs.run import Run
+from pfm_lightning.stages.stage import Stage
+from pfm_lightning.storage import load_checkpoint
 
 pytestmark = pytest.mark.slow
+
+STOPS = {
+    "default-gaussian-SIGKILL": -9,
+    "default-flow-SIGKILL": -9,
+    "default-between-SIGKILL": -9,
+    "paper-flow-SIGTERM": 143,
+    "paper-between-SIGKILL": -9,
+    "paper-kernel-SIGKILL": -9,
+    "paper-kernel-SIGINT": 130,
+}
 
 
 @pytest.fixture(scope="module")
@@ -24,25 +36,13 @@ def stopped(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stopped")
     script = Path(__file__).parent / "scripts/stopped.py"
     done = subprocess.run(
-        [sys.executable, script, folder], capture_output=True, text=True, timeout=600
+        [sys.executable, script, folder, *STOPS], capture_output=True, text=True, timeout=600
     )
     assert done.returncode == 0, done.stderr
     return folder, json.loads(done.stdout), done.stderr
 
 
-@pytest.mark.parametrize(
-    ("run", "code"),
-    [
-        *[
-            (f"{preset}-{place}-SIGKILL", -9)
-            for preset in ("default", "paper")
-            for place in ("gaussian", "flow", "between", "kernel")
-            if (preset, place) != ("default", "kernel")
-        ],
-        ("paper-flow-SIGTERM", 143),
-        ("paper-kernel-SIGINT", 130),
-    ],
-)
+@pytest.mark.parametrize(("run", "code"), STOPS.items())
 def test_a_stopped_run_resumes_to_the_same_bytes(stopped, run, code):
     folder, codes, printed = stopped
     checkpoints = ["flow"] * ("gaussian" not in run) + ["kernel"] * ("kernel" in run) + ["process"]
@@ -119,56 +119,75 @@ def test_a_full_disk_is_an_error_after_which_the_run_resumes(fit, tmp_path, monk
     assert fit().metrics == fit(out=None).metrics
 
 
+FORMATS = Path(__file__).parents[1] / "model/formats"
 UNFINISHED = sorted((Path(__file__).parent / "unfinished").glob("*/"))
+RELEASED = sorted(path.parent for path in FORMATS.glob("*/checkpoints"))
+# These have no trained network, and so nothing that is kept.
+UNTRAINED = "2-default-gaussian", "2-joint-hazards", "3-default-gaussian", "2-joint"
 
 
 @pytest.fixture
-def finish(checkout, tmp_path, monkeypatch):
-    def run(folder, checkpoints=True):
-        monkeypatch.setattr(runner, "_write_report", lambda *_: None)
-        monkeypatch.chdir(shutil.copytree(folder, tmp_path / "run"))
-        version, kind = folder.name.split("-")[:2]
-        own = kind in ("joint", "branches") or (version, kind) == ("3", "paper")
-        table = f"{version}-{kind if own else 'default'}"
-        shutil.copy(checkout / "tests/model/formats" / table / "visits.csv", ".")
-        if not checkpoints:
-            shutil.rmtree("checkpoints")
-        assert main(["fit", "--config", "config.yaml", "--out", "."]) == 0
-        expected = json.loads(Path("answers.json").read_text())["log_likelihood"]
-        return PanelFlow.load(".").log_likelihood("visits.csv").tolist(), expected
+def finish(tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "_write_report", lambda *_: None)
+
+    def run(folder, edit=lambda config: config, without=(), name="run"):
+        copy = shutil.copytree(folder, tmp_path / name, ignore=lambda *_: ["model", *without])
+        monkeypatch.chdir(copy)
+        if not Path("visits.csv").exists():
+            version, kind = folder.name.split("-")[:2]
+            has_table = kind in ("joint", "branches") or (version, kind) == ("3", "paper")
+            shutil.copy(FORMATS / f"{version}-{kind if has_table else 'default'}/visits.csv", ".")
+        Path("mine.yaml").write_text(edit(Path("config.yaml").read_text()))
+        assert main(["fit", "--config", "mine.yaml", "--out", ".", "--trainer.logger=false"]) == 0
+        return PanelFlow.load(".")
 
     return run
 
 
-@pytest.mark.parametrize("folder", UNFINISHED, ids=lambda path: path.name)
-def test_a_run_that_a_release_left_unfinished_goes_on_from_what_it_stored(
+def named(path):
+    return path.name
+
+
+@pytest.mark.parametrize("folder", [f for f in RELEASED if f.name not in UNTRAINED], ids=named)
+def test_released_checkpoints_resume_to_the_released_model(finish, folder):
+    task = "predict_proba" if folder.name == "3-wide" else "log_likelihood"
+    expected = json.loads((folder / "answers.json").read_text())[task]
+    assert np.allclose(getattr(finish(folder), task)("visits.csv"), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("folder", [f for f in UNFINISHED if f.name not in UNTRAINED], ids=named)
+def test_a_network_that_a_release_left_unfinished_goes_on_from_its_weights(
     finish, folder, monkeypatch
 ):
-    monkeypatch.setattr(
-        start, "_initialise", None if "gaussian" not in folder.name else start._initialise
-    )
-    found, expected = finish(folder)
-    if folder.name in ("1-paper-kernel", "2-default-flow") or folder.name[0] == "3":
-        assert found == pytest.approx(expected, abs=1e-3)
-    else:
-        # What is left of a likelihood fit is taken by today's steps, which may climb further.
-        assert np.mean(found) > np.mean(expected) - 0.5
+    stage = folder.name.split("-")[2]
+    stored, first = load_checkpoint(folder / f"checkpoints/{stage}.checkpoint"), {}
+    before_batch = Stage.before_batch
+
+    def noting(self, *arguments):
+        weights = {k: v.clone() for k, v in self.network.state_dict().items()}
+        first.setdefault(self.name, (self.step, weights))
+        before_batch(self, *arguments)
+
+    monkeypatch.setattr(Stage, "before_batch", noting)
+    found = finish(folder).log_likelihood("visits.csv")
+    step, weights = first[stage]
+    assert step == stored["step"] > 0
+    assert all(torch.equal(v, stored[f"module.network.{k}"]) for k, v in weights.items())
+    # Its optimiser starts anew, so it ends beside the release's model, and not on it.
+    expected = json.loads(Path("answers.json").read_text())["log_likelihood"]
+    assert found.mean() == pytest.approx(np.mean(expected), abs=0.03)
 
 
-def test_the_command_that_began_a_run_resumes_it_though_a_default_has_changed(
-    checkout, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(runner, "_write_report", lambda *_: None)
-    monkeypatch.chdir(
-        shutil.copytree(Path(__file__).parent / "unfinished/2-joint-hazards", tmp_path / "run")
-    )
-    shutil.copy(checkout / "tests/model/formats/2-joint/visits.csv", ".")
-    config = Path("config.yaml").read_text().replace("  max_steps: 48\n", "")
-    Path("mine.yaml").write_text(config.replace("  detect_errors: true\n", ""))
-    assert main(["fit", "--config", "mine.yaml", "--out", "."]) == 0
-    assert json.loads(Path("metrics.json").read_text())["fit"]["converged"]
+def test_a_process_that_a_release_left_unfinished_is_fitted_as_it_is_today(finish):
+    folder = Path(__file__).parent / "unfinished/3-default-gaussian"
+    resumed, fresh = finish(folder), finish(folder, without=["checkpoints"], name="fresh")
+    assert resumed.log_likelihood("visits.csv").equals(fresh.log_likelihood("visits.csv"))
 
 
-def test_a_run_that_a_release_left_before_its_first_checkpoint_finishes(finish):
-    finish(UNFINISHED[0], checkpoints=False)
-    assert json.loads(Path("model/model.json").read_text())["architecture"]["version"] == 4
+@pytest.mark.parametrize("name", ["2-default-gaussian", "2-joint-hazards"])
+def test_the_command_that_began_a_run_resumes_it_though_a_default_has_changed(finish, name):
+    def unset(config):
+        return config.replace("  max_steps: 48\n", "").replace("  detect_errors: true\n", "")
+
+    model = finish(Path(__file__).parent / "unfinished" / name, unset)
+    assert model.metrics["fit"]["converged"]

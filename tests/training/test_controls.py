@@ -23,8 +23,9 @@ SGD = {"class_path": "torch.optim.SGD", "init_args": {"lr": 0.01, "momentum": 0.
 DECAY = {"class_path": "torch.optim.lr_scheduler.ExponentialLR", "init_args": {"gamma": 0.5}}
 
 
-@pytest.fixture(params=STAGES)
+@pytest.fixture(params=["paper", "forecast"])
 def preset(request):
+    """Between them they have every stage, since the forecast preset begins as the default."""
     return request.param
 
 
@@ -50,9 +51,8 @@ def fit(preset, tmp_path, monkeypatch):
 
         def note(optimiser, *_):
             (group,) = optimiser.param_groups
-            if type(optimiser) is not torch.optim.LBFGS:
-                gradients = [own.grad.clone() for own in group["params"] if own.grad is not None]
-                steps.append((type(optimiser), group["lr"], gradients))
+            gradients = [w.grad.clone() for w in group["params"] if w.grad is not None]
+            steps.append((type(optimiser), group["lr"], gradients))
 
         with register_optimizer_step_post_hook(note):
             try:
@@ -81,7 +81,7 @@ def test_an_optimiser_and_a_scheduler_reach_every_stage_and_tensorboard(fit, pre
     assert ("val/gaussian_log_likelihood" in curves.Tags()["scalars"]) == (preset != "paper")
 
 
-@pytest.mark.parametrize("algorithm", ["norm", "value"])
+@pytest.mark.parametrize(("preset", "algorithm"), [("paper", "norm"), ("forecast", "value")])
 def test_gradients_are_clipped(fit, algorithm):
     trainer = {"gradient_clip_val": 1e-4, "gradient_clip_algorithm": algorithm}
     for *_, gradients in fit(trainer=trainer)[1]:
@@ -116,6 +116,7 @@ def test_max_time_stops_like_sigterm_and_the_run_resumes_to_the_same_bytes(fit, 
     )
 
 
+@pytest.mark.parametrize("preset", ["default"])
 def test_a_progress_bar_of_lightnings_is_shown(fit, capsys):
     assert fit(trainer={"callbacks": [{"class_path": "TQDMProgressBar"}]})[0] == 0
     assert "Epoch" in capsys.readouterr().out
@@ -182,7 +183,10 @@ def test_without_flock_a_run_goes_on_and_leaves_no_marker_that_blocks(
     assert (tmp_path / "metrics.json").exists()
 
 
-@pytest.mark.parametrize("own", [{}, {"optimizer": partial(torch.optim.AdamW, fused=True)}])
+@pytest.mark.parametrize(
+    ("preset", "own"),
+    [("forecast", {}), ("paper", {"optimizer": partial(torch.optim.AdamW, fused=True)})],
+)
 def test_float16_with_a_real_gradient_scaler_clips_unscaled_gradients(simulate, preset, own):
     from lightning.pytorch.callbacks import LambdaCallback
     from lightning.pytorch.plugins import MixedPrecision

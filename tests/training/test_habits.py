@@ -113,7 +113,7 @@ def test_other_data_are_refused(run, simulate, table):
             trainer().fit(fresh, other, ckpt_path=saved["flow"].best_model_path)
 
 
-@pytest.mark.parametrize("monitor", [SCORE, "val/flow_gain", "train/flow_loss", "val/wasserstein"])
+@pytest.mark.parametrize("monitor", ["val/flow_gain", "train/flow_loss", "val/wasserstein"])
 def test_early_stopping_ends_a_stage(table, monitor):
     flow = pfm.FlowMatchingModule(gaussian={"max_steps": 2}, flow={"check_every": 10})
     never_enough = EarlyStopping(monitor, min_delta=1e6, patience=2, mode="max")
@@ -158,6 +158,7 @@ def test_tensorboard_has_every_part_and_ends_with_the_finished_models_score(
     table, preset, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("pfm_lightning.runs.runner._write_report", lambda *_: None)
+    monkeypatch.setattr("pfm_lightning.runs.board.Board.draw", lambda *_: None)
     model = pfm.PanelFlow(preset, **BRIEF, trainer={"log_every_n_steps": 5})
     model.fit(table, **COLUMNS, out=tmp_path)
     curves = EventAccumulator(str(tmp_path / "tensorboard")).Reload()

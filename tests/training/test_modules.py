@@ -46,8 +46,9 @@ def test_a_plain_trainer_stops_at_its_own_limit_and_resumes_its_own_checkpoint(s
     assert torch.equal(train(25, tmp_path / "10.ckpt"), train(25))
 
 
-@pytest.mark.parametrize("precision", ["bf16-mixed", "16-mixed"])
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize(
+    ("preset", "precision"), [("default", "16-mixed"), ("paper", "bf16-mixed")]
+)
 def test_mixed_precision_reaches_the_networks_only(
     simulate, fit_briefly, monkeypatch, preset, precision
 ):

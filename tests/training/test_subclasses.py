@@ -37,6 +37,10 @@ KINDS = {
 }
 
 
+# For what the modules share.
+of_any_stage = pytest.mark.parametrize("stage", ["flow"])
+
+
 def trainer(*callbacks, **options):
     saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -194,6 +198,7 @@ class Watching:
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": plateau, "monitor": SCORE}}
 
 
+@of_any_stage
 def test_a_scheduler_watches_its_monitor(make, data):
     scores = []
     note = LambdaCallback(on_train_epoch_end=lambda t, _: scores.append(t.callback_metrics[SCORE]))
@@ -214,6 +219,7 @@ def test_a_configs_scheduler_watches_its_monitor(table):
     )
 
 
+@of_any_stage
 def test_checkpoints_follow_the_clock(make, data, tmp_path):
     saver = ModelCheckpoint(tmp_path, train_time_interval=timedelta(microseconds=1), save_top_k=-1)
     fitted(make(), data, saver, max_steps=5)
@@ -247,6 +253,7 @@ def test_test_and_predict_agree_with_the_saved_model(make, data, table, stage, t
         assert np.allclose(predicted, pfm.PanelFlow.load(tmp_path).log_likelihood(table))
 
 
+@of_any_stage
 def test_manual_optimisation_is_refused(make, data):
     module = make()
     module.automatic_optimization = False
@@ -254,6 +261,7 @@ def test_manual_optimisation_is_refused(make, data):
         fitted(module, data)
 
 
+@of_any_stage
 def test_double_precision_is_refused(make, data):
     with pytest.raises(pfm.InputError, match="precision must be 32"):
         fitted(make(), data, precision=64)

@@ -2,19 +2,17 @@
 
 import errno
 import gc
-import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from types import ModuleType
 from typing import Any
 
 from pfm_lightning import __version__
 from pfm_lightning.errors import InputError
 
-# Each module has `add_arguments` and `run`, and is imported only when its command is asked for.
+# Each is a function of that name, in one of the modules that `parse` imports.
 COMMANDS = {
     "fit": "Train a model on a table, or resume an unfinished run.",
     "sample": "Draw synthetic subjects.",
@@ -47,23 +45,19 @@ def _usage() -> str:
     )
 
 
-def parse(name: str, arguments: Sequence[str]) -> tuple[ModuleType, Any]:
-    """A command's module, and its arguments."""
-    from pfm_lightning.cli import training_options
+def parse(name: str, arguments: Sequence[str]) -> tuple[Callable[..., None], Any]:
+    """A command's function, and its arguments."""
+    from pfm_lightning.cli import commands, runs, tables, tasks
     from pfm_lightning.cli.parsing import Parser
 
     if name not in COMMANDS:
         raise InputError(f"'{name}' is not a command. Choose one of: {', '.join(COMMANDS)}.")
-    command = importlib.import_module(f"pfm_lightning.cli.{name}")
-
-    def new_parser() -> Parser:
-        parser = Parser(prog=f"pfm {name}", description=COMMANDS[name], allow_abbrev=False)
-        command.add_arguments(parser)
-        return parser
-
-    if name in _TRAINING:
-        return command, training_options.parse(new_parser, arguments)
-    return command, new_parser().read(arguments)
+    command = (vars(runs) | vars(tables) | vars(tasks))[name]
+    parser = Parser(
+        prog=f"pfm {name}", description=COMMANDS[name], allow_abbrev=False, line=arguments
+    )
+    commands.add_arguments(parser, command)
+    return command, parser.read()
 
 
 @contextmanager
@@ -80,6 +74,7 @@ def _importing() -> Iterator[None]:
 
 
 def _run(name: str, arguments: Sequence[str], own_process: bool) -> None:
+    from pfm_lightning.cli.commands import call
     from pfm_lightning.console import showing_progress
 
     with warnings.catch_warnings(), showing_progress():
@@ -89,7 +84,7 @@ def _run(name: str, arguments: Sequence[str], own_process: bool) -> None:
         try:
             with _importing() if own_process else nullcontext():
                 command, args = parse(name, arguments)
-            command.run(args)
+            call(command, args)
         finally:
             sys.stdout.flush()
 
@@ -106,10 +101,7 @@ def main(args: Sequence[str] | None = None) -> int:
         print(f"Error: {error}", file=sys.stderr)
         return _MISTAKE
     except KeyboardInterrupt:
-        print(
-            "Interrupted." + " The same command resumes." * (name in _TRAINING),
-            file=sys.stderr,
-        )
+        print("Interrupted." + " The same command resumes." * (name in _TRAINING), file=sys.stderr)
         return _INTERRUPTED
     except MemoryError:
         print("Error: Out of memory. Ask for fewer subjects, times or draws.", file=sys.stderr)

@@ -81,3 +81,13 @@ def quoted_config(text: str, kind: Any, name: str) -> str:
         raise InputError(
             f"{name} has a control character, so it is not YAML. Remove it."
         ) from error
+
+
+def read_mapping(text: str | None, flag: str) -> Any:
+    """`{name: value, ...}` or a list, with every value kept as text, so that `no` stays a word."""
+    try:
+        return text and yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        raise InputError(
+            f'Cannot read {flag} {text}. Write it as "{{name: value, ...}}".'
+        ) from error

@@ -153,7 +153,7 @@ class DataOptions:
     @property
     def choices(self) -> dict[str, tuple[str, ...]]:
         """`where` as text, in which nothing stands for an empty cell."""
-        lists = {name: own if isinstance(own, list) else [own] for name, own in self.where.items()}
+        lists = {k: v if isinstance(v, list) else [v] for k, v in self.where.items()}
         return {
             str(name): tuple("" if value is None else str(value) for value in values)
             for name, values in lists.items()

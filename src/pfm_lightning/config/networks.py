@@ -1,6 +1,6 @@
 """Networks, optimisers, schedulers and modules that the user brings in place of ours."""
 
-import importlib
+import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -75,10 +75,9 @@ def _read(role: str, value: Any) -> OwnNetwork:
 
 
 def _imported(role: str, class_path: str) -> Any:
-    module, _, name = class_path.rpartition(".")
-    module = module or _HOMES.get(role, "")
+    path = class_path if "." in class_path else f"{_HOMES.get(role, '')}.{class_path}"
     try:
-        return getattr(importlib.import_module(module), name)
+        return pkgutil.resolve_name(":".join(path.rsplit(".", 1)))
     except (ImportError, AttributeError, ValueError, TypeError) as error:
         raise InputError(
             f"Cannot import '{class_path}' for option '{role}': {error}. Write it as module.Class, "

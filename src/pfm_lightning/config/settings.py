@@ -60,14 +60,14 @@ class Settings:
         """With `options` for this `stage` and later ones. Another kernel.loss has its defaults."""
         given, sections = nest(options), self.stage_options()
         earlier = list(sections)[: list(sections).index(stage)]
-        for name in given.keys() & {*earlier, *(f"{own}_network" for own in earlier), "field"}:
+        for name in given.keys() & {*earlier, *(f"{name}_network" for name in earlier), "field"}:
             raise InputError(f"Option '{name}' belongs to an earlier stage. Give it to that one.")
         if given.get("kernel", {}).get("loss", self.kernel.loss) != self.kernel.loss:
             sections["kernel"] = {}
-        merged = {name: own | given.get(name, {}) for name, own in sections.items()}
+        merged = {name: values | given.get(name, {}) for name, values in sections.items()}
         others = {k: v for k, v in options.items() if k.partition(".")[0] not in sections}
-        own = {**self.networks, **self.optimisation}
-        return resolve(self.preset, self.seed, own | others | merged)
+        brought = {**self.networks, **self.optimisation}
+        return resolve(self.preset, self.seed, brought | others | merged)
 
 
 _PRESETS: dict[str, dict[str, dict[str, Any]]] = {

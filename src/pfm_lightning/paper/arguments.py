@@ -23,7 +23,7 @@ UNKNOWN = -1
 
 def precision_of(*given: Any) -> torch.dtype:
     """That of the first floating tensor, and float64 without one."""
-    floating = (own.dtype for own in given if isinstance(own, Tensor) and own.is_floating_point())
+    floating = (x.dtype for x in given if isinstance(x, Tensor) and x.is_floating_point())
     return next(floating, torch.float64)
 
 
@@ -115,7 +115,7 @@ class Arguments:
             return self.numbers(given, "covariates=")
         if given is not None and not isinstance(given, Mapping):
             raise InputError("Give covariates= as {name: value}, or as a tensor of encoded ones.")
-        known = {own.name: own for own in (*self.schema.covariates, *self.schema.varying)}
+        known = {each.name: each for each in (*self.schema.covariates, *self.schema.varying)}
         encoded = {}
         for spelling, value in (given or {}).items():
             plain = value.tolist() if hasattr(value, "tolist") else value

@@ -119,8 +119,8 @@ class PanelFlowModel(nn.Module):
         def kernel(rows: Rows, index: int) -> Tensor:
             at_t = context.take(rows)
             spaces = (
-                self.visit_model.latent(own, index)
-                for own in (at_t._replace(times=earlier[rows]), at_t)
+                self.visit_model.latent(at, index)
+                for at in (at_t._replace(times=earlier[rows]), at_t)
             )
             pairs = StateSpace(*(torch.stack(parts, dim=1) for parts in zip(*spaces, strict=True)))
             return cholesky.covariance(pairs)[:, 0, :, 1] if count else pairs.marginal()[:, 0]

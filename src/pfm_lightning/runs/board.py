@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # Every panel takes about a tenth of a second, and logging must not slow a fit.
 _FEATURES = 2
 _DOTS_AN_INCH = 90
+_FINAL = "log_likelihood", "scaled_crps", "accuracy"
 
 
 class Board:
@@ -24,14 +25,14 @@ class Board:
 
     def __init__(self, folder: Path | None, loggers: Sequence[Any]) -> None:
         self._folder, self._loggers = None if loggers else folder, loggers
-        self._own: Any = None
+        self._writer: Any = None
 
     def _writers(self) -> list[Any]:
-        if self._folder is not None and self._own is None:
+        if self._folder is not None and self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
-            self._own = SummaryWriter(str(self._folder / "tensorboard"))
-        each = [logger.experiment for logger in self._loggers] or [self._own]
+            self._writer = SummaryWriter(str(self._folder / "tensorboard"))
+        each = [logger.experiment for logger in self._loggers] or [self._writer]
         return [writer for writer in each if hasattr(writer, "add_hparams")]
 
     def log(self, metrics: dict[str, float], step: int) -> None:
@@ -57,9 +58,13 @@ class Board:
                 for writer in writers:
                     writer.add_image(f"figures/{name}", pixels, step, dataformats="HWC")
 
-    def finish(self, options: dict[str, Any], final: dict[str, float]) -> None:
-        """The `final` figures beside the `options`, so that TensorBoard can compare runs."""
-        shown = {k: v if isinstance(v, int | float) else str(v) for k, v in flat(options).items()}
+    def finish(self, config: dict[str, Any], metrics: dict[str, Any]) -> None:
+        """The final figures beside the options, so that TensorBoard can compare runs."""
+        figures = metrics.get("validation", {})
+        final = {f"final/{name}": figures[name] for name in _FINAL if name in figures}
+        final = final or {"final/subjects": metrics["fit"]["subjects"]}
+        options = flat({name: section for name, section in config.items() if name != "data"})
+        shown = {k: v if isinstance(v, int | float) else str(v) for k, v in options.items()}
         for writer in (writers := self._writers()):
             writer.add_hparams(shown, final, run_name=".")
         for logger in self._loggers:
@@ -68,9 +73,9 @@ class Board:
 
     def close(self) -> None:
         """TensorBoard reads one file after the other, so this one ends before a trainer's."""
-        if self._own is not None:
-            self._own.close()
-            self._own = None
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
         for logger in self._loggers:
             logger.finalize("success")
 

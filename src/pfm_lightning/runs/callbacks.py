@@ -1,4 +1,4 @@
-"""The callbacks that a run adds to each stage."""
+"""What a run adds to each stage's trainer: progress, figures and checkpoints."""
 
 import sys
 from pathlib import Path
@@ -72,7 +72,7 @@ class Checkpoints(Callback):
     """Saves every few seconds, and before the run stops for a signal or its time limit."""
 
     def __init__(self, run: Run, stage: str) -> None:
-        self._run, self._path, self._first_step = run, run.checkpoint(stage), 0
+        self._run, self._path, self._first_step = run, run.checkpoint(stage) or Path(), 0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._run.termination.take_the_signal()
@@ -94,11 +94,7 @@ class Checkpoints(Callback):
             self._save_or_stop(trainer)
 
     def _save_or_stop(self, trainer: Trainer) -> None:
-        save, stop = self._run.is_time_to()
-        if save and self._path:
-            trainer.save_checkpoint(self._path, weights_only=False)
-        if stop:
-            self._run.stop()
+        self._run.save_or_stop(lambda: trainer.save_checkpoint(self._path, weights_only=False))
 
 
 class RunCheckpointIO(CheckpointIO):

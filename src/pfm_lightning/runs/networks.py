@@ -2,14 +2,12 @@
 
 import signal
 import threading
-from typing import Any
+from typing import Any, cast
 
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import LambdaCallback
 
 from pfm_lightning.errors import InputError
 from pfm_lightning.fitting.cohort_fit import CohortFit
-from pfm_lightning.legacy import unfinished
 from pfm_lightning.runs.callbacks import (
     Checkpoints,
     HalfwayFigures,
@@ -57,14 +55,14 @@ def train_networks(
 def _module(name: str, run: Run, *earlier: Any, **options: Any) -> Any:
     """The stage's module, or the user's subclass of it."""
     usual, role = _MODULES[name], f"{name}_module"
-    if (own := run.settings.modules.get(role)) is None:
+    if (subclass := run.settings.modules.get(role)) is None:
         return usual(*earlier, **options)
     try:
-        module = own.builder(*earlier, **options, **own.init_args)
+        module = subclass.builder(*earlier, **options, **subclass.init_args)
     except TypeError as error:
         raise InputError(
-            f"Option '{role}': cannot make {own.class_path}: {error}. It must be a subclass of "
-            f"{usual.__name__} that passes its other arguments on."
+            f"Option '{role}': cannot make {subclass.class_path}: {error}. It must be a subclass "
+            f"of {usual.__name__} that passes its other arguments on."
         ) from error
     if getattr(getattr(module, "stage", None), "name", None) != name:
         raise InputError(f"Option '{role}' must be a subclass of {usual.__name__}, or a copy.")
@@ -75,10 +73,8 @@ def _train(module: Any, run: Run) -> None:
     """Take the stage to its end, from where the run's checkpoint has it."""
     stage: Stage = module.stage
     saved, path = run.saved.get(stage.name, {}), run.checkpoint(stage.name)
-    if "state_dict" in saved:
+    if saved:
         module.load_state_dict(saved["state_dict"])
-    elif saved:
-        stage.load_state_dict(unfinished.stage_state(saved, stage.fits, stage.name))
     if stage.finished or saved.get("finished"):
         module.to(run.device)
         stage.prepare(run.trainer)
@@ -111,21 +107,17 @@ def _trainer(stage: Stage, run: Run) -> Trainer:
         or "lr_scheduler" in settings.optimisation
         or f"{stage.name}_module" in settings.modules
     )
-    callbacks: list[Callback] = [StageProgress(stage.name)] * run.shows_progress
+    callbacks: list[Callback] = []
     if run.logs or "callbacks" in settings.trainer:
         of_the_model = [ISECallback(), WassersteinCallback(), AccuracyCallback()]
         callbacks += of_the_model * (stage.name != "forecast")
         callbacks += [HalfwayFigures()] * (stage.name == "flow")
         callbacks += [ThinnedValidation()] * (not watched)
-    if "step" in (saved := run.saved.get(stage.name, {})):
-
-        def restore(trainer: Trainer, _: Any) -> None:
-            unfinished.restore_optimiser(trainer.optimizers[0], saved)
-
-        callbacks.append(LambdaCallback(on_fit_start=restore))
     callbacks.append(Checkpoints(run, stage.name))
     # A logger that a config describes is made once, so that all stages share its run.
     shared = {"logger": run.trainer.loggers} if run.trainer and run.trainer.loggers else {}
-    return make_trainer(
-        settings.trainer | shared, run.out, callbacks, run.cells, run.logs or watched
-    )
+    validates = run.logs or watched
+    trainer = make_trainer(settings.trainer | shared, run.out, callbacks, run.cells, validates)
+    if run.shows_progress and trainer.progress_bar_callback is None:
+        cast(Any, trainer).callbacks.insert(0, StageProgress(stage.name))
+    return trainer

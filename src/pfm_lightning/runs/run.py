@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,21 +13,44 @@ from pfm_lightning.config.settings import Settings
 from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.process import mean_log_likelihood
 from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.parallel import flushes_denormals
 from pfm_lightning.runs.board import Board
-from pfm_lightning.runs.environment import accelerator_for
 from pfm_lightning.runs.run_folder import RunFolder
 from pfm_lightning.runs.termination import EXIT_CODE, Termination, time_limit
-from pfm_lightning.storage import load_checkpoint
+from pfm_lightning.storage.unfinished import run_checkpoints
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
 
-_PARTS = "process", "flow", "kernel", "forecast"
+_SMALL_CELLS = 100_000
 # With only these, a fit on one CPU needs no trainer until it has a network to train.
 _WITHOUT_A_TRAINER = {
     *("accelerator", "devices", "logger", "max_time", "enable_progress_bar", "log_every_n_steps"),
     *("precision", "gradient_clip_val", "accumulate_grad_batches"),
 }
+
+
+def accelerator_for(trainer: Mapping[str, Any], cells: int) -> Any:
+    """A small fit is quicker on a CPU. `auto` never takes Apple's MPS, which has no float64."""
+    if (given := trainer.get("accelerator", "auto")) != "auto":
+        return given
+    worth_it = cells >= _SMALL_CELLS or str(trainer.get("devices", 1)) != "1"
+    return "cuda" if worth_it and torch.cuda.is_available() else "cpu"
+
+
+@contextmanager
+def _tuned(cells: int) -> Iterator[None]:
+    """Tune torch for a table of `cells`; afterwards all is as it was."""
+    threads, flushed = torch.get_num_threads(), flushes_denormals()
+    try:
+        # On small matrices, threads spend longer waiting for each other than computing.
+        torch.set_num_threads(1 if cells < _SMALL_CELLS else threads)
+        # Adam's moments for idle units decay into denormal numbers, which are very slow.
+        torch.set_flush_denormal(True)
+        yield
+    finally:
+        torch.set_flush_denormal(flushed)
+        torch.set_num_threads(threads)
 
 
 class Run:
@@ -45,7 +68,8 @@ class Run:
         self.out = folder.path if folder else None
         self.termination = Termination(time_limit(settings.trainer, bool(folder)))
         self.group, self.device = ProcessGroup(), torch.device("cpu")
-        self.saved: dict[str, dict[str, Any]] = {}
+        # Read before the processes meet, and so before the leader can write newer ones.
+        self.saved = run_checkpoints(folder.checkpoints(), settings) if folder else {}
         self.board, self.shows_progress = Board(None, []), False
         self.trainer: Trainer | None = None
         self._saved_at = time.monotonic()
@@ -61,19 +85,15 @@ class Run:
         return bool(self.out if logger is True else logger)
 
     def _needs_a_trainer(self) -> bool:
-        options = self.settings.trainer
+        options, logger = self.settings.trainer, self.settings.trainer.get("logger")
         alone = options.get("devices", 1) == 1 and "WORLD_SIZE" not in os.environ
-        plain = options.keys() <= _WITHOUT_A_TRAINER and options.get("logger") in (
-            None,
-            True,
-            False,
-        )
+        plain = options.keys() <= _WITHOUT_A_TRAINER and isinstance(logger, bool | None)
         return not (alone and plain and accelerator_for(options, self.cells) == "cpu")
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        """Take the signals and the folder, read the checkpoints, and start further processes."""
-        with ExitStack() as held:
+        """Take the signals and the folder, and start further processes."""
+        with _tuned(self.cells), ExitStack() as held:
             if self._needs_a_trainer():
                 from pfm_lightning.runs.trainers import make_trainer, quietly
 
@@ -84,11 +104,6 @@ class Run:
             held.enter_context(self.termination.watching([trainer.strategy] if trainer else []))
             if folder:
                 held.enter_context(folder.opened(writer=self.is_leader))
-                # Read before the processes meet, and so before the leader can write a newer one.
-                paths = {part: self.checkpoint(part) for part in _PARTS}
-                self.saved = {
-                    k: load_checkpoint(v) for k, v in paths.items() if v and folder.has(v)
-                }
             if trainer:
                 if trainer.strategy.launcher is not None:
                     trainer.strategy.launcher.launch(lambda: None)
@@ -117,22 +132,20 @@ class Run:
     def checkpoint(self, part: str) -> Path | None:
         return self.out / "checkpoints" / f"{part}.checkpoint" if self.out else None
 
-    def is_time_to(self) -> tuple[bool, bool]:
-        """Whether to save, and whether to stop. All processes must ask, and get one answer."""
+    def save_or_stop(self, save: Callable[[], None]) -> None:
+        """`save` every few seconds, and before a signal or the time limit stops the run.
+
+        All processes must call it, and do the same.
+        """
         stop, now = self.termination.is_due, time.monotonic()
-        save = self.out is not None and now >= self._saved_at + self.seconds_between_saves
+        due = now >= self._saved_at + self.seconds_between_saves
         if self.group.size > 1:
-            votes = self.group.total(torch.tensor([save, stop], device=self.device).int())
-            save, stop = map(bool, votes.tolist())
+            votes = self.group.total(torch.tensor([due, stop], device=self.device).int())
+            due, stop = map(bool, votes.tolist())
         if stop:
             self.termination.request()
-        if save:
+        if self.out and (due or stop):
             self._saved_at = now
-        return self.out is not None and (save or stop), stop
-
-    def stop(self) -> None:
-        raise SystemExit(EXIT_CODE)
-
-    def wait_for_all(self) -> None:
-        if self.trainer is not None:
-            self.trainer.strategy.barrier()
+            save()
+        if stop:
+            raise SystemExit(EXIT_CODE)

@@ -1,6 +1,5 @@
 """The report of a finished run, written again from its folder."""
 
-import os
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +14,8 @@ from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.page import write_report
-from pfm_lightning.runs.run_files import CONFIG, FINGERPRINT, TABLE_KEYS, located
+from pfm_lightning.runs.run_folder import CONFIG, FINGERPRINT, TABLE_KEYS, Location, located
 from pfm_lightning.tasks.fitted import Fitted
-
-Location = str | os.PathLike[str]
 
 
 def report_on_tables(fitted: Fitted, out: Location, training: Any, test: Any, seed: int) -> None:

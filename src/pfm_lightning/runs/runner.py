@@ -1,7 +1,7 @@
 """A fit from its cohort to its report."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +10,24 @@ import torch
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import Step, say, showing_progress
-from pfm_lightning.data.disclosure import protects
+from pfm_lightning.data.disclosure import protected, protects
+from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import warn_each
 from pfm_lightning.evaluation.held_out import evaluate
+from pfm_lightning.evaluation.summary import band_warnings
 from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
 from pfm_lightning.fitting.ascent import STEPS_A_ROUND
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
-from pfm_lightning.fitting.ignored import options_set
+from pfm_lightning.fitting.ignored import options_set, refuse_ignored
 from pfm_lightning.fitting.process import Round, fit_process
-from pfm_lightning.fitting.state import section
-from pfm_lightning.legacy import unfinished
-from pfm_lightning.recipes import new_fit
+from pfm_lightning.ingest.suspects import refuse_far_repeats
+from pfm_lightning.recipes import begun_fit, check_supported, new_fit, state_of
 from pfm_lightning.runs.closing import closing_summary
-from pfm_lightning.runs.environment import training_environment
 from pfm_lightning.runs.extremes import list_isolated
 from pfm_lightning.runs.findings import after_training, after_validation, before_training
 from pfm_lightning.runs.run import Run
-from pfm_lightning.runs.run_folder import RunFolder, config_of
+from pfm_lightning.runs.run_folder import REPORT, Location, RunFolder, config_of
 from pfm_lightning.storage import save_checkpoint
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -35,26 +35,104 @@ _DRY_RUN = "Every stage ran, briefly, for trainer.fast_dev_run. Nothing was chec
 _USUAL_STEPS = 120
 
 
-def _begun(cohort: Cohort, run: Run) -> CohortFit:
-    """The cohort's models, as far as the run's checkpoints have their processes."""
-    flow = run.saved.get("flow", {})
-    state = run.saved.get("process") or section("stage.fit0", flow.get("state_dict", {}))
-    fit = new_fit(cohort, run.settings, state or flow or None)
-    if state or flow:
-        fit.restore(state or unfinished.fit_state(flow, fit, 0, "flow"))
-    if "step" in flow and not flow["step"]:
-        # Up to format 3 this checkpoint was also the process's, and here it is no more than that.
-        del run.saved["flow"]
-    return fit
+def fit(
+    table: Any, settings: Settings, out: Location | None, overwrite: bool, verbose: bool
+) -> tuple[Fitted, dict[str, Any]]:
+    """The model and its metrics. The run is kept in the folder `out`, or resumed from it."""
+    cohort = Cohort.read(table, settings.data, settings.seed)
+    check_supported(cohort.schema, cohort.panel, settings)
+    folder = folder_for(cohort.schema, settings, out, overwrite, cohort.fingerprint)
+    run = Run(settings, folder, cohort.panel.values.size)
+    if not run.saved:
+        refuse_far_repeats(cohort.schema, cohort.everyone)
+        if folder:
+            protected(cohort.schema, cohort.panel).check_storable()
+    if cohort.account.set_aside and not verbose:
+        warn_each([str(cohort.account)], stacklevel=3)
+    run.shows_progress = verbose and settings.trainer.get("enable_progress_bar") is not False
+    with run.opened(), showing_progress(run.shows_progress and run.is_leader):
+        leader = run.is_leader
+        account, messages = before_training(cohort, settings)
+        if verbose and leader:
+            say(f"{account}\n" + f"Resuming the run in {run.out}.\n" * bool(run.saved))
+        warn_each(messages * leader, stacklevel=3)
+        with run.termination.saving_first():
+            (trained,) = _train([cohort], run)
+        if settings.trainer.get("fast_dev_run"):
+            warn_each([_DRY_RUN] * leader, stacklevel=3)
+            fitted = trained.export(trained.final)
+            return fitted, {"fit": fitted.record}
+        fitted, metrics, messages = _concluded(trained)
+        warn_each(messages * leader, stacklevel=3)
+        if leader:
+            _check_and_save(trained, fitted, metrics, run)
+        if run.trainer:
+            run.trainer.strategy.barrier()
+    if verbose and leader:
+        say(closing_summary(fitted, cohort.panel, metrics, run.out, settings.data))
+    warn_each(band_warnings(metrics.get("validation", {})), stacklevel=3)
+    return fitted, metrics
+
+
+def fit_many(tables: Sequence[Any], settings: Settings) -> list[tuple[Fitted, dict[str, Any]]]:
+    """Each table's model and metrics, without validation figures."""
+    cohorts = [Cohort.read(table, settings.data, settings.seed) for table in tables]
+    for cohort in cohorts:
+        refuse_ignored(settings, architecture(cohort.schema, settings))
+        refuse_far_repeats(cohort.schema, cohort.everyone)
+    warn_each([str(each.account) for each in cohorts if each.account.set_aside], stacklevel=3)
+    return fit_stacked(cohorts, settings, lists_extremes=True)
+
+
+def fit_stacked(
+    cohorts: Sequence[Cohort], settings: Settings, lists_extremes: bool = False
+) -> list[tuple[Fitted, dict[str, Any]]]:
+    """An independent model for each cohort. Those of one shape train as one batched network."""
+    shapes, results = [architecture(cohort.schema, settings) for cohort in cohorts], {}
+    run = Run(settings, None, max(cohort.panel.values.size for cohort in cohorts))
+    with run.opened():
+        for shape in dict.fromkeys(shapes):
+            chosen = [index for index, other in enumerate(shapes) if other == shape]
+            for index, trained in zip(
+                chosen, _train([cohorts[k] for k in chosen], run), strict=True
+            ):
+                fitted, metrics, found = _concluded(trained, lists_extremes)
+                results[index] = fitted, metrics
+                messages = [*before_training(cohorts[index], settings)[1], *found]
+                warn_each([f"Table {index + 1}: {message}" for message in messages], stacklevel=4)
+    return [results[index] for index in range(len(cohorts))]
+
+
+def folder_for(
+    schema: Schema,
+    settings: Settings,
+    out: Location | None,
+    overwrite: bool,
+    digest: Callable[[], str],
+    **more: Any,
+) -> RunFolder | None:
+    """A run's, if it has one. A new run's options are checked; one that resumes keeps its own."""
+    folder = None
+    if out and not settings.trainer.get("fast_dev_run"):
+        folder = RunFolder(out, config_of(settings, **more), digest(), overwrite)
+    if not (folder and folder.resumes):
+        refuse_ignored(settings, architecture(schema, settings))
+    return folder
 
 
 def _with_process(cohort: Cohort, run: Run) -> CohortFit:
-    fit, path = _begun(cohort, run), run.checkpoint("process")
-    usual, steps, loss = min(run.settings.gaussian.max_steps, _USUAL_STEPS), 0, ""
+    """The cohort's models with all that needs no network, from where a checkpoint has them."""
+    path, settings = run.checkpoint("process"), run.settings
+    if state := run.saved.get("process"):
+        fit = begun_fit(state, settings, cohort)
+        fit.restore(state)
+    else:
+        fit = new_fit(cohort, settings)
+    usual, steps, loss = min(settings.gaussian.max_steps, _USUAL_STEPS), 0, ""
 
     def save() -> None:
         if path and run.is_leader:
-            save_checkpoint(path, fit.snapshot())
+            save_checkpoint(path, state_of(fit))
 
     def on_round(latest: Round) -> None:
         nonlocal loss, steps
@@ -62,17 +140,13 @@ def _with_process(cohort: Cohort, run: Run) -> CohortFit:
         bar.update(steps, max(steps + STEPS_A_ROUND, usual), loss)
         if run.logs:
             run.board.log(latest.metrics(run.group), latest.steps)
-        saves, stops = run.is_time_to()
-        if saves:
-            save()
-        if stops:
-            run.stop()
+        run.save_or_stop(save)
 
     fit.move_to(run.device)
+    save()
     if fit.needs_flow is None:
         with closing(Step("Stage 1, Gaussian process", lasting=run.shows_progress)) as bar:
             bar.update(steps, usual, "preparing")
-            save()
             fit_process(fit, run.group, on_round=on_round)
             save()
             bar.update(steps, steps, loss)
@@ -83,8 +157,12 @@ def _with_process(cohort: Cohort, run: Run) -> CohortFit:
 def _trains_flow(fit: CohortFit, settings: Settings) -> bool:
     """Whoever sets or brings a part of the flow's training, or watches it, gets it in any case."""
     watching = settings.trainer.keys() & {"callbacks", "profiler", "fast_dev_run"}
-    own = "field" in settings.networks or "flow_module" in settings.modules or settings.optimisation
-    return fit.has_flow and bool(fit.needs_flow or own or watching or options_set(settings, "flow"))
+    brought = (
+        "field" in settings.networks or "flow_module" in settings.modules or settings.optimisation
+    )
+    return fit.has_flow and bool(
+        fit.needs_flow or brought or watching or options_set(settings, "flow")
+    )
 
 
 def _train(cohorts: Sequence[Cohort], run: Run) -> list[CohortFit]:
@@ -110,84 +188,33 @@ def _train(cohorts: Sequence[Cohort], run: Run) -> list[CohortFit]:
     return finished
 
 
-def fit_stacked(
-    cohorts: Sequence[Cohort], settings: Settings, metrics: Sequence[dict[str, Any]] = ()
-) -> list[Fitted]:
-    """An independent model for each cohort. Those of one shape train as one batched network.
-
-    Any `metrics`, one for each, are filled in.
-    """
-    shapes = [architecture(cohort.schema, settings) for cohort in cohorts]
-    results: dict[int, Fitted] = {}
-    run = Run(settings, None, cells := max(cohort.panel.values.size for cohort in cohorts))
-    with training_environment(cells), run.opened():
-        for shape in dict.fromkeys(shapes):
-            chosen = [index for index, other in enumerate(shapes) if other == shape]
-            fits = _train([cohorts[index] for index in chosen], run)
-            for index, each in zip(chosen, fits, strict=True):
-                results[index], found = after_training(each)
-                if metrics:
-                    isolated, named = list_isolated(each, results[index])
-                    metrics[index]["fit"], found = results[index].record, named + found
-                    metrics[index].update({"errors": isolated} if isolated else {})
-                messages = [*before_training(each.source, settings)[1], *found]
-                warn_each([f"Table {index + 1}: {message}" for message in messages], stacklevel=3)
-    return [results[index] for index in range(len(cohorts))]
+def _concluded(
+    trained: CohortFit, lists_extremes: bool = True
+) -> tuple[Fitted, dict[str, Any], list[str]]:
+    """The final model, its metrics so far, and the warnings about it."""
+    fitted, messages = after_training(trained)
+    isolated, named = list_isolated(trained, fitted) if lists_extremes else ([], [])
+    metrics = {"fit": fitted.record} | ({"errors": isolated} if isolated else {})
+    return fitted, metrics, named + messages
 
 
-def fit(
-    cohort: Cohort,
-    settings: Settings,
-    folder: RunFolder | None,
-    verbose: bool,
-) -> tuple[Fitted, dict[str, Any]]:
-    """The model and its metrics. The run is kept in the `folder`, or resumed from it."""
-    run = Run(settings, folder, cohort.panel.values.size)
-    with training_environment(run.cells), run.opened(), ExitStack() as held:
-        leader, out = run.is_leader, run.out
-        run.shows_progress = verbose and settings.trainer.get("enable_progress_bar") is not False
-        held.enter_context(showing_progress(run.shows_progress and leader))
-        account, messages = before_training(cohort, settings)
-        if verbose and leader:
-            say(f"{account}\n" + f"Resuming the run in {out}.\n" * bool(run.saved))
-        warn_each(messages * leader, stacklevel=3)
-        with run.termination.saving_first():
-            (trained,) = _train([cohort], run)
-        fitted, messages = after_training(trained)
-        if settings.trainer.get("fast_dev_run"):
-            warn_each([_DRY_RUN] * leader, stacklevel=3)
-            return fitted, {"fit": fitted.record}
-        isolated, named = list_isolated(trained, fitted)
-        warn_each((named + messages) * leader, stacklevel=3)
-        held_out = trained.export(trained.validation) if trained.validation else None
-        metrics: dict[str, Any] = {"fit": fitted.record}
-        if isolated:
-            metrics["errors"] = isolated
-        checked = None
-        if held_out and leader:
-            judged = held_out, trained.cohort.validation, fitted, trained.cohort.panel
-            checked = check_bands(*judged, QUICK, 0)
-            metrics["validation"] = evaluate(*judged, 0, QUICK, checked=checked)
-            warn_each(after_validation(fitted, trained.cohort.panel), stacklevel=3)
-        _log_options(run, metrics)
-        if folder and leader:
-            fitted.save(folder.path / "model")
-            others = cohort.panel.select(np.flatnonzero(cohort.folds != 0))
-            if held_out and protects(held_out.schema, others):
-                held_out.save(folder.path / "validation_model")
-            _write_report(folder.path / "report.html", fitted, held_out, cohort, checked)
-            folder.finish(metrics)
-        run.wait_for_all()
-    if verbose and leader:
-        say(closing_summary(fitted, cohort.panel, metrics, out, settings.data))
-    return fitted, metrics
-
-
-def _log_options(run: Run, metrics: dict[str, Any]) -> None:
-    figures, names = metrics.get("validation", {}), ("log_likelihood", "scaled_crps", "accuracy")
-    final = {f"final/{name}": figures[name] for name in names if name in figures}
-    options = {k: v for k, v in config_of(run.settings).items() if k != "data"}
-    run.board.finish(options, final or {"final/subjects": metrics["fit"]["subjects"]})
+def _check_and_save(trained: CohortFit, fitted: Fitted, metrics: dict[str, Any], run: Run) -> None:
+    """Add the validation figures to the `metrics`, log them, and finish the run's folder."""
+    cohort, checked = trained.source, None
+    held_out = trained.export(trained.validation) if trained.validation else None
+    if held_out:
+        judged = held_out, trained.cohort.validation, fitted, trained.cohort.panel
+        checked = check_bands(*judged, QUICK, 0)
+        metrics["validation"] = evaluate(*judged, 0, QUICK, checked=checked)
+        warn_each(after_validation(fitted, trained.cohort.panel), stacklevel=4)
+    run.board.finish(config_of(run.settings), metrics)
+    if folder := run.folder:
+        fitted.save(folder.path / "model")
+        others = cohort.panel.select(np.flatnonzero(cohort.folds != 0))
+        if held_out and protects(held_out.schema, others):
+            held_out.save(folder.path / "validation_model")
+        _write_report(folder.path / REPORT, fitted, held_out, cohort, checked)
+        folder.finish(metrics)
 
 
 def _write_report(

@@ -89,8 +89,8 @@ class ForecastStage(Stage):
     def _streams(self, cases: Cases) -> list[Stream]:
         panel, seed = self._fit.cohort.panel, self.settings.seed
         return [
-            Stream(Subjects(panel, np.setdiff1d(cases.subjects, own)), (seed, _STAGE, k, 0))
-            for k, own in enumerate(self._left_out(cases))
+            Stream(Subjects(panel, np.setdiff1d(cases.subjects, left_out)), (seed, _STAGE, k, 0))
+            for k, left_out in enumerate(self._left_out(cases))
         ]
 
     def _predictions(self, draws: list[Draw], step: int) -> Iterator[Predictions]:
@@ -104,7 +104,7 @@ class ForecastStage(Stage):
         uniform = torch.special.ndtr(places).movedim(2, 0).flatten(1)
         with full_precision(self.device):
             found = cases.examples(hidden.flatten(), kinds.flatten() % KINDS, uniform)[:4]
-        each = (own.unflatten(-1, hidden.shape).movedim((-3, -2), (0, 1)) for own in found)
+        each = (part.unflatten(-1, hidden.shape).movedim((-3, -2), (0, 1)) for part in found)
         return map(Predictions, *each, noise, u.mT)
 
     def feed(self, data: Any, group: ProcessGroup, accumulated: int) -> Feed:

@@ -84,7 +84,7 @@ class KernelStage(Stage):
         self._has_likelihoods_kernel = True
 
     def _streams(self) -> list[Stream]:
-        return [own for fit, member in self._members for own in fit.network_streams(member, _STAGE)]
+        return [s for fit, member in self._members for s in fit.network_streams(member, _STAGE)]
 
     def _pairs(self, draws: Any, group: ProcessGroup) -> Any:
         if "tables" not in self._cache:
@@ -119,7 +119,7 @@ class KernelStage(Stage):
         """The values z [E, p, 2, B] of E networks' pairs, and their A(t) [E, p, r, 2, B]."""
 
         def both(first: Tensor, second: Tensor) -> Tensor:
-            runs = (own.unflatten(0, (batch.first.runs, -1)).mT for own in (first, second))
+            runs = (part.unflatten(0, (batch.first.runs, -1)).mT for part in (first, second))
             return torch.stack(list(runs), 2)
 
         latent = both(batch.first.values, batch.second.values)
@@ -146,7 +146,7 @@ class KernelStage(Stage):
         changed = False
         for index, (_, member) in enumerate(self._members):
             network = _kernel(member).network
-            before = [own.clone() for own in network.parameters()]
+            before = [weight.clone() for weight in network.parameters()]
             network.load_from(self.network, index * len(network))
             changed |= not all(map(torch.equal, before, network.parameters()))
         return changed

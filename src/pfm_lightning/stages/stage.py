@@ -102,6 +102,10 @@ class Stage(StageState):
         """The batches of each step, as the data module's samplers choose them."""
         raise NotImplementedError
 
+    def laid_out(self, batch: Any) -> Any:
+        """Any batch of the data module's, as the networks take it."""
+        raise NotImplementedError
+
     def _prepare(self, trainer: "Trainer | None", data: Any) -> None:
         pass
 
@@ -197,7 +201,7 @@ class Stage(StageState):
             if len(subjects):
                 group = group_of(trainer)
                 found["log_likelihood"] = mean_log_likelihood(self.validated, fit, subjects, group)
-        return {f"{prefix}/{name}": own for name, own in found.items()} | self._place(trainer)
+        return {f"{prefix}/{name}": value for name, value in found.items()} | self._place(trainer)
 
     def _gains(self) -> dict[str, float]:
         """What the latest review found."""

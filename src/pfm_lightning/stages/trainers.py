@@ -38,7 +38,7 @@ def check_usable(trainer: "Trainer", keeps_best: bool) -> None:
     if not trainer.lightning_module.automatic_optimization:
         raise InputError(
             "The stages count their steps in optimizer_step, so they need automatic optimisation. "
-            "For a manual one, give the PanelDataModule to a module of your own."
+            "For a manual one, give the PanelDataModule to a module of your choice."
         )
     callbacks = getattr(trainer, "callbacks", [])
     if keeps_best and any(isinstance(each, WeightAveraging) for each in callbacks):
@@ -52,13 +52,15 @@ def optimisers(
     weights: Iterable[Tensor], settings: Settings, stage: str, trainer: "Trainer"
 ) -> Any:
     """For `configure_optimizers`: AdamW, or the `optimizer` and `lr_scheduler` of the settings."""
-    options, own = getattr(settings, stage), settings.optimisation
+    options, given = getattr(settings, stage), settings.optimisation
     trained = [weight for weight in weights if weight.requires_grad]
     # A fused optimiser takes float16's gradients still scaled, which cannot be clipped.
     fused = not trainer.gradient_clip_val
-    if "optimizer" in own:
+    if "optimizer" in given:
         forced = {} if fused else {"fused": False}
-        optimiser = _built("optimizer", own["optimizer"], trained, forced, lr=options.learning_rate)
+        optimiser = _built(
+            "optimizer", given["optimizer"], trained, forced, lr=options.learning_rate
+        )
         if not isinstance(optimiser, torch.optim.Optimizer) or isinstance(
             optimiser, torch.optim.LBFGS
         ):
@@ -68,9 +70,9 @@ def optimisers(
         optimiser = torch.optim.AdamW(
             trained, options.learning_rate, weight_decay=decay, fused=fused
         )
-    if "lr_scheduler" not in own:
+    if "lr_scheduler" not in given:
         return optimiser
-    builder, arguments = own["lr_scheduler"].builder, dict(own["lr_scheduler"].init_args)
+    builder, arguments = given["lr_scheduler"].builder, dict(given["lr_scheduler"].init_args)
     monitor = arguments.pop("monitor", f"train/{stage}_loss")
     scheduler = _built(
         "lr_scheduler", OwnNetwork(builder, arguments), optimiser, {}, monitor=monitor
@@ -81,12 +83,17 @@ def optimisers(
     return {"optimizer": optimiser, "lr_scheduler": config}
 
 
-def _built(role: str, own: OwnNetwork, first: Any, forced: dict[str, Any], **defaults: Any) -> Any:
+def _built(
+    role: str, choice: OwnNetwork, first: Any, forced: dict[str, Any], **defaults: Any
+) -> Any:
     """The user's object. Where it takes them, `defaults` fill in and `forced` ones overrule."""
-    taken, preset = inspect.signature(own.builder).parameters, getattr(own.builder, "keywords", {})
+    taken, preset = (
+        inspect.signature(choice.builder).parameters,
+        getattr(choice.builder, "keywords", {}),
+    )
     arguments = {k: v for k, v in defaults.items() if k in taken and k not in preset}
-    arguments |= dict(own.init_args) | {k: v for k, v in forced.items() if k in taken}
+    arguments |= dict(choice.init_args) | {k: v for k, v in forced.items() if k in taken}
     try:
-        return own.builder(first, **arguments)
+        return choice.builder(first, **arguments)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Option '{role}': cannot make {own.class_path}: {error}.") from error
+        raise InputError(f"Option '{role}': cannot make {choice.class_path}: {error}.") from error

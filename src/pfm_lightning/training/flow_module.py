@@ -2,19 +2,18 @@
 
 from typing import Any
 
-import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.fitting.batches import Records, Visits
+from pfm_lightning.fitting.batches import Visits
 from pfm_lightning.model.flow.field import bridge, matching_loss
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.stages.flow import FlowStage
-from pfm_lightning.stages.trainers import optimisers
+from pfm_lightning.stages.module import StageModule
 
 
-class FlowMatchingModule(LightningModule):
+class FlowMatchingModule(StageModule):
     """Trains the vector field by flow matching. Override `couple`, `interpolate` or `loss`.
 
     Before the first step it fits the Gaussian process, which needs no optimiser of Lightning's.
@@ -30,6 +29,8 @@ class FlowMatchingModule(LightningModule):
         stage: Holds the `network` and the models that it goes into. The network is a stack, with a
             field for each class and fold, and a batch has an equal run of rows for each of those.
     """
+
+    stage: FlowStage
 
     def __init__(
         self,
@@ -71,41 +72,6 @@ class FlowMatchingModule(LightningModule):
         field = self(points, batch.u, batch.conditions)
         return matching_loss(field, target, batch.weight) * (batch.runs / len(points))
 
-    def training_step(self, batch: Visits, batch_index: int) -> Tensor:
-        if not self.stage.trains:
-            # One idle step, so that callbacks validate and save a model without a network too.
-            return 0 * torch.stack([own.sum() for own in self.parameters()]).sum()
-        loss = self.loss(self.stage.laid_out(batch))
-        # Logged as a mean every `log_every_n_steps`, since `log` costs as much as a step.
-        self.stage.note(loss)
-        return loss
-
-    def validation_step(self, batch: Records, batch_index: int) -> None:
-        # Every process has the same figures.
-        scores = self.stage.scores(self.trainer, batch, "val")
-        self.log_dict(scores, batch_size=1, rank_zero_only=True)
-
-    def test_step(self, batch: Records, batch_index: int) -> None:
-        scores = self.stage.scores(self.trainer, batch, "test")
-        self.log_dict(scores, batch_size=1, rank_zero_only=True)
-
-    def predict_step(self, batch: Records, batch_index: int) -> Tensor:
-        """The log-likelihood of each subject's record."""
-        return self.stage.log_likelihoods(self.trainer, batch)
-
-    def configure_optimizers(self) -> Any:
-        return optimisers(self.parameters(), self.stage.settings, "flow", self.trainer)
-
-    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
-        super().optimizer_step(*arguments, **options)
-        # The running average, and now and then a look at held-out subjects, who may end training.
-        if metrics := self.stage.after_step(self.trainer):
-            self.log_dict(metrics)
-        self.trainer.should_stop |= self.stage.finished
-
-    def setup(self, stage: str) -> None:
-        self.stage.setup(self.trainer)
-
     def configure_model(self) -> None:
         """Callbacks that copy the module ask for its networks before its `setup`."""
         try:
@@ -114,19 +80,3 @@ class FlowMatchingModule(LightningModule):
             # It is being loaded, and the checkpoint says what networks it has.
             return
         self.stage.setup(trainer)
-
-    def on_fit_start(self) -> None:
-        self.stage.prepare(self.trainer)
-        self.trainer.should_stop = self.stage.step > 0 and self.stage.finished
-
-    def on_train_batch_start(self, batch: Visits, batch_index: int) -> None:
-        self.stage.before_batch(self.trainer, batch, batch_index)
-
-    def on_train_end(self) -> None:
-        self.stage.settle(self.trainer)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.stage.complete(checkpoint, self.trainer)
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.stage.upgrade(checkpoint)

@@ -1,4 +1,7 @@
-"""Fits on DEVICES processes, and writes what each rank saw to FOLDER. Usage: FOLDER DEVICES."""
+"""Fits on DEVICES processes, and writes what each rank saw to FOLDER. Usage: FOLDER DEVICES.
+
+All that needs two processes, but no launcher of its own, is here, so that they start only once.
+"""
 
 import sys
 from pathlib import Path
@@ -7,6 +10,7 @@ import torch
 from lightning.pytorch import Callback
 
 from pfm_lightning import PanelFlow
+from pfm_lightning.cli.main import main
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.simulation import Simulation
@@ -60,3 +64,12 @@ for preset, steps in ("default", 10), ("paper", 150):
     witness.seen["weights"] = torch.cat([tensor.flatten().double() for tensor in state])
     witness.seen["held out"] = float(model.log_likelihood(test).mean())
     torch.save(witness.seen, folder / f"{preset}-{witness.rank}-of-{devices}.pt")
+
+for name in ("branches", "gaussian")[devices == 1 :]:
+    model = PanelFlow(forecast={"max_steps": 20, "patience": 0}, trainer={"devices": devices})
+    record = model.fit(folder / f"{name}.csv", "id", "time").metrics["fit"]
+    torch.save(record, folder / f"{name}-{witness.rank}-of-{devices}.pt")
+
+command = ["crossval", "--data.simulate", "{subjects: 15, features: 1, classes: 2}", "--folds=3"]
+command += ["--gaussian.max_steps=2", "--flow.max_steps=20", "--flow.patience=0"]
+assert main([*command, f"--trainer.devices={devices}", f"--out={folder}/folds-{devices}"]) == 0

@@ -1,6 +1,6 @@
-"""Stops fits with signals, resumes them, and prints the exit codes as JSON. Usage: FOLDER.
+"""Stops fits with signals, resumes them, and prints the exit codes as JSON. Usage: FOLDER RUNS.
 
-Each fit is a fork of this process, so that torch and Lightning are imported only once.
+Each stopped fit is a fork of this process, which has by then imported all that a fit needs.
 """
 
 import json
@@ -29,7 +29,7 @@ COMMON = [
 def arm(place, number):
     """Send the signal to this process well into `place`, or between two stages."""
     owner, name, due = {
-        "gaussian": (runner.Run, "is_time_to", lambda _: len(calls) == 4),
+        "gaussian": (runner.Run, "save_or_stop", lambda _: len(calls) == 2),
         "between": (networks, "_module", lambda stage: stage == "kernel"),
     }.get(place, (Stage, "note", lambda stage: (stage.name, stage.step) == (place, 23)))
     original, calls = getattr(owner, name), []
@@ -43,18 +43,20 @@ def arm(place, number):
     setattr(owner, name, tripwire)
 
 
-def fit(preset, out, *stop):
+def fit(preset, out):
+    return main(["fit", "--preset", preset, *COMMON, *OPTIONS[preset], "--out", str(out)])
+
+
+def stopped_fit(preset, out, place, number):
     if child := os.fork():
         return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     code = 1
     try:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        runner._write_report = lambda *_: None
         # These fits are over in seconds, and would otherwise resume from their start.
         runner.Run.seconds_between_saves = 0
-        if stop:
-            arm(*stop)
-        code = main(["fit", "--preset", preset, *COMMON, *OPTIONS[preset], "--out", str(out)])
+        arm(place, number)
+        code = fit(preset, out)
     except SystemExit as stopped:
         code = stopped.code
     except BaseException:
@@ -63,16 +65,13 @@ def fit(preset, out, *stop):
         os._exit(code or 0)
 
 
+runner._write_report = lambda *_: None
 folder, codes = Path(sys.argv[1]), {}
 for preset in OPTIONS:
-    stops = [("gaussian", "SIGKILL"), ("flow", "SIGKILL"), ("between", "SIGKILL")]
-    stops += [("kernel", "SIGKILL"), ("flow", "SIGTERM"), ("kernel", "SIGINT")] * (
-        preset == "paper"
-    )
     fit(preset, folder / preset)
-    for place, name in stops:
-        out = folder / f"{preset}-{place}-{name}"
-        stopped = fit(preset, out, place, getattr(signal, name))
-        saved = sorted(path.stem for path in out.glob("checkpoints/*"))
-        codes[out.name] = [stopped, saved, (out / "model").exists(), fit(preset, out)]
+for run in sys.argv[2:]:
+    (preset, place, name), out = run.split("-"), folder / run
+    stopped = stopped_fit(preset, out, place, getattr(signal, name))
+    saved = sorted(path.stem for path in out.glob("checkpoints/*"))
+    codes[run] = [stopped, saved, (out / "model").exists(), fit(preset, out)]
 print(json.dumps(codes))

@@ -4,9 +4,6 @@ It is not one stochastic process: draws go through the copula, classes are compa
 anchored form, and records are scored and completed by either.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -85,10 +82,6 @@ class Format1Model(VisitModel):
             return AnchoredClassesLaw(self)
         anchored = self.uses_flow or self.architecture.kernel == "network"
         return AnchoredLaw(self) if anchored else GaussianLaw(self)
-
-    def adopt_decisions(self, decisions: Mapping[str, Any]) -> None:
-        super().adopt_decisions(decisions)
-        self.copula = decisions["law"] == "anchored classes"
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.uses_flow, self.copula, self.temperature], dtype=torch.float64)

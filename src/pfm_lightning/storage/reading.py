@@ -15,9 +15,9 @@ def with_earlier_reading(schema: Schema) -> Schema:
     reading = schema.reading
     amounts = [name for name in schema.columns if not schema.codings.get(name, Coding()).levels]
     amounts += [
-        own.name
-        for own in (*schema.covariates, *schema.varying)
-        if isinstance(own, NumericCovariate)
+        covariate.name
+        for covariate in (*schema.covariates, *schema.varying)
+        if isinstance(covariate, NumericCovariate)
     ]
     spared = {fold(name) for name in (schema.subject, schema.time, schema.event_time)}
     missing = reading.missing_by_column or {
@@ -33,7 +33,7 @@ def with_earlier_reading(schema: Schema) -> Schema:
         reading,
         missing=(),
         missing_by_column=missing,
-        varying_gaps={own.name: "carry" for own in schema.varying},
+        varying_gaps={covariate.name: "carry" for covariate in schema.varying},
         unpaired=True,
         limit_codes={"-1": "below", "1": "above"} if flagged else {},
     )

@@ -28,6 +28,13 @@ def record(stored: Mapping[str, Any]) -> dict[str, Any]:
     return {**stored, "flow": "mixture"} if stored.get("flow") == "joint" else {**stored}
 
 
+def had_by_default(options: Mapping[str, Any], name: str) -> bool:
+    """Whether a run's dotted `options` hold what an earlier release chose if `name` was unset."""
+    earlier = ("gaussian.max_steps", 48), ("data.detect_errors", True)
+    # Every later config has this option.
+    return "data.zeros" not in options and (name, options[name]) in earlier
+
+
 def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Those of a model or of a checkpoint. Today's stay as they are."""
     found: dict[str, Tensor] = {}

@@ -1,0 +1,323 @@
+"""The commands that ask a fitted model. Each one's signature is its command line.
+
+Anything heavy is imported inside them, so that `--help` and mistakes in the flags are quick.
+"""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pfm_lightning.atomic import write_atomically
+from pfm_lightning.cli.commands import SWITCH, Horizons, Landmark, Out, Seed, Text
+from pfm_lightning.cli.outputs import write_chunks, write_figure, write_frame
+from pfm_lightning.cli.yaml_text import read_mapping
+from pfm_lightning.console import say
+from pfm_lightning.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pfm_lightning.estimator import PanelFlow
+    from pfm_lightning.tasks.fitted import Fitted
+
+Times = Annotated[Text, "The times: start:stop:count, or a list."]
+Visits = Annotated[Text, "A table of subjects and times, in place of --times."]
+Plan = Annotated[Text, "A table of times and time-varying covariates, in place of --times."]
+Since = Annotated[Text, "A time. The result is the change from then."]
+Over = Annotated[Text, "A table of subjects to average over."]
+By = Annotated[Text, "A categorical covariate or the label: rows for each level."]
+Summary = Annotated[Text, "average, area or slope, over the times."]
+Level = Annotated[float, "Level of the intervals."]
+Noise = Annotated[bool, "Draw what would be measured; false draws the smooth curve beneath it."]
+UseLabel = Annotated[bool, "Take the label as known.", SWITCH]
+Name = Annotated[str, "A covariate, or the label."]
+First = Annotated[str, "One of its values."]
+
+_ASSUMPTIONS = "mar, jump_to_reference, copy_reference or copy_increments"
+_TESTS = {"joint": "No effect at any of the times", "interaction": "The same effect at every level"}
+_WORDS = {"difference": "minus", "ratio": "over", "odds_ratio": "over, as odds,"}
+_MOST_DELTAS = 1000
+_CLASSES_LEGEND = (
+    "The lowest ICL is chosen: BIC, with a charge for overlap. gain is in log-likelihood, and "
+    "spread says whether classes share a covariance. Subjects vary within a class, so a continuum "
+    "of courses is one class, where a latent class analysis would need several."
+)
+
+
+def sample(
+    model: "PanelFlow",
+    /,
+    subjects: Annotated[int | None, "How many subjects to draw."] = None,
+    times: Times = None,
+    at: Visits = None,
+    label: Annotated[Text, "Their class. By default, drawn as in the training data."] = None,
+    covariates: Annotated[Text, 'Values such as "{sex: f, age: 50}", or a table.'] = None,
+    follow_up: Annotated[bool, "Draw visit times too, and the event or censoring."] = False,
+    noise: Noise = True,
+    seed: Seed = 0,
+    out: Out = None,
+) -> None:
+    from pfm_lightning.tasks import sample_table
+
+    if covariates is not None and covariates.lstrip().startswith("{"):
+        covariates = read_mapping(covariates, "--covariates")
+    when = None if follow_up and times is None and at is None else _times(model, times, at)
+    asked = subjects, when, label, covariates, noise, seed, follow_up
+    write_chunks(sample_table.sample(_fitted(model), *asked, streamed=True), out)
+
+
+def complete(
+    model: "PanelFlow",
+    table: Annotated[str, "The visits that are known."],
+    /,
+    times: Times = None,
+    at: Visits = None,
+    level: Annotated[float, "Probability of the bands."] = 0.9,
+    draws: Annotated[int | None, "Write this many draws in place of bands."] = None,
+    assume: Annotated[str, f"After a last visit: {_ASSUMPTIONS}. It takes --draws."] = "mar",
+    reference: Annotated[Text, 'The reference arm, such as "{arm: placebo}".'] = None,
+    use_label: UseLabel = False,
+    noise: Noise = True,
+    seed: Seed = 0,
+    out: Out = None,
+) -> None:
+    from pfm_lightning.tasks import tables
+
+    asked, how = (_fitted(model), table, _times(model, times, at)), (noise, seed, use_label)
+    if draws is not None:
+        arm = read_mapping(reference, "--reference")
+        write_chunks(tables.complete(*asked, draws, *how, assume, arm, streamed=True), out)
+    elif assume == "mar":
+        write_chunks(tables.bands(*asked, level, tables.BAND_DRAWS, *how, streamed=True), out)
+    else:
+        raise InputError("--assume is for imputations. Say how many, as in --draws 100.")
+
+
+def mean(
+    model: "PanelFlow",
+    /,
+    covariates: Annotated[Text, 'Values for everyone, such as "{sex: f, age: 50}".'] = None,
+    label: Annotated[Text, "A class for everyone."] = None,
+    times: Times = None,
+    at: Plan = None,
+    since: Since = None,
+    over: Over = None,
+    by: By = None,
+    summary: Summary = None,
+    level: Level = 0.95,
+    out: Out = None,
+) -> None:
+    when, stated = _times(model, times, at), read_mapping(covariates, "--covariates")
+    write_frame(model.mean(when, stated, label, since, over, level, by=by, summary=summary), out)
+
+
+def contrast(
+    model: "PanelFlow",
+    name: Name,
+    first: First,
+    second: Annotated[str, "The value that it is compared with."],
+    /,
+    times: Times = None,
+    at: Plan = None,
+    since: Since = None,
+    over: Over = None,
+    by: By = None,
+    summary: Summary = None,
+    level: Level = 0.95,
+    scale: Annotated[str, "difference, ratio or odds_ratio."] = "difference",
+    test: Annotated[bool, "Add df and p_value, and print the tests of all times and --by."] = False,
+    plot: Annotated[Text, "A .png, .svg or .pdf forest plot, of one time or a summary."] = None,
+    out: Out = None,
+) -> None:
+    import pandas as pd
+
+    from pfm_lightning.inference import tables
+    from pfm_lightning.inference.estimates import NOT_CAUSAL
+
+    request = tables.Request(_times(model, times, at), since, over, level, by, summary, scale, test)
+    asked = _fitted(model), name, (first, second), request
+    result = tables.contrast(*asked)
+    say(f"{first} {_WORDS[scale]} {second}. {NOT_CAUSAL}")
+    write_frame(result, out)
+    for kind, rows in result.attrs.items():
+        text = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format)
+        say(f"{_TESTS[str(kind)]}:\n{text}")
+    if plot is not None:
+        from pfm_lightning.report.effects import plot_forest
+
+        write_figure(plot_forest(*asked, None), plot)
+
+
+def sensitivity(
+    model: "PanelFlow",
+    table: Annotated[str, "The trial's visits."],
+    name: Name,
+    first: First,
+    second: Annotated[str, "Its value in the reference arm."],
+    /,
+    times: Annotated[str, "Planned visits: start:stop:count, or a list."],
+    assume: Annotated[str, f"A list of {_ASSUMPTIONS}."] = "mar,jump_to_reference",
+    delta: Annotated[str, "Added to the first arm's values after leaving; like --times."] = "0",
+    level: Level = 0.95,
+    plot: Annotated[Text, "A .png, .svg or .pdf file for the tipping point."] = None,
+    seed: Seed = 0,
+    out: Out = None,
+) -> None:
+    when, kinds = _times(model, times), [kind.strip() for kind in assume.strip("[]").split(",")]
+    result = model.sensitivity(table, name, first, second, when, kinds, _deltas(delta), seed, level)
+    write_frame(result, out)
+    if plot is not None:
+        from pfm_lightning import plots
+
+        write_figure(plots.tipping_point(result), plot)
+
+
+def scores(
+    model: "PanelFlow", table: Annotated[str, "The visits to score."], /, out: Out = None
+) -> None:
+    result = model.scores(table)
+    say(f"The components' shares of the variance: {_shares(result.attrs['shares'].values())}.")
+    write_frame(result.reset_index(allow_duplicates=True), out)
+
+
+def trajectory_classes(
+    model: "PanelFlow",
+    table: Annotated[str, "The visits of the subjects to find classes among."],
+    /,
+    classes: Annotated[int | None, "How many. By default it is chosen."] = None,
+    curves: Annotated[Text, "A file for the classes' mean curves at --times."] = None,
+    times: Times = None,
+    plot: Annotated[Text, "A .png, .svg or .pdf file for their figure."] = None,
+    out: Out = None,
+) -> None:
+    from pfm_lightning.trajectories.classes import NOT_REAL_GROUPS
+
+    if (curves is None) != (times is None):
+        raise InputError("--curves and --times go together: a file, and the times to write in it.")
+    when, found = times and _times(model, times), model.trajectory_classes(table, classes)
+    say(f"{found.comparison.round(2).to_string(index=False)}\n{_CLASSES_LEGEND}")
+    say(f"The classes' shares: {_shares(found.shares)}. {NOT_REAL_GROUPS}")
+    write_frame(_with_likeliest(found.predict_proba(table), "class"), out)
+    if curves is not None:
+        write_frame(found.curves(when), curves)
+    if plot is not None:
+        from pfm_lightning import plots
+
+        write_figure(plots.trajectory_classes(found, table), plot)
+
+
+def risk(
+    model: "PanelFlow",
+    table: Annotated[str, "The subjects' visits. Those after the landmark are not read."],
+    /,
+    landmark: Landmark = None,
+    horizons: Horizons = None,
+    use_label: UseLabel = False,
+    out: Out = None,
+) -> None:
+    write_frame(model.risk(table, landmark, horizons, use_label=use_label), out)
+
+
+def associations(model: "PanelFlow", /, level: Level = 0.95, out: Out = None) -> None:
+    write_frame(model.associations(level), out)
+
+
+def density(
+    model: "PanelFlow",
+    table: Annotated[str, "The rows to score."],
+    /,
+    joint: Annotated[bool, "One joint density a subject.", SWITCH] = False,
+    probes: Annotated[int | None, "Use a stochastic trace with this many probes."] = None,
+    seed: Seed = 0,
+    out: Out = None,
+) -> None:
+    from pfm_lightning.tasks.tables import scored_rows
+
+    if not joint:
+        write_frame(scored_rows(_fitted(model), table, probes, seed), out)
+    elif probes is None:
+        write_frame(model.log_likelihood(table).reset_index(allow_duplicates=True), out)
+    else:
+        raise InputError("--probes is for the density of single rows. Leave it out, or --joint.")
+
+
+def classify(
+    model: "PanelFlow",
+    table: Annotated[str, "The visits of the subjects to classify."],
+    /,
+    method: Annotated[
+        Literal["bayes", "synthetic"], "Bayes' rule, or classifiers trained on synthetic subjects."
+    ] = "bayes",
+    priors: Annotated[
+        Text, 'uniform, or "{class: weight, ...}". By default, as in training.'
+    ] = None,
+    seed: Seed = 0,
+    out: Out = None,
+) -> None:
+    probabilities = model.predict_proba(table, method, read_mapping(priors, "--priors"), seed)
+    write_frame(_with_likeliest(probabilities, "predicted"), out)
+
+
+def evaluate(
+    model: "PanelFlow",
+    table: Annotated[str, "The visits of subjects that the model has not seen."],
+    /,
+    training: Annotated[Text, "The training table, to check for copies of it."] = None,
+    landmark: Landmark = None,
+    horizons: Horizons = None,
+    seed: Seed = 0,
+    out: Annotated[Text, "A JSON file. By default, standard output."] = None,
+) -> None:
+    from pfm_lightning.evaluation.summary import band_warnings, describe
+    from pfm_lightning.evaluation.synthetic import describe_synthetic
+
+    figures = model.evaluate(table, seed, training, landmark=landmark, horizons=horizons)
+    say(f"On {figures['subjects']} subjects:\n{describe(figures)}")
+    say(describe_synthetic(figures["synthetic"]))
+    for message in band_warnings(figures):
+        say(f"Warning: {message}")
+    text = json.dumps(figures, indent=1) + "\n"
+    if out is None:
+        print(text, end="")
+    else:
+        write_atomically(out, text)
+
+
+def _fitted(model: "PanelFlow") -> "Fitted":
+    """For a result that is written piece by piece, or differs from the method's."""
+    from pfm_lightning.estimator import fitted_of
+
+    return fitted_of(model)
+
+
+def _times(model: "PanelFlow", times: Text, at: Text = None) -> Any:
+    """The list of `--times`, or the table of `--at`."""
+    from pfm_lightning.ingest.reading import parse_times
+
+    if (times is None) == (at is None):
+        raise InputError(
+            "Give either --times, such as 0:3650:20 or 0,365,730, or --at with a table."
+        )
+    return Path(str(at)) if times is None else parse_times(times, _fitted(model).schema)
+
+
+def _deltas(text: str) -> list[float]:
+    import numpy as np
+
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.strip("[]").split(",")]
+        start, stop, count = text.split(":")
+        return list(np.linspace(float(start), float(stop), min(int(count), _MOST_DELTAS)))
+    except ValueError as error:
+        raise InputError(f"Cannot read --delta {text}. Write it as 0,1,2 or 0:6:13.") from error
+
+
+def _shares(shares: Any) -> str:
+    return ", ".join(f"{share:.1%}" for share in shares)
+
+
+def _with_likeliest(probabilities: "pd.DataFrame", name: str) -> "pd.DataFrame":
+    result = probabilities.add_prefix("p_")
+    result.insert(0, name, probabilities.idxmax(axis=1))
+    return result.reset_index(allow_duplicates=True)

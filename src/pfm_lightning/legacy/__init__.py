@@ -1,1 +1,0 @@
-"""What only reads and finishes older formats. Build nothing on it."""
