@@ -82,7 +82,7 @@ def test_the_filters_and_the_past_are_those_of_the_cut_record(wide, stop, resume
         records.filters.quantiles(cuts)[0]
         + mean_at(fitted.model, fitted.context_of(panel))[17, :, None]
     )
-    assert quantiles[:, KNOTS // 2].numpy() == pytest.approx(drawn.mean(0), abs=0.05)
+    assert quantiles.mean(1).numpy() == pytest.approx(drawn.mean(0), abs=0.05)
     assert (quantiles[:, -1] - quantiles[:, 0]).numpy() / 4 == pytest.approx(drawn.std(0), rel=0.04)
 
     past = records.series.past(cuts)
@@ -99,7 +99,9 @@ def test_the_filters_and_the_past_are_those_of_the_cut_record(wide, stop, resume
             pd.Series(column).mean(),
             steps.mean(),
         )
-        found = [float(own[0, a]) for own in (past.previous, past.following, past.mean, past.step)]
+        found = [
+            float(each[a, 0]) for each in (past.previous, past.following, past.mean, past.step)
+        ]
         assert found == pytest.approx(expected, abs=1e-4, nan_ok=True)
 
 

@@ -12,7 +12,13 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.evaluation.verdict import feature_spread
 from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.forecast.model.quantiles import KNOTS, interpolated, quantiles_of, scores_of
+from pfm_lightning.forecast.model.quantiles import (
+    KNOTS,
+    interpolated,
+    quantiles_of,
+    scores_of,
+    value_at,
+)
 from pfm_lightning.forecast.model.records import CutRecords, latent_cells, mean_at
 from pfm_lightning.forecast.model.series import Cuts
 from pfm_lightning.tasks.completion import latent_draws, merge
@@ -31,7 +37,7 @@ class Examples(NamedTuple):
     told: Tensor  # [·, B]
     scores: Tensor  # [p, B]
     weights: Tensor  # [p, B]
-    quantiles: Tensor  # [p, KNOTS, B]
+    quantiles: Tensor  # [p, ·, B]
 
 
 def _ends(domain: Domain, cells: Floats, sides: np.ndarray) -> Floats:
@@ -48,10 +54,8 @@ class Cases:
         self.context = fitted.context_of(panel)
         self.records = CutRecords(fitted.model, fitted.schema.domains, panel, self.context)
         self._owners, self.subjects = fitted.tensor(panel.owners), np.flatnonzero(panel.counts)
-        self._ends, self._units = (
-            latent_cells(fitted.model, fitted.schema.domains, panel, _ends),
-            self._in_units(),
-        )
+        self._ends = latent_cells(fitted.model, fitted.schema.domains, panel, _ends).T.contiguous()
+        self._units = self._in_units()
         if self.records.filters is not None:
             self._means = mean_at(fitted.model, self.context)
         else:
@@ -110,8 +114,8 @@ class Cases:
         found = self._units.new_zeros(len(share), panel.values.shape[1], KNOTS)
         for fold in np.unique(folds).tolist():
             rows, fitted = np.flatnonzero(folds == fold), self._not_trained_on(fit, fold)
-            for own in np.array_split(rows, len(rows) // _CASES_AT_ONCE + 1):
-                found[tensor(own)] = self._drawn(fitted, distinct[share[own]], share[own])
+            for part in np.array_split(rows, len(rows) // _CASES_AT_ONCE + 1):
+                found[tensor(part)] = self._drawn(fitted, distinct[share[part]], share[part])
         self._quantiles = group.gathered(found, len(distinct))[tensor(copies.ravel())]
 
     def _not_trained_on(self, fit: CohortFit, fold: int) -> Fitted:
@@ -119,7 +123,7 @@ class Cases:
         mixed = self.fitted.record.get("flow") == "mixture"
         others = (each for each in fit.members if each.fold == fold and mixed)
         return next(
-            (fit.export(own) for own in others if not fit.has_own_process(own)), self.fitted
+            (fit.export(each) for each in others if not fit.has_own_process(each)), self.fitted
         )
 
     def _drawn(self, fitted: Fitted, keys: Ints, names: Ints) -> Tensor:
@@ -141,15 +145,15 @@ class Cases:
             visits, quantiles = self._visits[rows], self._quantiles[KINDS * rows + kinds]
         cuts = self.cuts(visits, kinds)
         if filters is not None:
-            quantiles = filters.quantiles(cuts) + self._means[visits][..., None]
-        cells = series.passed(visits)
-        ends = scores_of(quantiles, series.at(self._ends, cells).permute(1, 2, 0)).clamp(
-            -_FARTHEST, _FARTHEST
-        )
-        low, high = torch.special.ndtr(ends.double()).unbind(-1)
-        scores = torch.special.ndtri(torch.lerp(low, high, uniform.T.double())).float().T
-        quantiles = quantiles.permute(1, 2, 0)
-        widths = self.in_units(quantiles[:, [KNOTS // 2 - 2, KNOTS // 2 + 2]]).diff(dim=1)[:, 0] / 2
-        weights = widths.clamp(0.02, 2) * (series.passed(visits + 1) > cells).T
-        inputs = self.records.inputs(cuts, quantiles.permute(2, 0, 1), self.context.take(visits))
-        return Examples(*inputs, scores.nan_to_num(), weights, quantiles)
+            quantiles = filters.quantiles(cuts) + self._means.index_select(0, visits)[..., None]
+        inputs = self.records.inputs(cuts, quantiles, self.context.take(visits))
+        quantiles, cells = quantiles.transpose(0, 1), series.passed(visits)
+        measured = series.passed(visits + 1) > cells
+        places, scores = measured.nonzero(as_tuple=True), torch.zeros_like(quantiles[..., 0])
+        ends = scores_of(quantiles[places], self._ends[cells[places]]).clamp(-_FARTHEST, _FARTHEST)
+        low, high = torch.special.ndtr(ends.double()).T
+        inside = torch.lerp(low, high, uniform[places].double())
+        scores[places] = torch.special.ndtri(inside).float().nan_to_num()
+        low, high = (self.in_units(value_at(quantiles, score)) for score in (-1, 1))
+        weights = ((high - low) / 2).clamp(0.02, 2) * measured
+        return Examples(*inputs, scores, weights, quantiles.mT)

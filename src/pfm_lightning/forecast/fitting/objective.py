@@ -13,7 +13,7 @@ from pfm_lightning.forecast.fitting.cases import KINDS, Cases, Examples
 from pfm_lightning.forecast.model.network import Cells, Forecaster
 from pfm_lightning.forecast.model.quantiles import values_at
 
-_LEVELS, _HELD_OUT_CELLS, _CASES_A_VISIT, _CASES_AT_ONCE, _OUTLYING = 8, 30_000, 3, 256, 3.0
+_LEVELS, _HELD_OUT_CELLS, _CASES_A_VISIT, _CASES_AT_ONCE, _OUTLYING = 8, 30_000, 3, 96, 3.0
 
 
 # Going half of the way keeps three quarters of a real gain, and a quarter of the noise.
@@ -64,7 +64,7 @@ def standardised(network: Forecaster, batch: Predictions) -> tuple[Cells, Tensor
     """
     chosen = _measured(batch.weights)
     cells = network.cells(batch.descriptors, batch.told, chosen)
-    scores, weight, noise, u = (_picked(own.expand_as(batch.weights), chosen) for own in batch[2:])
+    scores, weight, noise, u = (_picked(x.expand_as(batch.weights), chosen) for x in batch[2:])
     rest = (scores - cells.shift) / cells.scale
     misfit = (
         torch.nn.functional.huber_loss(rest, 0 * rest.detach(), "none", _OUTLYING)
@@ -91,7 +91,10 @@ class Errors(NamedTuple):
     def gain(self) -> tuple[float, float]:
         """The share of the law's CRPS that the flow saves, and its standard error."""
         before, *others = self.sums.sum(2)
-        after, total = min(others, key=lambda own: float(own.sum())), before.sum().clamp(min=1e-12)
+        after, total = (
+            min(others, key=lambda errors: float(errors.sum())),
+            before.sum().clamp(min=1e-12),
+        )
         share = 1 - after.sum() / total
         return float(share), float(((1 - share) * before - after).norm() / total)
 
@@ -102,20 +105,20 @@ class HeldOut:
     def __init__(self, cases: Cases, folds: list[Ints], group: ProcessGroup) -> None:
         self.cases, self.group, panel, tensor = cases, group, cases.panel, cases.fitted.tensor
         cells_a_visit = max(panel.cell_counts.sum() / len(panel.times), 1)
-        visits = min(panel.counts[own].sum() for own in folds)
+        fewest = min(panel.counts[fold].sum() for fold in folds)
         size = max(
-            int(min(_HELD_OUT_CELLS / cells_a_visit / len(folds), _CASES_A_VISIT * visits)),
+            int(min(_HELD_OUT_CELLS / cells_a_visit / len(folds), _CASES_A_VISIT * fewest)),
             group.size,
         )
         drawn, generator = [], seeded(0)
-        for own in folds:
-            subjects, places = uniform_visits(Subjects(panel, own), size, 1, generator)
-            drawn.append(panel.offsets[own[subjects]] + places.numpy())
+        for fold in folds:
+            subjects, places = uniform_visits(Subjects(panel, fold), size, 1, generator)
+            drawn.append(panel.offsets[fold[subjects]] + places.numpy())
         share, self._parts = group.share(size), []
         uniform = torch.rand(panel.values.shape[1], size, generator=generator).numpy()
         for rows in np.array_split(share, len(share) // _CASES_AT_ONCE + 1):
             luck = tensor(rows) % KINDS, tensor(uniform[:, rows])
-            each = [cases.examples(tensor(own[rows]), *luck) for own in drawn]
+            each = [cases.examples(tensor(visits[rows]), *luck) for visits in drawn]
             owners = tensor(panel.owners[np.stack(drawn)[:, rows]])
             self._parts.append((Examples(*map(torch.stack, zip(*each, strict=True))), owners))
 

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.domains import Domain
@@ -13,6 +14,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fitting.lbfgs import minimise
 from pfm_lightning.fitting.recipe import Recipe
 from pfm_lightning.fitting.steps.interface import Report, Step, Work
 from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start, thin_columns
@@ -35,9 +37,9 @@ class WideRecipe(Recipe):
     def steps(self, fit: CohortFit, member: FoldModel) -> dict[str, Step]:
         if member is fit.final:
             return {"start": start, "means": _means, "time scales": _time_scales}
-        own: dict[str, Step] = {"means": _means, "time scales": _time_scales}
+        refitted: dict[str, Step] = {"start": from_final, "means": _means}
         # Six numbers a feature are not overfitted, so other folds only need means of their own.
-        return {"start": from_final} | (own if member is fit.validation else {"means": _means})
+        return refitted | {"time scales": _time_scales} if member is fit.validation else refitted
 
     def check(self, schema: Schema, panel: Panel) -> None:
         if panel.sides.any():
@@ -78,7 +80,7 @@ def _means(work: Work) -> Report:
     process, context = fitted.model.process, fitted.context_of(panel)
     basis, terms = process.kernel.basis(context.times), process.terms.used
     columns = [term.expanded(context, basis)[..., :_ORDERS] for term in terms]
-    design = torch.cat([own.flatten(1) for own in columns], 1)
+    design = torch.cat([column.flatten(1) for column in columns], 1)
     cells = latent_cells(fitted.model, fitted.schema.domains, panel, midpoints).double()
     values = cells.split((~np.isnan(panel.values)).sum(0).tolist())
     ridge = _RIDGE * torch.ones_like(design[0])
@@ -89,11 +91,10 @@ def _means(work: Work) -> Report:
         found = torch.linalg.solve(
             weighted @ design[rows] + ridge.diag(), weighted @ values[feature]
         )
-        for term, own, part in zip(
-            terms, columns, found.split([c[0].numel() for c in columns]), strict=True
-        ):
+        parts = found.split([column[0].numel() for column in columns])
+        for term, column, part in zip(terms, columns, parts, strict=True):
             term.coefficients[..., feature] = 0
-            term.coefficients[:, : own.shape[2], feature] = part.view(own.shape[1:])
+            term.coefficients[:, : column.shape[2], feature] = part.view(column.shape[1:])
     return Report(len(panel))
 
 
@@ -110,33 +111,24 @@ def _time_scales(work: Work) -> Report:
     panel = panel.blanked(before > _ENOUGH_CELLS)
     with torch.no_grad():
         series = Series(panel, latent_cells(model, fitted.schema.domains, panel, _spread_out))
-        residuals = (
-            series.values - mean_at(model, fitted.context_of(panel))[series.visits, series.features]
-        )
+        means = mean_at(model, fitted.context_of(panel))
+    residuals = series.values - means[series.visits, series.features]
+    counts = torch.bincount(series.features, minlength=seen.shape[1]) + 20
     typical = model.log_scales.new_tensor(_TYPICAL)[:, None].expand_as(model.log_scales)
-    warm, counts = (
-        work.member is not work.fit.final,
-        torch.bincount(series.features, minlength=seen.shape[1]) + 20,
-    )
-    logs = (model.log_scales if warm else typical).clone().requires_grad_()
-    steps = min(_MOST_STEPS // (1 + 3 * warm), work.fit.settings.gaussian.max_steps)
-    optimiser = torch.optim.LBFGS([logs], max_iter=steps, line_search_fn="strong_wolfe")
 
-    def loss() -> torch.Tensor:
-        optimiser.zero_grad()
-        each = filtered(series, residuals, scales_from(logs))
-        fit = torch.stack(
-            [
-                (step.log_density / counts[series.features[step.cells]]).double().sum()
-                for step in each
-            ]
-        ).sum()
+    @torch.enable_grad()
+    def loss(point: Tensor) -> tuple[Tensor, Tensor]:
+        logs = point.detach().view(typical.shape).requires_grad_()
+        steps = list(filtered(series, residuals, scales_from(logs)))
+        features = series.features[torch.cat([step.cells for step in steps])]
+        fit = (torch.cat([step.log_density for step in steps]).double() / counts[features]).sum()
         total = (_PRIOR_CELLS * (logs - typical) ** 2 / counts).sum() / 2 - fit
-        total.backward()
-        return total
+        return total.detach(), torch.autograd.grad(total, logs)[0].flatten()
 
-    if steps:
-        with torch.enable_grad():
-            optimiser.step(loss)
-    model.log_scales.copy_(logs.detach())
+    # The validation model starts at the final one's answer, and has little way to go.
+    cold = work.member is work.fit.final
+    first = typical if cold else model.log_scales
+    steps = min(_MOST_STEPS if cold else _MOST_STEPS // 4, work.fit.settings.gaussian.max_steps)
+    found = minimise(loss, first.flatten(), lambda gradient: gradient, steps)[0]
+    model.log_scales.copy_(found.view(typical.shape))
     return Report(len(panel))

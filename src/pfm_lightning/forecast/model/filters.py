@@ -4,15 +4,18 @@ The three states have a prior of N(0, I). All series take their k-th step togeth
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from pfm_lightning.forecast.model.quantiles import knot_scores
-from pfm_lightning.forecast.model.series import Cuts, Series
-from pfm_lightning.model.process.algebra import swept_inverse
+from pfm_lightning.forecast.model.quantiles import gaussian_quantiles
+from pfm_lightning.forecast.model.series import Cuts, Series, rows_at
+
+# So much of its variance a state keeps whatever was seen, which float32 could not ensure.
+_UNEXPLAINED = 1e-5
 
 
 class Scales(NamedTuple):
@@ -30,31 +33,40 @@ class _Step(NamedTuple):
     log_density: Tensor  # [m] of the cell, up to a constant
 
 
+class _Side(NamedTuple):
+    """The states at M cuts, given the cells on one side."""
+
+    mean: Tensor  # [3, p, M]
+    explained: Tensor  # [3, 3, p, M]
+
+    def cross(self, spreads: Tensor) -> Tensor:
+        """[3, p, M] their covariance with the curve."""
+        return spreads - (self.explained * spreads).sum(1)
+
+
 def filtered(
     series: Series, residuals: Tensor, scales: Scales, backwards: bool = False
 ) -> Iterator[_Step]:
     """The process looks the same in reverse, so one filter serves both directions."""
-    bounds = series.passed(series.offsets)
-    lengths, order = bounds.diff(dim=0).flatten().sort(descending=True, stable=True)
-    cells = (bounds[1:] - 1 if backwards else bounds[:-1]).flatten()[order]
-    spreads, rates, noise = (own.float()[..., order % bounds.shape[1]] for own in scales)
+    bounds = series.passed(series.offsets).long()
+    lengths, order = bounds.diff().flatten().sort(descending=True, stable=True)
+    starts = (bounds[:, 1:] - 1 if backwards else bounds[:, :-1]).flatten()[order]
+    features = order // (bounds.shape[1] - 1)
+    spreads, rates, noise = (part.float().index_select(-1, features) for part in scales)
     mean, explained = 0 * spreads, 0 * spreads[:, None] * spreads
-    times, counts = (
-        series.at(series.times, cells),
-        torch.bincount(lengths).flip(0).cumsum(0).flip(0),
-    )
+    times, counts = torch.zeros_like(noise), torch.bincount(lengths).flip(0).cumsum(0).flip(0)
     for step, count in enumerate(counts[1:].tolist()):
-        own, observe = cells[:count] + (-step if backwards else step), spreads[:, :count]
-        decay = (-rates[:, :count] * (series.times[own] - times[:count]).abs()).exp()
+        cells = starts[:count] + (-step if backwards else step)
+        # What is left of the longer series is cut once, since each cut has a gradient of full size.
+        spreads, rates, noise = spreads[:, :count], rates[:, :count], noise[:count]
+        before, times = times[:count], series.times.index_select(0, cells)
+        decay = (rates * -(times - before).abs()).exp()
         mean, explained = mean[:, :count] * decay, explained[..., :count] * decay[:, None] * decay
-        cross, times = observe - (explained * observe).sum(1), series.times[own]
-        variance = (cross * observe).sum(0) + noise[:count] ** 2
-        miss = residuals[own] - (mean * observe).sum(0)
-        mean, explained = (
-            mean + cross * (miss / variance),
-            explained + cross[:, None] * (cross / variance),
-        )
-        yield _Step(own, mean, explained, -(variance.log() + miss**2 / variance) / 2)
+        cross = spreads - (explained * spreads).sum(1)
+        variance = (cross * spreads).sum(0) + noise**2
+        miss, gain = residuals.index_select(0, cells) - (mean * spreads).sum(0), cross / variance
+        mean, explained = mean.addcmul(gain, miss), explained.addcmul(cross[:, None], gain)
+        yield _Step(cells, mean, explained, -(variance.log() + miss**2 / variance) / 2)
 
 
 class Filters:
@@ -62,47 +74,54 @@ class Filters:
 
     @torch.no_grad()
     def __init__(self, series: Series, residuals: Tensor, scales: Scales) -> None:
-        self.series, self.scales = series, Scales(*(own.float() for own in scales))
-        self._states = residuals.new_empty(2, len(residuals), 3, 4)
+        self.series, self.scales = series, Scales(*(part.float()[..., None] for part in scales))
+        self._states = residuals.new_empty(2, len(residuals), 13)
         for states, backwards in zip(self._states, (False, True), strict=True):
             for step in filtered(series, residuals, scales, backwards):
-                states[step.cells] = torch.cat([step.mean[:, None], step.explained], 1).permute(
-                    2, 0, 1
-                )
+                parts = series.times[step.cells], *step.mean, *step.explained.flatten(0, 1)
+                states.index_copy_(0, step.cells, torch.stack(parts, 1))
 
-    def _side(
-        self, direction: int, cells: Tensor, exists: Tensor, times: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The states' mean [3, M, p] and covariance [3, 3, M, p], given one side of the cuts."""
-        gaps = (times.float()[:, None] - self.series.at(self.series.times, cells)).abs()
-        decay = (-self.scales.rates[:, None] * gaps).exp() * exists
-        states = self._states[direction][cells.clamp(0, self._states.shape[1] - 1)].permute(
-            2, 3, 0, 1
-        )
-        return states[:, 0] * decay, self._identity - states[:, 1:] * decay[:, None] * decay
-
-    @property
-    def _identity(self) -> Tensor:
-        return (1 + 1e-5) * torch.eye(3, device=self._states.device)[..., None, None]
+    def _side(self, direction: int, cells: Tensor, exists: Tensor, times: Tensor) -> _Side:
+        rows = rows_at(self._states[direction], cells)
+        decay = (self.scales.rates * -(times.float() - rows[0]).abs()).exp_()
+        decay *= exists * (1 - _UNEXPLAINED / 2)
+        explained = rows[4:].unflatten(0, (3, 3)).mul_(decay).mul_(decay[:, None])
+        return _Side(rows[1:4].mul_(decay), explained)
 
     def quantiles(self, cuts: Cuts) -> Tensor:
-        """[M, p, KNOTS] of a further measurement's residual."""
-        first, stop, resume, end = (self.series.passed(own) for own in cuts[:4])
-        mean, covariance = self._side(0, stop - 1, stop > first, cuts.times)
-        if len(rows := (cuts.end > cuts.resume).nonzero()[:, 0]):
-            sides = (
-                (mean[:, rows], covariance[:, :, rows]),
-                self._side(1, resume[rows], (end > resume)[rows], cuts.times[rows]),
-            )
-            precisions = [swept_inverse(own.double())[0] for _, own in sides]
-            both = swept_inverse(precisions[0] + precisions[1] - self._identity)[0]
-            pull = sum((own * side[0]).sum(1) for own, side in zip(precisions, sides, strict=True))
-            mean[:, rows], covariance[:, :, rows] = (both * pull).sum(1).float(), both.float()
-        observe = self.scales.spreads[:, None]
-        variance = ((covariance * observe).sum(1) * observe).sum(0).clamp(
-            min=0
-        ) + self.scales.noise**2
-        return (mean * observe).sum(0)[..., None] + variance.sqrt()[..., None] * knot_scores(mean)
+        """[M, p, 2] of a further measurement's residual."""
+        passed, spreads = self.series.passed, self.scales.spreads
+        stop = passed(cuts.stop)
+        earlier = self._side(0, stop - 1, stop > passed(cuts.first), cuts.times)
+        mean, variance = (earlier.mean * spreads).sum(0), (earlier.cross(spreads) * spreads).sum(0)
+        if len(rows := cuts.with_later_visits):
+            resume, end = passed(cuts.resume[rows]), passed(cuts.end[rows])
+            later = self._side(1, resume, end > resume, cuts.times[rows])
+            earlier = _Side(*(part.index_select(-1, rows) for part in earlier))
+            mean[:, rows], variance[:, rows] = _given_both(earlier, later, spreads)
+        deviation = (variance.clamp(min=0) + self.scales.noise**2).sqrt()
+        return gaussian_quantiles(mean, deviation).transpose(0, 1)
+
+
+def _given_both(earlier: _Side, later: _Side, spreads: Tensor) -> tuple[Tensor, Tensor]:
+    """The curve's mean and variance [p, M].
+
+    With covariances A = I − F and B = I − G, that given both sides is B (I − FG)⁻¹ A. The inverse
+    is by cofactors, which takes float64.
+    """
+    first, second = earlier.explained.double(), later.explained.double()
+    matrix = torch.eye(3).to(first)[..., None, None].addcmul(first[:, :1], second[0], value=-1)
+    for k in (1, 2):
+        matrix.addcmul_(first[:, k, None], second[k], value=-1)
+    cofactors = torch.empty_like(matrix)
+    for i, j in product(range(3), repeat=2):
+        torch.mul(matrix[i - 2, j - 2], matrix[i - 1, j - 1], out=cofactors[i, j])
+        cofactors[i, j].addcmul_(matrix[i - 2, j - 1], matrix[i - 1, j - 2], value=-1)
+    cofactors /= (cofactors[0] * matrix[0]).sum(0)
+    crosses = earlier.cross(spreads).double(), later.cross(spreads).double()
+    on_earlier, on_later = (cofactors * crosses[1]).sum(1), (cofactors * crosses[0][:, None]).sum(0)
+    mean = (on_earlier * earlier.mean + on_later * later.mean).sum(0)
+    return mean.float(), (on_earlier * crosses[0]).sum(0).float()
 
 
 def scales_from(logs: Tensor) -> Scales:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.config.networks import OwnNetworks
-from pfm_lightning.forecast.model.quantiles import KNOTS, scores_of
+from pfm_lightning.forecast.model.quantiles import scores_of, value_at
 from pfm_lightning.forecast.model.series import Past
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.network import NetworkStack, StackedMLP
@@ -26,29 +26,44 @@ _SOLVER_STEPS, _FARTHEST = 8, 8.0
 _PACES, _PACES_OF_FOLDS = (1.0, 1.0, 2.0), (0.03, 0.2, 3.0)
 
 
-def described(quantiles: Tensor, past: Past, resolution: Tensor) -> Tensor:
-    """[M, p, ·] all that the networks are told of a feature. Neighbouring values come first.
+def _asinh(values: Tensor) -> Tensor:
+    """With 0 for NaN. Torch's own is ten times as slow on a CPU."""
+    sizes = values.nan_to_num(0, 0, 0).abs_()
+    return (sizes + (sizes.square() + 1).sqrt_()).log_().copysign_(values)
 
-    Values count by where they lie in the prediction's `quantiles` [M, p, KNOTS], and gaps in units
-    of the usual one, the `resolution`.
+
+def described(quantiles: Tensor, past: Past, resolution: Tensor) -> Tensor:
+    """[p, ·, M] all that the networks are told of a feature. Neighbouring values come first.
+
+    Values count by where they lie in the prediction's `quantiles` [p, M, ·], and gaps in units of
+    the usual one, the `resolution`. What does not exist counts as 0.
     """
-    middle = quantiles[..., KNOTS // 2]
-    width = (quantiles[..., KNOTS // 2 + 2] - quantiles[..., KNOTS // 2 - 2]) / 2
-    places = scores_of(quantiles, torch.stack(past[:5], -1)).clamp(-_FARTHEST, _FARTHEST).asinh()
-    gaps = (
-        torch.stack([past.since, past.until], -1) / resolution.float().clamp(min=1e-4) + 0.1
-    ).log() / 2
-    others = [
-        past.previous.isfinite().float(),
-        past.following.isfinite().float(),
-        middle.asinh(),
-        width.log() + 1,
-        (past.step / width + 0.05).log() / 2,
-        2 * past.still,
-        past.known.log1p() / 2,
-        past.previous.asinh(),
+    width = (value_at(quantiles, 1) - value_at(quantiles, -1)) / 2
+    places = scores_of(quantiles, torch.stack(past[:5]).movedim(0, -1)).movedim(-1, 0)
+    gaps = torch.stack([past.since, past.until]) / resolution.float().clamp(min=1e-4) + 0.1
+    descriptors = [
+        *_asinh(places.clamp(-_FARTHEST, _FARTHEST)),
+        *gaps.nan_to_num(1).log() / 2,
+        past.previous.isnan().logical_not().float(),
+        past.following.isnan().logical_not().float(),
+        _asinh(value_at(quantiles, 0)),
+        width.clamp(min=1e-9).log() + 1,
+        (past.step / width + 0.05).nan_to_num(1, 1).log() / 2,
+        2 * past.still.nan_to_num(),
+        (past.known + 1).log() / 2,
+        _asinh(past.previous),
     ]
-    return torch.cat([places, gaps, torch.stack(others, -1)], -1).nan_to_num(0, 0, 0)
+    return torch.stack(descriptors, 1)
+
+
+def _at_cells(values: Tensor, chosen: Tensor | None) -> Tensor:
+    """[E, k, K] from `values` [E, p, k, B], at all cells or the `chosen` [E, K]."""
+    if chosen is None:
+        return values.transpose(1, 2).flatten(2)
+    rows, size = values.shape[2:]
+    first = chosen + chosen // size * (size * (rows - 1))
+    places = first[:, None] + size * torch.arange(rows, device=chosen.device)[:, None]
+    return values.flatten(1).gather(1, places.flatten(1)).view(places.shape)
 
 
 class Cells(NamedTuple):
@@ -91,18 +106,14 @@ class Forecaster(nn.Module):
 
     def cells(self, descriptors: Tensor, told: Tensor, chosen: Tensor | None = None) -> Cells:
         """All or the `chosen` [E, K], from `descriptors` [E, p, ·, B], time and covariates."""
-        read = self.record(torch.cat([descriptors.flatten(1, 2), told], 1)).float() * self.paces[0]
-        both = torch.cat([read.unflatten(1, (descriptors.shape[1], -1)), descriptors], 2)
-        both = both.transpose(1, 2).flatten(2)
-        if chosen is not None:
-            both = both.take_along_dim(chosen[:, None], 2)
-        read, own = both.tensor_split([2 + _CONTEXT], 1)
-        shift, log_scale, context = (read + self.paces[1] * self.cell(both[:, 2:])).tensor_split(
-            [1, 2], 1
-        )
+        inputs = torch.cat([descriptors.flatten(1, 2), told], 1)
+        read = self.record(inputs).float().unflatten(1, (descriptors.shape[1], -1))
+        read, local = _at_cells(read, chosen) * self.paces[0], _at_cells(descriptors, chosen)
+        outputs = read + self.paces[1] * self.cell(torch.cat([read[:, 2:], local], 1))
+        shift, log_scale, context = outputs.split([1, 1, _CONTEXT], 1)
         scale = (2 * (log_scale / 2).tanh()).exp()
-        neighbours = ((own[:, :2].sinh() - shift) / scale).detach()
-        return Cells(shift, scale, context, neighbours, own[:, 7:9])
+        neighbours = ((local[:, :2].sinh() - shift) / scale).detach()
+        return Cells(shift, scale, context, neighbours, local[:, 7:9])
 
     def velocity(self, cells: Cells, points: Tensor, u: Tensor) -> Tensor:
         """[E, 1, K]. It sees the paths to the neighbouring values, and so can gather mass there."""

@@ -34,7 +34,8 @@ def latent_cells(
         points = place(domain, cells[seen], sides[seen])
         # Few values are distinct.
         distinct, copies = (
-            torch.tensor(own, device=model.device) for own in np.unique(points, return_inverse=True)
+            torch.tensor(part, device=model.device)
+            for part in np.unique(points, return_inverse=True)
         )
         warped = warp(distinct.nan_to_num(0, 0, 0), torch.full_like(distinct, feature).long())[0]
         found.append(
@@ -51,7 +52,7 @@ def mean_at(model: PanelModel, context: Context) -> Tensor:
     """[N, p] the Gaussian process's."""
     starts = range(0, max(len(context.times), 1), _VISITS_AT_ONCE)
     parts = (context.take(slice(start, start + _VISITS_AT_ONCE)) for start in starts)
-    return torch.cat([model.process.mean(own).float() for own in parts])
+    return torch.cat([model.process.mean(part).float() for part in parts])
 
 
 class CutRecords:
@@ -68,10 +69,10 @@ class CutRecords:
             self.filters = Filters(series, residuals, model.scales)
 
     def inputs(self, cuts: Cuts, quantiles: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-        """Descriptors [p, ·, M] of the predictions at `context`, and [·, M] what else is told."""
+        """Descriptors [p, ·, M] of the predictions' `quantiles` [M, p, ·], and all else [·, M]."""
         resolution = torch.as_tensor(self.model.process.kernel.basis.resolution)
-        descriptors = described(quantiles, self.series.past(cuts), resolution)
+        descriptors = described(quantiles.transpose(0, 1), self.series.past(cuts), resolution)
         told = torch.cat(
             [2 * context.times.clamp(0, 1)[:, None] - 1, context.covariates.clamp(-5, 5)], 1
         )
-        return descriptors.permute(1, 2, 0), told.T.float()
+        return descriptors, told.T.float()

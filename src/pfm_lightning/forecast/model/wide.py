@@ -92,7 +92,7 @@ class _IndependentLaw(GaussianLaw):
         mean = self.model.process.mean(visits.context).view(count, length, 1, -1)
         loadings = spreads[:1].T, spreads[1:].T, spreads[:0].T, noise[:, None]
         factors, rough, smooth, error = (
-            own.repeat(count, 1)[:, None, None].expand(-1, length, -1, -1) for own in loadings
+            part.repeat(count, 1)[:, None, None].expand(-1, length, -1, -1) for part in loadings
         )
         clock = visits.context.times.view(count, 1, length, 1) * rates.roll(-1, 0).T[:, None]
         return mean, StateSpace(factors, rough, smooth, error, clock.flatten(0, 1))
