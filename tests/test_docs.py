@@ -4,6 +4,7 @@ import runpy
 import shlex
 from dataclasses import asdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -43,6 +44,36 @@ def as_in_the_readme():
     visits.assign(day=730 * visits.time).to_csv("visits.csv", index=False)
 
 
+def are_bands(bands, rows):
+    return len(bands.query("lower < median < upper")) == rows
+
+
+def finds_the_trials_truth(page):
+    effect, ratio = page.effect.iloc[0], page.ratios.set_index("term").loc["SYSBP"]
+    return effect.lower < -8 < effect.upper < -5 and 1 < ratio.lower < 1.05 < ratio.upper
+
+
+# What each page's code must have made, from its variables.
+RESULTS = {
+    "README.md": lambda p: are_bands(p.bands, 60 * 3 * 2) and len(p.cohort) == 100 * 3,
+    "checking.md": lambda p: len(p.result.predictions) == 89 and p.figures["subjects"] == 62,
+    "clinical-tables.md": finds_the_trials_truth,
+    "events.md": lambda p: (
+        p.model.associations().set_index(["event", "term"]).lower["death", "bili"] > 1
+    ),
+    "extending.md": lambda p: len(p.cohort) == 10 * 2 and p.again.allclose(p.x, atol=0.01),
+    "microbiome.md": lambda p: p.panel[["pc1", "pc2", "pc3"]].dropna().std().min() > 0,
+    "predicting.md": lambda p: (
+        are_bands(p.bands, p.early.id.nunique() * 2 * 2) and len(p.scores.dropna()) == 12
+    ),
+    "report.md": lambda _: all(
+        Path(name).stat().st_size > 5000 for name in ("fans.png", "densities.pdf", "report.html")
+    ),
+    "synthetic.md": lambda p: p.cohort.dropna().id.nunique() == 100,
+    "trial.md": lambda p: p.tested.p_value.iloc[-1] < 0.05 and p.pooled < -2 * p.error,
+}
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, ["python"])])
 @pytest.mark.slow
 def test_python_blocks_run(page, folder, request):
@@ -60,11 +91,7 @@ def test_python_blocks_run(page, folder, request):
     names = {}
     for code in blocks(page, ["python"]):
         exec(compile(code, page, "exec"), names)
-    assert any(isinstance(value, pd.DataFrame) and len(value) for value in names.values())
-    if page == "clinical-tables.md":
-        effect, ratio = names["effect"].iloc[0], names["ratios"].set_index("term").loc["SYSBP"]
-        assert effect.lower < -8 < effect.upper < -5
-        assert 1 < ratio.lower < 1.05 < ratio.upper
+    assert RESULTS[page](SimpleNamespace(**names))
 
 
 @pytest.mark.slow

@@ -17,16 +17,10 @@ def run(*arguments, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_fits_outside_the_checkout(source, checkout, tmp_path):
+def test_an_installed_copy_fits_outside_the_checkout(checkout, tmp_path):
+    """Either way pip builds a wheel. That of a clone also shows what was never committed."""
     alone, target = ["--no-deps", "--no-build-isolation", "--no-index"], tmp_path / "site"
-    if source == "wheel":
-        run("-m", "pip", "wheel", *alone, "--wheel-dir", tmp_path, checkout)
-        (package,) = tmp_path.glob("*.whl")
-    elif (checkout / ".git").exists():
-        package = f"git+{checkout.as_uri()}"
-    else:
-        pytest.skip("this is no git checkout")
+    package = f"git+{checkout.as_uri()}" if (checkout / ".git").exists() else checkout
     run("-m", "pip", "install", *alone, "--target", target, package)
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}
     assert str(target) in run("-c", "import pfm_lightning as p; print(p.__file__)", **outside)
