@@ -62,6 +62,7 @@ RESULTS = {
         p.model.associations().set_index(["event", "term"]).lower["death", "bili"] > 1
     ),
     "extending.md": lambda p: len(p.cohort) == 10 * 2 and p.again.allclose(p.x, atol=0.01),
+    "known-truth.md": lambda p: p.medians.shape == (len(p.cohort.judged_times), 3),
     "microbiome.md": lambda p: p.panel[["pc1", "pc2", "pc3"]].dropna().std().min() > 0,
     "predicting.md": lambda p: (
         are_bands(p.bands, p.early.id.nunique() * 2 * 2) and len(p.scores.dropna()) == 12

@@ -11,7 +11,7 @@ from torch import nn
 import pfm_lightning as pfm
 from benchmarks.harness.measures import crps
 from pfm_lightning.cli.main import main
-from pfm_lightning.runs import callbacks, runner
+from pfm_lightning.runs import networks, runner
 from pfm_lightning.runs.run import Run
 
 pytestmark = pytest.mark.slow
@@ -111,7 +111,7 @@ def test_an_own_network_is_trained_in_bfloat16_and_needed_again(tmp_path):
 def test_a_stopped_stage_resumes_to_the_same_bytes(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "_write_report", lambda *_: None)
     monkeypatch.setattr(Run, "seconds_between_saves", 0)
-    original = callbacks.Checkpoints.on_train_batch_end
+    original = networks.Checkpoints.on_train_batch_end
     decay = {"class_path": "ExponentialLR", "init_args": {"gamma": 0.5}}
 
     def interrupted(self, trainer, module, *rest):
@@ -125,7 +125,7 @@ def test_a_stopped_stage_resumes_to_the_same_bytes(tmp_path, monkeypatch):
         return (tmp_path / name / "model/weights.safetensors").read_bytes()
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(callbacks.Checkpoints, "on_train_batch_end", interrupted)
+        patched.setattr(networks.Checkpoints, "on_train_batch_end", interrupted)
         fit("stopped")
     assert fit("stopped") == fit("whole")
 

@@ -22,8 +22,7 @@ from pfm_lightning.paper.fitting.nugget import NuggetSearch
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.paper.model.network_kernel import NetworkKernel, kernel_inputs
 from pfm_lightning.stages.live import FoldModels, Window
-from pfm_lightning.stages.stage import Stage, full_precision
-from pfm_lightning.stages.trainers import group_of
+from pfm_lightning.stages.stage import Stage, full_precision, group_of
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer

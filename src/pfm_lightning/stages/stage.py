@@ -15,7 +15,6 @@ from pfm_lightning.fitting.draws import Feed
 from pfm_lightning.fitting.process import mean_log_likelihood
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.stages.state import StageState
-from pfm_lightning.stages.trainers import check_usable, group_of
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -24,6 +23,10 @@ if TYPE_CHECKING:
 
 # The running average forgets with weight 4/step, so it spans the last quarter or so of training.
 _AVERAGE_RATE = 4.0
+
+
+def group_of(trainer: "Trainer | None") -> ProcessGroup:
+    return ProcessGroup(trainer.global_rank, trainer.world_size) if trainer else ProcessGroup()
 
 
 def unbuilt() -> InputError:
@@ -76,8 +79,7 @@ class Stage(StageState):
         return not self.trains or self.step >= self.options.max_steps
 
     def setup(self, trainer: "Trainer") -> None:
-        """`attach` the trainer's data, after a check of its options."""
-        check_usable(trainer, keeps_best=self.trains and bool(getattr(self.options, "patience", 0)))
+        """`attach` the trainer's data."""
         data, self._cache = getattr(trainer, "datamodule", None), {}
         if hasattr(data, "cohorts"):
             self.attach(getattr(data, "cohorts", []))

@@ -19,8 +19,7 @@ from pfm_lightning.fitting.draws import Feed
 from pfm_lightning.fitting.samplers import Stream, Subjects, all_records, uniform_visits
 from pfm_lightning.fitting.standardised import standardised_visits
 from pfm_lightning.ingest.suspects import refuse_far_repeats
-from pfm_lightning.stages.stage import Stage
-from pfm_lightning.stages.trainers import group_of
+from pfm_lightning.stages.stage import Stage, group_of
 
 
 @dataclass

@@ -14,7 +14,7 @@ from pfm_lightning.cli.main import main
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.simulation import Simulation
-from pfm_lightning.stages.trainers import group_of
+from pfm_lightning.stages.stage import group_of
 
 folder, devices = Path(sys.argv[1]), int(sys.argv[2])
 
