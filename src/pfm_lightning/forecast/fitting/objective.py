@@ -14,8 +14,8 @@ from pfm_lightning.forecast.model.network import Cells, Forecaster
 from pfm_lightning.forecast.model.quantiles import values_at
 
 _LEVELS, _HELD_OUT_CELLS, _CASES_A_VISIT, _CASES_AT_ONCE, _OUTLYING = 8, 30_000, 3, 96, 3.0
-
-
+# Half as many as a prediction takes, which moves the gain by less than would prolong training.
+_SOLVER_STEPS = 4
 # Going half of the way keeps three quarters of a real gain, and a quarter of the noise.
 STRENGTHS = 0.0, 0.5, 1.0
 
@@ -133,9 +133,8 @@ class HeldOut:
         )
         for examples, owners in self._parts:
             chosen, shape = _measured(examples.weights), (*examples.scores.shape, _LEVELS)
-            after = network.reshaped(
-                network.cells(examples.descriptors, examples.told, chosen), normals
-            )
+            cells = network.cells(examples.descriptors, examples.told, chosen)
+            after = network.reshaped(cells, normals, _SOLVER_STEPS)
             if chosen is not None:
                 whole = normals.expand(shape).flatten(1, 2)
                 after = whole.scatter(1, chosen[..., None].expand_as(after), after)

@@ -129,11 +129,11 @@ class Forecaster(nn.Module):
         ]
         return self.field(torch.cat(inputs, 1)).float() * self.paces[2]
 
-    def reshaped(self, cells: Cells, scores: Tensor) -> Tensor:
+    def reshaped(self, cells: Cells, scores: Tensor, steps: int = _SOLVER_STEPS) -> Tensor:
         """[E, K, G] what becomes of the increasing normal `scores` [G], by the midpoint rule."""
         each = Cells(*(part.repeat_interleave(len(scores), 2) for part in cells))
         points = scores.repeat(cells.shift.shape[2]).expand_as(each.shift)
-        for u in torch.arange(_SOLVER_STEPS, device=scores.device) / _SOLVER_STEPS:
-            half = points + self.velocity(each, points, u) / (2 * _SOLVER_STEPS)
-            points = points + self.velocity(each, half, u + 0.5 / _SOLVER_STEPS) / _SOLVER_STEPS
+        for u in torch.arange(steps, device=scores.device) / steps:
+            half = points + self.velocity(each, points, u) / (2 * steps)
+            points = points + self.velocity(each, half, u + 0.5 / steps) / steps
         return (each.shift + each.scale * points).view(len(points), -1, len(scores)).sort().values
