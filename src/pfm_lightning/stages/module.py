@@ -99,7 +99,7 @@ class StageModule(LightningModule):
                 "The stages count their steps in optimizer_step, so they need automatic "
                 "optimisation. For a manual one, give the PanelDataModule to a module of your own."
             )
-        keeps_best = self.stage.trains and getattr(self.stage.options, "patience", 0)
+        keeps_best = self.stage.trains and bool(getattr(self.stage.options, "patience", 0))
         callbacks = getattr(trainer, "callbacks", [])
         if keeps_best and any(isinstance(each, WeightAveraging) for each in callbacks):
             raise InputError(
