@@ -22,8 +22,7 @@ from pfm_lightning.paper.fitting.nugget import NuggetSearch
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.paper.model.network_kernel import NetworkKernel, kernel_inputs
 from pfm_lightning.stages.live import FoldModels, Window
-from pfm_lightning.stages.stage import Stage, full_precision
-from pfm_lightning.stages.trainers import group_of
+from pfm_lightning.stages.stage import Stage, full_precision, group_of
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer
@@ -84,7 +83,7 @@ class KernelStage(Stage):
         self._has_likelihoods_kernel = True
 
     def _streams(self) -> list[Stream]:
-        return [own for fit, member in self._members for own in fit.network_streams(member, _STAGE)]
+        return [s for fit, member in self._members for s in fit.network_streams(member, _STAGE)]
 
     def _pairs(self, draws: Any, group: ProcessGroup) -> Any:
         if "tables" not in self._cache:
@@ -119,7 +118,7 @@ class KernelStage(Stage):
         """The values z [E, p, 2, B] of E networks' pairs, and their A(t) [E, p, r, 2, B]."""
 
         def both(first: Tensor, second: Tensor) -> Tensor:
-            runs = (own.unflatten(0, (batch.first.runs, -1)).mT for own in (first, second))
+            runs = (part.unflatten(0, (batch.first.runs, -1)).mT for part in (first, second))
             return torch.stack(list(runs), 2)
 
         latent = both(batch.first.values, batch.second.values)
@@ -146,7 +145,7 @@ class KernelStage(Stage):
         changed = False
         for index, (_, member) in enumerate(self._members):
             network = _kernel(member).network
-            before = [own.clone() for own in network.parameters()]
+            before = [weight.clone() for weight in network.parameters()]
             network.load_from(self.network, index * len(network))
             changed |= not all(map(torch.equal, before, network.parameters()))
         return changed

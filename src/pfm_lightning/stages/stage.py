@@ -15,7 +15,6 @@ from pfm_lightning.fitting.draws import Feed
 from pfm_lightning.fitting.process import mean_log_likelihood
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.stages.state import StageState
-from pfm_lightning.stages.trainers import check_usable, group_of
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -24,6 +23,10 @@ if TYPE_CHECKING:
 
 # The running average forgets with weight 4/step, so it spans the last quarter or so of training.
 _AVERAGE_RATE = 4.0
+
+
+def group_of(trainer: "Trainer | None") -> ProcessGroup:
+    return ProcessGroup(trainer.global_rank, trainer.world_size) if trainer else ProcessGroup()
 
 
 def unbuilt() -> InputError:
@@ -76,8 +79,7 @@ class Stage(StageState):
         return not self.trains or self.step >= self.options.max_steps
 
     def setup(self, trainer: "Trainer") -> None:
-        """`attach` the trainer's data, after a check of its options."""
-        check_usable(trainer, keeps_best=self.trains and bool(getattr(self.options, "patience", 0)))
+        """`attach` the trainer's data."""
         data, self._cache = getattr(trainer, "datamodule", None), {}
         if hasattr(data, "cohorts"):
             self.attach(getattr(data, "cohorts", []))
@@ -100,6 +102,10 @@ class Stage(StageState):
 
     def feed(self, data: Any, group: ProcessGroup, accumulated: int) -> Feed:
         """The batches of each step, as the data module's samplers choose them."""
+        raise NotImplementedError
+
+    def laid_out(self, batch: Any) -> Any:
+        """Any batch of the data module's, as the networks take it."""
         raise NotImplementedError
 
     def _prepare(self, trainer: "Trainer | None", data: Any) -> None:
@@ -197,7 +203,7 @@ class Stage(StageState):
             if len(subjects):
                 group = group_of(trainer)
                 found["log_likelihood"] = mean_log_likelihood(self.validated, fit, subjects, group)
-        return {f"{prefix}/{name}": own for name, own in found.items()} | self._place(trainer)
+        return {f"{prefix}/{name}": value for name, value in found.items()} | self._place(trainer)
 
     def _gains(self) -> dict[str, float]:
         """What the latest review found."""
