@@ -135,7 +135,7 @@ def test_mistakes_name_the_remedy(call, message, model, new_visits):
 
 def test_plots_and_the_command_need_neither_pyplot_nor_lightning():
     code = (
-        "import sys, pfm_lightning.plots, pfm_lightning.cli.report;"
+        "import sys, pfm_lightning.plots, pfm_lightning.cli.runs;"
         "print({'lightning', 'matplotlib.pyplot'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -20,8 +20,7 @@ from pfm_lightning.model.flow.field import envelope, field_inputs
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.stages.live import FoldModels, Window
-from pfm_lightning.stages.stage import Stage, full_precision, unbuilt
-from pfm_lightning.stages.trainers import group_of
+from pfm_lightning.stages.stage import Stage, full_precision, group_of, unbuilt
 
 if TYPE_CHECKING:
     from lightning.pytorch import Trainer

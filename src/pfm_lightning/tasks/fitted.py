@@ -17,7 +17,6 @@ from pfm_lightning.data.covariates import NumericCovariate
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.legacy.reading import with_earlier_reading
 from pfm_lightning.model.laws.interface import Law
 from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
@@ -160,8 +159,6 @@ class Fitted:
             )
         model, description = storage.load_model(homes[0], networks)
         schema, shape = Schema.from_dict(description.get("schema")), model.architecture
-        if description["format_version"] < 4:
-            schema = with_earlier_reading(schema)
         sizes = (len(schema.features), schema.covariate_width, max(len(schema.classes), 1))
         try:
             if sizes != (shape.features, shape.covariates, shape.classes):
