@@ -159,7 +159,7 @@ def test_a_baseline_that_everyone_shares_is_no_code():
 def test_no_public_cohort_is_stopped(cohorts):
     from benchmarks.harness.cohorts import COHORTS, load_cohort
     from benchmarks.harness.mixed_cohorts import SOURCES, load_mixed
-    from pfm_lightning.data.far_values import repeated_far_values
+    from pfm_lightning.data.extremes import repeated_far_values
 
     for load, names in ((load_cohort, COHORTS), (load_mixed, SOURCES)):
         for name in names:

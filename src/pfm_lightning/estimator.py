@@ -15,7 +15,8 @@ from pfm_lightning.config.networks import ROLES, TRAINING, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.config.trainer import check_trainer, dry_run
 from pfm_lightning.errors import InputError
-from pfm_lightning.evaluation.held_out import evaluate
+from pfm_lightning.evaluation.checks import Checks
+from pfm_lightning.evaluation.verdict import THOROUGH
 from pfm_lightning.inference.sensitivity import sensitivity
 from pfm_lightning.inference.tables import Request, contrast, mean
 from pfm_lightning.ingest.reading import read_visits
@@ -457,16 +458,13 @@ class PanelFlow:
         With the `training` table it also checks that synthetic subjects do not repeat those.
         Risks are scored from `landmark` to `horizons`; by default, two such pairs are chosen.
         """
-        from pfm_lightning.evaluation.synthetic import check_synthetic
-
         fitted, seed = self._fitted, tables.whole_number("seed", seed, 0)
         panel = read_visits(visits, fitted.schema, outcomes=True)
         if panel.outcomes is None and (landmark is not None or horizons is not None):
             raise InputError("To score risks, both the model and the table must have events.")
         seen = None if training is None else read_visits(training, fitted.schema)
-        synthetic = check_synthetic(fitted, panel, seen, seed)
-        figures = evaluate(fitted, panel, fitted, seen or panel, seed, window=(landmark, horizons))
-        return figures | {"synthetic": synthetic}
+        checks = Checks(fitted, seen, panel, fitted, seed, THOROUGH, (landmark, horizons))
+        return checks.figures() | {"synthetic": checks.synthetic}
 
     def to(self, device: str | torch.device) -> Self:
         """Run the tasks on `device`, such as "cuda", and return this model."""

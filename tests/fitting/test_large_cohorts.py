@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from pfm_lightning.fitting.ladder import on_rung, rungs_of
 
 from pfm_lightning import PanelFlow, console
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.fitting.ascent import ascend
 from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.ladder import on_rung, rungs_of
 from pfm_lightning.fitting.process import fit_process
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.steps.interface import Work

@@ -10,7 +10,7 @@ from torch import nn
 
 from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.estimator import fitted_of
-from pfm_lightning.ingest.task_tables import read_points
+from pfm_lightning.ingest.panels import read_points
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.paper.flow_model import PanelFlowModel
 

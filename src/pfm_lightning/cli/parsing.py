@@ -14,8 +14,7 @@ from pfm_lightning.cli.yaml_text import kind_at, quoted, quoted_config
 from pfm_lightning.config.settings import unknown_option
 from pfm_lightning.config.trainer import REFUSED, check_trainer
 from pfm_lightning.errors import InputError
-from pfm_lightning.io.content import read_bytes
-from pfm_lightning.io.encodings import decode
+from pfm_lightning.io.content import decode, read_bytes
 
 _KINDS = {
     "list": 'a list in brackets, as in "[a,b]"',

@@ -12,7 +12,7 @@ import pandas as pd
 from pfm_lightning.arrays import Ints
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
-from pfm_lightning.data.margins import recover_values
+from pfm_lightning.data.covariates import recover_values
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.evaluation.calibration import Scores, hide_and_predict
 from pfm_lightning.evaluation.classification import (
@@ -23,7 +23,7 @@ from pfm_lightning.evaluation.classification import (
 from pfm_lightning.evaluation.risk import Window, risk_figures, window_risks, windows
 from pfm_lightning.evaluation.verdict import THOROUGH, completion_summary, feature_spread
 from pfm_lightning.ingest.reading import read_training, read_visits, subject_keys
-from pfm_lightning.ingest.sources import training_source
+from pfm_lightning.ingest.training_table import training_source
 from pfm_lightning.io.categories import key_of
 from pfm_lightning.io.files import read_table
 from pfm_lightning.io.names import listing, with_columns

@@ -7,7 +7,7 @@ import torch
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
-from pfm_lightning.data.invariants import pinned
+from pfm_lightning.data.detection import pinned
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.margins import recover_values
+from pfm_lightning.data.covariates import recover_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 

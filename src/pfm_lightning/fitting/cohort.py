@@ -12,17 +12,15 @@ from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import unvisited_stretches
 from pfm_lightning.data.denoising import denoise
-from pfm_lightning.data.detection import modelled_domain
+from pfm_lightning.data.detection import at_time, modelled_domain
 from pfm_lightning.data.domains import Domain
-from pfm_lightning.data.extremes import real_extremes
-from pfm_lightning.data.far_values import far_cells, settled_cells
+from pfm_lightning.data.extremes import far_cells, real_extremes, settled_cells
 from pfm_lightning.data.follow_up import FollowUp
-from pfm_lightning.data.invariants import at_time
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest.everyone import with_everyone
 from pfm_lightning.ingest.reading import Account, read_training
-from pfm_lightning.ingest.sources import training_source
+from pfm_lightning.ingest.training_table import training_source
 from pfm_lightning.io.names import counted
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.costs import affordable

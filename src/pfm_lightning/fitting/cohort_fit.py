@@ -21,7 +21,7 @@ from torch import Tensor
 from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.invariants import uninformative
+from pfm_lightning.data.detection import uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
@@ -172,9 +172,7 @@ class CohortFit:
     ) -> None:
         self.outline, self.settings, self.shape, self.recipe = outline, settings, shape, recipe
         self.calibrates = shape.classes > 1 and shape.gaussian_start
-        # Format 2 had no flow with events, and a run keeps the models that it was begun with.
-        without = bool(outline.schema.kinds) and shape.version < 3
-        self.has_flow = bool(recipe.flow_training and settings.flow.max_steps) and not without
+        self.has_flow = bool(recipe.flow_training and settings.flow.max_steps)
         scored = self.calibrates or (settings.flow.patience > 0 and self.has_flow)
         folds = [fold for fold in outline.folds if scored or fold == 0]
         self.members = [
@@ -281,10 +279,6 @@ class CohortFit:
     def exported_members(self) -> list[FoldModel]:
         """The models that go through stage two."""
         return [self.final] if self.validation is None else [self.final, self.validation]
-
-    def has_own_process(self, member: FoldModel) -> bool:
-        """Whether the member's Gaussian process differs from the final model's."""
-        return member is self.final or "maximum" in member.reports
 
     def training(self, member: FoldModel) -> Ints:
         """The subjects that `member` trains on."""

@@ -9,7 +9,7 @@ import torch
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.invariants import uninformative
+from pfm_lightning.data.detection import uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.fitting.cohort import Cohort

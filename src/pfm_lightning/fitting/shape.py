@@ -32,7 +32,7 @@ def find_shape(fit: CohortFit, group: ProcessGroup) -> None:
     """Turn the scores towards independence, and keep a mixture of them if it gains clearly."""
     _turn_scores(fit, group)
     enough = len(fit.score_cohort.subjects) >= _FEWEST_FOR_A_MIXTURE
-    if not (fit.needs_flow and fit.settings.flow.patience and enough and fit.shape.version > 2):
+    if not (fit.needs_flow and fit.settings.flow.patience and enough):
         return
     mixtures, gains = MixtureSearch(fit.score_cohort, group).best()
     gain, error = mean_and_error(gains)

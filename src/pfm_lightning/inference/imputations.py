@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.invariants import imposed
+from pfm_lightning.data.detection import imposed
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.inference.expectations import through_warp

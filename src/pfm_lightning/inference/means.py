@@ -5,8 +5,8 @@ import torch
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.console import tracked
+from pfm_lightning.data.detection import at_time
 from pfm_lightning.data.domains import Domain
-from pfm_lightning.data.invariants import at_time
 from pfm_lightning.inference.expectations import expected_cells
 from pfm_lightning.inference.linear import UNBOUNDED, Means
 from pfm_lightning.inference.populations import Population

@@ -11,8 +11,7 @@ from pfm_lightning.data.groups import Group, Subgroup, subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.ingest import checks
-from pfm_lightning.ingest.plans import whole_plan
-from pfm_lightning.ingest.populations import read_subjects
+from pfm_lightning.ingest.populations import read_subjects, whole_plan
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.tasks.fitted import Fitted

@@ -15,8 +15,8 @@ from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.estimates import Answer, answers, between_subjects
 from pfm_lightning.inference.intervals import all_zero
 from pfm_lightning.ingest import checks
-from pfm_lightning.ingest.populations import groups_of, read_fixed, read_times_and_plan
-from pfm_lightning.ingest.time_lists import read_time_list
+from pfm_lightning.ingest.populations import groups_of, read_fixed
+from pfm_lightning.ingest.time_lists import read_time_list, read_times_and_plan
 from pfm_lightning.io.names import listing, with_columns
 from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted

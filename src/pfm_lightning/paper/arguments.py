@@ -14,7 +14,7 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.checks import warn_of_unseen_covariates
-from pfm_lightning.ingest.schedules import stated_covariates
+from pfm_lightning.ingest.populations import stated_covariates
 from pfm_lightning.ingest.time_lists import read_stamps
 from pfm_lightning.io.names import listing
 

@@ -9,16 +9,15 @@ from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.evaluation.misfit import leaving_after_extremes, misfits
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
-from pfm_lightning.fitting.duration import expected_seconds
-from pfm_lightning.ingest.account import Account, describe_domains
-from pfm_lightning.ingest.advice import advice
+from pfm_lightning.ingest.account import Account, advice, describe_domains
 from pfm_lightning.ingest.suspects import name_extremes
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.recipes import recipe_for
 from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
 from pfm_lightning.tasks.fitted import Fitted
 
-_LONG_MINUTES = 5
+# Fits of so many values, which are fewer in a wide table, take over five minutes.
+_MANY_VALUES, _WIDE, _MANY_IF_WIDE = 3_000_000, 20, 200_000
 
 
 def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[str]]:
@@ -27,11 +26,11 @@ def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[s
     schema = recipe_for(shape).schema(cohort)
     messages = advice(schema, cohort.without_isolated)
     full = settings.gaussian.start and shape.kernel != "independent"
-    if full and (minutes := expected_seconds(cohort.panel) / 60) > _LONG_MINUTES:
-        cells = int(cohort.panel.cell_counts.sum())
+    cells, features = int(cohort.panel.cell_counts.sum()), len(schema.features)
+    if full and cells > (_MANY_IF_WIDE if features >= _WIDE else _MANY_VALUES):
         messages.append(
-            f"This fit will take long: roughly {float(f'{minutes:.1g}'):,.0f} minutes on one core, "
-            f"for {cells:,} values of {len(schema.features)} features. Further cores, fewer "
+            "This fit will take long: over five minutes on one core, "
+            f"for {cells:,} values of {features} features. Further cores, fewer "
             "features or fewer subjects make it quicker. With a run folder it can be stopped and "
             "resumed."
         )

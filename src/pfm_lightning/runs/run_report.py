@@ -11,6 +11,7 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.config.settings import build
 from pfm_lightning.errors import InputError, PanelWarning
+from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.page import write_report
@@ -24,7 +25,7 @@ def report_on_tables(fitted: Fitted, out: Location, training: Any, test: Any, se
         None if t is None else read_visits(t, fitted.schema, outcomes=True)
         for t in (training, test)
     )
-    write_report(out, fitted, seen, unseen, fitted, seed)
+    write_report(out, Checks.of_tables(fitted, seen, unseen, seed))
 
 
 def rewrite_report(
@@ -56,13 +57,12 @@ def rewrite_report(
         report_on_tables(fitted, out, None, test, seed)
         return
     if test is not None:
-        write_report(
-            out, fitted, cohort.panel, read_visits(test, fitted.schema, outcomes=True), fitted, seed
-        )
+        unseen = read_visits(test, fitted.schema, outcomes=True)
+        write_report(out, Checks.of_tables(fitted, cohort.panel, unseen, seed))
         return
     saved = run / "validation_model"
     held_out = Fitted.load(saved, networks) if saved.is_dir() else None
-    write_report(out, fitted, cohort.panel, cohort.validation, held_out, seed)
+    write_report(out, Checks.of_run(fitted, cohort.panel, cohort.validation, held_out, seed))
 
 
 def _training_cohort(run: Path, table: Any, seed: int) -> Cohort:

@@ -13,9 +13,8 @@ from pfm_lightning.console import Step, say, showing_progress
 from pfm_lightning.data.disclosure import protected, protects
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import warn_each
-from pfm_lightning.evaluation.held_out import evaluate
+from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.evaluation.summary import band_warnings
-from pfm_lightning.evaluation.verdict import QUICK, Checked, check_bands
 from pfm_lightning.fitting.ascent import STEPS_A_ROUND
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
@@ -147,7 +146,7 @@ def _with_process(cohort: Cohort, run: Run) -> CohortFit:
     if fit.needs_flow is None:
         with closing(Step("Stage 1, Gaussian process", lasting=run.shows_progress)) as bar:
             bar.update(steps, usual, "preparing")
-            fit_process(fit, run.group, on_round=on_round)
+            fit_process(fit, run.group, on_round=on_round, trains_flow=_trains_flow(fit, settings))
             save()
             bar.update(steps, steps, loss)
         run.log_start(fit)
@@ -200,27 +199,24 @@ def _concluded(
 
 def _check_and_save(trained: CohortFit, fitted: Fitted, metrics: dict[str, Any], run: Run) -> None:
     """Add the validation figures to the `metrics`, log them, and finish the run's folder."""
-    cohort, checked = trained.source, None
+    cohort = trained.source
     held_out = trained.export(trained.validation) if trained.validation else None
+    checks = Checks.of_run(fitted, trained.cohort.panel, trained.cohort.validation, held_out)
     if held_out:
-        judged = held_out, trained.cohort.validation, fitted, trained.cohort.panel
-        checked = check_bands(*judged, QUICK, 0)
-        metrics["validation"] = evaluate(*judged, 0, QUICK, checked=checked)
-        warn_each(after_validation(fitted, trained.cohort.panel), stacklevel=4)
+        metrics["validation"] = checks.figures()
+        warn_each(after_validation(checks), stacklevel=4)
     run.board.finish(config_of(run.settings), metrics)
     if folder := run.folder:
         fitted.save(folder.path / "model")
         others = cohort.panel.select(np.flatnonzero(cohort.folds != 0))
         if held_out and protects(held_out.schema, others):
             held_out.save(folder.path / "validation_model")
-        _write_report(folder.path / REPORT, fitted, held_out, cohort, checked)
+        _write_report(folder.path / REPORT, checks)
         folder.finish(metrics)
 
 
-def _write_report(
-    path: Path, fitted: Fitted, held_out: Fitted | None, cohort: Cohort, checked: Checked | None
-) -> None:
+def _write_report(path: Path, checks: Checks) -> None:
     # Imported here, so that a fit without a folder does not wait for matplotlib.
     from pfm_lightning.report.page import write_report
 
-    write_report(path, fitted, cohort.panel, cohort.validation, held_out, checked=checked)
+    write_report(path, checks)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.data.covariates import recover_values
 from pfm_lightning.data.groups import Group
-from pfm_lightning.data.margins import recover_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest.populations import groups_of

@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.invariants import imposed
+from pfm_lightning.data.detection import imposed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose, Records
 from pfm_lightning.model.subject_model import SubjectModel

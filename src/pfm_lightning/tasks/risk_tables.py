@@ -9,7 +9,7 @@ import pandas as pd
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning, warn_each
-from pfm_lightning.ingest.task_tables import read_visits_until
+from pfm_lightning.ingest.panels import read_visits_until
 from pfm_lightning.ingest.time_lists import parse_times, read_time_list
 from pfm_lightning.io.categories import level_array
 from pfm_lightning.io.names import counted, listing, with_columns

@@ -5,8 +5,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Mask
-from pfm_lightning.data.extremes import real_extremes
-from pfm_lightning.data.far_values import far_cells, settled_cells
+from pfm_lightning.data.extremes import far_cells, real_extremes, settled_cells
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, batches

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.data.detection import imposed_on_new
 from pfm_lightning.data.follow_up import FollowUp
-from pfm_lightning.data.invariants import imposed_on_new
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.process.hazard import rates
 from pfm_lightning.tasks.completion import with_nodes

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.invariants import imposed_on_new
+from pfm_lightning.data.detection import imposed_on_new
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.laws.interface import Purpose
 from pfm_lightning.parallel import each_of

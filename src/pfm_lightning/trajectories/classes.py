@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.console import tracked
-from pfm_lightning.data.invariants import pinned
+from pfm_lightning.data.detection import pinned
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.ingest import checks

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from pfm_lightning.data.domains import MOST_HEAPS
+from pfm_lightning.data.domains import MOST_POINT_MASSES
 
 
 class FreeCells(nn.Module):
@@ -23,8 +23,12 @@ class FreeCells(nn.Module):
     def __init__(self, features: int) -> None:
         super().__init__()
         self.used = False
-        self.log_widths = nn.Parameter(torch.zeros(features, MOST_HEAPS, 1, dtype=torch.float64))
-        self.register_buffer("ends", torch.zeros(2, features, MOST_HEAPS, dtype=torch.float64))
+        self.log_widths = nn.Parameter(
+            torch.zeros(features, MOST_POINT_MASSES, 1, dtype=torch.float64)
+        )
+        self.register_buffer(
+            "ends", torch.zeros(2, features, MOST_POINT_MASSES, dtype=torch.float64)
+        )
         self.register_buffer("first_widths", torch.zeros_like(self.ends[0]))
 
     def get_extra_state(self) -> Tensor:

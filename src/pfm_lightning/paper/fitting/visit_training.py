@@ -54,7 +54,7 @@ class VisitTraining(FlowTraining):
         versions, self._group = _VERSIONS if uncertain.any() else 1, group
         self._tables: list[VisitTable] = []
         for member in fit.members:
-            if fit.has_own_process(member):
+            if member is fit.final or fit.settings.gaussian.start:
                 rows = flow_rows(member, panel, versions, fit.settings.seed, group)
                 values, conditions = rows.tensor_split([self.dimensions], 2)
                 table = VisitTable.of(fit.outline.schema, panel, values, conditions[:, 0])
