@@ -11,7 +11,8 @@ from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.batches import Batch
-from pfm_lightning.tasks.imputation import Changes, parameter_moves
+from pfm_lightning.tasks.parameters import Changes, added_curves
+from pfm_lightning.tasks.posterior import Posterior
 
 STEP = 1e-5
 
@@ -30,7 +31,8 @@ class Dense:
             self.fitted = fitted_of(PanelFlow(flow={"max_steps": 0}).fit(table, "id", "time"))
         model, error = self.fitted.model, self.fitted.parameter_error
         batch = Batch.of(read_visits(table, self.fitted.schema), np.arange(150))
-        self.records = records = batch.records(self.fitted, 0)[0]
+        self.posterior = Posterior(self.fitted, batch, 0)
+        self.records = records = self.posterior.records
         mean, space = GaussianLaw(model).before_flow(records.visits)
         basis = model.process.kernel.basis(records.visits.context.times)
         self.design = error.orders.design(model.process, records.visits.context).view(150, 4, -1)
@@ -63,7 +65,8 @@ def test_a_draws_parameters_move_its_imputations_as_the_conditional_mean_moves(d
         return curve + covariance @ precision @ (dense.residuals - curve)
 
     wanted = ~dense.records.measured
-    found = parameter_moves(dense.fitted, dense.records, wanted, dense.changes, True)
+    curves = added_curves(dense.fitted.model, dense.records, dense.changes)
+    found = dense.posterior.unexplained(curves, wanted)
     expected = ((imputed(STEP) - imputed(0)) / STEP)[wanted]
     assert expected.abs().max() > 0.01
     assert np.allclose(found.flatten(), expected.flatten(), atol=1e-4)

@@ -34,7 +34,7 @@ def why_no_means(fitted: Fitted) -> str | None:
 
 def of_model(fitted: Fitted) -> list[str]:
     """What the fit's checks say of its estimates."""
-    return [own["text"] for own in fitted.record.get("misfits", []) if own["biases_means"]]
+    return [misfit["text"] for misfit in fitted.record.get("misfits", []) if misfit["biases_means"]]
 
 
 def counts_isolated(fitted: Fitted) -> bool:
@@ -66,13 +66,13 @@ def of_estimates(fitted: Fitted, estimand: Estimand, each: list[Means], wanted: 
     schema, messages = fitted.schema, []
     moves, loose = moves_otherwise(wanted), np.zeros(wanted.value.shape, dtype=bool)
     sizes = np.nan_to_num(np.abs(moves) / (wanted.errors + 1e-300))
-    others = [replace(own, value=own.value + moves_otherwise(own)) for own in each]
+    others = [replace(group, value=group.value + moves_otherwise(group)) for group in each]
     both = np.array([wanted.value, estimand.of(schema, others).value])
     in_logs = estimand.scale != "difference"
     both = np.exp(both) if in_logs else both
     including, without = both if counts_isolated(fitted) else both[::-1]
-    for own in (group.combined(estimand.weights(schema)) for group in each if in_logs):
-        loose |= np.minimum(*gaps(own, estimand.scale)) <= _NEAR_THE_END * own.errors
+    for combined in (group.combined(estimand.weights(schema)) for group in each if in_logs):
+        loose |= np.minimum(*gaps(combined, estimand.scale)) <= _NEAR_THE_END * combined.errors
 
     def when(*rows: int) -> str:
         if estimand.summary is not None:

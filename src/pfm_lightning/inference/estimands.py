@@ -80,14 +80,14 @@ class Estimand:
 
     def of(self, schema: Schema, each: Sequence[Means]) -> Means:
         """From `each` group's means at `all_times`. Ratios are logs."""
-        found = [self._linked(own.combined(self.weights(schema))) for own in each]
+        found = [self._linked(group.combined(self.weights(schema))) for group in each]
         return found[0] - found[1] if found[1:] else found[0]
 
     def _linked(self, found: Means) -> Means:
         if self.scale == "difference":
             return found
         below, above = gaps(found, self.scale)
-        below, above = (np.where((below > 0) & (above > 0), own, np.nan) for own in (below, above))
+        below, above = (np.where((below > 0) & (above > 0), gap, np.nan) for gap in (below, above))
         logs = np.log(below / above if self.scale == "odds_ratio" else below)
         return found.through(logs, 1 / below + 1 / above)
 

@@ -15,8 +15,7 @@ from pfm_lightning.inference import caveats
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.intervals import Estimates, summarise
 from pfm_lightning.inference.linear import Means
-from pfm_lightning.inference.means import means
-from pfm_lightning.inference.populations import populations, with_group
+from pfm_lightning.inference.means import means, populations, with_group
 from pfm_lightning.inference.subgroups import corrections_for, levels_of, separating
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
@@ -48,12 +47,12 @@ def answers(
     correction = corrections_for(fitted, groups[0].names(schema))[0]
     correction = separating(fitted, levels[0].name, groups) if levels else correction
     found, messages, empty = [], caveats.of_model(fitted) + caveats.of_saved_model(fitted), []
-    for own, subgroup in zip_longest(populations(fitted, over, correction, levels), levels):
-        if own is None:
+    for whom, subgroup in zip_longest(populations(fitted, over, correction, levels), levels):
+        if whom is None:
             empty.append(subgroup and subgroup.level)
             continue
         each = [
-            means(fitted, times, with_group(schema, own, g, times, estimand.plan)) for g in groups
+            means(fitted, times, with_group(schema, whom, g, times, estimand.plan)) for g in groups
         ]
         wanted = estimand.of(schema, each)
         estimates = estimand.as_asked(summarise(wanted, level, estimand.leans))
@@ -77,7 +76,7 @@ def between_subjects(fitted: Fitted, estimand: Estimand) -> list[str]:
     """Where subjects change treatment, as in a crossover, single times ignore that they do."""
     schema, correction = fitted.schema, fitted.subject_model.correction
     (name,) = estimand.groups[0].names(schema)
-    varying = any(own.name == name for own in schema.varying)
+    varying = any(covariate.name == name for covariate in schema.varying)
     if not varying or estimand.summary is not None:
         return []
     times = np.unique(correction.knots[correction.knots.isfinite()].cpu().numpy())

@@ -42,7 +42,7 @@ def through_warp(fitted: Fitted, centres: Floats, spreads: Floats) -> Floats:
         # Centred, since the transform's rounding error follows the largest value.
         middle, places = column[points // 2], (centres[..., a] - low[a]) / step
         widths = np.log(spreads[..., a]) / _LOG_STEP
-        below, own = np.floor(widths), np.zeros((4, *places.shape))
+        below, sums = np.floor(widths), np.zeros((4, *places.shape))
         for width in np.union1d(below, below + 1):
             weights = (1 - np.abs(widths - width)).clip(0)
             spread, near = np.exp(width * _LOG_STEP) / step, weights > 0
@@ -52,9 +52,14 @@ def through_warp(fitted: Fitted, centres: Floats, spreads: Floats) -> Floats:
             first, second = fftconvolve(powers, normal[None] / normal.sum(), "same", axes=1)
             slope = np.gradient(first, step)
             tables = first, slope, np.gradient(slope, step) / 2, second
-            for target, table in zip(own, tables, strict=True):
+            for target, table in zip(sums, tables, strict=True):
                 target[near] += weights[near] * np.interp(places[near], np.arange(points), table)
-        found[..., a] = own[0] + middle, own[1], own[2], own[3] + middle * (2 * own[0] + middle)
+        found[..., a] = (
+            sums[0] + middle,
+            sums[1],
+            sums[2],
+            sums[3] + middle * (2 * sums[0] + middle),
+        )
     return found
 
 

@@ -1,5 +1,6 @@
 """Intervals and tests of means, and of their differences."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,10 +30,8 @@ def summarise(found: Means, level: float, leans: bool) -> Estimates:
     from scipy.special import stdtr, stdtrit
 
     centre, errors, freedom = found.value, found.errors, _freedom(found)
-    half, (lower, upper) = (
-        stdtrit(freedom, (1 + level) / 2) * errors,
-        np.moveaxis(found.bounds, 2, 0),
-    )
+    half = stdtrit(freedom, (1 + level) / 2) * errors
+    lower, upper = np.moveaxis(found.bounds, 2, 0)
     down, up = np.moveaxis(found.opened, 2, 0)
     inside = np.array([centre, centre - half, centre + half])
     inside = _leaning(centre.clip(lower, upper), half, lower, upper) if leans else inside
@@ -73,15 +72,14 @@ def all_zero(parts: list[Means], feature: int) -> dict[str, Any]:
     """
     from scipy.special import fdtrc
 
-    values, roots, apart, freedom = (
-        np.concatenate([read(own)[:, feature] for own in parts])
-        for read in (
-            lambda own: np.clip(0, *np.moveaxis(own.value[..., None] + own.opened, 2, 0)),
-            lambda own: own.roots,
-            lambda own: np.square(own.apart).sum(-1),
-            lambda own: _freedom(own),
-        )
+    def joined(read: Callable[[Means], Floats]) -> Floats:
+        return np.concatenate([read(part)[:, feature] for part in parts])
+
+    values = joined(
+        lambda part: np.clip(0, *np.moveaxis(part.value[..., None] + part.opened, 2, 0))
     )
+    roots, freedom = joined(lambda part: part.roots), joined(_freedom)
+    apart = joined(lambda part: np.square(part.apart).sum(-1))
     covariance = roots @ roots.T + np.diag(apart)
     errors = np.sqrt(covariance.diagonal())
     if not (known := (errors > 0) & np.isfinite(values * errors)).any():

@@ -15,8 +15,8 @@ from pfm_lightning.data.groups import Group
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.inference import caveats
+from pfm_lightning.inference.completed import Imputations
 from pfm_lightning.inference.correcting import with_drawn_classes
-from pfm_lightning.inference.imputations import Imputations
 from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
@@ -27,7 +27,7 @@ from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.names import counted, listing, with_columns
 from pfm_lightning.tasks.assumptions import Leavers, check_arms, check_kind
-from pfm_lightning.tasks.completion import merge
+from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
@@ -82,8 +82,8 @@ def sensitivity(
         messages += _impossible(fitted, imputed[shifted], deltas)
     warn_each(dict.fromkeys(messages), stacklevel=3)
 
-    names = [own for own in schema.columns if own in schema.features]
-    results = np.stack(found)[..., [schema.features.index(own) for own in names], :]
+    names = [column for column in schema.columns if column in schema.features]
+    results = np.stack(found)[..., [schema.features.index(column) for column in names], :]
     keys = pd.MultiIndex.from_product([kinds, deltas, range(len(at)), names]).to_frame(index=False)
     added = dict(zip(("assume", "delta", "feature"), (keys[0], keys[1], keys[3]), strict=True))
     added |= dict(zip(_RESULTS, results.reshape(-1, len(_RESULTS)).T, strict=True))
@@ -99,7 +99,7 @@ def _listed(given: Any, name: str) -> list[Any]:
 
 def _deltas(given: Any) -> Floats:
     found = _listed(given, "delta")
-    usable = all(isinstance(own, numbers.Real) and np.isfinite(float(own)) for own in found)
+    usable = all(isinstance(delta, numbers.Real) and np.isfinite(float(delta)) for delta in found)
     if not usable or len(found) > _MOST_DELTAS:
         raise InputError(f"delta takes up to {_MOST_DELTAS} numbers, such as [0, 1, 2].")
     return np.array(found, dtype=np.float64)
@@ -123,17 +123,14 @@ class _Analysis:
 
     def __init__(self, imputations: Imputations, groups: list[Group], times: int) -> None:
         leavers, self.times = imputations.leavers, times
-        fitted, panel, places = (
-            leavers.fitted,
-            leavers.panel,
-            leavers.fitted.tensor(leavers.positions),
-        )
+        fitted, panel = leavers.fitted, leavers.panel
+        places = fitted.tensor(leavers.positions)
         self.fitted, model = fitted, fitted.subject_model
-        regression = Regression(imputations.own, panel.units[panel.owners], model.correction)
+        regression = Regression(imputations.observed, panel.units[panel.owners], model.correction)
         self.columns, self.units = regression.columns[places], fitted.tensor(panel.units)
         self.instruments = [regression.instruments(a)[places] for a in range(panel.values.shape[1])]
-        arms = (fitted.context_of(own.assigned(fitted.schema, panel)) for own in groups)
-        first, second = (model.correction.columns(model.process, own.take(places)) for own in arms)
+        arms = (fitted.context_of(group.assigned(fitted.schema, panel)) for group in groups)
+        first, second = (model.correction.columns(model.process, arm.take(places)) for arm in arms)
         self.differences, self.exact = first - second, panel.exact[leavers.positions]
 
     def pooled(self, imputed: Floats, shifted: Mask, deltas: Floats, level: float) -> Floats:
@@ -142,10 +139,10 @@ class _Analysis:
         for time, a in product(range(self.times), range(imputed.shape[2])):
             rows = slice(time, None, self.times)
             values, moved = (
-                self.fitted.tensor(own) for own in (imputed[rows, :, a], shifted[rows])
+                self.fitted.tensor(part) for part in (imputed[rows, :, a], shifted[rows])
             )
-            for place, own in enumerate(self._each_delta(rows, a, values, moved, deltas)):
-                found[place, time, a] = rubin(*own, level)
+            for place, results in enumerate(self._each_delta(rows, a, values, moved, deltas)):
+                found[place, time, a] = rubin(*results, level)
         return found
 
     def _each_delta(
@@ -171,7 +168,7 @@ class _Analysis:
         # Where the effect differs by covariate, the sample's covariates are a source of error too.
         sampled = summed((self.differences[rows] - contrast) @ coefficients, self.units) / len(both)
         for delta in deltas:
-            parts = (own[:, :-1] + delta * own[:, -1:] for own in (influences, sampled))
+            parts = (part[:, :-1] + delta * part[:, -1:] for part in (influences, sampled))
             variances = unseen + sum(part.square().sum(0) for part in parts)
             moved = estimates[:-1] + delta * estimates[-1]
             yield moved.cpu().numpy(), variances.cpu().numpy(), freedom
@@ -198,7 +195,7 @@ def _impossible(fitted: Fitted, shifted: Floats, deltas: Floats) -> list[str]:
         (lower, upper), means = bounds_of(domain), shifted[..., a].mean() + deltas
         if len(beyond := deltas[(deltas != 0) & ((means < lower) | (means > upper))]):
             found.append(
-                f"With a delta of {listing([f'{own:g}' for own in beyond], 3)}, those who left "
+                f"With a delta of {listing([f'{delta:g}' for delta in beyond], 3)}, those who left "
                 f"would have a mean of '{schema.features[a]}' that it cannot take: its values are "
                 f"{domain.describe()}."
             )

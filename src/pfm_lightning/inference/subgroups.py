@@ -34,15 +34,14 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
     varying = {covariate.name for covariate in fitted.schema.varying}
     for sources, recipes in Interactions.candidates(discrete, context.inputs):
         levels = [
-            context.inputs[:, own.columns].unique(dim=0, return_inverse=True)[1] for own in sources
+            context.inputs[:, source.columns].unique(dim=0, return_inverse=True)[1]
+            for source in sources
         ]
         # Subjects who lack a value are a level too, but one that may well be empty.
         cells = torch.stack([*levels, owners]).unique(dim=1)[:2].unique(dim=1, return_counts=True)
-        needed = torch.tensor([_levels(fitted, own.name) for own in sources]).prod()
-        counts, changing = (
-            cells[1].sort(descending=True).values,
-            {s.name for s in sources} & varying,
-        )
+        needed = torch.tensor([_levels(fitted, source.name) for source in sources]).prod()
+        counts = cells[1].sort(descending=True).values
+        changing = {source.name for source in sources} & varying
         columns = Interactions.columns_of(recipes, context.inputs)
         if beyond(columns, known).any() and len(changing) < 2 and len(counts) >= needed:
             fewest = int(counts[needed - 1])
@@ -56,7 +55,7 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
     )
     fits = sum(len(recipes) for recipes, filled in pairs if filled) <= first
     shares = [torch.cat([none, *(recipes for recipes, filled in pairs if filled and fits)])]
-    for recipes in sorted((own for own, filled in pairs if not (filled and fits)), key=len):
+    for recipes in sorted((recipes for recipes, filled in pairs if not (filled and fits)), key=len):
         if len(shares) == 1 or len(shares[-1]) + len(recipes) > further:
             shares.append(none)
         shares[-1] = torch.cat([shares[-1], recipes])
@@ -65,13 +64,15 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
 
 def _levels(fitted: Fitted, name: str) -> int:
     covariates = (*fitted.schema.covariates, *fitted.schema.varying)
-    return next((len(own.common_values) for own in covariates if own.name == name), fitted.classes)
+    return next(
+        (len(each.common_values) for each in covariates if each.name == name), fitted.classes
+    )
 
 
 def levels_of(fitted: Fitted, by: Any, groups: Sequence[Group]) -> list[Subgroup]:
     """The subgroups of the covariate or label `by`, which the `groups` must leave free."""
     everything = subgroups_of(fitted.schema)
-    names = list(dict.fromkeys(own.name for own in everything))
+    names = list(dict.fromkeys(subgroup.name for subgroup in everything))
     if not (found := matches(by, names)):
         raise InputError(
             f"by takes the label, or a static covariate that is categorical or has two values, "
@@ -80,7 +81,7 @@ def levels_of(fitted: Fitted, by: Any, groups: Sequence[Group]) -> list[Subgroup
         )
     if (name := names[found[0]]) in groups[0].names(fitted.schema):
         raise InputError(f"'{name}' is set for everyone, so it cannot also be the by of subgroups.")
-    return [own for own in everything if own.name == name]
+    return [subgroup for subgroup in everything if subgroup.name == name]
 
 
 def corrections_for(fitted: Fitted, names: Sequence[str]) -> list[Correction]:
@@ -89,10 +90,10 @@ def corrections_for(fitted: Fitted, names: Sequence[str]) -> list[Correction]:
     A class that was drawn for a subject without a label must not pass for an observed one.
     """
     every = [fitted.subject_model.correction, *fitted.subject_model.further_corrections]
-    labelled = [own for own in every if len(own.labelled_only)]
+    labelled = [each for each in every if len(each.labelled_only)]
     if labelled and fitted.schema.label in names:
         return labelled
-    return [own for own in every if own not in labelled]
+    return [each for each in every if each not in labelled]
 
 
 def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
@@ -102,9 +103,9 @@ def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
     """
     model, sources = fitted.subject_model, {source.name: source for source in fitted.sources}
     wanted = [sources[name] for name in groups[0].names(fitted.schema) if name in sources]
-    wanted = [own for own in wanted if len(groups) > 1 or not own.numeric]
-    pairs = (product(own.columns, sources[by].columns) for own in wanted)
-    needed = {(min(pair), max(pair)) for own in pairs for pair in own}
+    wanted = [source for source in wanted if len(groups) > 1 or not source.numeric]
+    pairs = (product(source.columns, sources[by].columns) for source in wanted)
+    needed = {(min(pair), max(pair)) for both in pairs for pair in both}
     for correction in corrections_for(fitted, [by, *groups[0].names(fitted.schema)]):
         if needed <= correction.pairs(model.process):
             return correction
@@ -113,9 +114,9 @@ def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
         "16 products, and not very many covariates and features. Merge rare levels, fit with fewer "
         "covariates, or fit each subgroup by itself."
     )
-    if any(own.numeric for own in wanted):
+    if any(source.numeric for source in wanted):
         reason = "A number has one only if the fit found that they differ. Fit each by itself."
     raise InputError(
-        f"This model has no separate effect of {listing([repr(own.name) for own in wanted])} for "
-        f"each level of '{by}'. {reason}"
+        f"This model has no separate effect of {listing([repr(source.name) for source in wanted])} "
+        f"for each level of '{by}'. {reason}"
     )

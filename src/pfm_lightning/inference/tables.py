@@ -120,10 +120,10 @@ def tests(
     """
     schema, each_time = fitted.schema, replace(estimand, summary=None)
     features = {name: schema.features.index(name) for name in names if name in schema.features}
-    joint = [(_level(own), [each_time.of(schema, own.each)]) for own in found]
+    joint = [(_level(answer), [each_time.of(schema, answer.each)]) for answer in found]
     asked = {"joint": joint}
     if len(found) > 1:
-        asked["interaction"] = [({}, [own.wanted - found[0].wanted for own in found[1:]])]
+        asked["interaction"] = [({}, [answer.wanted - found[0].wanted for answer in found[1:]])]
     return {
         kind: [
             with_columns(keys, {"feature": name} | all_zero(parts, a))

@@ -20,7 +20,6 @@ from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import Basis, GaussianProcess
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.state_space import StateSpace
-from pfm_lightning.model.process.volatility import Sizes
 
 
 class PanelModel(nn.Module, ABC):
@@ -31,14 +30,12 @@ class PanelModel(nn.Module, ABC):
         forecast: The flow that reshapes predictions, if one was trained and kept.
         temperature: The factor on the classes' log-likelihoods that calibrates probabilities.
         tries_fillings: Its law integrates over empty cells and intervals by trying values.
-        separates_arms: Arms that are drawn with one seed get random numbers of their own.
-        tempers_completion: The temperature reaches completion and PFM-Synthe too.
     """
 
     field: NetworkStack
     frequencies: Tensor
     contrasts: Tensor
-    tries_fillings, separates_arms, tempers_completion = False, True, False
+    tries_fillings = False
 
     def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
         super().__init__()
@@ -100,10 +97,6 @@ class PanelModel(nn.Module, ABC):
     def covariance(self, context: Context) -> StateSpace:
         """The Gaussian process at N visits."""
         return self.process.kernel(context)
-
-    def resized(self, space: StateSpace, sizes: Sizes) -> StateSpace:
-        """That `covariance`, for a variance group of these `sizes`."""
-        return space
 
     def _context(self, times: Tensor, contrasts: Tensor) -> Context:
         """That of an average subject of one class."""

@@ -1,9 +1,9 @@
 """What subjects who left are assumed to have done, in terms of a reference arm."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from pfm_lightning.io.names import listing
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.imputation import Changes
+from pfm_lightning.tasks.parameters import Changes, parameter_changes
 
 ASSUMPTIONS = ("mar", "jump_to_reference", "copy_reference", "copy_increments")
 
@@ -55,12 +55,12 @@ def check_arms(fitted: Fitted, visits: Panel, arm: Group, needs_labels: bool) ->
     if fitted.parameter_error is None:
         raise InputError(why_no_errors(fitted.record))
     arm.check_common(schema)
-    if any(own.name == name for own in schema.varying):
+    if any(covariate.name == name for covariate in schema.varying):
         raise InputError(
             f"'{name}' changes over time, so it marks no arm. For what would have happened under "
             "another value of it, give that value in the table of times."
         )
-    names = [own.name for own in schema.covariates]
+    names = [covariate.name for covariate in schema.covariates]
     values = dict(zip(names, recover_values(schema.covariates, visits.covariates), strict=True))
     unknown = {name: np.isnan(values[name])} if name in values else {}
     if schema.classes and (needs_labels or arm.label is not None):
@@ -110,34 +110,43 @@ class Leavers:
         """[2·m] the `changed` positions, and then the last visit before each."""
         return np.concatenate([self.positions[self.changed], self._last[self.changed]])
 
-    @cached_property
-    def contexts(self) -> list[Context]:
-        """Of the `needed` positions, in their own arm and in the reference arm."""
-        needed, arms = self.fitted.tensor(self.needed), (self.panel, self.in_reference)
-        return [self.fitted.context_of(own).take(needed) for own in arms]
+    def context(self, arm: Panel) -> Context:
+        """Of the `needed` positions, in the `panel` or `in_reference`."""
+        return self.fitted.context_of(arm).take(self.fitted.tensor(self.needed))
 
-    @torch.no_grad()
-    def mean_curves(self, changes: Changes) -> list[Floats]:
-        """[2·m, S, p] each draw's latent mean in both `contexts`."""
-        model, found = self.fitted.subject_model, []
-        for context in self.contexts:
-            design = model.parameter_error.orders.design(model.process, context)
-            moves = torch.tensordot(design, changes.coefficients, 1).mT
-            found.append((model.process.mean(context)[:, None] + moves).cpu().numpy())
-        return found
+    def mean_curves(self, arm: Panel, draws: int, seed: int) -> Floats:
+        """[2·m, S, p] each draw's latent mean in that `context`."""
+        model, context = self.fitted.subject_model, self.context(arm)
+        changes = cast(Changes, parameter_changes(self.fitted, draws, seed))
+        design = model.parameter_error.orders.design(model.process, context)
+        moves = torch.tensordot(design, changes.coefficients, 1).mT
+        return (model.process.mean(context)[:, None] + moves).cpu().numpy()
 
-    @torch.no_grad()
-    def following(self, kind: str, drawn: Floats, curves: list[Floats]) -> Floats:
-        """Latent values [M, S, p] that are `drawn` as missing at random, moved to the reference
-        arm's `curves`, or to its increments. Each keeps its rank within its arm."""
-        if not self.changed.any():
+    def assuming(
+        self,
+        kind: str,
+        drawn: Floats,
+        draw: Callable[[Panel], Floats],
+        curves: Callable[[Panel], Floats],
+    ) -> Floats:
+        """Latent values [M, ..., p] that are `drawn` as missing at random, under this `kind`.
+
+        For a panel in either arm, `draw` gives such values, and `curves` their means at the
+        `needed` positions. A value that moves to the reference arm's keeps its rank.
+        """
+        if kind == "mar" or not self.changed.any():
             return drawn
-        model, moved = self.fitted.subject_model, drawn.copy()
-        own, other = (model.covariance(at).variances().sqrt() for at in self.contexts)
-        ratio, last_ratio = np.split((other / own).cpu().numpy()[:, None], 2)
-        (mean, last_mean), (reference, last_reference) = (np.split(own, 2) for own in curves)
+        moved, arms = drawn.copy(), (self.panel, self.in_reference)
+        if kind == "copy_reference":
+            moved[self.changed] = draw(self.in_reference)[self.changed]
+            return moved
+        between = tuple(range(1, drawn.ndim - 1))
+        before, after = (self.fitted.model.covariance(self.context(arm)) for arm in arms)
+        ratios = (after.variances() / before.variances()).sqrt().cpu().numpy()
+        ratio, last_ratio = np.split(np.expand_dims(ratios, between), 2)
+        (mean, last_mean), (reference, last_reference) = (np.split(curves(arm), 2) for arm in arms)
         if kind == "copy_increments":
-            seen = (self._last[self.changed] >= 0)[:, None, None]
+            seen = np.expand_dims(self._last[self.changed, None] >= 0, between)
             reference = reference + seen * (last_mean - last_reference)
             ratio = ratio / np.where(seen, last_ratio, 1)
         moved[self.changed] = reference + ratio * (drawn[self.changed] - mean)

@@ -1,13 +1,14 @@
 """Subjects as padded arrays of bounded size, in the form that a law takes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
-from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.data.panel import Panel, similar_lengths
+from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.data.panel import Panel, offsets_from, similar_lengths
 from pfm_lightning.model.laws.interface import Records, Visits
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -29,7 +30,6 @@ class Batch:
     visits: Ints  # [n, J] positions in the panel
     present: np.ndarray  # [n, J]
     values: Floats  # [n, J, p]
-    settled: bool = False  # The model stays as it is, so its visits can have a `memory`.
 
     @classmethod
     def of(cls, panel: Panel, subjects: Ints) -> "Batch":
@@ -40,6 +40,11 @@ class Batch:
         present = steps < counts
         values = np.where(present[..., None], panel.values[visits], np.nan)
         return cls(panel, subjects, visits, present, values)
+
+    @property
+    def measured(self) -> Mask:
+        """[n, J] the visits with a value."""
+        return np.asarray(~np.isnan(self.values).all(-1))
 
     @property
     def sides(self) -> np.ndarray:
@@ -55,19 +60,12 @@ class Batch:
         context = fitted.context(
             panel.times[places], panel.covariates[owners], label, plan, clusters
         )
-        return Visits(
-            context, label, (len(self.subjects), self.visits.shape[1]), {} if self.settled else None
-        )
+        return Visits(context, label, (len(self.subjects), self.visits.shape[1]))
 
-    def records(
-        self, fitted: Fitted, label: int, uniform: Floats | float = 0.5
-    ) -> tuple[Records, Callable[[], Tensor]]:
-        """The records, and a function for their log-weights [n, S].
-
-        `uniform` [n or 1, J, S, p] places S versions of each cell that is an interval.
-        """
+    def records(self, fitted: Fitted, label: int) -> tuple[Records, Callable[[], Tensor]]:
+        """The records, and a function for their log-weights [n, 1]."""
         return fitted.observation.observe(
-            self.schedule(fitted, label), self.values, self.sides, uniform
+            self.schedule(fitted, label), self.values, self.sides, 0.5
         )
 
 
@@ -96,3 +94,61 @@ def class_batches(panel: Panel, classes: int, draws: int) -> Iterator[tuple[int,
     """`batches` of all subjects, each with the class of its members."""
     for label, members in by_class(panel.labels, classes):
         yield from ((label, batch) for batch in batches(panel, members, draws))
+
+
+def some_subjects(panel: Panel, values: int, fewest: int, most: int) -> Ints:
+    """Subjects with about so many `values` between them, in the panel's order, and always the same.
+
+    A step that needs only some subjects thus takes a bounded time.
+    """
+    order = np.random.default_rng(0).permutation(len(panel))
+    count = np.searchsorted(panel.cell_counts[order].cumsum(), values)
+    return np.sort(order[: np.clip(count, fewest, most)])
+
+
+def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Ints]:
+    """One record a subject with both visits and targets, and each target's position in it.
+
+    With `reuse_visits`, the k-th target at a time is the k-th visit at that time, if there is one.
+    """
+
+    def repeat_number(panel: Panel) -> Ints:
+        first = (np.diff(panel.owners, prepend=-1) != 0) | (np.diff(panel.times, prepend=0) != 0)
+        steps = np.arange(len(first))
+        return steps - np.maximum.accumulate(np.where(first, steps, 0))
+
+    owners = np.concatenate([visits.owners, targets.owners])
+    times = np.concatenate([visits.times, targets.times])
+    apart = 0 if reuse_visits else len(owners)
+    repeats = np.concatenate([repeat_number(visits), repeat_number(targets) + apart])
+    order = np.lexsort((repeats, times, owners))
+    new = np.ones(len(order), dtype=bool)
+    new[1:] = np.any([np.diff(key[order]) != 0 for key in (owners, times, repeats)], axis=0)
+    positions = np.empty_like(order)
+    positions[order] = np.cumsum(new) - 1
+    kept = order[new]
+    values = np.concatenate([visits.values, np.full(targets.values.shape, np.nan)])[kept]
+    offsets = offsets_from(np.bincount(owners[kept], minlength=len(visits)))
+    censoring = np.concatenate([visits.sides, np.zeros_like(targets.sides)])[kept]
+    merged = replace(visits, offsets=offsets, times=times[kept], stamps=times[kept])
+    plan = _joined_plan(visits, targets, kept)
+    merged = replace(merged, values=values, censoring=censoring, rows=None, varying=plan)
+    return merged, positions[len(visits.times) :]
+
+
+def _joined_plan(visits: Panel, targets: Panel, kept: Ints) -> Floats | None:
+    """The time-varying covariates at the `kept` of both. A target that has none takes the last."""
+    known = [panel.varying for panel in (visits, targets) if panel.varying is not None]
+    if not known:
+        return None
+    parts = (
+        np.full((len(panel.times), known[0].shape[1]), np.nan)
+        if panel.varying is None
+        else panel.varying
+        for panel in (visits, targets)
+    )
+    owners = np.concatenate([visits.owners, targets.owners])[kept]
+    plan = pd.DataFrame(np.vstack(list(parts))[kept]).groupby(owners).ffill()
+    # Before the first visit, things are taken to be as they were at it.
+    early = plan.groupby(owners).bfill().to_numpy()
+    return np.where((kept < len(visits.times))[:, None], plan.to_numpy(), early)

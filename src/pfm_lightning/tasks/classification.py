@@ -13,7 +13,7 @@ def class_scores(fitted: Fitted, panel: Panel) -> Floats:
     return class_log_likelihoods(fitted, panel, fitted.law.between_classes, np.full(len(panel), -1))
 
 
-def posterior(scores: Floats, log_priors: Floats, temperature: float) -> Floats:
+def posterior(scores: Floats, log_priors: Floats, temperature: float = 1.0) -> Floats:
     """[n, K] probabilities from log-likelihoods `scores` and `log_priors`, both [n, K]."""
     scores = np.maximum(scores, -1e300)
     logits = temperature * (scores - scores.max(1, keepdims=True)) + log_priors
@@ -27,19 +27,15 @@ def bayes_probabilities(fitted: Fitted, panel: Panel, priors: Floats | None) -> 
     return posterior(scores, log_priors, fitted.model.temperature)
 
 
-def untempered(fitted: Fitted, scores: Floats, log_priors: Floats) -> Floats:
-    """[n, K] `posterior` for the uses that the temperature of PFM-Bayes was not fitted for."""
-    return posterior(
-        scores, log_priors, fitted.model.temperature if fitted.model.tempers_completion else 1.0
-    )
-
-
 def class_probabilities(fitted: Fitted, panel: Panel) -> Floats:
-    """[n, K] by which a subject's classes are mixed: its own if it is known."""
+    """[n, K] by which a subject's classes are mixed: its own if it is known.
+
+    The temperature is not applied, since it was fitted for PFM-Bayes alone.
+    """
     shares = np.eye(fitted.classes)[panel.labels]
     if fitted.classes > 1 and len(unknown := np.flatnonzero(panel.labels < 0)):
         part = panel.select(unknown)
-        shares[unknown] = untempered(fitted, class_scores(fitted, part), fitted.log_priors(part))
+        shares[unknown] = posterior(class_scores(fitted, part), fitted.log_priors(part))
     return shares
 
 
@@ -49,7 +45,7 @@ def fit_temperature(scores: Floats, labels: Ints, log_priors: Floats) -> float:
     A mean rather than the best value, which separable or tiny cohorts would push to an extreme.
     """
     grid = np.linspace(0.0125, 1.2375, 50)
-    own = [posterior(scores, log_priors, value)[np.arange(len(labels)), labels] for value in grid]
-    # The floor keeps one wild subject from deciding alone.
-    evidence = np.log(np.array(own) + 1e-3).sum(1)
+    right = [posterior(scores, log_priors, value)[np.arange(len(labels)), labels] for value in grid]
+    # The floor keeps one outlying subject from deciding alone.
+    evidence = np.log(np.array(right) + 1e-3).sum(1)
     return float(np.average(grid, weights=np.exp(evidence - evidence.max())))

@@ -9,33 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.model.laws.interface import Law
 from pfm_lightning.model.observation.interface import intervals
-from pfm_lightning.parallel import each_of
-from pfm_lightning.tasks.batches import Batch, batches, class_batches
+from pfm_lightning.tasks.batches import class_batches
 from pfm_lightning.tasks.fitted import Fitted
-
-VERSIONS = 64
-
-
-def stratified(visits: int, features: int) -> Floats:
-    """[1, J, S, p] a Latin hypercube whose first visits do not depend on J."""
-    ranks = np.random.default_rng(0).random((1, visits, VERSIONS, features)).argsort(axis=2)
-    return (ranks + 0.5) / VERSIONS
-
-
-def batch_log_likelihood(fitted: Fitted, law: Law, batch: Batch, label: int) -> Tensor:
-    """[n] log-density of each subject's measured cells."""
-    coarse = fitted.observation.sampled(batch.values).any()
-    uniform = stratified(*batch.values.shape[1:]) if coarse else 0.5
-    records, log_weights = replace(batch, settled=True).records(fitted, label, uniform)
-    total = log_weights() + law.score(records, VERSIONS)
-    return total.logsumexp(1) - math.log(total.shape[1])
+from pfm_lightning.tasks.posterior import Posterior, each_posterior
+from pfm_lightning.tasks.randomness import VERSIONS
 
 
 @torch.no_grad()
@@ -43,30 +26,19 @@ def class_log_likelihoods(fitted: Fitted, panel: Panel, law: Law, labels: Ints) 
     """[n, K] log-density under each class. Where `labels` is not -1, others get −∞."""
 
     def subjects_with(cells: np.ndarray) -> np.ndarray:
-        return np.bincount(panel.owners[cells.any(1)], minlength=len(panel)) > 0
+        return np.bincount(panel.owners[cells.any(1)], minlength=len(panel))[:, None] > 0
 
-    empty = np.isnan(panel.values)
-    measured = subjects_with(~empty)
-    uncertain = subjects_with(
-        fitted.observation.sampled(panel.values) | (empty & panel.measured[:, None])
-    )
-    fillings = VERSIONS if fitted.model.tries_fillings else 1
+    empty, panel = np.isnan(panel.values), replace(panel, labels=labels)
+    gaps = fitted.observation.sampled(panel.values) | (empty & panel.measured[:, None])
+    tried = subjects_with(gaps) & fitted.model.tries_fillings
     possible = (labels[:, None] == np.arange(fitted.classes)) | (labels[:, None] < 0)
     result = np.where(possible, 0.0, -np.inf)
 
-    def score(labelled: tuple[int, Batch]) -> None:
-        label, batch = labelled
-        result[batch.subjects, label] = (
-            batch_log_likelihood(fitted, law, batch, label).cpu().numpy()
-        )
+    def score(posterior: Posterior) -> None:
+        result[posterior.batch.subjects, posterior.label] = posterior.log_prob().cpu().numpy()
 
-    work = (
-        (label, batch)
-        for label, own in enumerate(possible.T)
-        for chosen, versions in ((measured & ~uncertain, 1), (measured & uncertain, fillings))
-        for batch in batches(panel, np.flatnonzero(own & chosen), versions)
-    )
-    list(each_of(work, score, "Densities", fitted.model.device))
+    for among, versions in (subjects_with(~empty) & ~tried, 1), (tried, VERSIONS):
+        list(each_posterior(fitted, panel, score, "Densities", versions, among, law))
     # Far enough out the arithmetic overflows, and the density there is zero to any precision.
     return np.where(np.isnan(result), -np.inf, result)
 

@@ -1,4 +1,4 @@
-"""Random numbers for a law that never depend on who else is in the table."""
+"""Where the tasks get a law's random numbers."""
 
 import hashlib
 from dataclasses import dataclass
@@ -12,6 +12,15 @@ from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.fitted import Fitted
 
+# The places in each interval, or the fillings of each empty cell, that a density tries.
+VERSIONS = 64
+
+
+def stratified(visits: int, features: int) -> Floats:
+    """[1, J, S, p] a Latin hypercube whose first visits do not depend on J."""
+    ranks = np.random.default_rng(0).random((1, visits, VERSIONS, features)).argsort(axis=2)
+    return (ranks + 0.5) / VERSIONS
+
 
 def subject_generator(subject: object, key: tuple[int, ...]) -> np.random.Generator:
     """The stream of one subject's id."""
@@ -21,7 +30,8 @@ def subject_generator(subject: object, key: tuple[int, ...]) -> np.random.Genera
 
 @dataclass(frozen=True)
 class SubjectRandomness:
-    """Numbers of each subject's own, seeded by `key`, its id and, `by_covariates`, those too."""
+    """Numbers that never depend on who else is in the table. A subject's are seeded by `key`, its
+    id and, `by_covariates`, those too."""
 
     fitted: Fitted
     batch: Batch
@@ -29,19 +39,21 @@ class SubjectRandomness:
     by_covariates: bool = False
 
     def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
-        return self.fitted.tensor(self._numbers("standard_normal", purpose, shocks, draws))
+        numbers = self._by_visit("standard_normal", purpose, shocks, draws)
+        return torch.from_numpy(numbers).to(self.fitted.model.device)
 
     def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
-        streams = (self._generator(subject, purpose) for subject in self.batch.subjects)
-        return self.fitted.tensor(np.stack([g.standard_normal((shocks, draws)) for g in streams]))
+        numbers = np.empty((len(self.batch.subjects), shocks, draws))
+        for row, subject in zip(numbers, self.batch.subjects, strict=True):
+            self._generator(subject, purpose).standard_normal(out=row)
+        return torch.from_numpy(numbers).to(self.fitted.model.device)
 
     def uniform(self, purpose: Purpose, draws: int, features: int) -> Floats:
         """[n, J, draws, features] numbers between 0 and 1."""
-        return self._numbers("random", purpose, draws, features)
+        return self._by_visit("random", purpose, draws, features)
 
-    def _numbers(self, kind: str, purpose: Purpose, *shape: int) -> Floats:
-        batch = self.batch
-        numbers = np.full((*batch.visits.shape, *shape), 0.5)
+    def _by_visit(self, kind: str, purpose: Purpose, *shape: int) -> Floats:
+        batch, numbers = self.batch, np.full((*self.batch.visits.shape, *shape), 0.5)
         for row, count, subject in zip(numbers, batch.present.sum(1), batch.subjects, strict=True):
             getattr(self._generator(subject, purpose), kind)(out=row[:count])
         return numbers
@@ -53,6 +65,21 @@ class SubjectRandomness:
         return subject_generator(name, (*self.key, purpose))
 
 
+class MirroredRandomness(SubjectRandomness):
+    """For averages: each number comes with its mirror image, and a whole batch shares a stream."""
+
+    def _pairs(self, purpose: Purpose, *shape: int) -> Tensor:
+        generator = np.random.default_rng([*self.key, purpose, self.batch.subjects[0]])
+        half = generator.standard_normal((len(self.batch.subjects), *shape[:-1], shape[-1] // 2))
+        return self.fitted.tensor(np.concatenate([half, -half], axis=-1))
+
+    def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self._pairs(purpose, self.batch.visits.shape[1], shocks, draws)
+
+    def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
+        return self._pairs(purpose, shocks, draws)
+
+
 @dataclass(frozen=True)
 class SharedRandomness:
     """The same numbers for every subject, seeded by `key`."""
@@ -61,7 +88,7 @@ class SharedRandomness:
     key: tuple[int, ...]
 
     def normal(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
-        generator = np.random.default_rng([*self.key, *[purpose] * (purpose != Purpose.PATH)])
+        generator = np.random.default_rng([*self.key, purpose])
         return self.visits.tensor(
             generator.standard_normal((1, self.visits.shape[1], shocks, draws))
         )

@@ -12,16 +12,14 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.terms.interface import Target
-from pfm_lightning.parallel import each_of
-from pfm_lightning.tasks.batches import Batch, class_batches
-from pfm_lightning.tasks.costs import affordable
+from pfm_lightning.tasks.batches import some_subjects
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.posterior import Posterior, each_posterior
 
-# Seconds of `record_costs`, the fewest subjects and the most.
-_TESTED = 0.5, 400, 4000
+# The values, the fewest subjects and the most.
+_TESTED = 250_000, 400, 4000
 # A column of which others leave less than this share is theirs.
 _NOTHING_LEFT = 1e-3
 _NUMBERS_AT_ONCE = 4_000_000
@@ -45,7 +43,7 @@ class CellScores(NamedTuple):
 
 def tested_subjects(panel: Panel) -> Ints:
     """All, or of a large cohort enough to find what matters."""
-    return affordable(panel, *_TESTED, 0)
+    return some_subjects(panel, *_TESTED)
 
 
 @torch.no_grad()
@@ -53,15 +51,11 @@ def cell_scores(fitted: Fitted, panel: Panel) -> CellScores:
     """Under the Gaussian process, for subjects whose classes are known."""
     found = fitted.tensor(np.zeros((5, *panel.values.shape)))
 
-    def score(labelled: tuple[int, Batch]) -> None:
-        label, batch = labelled
-        records = batch.records(fitted, label)[0]
-        mean, space = GaussianLaw(fitted.model).before_flow(records.visits)
-        solver, residuals = records.solver(space), (records.values - mean).mT
-        solved, precision = (
-            solver.weights(torch.cat([residuals, space.factors], -1)),
-            solver.diagonal(),
-        )
+    def score(posterior: Posterior) -> None:
+        batch, records = posterior.batch, posterior.records
+        residuals, space, solver = posterior.gaussian
+        solved = solver.weights(torch.cat([residuals, space.factors], -1))
+        precision = solver.diagonal()
         weights, blur = solved[..., 0], 0 if records.blur is None else records.blur
         whole = (residuals[..., 0] - blur * weights) * weights - 1 + blur * precision
         effects = (space.factors * weights[..., None]).sum((1, 2), keepdim=True)
@@ -70,8 +64,7 @@ def cell_scores(fitted: Fitted, panel: Panel) -> CellScores:
         each = torch.where(fitted.tensor(records.seen), each, 0).nan_to_num(0, 0, 0)
         found[:, fitted.tensor(batch.visits[batch.present])] = each[:, fitted.tensor(batch.present)]
 
-    work = class_batches(panel, fitted.classes, fitted.model.architecture.process_rank)
-    list(each_of(work, score, "Residuals", fitted.model.device))
+    list(each_posterior(fitted, panel, score, "Residuals", fitted.model.architecture.process_rank))
     by_target: dict[Target, Tensor] = {
         "mean": found[0],
         "log_spread": found[1],

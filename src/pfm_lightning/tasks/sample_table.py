@@ -1,7 +1,7 @@
-"""Synthetic subjects as a table."""
+"""Synthetic subjects as a table, and what must be said of it before it is shared."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.axis import are_dates
+from pfm_lightning.data.disclosure import FEWEST_SUBJECTS
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, warn_each
@@ -17,10 +18,9 @@ from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_schedule
 from pfm_lightning.io.categories import level_array
-from pfm_lightning.tasks import studies
+from pfm_lightning.io.names import counted, listing
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.sharing import sharing_warnings
-from pfm_lightning.tasks.synthesis import synthesise, with_drawn_clusters
+from pfm_lightning.tasks.synthesis import followed, stamps_of, synthesise, with_drawn_clusters
 from pfm_lightning.tasks.tables import Chunks, seed_of, subject_ranges
 
 # What drawing a subject's event takes, in rows of a table.
@@ -45,9 +45,7 @@ def sample(
     refuse_independent(fitted.record, "synthetic subjects")
     schema, seed = fitted.schema, seed_of(seed)
     times = _first_time(schema, times) if follow_up else times
-    rng = np.random.default_rng(
-        [seed, _arm(schema, label, covariates)] if fitted.model.separates_arms else seed
-    )
+    rng = np.random.default_rng([seed, _arm(schema, label, covariates)])
     usual = -(-fitted.record.get("visits", 1) // fitted.record.get("subjects", 1))
     each = usual if follow_up else 1
     further = len(schema.covariates) + bool(schema.clustering) + len(schema.varying)
@@ -70,13 +68,44 @@ def sample(
         for chosen in subject_ranges(counts + _FOLLOW_UP_ROWS * follow_up, len(schema.features)):
             part = schedule.select(chosen)
             if follow_up:
-                part = studies.followed(fitted, part, noise, seed, rng)
+                part = followed(fitted, part, noise, seed, rng)
             else:
                 values, labels = synthesise(fitted, part, noise, seed)
                 part = replace(part, values=values, labels=labels)
             yield _synthetic_frame(fitted, part, shown.iloc[chosen[part.owners]])
 
     return Chunks(int(counts.sum()), columns, pieces())
+
+
+def rare_levels(fitted: Fitted, given: Collection[object] = ()) -> list[str]:
+    """A sentence for each covariate or label that is drawn, if few subjects had some level."""
+    schema, subjects = fitted.schema, fitted.record.get("subjects", 0)
+    columns = {c.name: (c.decode(c.few_values).tolist(), c.shares) for c in schema.covariates}
+    if schema.label is not None:
+        columns[schema.label] = list(schema.classes), tuple(fitted.frequencies.tolist())
+    sentences = []
+    for name, (levels, shares) in columns.items():
+        counts = zip(levels, (round(share * subjects) for share in shares), strict=True)
+        rare = [
+            f"{level} ({counted(n, 'subject')})" for level, n in counts if 0 < n < FEWEST_SUBJECTS
+        ]
+        if rare and name not in given:
+            sentences.append(
+                f"Fewer than {FEWEST_SUBJECTS} real subjects have these values of '{name}': "
+                f"{listing(rare, 5)}. Synthetic subjects who have one may point to them. Merge "
+                "such levels before you fit a model whose draws are to be shared."
+            )
+    return sentences
+
+
+def sharing_warnings(fitted: Fitted, given: Collection[object], follow_up: bool) -> list[str]:
+    """`rare_levels`, and what the fit found wrong with whole synthetic studies."""
+    flags = fitted.record.get("synthetic", {}).get("follow_up", []) * follow_up
+    remedy = (
+        "Real subjects may have left because of their values. Fitting what ended their follow-up "
+        "as an event lets synthetic ones leave alike."
+    ) * (not fitted.schema.kinds)
+    return rare_levels(fitted, given) + [" ".join([*flags, remedy]).strip()] * bool(flags)
 
 
 def _arm(schema: Schema, label: Any, covariates: Any) -> int:
@@ -107,7 +136,7 @@ def _synthetic_frame(fitted: Fitted, panel: Panel, covariates: pd.DataFrame) -> 
     if panel.outcomes is not None:
         censored = schema.reading.censoring_codes or [False if schema.kinds[0] is True else 0]
         reasons = level_array([censored[0], *schema.kinds])
-        ends = studies.stamps_of(fitted, panel.outcomes[owners, 1])
+        ends = stamps_of(fitted, panel.outcomes[owners, 1])
         if schema.reading.event_time_divisor and not are_dates(ends):
             ends = ends * schema.reading.event_time_divisor
         frame[schema.event_time] = ends

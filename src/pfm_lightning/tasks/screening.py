@@ -9,26 +9,24 @@ from pfm_lightning.data.extremes import real_extremes
 from pfm_lightning.data.far_values import far_cells, settled_cells
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.parallel import each_of
-from pfm_lightning.tasks.batches import Batch, batches
-from pfm_lightning.tasks.costs import affordable
+from pfm_lightning.tasks.batches import Batch, batches, some_subjects
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.posterior import Posterior
 
 # In standard deviations: the least residual of an error, and a distance from the mean that is one.
 _LEAST_LIMIT, _IMPOSSIBLE, _BOUND_FACTOR = 6.5, 15, 2
 # Where residuals have heavy tails, an error must also be this many times the largest 1% of them.
 _BEYOND_TAIL, _TAIL_SHARE, _TAIL_CELLS = 2.5, 0.01, 3
 _MOST_A_RECORD, _PRIOR_CELLS = 8, 4
-# The subjects that set the limits: seconds of `record_costs`, the fewest and the most.
-_FOR_LIMITS = 1.0, 600, np.inf
+# The subjects that set the limits: so many values, but at least so many subjects.
+_VALUES_FOR_LIMITS, _FEWEST_FOR_LIMITS = 500_000, 600
 
 
 class _Residuals:
     """A batch's cells under one class. One can be taken out without solving the records again."""
 
-    def __init__(self, fitted: Fitted, batch: Batch, label: int) -> None:
-        records = batch.records(fitted, label)[0]
-        mean, space = fitted.law.gaussian.before_flow(records.visits)
-        centred, self._solver = (records.values - mean).mT, records.solver(space)
+    def __init__(self, posterior: Posterior) -> None:
+        records, (centred, space, self._solver) = posterior.records, posterior.gaussian
         variances = space.variances() + (0 if records.blur is None else records.blur)
         self.seen, self.from_mean = records.seen, (centred[..., 0] / variances.sqrt()).abs()
         self._weights = self._solver.weights(centred)[..., 0]
@@ -84,14 +82,14 @@ def _distances(fitted: Fitted, panel: Panel, limits: Floats) -> tuple[Floats, Ma
     def peel(labelled: tuple[int, Batch]) -> None:
         label, batch = labelled
         labels = range(fitted.classes) if label < 0 else [label]
-        classes = [_Residuals(fitted, batch, each) for each in labels]
+        classes = [_Residuals(Posterior(fitted, batch, each)) for each in labels]
         judged = guides[batch.visits] & classes[0].seen
 
         def least(distances: list[Tensor]) -> Floats:
             nearest = torch.stack(distances).nan_to_num(1e9).amin(0).cpu().numpy()
             return np.where(judged, nearest, np.nan)
 
-        sizes, out = least([own.from_others for own in classes]), np.zeros_like(judged)
+        sizes, out = least([each.from_others for each in classes]), np.zeros_like(judged)
         for turn in range(_MOST_A_RECORD):
             excess = np.where(out, 0, np.nan_to_num(sizes / limits)).reshape(len(out), -1)
             chosen = (excess.max(1) > 1) & (3 * turn < judged.sum((1, 2)))
@@ -99,10 +97,10 @@ def _distances(fitted: Fitted, panel: Panel, limits: Floats) -> tuple[Floats, Ma
                 break
             worst = chosen[:, None] & (np.arange(excess.shape[1]) == excess.argmax(1)[:, None])
             out |= worst.reshape(out.shape)
-            for own in classes:
-                own.remove(fitted.tensor(worst.reshape(out.shape).astype(np.float64)))
-            sizes = np.where(out, sizes, least([own.from_others for own in classes]))
-        both = np.stack([sizes, least([own.from_mean for own in classes])])
+            for residuals in classes:
+                residuals.remove(fitted.tensor(worst.reshape(out.shape).astype(np.float64)))
+            sizes = np.where(out, sizes, least([each.from_others for each in classes]))
+        both = np.stack([sizes, least([each.from_mean for each in classes])])
         found[:, batch.visits[batch.present]] = both[:, batch.present]
         taken[batch.visits[batch.present]] = out[batch.present]
 
@@ -124,7 +122,7 @@ def _peeled(fitted: Fitted, panel: Panel, limits: Floats) -> tuple[Floats, Mask,
     """The first of `_distances`, the cells taken out, and those of them that are impossible."""
     (sizes, from_mean), out = _distances(fitted, panel, limits)
     impossible = from_mean > _IMPOSSIBLE
-    # So wild a value would mislead the intervals of its record, and any number of them may go.
+    # So extreme a value would mislead the intervals of its record, and any number of them may go.
     if len(subjects := np.unique(panel.owners[impossible.any(1)])):
         visits = panel.visits_of(subjects)
         gone = impossible[visits]
@@ -153,7 +151,7 @@ def _errors(fitted: Fitted, panel: Panel, limits: Floats, usual: Floats) -> tupl
 def find_extremes(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:
     """[N, p] the isolated extremes, and the cells that lie as far out but are too orderly for
     that. The model may still be rough."""
-    some = affordable(panel, *_FOR_LIMITS, 0)
+    some = some_subjects(panel, _VALUES_FOR_LIMITS, _FEWEST_FOR_LIMITS, len(panel))
     (sizes, from_mean), _ = _distances(fitted, panel.select(some), np.array(np.inf))
     visits, inside = panel.visits_of(some), ~_on_a_bound(fitted, panel.select(some))
     least = _LEAST_LIMIT * _usual(sizes, inside)
@@ -164,8 +162,8 @@ def find_extremes(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:
         fitted, panel.select(some[doubtful[some]]), least
     )[0]
     tails = [
-        own[-min(_TAIL_CELLS + int(_TAIL_SHARE * len(own)), len(own)) :][0]
-        for own in _by_feature(sizes)
+        ordered[-_TAIL_CELLS - int(_TAIL_SHARE * len(ordered)) :][0]
+        for ordered in _by_feature(sizes)
     ]
     usual = _usual(sizes, inside)
     limits = np.maximum(_LEAST_LIMIT * usual, _BEYOND_TAIL * np.array(tails))
@@ -190,8 +188,8 @@ def isolated_cells(fitted: Fitted, panel: Panel) -> Mask:
 def _usual(sizes: Floats, cells: Mask) -> Floats:
     # A normal's absolute value is below 1.28 four times in five.
     chosen = _by_feature(np.where(cells, sizes, np.nan))
-    return np.array([np.quantile(own, 0.8) / 1.28 + 1e-9 for own in chosen])
+    return np.array([np.quantile(column, 0.8) / 1.28 + 1e-9 for column in chosen])
 
 
 def _by_feature(sizes: Floats) -> list[Floats]:
-    return [np.sort(own[own >= 0]) if (own >= 0).any() else np.ones(1) for own in sizes.T]
+    return [np.sort(row[row >= 0]) if (row >= 0).any() else np.ones(1) for row in sizes.T]

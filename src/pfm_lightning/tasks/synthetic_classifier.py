@@ -12,7 +12,7 @@ from pfm_lightning.errors import InputError
 from pfm_lightning.model.network import StackedMLP
 from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.tasks.batches import Batch
-from pfm_lightning.tasks.classification import untempered
+from pfm_lightning.tasks.classification import posterior
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import SharedRandomness
 
@@ -36,20 +36,20 @@ def training_sets(fitted: Fitted, batch: Batch, seed: int) -> tuple[Tensor, Tens
         classes.append(drawn.transpose(1, 2).flatten(2))
     seen = fitted.tensor(~np.isnan(batch.values)).flatten(1)[:, None]
     inputs = torch.stack(classes, dim=2).flatten(1, 2) * seen
-    own = observation.encode(batch.values[:, :, None], 0.5)[0].transpose(1, 2).flatten(2) * seen
+    real = observation.encode(batch.values[:, :, None], 0.5)[0].transpose(1, 2).flatten(2) * seen
     # Visits are so correlated that a network would not find their small differences unaided.
     centre = inputs.mean(1, keepdim=True)
-    inputs, own = inputs - centre, own - centre
+    inputs, real = inputs - centre, real - centre
     ridge = 1e-6 * torch.eye(inputs.shape[2], dtype=inputs.dtype, device=inputs.device)
     root = torch.linalg.cholesky_ex(inputs.mT @ inputs / inputs.shape[1] + ridge).L.mT
-    inputs, own = (
-        torch.linalg.solve_triangular(root, x, upper=True, left=False) for x in (inputs, own)
+    inputs, real = (
+        torch.linalg.solve_triangular(root, x, upper=True, left=False) for x in (inputs, real)
     )
-    return inputs.float().contiguous(), own.float()
+    return inputs.float().contiguous(), real.float()
 
 
-def train_and_score(inputs: Tensor, own: Tensor, classes: int, seed: int) -> Tensor:
-    """[n, K] logits of `own`, each from its network's best step on a held-back fifth."""
+def train_and_score(inputs: Tensor, real: Tensor, classes: int, seed: int) -> Tensor:
+    """[n, K] logits of `real`, each from its network's best step on a held-back fifth."""
     subjects, rows, width = inputs.shape
     generator = torch.Generator().manual_seed(seed)
     template = StackedMLP(1, [width, *_HIDDEN, classes], "relu")
@@ -61,7 +61,7 @@ def train_and_score(inputs: Tensor, own: Tensor, classes: int, seed: int) -> Ten
     labels = (torch.arange(rows, device=inputs.device) % classes).expand(subjects, -1)
     split = rows * 4 // 5
     picks = torch.randint(split, (_STEPS, _BATCH_SIZE), generator=generator).to(inputs.device)
-    logits, best = own.new_zeros(subjects, classes), own.new_full((subjects,), torch.inf)
+    logits, best = real.new_zeros(subjects, classes), real.new_full((subjects,), torch.inf)
 
     def losses(chosen: Tensor | slice) -> Tensor:
         outputs = network(inputs[:, chosen].mT)
@@ -74,7 +74,7 @@ def train_and_score(inputs: Tensor, own: Tensor, classes: int, seed: int) -> Ten
         optimiser.step()
         if step % _CHECK_EVERY == 0:
             held_back = losses(slice(split, None))
-            logits = torch.where((held_back < best)[:, None], network(own.mT)[..., 0], logits)
+            logits = torch.where((held_back < best)[:, None], network(real.mT)[..., 0], logits)
             best = torch.minimum(best, held_back)
     return logits
 
@@ -100,4 +100,4 @@ def synthetic_probabilities(
     for group in tracked(groups, "Classifiers"):
         examples = training_sets(fitted, Batch.of(panel, group), seed)
         scores[group] = train_and_score(*examples, classes, seed).cpu().numpy()
-    return untempered(fitted, scores, fitted.log_priors(panel, priors))
+    return posterior(scores, fitted.log_priors(panel, priors))

@@ -21,9 +21,9 @@ from pfm_lightning.io.names import matches, with_columns
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.assumptions import read_assumption
 from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.completion import LEAST_DRAWS, NOT_FOR_IMPUTATION, forecaster_of
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.forecasting import LEAST_DRAWS, NOT_FOR_IMPUTATION, forecaster_of
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
 
 METHODS = ("bayes", "synthetic")

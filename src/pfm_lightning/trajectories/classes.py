@@ -24,13 +24,12 @@ from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.tasks.classification import class_probabilities
+from pfm_lightning.tasks.components import static_inputs
 from pfm_lightning.tasks.density import class_log_likelihoods
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
-from pfm_lightning.tasks.score_posteriors import static_inputs
 from pfm_lightning.tasks.tables import whole_number
-from pfm_lightning.trajectories.evidence import evidence_of
-from pfm_lightning.trajectories.search import Solution, solutions
+from pfm_lightning.trajectories.search import Solution, evidence_of, solutions
 
 NOT_REAL_GROUPS = (
     "Classes describe the distribution of the curves. They need not be real groups: a skewed or "
@@ -114,8 +113,10 @@ def probabilities_of(found: TrajectoryClasses, panel: Panel) -> Floats:
         + fitted.log_priors(panel)[..., None]
     )
     for place in range(len(found.shares)):
-        own = found._as_model(place)
-        scores = class_log_likelihoods(own, panel, own.law, panel.labels) + priors[..., place]
+        of_class = found._as_model(place)
+        scores = (
+            class_log_likelihoods(of_class, panel, of_class.law, panel.labels) + priors[..., place]
+        )
         joint.append(np.logaddexp.reduce(scores, axis=1))
     return np.asarray(softmax(np.maximum(np.column_stack(joint), -1e300), axis=1))
 

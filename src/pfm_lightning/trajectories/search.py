@@ -6,13 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.fitting import mixtures
 from pfm_lightning.fitting.mixtures import Pooling
 from pfm_lightning.fitting.samplers import seeded
 from pfm_lightning.model.flow.mixture import Evidence, Mixture
+from pfm_lightning.model.flow.score_mixture import SCORES
+from pfm_lightning.model.flow.tabulated import Posterior
+from pfm_lightning.model.observation.thresholded import Thresholded
+from pfm_lightning.tasks.components import score_posteriors, static_inputs
+from pfm_lightning.tasks.fitted import Fitted
 
 _STARTS, _FIRST_STEPS, _FINALISTS, _LAST_STEPS = 16, 15, 3, 100
 _FIRST_IMPUTATIONS = 4
+_FEWEST_IMPUTATIONS, _MOST_IMPUTATIONS, _IMPUTED_RECORDS = 8, 32, 16_000
+# Values are imputed if they would tell a score by this share of its variance more.
+_COARSE = 0.1
 # A covariate moves all classes alike, or they could swap their meaning between its levels.
 _ALIKE = 1e9
 _SPREADS = {"common": Pooling(_ALIKE, _ALIKE), "own": Pooling(2.0, _ALIKE)}
@@ -47,6 +56,34 @@ class Solution(NamedTuple):
         return 1 - self.uncertainty / (self.subjects * math.log(max(self.classes, 2)))
 
 
+def evidence_of(fitted: Fitted, panel: Panel) -> tuple[list[Evidence], Tensor]:
+    """Set up the model's mixture for these subjects; then their evidence and their design.
+
+    A level or a limit stands for an interval. A mixture would take the errors of its normal
+    approximation for classes, so then there is one `Evidence` for each imputation of the values.
+    """
+    flow, inputs = fitted.subject_model.mixture, static_inputs(fitted, panel)
+
+    def posterior(drawn: bool, seed: int = 0) -> Posterior:
+        rows = score_posteriors(fitted, panel, flow, drawn, seed)
+        return Posterior(*rows.tensor_split([1], dim=1))
+
+    flow.weights = fitted.subject_model.functionals(SCORES)
+    flow.rotation = torch.eye(SCORES).to(flow.weights)
+    every = posterior(False)
+    flow.rotation = mixtures.informed(every)
+    found = [approximate := every.turned(flow.rotation)]
+    if isinstance(fitted.observation, Thresholded):
+        first = posterior(True)
+        left, usual = (each.covariance.diagonal(dim1=1, dim2=2) for each in (first, approximate))
+        if (1 - left / usual).mean(0).max() > _COARSE:
+            count = min(max(_IMPUTED_RECORDS // len(panel), _FEWEST_IMPUTATIONS), _MOST_IMPUTATIONS)
+            found = [first, *(posterior(True, seed) for seed in range(1, count))]
+    evidence = [Evidence.of(each) for each in found]
+    flow.columns = mixtures.telling_columns(evidence[0], inputs)
+    return evidence, flow.design(inputs)
+
+
 def solutions(evidence: list[Evidence], design: Tensor, classes: int) -> list[Solution]:
     """With one covariance for all classes, and with one for each."""
     spreads = list(_SPREADS)[: 1 if classes == 1 else None]
@@ -59,7 +96,9 @@ def _likeliest(evidence: list[Evidence], design: Tensor, classes: int, spread: s
     for steps, kept in ((_FIRST_STEPS, _FINALISTS), (_LAST_STEPS, 1)):
         used = evidence if kept == 1 else evidence[:_FIRST_IMPUTATIONS]
         mixture = mixtures.climbed(mixture, used, design, steps, _SPREADS[spread])
-        blocks = [Mixture(*parts) for parts in zip(*(own.split(1) for own in mixture), strict=True)]
+        blocks = [
+            Mixture(*parts) for parts in zip(*(part.split(1) for part in mixture), strict=True)
+        ]
         logs = torch.stack([block.at(design).given_any(evidence).logs for block in blocks])
         best = logs.logsumexp(1).sum(1).nan_to_num(-math.inf).topk(kept).indices
         mixture = Mixture(*(part[best] for part in mixture))

@@ -4,6 +4,8 @@ The default's models have the shipped settings. The copula's take thousands of s
 these identities hold at any step, so theirs are shorter; nothing else is changed or forced.
 """
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -40,28 +42,30 @@ def cohort(skewed, subjects=250):
 
 
 FITS = {
-    "gaussian": ("GaussianLaw", False, "default", {"flow.max_steps": 0}),
-    "subject flow": ("SubjectFlowLaw", True, "default", {}),
-    "variance groups": ("MixtureLaw", "uneven", "default", {}),
-    "mixture": ("SubjectFlowLaw", "curved", "default", {}),
-    "mixture in groups": ("MixtureLaw", "curved and uneven", "default", {}),
-    "moment loss": ("CopulaLaw", True, "default", SHORT | {"kernel.loss": "moment"}),
-    "no start": ("CopulaLaw", True, "default", {"gaussian.start": False}),
-    "paper": ("CopulaLaw", True, "paper", SHORT),
+    "gaussian": (False, "default", {"flow.max_steps": 0}),
+    "subject flow": (True, "default", {}),
+    "variance groups": ("uneven", "default", {}),
+    "mixture": ("curved", "default", {}),
+    "mixture in groups": ("curved and uneven", "default", {}),
+    "moment loss": (True, "default", SHORT | {"kernel.loss": "moment"}),
+    "no start": (True, "default", {"gaussian.start": False}),
+    "paper": (True, "paper", SHORT),
 }
+
+
+@cache
+def fit(name):
+    skewed, preset, options = FITS[name]
+    fitted = PanelFlow(preset, **options).fit(cohort(skewed), "id", "time")
+    assert fitted._fitted.law.has_flow == (name != "gaussian")
+    assert (fitted.metrics["fit"].get("variance_groups", 1) > 1) == ("uneven" in str(skewed))
+    assert (fitted.metrics["fit"].get("flow") == "mixture") == ("curved" in str(skewed))
+    return fitted
 
 
 @pytest.fixture(scope="module", params=FITS)
 def model(request):
-    law, skewed, preset, options = FITS[request.param]
-    fitted = PanelFlow(preset, **options).fit(cohort(skewed), "id", "time")
-    assert (type(fitted._fitted.law).__name__, fitted._fitted.law.has_flow) == (
-        law,
-        law != "GaussianLaw",
-    )
-    assert (fitted.metrics["fit"].get("variance_groups", 1) > 1) == ("uneven" in str(skewed))
-    assert (fitted.metrics["fit"].get("flow") == "mixture") == ("curved" in str(skewed))
-    return fitted
+    return fit(request.param)
 
 
 def records(**visits):
@@ -119,10 +123,8 @@ def test_completing_its_own_draws_gives_back_its_own_distribution(model, noise):
 
 
 def test_the_flow_reaches_completion():
-    table = cohort(skewed=True)
-    flowing, plain = (
-        PanelFlow(flow=flow).fit(table, "id", "time") for flow in ({}, {"max_steps": 0})
-    )
+    flowing = fit("subject flow")
+    plain = PanelFlow(flow={"max_steps": 0}).fit(cohort(skewed=True), "id", "time")
     # At the middle a subject's slope is unknown, and it is skewed.
     known = pd.DataFrame({"id": [0], "time": 0.5, "y": 0.0})
     skews = [
@@ -153,7 +155,7 @@ def test_the_same_holds_for_cells_that_stand_for_intervals(kind):
 
 
 def test_a_record_chooses_its_variance_group_in_completion():
-    model = PanelFlow().fit(cohort("uneven"), "id", "time")
+    model = fit("variance groups")
     times, signs = np.linspace(0.1, 0.9, 12), np.resize([1, -1], 12)
     for noise in (0.15, 0.6):
         known = pd.DataFrame({"id": 0, "time": times, "y": noise * signs})

@@ -6,16 +6,18 @@ subjects, J visits, p features, S parallel versions or draws.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.layout import Layout
 from pfm_lightning.model.process.solver import Solver, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 
@@ -47,23 +49,24 @@ class Randomness(Protocol):
 
 
 @dataclass(frozen=True)
-class Visits:
-    """When n subjects of class `label` are seen. `context` has their n·J visits, in order.
+class _Remembering:
+    """What is found of it is kept, so it must not outlive a change of the model."""
 
-    While no model changes, a `memory` spares the laws from working anything out twice.
-    """
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def once(self, key: Hashable, compute: Callable[[], Found]) -> Found:
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return cast(Found, self._memory[key])
+
+
+@dataclass(frozen=True)
+class Visits(_Remembering):
+    """When n subjects of class `label` are seen. `context` has their n·J visits, in order."""
 
     context: Context
     label: int
     shape: tuple[int, int]
-    memory: dict[Hashable, Any] | None = None
-
-    def once(self, key: Hashable, compute: Callable[[], Found]) -> Found:
-        if self.memory is None:
-            return compute()
-        if key not in self.memory:
-            self.memory[key] = compute()
-        return cast(Found, self.memory[key])
 
     def tensor(self, array: np.ndarray) -> Tensor:
         """`array` on the visits' device."""
@@ -77,28 +80,19 @@ class Visits:
         """[M, ...] of `values` [n, J, ...] where `where` [n, J] holds."""
         return values.flatten(0, 1).index_select(0, self.positions(where))
 
-    def of(self, subjects: np.ndarray) -> "Visits":
-        """Those of some `subjects`."""
-        length = self.shape[1]
-        if len(subjects) == self.shape[0]:
-            return self
-        places = self.tensor((subjects[:, None] * length + np.arange(length)).ravel())
-        return Visits(self.context.take(places), self.label, (len(subjects), length))
-
     def by_subject(self, space: StateSpace) -> StateSpace:
         """A process at the n·J visits as one at [n, J]."""
         return StateSpace(*(part.unflatten(0, self.shape) for part in space))
 
 
 @dataclass(frozen=True)
-class Records:
+class Records(_Remembering):
     """Visits with `values` [n, J, S, p] in the cells that are `seen` [n, J, p].
 
     A cell that is only known to lie in an interval either differs between the S versions of its
     record, or has a `blur` [n, J, p]: further variance that is no part of the law. The masks stay
     on the host, so that choosing a branch never waits for a device. Under a mixture, each draw
-    may have a `tilt` [n, k, draws]: a weight of exp(tilt·z) on the scores z. If `few` cells are
-    wanted, a law may draw those alone, and then two calls do not share a path.
+    may have a `tilt` [n, k, draws]: a weight of exp(tilt·z) on the scores z.
     """
 
     visits: Visits
@@ -106,7 +100,6 @@ class Records:
     seen: np.ndarray
     blur: Tensor | None = None
     tilt: Tensor | None = None
-    few: bool = False
 
     @cached_property
     def measured(self) -> np.ndarray:
@@ -118,12 +111,16 @@ class Records:
         """[n] the subjects with an empty cell inside a measured visit."""
         return np.asarray((self.measured & ~self.seen.all(-1)).any(-1))
 
-    def solver(self, space: StateSpace, make: Callable[[], Solver] | None = None) -> Solver:
+    @cached_property
+    def layout(self) -> Layout:
+        """Slots for at least the seen cells. The whole grid spares copying nearly full ones."""
+        layout = Layout(self.seen, self.values.device)
+        return Layout(np.ones_like(self.seen), layout.device) if layout.gridded else layout
+
+    def solver(self, space: StateSpace) -> Solver:
         """For the seen cells, with their blur, under the process `space` at these visits."""
-        # They are kept too, so that their ids are not given to others.
-        parts = space, self.seen, self.blur
-        make = make or partial(solver_of, *parts)
-        return self.visits.once(tuple(map(id, parts)), lambda: (make(), parts))[0]
+        # The space is kept too, so that its id is not given to another.
+        return self.once(id(space), lambda: (solver_of(space, self.seen, self.blur), space))[0]
 
     def blurred(self, draws: int, random: Randomness) -> Tensor:
         """The values with their blur drawn, as conditioning a prior draw needs them."""
@@ -131,13 +128,6 @@ class Records:
             return self.values
         normals = random.normal(Purpose.CELL, self.blur.shape[-1], draws)
         return self.values + (self.blur.sqrt()[..., None] * normals).mT
-
-    def of(self, subjects: np.ndarray) -> "Records":
-        """The records of some `subjects`."""
-        rows = self.visits.tensor(subjects)
-        blur, tilt = (None if part is None else part[rows] for part in (self.blur, self.tilt))
-        own = self.visits.of(subjects), self.values[rows], self.seen[subjects]
-        return Records(*own, blur, tilt, self.few)
 
     def filled(self, values: Tensor) -> "Records":
         """These records with `values` in every cell of their measured visits."""
@@ -180,11 +170,6 @@ class Law(ABC):
         """The mean [n, J, 1, p] and the covariance of the Gaussian process that the flow bends."""
 
     @property
-    def gaussian(self) -> "Law":
-        """A Gaussian process fitted to the same data, by which distances are measured."""
-        return self
-
-    @property
     def at_one_time(self) -> "Law":
         """The law that gives the density of a single visit."""
         return self
@@ -194,13 +179,13 @@ class Law(ABC):
         """The law by which classes are compared."""
         return self
 
+    def are_few(self, visits: Ints) -> Mask:
+        """Where so many wanted `visits` of a subject are drawn without the rest of its path."""
+        return np.zeros(visits.shape, dtype=bool)
+
     def draw_roughly(self, visits: Visits, draws: int, random: Randomness) -> Tensor:
         """`draw` with noise, at whatever lower accuracy is much quicker."""
         return self.draw(visits, draws, True, random)
-
-    def score_roughly(self, records: Records) -> Tensor:
-        """[n, 1] `score` of records without versions, likewise."""
-        return self.score(records, 1)
 
     def estimate_score(self, records: Records, probes: Tensor) -> Tensor:
         """[n, k] estimates of `score` for single whole visits, from `probes` [n, k, p] of ±1.

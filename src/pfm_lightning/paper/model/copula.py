@@ -107,10 +107,6 @@ class CopulaLaw(Law):
         return mean, space.mapped(root.matmul)
 
     @property
-    def gaussian(self) -> Law:
-        return self.proposal
-
-    @property
     def at_one_time(self) -> Law:
         return _SingleVisits(self.model)
 

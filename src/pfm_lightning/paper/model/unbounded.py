@@ -1,6 +1,6 @@
 """`Domain.encode` and `Domain.decode` for tensors, so that gradients reach the user's units.
 
-A flow of single visits has no heaps, so decoding does not look for any.
+A flow of single visits has no point masses, so decoding does not look for any.
 """
 
 import math
