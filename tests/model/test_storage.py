@@ -19,6 +19,10 @@ REFUSED = {
     "2-joint": {"contrast"},
     "3-wide": {"log_density", "log_likelihood", "sample", "curves", "study"},
 }
+# From 20,000 draws by a release that still gave each model's first seeded draws: for every column
+# of `draws_of`, three values and the shares of the draws up to them. The imputations of 1-paper are
+# left out: its hardly trained flow picks a few of its proposals, which change with the draws.
+DISTRIBUTIONS = json.loads((Path(__file__).parent / "formats/distributions.json").read_text())
 
 
 def check(released, record, tasks):
@@ -26,7 +30,7 @@ def check(released, record, tasks):
         if name in REFUSED.get(released.name, ()):
             with pytest.raises(InputError, match="gives no"):
                 tasks[name]()
-        else:
+        elif name != "study":
             found = pd.DataFrame(tasks[name]()).select_dtypes("number").to_numpy()
             assert np.allclose(found.ravel(), np.ravel(expected))
 
@@ -56,17 +60,36 @@ def test_released_models_give_the_answers_that_they_gave(released):
     check(released, "answers.json", {name: partial(getattr(model, name), visits) for name in names})
 
 
-@pytest.mark.parametrize("released", RELEASED, ids=lambda path: path.name)
-def test_released_models_give_the_draws_that_they_gave(released):
+def draws_of(released, task, count):
+    """[count, ·] some columns at each visit, and their steps from visit to visit."""
     model, visits = PanelFlow.load(released), pd.read_csv(released / "visits.csv")
-    few, at = visits[visits.id < 2].drop(columns="outcome"), sorted(visits.date)[10::20]
-    tasks = {
-        "sample": lambda: model.sample(3, at, seed=1),
-        "curves": lambda: model.sample(3, at, seed=1, noise=False),
-        "complete": lambda: model.complete(few, at, draws=2, seed=1),
-        "impute": lambda: model.complete(few, few, draws=2, seed=1),
-    }
-    check(released, "draws.json", tasks)
+    if task == "study":
+        study = model.sample(count, follow_up=True, covariates={"drug": 1}, seed=1)
+        subjects = study.select_dtypes("number").groupby("id")
+        return np.column_stack([subjects.size(), subjects.last().iloc[:, :4]])
+    known, at = visits[visits.id == 0], sorted(visits.date)[10::20][:2]
+    if task in ("sample", "curves"):
+        table = model.sample(count, at, seed=1, noise=task == "sample").drop(columns="id")
+    else:
+        # Format 1 tempered the classes of a subject without a label, which no model does now.
+        labelled, at = released.name.startswith("1-"), at if task == "complete" else known
+        table = model.complete(known, at, count, seed=1, use_label=labelled)
+        table = table.sort_values("draw", kind="stable").drop(columns=["id", "draw"])
+    columns = table.select_dtypes("number").iloc[:, :3]
+    values = columns.to_numpy(float).reshape(count, -1, columns.shape[1])[:, :2]
+    return np.hstack([values, np.diff(values, axis=1)]).reshape(count, -1)
+
+
+@pytest.mark.parametrize(
+    "released", [path for path in RELEASED if path.name < "4"], ids=lambda path: path.name
+)
+def test_released_models_draw_from_the_distributions_that_they_drew_from(released):
+    for task in REFUSED.get(released.name, set()) & {"sample", "curves"}:
+        with pytest.raises(InputError, match="gives no"):
+            draws_of(released, task, 3)
+    for task, (values, shares) in DISTRIBUTIONS[released.name].items():
+        found = (draws_of(released, task, 2000)[:, None] <= np.array(values)).mean(0)
+        assert found == pytest.approx(np.array(shares), abs=0.045), task
 
 
 @pytest.mark.parametrize("released", RELEASED[2:], ids=lambda path: path.name)
@@ -85,8 +108,8 @@ def test_released_models_give_the_estimates_that_they_gave(released):
 
 @pytest.mark.parametrize(
     "released",
-    [own for own in RELEASED if (own / "checkpoints").exists()],
-    ids=lambda own: own.name,
+    [path for path in RELEASED if (path / "checkpoints").exists()],
+    ids=lambda path: path.name,
 )
 @pytest.mark.slow
 def test_released_checkpoints_resume_to_the_released_model(released, tmp_path, monkeypatch):
