@@ -6,6 +6,7 @@ import pytest
 
 from pfm_lightning import InputError, PanelFlow
 from pfm_lightning.cli.main import main
+from pfm_lightning.estimator import fitted_of
 
 TASKS = {
     "risk": lambda model, table, **how: model.risk(table, 1, [3], **how).risk,
@@ -57,3 +58,15 @@ def test_the_commands_do_the_same(study, tmp_path, use_label):
         expected = TASKS[task](model, table, use_label=use_label)
         assert np.allclose(pd.read_csv(out)[column], expected, atol=1e-4)
         out.unlink()
+
+
+def test_densities_and_scores_are_given_the_label_or_else_mixed_over_it(study):
+    model, table = study
+    labels, blind = ("good", "poor"), table.drop(columns="outcome")
+    given = [table.assign(outcome=label) for label in labels]
+    joint = np.exp([model.log_likelihood(each) for each in given])
+    joint *= fitted_of(model).frequencies[:, None]
+    assert np.allclose(np.exp(model.log_likelihood(blind)), joint.sum(0))
+    scores = np.array([model.scores(each) for each in given])
+    assert not np.allclose(*scores)
+    assert np.allclose(model.scores(blind), (scores * (joint / joint.sum(0))[..., None]).sum(0))
