@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -44,8 +45,8 @@ class SubjectRandomness:
 
     def for_subject(self, purpose: Purpose, shocks: int, draws: int) -> Tensor:
         numbers = np.empty((len(self.batch.subjects), shocks, draws))
-        for row, subject in zip(numbers, self.batch.subjects, strict=True):
-            self._generator(subject, purpose).standard_normal(out=row)
+        for row, name in zip(numbers, self._names, strict=True):
+            subject_generator(name, (*self.key, purpose)).standard_normal(out=row)
         return torch.from_numpy(numbers).to(self.fitted.model.device)
 
     def uniform(self, purpose: Purpose, draws: int, features: int) -> Floats:
@@ -54,15 +55,16 @@ class SubjectRandomness:
 
     def _by_visit(self, kind: str, purpose: Purpose, *shape: int) -> Floats:
         batch, numbers = self.batch, np.full((*self.batch.visits.shape, *shape), 0.5)
-        for row, count, subject in zip(numbers, batch.present.sum(1), batch.subjects, strict=True):
-            getattr(self._generator(subject, purpose), kind)(out=row[:count])
+        for row, count, name in zip(numbers, batch.present.sum(1), self._names, strict=True):
+            getattr(subject_generator(name, (*self.key, purpose)), kind)(out=row[:count])
         return numbers
 
-    def _generator(self, subject: int, purpose: Purpose) -> np.random.Generator:
-        name = self.batch.panel.ids[subject]
-        if self.by_covariates:
-            name = f"{name}{(self.batch.panel.covariates[subject].round(6) + 0.0).tolist()}"
-        return subject_generator(name, (*self.key, purpose))
+    @cached_property
+    def _names(self) -> list[str]:
+        panel, subjects = self.batch.panel, self.batch.subjects
+        rows = (panel.covariates[subjects].round(6) + 0.0).tolist()
+        pairs = zip(panel.ids[subjects], rows, strict=True)
+        return [f"{name}{row if self.by_covariates else ''}" for name, row in pairs]
 
 
 class MirroredRandomness(SubjectRandomness):
