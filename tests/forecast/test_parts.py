@@ -13,7 +13,8 @@ from pfm_lightning.forecast.model.series import Cuts
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.tasks import density
-from pfm_lightning.tasks.completion import latent_draws, merge
+from pfm_lightning.tasks.batches import merge
+from pfm_lightning.tasks.completion import latent_draws
 from pfm_lightning.tasks.synthesis import synthesise
 
 FEATURES = [f"x{k:02}" for k in range(20)]
@@ -77,7 +78,7 @@ def test_the_filters_and_the_past_are_those_of_the_cut_record(wide, stop, resume
         ((places >= 12) & (places < stop)) | ((places >= resume) & (places < 24))
     )
     merged, at = merge(known, panel.keep_visits(places == 17), False)
-    drawn = latent_draws(fitted, known, merged, at, 8000, True, 0)[0][0]
+    drawn = latent_draws(fitted, merged, at, 8000, True, 0)[0][0]
     quantiles = (
         records.filters.quantiles(cuts)[0]
         + mean_at(fitted.model, fitted.context_of(panel))[17, :, None]

@@ -17,8 +17,9 @@ from pfm_lightning.fitting.steps.interface import Work
 from pfm_lightning.model.flow import transport
 from pfm_lightning.paper.fitting.correlation import CorrelationObjective
 from pfm_lightning.recipes import new_fit
-from pfm_lightning.tasks import completion, density, synthetic_classifier
+from pfm_lightning.tasks import synthetic_classifier
 from pfm_lightning.tasks.batches import Batch
+from pfm_lightning.tasks.posterior import Posterior
 from pfm_lightning.tasks.randomness import SubjectRandomness
 
 
@@ -72,14 +73,14 @@ def test_a_likelihood_step(fit):
 def test_the_tasks(fit, mixture):
     fitted, batch = fit.final.fitted, Batch.of(fit.cohort.panel, np.arange(2))
     law, random = fitted.law, SubjectRandomness(fitted, batch, (0,))
-    records = completion.drawn_records(batch, 1, 3, random)
+    records = Posterior(fitted, batch, 1).drawn_records(3, random)
     if fit.settings.gaussian.start and mixture:
         flow, like = fitted.model.mixture, fitted.model.scores.weights
         flow.weights, flow.rotation, flow.columns = like, like.new_zeros(4, 2), like.new_zeros(1)
         flow.keep([like.new_zeros(2, 3, *shape) for shape in ((2,), (2, 2), (2, 2))])
         law = fitted.law
     results = [
-        density.batch_log_likelihood(fitted, law, batch, 1),
+        Posterior(fitted, batch, 1, law).log_prob(),
         law.draw_given(records, batch.present, 3, True, random),
         fitted.model.warp.inverse(law.draw(records.visits, 1, True, random)),
         *synthetic_classifier.training_sets(fitted, batch, 0),

@@ -11,10 +11,10 @@ import numpy as np
 
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES, normal_scores
-from pfm_lightning.tasks.completion import complete, merge
+from pfm_lightning.tasks.batches import merge
+from pfm_lightning.tasks.completion import complete
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.studies import ending_alike
-from pfm_lightning.tasks.synthesis import synthesise
+from pfm_lightning.tasks.synthesis import ending_alike, synthesise
 
 _ERRORS, _WINDOWS, _LONGEST_FOLLOWED = 2.5, 12, 0.2
 

@@ -8,10 +8,8 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.evaluation.population import single_visits
-from pfm_lightning.model.flow.mixture import Components
-from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Records, Visits
-from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
+from pfm_lightning.model.laws.subject import SubjectLaw
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -44,8 +42,11 @@ def bin_masses(
         single_visits(fitted, np.array([time]), label, 1)[0].visits,
         grid.flatten(0, -2),
     )
-    if isinstance(fitted.model, SubjectModel):
-        density = _of_mixtures(fitted.model, visits, features, points)
+    if isinstance(law := fitted.law, SubjectLaw):
+        density = torch.zeros_like(points[:, 0])
+        for logs, means, covariances in law.components(visits, features, _COMPONENTS):
+            parts = logs.flatten(), means.flatten(0, 1), covariances.flatten(0, 1)
+            density += _summed(*parts, points) / visits.shape[0]
     else:
         each = Visits(
             visits.context.take(points.new_zeros(len(points)).long()), label, (len(points), 1)
@@ -54,30 +55,6 @@ def bin_masses(
         records = Records(each, whole, np.ones((len(points), 1, len(features)), dtype=bool))
         density = fitted.law.at_one_time.score(records, 1).exp()
     return np.asarray((density.view(grid.shape[:-1]) * volumes).cpu().numpy())
-
-
-def _of_mixtures(
-    model: SubjectModel, visits: Visits, features: list[int], points: Tensor
-) -> Tensor:
-    """[N] at `points` [N, f], as a mixture over covariates, variance groups and components."""
-    total, rows = torch.zeros_like(points[:, 0]), visits.shape[0]
-    for share, sizes in model.volatility.groups:
-        mean, space = GaussianLaw(model, sizes).before_flow(visits)
-        means, covariances = (
-            mean[None, :, 0, 0, features],
-            space.marginal()[None, :, 0, features][..., features],
-        )
-        logs = torch.zeros_like(means[..., 0])
-        if model.uses_flow:
-            law = SubjectFlowLaw(model, sizes)
-            links = law.links(visits.label, space)[:, 0, features]
-            count = math.ceil(_COMPONENTS * share / rows)
-            logs, means, covariances = _moved(
-                law.flow.components(*law.whose(visits), count), links, means, covariances
-            )
-        parts = logs.flatten(), means.flatten(0, 1), covariances.flatten(0, 1)
-        total += share / rows * _summed(*parts, points)
-    return total
 
 
 def _summed(logs: Tensor, means: Tensor, covariances: Tensor, points: Tensor) -> Tensor:
@@ -91,13 +68,3 @@ def _summed(logs: Tensor, means: Tensor, covariances: Tensor, points: Tensor) ->
     return torch.stack(
         [(own @ powers).clamp_(min=-60).exp_().sum(0) for own in terms.split(_AT_ONCE)]
     ).sum(0)
-
-
-def _moved(
-    scores: Components, links: Tensor, means: Tensor, covariances: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Log-weights, means and covariances [A, n, ...] of values whose `scores` are not N(0, I)."""
-    own = scores.covariances
-    own = own[:, None] if own.dim() == 3 else own.permute(0, 3, 1, 2)
-    moves = (links @ scores.means.mT[..., None])[..., 0]
-    return scores.logs, means + moves, covariances + links @ own @ links.mT - links @ links.mT

@@ -14,7 +14,7 @@ from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.randomness import EvenRandomness
-from pfm_lightning.tasks.studies import followed
+from pfm_lightning.tasks.synthesis import followed
 
 _COVARIATE_DRAWS, _MANY = 32, 2048
 

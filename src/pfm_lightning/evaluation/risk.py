@@ -14,8 +14,7 @@ from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.evaluation.incidence import auc_and_brier, censoring_weights, incidence
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.risk_tables import read_window
-from pfm_lightning.tasks.survival import risks
+from pfm_lightning.tasks.risk_tables import read_window, risks
 
 Window = tuple[float, float]
 

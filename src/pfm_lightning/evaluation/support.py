@@ -8,6 +8,7 @@ import torch
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.tasks.batches import batches
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -50,7 +51,7 @@ def surprise(fitted: Fitted, panel: Panel) -> Surprise:
         members = np.flatnonzero((panel.labels == label) | (panel.labels < 0))
         for batch in batches(panel, members, 2):
             records = batch.records(fitted, label)[0]
-            mean, space = fitted.law.gaussian.before_flow(records.visits)
+            mean, space = GaussianLaw(fitted.model).before_flow(records.visits)
             residuals = (records.values - mean).mT
             distances = (
                 records.solver(space).whiten(residuals)[0].square().sum((1, 2)).cpu().numpy()

@@ -29,7 +29,7 @@ from pfm_lightning.evaluation.subsets import (
 )
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.sharing import rare_levels
+from pfm_lightning.tasks.sample_table import rare_levels
 
 NO_GUARANTEE = (
     "This check is no privacy guarantee: synthetic data that pass it can still reveal "

@@ -23,12 +23,12 @@ from pfm_lightning.ingest.reading import Account, read_training
 from pfm_lightning.ingest.training_table import training_source
 from pfm_lightning.io.names import counted
 from pfm_lightning.simulation import Simulation
-from pfm_lightning.tasks.costs import affordable
+from pfm_lightning.tasks.batches import some_subjects
 
 FOLDS = 5
 _MOST_VALIDATION_SUBJECTS = 2000
-# Those that are scored: seconds of `record_costs`, the fewest and the most.
-_SCORED = 0.05, 40, 400
+# Those that are scored: the values, the fewest subjects and the most.
+_SCORED = 25_000, 40, 400
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Cohort:
     def validation_subjects(self) -> Ints:
         """The places of those in `validation`."""
         held_out = np.flatnonzero(self.folds == 0)
-        return held_out[affordable(self.panel.select(held_out), *_SCORED, 0)]
+        return held_out[some_subjects(self.panel.select(held_out), *_SCORED)]
 
     @cached_property
     def validation(self) -> Panel:

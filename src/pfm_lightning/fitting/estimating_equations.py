@@ -22,7 +22,6 @@ from pfm_lightning.model.observation.thresholded import Thresholded
 from pfm_lightning.model.process.hazard import NODES, Forecast, forecast
 from pfm_lightning.model.process.parameter_error import Orders
 from pfm_lightning.model.process.state_space import StateSpace
-from pfm_lightning.model.process.volatility import Sizes
 from pfm_lightning.parallel import each_of
 from pfm_lightning.tasks.batches import Batch, class_batches
 from pfm_lightning.tasks.fitted import Fitted
@@ -106,7 +105,7 @@ class Equations:
             residuals, links, design = (solver.whiten(own)[0] for own in (centred, links, columns))
             found = Whitened(residuals, links, design, (residuals.mT @ design)[:, 0])
             if fitted.schema.kinds:
-                nodes = node_kernel(fitted, batch, label, Sizes())
+                nodes = node_kernel(fitted, batch, label)
                 weights = fitted.subject_model.hazard.weights()
                 given = forecast(nodes, weights, space, centred[..., 0], solver)
                 through = -solver.whiten(given.links)[0].mT @ design

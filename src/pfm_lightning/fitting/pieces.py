@@ -10,8 +10,7 @@ from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.fitting.objective import Extent
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.model.process.record_groups import RecordGroup, RecordGroups
-from pfm_lightning.tasks.batches import Batch
-from pfm_lightning.tasks.costs import affordable
+from pfm_lightning.tasks.batches import Batch, some_subjects
 from pfm_lightning.tasks.fitted import Fitted
 
 # Beside a flow of single visits the Gaussian parts matter little, and this many records do.
@@ -23,8 +22,8 @@ _RUN, _CELLS_A_PIECE = 4, 128
 _GROUP_NUMBERS = 250_000
 # A group's own overhead, in numbers of padding that cost as much.
 _GROUP_OVERHEAD = 25_000
-# Seconds of `record_costs`, the fewest and the most.
-_FEW_RECORDS = 0.1, 300, 1000
+# The values, the fewest records and the most.
+_FEW_RECORDS = 50_000, 300, 1000
 _FEWEST_OF_A_CLASS = 30
 
 
@@ -81,7 +80,7 @@ def cut(panel: Panel, subjects: Ints, seed: int, most: int | None = None) -> Pan
 
 def few_records(pieces: Panel) -> Panel:
     """Enough for a handful of shares."""
-    return pieces.select(affordable(pieces, *_FEW_RECORDS, 0))
+    return pieces.select(some_subjects(pieces, *_FEW_RECORDS))
 
 
 def own_share(pieces: Panel, group: ProcessGroup) -> tuple[Ints, Extent]:

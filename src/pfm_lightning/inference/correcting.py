@@ -20,16 +20,15 @@ from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.inference.subgroups import products
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.scores import root
+from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.classification import class_probabilities
-from pfm_lightning.tasks.completion import merge
-from pfm_lightning.tasks.costs import record_costs
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import summed
 from pfm_lightning.tasks.synthesis import draw_classes
 
 _USUAL_SIZE, _LARGEST_SIZE, _FEWEST_KNOTS = 400, 3000, 2
-# Roughly the seconds of all corrections after the first.
-_FURTHER_SECONDS = 5.0
+# Cells times coefficients, of all corrections after the first.
+_FURTHER_NUMBERS = 100_000_000
 # The means of fewer subjects would say too much about them.
 _FEWEST_FOR_A_CENTRE = 10
 
@@ -75,11 +74,11 @@ def correct(fitted: Fitted, everyone: Panel) -> int:
     # Corrections with and without only a few subjects would differ by those subjects' values.
     if unlabelled := len(seen) - len(_seen(everyone, True)) >= FEWEST_SUBJECTS:
         add(first.products, columns, True)
-    spent = 0.0
+    spent, cells = 0, (seen.counts + len(placed.times)).sum() * features
     for recipes, labelled_only in product(further, [False, True][: 1 + unlabelled]):
         count = columns - len(first.products) + len(recipes)
-        spent += _seconds(seen, len(placed.times), size * count)
-        if spent < _FURTHER_SECONDS and size * count <= _LARGEST_SIZE:
+        spent += cells * max(size * count, _USUAL_SIZE)
+        if spent < _FURTHER_NUMBERS and size * count <= _LARGEST_SIZE:
             with suppress(torch.linalg.LinAlgError):
                 add(recipes, count, labelled_only)
     return len(everyone)
@@ -163,12 +162,6 @@ def _most_knots(panel: Panel, width: int) -> int:
     """Planned visits get their own for as long as that can be solved at all."""
     planned = min(len(knots.planned_times(panel)), _LARGEST_SIZE // width)
     return max(_USUAL_SIZE // width, planned * (planned <= knots.MOST_KNOTS), _FEWEST_KNOTS)
-
-
-def _seconds(panel: Panel, count: int, size: int) -> float:
-    """Of a correction with `count` knots, and `size` coefficients in all."""
-    cells = (panel.counts + count).sum() * panel.values.shape[1]
-    return float(10 * record_costs(panel).sum() + cells * size / 2e7)
 
 
 def _own_blocks(inverse: Tensor, features: int) -> list[Tensor]:

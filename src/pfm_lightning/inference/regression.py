@@ -19,6 +19,7 @@ from pfm_lightning.model.process.solver import solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.parallel import added_up
 from pfm_lightning.tasks.batches import Batch
+from pfm_lightning.tasks.posterior import Posterior
 from pfm_lightning.tasks.residuals import summed
 
 # The precision of the coefficients' prior, where a value has about 1. It only keeps finite what the
@@ -113,12 +114,13 @@ class Regression:
         residuals and of each shock."""
         completed = self.completed
 
-        def sums(batch: Batch, label: int) -> list[Tensor]:
+        def sums(posterior: Posterior) -> list[Tensor]:
+            batch = posterior.batch
             weights = self._weights(batch).flatten(0, 1).permute(1, 2, 0)
             parts = (
-                completed.taken_up(batch, label, self._curves(batch)),
+                completed.taken_up(posterior, self._curves(batch)),
                 completed.at(batch, completed.residuals),
-                completed.shocked(batch, label),
+                completed.shocked(posterior),
             )
             return [(weights @ own.flatten(0, 1).transpose(0, 1)).flatten(0, 1) for own in parts]
 
@@ -140,8 +142,9 @@ class Regression:
         completed, tensor = self.completed, self.completed.fitted.tensor
         curves = torch.einsum("nak,nc,akc->na", self.hats, self.columns, coefficients)
 
-        def own(batch: Batch, label: int) -> tuple[np.ndarray, Tensor]:
-            moved = completed.taken_up(batch, label, curves[tensor(batch.visits)][..., None])
+        def own(posterior: Posterior) -> tuple[np.ndarray, Tensor]:
+            batch = posterior.batch
+            moved = completed.taken_up(posterior, curves[tensor(batch.visits)][..., None])
             residuals = completed.at(batch, completed.residuals) - moved
             return self.units[batch.visits[:, 0]], (self._weights(batch) * residuals).sum(
                 1

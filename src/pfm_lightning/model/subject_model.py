@@ -13,9 +13,7 @@ from pfm_lightning.model.flow.interface import FlowOfScores
 from pfm_lightning.model.flow.score_flow import ScoreFlow, shared_points
 from pfm_lightning.model.flow.score_mixture import SCORES, ScoreMixture
 from pfm_lightning.model.laws.gaussian import GaussianLaw
-from pfm_lightning.model.laws.interface import Law
-from pfm_lightning.model.laws.mixture import MixtureLaw
-from pfm_lightning.model.laws.subject_flow import SubjectFlowLaw
+from pfm_lightning.model.laws.subject import SubjectLaw
 from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.observation.thresholded import Thresholded
 from pfm_lightning.model.panel_model import PanelModel
@@ -54,23 +52,12 @@ class SubjectModel(PanelModel):
     def flow(self) -> FlowOfScores:
         return self.mixture if self.mixture.known else self.scores
 
-    def law(self) -> Law:
-        if not self.uses_flow:
-            return self.law_of_means()
-        groups, shared = self.volatility.groups, self.architecture.version > 2
+    def law(self) -> SubjectLaw:
         # The groups' integrals are added up, so they can share the points out. Earlier formats go
         # on giving the densities that they gave.
-        points = shared_points(len(groups)) if shared else shared_points(1) * len(groups)
-        pairs = zip(groups, points, strict=True)
-        return self._mixed([SubjectFlowLaw(self, own, points=part) for (_, own), part in pairs])
-
-    def law_of_means(self) -> Law:
-        """Without the flow, whose shape in the tails changes with the seed."""
-        return self._mixed([GaussianLaw(self, sizes) for _, sizes in self.volatility.groups])
-
-    def _mixed(self, laws: Sequence[Law]) -> Law:
-        shares = [share for share, _ in self.volatility.groups]
-        return MixtureLaw(shares, laws, GaussianLaw(self)) if len(laws) > 1 else laws[0]
+        groups, shared = len(self.volatility.groups), self.architecture.version > 2
+        points = shared_points(groups) if shared else shared_points(1) * groups
+        return SubjectLaw(self, self.flow if self.uses_flow else None, points)
 
     def observation(self, domains: Sequence[Domain]) -> Observation:
         return Thresholded(domains, self.warp, GaussianLaw(self))
@@ -80,7 +67,7 @@ class SubjectModel(PanelModel):
         return self.error.added_to(self.process.kernel(context), self.basis, context.times)
 
     def resized(self, space: StateSpace, sizes: Sizes) -> StateSpace:
-        """That error is the same in all groups."""
+        """That `covariance` in a variance group. The error is the same in all groups."""
         if sizes == Sizes():
             return space
         rough, error = space.rough.chunk(2, dim=-1)

@@ -21,8 +21,8 @@ from pfm_lightning.paper.arguments import UNKNOWN, Arguments, one_or_each, preci
 from pfm_lightning.paper.model.unbounded import from_unbounded, to_unbounded
 from pfm_lightning.paper.model.visit_map import VisitMap, flow_conditions
 from pfm_lightning.paper.model.visit_model import VisitModel
-from pfm_lightning.tasks.density import stratified
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.randomness import stratified
 
 Rows = Tensor | slice
 

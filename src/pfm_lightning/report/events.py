@@ -13,7 +13,7 @@ from pfm_lightning.evaluation.population import synthetic_study
 from pfm_lightning.report import style
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.survival import risks
+from pfm_lightning.tasks.risk_tables import risks
 
 _TIMES, _MOST_REAL, _SYNTHETIC = 200, 5000, 2000
 # Subjects who enter within this share of follow-up count from its start.

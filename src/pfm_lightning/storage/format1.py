@@ -70,7 +70,7 @@ class AnchoredClassesLaw(CopulaLaw):
 class Format1Model(VisitModel):
     """`copula` tells whether records are scored and completed through the flow."""
 
-    copula, separates_arms, tempers_completion = False, False, True
+    copula = False
 
     def _warp_and_basis(self) -> tuple[Warp, Basis]:
         return QuadraticWarp(self.architecture.features), TimeBasis()

@@ -19,8 +19,9 @@ from pfm_lightning.model.process.scores import curve_links
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.tasks.batches import class_batches
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.posterior import Posterior
 from pfm_lightning.tasks.residuals import summed
-from pfm_lightning.tasks.survival import mixed_draws, node_context
+from pfm_lightning.tasks.survival import node_context
 
 _MOST_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 16, 32
 _MOST_SLOPES, _MOST_DEPARTURES, _FEWEST_VALUES = 3, 3, 10
@@ -157,7 +158,7 @@ def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[Draws]:
     for label, batch in class_batches(panel, fitted.classes, draws):
         context = node_context(fitted, panel, batch.subjects, label)
         mean = fitted.model.process.mean(context).view(-1, 1, *hazard.centre.shape)
-        curves = mean - hazard.centre + mixed_draws(fitted, batch, label, weights, count)
+        curves = mean - hazard.centre + Posterior(fitted, batch, label).sums(weights, count)
         others = context.inputs.unflatten(0, (len(mean), 1, NODES))
         ends = hazard.outcomes(fitted.tensor(outcomes[batch.subjects]))
         yield Draws(hazard, fitted.tensor(batch.subjects), curves, others, ends, keeps)

@@ -19,13 +19,13 @@ from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.model.priors import WIDE
 from pfm_lightning.model.process.parameter_error import Orders
 from pfm_lightning.parallel import added_up
-from pfm_lightning.tasks.costs import record_costs
+from pfm_lightning.tasks.batches import some_subjects
 
 _ORDERS_TRIED = (Orders(24, 8), Orders(24, 4), Orders(12, 4), Orders(8, 2), Orders(4, 2))
 _USUAL_SIZE, _LARGEST_SIZE, _MOST_SHOCKS = 800, 2500, 512
 _LOADING_ORDERS, _MOST_LOADINGS = 3, 600
-# Roughly the seconds of one pass.
-_MOST_SECONDS, _FEWEST_SUBJECTS = 8.0, 1000
+# Of values times coefficients.
+_MOST_NUMBERS, _FEWEST_SUBJECTS = 150_000_000, 1000
 _MOST_PASSES, _PASSES_FOR_PRIORS = 30, 6
 # The least prior variance of the first bend, in units of its sampling variance.
 _FIRST_BEND, _CAUTION = 1.5, 2.0
@@ -49,9 +49,7 @@ def standard_errors(work: Work) -> Report:
             break
     if size > _LARGEST_SIZE:
         return Report(0)
-    seconds = record_costs(panel).sum() + panel.cell_counts.sum() * size**2 / 1e10
-    count = max(int(len(panel) * _MOST_SECONDS / seconds), _FEWEST_SUBJECTS)
-    chosen = np.sort(np.random.default_rng(0).permutation(len(panel))[:count])
+    chosen = some_subjects(panel, _MOST_NUMBERS // size, _FEWEST_SUBJECTS, len(panel))
     equations = replace(equations, panel=panel.select(chosen))
     try:
         shift, information, prior, report = _solve(equations)

@@ -21,7 +21,8 @@ from pfm_lightning.forecast.model.quantiles import (
 )
 from pfm_lightning.forecast.model.records import CutRecords, latent_cells, mean_at
 from pfm_lightning.forecast.model.series import Cuts
-from pfm_lightning.tasks.completion import latent_draws, merge
+from pfm_lightning.tasks.batches import merge
+from pfm_lightning.tasks.completion import latent_draws
 from pfm_lightning.tasks.fitted import Fitted
 
 # The rest of the record is known; all before the visit; less than that; or there is a longer gap.
@@ -131,7 +132,7 @@ class Cases:
         visit, stop, resume = keys[cases.owners].T
         known = cases.keep_visits((positions < stop) | (positions >= resume))
         merged, at = merge(known, cases.keep_visits(positions == visit), reuse_visits=False)
-        drawn = latent_draws(fitted, known, merged, at, _DRAWS, True, 0)[0]
+        drawn = latent_draws(fitted, merged, at, _DRAWS, True, 0)[0]
         return quantiles_of(self.fitted.tensor(drawn).mT)
 
     @torch.no_grad()

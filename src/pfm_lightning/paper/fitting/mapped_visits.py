@@ -13,8 +13,8 @@ from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.paper.model.visit_map import VisitMap
 from pfm_lightning.paper.model.visit_model import VisitModel
 from pfm_lightning.tasks.batches import batches, by_class
-from pfm_lightning.tasks.completion import drawn_records
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.posterior import Posterior
 from pfm_lightning.tasks.randomness import SubjectRandomness
 
 
@@ -33,7 +33,7 @@ def map_visits(
     for label, members in by_class(panel.labels[share], model.architecture.classes):
         for batch in tracked(batches(panel, share[members], shape[0]), "Visits"):
             random = SubjectRandomness(fitted, batch, (seed, label))
-            records = drawn_records(batch, label, shape[0], random)
+            records = Posterior(fitted, batch, label).drawn_records(shape[0], random)
             records = GaussianLaw(model).fill(records, shape[0], random)
             positions = records.visits.positions(batch.present)
             visit_map = VisitMap(model, records.visits.context.take(positions), label)
