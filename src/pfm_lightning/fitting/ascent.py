@@ -131,9 +131,9 @@ def _near(
 ) -> lbfgs.Function:
     """The rough log-likelihood, tilted to the `exact` value and gradient at `anchor`.
 
-    Only its curvature then is rough. Where its few records lack what others have, such as outliers or
-    a rare level, a little of the expected `information` keeps it bounded. Once it takes more
-    than all of that, the rough version has failed, and is given up.
+    Only its curvature is then rough. Where its few records lack what others have, such as outliers
+    or a rare level, a little of the expected `information` keeps it bounded. Once that takes more
+    than all of the information, the rough version has failed, and is given up.
     """
     if not objective.is_costly or objective.damping > 1:
         return objective.evaluate

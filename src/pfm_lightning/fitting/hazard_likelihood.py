@@ -26,7 +26,7 @@ class Draws:
     """S draws of n `subjects`' centred `curves` [n, S, Q, p], and their `others` [n, 1, Q, c].
 
     A point is [K, Q + m + E]: each kind's baseline at the nodes, and its coefficients.
-    Unless it `keeps` its terms, which for a large cohort would fill the memory, they are found anew.
+    It `keeps` its terms, unless the cohort is so large that they would fill the memory.
     """
 
     hazard: Hazard

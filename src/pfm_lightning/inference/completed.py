@@ -32,7 +32,7 @@ from pfm_lightning.tasks.parameters import (
 from pfm_lightning.tasks.posterior import Posterior, at_visits, each_posterior
 from pfm_lightning.tasks.randomness import MirroredRandomness, SubjectRandomness
 
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 128, 16, 2_000_000
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 64, 16, 2_000_000
 # Where a mean hardly follows the latent one, as that of a rare yes, it counts as following this
 # share of the usual slope.
 _LEAST_SLOPE = 0.2

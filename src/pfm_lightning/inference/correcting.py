@@ -15,10 +15,10 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.inference import knots
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.inference.means import bounds_of
-from pfm_lightning.inference.regression import RIDGE, Regression
+from pfm_lightning.inference.regression import RIDGE, Regression, solve
 from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.inference.subgroups import products
-from pfm_lightning.model.process.correction import Correction
+from pfm_lightning.model.process.correction import Correction, Equations
 from pfm_lightning.model.process.scores import root
 from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.classification import class_probabilities
@@ -86,14 +86,27 @@ def correct(fitted: Fitted, everyone: Panel) -> int:
 
 @torch.no_grad()
 def compare(fitted: Fitted, everyone: Panel, other: Panel) -> None:
-    """Set what the corrections of `everyone` would be `otherwise`, with the `other` values."""
+    """Set what the corrections of `everyone` would be `otherwise`, with the `other` values.
+
+    Only the units that differ are gone through again.
+    """
     model, whole = fitted.subject_model, with_drawn_classes(fitted, everyone)
     placed = _placed(fitted, whole.select(_seen(everyone, False)))
+    differ = (np.isnan(everyone.values) != np.isnan(other.values)).any(1)
+    affected = np.flatnonzero(np.isin(whole.units, whole.units[whole.owners[differ]]))
+    records, given = _Records(fitted, whole, everyone, placed), everyone.select(affected)
     panels = whole, replace(other, labels=whole.labels)
-    both = [_Records(fitted, panel, everyone, placed) for panel in panels]
+    both = [_Records(fitted, panel.select(affected), given, placed) for panel in panels]
     for correction in (model.correction, *model.further_corrections):
-        given, changed = (own.regression(correction).solve()[1][..., 0].cpu() for own in both)
-        correction.otherwise = changed - given
+        found = changed = correction.equations or records.regression(correction).equations()
+        if len(_seen(given, bool(len(correction.labelled_only)))):
+            old, new = (part.regression(correction, found).equations() for part in both)
+            changed = found._replace(
+                derivative=found.derivative - old.derivative + new.derivative,
+                sides=found.sides - old.sides + new.sides,
+            )
+        moves = solve(changed, correction)[1] - solve(found, correction)[1]
+        correction.otherwise = moves[..., 0].cpu()
 
 
 def with_drawn_classes(fitted: Fitted, panel: Panel) -> Panel:
@@ -122,18 +135,19 @@ class _Records:
     placed: knots.Knots
     _done: dict[bool, tuple[Completed, Ints]] = field(default_factory=dict)
 
-    def regression(self, correction: Correction) -> Regression:
+    def regression(self, correction: Correction, whole: Equations | None = None) -> Regression:
         if (labelled_only := bool(len(correction.labelled_only))) not in self._done:
             panel = self.whole.select(_seen(self.given, labelled_only))
             merged = merge(panel, knots.missed_visits(panel, self.placed), reuse_visits=True)[0]
             completed = Completed(self.fitted, replace(merged, clusters=None))
             self._done[labelled_only] = completed, panel.units[merged.owners]
-        return Regression(*self._done[labelled_only], correction)
+        return Regression(*self._done[labelled_only], correction, whole)
 
 
 def _solve(regression: Regression) -> None:
     correction, features = regression.correction, regression.hats.shape[1]
-    inverse, found = regression.solve()
+    correction.equations = regression.equations()
+    inverse, found = solve(correction.equations, correction)
     influences = regression.scores(found[..., 0]) @ inverse.T
     parts = [
         _errors(regression, a, found[a, ..., 0], own, (rows @ rows.T) * RIDGE)

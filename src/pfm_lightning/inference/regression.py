@@ -14,7 +14,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.inference.completed import Completed
-from pfm_lightning.model.process.correction import Correction
+from pfm_lightning.model.process.correction import Correction, Equations
 from pfm_lightning.model.process.solver import solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.parallel import added_up
@@ -31,11 +31,15 @@ _LEAST_NOISE = 0.05
 
 @dataclass(frozen=True)
 class Regression:
-    """`units` [N] has the independent unit of each visit of the `completed` records."""
+    """`units` [N] has the independent unit of each visit of the `completed` records.
+
+    Those may be a part of the records whose `whole` equations are known.
+    """
 
     completed: Completed
     units: Ints
     correction: Correction
+    whole: Equations | None = None
 
     @cached_property
     def columns(self) -> Tensor:
@@ -48,9 +52,11 @@ class Regression:
         return self.correction.hats(self.completed.context.times)
 
     @cached_property
-    def _typical(self) -> tuple[Tensor, Tensor]:
-        """[p] the share of a value's variance that is not linear in the latent one, and the share
+    def _typical(self) -> Tensor:
+        """[2, p] the share of a value's variance that is not linear in the latent one, and the share
         of it that a cluster has in common."""
+        if self.whole is not None:
+            return self.whole.shares.to(self.columns)
         fitted, expected = self.completed.fitted, self.completed.expected
         model = fitted.subject_model
         space, shared = (
@@ -63,9 +69,9 @@ class Regression:
         )
         linear = (fitted.tensor(ratio) * latent).clamp(0.1, 1 - _LEAST_NOISE)
         if not len(shared.covariance):
-            return 1 - linear, 0 * linear
+            return torch.stack([1 - linear, 0 * linear])
         common = (space.factors @ shared.covariance * space.factors).sum(-1).mean(0)
-        return 1 - linear, linear * common / latent
+        return torch.stack([1 - linear, linear * common / latent])
 
     def instruments(self, feature: int) -> Tensor:
         """[N, C] the columns, less the part of their cluster's mean that weights the clusters as a
@@ -109,9 +115,8 @@ class Regression:
     def _width(self) -> int:
         return self.hats[0].numel() * self.columns.shape[1]
 
-    def solve(self) -> tuple[Tensor, Tensor]:
-        """The inverse of the equations' derivative, and [p, K, C, 1 + R] the coefficients: of the
-        residuals and of each shock."""
+    def equations(self) -> Equations:
+        """Linear ones for the coefficients, which add up over the records."""
         completed = self.completed
 
         def sums(posterior: Posterior) -> list[Tensor]:
@@ -128,14 +133,9 @@ class Regression:
         _ = completed.residuals, self._instruments
         shocks = completed.fitted.subject_model.parameter_error.mean_root.shape[-1]
         derivative, *sides = added_up(completed.each(sums, (self._width + shocks) // 2))
-        inverse = torch.linalg.inv(derivative + RIDGE * torch.eye(len(derivative)).to(derivative))
-        found, determined = inverse @ torch.cat(sides, dim=1), inverse @ derivative
-        # Where the data determine a coefficient, the ridge must leave no trace: it would pass a
-        # share of one huge value on to the other visits.
-        for _ in range(_REFINEMENTS):
-            rest = inverse @ (sides[0] - derivative @ found[:, :1])
-            found[:, :1] += determined @ (determined @ rest)
-        return inverse, found.view(*self.hats.shape[1:], self.columns.shape[1], -1)
+        parts = derivative, torch.cat(sides, dim=1), self._typical
+        # The model may move to another device, and these would stay behind.
+        return Equations(*(part.cpu() for part in parts))
 
     def scores(self, coefficients: Tensor) -> Tensor:
         """[units, p·K·C] each unit's part of the equations, at `coefficients` [p, K, C]."""
@@ -154,3 +154,16 @@ class Regression:
         for units, scores in completed.each(own, self._width // 4):
             found.index_add_(0, tensor(units), scores)
         return found
+
+
+def solve(equations: Equations, correction: Correction) -> tuple[Tensor, Tensor]:
+    """The inverse of the derivative, and the coefficients [p, K, C, 1 + R] for each side."""
+    derivative, sides, _ = (part.to(correction.knots) for part in equations)
+    inverse = torch.linalg.inv(derivative + RIDGE * torch.eye(len(derivative)).to(derivative))
+    found, determined = inverse @ sides, inverse @ derivative
+    # Where the data determine a coefficient, the ridge must leave no trace: it would pass a share
+    # of one huge value on to the other visits.
+    for _ in range(_REFINEMENTS):
+        rest = inverse @ (sides[:, :1] - derivative @ found[:, :1])
+        found[:, :1] += determined @ (determined @ rest)
+    return inverse, found.view(*correction.knots.shape, -1, sides.shape[1])

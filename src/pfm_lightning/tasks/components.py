@@ -20,7 +20,7 @@ from pfm_lightning.model.process.cholesky import covariance
 from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.posterior import MANY_CURVES, Posterior, each_posterior
+from pfm_lightning.tasks.posterior import FEW_CURVES, Posterior, each_posterior
 
 TIMES = (np.arange(25) + 0.5) / 25
 _EXPLAINED, _LEAST_SHARE, _MOST = 0.99, 0.005, 10
@@ -90,7 +90,7 @@ def score_posteriors(
     def find(posterior: Posterior) -> None:
         rows[fitted.tensor(posterior.batch.subjects)] = posterior.scores(seed if drawn else None)
 
-    draws = law.count if panel.outcomes is None else MANY_CURVES
+    draws = law.count if panel.outcomes is None else FEW_CURVES
     list(each_posterior(fitted, panel, find, "Scores", draws, law=law))
     return rows
 

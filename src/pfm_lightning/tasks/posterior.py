@@ -278,11 +278,11 @@ class Posterior:
     def _given_outcomes(self, joint: Joint) -> Joint:
         """That of the scores, with how each record ends weighed in and matched by its moments."""
         count, root = self._subject_law.count, torch.linalg.cholesky_ex(joint.covariance).L
-        normals = self.fitted.tensor(paired_normals(root.shape[1], MANY_CURVES))
+        normals = self.fitted.tensor(paired_normals(root.shape[1], FEW_CURVES))
         channels = self._as_channels((joint.mean + root @ normals)[:, count:])
         each, root = self.outcomes.log_likelihood(self._hazard.logs(channels)), root[:, :count]
         # Exactly white, so that an end which says nothing changes nothing.
-        spread = torch.linalg.cholesky(normals[:count] @ normals[:count].T / MANY_CURVES)
+        spread = torch.linalg.cholesky(normals[:count] @ normals[:count].T / FEW_CURVES)
         white = torch.linalg.solve_triangular(spread, normals[:count], upper=False)
         weighted = each.softmax(1)[:, None] * white
         shift = weighted.sum(-1, keepdim=True)

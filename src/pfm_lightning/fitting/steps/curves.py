@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 
 from pfm_lightning.fitting.ascent import STEPS_A_ROUND, Round, ascend
+from pfm_lightning.fitting.lbfgs import Memory
 from pfm_lightning.fitting.pieces import sample_of
 from pfm_lightning.fitting.process_objective import ProcessObjective
 from pfm_lightning.fitting.steps.further_terms import add_terms
@@ -19,7 +20,7 @@ _TRUST, _STEADY_ROUNDS = 0.85, 3
 _MOST_SEARCHES, _ROUNDS_ON_A_SAMPLE, _STUCK = 4, 3, 10
 # The likelihood of events is an average over draws, and no more exact than this.
 _WITH_EVENTS = 0.005
-_USUAL_CELLS, _NEGLIGIBLE_A_CELL = 20_000, 0.001
+_USUAL_CELLS, _NEGLIGIBLE_A_CELL = 20_000, 0.005
 
 
 class Effort(NamedTuple):
@@ -79,6 +80,7 @@ class _Climb:
 
     objective: ProcessObjective
     latest: Round
+    _memory: Memory | None
 
     def __init__(self, work: Work) -> None:
         self.work, self.steps = work, 0

@@ -1,6 +1,6 @@
 """What the data add to the model's mean, in the user's units, as coefficients with their errors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,14 @@ from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.resizable import Resizable
 from pfm_lightning.model.terms.interactions import Interactions
 from pfm_lightning.model.terms.interface import ones
+
+
+class Equations(NamedTuple):
+    """For a correction's D coefficients."""
+
+    derivative: Tensor  # [D, D]
+    sides: Tensor  # [D, 1 + R]: for the residuals, and for each shock to the model's parameters
+    shares: Tensor  # [2, p] what the weights were made from
 
 
 class Correction(Resizable):
@@ -32,6 +40,7 @@ class Correction(Resizable):
         subjects: The number that it rests on.
         otherwise: [p, K, C] what the coefficients would gain if isolated extreme values were left
             out, or counted where they are left out. It would give those away, so it is never saved.
+        equations: Those that it solves, while the fit lasts.
     """
 
     knots: Tensor
@@ -53,6 +62,7 @@ class Correction(Resizable):
         super().__init__()
         self.start_empty(*type(self).__annotations__)
         self.otherwise = torch.zeros(0, dtype=torch.float64, device="cpu")
+        self.equations: Equations | None = None
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         self.otherwise = state.pop(f"{prefix}otherwise", self.otherwise)
