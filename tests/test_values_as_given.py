@@ -68,6 +68,26 @@ def test_a_prediction_uses_the_whole_record(weights, clean):
     assert (np.diff([own["median"][0] for own in bands]) > 2).all()
 
 
+@pytest.mark.slow
+def test_a_jump_at_the_last_visit_raises_the_risk_where_such_jumps_have_lasted():
+    """A tenth of the subjects double their value for good, and the hazard is 0.05·value²."""
+    rng, ids, times = np.random.default_rng(1), np.arange(400).repeat(6), np.arange(6.0)
+    onset = np.where(rng.random(400) < 0.1, rng.integers(1, 6, 400), 99)
+    logs = rng.normal(0, 0.3, (400, 1)) + np.log(2) * (times >= onset[:, None])
+    hazard = np.cumsum(0.05 * np.exp(2 * logs.repeat(100, 1)) / 100, 1)
+    ends = (hazard < rng.exponential(size=(400, 1))).sum(1) / 100 + 0.001
+    table = pd.DataFrame({"id": ids, "t": np.tile(times, 400), "end": ends.clip(max=6)[ids]})
+    table = table.assign(y=np.exp(rng.normal(logs.ravel(), 0.05)), dead=1 * (ends < 6)[ids])
+    model = PanelFlow(flow={"max_steps": 0}, data={"validation_fraction": 0})
+    model.fit(table[table.t < table.end], "id", "t", ["y"], event_time="end", event="dead")
+    new = pd.concat(pd.DataFrame({"id": y, "t": times[:4], "y": [1, 1, 1, y]}) for y in (1, 2, 5))
+    steady, doubled, fivefold = model.risk(new, 3, [5]).risk
+    # The truth is 0.10, 0.33 and 0.92. No training subject jumped as far as the last.
+    assert steady == pytest.approx(0.1, abs=0.03)
+    assert doubled == pytest.approx(0.33, abs=0.12)
+    assert fivefold > 0.35
+
+
 def test_a_step_that_lasts_is_no_error(weights, clean):
     own = weights[weights.id == 0]
     with warnings.catch_warnings():

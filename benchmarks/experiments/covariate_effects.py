@@ -17,7 +17,7 @@ from pfm_lightning import PanelFlow, PanelWarning
 
 NAME = "covariate-effects"
 _GROUPS = list(product((0, 1), (-1.5, 0, 1.5)))
-_SWITCHES = {"further_terms._add_terms": False, "hazards.best_departure": None}
+_SWITCHES = {"curves.add_terms": False, "hazards.best_departure": None}
 
 
 def switched_off() -> ExitStack:

@@ -12,7 +12,8 @@ from scipy.optimize import minimize
 from benchmarks.experiments.mixed_design import judge
 from benchmarks.known_truth.mixed_design import draw_mixed_design
 from pfm_lightning import InputError, PanelFlow, PanelWarning
-from pfm_lightning.fitting import recipe
+from pfm_lightning.data import detection
+from pfm_lightning.estimator import fitted_of
 from pfm_lightning.fitting.steps import curves, hazards, standard_errors
 
 ALONE = {"flow.max_steps": 0, "data.validation_fraction": 0}
@@ -43,8 +44,9 @@ def step(model, name):
 def test_another_optimiser_finds_nothing_higher(simulate, monkeypatch, graded):
     gains = []
 
-    def go_on(work):
-        objective = work.objective
+    def go_on(climb, converged):
+        objective = climb.work.objective_of(climb.work.subjects)
+        objective.refine_sites()
         start, precisions = objective.point(), objective.precisions()
         scale = (precisions + 100).rsqrt()
 
@@ -57,10 +59,10 @@ def test_another_optimiser_finds_nothing_higher(simulate, monkeypatch, graded):
         zero = np.zeros(len(start))
         found = minimize(loss, zero, jac=True, method="L-BFGS-B", options={"maxiter": 150})
         gains.append(loss(zero)[0] - found.fun)
-        return original(work)
+        return original(climb, converged)
 
-    original, table = recipe.curve_error, simulate(60)
-    monkeypatch.setattr(recipe, "curve_error", go_on)
+    original, table = curves._Climb.finish, simulate(60)
+    monkeypatch.setattr(curves._Climb, "finish", go_on)
     table = table.assign(x2=1 * (table.x2 > 0)) if graded else table
     assert PanelFlow(**ALONE).fit(table, "id", "time").metrics["fit"]["converged"]
     # One standard error is a half.
@@ -80,7 +82,7 @@ def test_neither_the_seed_nor_a_tighter_tolerance_moves_a_mean(cohorts, monkeypa
         return model.mean(times)
 
     first, second = means(0), means(1)
-    monkeypatch.setattr(curves, "CONVERGED", curves.CONVERGED / 10)
+    monkeypatch.setattr(curves, "FULL", curves.FULL._replace(converged=curves.FULL.converged / 20))
     for other in second, means(0, **ALONE):
         assert ((other.estimate - first.estimate).abs() < first.standard_error / 4).all()
 
@@ -92,7 +94,7 @@ def test_a_fit_that_is_cut_short_says_so_wherever_it_is_used(simulate, tmp_path)
         PanelFlow(**ALONE | short).fit(simulate(20, 1), "id", "time", out=tmp_path)
     record = json.loads((tmp_path / "metrics.json").read_text())["fit"]
     assert record["converged"] is False
-    assert [s["step"] for s in record["steps"] if not s["converged"]] == ["smoothness", "maximum"]
+    assert [s["step"] for s in record["steps"] if not s["converged"]] == ["maximum"]
     assert message in (tmp_path / "report.html").read_text()
     with pytest.warns(PanelWarning, match=message):
         PanelFlow.load(tmp_path).mean([0.5])
@@ -106,7 +108,7 @@ def test_a_fit_that_converges_says_nothing_and_lists_its_steps(simulate):
         model.complete(simulate(40, 1), [0.5], draws=2)
     found = step(model, "maximum")
     assert (found["converged"], found["subjects"]) == (True, 40)
-    assert found["objective"] >= step(model, "smoothness")["objective"]
+    assert 0 < found["iterations"] < 200
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -117,6 +119,29 @@ def test_events_beside_features_of_pure_noise_give_the_plain_means(seed):
     assert model.metrics["fit"]["converged"]
     assert (np.abs(found.estimate - first.mean().to_numpy()) < 1.5 * first.sem().to_numpy()).all()
     assert (found.standard_error / first.sem().to_numpy()).between(0.6, 1.3).all()
+
+
+def test_values_that_defeat_the_algebra_stop_the_fit_with_advice(simulate, monkeypatch):
+    monkeypatch.setattr(curves, "ascend", lambda *_: torch.linalg.cholesky(-torch.eye(1)))
+    with pytest.raises(InputError, match=r"singular in the step 'maximum'.*data.missing"):
+        PanelFlow(**ALONE).fit(simulate(20, 1), "id", "time")
+
+
+def test_finely_rounded_values_give_what_their_intervals_give(monkeypatch):
+    table = deaths(0, 150).eval("a = 10 * a").round({"a": 0})[["id", "time", "a"]]
+
+    def fitted():
+        model = PanelFlow(**ALONE).fit(table, "id", "time")
+        return fitted_of(model).schema.domains[0].fine, model
+
+    is_fine, quick = fitted()
+    monkeypatch.setattr(detection, "_RARE_TIES", 0)
+    is_still_fine, slow = fitted()
+    assert is_fine and not is_still_fine
+    first, second = (model.mean([0, 6]) for model in (quick, slow))
+    assert ((first.estimate - second.estimate).abs() < 0.02 * first.standard_error).all()
+    assert np.allclose(quick.log_likelihood(table), slow.log_likelihood(table), atol=0.05)
+    assert (quick.sample(20, [0], seed=0).a % 1 == 0).all()
 
 
 def test_a_small_class_keeps_its_noise():

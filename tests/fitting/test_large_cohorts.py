@@ -1,17 +1,15 @@
-"""What only large or wide tables go through: minibatches, growing subsets, threads, progress."""
-
-from itertools import pairwise
+"""What only large or wide tables go through: minibatches, samples, threads, progress."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from pfm_lightning.fitting.ladder import on_rung, rungs_of
 
 from pfm_lightning import PanelFlow, console
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.fitting.ascent import ascend
 from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fitting.pieces import SAMPLE, sample_of
 from pfm_lightning.fitting.process import fit_process
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.steps.interface import Work
@@ -36,37 +34,33 @@ def begun(table, settings=SETTINGS):
 
 
 def test_steps_sought_on_some_records_reach_the_maximum_of_all():
+    everyone = np.arange(4000)
+
     def reached(stride):
-        fit = begun(lines(4000))
-        start(Work(fit, fit.final, np.arange(4000), ProcessGroup()))
-        objective = Work(fit, fit.final, np.arange(4000), ProcessGroup()).objective
+        fit = begun(lines(4000, visits=9))
+        start(Work(fit, fit.final, everyone, ProcessGroup()))
+        objective = Work(fit, fit.final, everyone, ProcessGroup()).objective_of(everyone)
         assert objective.stride == 3
-        objective.stride = stride
+        objective.stride, objective.is_costly = stride, stride > 1
         memory = None
         for _ in range(8):
             value, *_, memory = ascend(objective, 8, memory)
-        assert value == pytest.approx(float(objective.own_share(1)[0]), abs=1e-6)
+        assert value == pytest.approx(float(objective.own_share(False)[0]), abs=1e-6)
         return value
 
     # A fit to a third of the records alone would lose about one unit a parameter, of about 40.
     assert reached(3) == pytest.approx(reached(1), abs=3)
 
 
-def test_a_large_cohort_is_fitted_on_all_its_subjects_and_resumes_on_any_rung():
+def test_a_large_cohort_is_fitted_on_all_its_subjects_and_resumes_within_a_step():
     table = lines(3000)
     fit, rounds = begun(table), []
-    assert rungs_of(np.arange(3000), fit.source.panel) == 2
+    assert len(table.id.unique()) > SAMPLE.most
     fit_process(fit, ProcessGroup(), on_round=lambda own: rounds.append((own.loss, fit.snapshot())))
-
-    def stop(latest):
-        raise StopIteration(latest.loss)
-
-    for (_, before), (expected, _) in pairwise(rounds):
-        resumed = begun(table)
-        resumed.restore(before)
-        with pytest.raises(StopIteration) as found:
-            fit_process(resumed, ProcessGroup(), on_round=stop)
-        assert found.value.value == expected
+    resumed = begun(table)
+    resumed.restore([state for loss, state in rounds if loss is not None][4])
+    fit_process(resumed, ProcessGroup())
+    assert all(torch.equal(v, resumed.snapshot()[k]) for k, v in fit.snapshot().items())
     model = PanelFlow()
     model._model = fit.export(fit.final)
     found = model.mean([0.5]).iloc[0]
@@ -74,12 +68,12 @@ def test_a_large_cohort_is_fitted_on_all_its_subjects_and_resumes_on_any_rung():
     assert found.estimate == pytest.approx((table.x0 - table.time).mean() + 0.5, abs=0.01)
 
 
-def test_every_rung_holds_the_lower_ones_and_a_rare_class():
+def test_a_sample_keeps_to_its_cap_and_holds_a_rare_class():
     settings = resolve("default", 0, {"data": {"subject": "id", "time": "time", "label": "rare"}})
     panel = Cohort.read(lines(3000).eval("rare = id < 9"), settings.data, 0).panel
-    low, high = (set(on_rung(np.arange(3000), panel, below)) for below in (2, 1))
-    assert set(range(9)) < low < high
-    assert len(high) == pytest.approx(750, abs=40)
+    sample = sample_of(panel, np.arange(2500))
+    assert set(range(9)) < set(sample) < set(range(2500))
+    assert SAMPLE.most <= len(sample) <= SAMPLE.most + 2 * SAMPLE.fewest
 
 
 def test_threads_give_the_results_in_order_and_leave_torch_as_it_was():
@@ -102,7 +96,7 @@ def test_only_a_table_that_will_take_long_says_so():
 
     assert not messages(lines(300, 4, 6))
     (message,) = messages(lines(800, 40, 25))
-    assert "will take long: roughly" in message
+    assert "will take long: over five minutes" in message
 
 
 def test_a_slow_step_shows_its_progress_in_a_log(monkeypatch, capsys):

@@ -59,5 +59,6 @@ def test_a_memory_carries_on_where_the_steps_were_broken_off():
 
         return lbfgs.minimise(quadratic, point, lambda gradient: gradient, steps, memory)
 
-    point, memory = go(start, 3)
+    point, memory, taken = go(start, 3)
+    assert taken == 3
     assert torch.equal(go(point, 4, memory)[0], go(start, 7)[0])

@@ -11,7 +11,7 @@ from scipy.stats import ks_2samp
 from pfm_lightning import PanelFlow
 from pfm_lightning.estimator import fitted_of
 from pfm_lightning.ingest.reading import read_visits
-from pfm_lightning.tasks.batches import Batch, merge, some_subjects
+from pfm_lightning.tasks.batches import Batch, Cap, merge, some_subjects
 from pfm_lightning.tasks.posterior import Posterior
 from pfm_lightning.tasks.randomness import SubjectRandomness
 
@@ -54,5 +54,5 @@ def test_with_events_a_subjects_draws_do_not_depend_on_the_others(stored):
 def test_some_subjects_keep_to_the_values_between_the_fewest_and_the_most(stored):
     panel = replace(stored[2], values=np.nan_to_num(stored[2].values))
     each = int(panel.cell_counts.max())
-    counts = [len(some_subjects(panel, values, 3, 12)) for values in (0, 7 * each + 1, 10**9)]
+    counts = [len(some_subjects(panel, Cap(3, 12, values))) for values in (0, 7 * each + 1, 10**9)]
     assert counts == [3, 7, 12]

@@ -23,12 +23,11 @@ from pfm_lightning.ingest.reading import Account, read_training
 from pfm_lightning.ingest.training_table import training_source
 from pfm_lightning.io.names import counted
 from pfm_lightning.simulation import Simulation
-from pfm_lightning.tasks.batches import some_subjects
+from pfm_lightning.tasks.batches import Cap, some_subjects
 
 FOLDS = 5
 _MOST_VALIDATION_SUBJECTS = 2000
-# Those that are scored: the values, the fewest subjects and the most.
-_SCORED = 25_000, 40, 400
+_SCORED = Cap(40, 400, values=25_000)
 
 
 @dataclass(frozen=True)
@@ -138,7 +137,7 @@ class Cohort:
     def validation_subjects(self) -> Ints:
         """The places of those in `validation`."""
         held_out = np.flatnonzero(self.folds == 0)
-        return held_out[some_subjects(self.panel.select(held_out), *_SCORED)]
+        return held_out[some_subjects(self.panel.select(held_out), _SCORED)]
 
     @cached_property
     def validation(self) -> Panel:

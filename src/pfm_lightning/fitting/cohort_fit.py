@@ -33,8 +33,9 @@ from pfm_lightning.fitting.steps.interface import Report
 from pfm_lightning.forecast.model.network import Forecaster
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.panel_model import PanelModel
+from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.terms import known_terms
-from pfm_lightning.storage import FORMAT_VERSION, check_terms, model_class
+from pfm_lightning.storage import FORMAT_VERSION, begun_in, check_terms, model_class
 from pfm_lightning.tasks.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -72,8 +73,8 @@ def architecture(schema: Schema, settings: Settings, begun: State | None = None)
         kernel_rank=kernel.rank or features,
         kernel_width=kernel.width,
         kernel_depth=kernel.depth,
-        version=FORMAT_VERSION if begun is None else int(begun.get("version", 1)),
         terms=tuple(sorted(stored or known_terms())),
+        **begun_in(FORMAT_VERSION if begun is None else int(begun["version"])),
     )
 
 
@@ -218,9 +219,9 @@ class CohortFit:
 
     @property
     def counts_isolated(self) -> bool:
-        """Whether estimates use them. A run of an earlier format goes on as it was begun."""
+        """Whether estimates use them."""
         asked = self.source.detect_errors
-        return self.shape.version > 3 if asked is None else not asked
+        return self.shape.counts_isolated if asked is None else not asked
 
     def analysed(self, subjects: Ints, with_isolated: bool) -> Panel:
         """What estimates rest on: the `subjects` of the likelihood, and all whom it cannot take."""
@@ -254,6 +255,8 @@ class CohortFit:
             state = {k: v for k, v in state.items() if not _KERNEL.match(k)}
             state |= {k: v for k, v in other.snapshot().items() if _KERNEL.match(k)}
         other.restore(state)
+        for mine, theirs in zip(_corrections(self), _corrections(other), strict=True):
+            theirs.equations = mine.equations
         for member in other.members if anew else ():
             member.model.adopt_process()
         if self.has_data:
@@ -407,3 +410,7 @@ class CohortFit:
             model.forecast = copy.deepcopy(member.forecast).to(model.device).requires_grad_(False)
             model.architecture = self.with_forecast(model.architecture, len(member.forecast.field))
         return replace(member.fitted, model=model, record=self.record(member))
+
+
+def _corrections(fit: CohortFit) -> list[Correction]:
+    return [part for part in fit.final.model.modules() if isinstance(part, Correction)]

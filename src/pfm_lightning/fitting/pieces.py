@@ -1,16 +1,16 @@
 """Records in the short, padded form that the likelihood fits take."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.fitting.objective import Extent
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.model.process.record_groups import RecordGroup, RecordGroups
-from pfm_lightning.tasks.batches import Batch, some_subjects
+from pfm_lightning.tasks.batches import Batch, Cap, some_subjects
 from pfm_lightning.tasks.fitted import Fitted
 
 # Beside a flow of single visits the Gaussian parts matter little, and this many records do.
@@ -22,34 +22,15 @@ _RUN, _CELLS_A_PIECE = 4, 128
 _GROUP_NUMBERS = 250_000
 # A group's own overhead, in numbers of padding that cost as much.
 _GROUP_OVERHEAD = 25_000
-# The values, the fewest records and the most.
-_FEW_RECORDS = 50_000, 300, 1000
-_FEWEST_OF_A_CLASS = 30
-
-
-class Cap(NamedTuple):
-    """The most subjects, and the most measured values."""
-
-    subjects: int
-    values: int
-
-
-# Enough for a start, a curvature or a check.
-SAMPLE = Cap(1200, 60_000)
+# Enough for a start, a curvature or a check; and for a handful of shares.
+SAMPLE, _FEW_RECORDS = Cap(30, 1200, values=60_000), Cap(300, 1000, values=50_000)
 
 
 def sample_of(panel: Panel, subjects: Ints, cap: Cap = SAMPLE) -> Ints:
-    """All `subjects`, or of many the same random share of each class, within about the `cap`."""
-    share = min(
-        cap.subjects / len(subjects), cap.values / max(panel.cell_counts[subjects].sum(), 1)
-    )
-    order = np.random.default_rng(len(panel)).permutation(subjects)
-    order = order[np.argsort(panel.labels[order], kind="stable")]
-    labels = panel.labels[order]
-    ranks = np.arange(len(order)) - np.searchsorted(labels, labels)
-    # A small class is kept whole, since a few of its subjects would say too little.
-    wanted = np.maximum(share * np.bincount(labels), _FEWEST_OF_A_CLASS)
-    return subjects[np.isin(subjects, order[ranks < wanted[labels]])]
+    """Some of the `subjects`, with enough of even the smallest class."""
+    among = panel.select(subjects)
+    ranks = pd.Series(among.labels).groupby(among.labels).cumcount().to_numpy()
+    return subjects[np.union1d(some_subjects(among, cap), np.flatnonzero(ranks < cap.fewest))]
 
 
 def cut(panel: Panel, subjects: Ints, seed: int, most: int | None = None) -> Panel:
@@ -80,7 +61,7 @@ def cut(panel: Panel, subjects: Ints, seed: int, most: int | None = None) -> Pan
 
 def few_records(pieces: Panel) -> Panel:
     """Enough for a handful of shares."""
-    return pieces.select(some_subjects(pieces, *_FEW_RECORDS))
+    return pieces.select(some_subjects(pieces, _FEW_RECORDS))
 
 
 def own_share(pieces: Panel, group: ProcessGroup) -> tuple[Ints, Extent]:

@@ -5,17 +5,20 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from pfm_lightning.arrays import Ints
+from pfm_lightning.errors import InputError
 from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.pieces import SAMPLE, Cap, sample_of
+from pfm_lightning.fitting.pieces import SAMPLE, sample_of
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.samplers import SampleRecords, all_records
-from pfm_lightning.fitting.steps.interface import Work
+from pfm_lightning.fitting.steps.interface import Report, Step, Work
+from pfm_lightning.tasks.batches import Cap
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 
-_FOR_VALIDATION = Cap(3000, 150_000)
+_FOR_VALIDATION = Cap(30, 3000, values=150_000)
 
 
 class Round(NamedTuple):
@@ -67,9 +70,8 @@ def fit_process(
         for name, step in [*fit.recipe.steps(fit, member).items()][:count]:
             if not fit.has_process and name not in member.reports:
                 heard = partial(_heard, on_round, fit, member)
-                with fit.resuming_from_here():
-                    report = step(Work(fit, member, _subjects(fit, member, sample), group, heard))
-                member.reports[name] = report
+                work = Work(fit, member, _subjects(fit, member, sample), group, heard)
+                member.reports[name] = _take(name, step, work)
                 heard(member.steps, None)
 
     for member in fit.exported_members:
@@ -81,6 +83,18 @@ def fit_process(
     fit.has_process, fit.needs_flow = True, needs_flow
     if needs_flow or (fit.has_flow and trains_flow):
         fit.recipe.find_shape(fit, group)
+
+
+def _take(name: str, step: Step, work: Work) -> Report:
+    try:
+        with work.fit.resuming_from_here():
+            return step(work)
+    except torch.linalg.LinAlgError as error:
+        raise InputError(
+            f"The model cannot be fitted to these values: a matrix is singular in the step "
+            f"'{name}'. Look for a feature with values that are many orders of magnitude apart, or "
+            "one that the covariates determine. List a code for a missing value in data.missing."
+        ) from error
 
 
 def _heard(

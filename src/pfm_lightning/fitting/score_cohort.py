@@ -11,13 +11,13 @@ from pfm_lightning.arrays import Ints
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.model.flow.interface import FlowOfScores
 from pfm_lightning.model.flow.tabulated import Posterior
-from pfm_lightning.tasks.batches import some_subjects
+from pfm_lightning.tasks.batches import Cap, some_subjects
 from pfm_lightning.tasks.components import score_posteriors, static_inputs
 
 if TYPE_CHECKING:
     from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
 
-_FEWEST_SUBJECTS, _MOST_SUBJECTS, _MOST_VALUES = 300, 4000, 250_000
+_SUBJECTS = Cap(300, 4000, values=250_000)
 
 
 class ScoreCohort:
@@ -32,7 +32,7 @@ class ScoreCohort:
         """All, or of very many a part that is taken evenly from every class."""
         panel, classes = self.fit.cohort.panel, self.fit.shape.classes
         labels = panel.labels
-        most = len(some_subjects(panel, _MOST_VALUES, _FEWEST_SUBJECTS, _MOST_SUBJECTS))
+        most = len(some_subjects(panel, _SUBJECTS))
         order = np.random.default_rng(self.fit.settings.seed).permutation(len(labels))
         each = (order[labels[order] == k][: most // classes] for k in range(classes))
         return np.sort(order if len(order) <= most else np.concatenate(list(each)))

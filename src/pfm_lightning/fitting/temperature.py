@@ -4,11 +4,10 @@ import numpy as np
 
 from pfm_lightning.fitting.cohort_fit import CohortFit
 from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.tasks.batches import some_subjects
+from pfm_lightning.tasks.batches import Cap, some_subjects
 from pfm_lightning.tasks.classification import class_scores, fit_temperature
 
-# The values, the fewest subjects and the most.
-_SCORED_A_FOLD = 15_000, 100, 1000
+_SCORED_A_FOLD = Cap(100, 1000, values=15_000)
 
 
 def temperature(fit: CohortFit, group: ProcessGroup) -> float:
@@ -18,7 +17,7 @@ def temperature(fit: CohortFit, group: ProcessGroup) -> float:
     panel, scores, scored = fit.cohort.panel, [], []
     for member in fit.members[1:]:
         subjects = fit.held_out(member)
-        subjects = subjects[some_subjects(panel.select(subjects), *_SCORED_A_FOLD)]
+        subjects = subjects[some_subjects(panel.select(subjects), _SCORED_A_FOLD)]
         share = class_scores(member.fitted, panel.select(subjects[group.share(len(subjects))]))
         scores.append(group.gathered(member.fitted.tensor(share), len(subjects)).cpu().numpy())
         scored.append(subjects)

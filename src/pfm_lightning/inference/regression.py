@@ -53,8 +53,8 @@ class Regression:
 
     @cached_property
     def _typical(self) -> Tensor:
-        """[2, p] the share of a value's variance that is not linear in the latent one, and the share
-        of it that a cluster has in common."""
+        """[2, p] the share of a value's variance that is not linear in the latent one, and the
+        share of it that a cluster has in common."""
         if self.whole is not None:
             return self.whole.shares.to(self.columns)
         fitted, expected = self.completed.fitted, self.completed.expected

@@ -67,7 +67,7 @@ class Knot(NamedTuple):
         own = summed(leverages[:, None], self.units)[self.units, 0].clamp(max=1)
         shares = leverages * 2 / leverages.sum().clamp(min=2)
         shown = (self.columns @ self.coefficients(squares)).clamp(min=0) / shares
-        further = surprise**2 * shares / (surprise + shown).clamp(min=1e-300)
+        further = surprise * shares * (surprise / (surprise + shown).clamp(min=1e-300))
         return pulls.T * (variance * own ** (len(_SERIES) + 1) + further) @ pulls
 
     def freedom(self) -> Tensor:

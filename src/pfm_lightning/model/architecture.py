@@ -9,7 +9,14 @@ from pfm_lightning.model.network import Activation
 
 @dataclass(frozen=True)
 class Architecture:
-    """`terms` names those of `model.terms`, and `version` the format that the fit was begun in."""
+    """Most of it follows from the options and the table.
+
+    Attributes:
+        version: The format that the fit was begun in. Only `storage` interprets it.
+        terms: The names of those of `model.terms` that it has.
+        shares_points: Variance groups share out the points at which a flow is integrated.
+        counts_isolated: Estimates use isolated extreme values, unless an option says otherwise.
+    """
 
     features: int
     covariates: int
@@ -31,6 +38,8 @@ class Architecture:
     forecast_copies: int = 0
     forecast_width: int = 0
     forecast_cautious: bool = False
+    shares_points: bool = True
+    counts_isolated: bool = True
 
     @property
     def copies(self) -> int:

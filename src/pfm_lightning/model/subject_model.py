@@ -53,9 +53,8 @@ class SubjectModel(PanelModel):
         return self.mixture if self.mixture.known else self.scores
 
     def law(self) -> SubjectLaw:
-        # The groups' integrals are added up, so they can share the points out. Earlier formats go
-        # on giving the densities that they gave.
-        groups, shared = len(self.volatility.groups), self.architecture.version > 2
+        # The groups' integrals are added up, so they can share the points out.
+        groups, shared = len(self.volatility.groups), self.architecture.shares_points
         points = shared_points(groups) if shared else shared_points(1) * groups
         return SubjectLaw(self, self.flow if self.uses_flow else None, points)
 

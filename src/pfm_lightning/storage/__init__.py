@@ -4,6 +4,7 @@ What an earlier format stored is migrated as it is read, so no other layer knows
 """
 
 from pfm_lightning.storage.checkpoints import load_checkpoint, save_checkpoint
+from pfm_lightning.storage.migration import begun_in
 from pfm_lightning.storage.models import (
     DESCRIPTION,
     MODEL_FILES,
@@ -18,6 +19,7 @@ __all__ = [
     "DESCRIPTION",
     "FORMAT_VERSION",
     "MODEL_FILES",
+    "begun_in",
     "check_terms",
     "load_checkpoint",
     "load_model",

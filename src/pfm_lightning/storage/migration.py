@@ -20,7 +20,12 @@ _MIXTURE = re.compile(rf"(^|model-?\d+\.)joint\.({'|'.join(ScoreMixture.__annota
 
 def architecture(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A model's description of its shape."""
-    return {"version": 1, "terms": _TERMS, **stored}
+    return {"terms": _TERMS, **begun_in(stored.get("version", 1)), **stored}
+
+
+def begun_in(version: int) -> dict[str, Any]:
+    """The fields of an architecture that follow from its format."""
+    return {"version": version, "shares_points": version > 2, "counts_isolated": version > 3}
 
 
 def record(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -96,14 +97,19 @@ def class_batches(panel: Panel, classes: int, draws: int) -> Iterator[tuple[int,
         yield from ((label, batch) for batch in batches(panel, members, draws))
 
 
-def some_subjects(panel: Panel, values: int, fewest: int, most: int) -> Ints:
-    """Subjects with about so many `values` between them, in the panel's order, and always the same.
+class Cap(NamedTuple):
+    """So that a step takes a bounded time: subjects between these counts, with so many values."""
 
-    A step that needs only some subjects thus takes a bounded time.
-    """
-    order = np.random.default_rng(0).permutation(len(panel))
-    count = np.searchsorted(panel.cell_counts[order].cumsum(), values)
-    return np.sort(order[: np.clip(count, fewest, most)])
+    fewest: int
+    most: float
+    values: float
+
+
+def some_subjects(panel: Panel, cap: Cap, seed: int = 0) -> Ints:
+    """Random ones within the `cap`, in the panel's order."""
+    order = np.random.default_rng(seed).permutation(len(panel))
+    count = np.searchsorted(panel.cell_counts[order].cumsum(), cap.values, side="right")
+    return np.sort(order[: int(np.clip(count, cap.fewest, cap.most))])
 
 
 def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Ints]:

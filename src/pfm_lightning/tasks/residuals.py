@@ -14,12 +14,11 @@ from pfm_lightning.arrays import Ints
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.terms.interface import Target
-from pfm_lightning.tasks.batches import some_subjects
+from pfm_lightning.tasks.batches import Cap, some_subjects
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.posterior import Posterior, each_posterior
 
-# The values, the fewest subjects and the most.
-_TESTED = 250_000, 400, 4000
+_TESTED = Cap(400, 4000, values=250_000)
 # A column of which others leave less than this share is theirs.
 _NOTHING_LEFT = 1e-3
 _NUMBERS_AT_ONCE = 4_000_000
@@ -43,7 +42,7 @@ class CellScores(NamedTuple):
 
 def tested_subjects(panel: Panel) -> Ints:
     """All, or of a large cohort enough to find what matters."""
-    return some_subjects(panel, *_TESTED)
+    return some_subjects(panel, _TESTED)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.extremes import far_cells, real_extremes, settled_cells
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.parallel import each_of
-from pfm_lightning.tasks.batches import Batch, batches, some_subjects
+from pfm_lightning.tasks.batches import Batch, Cap, batches, some_subjects
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.posterior import Posterior
 
@@ -17,8 +17,8 @@ _LEAST_LIMIT, _IMPOSSIBLE, _BOUND_FACTOR = 6.5, 15, 2
 # Where residuals have heavy tails, an error must also be this many times the largest 1% of them.
 _BEYOND_TAIL, _TAIL_SHARE, _TAIL_CELLS = 2.5, 0.01, 3
 _MOST_A_RECORD, _PRIOR_CELLS = 8, 4
-# The subjects that set the limits: so many values, but at least so many subjects.
-_VALUES_FOR_LIMITS, _FEWEST_FOR_LIMITS = 500_000, 600
+# The subjects that set the limits.
+_FOR_LIMITS = Cap(600, np.inf, values=500_000)
 
 
 class _Residuals:
@@ -150,7 +150,7 @@ def _errors(fitted: Fitted, panel: Panel, limits: Floats, usual: Floats) -> tupl
 def find_extremes(fitted: Fitted, panel: Panel) -> tuple[Mask, Mask]:
     """[N, p] the isolated extremes, and the cells that lie as far out but are too orderly for
     that. The model may still be rough."""
-    some = some_subjects(panel, _VALUES_FOR_LIMITS, _FEWEST_FOR_LIMITS, len(panel))
+    some = some_subjects(panel, _FOR_LIMITS)
     (sizes, from_mean), _ = _distances(fitted, panel.select(some), np.array(np.inf))
     visits, inside = panel.visits_of(some), ~_on_a_bound(fitted, panel.select(some))
     least = _LEAST_LIMIT * _usual(sizes, inside)

@@ -42,7 +42,7 @@ class Effort(NamedTuple):
 FULL, ROUGH = Effort(0.05, 30, 0.001), Effort(0.1, 4, 0.1)
 
 
-def maximum(work: Work, effort: Effort = FULL, searches: int = _MOST_SEARCHES) -> Report:
+def maximum(work: Work, effort: Effort, searches: int = _MOST_SEARCHES) -> Report:
     """From the start: choose the smoothness, add the terms that the data ask for, and converge."""
     climb, sample = _Climb(work), sample_of(work.fit.source.panel, work.subjects)
     # At a cold start the curvature cannot judge smoothness, so the priors stay generous.

@@ -74,7 +74,7 @@ class Work:
         fit, fitted = self.fit, self.fitted
         pieces = cut(fit.cohort.panel, subjects, 0, fit.recipe.most_records(fit))
         share, extent = own_share(pieces, self.group)
-        samples = min(len(pieces) // SAMPLE.subjects, extent.cells // _VALUES_FOR_CURVATURE)
+        samples = min(len(pieces) // SAMPLE.most, extent.cells // _VALUES_FOR_CURVATURE)
         stride = int(np.clip(samples, 1, _LONGEST_STRIDE))
         wanted = pieces.cell_counts[share].sum() / _VALUES_A_MINIBATCH
         count = min(stride * max(round(wanted / stride), 1), len(share))

@@ -19,7 +19,7 @@ from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.model.priors import WIDE
 from pfm_lightning.model.process.parameter_error import Orders
 from pfm_lightning.parallel import added_up
-from pfm_lightning.tasks.batches import some_subjects
+from pfm_lightning.tasks.batches import Cap, some_subjects
 
 _ORDERS_TRIED = (Orders(24, 8), Orders(24, 4), Orders(12, 4), Orders(8, 2), Orders(4, 2))
 _USUAL_SIZE, _LARGEST_SIZE, _MOST_SHOCKS = 800, 2500, 512
@@ -49,7 +49,7 @@ def standard_errors(work: Work) -> Report:
             break
     if size > _LARGEST_SIZE:
         return Report(0)
-    chosen = some_subjects(panel, _MOST_NUMBERS // size, _FEWEST_SUBJECTS, len(panel))
+    chosen = some_subjects(panel, Cap(_FEWEST_SUBJECTS, math.inf, _MOST_NUMBERS / size))
     equations = replace(equations, panel=panel.select(chosen))
     try:
         shift, information, prior, report = _solve(equations)

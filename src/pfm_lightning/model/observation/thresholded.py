@@ -86,10 +86,10 @@ class Thresholded(Dequantised):
         self, records: Records, cells: Floats, sides: np.ndarray, random: Randomness
     ) -> Records:
         """The `records` of these cells, with one draw of the exact value in each interval."""
-        if records.blur is None:
-            return records
         lower, upper = unbounded_ends(self.domains, cells, sides)
         everywhere, coarse = np.ones(records.visits.shape, bool), (lower < upper) & records.seen
+        if not (coarse & ~finely_rounded(self.domains, lower, upper)).any():
+            return records
         drawn = self.gaussian.draw_given(records, everywhere, 1, True, random)
         drawn = self._within(records, cells, sides, coarse, everywhere, drawn)
         return Records(records.visits, drawn.unflatten(0, everywhere.shape), records.seen)

@@ -1,4 +1,3 @@
-# A run of format 4
 seed_everything: 0
 preset: default
 data:
