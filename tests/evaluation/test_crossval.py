@@ -52,7 +52,7 @@ def test_the_auc_interval_covers_the_true_auc():
 
 
 def test_folds_are_stratified_and_never_see_their_subjects(table, training_ids):
-    result = PanelFlow(**BRIEF).crossval(table, "id", "time", label="label", folds=4)
+    result = PanelFlow(flow=BRIEF["flow"]).crossval(table, "id", "time", label="label", folds=4)
     predictions = result.predictions
     assert list(predictions) == ["id", "label", "fold", "bayes:ill", "bayes:well"]
     assert (pd.crosstab(predictions.fold, predictions.label) == [2, 4]).all(axis=None)

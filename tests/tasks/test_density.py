@@ -57,7 +57,7 @@ def test_an_empty_cell_is_integrated_out(any_model):
 
 def test_an_empty_cell_is_integrated_out_of_the_joint_density(any_model, simulate, monkeypatch):
     # With enough fillings the estimate must converge, however poor the proposal.
-    monkeypatch.setattr("pfm_lightning.tasks.density.VERSIONS", 20_000)
+    monkeypatch.setattr("pfm_lightning.tasks.posterior.VERSIONS", 20_000)
     record = simulate(1, seed=3).head(3).reset_index(drop=True)
     axis = record.x2[1] + np.linspace(-4, 4, 801)
     copies = pd.concat([record.assign(id=i) for i in range(len(axis))])

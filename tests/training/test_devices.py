@@ -60,7 +60,8 @@ def test_the_guard_catches_a_stray_tensor():
 
 def test_a_likelihood_step(fit):
     member, group = fit.final, ProcessGroup()
-    likelihoods = [Work(fit, member, fit.training(member), group).objective]
+    subjects = fit.training(member)
+    likelihoods = [Work(fit, member, subjects, group).objective_of(subjects)]
     if fit.settings.kernel.loss != "moment" and fit.recipe.needs_kernel(member.model):
         likelihoods.append(CorrelationObjective(fit, member, fit.training(member), group))
     for likelihood in likelihoods:

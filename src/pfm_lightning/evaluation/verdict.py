@@ -48,7 +48,7 @@ class Effort(NamedTuple):
 
 
 # With 79 draws, the ends of every band are draws themselves.
-THOROUGH, QUICK = Effort(8000, 80_000, DRAWS, None, 500), Effort(800, 1200, 79, 120, 200)
+THOROUGH, QUICK = Effort(8000, 80_000, DRAWS, None, 500), Effort(800, 1200, 79, 120, 400)
 
 
 def _coverage(covered: Floats) -> dict[str, float]:

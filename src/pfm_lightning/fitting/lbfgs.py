@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 _MEMORY, _CUTS = 48, 12
+# The first steps teach the curvature, without which a promise can be far too low. So they are
+# taken unless they promise next to nothing.
+_FIRST_STEPS, _NOTHING = 2, 1e-4
 
 Function = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -62,7 +65,9 @@ def minimise(
         cut, shortened = direction.clamp(-1, 1), direction / direction.abs().max().clamp(min=1)
         direction = cut if gradient @ cut < gradient @ shortened else shortened
         for _ in range(_CUTS):
-            if not -(gradient @ direction) > enough:
+            if not -(gradient @ direction) > (
+                min(enough, _NOTHING) if taken < _FIRST_STEPS else enough
+            ):
                 return point, memory, taken
             trial, slope = function(point + direction)
             if trial <= value + 1e-4 * (gradient @ direction) and torch.isfinite(slope).all():

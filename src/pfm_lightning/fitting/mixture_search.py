@@ -19,22 +19,34 @@ _TRIAL_STEPS, _EM_STEPS = 12, 30
 
 
 class MixtureSearch:
-    """It sets which scores and covariates each model's mixture is of, and fits by EM."""
+    """It sets which scores and covariates each model's mixture is of, and fits by EM.
 
-    def __init__(self, cohort: ScoreCohort, group: ProcessGroup) -> None:
+    For a first look, all folds `share` the final model's process, which has seen their subjects.
+    """
+
+    def __init__(self, cohort: ScoreCohort, group: ProcessGroup, share: bool = False) -> None:
         self.cohort, self.fit = cohort, cohort.fit
-        models = [member.fitted.subject_model for member in self.fit.members]
-        self._evidence = []
-        for member, model in zip(self.fit.members, models, strict=True):
+        members, self._evidence = self.fit.members[: 1 if share else None], []
+        for member in members:
+            model = member.fitted.subject_model
             model.mixture.weights = model.functionals(SCORES)
             model.mixture.rotation = torch.eye(SCORES).to(model.mixture.weights)
             posterior = cohort.posterior(member, model.mixture, group, drawn=True)
             model.mixture.rotation = mixtures.informed(posterior)
             self._evidence.append(Evidence.of(posterior.turned(model.mixture.rotation)))
+        self._evidence *= len(self.fit.members) // len(members)
         columns = mixtures.telling_columns(self._evidence[0], cohort.inputs)
-        for model in models:
-            model.mixture.columns = columns
-        self._design = models[0].mixture.design(cohort.inputs)
+        for member in members:
+            member.fitted.subject_model.mixture.columns = columns
+        self._design = self.fit.final.fitted.subject_model.mixture.design(cohort.inputs)
+
+    def is_promising(self) -> bool:
+        """Whether held-out subjects gain anything from a rough mixture of four."""
+        return bool(self._trial(_SIZES[1]).mean() > 0)
+
+    def _trial(self, size: int) -> Tensor:
+        folds = range(1, len(self.fit.members))
+        return self._gains([self._fitted(k, self._blocks // 2, size, _TRIAL_STEPS) for k in folds])
 
     def best(self) -> tuple[list[Mixture], Tensor]:
         """Each model's mixture, or none if chance explains them; and held-out subjects' gains."""
@@ -56,10 +68,7 @@ class MixtureSearch:
         for size in _SIZES:
             if tried and size * _SUBJECTS_A_COMPONENT > len(self.cohort.subjects):
                 break
-            folds = range(1, len(self.fit.members))
-            tried[size] = self._gains(
-                [self._fitted(k, self._blocks // 2, size, _TRIAL_STEPS) for k in folds]
-            )
+            tried[size] = self._trial(size)
             best = max(tried, key=lambda each: float(tried[each].mean()))
             # Two components see little of a ring or of three branches, so four are always tried.
             if best != size:

@@ -13,6 +13,7 @@ from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fitting.pieces import SAMPLE, sample_of
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.samplers import SampleRecords, all_records
+from pfm_lightning.fitting.shape import may_have_mixture
 from pfm_lightning.fitting.steps.interface import Report, Step, Work
 from pfm_lightning.tasks.batches import Cap
 from pfm_lightning.tasks.density import log_likelihood
@@ -76,12 +77,12 @@ def fit_process(
 
     for member in fit.exported_members:
         take_steps(member)
-    needs_flow = fit.has_flow and fit.recipe.may_have_shape(fit, group)
-    judged = fit.calibrates or needs_flow or (fit.has_flow and trains_flow)
+    needs_flow = fit.has_flow and fit.recipe.needs_flow(fit, group)
+    has_shape = fit.has_flow and (needs_flow or trains_flow or may_have_mixture(fit, group))
     for member in fit.members:
-        take_steps(member, None if judged else 1)
+        take_steps(member, None if has_shape or fit.calibrates else 1)
     fit.has_process, fit.needs_flow = True, needs_flow
-    if needs_flow or (fit.has_flow and trains_flow):
+    if has_shape:
         fit.recipe.find_shape(fit, group)
 
 

@@ -12,12 +12,12 @@ from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.detection import uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.fitting import shape
 from pfm_lightning.fitting.cohort import Cohort
 from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fitting.flow_training import FlowTraining
 from pfm_lightning.fitting.ranks import ProcessGroup
 from pfm_lightning.fitting.score_training import ScoreTraining
-from pfm_lightning.fitting.shape import find_shape, may_have_shape
 from pfm_lightning.fitting.steps import curves
 from pfm_lightning.fitting.steps.clusters import cluster_effects
 from pfm_lightning.fitting.steps.correction import correction
@@ -106,13 +106,13 @@ class Recipe:
         model.scores.nodes.copy_(times.quantile((torch.arange(count).to(times) + 0.5) / count))
         return orders
 
-    def may_have_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
-        """Whether the final model leaves anything for a flow."""
-        return may_have_shape(fit, group)
+    def needs_flow(self, fit: CohortFit, group: ProcessGroup) -> bool:
+        """Whether the final model leaves anything for a network."""
+        return shape.needs_flow(fit, group)
 
     def find_shape(self, fit: CohortFit, group: ProcessGroup) -> None:
         """Fit what shape needs no network."""
-        find_shape(fit, group)
+        shape.find_shape(fit, group)
 
     def needs_kernel(self, model: PanelModel) -> bool:
         """Whether stage two has anything to fit. Here the process's own kernel is the answer."""

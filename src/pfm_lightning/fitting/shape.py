@@ -20,7 +20,7 @@ def is_clear(gain: float, error: float) -> bool:
 
 
 @torch.no_grad()
-def may_have_shape(fit: CohortFit, group: ProcessGroup) -> bool:
+def needs_flow(fit: CohortFit, group: ProcessGroup) -> bool:
     """Whether the final model's scores, turned towards independence, look other than Gaussian."""
     posterior = fit.score_cohort.principal_posterior(fit.final, group)
     rotation = fit.final.fitted.tensor(independent_axes(posterior.mean[:, 0].cpu().numpy()))
@@ -28,11 +28,22 @@ def may_have_shape(fit: CohortFit, group: ProcessGroup) -> bool:
 
 
 @torch.no_grad()
+def may_have_mixture(fit: CohortFit, group: ProcessGroup) -> bool:
+    """Single scores can look Gaussian where together they form a ring or branches."""
+    return _allows_mixture(fit) and MixtureSearch(fit.score_cohort, group, True).is_promising()
+
+
+def _allows_mixture(fit: CohortFit) -> bool:
+    return (
+        fit.settings.flow.patience > 0 and len(fit.score_cohort.subjects) >= _FEWEST_FOR_A_MIXTURE
+    )
+
+
+@torch.no_grad()
 def find_shape(fit: CohortFit, group: ProcessGroup) -> None:
     """Turn the scores towards independence, and keep a mixture of them if it gains clearly."""
     _turn_scores(fit, group)
-    enough = len(fit.score_cohort.subjects) >= _FEWEST_FOR_A_MIXTURE
-    if not (fit.needs_flow and fit.settings.flow.patience and enough):
+    if not _allows_mixture(fit):
         return
     mixtures, gains = MixtureSearch(fit.score_cohort, group).best()
     gain, error = mean_and_error(gains)

@@ -26,7 +26,8 @@ class Witness(Callback):
     def on_fit_start(self, trainer, module):
         self.rank, (fit,) = trainer.global_rank, module.stage.fits
         for name, group in ("gradient", group_of(trainer)), ("joint gradient", ProcessGroup()):
-            objective = Work(fit, fit.final, fit.training(fit.final), group).objective
+            subjects = fit.training(fit.final)
+            objective = Work(fit, fit.final, subjects, group).objective_of(subjects)
             self.seen.setdefault(f"gaussian {name}", objective.evaluate(objective.point())[1])
 
     def on_train_batch_start(self, trainer, module, batch, index):

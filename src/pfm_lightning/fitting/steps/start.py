@@ -76,7 +76,7 @@ def _initialise(work: Work, pieces: Panel, orders: int) -> None:
     for column in range(len(kernel.loadings)):
         # Zero is a saddle, so surplus factors start as small slopes, parabolas and so on.
         order, axis = divmod(column, len(principal))
-        kernel.loadings[column, order] = 0.8 * 0.3**order * principal[axis]
+        kernel.loadings[column, order] = 0.8 * 0.15**order * principal[axis]
     within, columns = _within_subjects(pieces, residuals), kernel.columns()
     shares = principal.new_tensor(kernel.basis.term_shares).clamp(max=1).sqrt()
     directions = signed(axes).T.flip(0)[: columns.shape[1]]

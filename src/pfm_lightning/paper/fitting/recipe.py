@@ -86,7 +86,7 @@ class VisitRecipe(Recipe):
         basis.adapt(fitted.tensor(thin(panel.times)))
         return _FIRST_ORDERS
 
-    def may_have_shape(self, fit: CohortFit, group: ProcessGroup) -> bool:
+    def needs_flow(self, fit: CohortFit, group: ProcessGroup) -> bool:
         return True
 
     def find_shape(self, fit: CohortFit, group: ProcessGroup) -> None:
