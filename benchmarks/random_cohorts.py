@@ -19,7 +19,7 @@ from benchmarks.known_truth.designs import FAMILIES
 from benchmarks.known_truth.fitting import FIRST_FRESH_SEED, METHODS, study_seeds
 from benchmarks.known_truth.scales import SCALES
 from benchmarks.known_truth.schedules import SCHEDULES
-from pfm_lightning.evaluation.calibration import FAULTLESS
+from pfm_lightning.checks.calibration import FAULTLESS
 
 # An axis lists its levels or, if it starts at 0, the edges of classes.
 COHORT_AXES = {

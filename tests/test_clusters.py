@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 
 from pfm_lightning import InputError, PanelFlow, PanelWarning
 from pfm_lightning.config.data import DataOptions
-from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fit.cohort import Cohort
 
 pytestmark = pytest.mark.slow
 ROLES = {"features": ["y"], "covariates": ["arm", "age"]}

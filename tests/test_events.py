@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks.known_truth.events import END, draw_event_study
 from pfm_lightning import InputError, PanelFlow, PanelWarning, plots
+from pfm_lightning.checks.incidence import incidence, incidence_band
 from pfm_lightning.cli.main import main
-from pfm_lightning.evaluation.incidence import incidence, incidence_band
 
 pytestmark = pytest.mark.slow
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from benchmarks.known_truth.long_form import long_table
 from benchmarks.known_truth.shapes import MAIN, Shape
 from pfm_lightning import PanelFlow, PanelWarning
-from pfm_lightning.evaluation.panel_density import bin_masses
+from pfm_lightning.checks.panel_density import bin_masses
 
 pytestmark = pytest.mark.slow
 

@@ -17,14 +17,14 @@ from pfm_lightning import PanelFlow, PanelWarning
 
 NAME = "covariate-effects"
 _GROUPS = list(product((0, 1), (-1.5, 0, 1.5)))
-_SWITCHES = {"curves.add_terms": False, "hazards.best_departure": None}
+_SWITCHES = {"curves.maximum.add_terms": False, "events.hazards.best_departure": None}
 
 
 def switched_off() -> ExitStack:
     """Within this, a fit adds no term. That is no option of the package."""
     stack = ExitStack()
     for name, result in _SWITCHES.items():
-        stack.enter_context(patch(f"pfm_lightning.fitting.steps.{name}", return_value=result))
+        stack.enter_context(patch(f"pfm_lightning.fit.{name}", return_value=result))
     return stack
 
 

@@ -12,7 +12,7 @@ from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.landmark_cox import StackedCox
 from benchmarks.methods.panel_flow import configure
 from pfm_lightning import PanelWarning
-from pfm_lightning.evaluation.incidence import auc_and_brier
+from pfm_lightning.checks.incidence import auc_and_brier
 
 NAME = "event-risk"
 FOLDS = 5

@@ -12,7 +12,7 @@ from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.panel_flow import configure
 from pfm_lightning import PanelWarning
-from pfm_lightning.evaluation.incidence import incidence, incidence_band
+from pfm_lightning.checks.incidence import incidence, incidence_band
 
 NAME = "synthetic-study"
 SUBJECTS, STRETCHES, TIMES = 5000, 4, 9

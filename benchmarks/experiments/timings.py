@@ -19,8 +19,8 @@ from benchmarks.methods.panel_flow import Fitted, configure
 from benchmarks.methods.plain_loop import STEPS, plain_fit
 from pfm_lightning.estimator import fitted_of
 from pfm_lightning.ingest.reading import read_points
-from pfm_lightning.model.flow.field import envelope, field_inputs
 from pfm_lightning.model.process.kalman import standard_log_density
+from pfm_lightning.model.shape.field import envelope, field_inputs
 from pfm_lightning.paper.model.visit_map import VisitMap
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.tasks.batches import Batch

@@ -10,8 +10,8 @@ import pandas as pd
 from benchmarks.harness.cohorts import feature_names
 from benchmarks.harness.settings import Settings
 from pfm_lightning import PanelFlow, PanelWarning
-from pfm_lightning.evaluation.calibration import FAULTLESS
-from pfm_lightning.evaluation.summary import band_warnings
+from pfm_lightning.checks.calibration import FAULTLESS
+from pfm_lightning.checks.summary import band_warnings
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},

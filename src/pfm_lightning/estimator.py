@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import pandas as pd
 import torch
 
+from pfm_lightning.checks.results import Checks
+from pfm_lightning.checks.verdict import THOROUGH
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.config.networks import ROLES, TRAINING, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.config.trainer import check_trainer, dry_run
 from pfm_lightning.errors import InputError
-from pfm_lightning.evaluation.checks import Checks
-from pfm_lightning.evaluation.verdict import THOROUGH
 from pfm_lightning.inference.sensitivity import sensitivity
 from pfm_lightning.inference.tables import Request, contrast, mean
 from pfm_lightning.ingest.reading import read_visits
@@ -27,7 +27,7 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
 
 if TYPE_CHECKING:
-    from pfm_lightning.evaluation.crossval import CrossValidation
+    from pfm_lightning.checks.crossval import CrossValidation
 
 Folder = str | os.PathLike[str]
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[Any, Any]
@@ -224,7 +224,7 @@ class PanelFlow:
             landmark: With `horizons`, where risks are scored. By default, two pairs are chosen.
             microbiome: A study's options, in place of `visits`. Each fold fits its own components.
         """
-        from pfm_lightning.evaluation.crossval import Folds
+        from pfm_lightning.checks.crossval import Folds
         from pfm_lightning.runs.crossval_run import cross_validate
 
         settings = self._settings_for(visits, locals())

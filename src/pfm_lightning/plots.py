@@ -13,11 +13,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.checks.calibration import hide_and_predict
+from pfm_lightning.checks.verdict import THOROUGH
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
 from pfm_lightning.estimator import Folder, PanelFlow, Table, fitted_of
-from pfm_lightning.evaluation.calibration import hide_and_predict
-from pfm_lightning.evaluation.verdict import THOROUGH
 from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.inference.estimates import estimate
 from pfm_lightning.inference.tables import Request

@@ -7,10 +7,10 @@ from pfm_lightning.data.disclosure import protected
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.cohort_fit import CohortFit, Outline, architecture
-from pfm_lightning.fitting.recipe import Recipe
-from pfm_lightning.fitting.state import State
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.cohort_fit import CohortFit, Outline, architecture
+from pfm_lightning.fit.recipe import Recipe
+from pfm_lightning.fit.state import State
 from pfm_lightning.forecast.fitting.recipe import WideRecipe
 from pfm_lightning.forecast.model.wide import WideModel
 from pfm_lightning.model.architecture import Architecture

@@ -3,7 +3,7 @@ from unittest.mock import patch
 import pytest
 
 from pfm_lightning import PanelFlow
-from pfm_lightning.evaluation import checks
+from pfm_lightning.checks import results as checks
 from tests.report.tiny import cohort, fit
 
 

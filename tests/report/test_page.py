@@ -13,8 +13,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from pfm_lightning import PanelFlow, PanelWarning, plots
+from pfm_lightning.checks.results import Checks
 from pfm_lightning.cli.main import main
-from pfm_lightning.evaluation.checks import Checks
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.answers import answers
 from pfm_lightning.runs import run_report

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 from pfm_lightning import InputError, PanelFlow
-from pfm_lightning.evaluation.classification import auc
+from pfm_lightning.checks.classification import auc
 from pfm_lightning.tasks.classification import fit_temperature
 
 pytestmark = pytest.mark.slow

@@ -11,10 +11,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.steps.interface import Work
-from pfm_lightning.model.flow import transport
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.ranks import ProcessGroup
+from pfm_lightning.fit.work import Work
+from pfm_lightning.model.shape import transport
 from pfm_lightning.paper.fitting.correlation import CorrelationObjective
 from pfm_lightning.recipes import new_fit
 from pfm_lightning.tasks import synthetic_classifier

@@ -5,8 +5,8 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
 import pfm_lightning as pfm
-from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.network import StackedMLP
+from pfm_lightning.model.shape.transport import Transport
 
 pytestmark = pytest.mark.slow
 

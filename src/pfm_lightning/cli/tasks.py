@@ -268,8 +268,8 @@ def evaluate(
     seed: Seed = 0,
     out: Annotated[Text, "A JSON file. By default, standard output."] = None,
 ) -> None:
-    from pfm_lightning.evaluation.summary import band_warnings, describe
-    from pfm_lightning.evaluation.synthetic import describe_synthetic
+    from pfm_lightning.checks.summary import band_warnings, describe
+    from pfm_lightning.checks.synthetic import describe_synthetic
 
     figures = model.evaluate(table, seed, training, landmark=landmark, horizons=horizons)
     say(f"On {figures['subjects']} subjects:\n{describe(figures)}")

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from pfm_lightning.model.flow.field import Path
 from pfm_lightning.model.network import Activation
+from pfm_lightning.model.shape.field import Path
 
 
 @dataclass(frozen=True)

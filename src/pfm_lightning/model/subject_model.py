@@ -9,9 +9,6 @@ from torch import Tensor
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.model.architecture import Architecture
-from pfm_lightning.model.flow.interface import FlowOfScores
-from pfm_lightning.model.flow.score_flow import ScoreFlow, shared_points
-from pfm_lightning.model.flow.score_mixture import SCORES, ScoreMixture
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.subject import SubjectLaw
 from pfm_lightning.model.observation.interface import Observation
@@ -26,6 +23,9 @@ from pfm_lightning.model.process.scores import Functionals, principal_functional
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.uncertainty import CurveError
 from pfm_lightning.model.process.volatility import Sizes, Volatility
+from pfm_lightning.model.shape.interface import FlowOfScores
+from pfm_lightning.model.shape.score_flow import ScoreFlow, shared_points
+from pfm_lightning.model.shape.score_mixture import SCORES, ScoreMixture
 
 
 class SubjectModel(PanelModel):

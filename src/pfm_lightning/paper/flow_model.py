@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from pfm_lightning.arrays import Floats
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.names import listing
-from pfm_lightning.model.flow.field import Velocity
 from pfm_lightning.model.observation.interface import intervals
 from pfm_lightning.model.process import cholesky
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.kalman import standard_log_density
 from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.shape.field import Velocity
 from pfm_lightning.paper.arguments import UNKNOWN, Arguments, one_or_each, precision_of
 from pfm_lightning.paper.model.unbounded import from_unbounded, to_unbounded
 from pfm_lightning.paper.model.visit_map import VisitMap, flow_conditions

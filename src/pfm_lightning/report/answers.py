@@ -5,20 +5,20 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.panel import Panel
-from pfm_lightning.data.schema import Schema
-from pfm_lightning.evaluation.calibration import FAULTLESS
-from pfm_lightning.evaluation.checks import Checks
-from pfm_lightning.evaluation.classification import auc, auc_interval
-from pfm_lightning.evaluation.summary import (
+from pfm_lightning.checks.calibration import FAULTLESS
+from pfm_lightning.checks.classification import auc, auc_interval
+from pfm_lightning.checks.results import Checks
+from pfm_lightning.checks.summary import (
     ENOUGH_SUBJECTS,
     band_warnings,
     describe_flow,
     describe_forecast,
     shape_name,
 )
-from pfm_lightning.evaluation.support import seen_together
-from pfm_lightning.evaluation.synthetic import NO_GUARANTEE, findings
+from pfm_lightning.checks.support import seen_together
+from pfm_lightning.checks.synthetic import NO_GUARANTEE, findings
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.knots import schedule
 from pfm_lightning.ingest.suspects import list_cells, name_isolated
 from pfm_lightning.io.names import counted, listing

@@ -12,12 +12,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.checks.panel_density import bin_masses, has_density
+from pfm_lightning.checks.population import population, stages
+from pfm_lightning.checks.subsets import subsample
+from pfm_lightning.checks.summary import shape_name
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.evaluation.panel_density import bin_masses, has_density
-from pfm_lightning.evaluation.population import population, stages
-from pfm_lightning.evaluation.subsets import subsample
-from pfm_lightning.evaluation.summary import shape_name
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.checks.incidence import incidence, incidence_band
+from pfm_lightning.checks.population import synthetic_study
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.incidence import incidence, incidence_band
-from pfm_lightning.evaluation.population import synthetic_study
 from pfm_lightning.report import style
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.fitted import Fitted

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 
 from pfm_lightning import __version__
 from pfm_lightning.atomic import write_atomically
+from pfm_lightning.checks.resemblance import PAIRED_FEATURES
+from pfm_lightning.checks.results import Checks
 from pfm_lightning.console import tracked
 from pfm_lightning.errors import PanelWarning
-from pfm_lightning.evaluation.checks import Checks
-from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.answers import answers
 from pfm_lightning.report.sections import HELD_OUT, SECTIONS, Exhibit, Flagged

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.evaluation.classification import auc
+from pfm_lightning.checks.classification import auc
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from pfm_lightning.checks.calibration import FAULTLESS
+from pfm_lightning.checks.resemblance import PAIRED_FEATURES
+from pfm_lightning.checks.results import Checks
+from pfm_lightning.checks.subsets import LONGEST_RECORD, thinned
+from pfm_lightning.checks.synthetic import NO_GUARANTEE
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.evaluation.calibration import FAULTLESS
-from pfm_lightning.evaluation.checks import Checks
-from pfm_lightning.evaluation.resemblance import PAIRED_FEATURES
-from pfm_lightning.evaluation.subsets import LONGEST_RECORD, thinned
-from pfm_lightning.evaluation.synthetic import NO_GUARANTEE
 from pfm_lightning.inference.caveats import why_no_means
 from pfm_lightning.inference.estimates import NOT_CAUSAL
 from pfm_lightning.report import distributions, estimates, events, scores, time_pairs, trajectories

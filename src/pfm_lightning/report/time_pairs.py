@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
+from pfm_lightning.checks.population import latent_correlation
+from pfm_lightning.checks.support import seen_together
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.evaluation.population import latent_correlation
-from pfm_lightning.evaluation.support import seen_together
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.tasks.fitted import Fitted

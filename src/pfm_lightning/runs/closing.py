@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from pfm_lightning.checks.summary import describe, describe_flow, describe_forecast
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.evaluation.summary import describe, describe_flow, describe_forecast
 from pfm_lightning.inference.caveats import why_no_means
 from pfm_lightning.inference.knots import schedule
 from pfm_lightning.io.names import listing

@@ -9,13 +9,13 @@ from typing import Any
 import pandas as pd
 import torch
 
+from pfm_lightning.checks.crossval import CrossValidation, FoldResult, Folds
+from pfm_lightning.checks.summary import band_warnings, describe_crossval, schedule_warnings
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import Step, say, showing_progress
 from pfm_lightning.errors import warn_each
-from pfm_lightning.evaluation.crossval import CrossValidation, FoldResult, Folds
-from pfm_lightning.evaluation.summary import band_warnings, describe_crossval, schedule_warnings
-from pfm_lightning.fitting.cohort import Cohort, fingerprint
+from pfm_lightning.fit.cohort import Cohort, fingerprint
 from pfm_lightning.ingest.suspects import refuse_far_repeats
 from pfm_lightning.io.writing import write_table
 from pfm_lightning.recipes import check_supported

@@ -10,7 +10,7 @@ import torch
 
 from pfm_lightning.data.groups import Group, subgroups_of
 from pfm_lightning.errors import PanelWarning
-from pfm_lightning.fitting.cohort_fit import CohortFit
+from pfm_lightning.fit.cohort_fit import CohortFit
 from pfm_lightning.inference.caveats import moves_otherwise, why_no_means
 from pfm_lightning.inference.correcting import compare
 from pfm_lightning.inference.estimands import Estimand

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pfm_lightning.checks.misfit import leaving_after_extremes, misfits
+from pfm_lightning.checks.results import Checks
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.evaluation.checks import Checks
-from pfm_lightning.evaluation.misfit import leaving_after_extremes, misfits
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.cohort_fit import CohortFit, architecture
 from pfm_lightning.ingest.account import Account, advice, describe_domains
 from pfm_lightning.ingest.suspects import name_extremes
 from pfm_lightning.model.subject_model import SubjectModel

@@ -11,7 +11,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from pfm_lightning.console import Step
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.cohort_fit import CohortFit
+from pfm_lightning.fit.cohort_fit import CohortFit
 from pfm_lightning.runs.board import Board
 from pfm_lightning.runs.run import Run
 from pfm_lightning.runs.trainers import make_trainer, quietly

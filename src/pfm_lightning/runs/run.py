@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.fitting.cohort_fit import CohortFit
-from pfm_lightning.fitting.process import mean_log_likelihood
-from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fit.cohort_fit import CohortFit
+from pfm_lightning.fit.process import mean_log_likelihood
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.parallel import flushes_denormals
 from pfm_lightning.runs.board import Board
 from pfm_lightning.runs.run_folder import RunFolder
@@ -119,7 +119,7 @@ class Run:
         if not self.logs:
             return
         # Imported here, so that a fit without a logger does not wait for torchmetrics.
-        from pfm_lightning.fitting.validation import accuracy, density_error, wasserstein
+        from pfm_lightning.fit.validation import accuracy, density_error, wasserstein
 
         fitted, subjects = fit.export(fit.validation or fit.final), fit.cohort.validation_subjects
         with torch.no_grad():

@@ -7,12 +7,12 @@ from typing import Any
 
 import yaml
 
+from pfm_lightning.checks.results import Checks
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.config.settings import build
 from pfm_lightning.errors import InputError, PanelWarning
-from pfm_lightning.evaluation.checks import Checks
-from pfm_lightning.fitting.cohort import Cohort
+from pfm_lightning.fit.cohort import Cohort
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.report.page import write_report
 from pfm_lightning.runs.run_folder import CONFIG, FINGERPRINT, TABLE_KEYS, Location, located

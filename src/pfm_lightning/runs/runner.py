@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from pfm_lightning.checks.results import Checks
+from pfm_lightning.checks.summary import band_warnings
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.console import Step, say, showing_progress
 from pfm_lightning.data.disclosure import protected, protects
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import warn_each
-from pfm_lightning.evaluation.checks import Checks
-from pfm_lightning.evaluation.summary import band_warnings
-from pfm_lightning.fitting.ascent import STEPS_A_ROUND
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.cohort_fit import CohortFit, architecture
-from pfm_lightning.fitting.ignored import options_set, refuse_ignored
-from pfm_lightning.fitting.process import Round, fit_process
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.cohort_fit import CohortFit, architecture
+from pfm_lightning.fit.curves.ascent import STEPS_A_ROUND
+from pfm_lightning.fit.ignored import options_set, refuse_ignored
+from pfm_lightning.fit.process import Round, fit_process
 from pfm_lightning.ingest.suspects import refuse_far_repeats
 from pfm_lightning.recipes import begun_fit, check_supported, new_fit, state_of
 from pfm_lightning.runs.closing import closing_summary

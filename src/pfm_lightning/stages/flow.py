@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.fitting.batches import Draw, Visits, VisitTable, side_by_side
-from pfm_lightning.fitting.draws import Feed, dealt
-from pfm_lightning.fitting.flow_training import STAGE, STEPS_A_REVIEW, FlowTraining
-from pfm_lightning.fitting.ignored import refuse_ignored
-from pfm_lightning.fitting.process import Round, fit_process
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.samplers import Stream, all_records, seeded
-from pfm_lightning.fitting.state import State, prefixed, section
-from pfm_lightning.model.flow.field import envelope, field_inputs
+from pfm_lightning.fit.ignored import refuse_ignored
+from pfm_lightning.fit.networks.batches import Draw, Visits, VisitTable, side_by_side
+from pfm_lightning.fit.networks.draws import Feed, dealt
+from pfm_lightning.fit.networks.flow_training import STAGE, STEPS_A_REVIEW, FlowTraining
+from pfm_lightning.fit.process import Round, fit_process
+from pfm_lightning.fit.ranks import ProcessGroup
+from pfm_lightning.fit.samplers import Stream, all_records, seeded
+from pfm_lightning.fit.state import State, prefixed, section
 from pfm_lightning.model.network import NetworkStack
+from pfm_lightning.model.shape.field import envelope, field_inputs
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.stages.live import FoldModels, Window
 from pfm_lightning.stages.stage import Stage, full_precision, group_of, unbuilt

@@ -9,13 +9,13 @@ import torch
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.batches import Draw, Visits
-from pfm_lightning.fitting.cohort_fit import CohortFit
-from pfm_lightning.fitting.draws import Feed, dealt
-from pfm_lightning.fitting.patience import Patience
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.samplers import Stream, Subjects, seeded
-from pfm_lightning.fitting.state import State
+from pfm_lightning.fit.cohort_fit import CohortFit
+from pfm_lightning.fit.networks.batches import Draw, Visits
+from pfm_lightning.fit.networks.draws import Feed, dealt
+from pfm_lightning.fit.networks.patience import Patience
+from pfm_lightning.fit.ranks import ProcessGroup
+from pfm_lightning.fit.samplers import Stream, Subjects, seeded
+from pfm_lightning.fit.state import State
 from pfm_lightning.forecast.fitting.cases import KINDS, Cases
 from pfm_lightning.forecast.fitting.objective import HeldOut, Predictions
 from pfm_lightning.forecast.model.network import Forecaster

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.batches import Draw, Pairs, VisitTable, side_by_side
-from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.draws import Feed, dealt
-from pfm_lightning.fitting.ignored import refuse_ignored
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.samplers import Stream, all_records, seeded
-from pfm_lightning.fitting.state import State
+from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fit.ignored import refuse_ignored
+from pfm_lightning.fit.networks.batches import Draw, Pairs, VisitTable, side_by_side
+from pfm_lightning.fit.networks.draws import Feed, dealt
+from pfm_lightning.fit.ranks import ProcessGroup
+from pfm_lightning.fit.samplers import Stream, all_records, seeded
+from pfm_lightning.fit.state import State
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.paper.fitting.correlation import fit_correlation
 from pfm_lightning.paper.fitting.mapped_visits import pull_back

@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from pfm_lightning.config.networks import OwnNetwork
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.batches import Records
+from pfm_lightning.fit.networks.batches import Records
 from pfm_lightning.stages.stage import Stage
 from pfm_lightning.storage.unfinished import upgrade_checkpoint
 

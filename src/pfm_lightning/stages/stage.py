@@ -10,10 +10,10 @@ from torch import Tensor
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.config.stages import FlowOptions, ForecastOptions, KernelOptions
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.batches import Records
-from pfm_lightning.fitting.draws import Feed
-from pfm_lightning.fitting.process import mean_log_likelihood
-from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fit.networks.batches import Records
+from pfm_lightning.fit.networks.draws import Feed
+from pfm_lightning.fit.process import mean_log_likelihood
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.stages.state import StageState
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted

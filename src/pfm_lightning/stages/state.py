@@ -9,9 +9,9 @@ from torch import nn
 
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.cohort_fit import CohortFit
-from pfm_lightning.fitting.state import State, prefixed, section
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.cohort_fit import CohortFit
+from pfm_lightning.fit.state import State, prefixed, section
 from pfm_lightning.forecast.model.network import ROLE
 from pfm_lightning.model.own_network import check_own, describe_own, matched
 from pfm_lightning.recipes import begun_fit, new_fit, state_of

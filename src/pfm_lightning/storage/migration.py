@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pfm_lightning.model.flow.score_mixture import ScoreMixture
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.process.hazard import Departures
+from pfm_lightning.model.shape.score_mixture import ScoreMixture
 
 # The terms that every such model has. Their coefficients were parameters of the process itself.
 _TERMS = ("class_gain", "class_scale", "effects", "log_gain", "log_scale", "shifts", "trend")

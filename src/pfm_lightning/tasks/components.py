@@ -11,12 +11,12 @@ from torch import Tensor
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.ingest.reading import read_visits
-from pfm_lightning.model.flow.interface import FlowOfScores
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.laws.subject import SubjectLaw
 from pfm_lightning.model.process.algebra import signed
 from pfm_lightning.model.process.cholesky import covariance
+from pfm_lightning.model.shape.interface import FlowOfScores
 from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted

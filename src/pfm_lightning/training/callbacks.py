@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from pfm_lightning.fitting import validation
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fit import validation
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.stages.stage import Stage, full_precision, group_of
 from pfm_lightning.tasks.fitted import Fitted
 

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.batches import Draw, Pairs, Records, side_by_side
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.draws import Feed
-from pfm_lightning.fitting.samplers import Stream, Subjects, all_records, uniform_visits
-from pfm_lightning.fitting.standardised import standardised_visits
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.networks.batches import Draw, Pairs, Records, side_by_side
+from pfm_lightning.fit.networks.draws import Feed
+from pfm_lightning.fit.samplers import Stream, Subjects, all_records, uniform_visits
+from pfm_lightning.fit.standardised import standardised_visits
 from pfm_lightning.ingest.suspects import refuse_far_repeats
 from pfm_lightning.stages.stage import Stage, group_of
 

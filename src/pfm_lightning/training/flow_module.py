@@ -6,8 +6,8 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.fitting.batches import Visits
-from pfm_lightning.model.flow.field import bridge, matching_loss
+from pfm_lightning.fit.networks.batches import Visits
+from pfm_lightning.model.shape.field import bridge, matching_loss
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.stages.flow import FlowStage
 from pfm_lightning.stages.module import StageModule

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pfm_lightning.config.settings import resolve
 from pfm_lightning.forecast.fitting.objective import Predictions, standardised
-from pfm_lightning.model.flow.field import bridge, matching_loss
+from pfm_lightning.model.shape.field import bridge, matching_loss
 from pfm_lightning.stages.forecast import ForecastStage
 from pfm_lightning.stages.module import StageModule
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.config.settings import resolve
-from pfm_lightning.fitting.batches import Pairs
+from pfm_lightning.fit.networks.batches import Pairs
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.paper.model.network_kernel import moment_loss
 from pfm_lightning.stages.kernel import KernelStage

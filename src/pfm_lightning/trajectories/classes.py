@@ -19,9 +19,9 @@ from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.names import counted, with_columns
-from pfm_lightning.model.flow.mixture import Mixture
 from pfm_lightning.model.laws.interface import Visits
 from pfm_lightning.model.process.volatility import Sizes
+from pfm_lightning.model.shape.mixture import Mixture
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.components import static_inputs

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.fitting import mixtures
-from pfm_lightning.fitting.mixtures import Pooling
-from pfm_lightning.fitting.samplers import seeded
-from pfm_lightning.model.flow.mixture import Evidence, Mixture
-from pfm_lightning.model.flow.score_mixture import SCORES
-from pfm_lightning.model.flow.tabulated import Posterior
+from pfm_lightning.fit.samplers import seeded
+from pfm_lightning.fit.shape import mixtures
+from pfm_lightning.fit.shape.mixtures import Pooling
 from pfm_lightning.model.observation.thresholded import Thresholded
+from pfm_lightning.model.shape.mixture import Evidence, Mixture
+from pfm_lightning.model.shape.score_mixture import SCORES
+from pfm_lightning.model.shape.tabulated import Posterior
 from pfm_lightning.tasks.components import score_posteriors, static_inputs
 from pfm_lightning.tasks.fitted import Fitted
 

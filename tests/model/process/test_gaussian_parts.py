@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from pfm_lightning.fitting import information
+from pfm_lightning.fit.curves import information
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.process import dense, kalman
 from pfm_lightning.model.process.context import Context, class_contrasts

@@ -11,8 +11,8 @@ from lightning.pytorch import Callback
 
 from pfm_lightning import PanelFlow
 from pfm_lightning.cli.main import main
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.steps.interface import Work
+from pfm_lightning.fit.ranks import ProcessGroup
+from pfm_lightning.fit.work import Work
 from pfm_lightning.simulation import Simulation
 from pfm_lightning.stages.stage import group_of
 

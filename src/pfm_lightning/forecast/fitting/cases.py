@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.checks.verdict import feature_spread
 from pfm_lightning.data.domains import Domain
-from pfm_lightning.evaluation.verdict import feature_spread
-from pfm_lightning.fitting.cohort_fit import CohortFit
-from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fit.cohort_fit import CohortFit
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.forecast.model.quantiles import (
     KNOTS,
     interpolated,

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.samplers import Subjects, seeded, uniform_visits
+from pfm_lightning.fit.ranks import ProcessGroup
+from pfm_lightning.fit.samplers import Subjects, seeded, uniform_visits
 from pfm_lightning.forecast.fitting.cases import KINDS, Cases, Examples
 from pfm_lightning.forecast.model.network import Cells, Forecaster
 from pfm_lightning.forecast.model.quantiles import values_at

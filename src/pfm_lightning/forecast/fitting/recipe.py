@@ -12,12 +12,12 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.lbfgs import minimise
-from pfm_lightning.fitting.recipe import Recipe
-from pfm_lightning.fitting.steps.interface import Report, Step, Work
-from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start, thin_columns
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fit.curves.start import from_final, lay_out_curves, start, thin_columns
+from pfm_lightning.fit.lbfgs import minimise
+from pfm_lightning.fit.recipe import Recipe
+from pfm_lightning.fit.work import Report, Step, Work
 from pfm_lightning.forecast.model.filters import filtered, scales_from
 from pfm_lightning.forecast.model.records import latent_cells, mean_at, midpoints
 from pfm_lightning.forecast.model.series import Series

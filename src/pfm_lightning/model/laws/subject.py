@@ -15,9 +15,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pfm_lightning.arrays import Ints, Mask
-from pfm_lightning.model.flow.interface import FlowOfScores
-from pfm_lightning.model.flow.score_flow import FEW_POINTS, shared_points
-from pfm_lightning.model.flow.tabulated import Posterior
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Purpose, Randomness, Records, Visits
 from pfm_lightning.model.process import kalman
@@ -27,6 +24,9 @@ from pfm_lightning.model.process.scores import Functionals, curve_links, scores_
 from pfm_lightning.model.process.solver import Solver, conditioned, is_short, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import SizedCovariance, Sizes
+from pfm_lightning.model.shape.interface import FlowOfScores
+from pfm_lightning.model.shape.score_flow import FEW_POINTS, shared_points
+from pfm_lightning.model.shape.tabulated import Posterior
 
 if TYPE_CHECKING:
     from pfm_lightning.model.subject_model import SubjectModel

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints
-from pfm_lightning.fitting import information
-from pfm_lightning.fitting.ascent import ascend
-from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.objective import Objective, Pieces
-from pfm_lightning.fitting.pieces import MOST_PIECES, cut, own_share, record_groups
-from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fit.curves import information
+from pfm_lightning.fit.curves.ascent import ascend
+from pfm_lightning.fit.curves.objective import Objective, Pieces
+from pfm_lightning.fit.curves.pieces import MOST_PIECES, cut, own_share, record_groups
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.model.process import dense
 from pfm_lightning.model.process.gaussian import StructuredKernel
 from pfm_lightning.paper.fitting.mapped_visits import pull_back

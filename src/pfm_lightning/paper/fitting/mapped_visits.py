@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pfm_lightning.console import tracked
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.paper.model.visit_map import VisitMap
 from pfm_lightning.paper.model.visit_model import VisitModel

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.pieces import MOST_PIECES, cut
-from pfm_lightning.fitting.ranks import ProcessGroup
+from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fit.curves.pieces import MOST_PIECES, cut
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.paper.fitting.mapped_visits import pull_back
 from pfm_lightning.paper.model.network_kernel import NetworkKernel, nugget_profile
 from pfm_lightning.tasks.batches import by_class

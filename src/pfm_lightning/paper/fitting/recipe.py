@@ -9,18 +9,18 @@ import numpy as np
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.checks.subsets import subsample
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.evaluation.subsets import subsample
-from pfm_lightning.fitting.cohort import Cohort
-from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.pieces import MOST_PIECES
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.fitting.recipe import Recipe
-from pfm_lightning.fitting.steps import curves
-from pfm_lightning.fitting.steps.interface import Step, Work
-from pfm_lightning.fitting.steps.start import from_final, lay_out_curves, start, thin, thin_columns
+from pfm_lightning.fit.cohort import Cohort
+from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fit.curves import maximum
+from pfm_lightning.fit.curves.pieces import MOST_PIECES
+from pfm_lightning.fit.curves.start import from_final, lay_out_curves, start, thin, thin_columns
+from pfm_lightning.fit.ranks import ProcessGroup
+from pfm_lightning.fit.recipe import Recipe
+from pfm_lightning.fit.work import Step, Work
 from pfm_lightning.model.observation.dequantised import Dequantised, refuse_limits
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process.kalman import standard_log_density
@@ -43,10 +43,10 @@ class VisitRecipe(Recipe):
         if member not in (fit.final, fit.validation):
             return super().steps(fit, member)
         # A process that only proposes fillings of empty cells need not converge.
-        effort = curves.FULL if is_final and begins_flow else curves.ROUGH
+        effort = maximum.FULL if is_final and begins_flow else maximum.ROUGH
         return {
-            "start": partial(start, screens=effort is curves.FULL),
-            "maximum": partial(curves.maximum, effort=effort, searches=0),
+            "start": partial(start, screens=effort is maximum.FULL),
+            "maximum": partial(maximum.maximum, effort=effort, searches=0),
         }
 
     def check(self, schema: Schema, panel: Panel) -> None:

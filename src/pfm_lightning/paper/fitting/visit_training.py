@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.fitting.batches import VisitTable
-from pfm_lightning.fitting.cohort_fit import CohortFit, FoldModel
-from pfm_lightning.fitting.flow_training import FlowTraining
-from pfm_lightning.fitting.ranks import ProcessGroup
-from pfm_lightning.model.flow.transport import Transport
+from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
+from pfm_lightning.fit.networks.batches import VisitTable
+from pfm_lightning.fit.networks.flow_training import FlowTraining
+from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.model.network import NetworkStack
 from pfm_lightning.model.process.kalman import standard_log_density
+from pfm_lightning.model.shape.transport import Transport
 from pfm_lightning.paper.fitting.mapped_visits import map_visits
 from pfm_lightning.paper.model.visit_map import VisitMap
 from pfm_lightning.paper.model.visit_model import VisitModel

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.model.architecture import Architecture
-from pfm_lightning.model.flow.transport import Transport
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.shape.transport import Transport
 from pfm_lightning.paper.model.alignment import axes_at
 
 if TYPE_CHECKING:

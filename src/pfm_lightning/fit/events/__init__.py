@@ -1,0 +1,1 @@
+"""The hazards, and their pull on the curves."""

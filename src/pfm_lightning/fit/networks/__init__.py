@@ -1,0 +1,1 @@
+"""What every flow trains on, and when it stops."""

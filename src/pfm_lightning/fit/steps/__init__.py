@@ -1,0 +1,1 @@
+"""The steps of a fit that take the Gaussian process as given."""
