@@ -31,13 +31,13 @@ def bin_masses(
     latent = fitted.tensor(_LATENT)[:, None].expand(-1, len(fitted.schema.features))
     values = fitted.observation.decode(latent, measured=False)
     ends = [
-        fitted.tensor(np.interp(own, values[:, a], _LATENT))
-        for a, own in zip(features, edges, strict=True)
+        fitted.tensor(np.interp(cuts, values[:, a], _LATENT))
+        for a, cuts in zip(features, edges, strict=True)
     ]
     grid = torch.stack(
-        torch.meshgrid(*((own[1:] + own[:-1]) / 2 for own in ends), indexing="ij"), -1
+        torch.meshgrid(*((axis[1:] + axis[:-1]) / 2 for axis in ends), indexing="ij"), -1
     )
-    volumes = math.prod(torch.meshgrid(*(own.diff() for own in ends), indexing="ij"))
+    volumes = math.prod(torch.meshgrid(*(axis.diff() for axis in ends), indexing="ij"))
     visits, points = (
         single_visits(fitted, np.array([time]), label, 1)[0].visits,
         grid.flatten(0, -2),
@@ -66,5 +66,5 @@ def _summed(logs: Tensor, means: Tensor, covariances: Tensor, points: Tensor) ->
     products = (points[:, :, None] * points[:, None]).flatten(1)
     powers = torch.cat([torch.ones_like(points[:, :1]), points, products], dim=1).T.float()
     return torch.stack(
-        [(own @ powers).clamp_(min=-60).exp_().sum(0) for own in terms.split(_AT_ONCE)]
+        [(chunk @ powers).clamp_(min=-60).exp_().sum(0) for chunk in terms.split(_AT_ONCE)]
     ).sum(0)

@@ -62,7 +62,7 @@ class Cohort:
             )
             account = replace(account, lines=(*account.lines, line))
         if not schema.classes:
-            panel, everyone = (replace(own, labels=0 * own.labels) for own in (panel, everyone))
+            panel, everyone = (replace(each, labels=0 * each.labels) for each in (panel, everyone))
         folds = folds_of(panel, options.validation_fraction, seed)
         rules = bool(options.detect_domains), options.detect_errors
         denoised = bool(options.denoise)

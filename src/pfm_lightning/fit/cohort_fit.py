@@ -249,8 +249,8 @@ class CohortFit:
                 "Give them to a new FlowMatchingModule."
             )
         other = CohortFit(self.outline, settings, shape, self.recipe)
-        own = (each.networks.get("kernel_network") for each in (settings, self.settings))
-        anew = shape != self.shape or len({each and each.class_path for each in own}) > 1
+        networks = (each.networks.get("kernel_network") for each in (settings, self.settings))
+        anew = shape != self.shape or len({each and each.class_path for each in networks}) > 1
         if anew:
             state = {k: v for k, v in state.items() if not _KERNEL.match(k)}
             state |= {k: v for k, v in other.snapshot().items() if _KERNEL.match(k)}
@@ -350,7 +350,7 @@ class CohortFit:
             member.model.load_state_dict(section(f"model{member.fold}", state))
             member.variances = section(f"prior{member.fold}", state)
             reports = section(f"report{member.fold}", state).items()
-            member.reports = {name: Report.from_numbers(own.tolist()) for name, own in reports}
+            member.reports = {name: Report.from_numbers(row.tolist()) for name, row in reports}
             member.move_to(member.model.device)
 
     def record(self, member: FoldModel) -> dict[str, Any]:

@@ -14,7 +14,7 @@ _LIMITS = ("max_steps", "patience", "check_every")
 def options_set(settings: Settings, section: str) -> set[str]:
     """Those of a section that differ from the preset's, but for the limits on a stage's length."""
     given, usual = (
-        vars(getattr(own, section)) for own in (settings, resolve(settings.preset, 0, {}))
+        vars(getattr(each, section)) for each in (settings, resolve(settings.preset, 0, {}))
     )
     return {
         f"{section}.{k}" for k, value in given.items() if k not in _LIMITS and value != usual[k]
@@ -54,7 +54,7 @@ def _without_effect(settings: Settings, shape: Architecture) -> Iterator[tuple[l
             ["flow.solver_tolerance", "data.denoise"],
             "it is for a flow of single visits. Leave it out, or use the preset 'paper'.",
         )
-    own = {"field": named("flow", "width", "depth", "activation")}
-    for role, names in (own | {"kernel_network": named("kernel", "width", "depth")}).items():
+    field = {"field": named("flow", "width", "depth", "activation")}
+    for role, names in (field | {"kernel_network": named("kernel", "width", "depth")}).items():
         if role in settings.networks:
             yield names, f"your own {role} replaces that network. Give it in its init_args."

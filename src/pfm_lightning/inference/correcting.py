@@ -150,8 +150,8 @@ def _solve(regression: Regression) -> None:
     inverse, found = solve(correction.equations, correction)
     influences = regression.scores(found[..., 0]) @ inverse.T
     parts = [
-        _errors(regression, a, found[a, ..., 0], own, (rows @ rows.T) * RIDGE)
-        for a, (own, rows) in enumerate(
+        _errors(regression, a, found[a, ..., 0], influence, (rows @ rows.T) * RIDGE)
+        for a, (influence, rows) in enumerate(
             zip(influences.chunk(features, 1), _own_blocks(inverse, features), strict=True)
         )
     ]

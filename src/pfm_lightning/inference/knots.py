@@ -81,7 +81,7 @@ def place_knots(panel: Panel, columns: int, most: int) -> Knots:
 def by_feature(knots: Floats, panel: Panel, columns: int) -> Floats:
     """[p, K] the knots near which each feature is measured often enough, and then infinity."""
     nearest = np.searchsorted((knots[1:] + knots[:-1]) / 2, panel.times)
-    counts = np.stack([np.bincount(nearest, own, len(knots)) for own in ~np.isnan(panel.values.T)])
+    counts = np.stack([np.bincount(nearest, row, len(knots)) for row in ~np.isnan(panel.values.T)])
     needed = np.minimum(max(_FEWEST_SUBJECTS, _AT_A_VISIT * columns), counts.max(1, keepdims=True))
     return np.sort(np.where(counts >= needed, knots, np.inf), axis=1)
 

@@ -40,12 +40,12 @@ class Means:
         """Sums of the means at single times, by `weights` [R', R]."""
         added, taken = weights.clip(min=0), weights.clip(max=0)
         value, shared, design = (
-            np.tensordot(weights, own, 1) for own in (self.value, self.shared, self.design)
+            np.tensordot(weights, part, 1) for part in (self.value, self.shared, self.design)
         )
-        apart = np.stack([own @ self.apart[..., 0] for own in (added, taken)], -1)
+        apart = np.stack([part @ self.apart[..., 0] for part in (added, taken)], -1)
         opened, bounds = (
-            np.tensordot(added, own, 1) + np.tensordot(taken, own[..., ::-1], 1)
-            for own in (self.opened, self.bounds)
+            np.tensordot(added, part, 1) + np.tensordot(taken, part[..., ::-1], 1)
+            for part in (self.opened, self.bounds)
         )
         censored = np.stack([self.censored[row != 0].max(0, initial=0) for row in weights])
         return Means(self.correction, value, shared, design, apart, opened, bounds, censored)
@@ -60,8 +60,8 @@ class Means:
     @property
     def roots(self) -> Floats:
         """[R, p, ·] what each independent error adds, besides those that are `apart`."""
-        own = np.einsum("tad,ade->tae", self.design, self.correction.root.cpu().numpy())
-        return np.concatenate([self.shared, own], axis=-1)
+        corrected = np.einsum("tad,ade->tae", self.design, self.correction.root.cpu().numpy())
+        return np.concatenate([self.shared, corrected], axis=-1)
 
     @property
     def errors(self) -> Floats:

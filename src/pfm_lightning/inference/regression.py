@@ -97,10 +97,10 @@ class Regression:
         space = StateSpace(*(part.unflatten(0, visits.shape) for part in space))
         for a, bent in enumerate(self._typical[0]):
             # Only the correlations count, so that every value weighs about 1.
-            own = space.mapped(partial(torch.narrow, dim=-2, start=a, length=1))
-            own = own._replace(noise=own.noise.norm(dim=-1, keepdim=True))
-            own = own.mapped(((1 - bent) / own.variances()).sqrt()[..., None].mul)
-            solver = solver_of(own, batch.present[..., None], bent.expand(*visits.shape, 1))
+            single = space.mapped(partial(torch.narrow, dim=-2, start=a, length=1))
+            single = single._replace(noise=single.noise.norm(dim=-1, keepdim=True))
+            single = single.mapped(((1 - bent) / single.variances()).sqrt()[..., None].mul)
+            solver = solver_of(single, batch.present[..., None], bent.expand(*visits.shape, 1))
             design = self.hats[visits, a, :, None] * self._instruments[a][visits, None]
             found.append(solver.weights(design.flatten(2)[:, :, None]))
         return torch.cat(found, dim=2)
@@ -127,7 +127,7 @@ class Regression:
                 completed.at(batch, completed.residuals),
                 completed.shocked(posterior),
             )
-            return [(weights @ own.flatten(0, 1).transpose(0, 1)).flatten(0, 1) for own in parts]
+            return [(weights @ x.flatten(0, 1).transpose(0, 1)).flatten(0, 1) for x in parts]
 
         # Found once, before any thread asks.
         _ = completed.residuals, self._instruments
@@ -142,7 +142,7 @@ class Regression:
         completed, tensor = self.completed, self.completed.fitted.tensor
         curves = torch.einsum("nak,nc,akc->na", self.hats, self.columns, coefficients)
 
-        def own(posterior: Posterior) -> tuple[np.ndarray, Tensor]:
+        def of_batch(posterior: Posterior) -> tuple[np.ndarray, Tensor]:
             batch = posterior.batch
             moved = completed.taken_up(posterior, curves[tensor(batch.visits)][..., None])
             residuals = completed.at(batch, completed.residuals) - moved
@@ -151,7 +151,7 @@ class Regression:
             ).flatten(1)
 
         found = curves.new_zeros(self.units.max() + 1, self._width)
-        for units, scores in completed.each(own, self._width // 4):
+        for units, scores in completed.each(of_batch, self._width // 4):
             found.index_add_(0, tensor(units), scores)
         return found
 

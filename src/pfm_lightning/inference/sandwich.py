@@ -64,11 +64,11 @@ class Knot(NamedTuple):
         """
         pulls = self.instruments @ self.inverse.T
         leverages = (pulls * self.columns).sum(1).clamp(1e-12, 1)
-        own = summed(leverages[:, None], self.units)[self.units, 0].clamp(max=1)
+        of_unit = summed(leverages[:, None], self.units)[self.units, 0].clamp(max=1)
         shares = leverages * 2 / leverages.sum().clamp(min=2)
         shown = (self.columns @ self.coefficients(squares)).clamp(min=0) / shares
         further = surprise * shares * (surprise / (surprise + shown).clamp(min=1e-300))
-        return pulls.T * (variance * own ** (len(_SERIES) + 1) + further) @ pulls
+        return pulls.T * (variance * of_unit ** (len(_SERIES) + 1) + further) @ pulls
 
     def freedom(self) -> Tensor:
         """[C] Satterthwaite's, from the units' shares in each coefficient's variance."""

@@ -31,19 +31,19 @@ def global_seed(generator: torch.Generator, device: torch.device) -> Iterator[No
 class OwnStack(NetworkStack):
     """Copies of a module from [..., inputs] to [..., outputs], each run by its own `forward`."""
 
-    def __init__(self, copies: int, inputs: int, outputs: int, role: str, own: OwnNetwork) -> None:
+    def __init__(self, copies: int, inputs: int, outputs: int, role: str, spec: OwnNetwork) -> None:
         super().__init__()
-        self.inputs, self.outputs, self.role, self.own = inputs, outputs, role, own
+        self.inputs, self.outputs, self.role, self.spec = inputs, outputs, role, spec
         self.copies = nn.ModuleList(self._built(torch.Generator()) for _ in range(copies))
 
     def __len__(self) -> int:
         return len(self.copies)
 
     def _built(self, generator: torch.Generator) -> nn.Module:
-        call = f"{self.own.class_path}({self.inputs}, {self.outputs})"
+        call = f"{self.spec.class_path}({self.inputs}, {self.outputs})"
         with torch.device("cpu"), global_seed(generator, torch.device("cpu")):
             try:
-                module = self.own.builder(self.inputs, self.outputs, **self.own.init_args)
+                module = self.spec.builder(self.inputs, self.outputs, **self.spec.init_args)
             except TypeError as error:
                 raise InputError(f"Option '{self.role}': cannot call {call}: {error}.") from error
             if not isinstance(module, nn.Module) or not list(module.parameters()):
@@ -107,8 +107,8 @@ def describe_own(model: nn.Module) -> dict[str, Any]:
     """By role, what is stored about each of the user's networks in `model`."""
     return {
         stack.role: {
-            "class_path": stack.own.class_path,
-            "init_args": {k: v for k, v in stack.own.init_args.items() if _is_plain(v)},
+            "class_path": stack.spec.class_path,
+            "init_args": {k: v for k, v in stack.spec.init_args.items() if _is_plain(v)},
             "signature": stack.signature().tolist(),
         }
         for stack in _own_stacks(model).values()
@@ -131,8 +131,8 @@ def matched(stored: Mapping[str, Any], given: OwnNetworks) -> OwnNetworks:
     for role in given.keys() - stored.keys():
         raise InputError(f"This model has no {role} of its own. Leave that option out.")
     return {
-        role: replace(own, init_args=own.init_args or stored[role]["init_args"])
-        for role, own in given.items()
+        role: replace(spec, init_args=spec.init_args or stored[role]["init_args"])
+        for role, spec in given.items()
     }
 
 
@@ -150,6 +150,6 @@ def check_own(model: nn.Module, stored: Mapping[str, Any], tensors: Mapping[str,
             same = False
         if not same:
             raise InputError(
-                f"{stack.own.class_path} is not the {stack.role} that this model was fitted with, "
+                f"{stack.spec.class_path} is not the {stack.role} that this model was fitted with, "
                 f"{entry['class_path']}. Give the same class, with the same arguments."
             )

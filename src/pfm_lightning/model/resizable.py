@@ -14,11 +14,11 @@ class Resizable(nn.Module):
             self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        for name, own in [
+        for name, old in [
             *self.named_buffers(recurse=False),
             *self.named_parameters(recurse=False),
         ]:
-            if prefix + name in state and (shape := state[prefix + name].shape) != own.shape:
-                fresh = own.new_empty(shape)
-                setattr(self, name, nn.Parameter(fresh) if isinstance(own, nn.Parameter) else fresh)
+            if prefix + name in state and (shape := state[prefix + name].shape) != old.shape:
+                fresh = old.new_empty(shape)
+                setattr(self, name, nn.Parameter(fresh) if isinstance(old, nn.Parameter) else fresh)
         super()._load_from_state_dict(state, prefix, *rest)

@@ -70,8 +70,8 @@ class SubjectModel(PanelModel):
         if sizes == Sizes():
             return space
         rough, error = space.rough.chunk(2, dim=-1)
-        own = self.volatility.scaled(space._replace(rough=rough), sizes)
-        return own._replace(rough=torch.cat([own.rough, error], dim=-1))
+        scaled = self.volatility.scaled(space._replace(rough=rough), sizes)
+        return scaled._replace(rough=torch.cat([scaled.rough, error], dim=-1))
 
     def spreads(self, context: Context, groups: Iterable[Sizes]) -> Tensor:
         """[G, N, p] the standard deviations of visits, in each of these variance `groups`."""

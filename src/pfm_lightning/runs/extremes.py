@@ -53,9 +53,9 @@ def list_isolated(fit: CohortFit, fitted: Fitted) -> tuple[list[dict[str, Any]],
 def _means(fit: CohortFit, fitted: Fitted) -> Iterator[tuple[int, dict[str, Any]]]:
     """By a cell's place in the list, the mean at its time: overall and in its subject's groups."""
     schema, everyone = fitted.schema, fit.source.everyone
-    visits, features = (own[:_MOST_WITH_MEANS] for own in np.nonzero(fit.isolated))
+    visits, features = (axis[:_MOST_WITH_MEANS] for axis in np.nonzero(fit.isolated))
     owners = everyone.owners[visits]
-    groups = [({own.name: own.level}, own.group) for own in subgroups_of(schema)]
+    groups = [({each.name: each.level}, each.group) for each in subgroups_of(schema)]
     for name, group in [({}, Group({})), *groups]:
         inside = group.members(schema, everyone.covariates[owners], everyone.labels[owners])
         if not inside.any():

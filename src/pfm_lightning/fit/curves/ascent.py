@@ -104,23 +104,23 @@ def ascend(
 def _with_priors(objective: Objective, information: Pieces) -> tuple[Pieces, float]:
     """The inverse curvature of each block, and the effective number of parameters."""
     inverses = {
-        name: inverse_of(information[name] + torch.diag_embed(own.flatten(1)))
-        for name, own in objective.split(objective.precisions()).items()
+        name: inverse_of(information[name] + torch.diag_embed(prior.flatten(1)))
+        for name, prior in objective.split(objective.precisions()).items()
     }
-    return inverses, sum(float((own * information[name]).sum()) for name, own in inverses.items())
+    return inverses, sum(float((inv * information[name]).sum()) for name, inv in inverses.items())
 
 
 def _choose_priors(objective: Objective, trust: float, scores: Pieces, information: Pieces) -> None:
     for name, parameter, prior in objective.blocks.values():
         if prior.fixed:
             continue
-        before, own = objective.variances[name], information[name]
-        linear = (own @ parameter.flatten(1)[..., None])[..., 0] + scores[name].flatten(1)
+        before, fisher = objective.variances[name], information[name]
+        linear = (fisher @ parameter.flatten(1)[..., None])[..., 0] + scores[name].flatten(1)
         places = torch.arange(parameter.numel(), device=before.device).view_as(parameter)
         caution = [*prior.caution, *prior.caution[-1:] * before.shape[1]][: before.shape[1]]
         curves = Curves(places[:, prior.wide :], before.new_tensor(caution[prior.wide :]))
         variances = before[..., None].expand_as(parameter).flatten(1)
-        found = likeliest_variances(own, linear, variances, [curves]).view_as(parameter)[..., 0]
+        found = likeliest_variances(fisher, linear, variances, [curves]).view_as(parameter)[..., 0]
         found = found.clamp(max=prior.most)
         moved = torch.lerp(before.sqrt(), found.sqrt(), trust) ** 2
         objective.variances[name] = found.maximum(before) if prior.stays else moved
@@ -145,7 +145,7 @@ def _near(
         value, score = objective.evaluate(point, roughly=True) if move.any() else sampled
         moves = objective.split(move).items()
         brake = objective.damping * joined(
-            information[n] @ own.flatten(1)[..., None] for n, own in moves
+            information[n] @ step.flatten(1)[..., None] for n, step in moves
         )
         return value + shift + (tilt - brake / 2) @ move, score + tilt - brake
 

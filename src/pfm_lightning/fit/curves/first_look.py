@@ -76,15 +76,15 @@ def first_look(
             continue
         feature, tried = _Feature(owners[seen]), []
         for power, (cells, log_slopes) in zip(powers, warped, strict=True):
-            own, design = cells[seen, index], designs[0][0][seen]
+            series, design = cells[seen, index], designs[0][0][seen]
             ratio = feature.ratio(
-                own - design @ feature.evidence(own, design, times.new_ones(()))[1]
+                series - design @ feature.evidence(series, design, times.new_ones(()))[1]
             )
-            score = feature.evidence(own, design, ratio)[0] + log_slopes[seen, index].sum()
-            tried.append((float(score), power, own, ratio))
-        _, warp.power[index], own, ratio = max(tried, key=lambda entry: round(entry[0], 6))
+            score = feature.evidence(series, design, ratio)[0] + log_slopes[seen, index].sum()
+            tried.append((float(score), power, series, ratio))
+        _, warp.power[index], series, ratio = max(tried, key=lambda entry: round(entry[0], 6))
         for place, (at_visits, at_nodes) in enumerate(designs):
-            evidence, coefficients = feature.evidence(own, at_visits[seen], ratio)
+            evidence, coefficients = feature.evidence(series, at_visits[seen], ratio)
             totals[place] += evidence - _unseen_bump(at_nodes @ coefficients) / _LIKELY_BUMP
     return candidates[int(totals.argmax())]
 

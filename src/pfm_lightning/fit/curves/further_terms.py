@@ -60,7 +60,7 @@ def _extend(term: SpareTerm, terms: Sequence[Term], fitted: Fitted, scores: Cell
         return found.square().view(len(recipes), -1).amax(1)
 
     def singles_out(candidate: Candidate) -> bool:
-        plain = context.inputs[:, [place for own in candidate.sources for place in own.columns]]
+        plain = context.inputs[:, [place for src in candidate.sources for place in src.columns]]
         columns = torch.cat([plain, term.columns_of(candidate.recipes, context.inputs)], dim=1)
         return rests_on_few(columns.cpu().numpy(), panel.owners)
 
@@ -68,11 +68,11 @@ def _extend(term: SpareTerm, terms: Sequence[Term], fitted: Fitted, scores: Cell
         candidates = [c for c in candidates if len(c.recipes) + len(term.recipes) <= room]
         if not candidates:
             return added
-        used = (own for own in terms if own.target == term.target and len(own.coefficients))
-        known = torch.cat([ones(context), *(own.design(context) for own in used)], dim=1)
+        used = (other for other in terms if other.target == term.target and len(other.coefficients))
+        known = torch.cat([ones(context), *(other.design(context) for other in used)], dim=1)
         parts = torch.cat([c.recipes for c in candidates]).split(_NUMBERS_AT_ONCE // len(known) + 1)
         found = torch.cat([strengths(part, known) for part in parts]).cpu()
-        best = torch.stack([own.max() for own in found.split([len(c.recipes) for c in candidates])])
+        best = torch.stack([z.max() for z in found.split([len(c.recipes) for c in candidates])])
         passed = best.argsort(descending=True, stable=True)[: int((best > price).sum())].tolist()
         chosen = next((k for k in passed if not singles_out(candidates[k])), None)
         if chosen is None:

@@ -65,7 +65,7 @@ def moments(
             return across, summed(slots, across).permute(1, 2, 0, 3).flatten(1, 2)
 
         across, curve = about(basis[:, None])
-        own = (precision * (group.features[:, :, None] == group.features[:, None])) @ warp
+        weighted = (precision * (group.features[:, :, None] == group.features[:, None])) @ warp
         seen = group.tensor(group.seen).to(basis.dtype)
         present = seen.amax(2)
         lagged = lagged * (present[:, :, None] * present[:, None])[:, None]
@@ -74,7 +74,7 @@ def moments(
             curve=curve[0],
             mixer=mixer,
             independent=(trace**2 / lagged.square().sum((2, 3)).clamp(min=1e-12)).sum(0),
-            warp=summed(warp[:, :, None], own[:, :, None])[:, 0],
+            warp=summed(warp[:, :, None], weighted[:, :, None])[:, 0],
             coupling=summed(warp[:, :, None], across)[:, 0].flatten(0, 1).T,
             cells=seen.sum((0, 1)),
             records=present.amax(1).sum(),
@@ -84,7 +84,7 @@ def moments(
         return [*(about(design)[1] for design in designs), *found]
 
     pairs = zip(dense.covariances(parts, records, blur), records.split(warp_design), strict=True)
-    return added_up(of_group(*own, warp) for own, (_, (warp,)) in pairs)
+    return added_up(of_group(*args, warp) for args, (_, (warp,)) in pairs)
 
 
 def _by_feature(group: RecordGroup) -> Callable[[Tensor, Tensor], Tensor]:
@@ -97,7 +97,7 @@ def _by_feature(group: RecordGroup) -> Callable[[Tensor, Tensor], Tensor]:
     def summed(left: Tensor, right: Tensor) -> Tensor:
         left, right = left.flatten(0, 1), right.flatten(0, 1)
         return torch.stack(
-            [left[own].permute(1, 2, 0) @ right[own].transpose(0, 1) for own in slots]
+            [left[rows].permute(1, 2, 0) @ right[rows].transpose(0, 1) for rows in slots]
         )
 
     return summed
@@ -117,23 +117,23 @@ def of_kernel(kernel: StructuredKernel, summed: Moments) -> dict[str, Tensor]:
     columns, variances = kernel.columns(), kernel.variances()
     explained = ((columns @ summed.mixer) * columns).sum(-1)
     share = (explained / summed.independent[:, None]).clamp(0.05, 1)
-    own = variances * summed.mixer.diagonal(dim1=1, dim2=2)
+    unique = variances * summed.mixer.diagonal(dim1=1, dim2=2)
     # Information about the log of each term's size.
-    size = (own.sum(1) + explained.sum(1)) ** 2 / (2 * summed.independent * features)
+    size = (unique.sum(1) + explained.sum(1)) ** 2 / (2 * summed.independent * features)
     found = {
         "loadings": reliability[:, None, None] * curve,
         "mixing": (share[..., None, None] * summed.mixer[:, None]).flatten(0, 1),
-        "log_variances": torch.diag_embed(own**2 / (2 * summed.independent[:, None]) + 1),
+        "log_variances": torch.diag_embed(unique**2 / (2 * summed.independent[:, None]) + 1),
         "log_lengths": _diagonal(kernel.log_lengths, size[:2, None, None] + 1),
         "log_rate": _diagonal(kernel.log_rate, size[:2].sum() + 1),
         "class_loading": _diagonal(kernel.class_loading, 2 * summed.records * reliability**2),
     }
     shapes = [term.coefficients.shape[:2] for term in kernel.terms.used]
     squares = summed.squares.split([shape.numel() for shape in shapes])
-    for term, shape, own in zip(kernel.terms.used, shapes, squares, strict=True):
+    for term, shape, entries in zip(kernel.terms.used, shapes, squares, strict=True):
         if term.target == "log_noise":
-            own = (2 * size[2] + 1) * own.sum(1, keepdim=True) / summed.cells.sum()
+            entries = (2 * size[2] + 1) * entries.sum(1, keepdim=True) / summed.cells.sum()
         elif term.target == "log_spread":
-            own = 2 * own
-        found[term.name] = _diagonal(term.coefficients, own.unflatten(0, shape))
+            entries = 2 * entries
+        found[term.name] = _diagonal(term.coefficients, entries.unflatten(0, shape))
     return found

@@ -27,8 +27,8 @@ def sites_of(
     """[S] each, for centred cells between `ends` [2, S]."""
     found = []
     pairs = zip(dense.covariances(parts, records), records.split(*ends), strict=True)
-    for (group, covariance, scale), (_, own) in pairs:
-        lower, upper = (torch.where(group.mask, end / scale, 0) for end in own)
+    for (group, covariance, scale), (_, bounds) in pairs:
+        lower, upper = (torch.where(group.mask, end / scale, 0) for end in bounds)
         values, blur, log_weights = sites_given(covariance, lower, upper, tolerance)
         rescaled = values * scale, blur * scale**2, log_weights + scale.log() * (lower < upper)
         found.append(torch.stack(rescaled).flatten(1))

@@ -35,7 +35,7 @@ class ProcessObjective(Objective):
         stride: int,
     ) -> None:
         self.warp, self.process = fitted.model.warp, fitted.model.process
-        self._yes_no = [a for a, own in enumerate(fitted.schema.domains) if own.binary]
+        self._yes_no = [a for a, domain in enumerate(fitted.schema.domains) if domain.binary]
         self.warp_blocks = self.warp.blocks() if fit_warp else []
         super().__init__(self.process.blocks() + self.warp_blocks, extent, variances)
         self.batches = batches
@@ -52,7 +52,7 @@ class ProcessObjective(Objective):
         """Over this process's batches, estimated from one in `stride`."""
         chosen = self.batches[::stride]
         sums = added_up(each_of(chosen, compute, title, self.warp.knots.device))
-        cells = [sum(b.records.host_used.sum() for b in own) for own in (self.batches, chosen)]
+        cells = [sum(b.records.host_used.sum() for b in some) for some in (self.batches, chosen)]
         return [part * float(cells[0] / max(cells[1], 1)) for part in sums]
 
     def totals(self, compute: Callable[[Minibatch], Sequence[Tensor]]) -> list[Tensor]:
@@ -101,7 +101,7 @@ class ProcessObjective(Objective):
         self._following = torch.linalg.solve_ex(summed.curve + prior.diag(), summed.coupling).result
         followed = (summed.coupling.T @ self._following).view(summed.warp.shape[:2] * 2)
         warp = summed.warp - followed.diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-        found = {term.name: own for term, own in zip(effects, totals, strict=False)}
+        found = {term.name: total for term, total in zip(effects, totals, strict=False)}
         for name, parameter, _ in self.warp_blocks:
             size = parameter.shape[1]
             found[name], warp = warp[:, :size, :size], warp[:, size:, size:]
@@ -132,6 +132,6 @@ class ProcessObjective(Objective):
         sizes = {block.name: block.parameter.shape[1] for block in self.warp_blocks}
         shared = (gradient["trend"].flatten() @ self._following).view(len(self.warp.knots), -1, 1)
         parts = zip(sizes, shared.split([*sizes.values()], 1), strict=True)
-        moves = super().solve(inverses, gradient | {n: gradient[n] + own for n, own in parts})
+        moves = super().solve(inverses, gradient | {n: gradient[n] + part for n, part in parts})
         followed = self._following @ torch.cat([moves[name] for name in sizes], 1).flatten()
         return moves | {"trend": moves["trend"] + followed.view_as(moves["trend"])}

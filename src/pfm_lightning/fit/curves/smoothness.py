@@ -48,10 +48,10 @@ def likeliest_variances(
         learned = (posterior * information).sum(-1).clamp(1e-12, 1 - 1e-12)
         unshrunk = (posterior @ linear[..., None])[..., 0] / learned
         errors = variances * (1 - learned) / learned
-        for places, caution, least in (own for own in curves if own.places.numel()):
-            prior, square, error = (own.take(places) for own in (variances, unshrunk**2, errors))
+        for places, caution, least in (each for each in curves if each.places.numel()):
+            prior, square, error = (part.take(places) for part in (variances, unshrunk**2, errors))
             weights = (prior + error) ** -2
-            square, error = ((weights * own).sum(-1) / weights.sum(-1) for own in (square, error))
+            square, error = ((weights * x).sum(-1) / weights.sum(-1) for x in (square, error))
             found = non_increasing(square - caution * error, weights.sum(-1)).maximum(least * error)
             variances.view(-1)[places] = found.clamp(PRUNED, WIDE)[..., None]
     return variances

@@ -46,7 +46,7 @@ def lay_out_curves(work: Work, pieces: Panel, points: Floats) -> int:
     domains, times = fitted.schema.domains, torch.tensor(thin(panel.times))
     warp.place_knots(fitted.tensor(points))
     knots = zip(domains, warp.knots.cpu().numpy(), strict=True)
-    warp.set_tilts(fitted.tensor(np.array([d.log_slope_back(own) for d, own in knots])))
+    warp.set_tilts(fitted.tensor(np.array([d.log_slope_back(row) for d, row in knots])))
     pieces = pieces.select(np.arange(0, len(pieces), -(-len(pieces.times) // _LOOKED_AT_VISITS)))
     lower, upper = unbounded_ends(domains, pieces.values, pieces.sides)
     # A heap on a bound would pass for a reason to bend the scale. Levels have little else.
@@ -98,8 +98,8 @@ def from_final(work: Work) -> Report:
     """Start at the final model. Its standard errors would only fill the checkpoints."""
     final, member = work.fit.final, work.member
     state = {k: v for k, v in final.model.state_dict().items() if not k.startswith(_OF_ESTIMATES)}
-    own = member.model.state_dict().items()
-    member.model.load_state_dict(state | {k: v for k, v in own if k.startswith(_OF_ESTIMATES)})
+    current = member.model.state_dict().items()
+    member.model.load_state_dict(state | {k: v for k, v in current if k.startswith(_OF_ESTIMATES)})
     member.variances = dict(final.variances)
     return Report(0)
 

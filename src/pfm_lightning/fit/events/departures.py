@@ -19,7 +19,7 @@ _TESTED, _VALUES_FOR_KNOTS = 2, 100_000
 def courses_over(times: Tensor, nodes: Tensor) -> Tensor:
     """[Q, F] a line and bends, orthonormal over the events' `times` and level beyond them."""
     spread = times.std(correction=0).clamp(min=1e-6)
-    times, nodes = ((own - times.mean()) / spread for own in (times, nodes))
+    times, nodes = ((t - times.mean()) / spread for t in (times, nodes))
     nodes = nodes.clamp(times.min(), times.max())[:, None]
     return torch.cat([nodes, Splines.columns_of(bends(0, times), nodes)], dim=1)
 
@@ -62,12 +62,11 @@ def best_departure(
     if not (candidates := list(_candidates(draws, sources))):
         return None
     tested = [
-        own._replace(courses=own.courses[:, :_TESTED], splines=own.splines[:_TESTED])
-        for own in candidates
+        c._replace(courses=c.courses[:, :_TESTED], splines=c.splines[:_TESTED]) for c in candidates
     ]
     strengths = _score_tests(draws, point, tested).square().amax(0)
-    sizes = [len(own.timed) * own.courses.shape[1] + len(own.splines) for own in tested]
-    best = torch.stack([own.max() for own in strengths.split(sizes)])
+    sizes = [len(c.timed) * c.courses.shape[1] + len(c.splines) for c in tested]
+    best = torch.stack([part.max() for part in strengths.split(sizes)])
     price = math.log(events) + 2 * math.log(len(point) * sum(sizes))
     return candidates[int(best.argmax())] if best.max() > price else None
 
@@ -79,7 +78,7 @@ def _score_tests(draws: list[Draws], point: Tensor, candidates: list[Departures]
         terms, inputs = each.terms()
         by_draw, slopes, expected = each.weighed(point, terms)
         weights = by_draw.softmax(1)[..., None, None]
-        columns = torch.cat([terms, *(own.columns(terms, inputs) for own in candidates)], dim=-1)
+        columns = torch.cat([terms, *(c.columns(terms, inputs) for c in candidates)], dim=-1)
         slopes, expected = weights * slopes, (weights * expected).sum(1)
         scores.append(torch.cat([slopes.mT, slopes.mT @ columns], dim=-1).sum(1))
         nodes = torch.eye(NODES).to(point).expand(len(terms), -1, -1)

@@ -77,7 +77,7 @@ def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, 
             _with_slopes(draws, found, active, variances["baseline"], events) if extend else found
         )
         hazard.baseline, hazard.coefficients = (
-            own.clone() for own in found.point.T.tensor_split([NODES])
+            part.clone() for part in found.point.T.tensor_split([NODES])
         )
         gained += found.gain
         if not extend or turn == _MOST_DEPARTURES:
@@ -143,8 +143,8 @@ def _place(fitted: Fitted, outcomes: Floats) -> None:
     typical = fitted.subject_model.kernel_at(hazard.nodes, int(fitted.frequencies.argmax()))
     nodes = StateSpace(*(part[None] for part in typical))
     joint = curve_links(nodes, _identity(hazard), nodes)[0].unflatten(2, hazard.centre.shape)
-    own = joint.diagonal(dim1=1, dim2=3)
-    variances = own.diagonal().mean(1), own.diff(dim=0).diff(dim=1).diagonal().mean(1)
+    covariance = joint.diagonal(dim1=1, dim2=3)
+    variances = covariance.diagonal().mean(1), covariance.diff(dim=0).diff(dim=1).diagonal().mean(1)
     # Where subjects hardly differ, a hazard ratio for what little there is would be all noise.
     floor = 0.01 * nodes.marginal()[0].diagonal(dim1=1, dim2=2).mean(0)
     hazard.spreads = torch.stack([variances[0] + floor, variances[1] + floor / NODES**2]).sqrt()
@@ -181,8 +181,8 @@ def _units(fitted: Fitted, panel: Panel) -> Floats:
             np.corrcoef(scale, latent[seen, a])[0, 1] - 0.02 * k for k, scale in enumerate(scales)
         ]
         best, last = int(np.argmax(fits)), np.diff(panel.owners[seen], append=-1) != 0
-        for kind, own in enumerate(found, start=1):
+        for kind, slopes in enumerate(found, start=1):
             used = last & (kinds[panel.owners[seen]] == kind)
             used |= len(np.unique(values[used])) < _FEWEST_VALUES
-            own[a, best] = np.polyfit(scales[best][used], latent[seen, a][used], 1)[0]
+            slopes[a, best] = np.polyfit(scales[best][used], latent[seen, a][used], 1)[0]
     return found

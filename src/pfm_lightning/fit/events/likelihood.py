@@ -67,11 +67,11 @@ class Draws:
         means = (weights[..., None] * each).sum(1)
         lost = (weights[..., None] * each).flatten(0, 1).T @ each.flatten(0, 1) - means.T @ means
         blocks = []
-        for own in (expected * weights[..., None, None]).unbind(-1):
-            weighted = own[..., None] * terms
+        for count in (expected * weights[..., None, None]).unbind(-1):
+            weighted = count[..., None] * terms
             across = weighted.sum((0, 1))
             inner = weighted.flatten(0, 2).T @ terms.flatten(0, 2)
-            rows = torch.cat([own.sum((0, 1)).diag(), across], 1), torch.cat([across.T, inner], 1)
+            rows = torch.cat([count.sum((0, 1)).diag(), across], 1), torch.cat([across.T, inner], 1)
             blocks.append(torch.cat(rows))
         return value, means, torch.block_diag(*blocks), lost
 
@@ -96,13 +96,13 @@ def maximise(draws: list[Draws], point: Tensor, active: Tensor, variances: Tenso
     trial, values, left, steps = point * active, [-math.inf], math.inf, 0
     while steps < _MOST_STEPS and left > _TOLERANCE:
         found = [each.derivatives(trial) for each in tracked(draws, "Hazards")]
-        likelihood, full, lost = added_up((own[0], *own[2:]) for own in found)
+        likelihood, full, lost = added_up((part[0], *part[2:]) for part in found)
         value = float(likelihood - trial.flatten() @ penalty @ trial.flatten() / 2)
         steps += 1
         if not value > values[-1]:
             trial = point + (trial - point) / 3
             continue
-        point, values, scores = trial, [*values, value], torch.cat([own[1] for own in found])
+        point, values, scores = trial, [*values, value], torch.cat([part[1] for part in found])
         gradient = scores.sum(0) - penalty @ point.flatten()
         information, move = _observed(full, lost, penalty) + penalty, torch.zeros_like(gradient)
         move[inside] = torch.linalg.solve(information[inside][:, inside], gradient[inside])

@@ -107,8 +107,8 @@ class VisitTable(NamedTuple):
 
     @classmethod
     def _on(cls, device: torch.device, *arrays: Tensor | np.ndarray) -> "VisitTable":
-        parts = (own if isinstance(own, Tensor) else torch.tensor(own) for own in arrays)
-        return cls(*((own.float() if own.is_floating_point() else own).to(device) for own in parts))
+        parts = (a if isinstance(a, Tensor) else torch.tensor(a) for a in arrays)
+        return cls(*((t.float() if t.is_floating_point() else t).to(device) for t in parts))
 
     def take(self, draw: Draw, which: int = 0) -> list[Tensor]:
         """The arrays of `Visits` as [T, B, ...], for visit number `which` of each example."""

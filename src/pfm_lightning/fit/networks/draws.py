@@ -51,7 +51,7 @@ class Feed:
             steps, shares = slice(start, start + self.steps_at_once), self._shares
             each = (
                 self.assemble(
-                    [Draw(*(own[steps, share::shares] for own in d)) for d in self._drawn[1]], step
+                    [Draw(*(x[steps, share::shares] for x in d)) for d in self._drawn[1]], step
                 )
                 for share in range(self.group.rank, shares, self.group.size)
             )
@@ -79,7 +79,7 @@ class Feed:
         # In order of time, so that a coupling can keep to visits of about one time.
         times = subjects.panel.times[subjects.panel.offsets[subject] + drawn[1][..., 0].numpy()]
         rows = torch.from_numpy(times.argsort(1) + shape[1] * np.arange(steps)[:, None]).flatten()
-        ordered = (own.flatten(0, 1).index_select(0, rows).view(own.shape) for own in drawn)
+        ordered = (each.flatten(0, 1).index_select(0, rows).view(each.shape) for each in drawn)
         return Draw._make([*ordered, torch.ones_like(u)])
 
 
@@ -89,12 +89,12 @@ def dealt(visits: Sequence[Visits], stream: Stream, dimensions: int) -> tuple[Dr
     The rows that the network may train on are repeated up to the batch's size.
     """
     batch, places = visits[0].to("cpu"), torch.from_numpy(stream.subjects.places)
-    own, size = torch.isin(batch.subject, places).nonzero()[:, 0], len(batch.subject)
-    rows = own[torch.arange(size) * len(own) // size] if len(own) else torch.arange(size)
-    subject = batch.subject[rows] if len(own) else places[:1].expand(size)
-    numbers = torch.stack([each.visit.cpu()[rows] for each in visits], 1) * bool(len(own))
+    usable, size = torch.isin(batch.subject, places).nonzero()[:, 0], len(batch.subject)
+    rows = usable[torch.arange(size) * len(usable) // size] if len(usable) else torch.arange(size)
+    subject = batch.subject[rows] if len(usable) else places[:1].expand(size)
+    numbers = torch.stack([each.visit.cpu()[rows] for each in visits], 1) * bool(len(usable))
     noise = batch.noise
     if noise.shape[1] != dimensions:
         noise = torch.randn(size, dimensions, generator=seeded(int(batch.u[0] * 2**24)))
-    parts = subject, numbers, rows, noise, batch.u, batch.weight[rows] * bool(len(own))
+    parts = subject, numbers, rows, noise, batch.u, batch.weight[rows] * bool(len(usable))
     return Draw(*(part[None] for part in parts)), rows

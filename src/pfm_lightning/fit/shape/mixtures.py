@@ -66,12 +66,12 @@ def climbed(
     """After `steps` of EM on whole records, which dropout on seen values does not bias."""
     shape = mixture.gates.shape[:2]
     chunks = chunks_of(design.shape[1], shape.numel() * math.isqrt(len(imputations)))
-    single = [Evidence(*(part.float() for part in own)) for own in imputations]
-    taken = [[own.take(rows) for own in single] for rows in chunks]
+    single = [Evidence(*(part.float() for part in each)) for each in imputations]
+    taken = [[each.take(rows) for each in single] for rows in chunks]
     for _ in range(steps):
         found, prior = [], Components(*(part.float() for part in mixture.at(design)))
-        for rows, own in zip(chunks, taken, strict=True):
-            given = prior.take(rows).given_any(own)
+        for rows, evidence in zip(chunks, taken, strict=True):
+            given = prior.take(rows).given_any(evidence)
             logs, means, errors = (part.unflatten(0, shape) for part in given)
             members = logs.softmax(1)
             found.append((members, means, errors.mul_(members[:, :, None, None]).sum(-1, True)))
@@ -97,7 +97,7 @@ def _maximised(
     if len(design) > 1:
         typical = (weights * design[1:]).sum(-1, keepdim=True) / counts
         columns, identity = design[1:] - typical, torch.eye(len(design) - 1).to(design)
-        gram, cross = (own @ (weights * columns).mT for own in (columns, residuals))
+        gram, cross = (x @ (weights * columns).mT for x in (columns, residuals))
         shared = torch.linalg.solve(gram.sum(1) + identity, cross.sum(1), left=False)[:, None]
         gram, cross = gram + pooling.slopes * identity, cross + pooling.slopes * shared
         slopes = torch.linalg.solve(gram, cross, left=False)
@@ -121,9 +121,9 @@ def _gates(gates: Tensor, members: Tensor, design: Tensor) -> Tensor:
     ridge = pad(design.new_full((columns - 1,), _GATE_PRECISION), (1, 0), value=1e-6)
     gradient = ((members + extra) / (1 + size * extra) - shares) @ design.T - ridge * gates
     weighted = shares[:, :, None] * design
-    own = torch.einsum("ce,rcab->rcaeb", torch.eye(size).to(design), weighted @ design.T)
+    blocks = torch.einsum("ce,rcab->rcaeb", torch.eye(size).to(design), weighted @ design.T)
     flat = weighted.flatten(1, 2)
-    information = own.flatten(3).flatten(1, 2) - flat @ flat.mT + ridge.repeat(size).diag()
+    information = blocks.flatten(3).flatten(1, 2) - flat @ flat.mT + ridge.repeat(size).diag()
     move = torch.linalg.solve(information, gradient.flatten(1)).view_as(gates)
     return gates + move / (move.abs().amax((1, 2), keepdim=True) / _LONGEST_STEP).clamp(min=1)
 
@@ -142,7 +142,7 @@ def telling_columns(evidence: Evidence, inputs: Tensor) -> Tensor:
     while len(chosen) < min(_MOST_COLUMNS, count // _SUBJECTS_A_COLUMN, columns.shape[1]):
         known = np.column_stack([np.ones(count), columns[:, chosen]])
         rest = _residuals(columns, known)
-        left = [np.square(_residuals(rest, np.hstack([known, own]))).sum(0) for own in powers]
+        left = [np.square(_residuals(rest, np.hstack([known, poly]))).sum(0) for poly in powers]
         explained = 1 - (np.min(left, axis=0) + 1e-6) / (np.square(rest).sum(0) + 1e-6)
         chance = chdtrc(len(degrees), count * max(explained.max(), 0))
         if chance * len(pairs) * columns.shape[1] > _FALSE_ALARMS:

@@ -81,8 +81,8 @@ class ScoreTraining(FlowTraining):
         labels, posterior = self.fit.cohort.panel.labels[self._subjects], self._posteriors[place]
         parts = []
         for copy in range(self.fit.shape.copies):
-            own = chosen & ((labels == copy) | (self.fit.shape.copies == 1))
-            rows = self.fit.final.fitted.tensor(np.flatnonzero(own))
+            of_copy = chosen & ((labels == copy) | (self.fit.shape.copies == 1))
+            rows = self.fit.final.fitted.tensor(np.flatnonzero(of_copy))
             parts.append((copy, rows, Posterior(posterior.mean[rows], posterior.covariance[rows])))
         return parts
 
@@ -102,9 +102,9 @@ class ScoreTraining(FlowTraining):
                     if flowing
                     else member.fitted.subject_model.scores.tables[copy]
                 )
-                own = normals[rows]
-                weighted = tabulated.weighted_draws(posterior, tables.to(device), flowing, own)
-                drawn[place, rows] = tabulated.resample(*weighted, _DRAWS, own[:, 2, 0, 0])
+                noise = normals[rows]
+                weighted = tabulated.weighted_draws(posterior, tables.to(device), flowing, noise)
+                drawn[place, rows] = tabulated.resample(*weighted, _DRAWS, noise[:, 2, 0, 0])
         return drawn
 
     def tables(self, step: int) -> list[VisitTable]:
@@ -173,7 +173,7 @@ class ScoreTraining(FlowTraining):
         for member in fit.members if clear and gain > mixture_gain - mixture_error / 2 else ():
             member.fitted.subject_model.mixture.keep(None)
         mixed = self._has_mixture
-        fit.findings = {name: own for name, own in fit.findings.items() if name not in _FINDINGS}
+        fit.findings = {name: x for name, x in fit.findings.items() if name not in _FINDINGS}
         if mixed or clear:
             fit.findings |= dict(zip(_FINDINGS, self._standings[int(mixed)].tolist(), strict=True))
         for member in fit.members:
@@ -185,13 +185,13 @@ class ScoreTraining(FlowTraining):
             copy * self.dimensions + score for copy in range(shape.copies) for score in scores
         ]
         self._install(trained, step, networks)
-        for member, own in zip(self.fit.members, tables, strict=True):
+        for member, best in zip(self.fit.members, tables, strict=True):
             flow = member.fitted.subject_model.scores
-            flow.tables[:, scores], flow.flowing = own[:, scores], sorted({*flow.flowing, *scores})
+            flow.tables[:, scores], flow.flowing = best[:, scores], sorted({*flow.flowing, *scores})
 
     def snapshot(self) -> State:
-        own = {"tables": self._tables, "best": self._best, "standings": self._standings}
-        return super().snapshot() | {name: tensor.clone() for name, tensor in own.items()}
+        state = {"tables": self._tables, "best": self._best, "standings": self._standings}
+        return super().snapshot() | {name: tensor.clone() for name, tensor in state.items()}
 
     def restore(self, state: State) -> None:
         super().restore(state)

@@ -37,11 +37,11 @@ def cluster_effects(work: Work) -> Report:
         square = point.view(rank, rank) @ point.view(rank, rank).T
         shared = _MOST_SHARED * torch.linalg.solve(identity + square, square)
         within = identity - information @ shared
-        own = torch.linalg.solve(within, torch.cat([scores, information], dim=2))
-        linear, precision = summed(own, clusters).tensor_split([1], dim=2)
+        solved = torch.linalg.solve(within, torch.cat([scores, information], dim=2))
+        linear, precision = summed(solved, clusters).tensor_split([1], dim=2)
         between = identity + shared @ precision
         errors = torch.linalg.solve(between, shared.expand_as(between))
-        gain = (linear.mT @ errors @ linear).sum() - (scores.mT @ shared @ own[..., :1]).sum()
+        gain = (linear.mT @ errors @ linear).sum() - (scores.mT @ shared @ solved[..., :1]).sum()
         gain = gain - within.logdet().sum() - between.logdet().sum()
         return shared, (errors @ linear)[..., 0], errors, gain
 
@@ -53,7 +53,7 @@ def cluster_effects(work: Work) -> Report:
 
     scale = len(clusters.unique()) * 4
     start = _START * identity.flatten()
-    point = lbfgs.minimise(loss, start, lambda own: own / scale, _MOST_STEPS, None, _TOLERANCE)[0]
+    point = lbfgs.minimise(loss, start, lambda g: g / scale, _MOST_STEPS, None, _TOLERANCE)[0]
     shared, means, errors, gain = posterior(point)
     # A small cluster is taken as new, and so is one that the validation model has not seen.
     known = len(fitted.schema.clustering.names)

@@ -85,8 +85,8 @@ class Equations:
         parts = zip(
             [process.trend, *(t.coefficients for t in process.effects)], self.shapes, strict=True
         )
-        own = torch.cat([pad(part, (0, 0, 0, k))[:, :k].flatten(0, 1) for part, (_, k) in parts])
-        return pad(own.flatten(), (0, len(own) * len(self.fitted.schema.kinds)))
+        rows = torch.cat([pad(part, (0, 0, 0, k))[:, :k].flatten(0, 1) for part, (_, k) in parts])
+        return pad(rows.flatten(), (0, len(rows) * len(self.fitted.schema.kinds)))
 
     def each(self, point: Tensor, compute: Callable[[Whitened], Result]) -> Iterator[Result]:
         """`compute` of every batch of records."""
@@ -102,7 +102,7 @@ class Equations:
             solver, centred = records.solver(space), (records.values - mean).mT
             columns = _for_each(law.design(visits), features)
             links = fitted.subject_model.score_links(space, label)
-            residuals, links, design = (solver.whiten(own)[0] for own in (centred, links, columns))
+            residuals, links, design = (solver.whiten(x)[0] for x in (centred, links, columns))
             found = Whitened(residuals, links, design, (residuals.mT @ design)[:, 0])
             if fitted.schema.kinds:
                 nodes = node_kernel(fitted, batch, label)

@@ -59,9 +59,9 @@ def _scores(parts: KernelParts, records: RecordGroups, ends: Tensor) -> Tensor:
     """[2] the log-likelihood by the sites, and what it falls short by."""
     sites, missed = sites_of(parts, records, ends), ends.new_zeros(())
     pairs = zip(dense.covariances(parts, records), records.split(*ends, *sites), strict=True)
-    for (_, covariance, scale), (_, (lower, upper, *own)) in pairs:
+    for (_, covariance, scale), (_, (lower, upper, *fields)) in pairs:
         missed += shortfall(
-            covariance * scale[..., None] * scale[:, None], lower, upper, Sites(*own)
+            covariance * scale[..., None] * scale[:, None], lower, upper, Sites(*fields)
         ).sum()
     gaussian = dense.log_likelihood(parts, records, sites.values, sites.blur).sum()
     return torch.stack([gaussian + sites.log_weights.sum(), missed])

@@ -37,12 +37,12 @@ def shares(work: Work) -> Report:
     warp, trend = cast(PowerWarp, fitted.model.warp), fitted.model.process.trend
     domains, records = fitted.schema.domains, few_records(cohort)
     cuts = [np.unique(domain.free_cells()) for domain in domains]
-    cuts = [own[: 0 if records.sides[:, a].any() else None] for a, own in enumerate(cuts)]
+    cuts = [ends[: 0 if records.sides[:, a].any() else None] for a, ends in enumerate(cuts)]
     if not any(map(len, cuts)):
         return Report(0)
     report = Report(min(len(records), len(work.subjects)))
     table = np.zeros((max(map(len, cuts)), len(cuts)))
-    used = np.arange(len(table))[:, None] < [len(own) for own in cuts]
+    used = np.arange(len(table))[:, None] < [len(ends) for ends in cuts]
     table.T[used.T] = np.concatenate(cuts)
     mixed = _at_others_times(records)
     mean, spreads, shares = _marginals(fitted, mixed)
@@ -99,11 +99,11 @@ def _dropout_shift(fitted: Fitted, records: Panel, mixed: Panel, cuts: Floats) -
     It is the change in the subjects' predictions from their own visits to the `mixed` ones.
     """
     domains, draws = fitted.schema.domains, -(-_DRAWN_VISITS // len(records.times))
-    own, others = (
+    actual, others = (
         _below(domains, complete(fitted, records, at, draws, True, 0, False), _seen(at), cuts)
         for at in (records, mixed)
     )
-    return others - own
+    return others - actual
 
 
 def _seen(panel: Panel) -> Mask:

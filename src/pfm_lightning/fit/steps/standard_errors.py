@@ -65,7 +65,7 @@ def standard_errors(work: Work) -> Report:
     error.counts = shift.new_tensor([*equations.orders, len(chosen)])
     error.centre = fitted.tensor(panel.covariates.mean(0))
     error.shift, error.mean_root = (
-        own[:size].unflatten(0, (-1, features)) for own in (shift, root)
+        part[:size].unflatten(0, (-1, features)) for part in (shift, root)
     )
     error.loading_root = root[len(shift) :].unflatten(0, (-1, features, model.score_count))
     return report
@@ -112,8 +112,8 @@ def _prior(equations: Equations, information: Tensor, linear: Tensor) -> Tensor:
     places = torch.arange(equations.size, device=linear.device).view(
         -1, equations.panel.values.shape[1]
     )
-    for own, shape in zip(places.split([*map(math.prod, shapes)]), shapes, strict=True):
-        bends = own.unflatten(0, shape).mT.flatten(0, 1)[:, 2:, None]
+    for indices, shape in zip(places.split([*map(math.prod, shapes)]), shapes, strict=True):
+        bends = indices.unflatten(0, shape).mT.flatten(0, 1)[:, 2:, None]
         order = torch.arange(2, 2 + bends.shape[1], device=linear.device)
         curves.append(Curves(bends, _CAUTION, _FIRST_BEND * (2 / order) ** 3 * visibility[order]))
     variances = torch.full_like(linear, WIDE)
@@ -147,10 +147,10 @@ def _joint_root(equations: Equations, shift: Tensor, information: Tensor, prior:
 
     meat, cross, fisher = added_up(equations.each(shift, moments))
     # Where a score explains little, only the square of a loading's change would show.
-    own = torch.kron(information[:first, :first].contiguous(), torch.eye(scores).to(prior))
-    own = own / len(equations.panel) ** 0.5 + torch.eye(len(own)).to(own) / WIDE
-    meat, own = meat + prior, own + fisher.reshape_as(own)
-    mean, loadings = bread @ _root(meat), _root(_inverse(own))
+    hessian = torch.kron(information[:first, :first].contiguous(), torch.eye(scores).to(prior))
+    hessian = hessian / len(equations.panel) ** 0.5 + torch.eye(len(hessian)).to(hessian) / WIDE
+    meat, hessian = meat + prior, hessian + fisher.reshape_as(hessian)
+    mean, loadings = bread @ _root(meat), _root(_inverse(hessian))
     above = torch.cat([mean, -bread @ cross @ loadings], dim=1)
     return torch.cat([above, pad(loadings, (len(mean), 0))])
 

@@ -123,7 +123,7 @@ class Cases:
         """A mixture predicts its own subjects too well. Another model must have this scale."""
         mixed = self.fitted.record.get("flow") == "mixture"
         others = (each for each in fit.members if each.fold == fold and mixed)
-        return next((fit.export(own) for own in others if own is not fit.validation), self.fitted)
+        return next((fit.export(m) for m in others if m is not fit.validation), self.fitted)
 
     def _drawn(self, fitted: Fitted, keys: Ints, names: Ints) -> Tensor:
         """[M, p, KNOTS] for the visits, stops and resumptions `keys` [M, 3]."""

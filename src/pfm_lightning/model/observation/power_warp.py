@@ -83,10 +83,10 @@ class PowerWarp(Warp):
     def place_cells(self, ends: Sequence[Tensor], values: Tensor) -> None:
         """Free each feature's cells `ends` [k, 2], given the `values` of `place_knots`."""
         bent = self._smooth(self.quantiles, self._features, self._tables())[0]
-        for feature, (own, cells) in enumerate(zip(ends, values.T, strict=True)):
-            if len(own):
+        for feature, (bounds, cells) in enumerate(zip(ends, values.T, strict=True)):
+            if len(bounds):
                 quantiles = self.quantiles[:, feature], bent[:, feature]
-                self.cells.place(feature, own, cells[~cells.isnan()], *quantiles)
+                self.cells.place(feature, bounds, cells[~cells.isnan()], *quantiles)
 
     def place_tails(self, edges: Tensor) -> None:
         """Beyond `edges` [2, p], keep to a share of the slope that a straight warp would have."""

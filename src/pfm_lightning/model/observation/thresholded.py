@@ -123,11 +123,11 @@ class Thresholded(Dequantised):
         given = value - variance * weight, spread / np.sqrt(1 + spread**2 / variance)
         result = drawn.cpu().numpy().swapaxes(1, 2)
         # Only the left tail can be computed without cancellation.
-        side, own = np.where(lower - centre > centre - upper, -1, 1), chosen[wanted]
+        side, picked = np.where(lower - centre > centre - upper, -1, 1), chosen[wanted]
         low, high = log_ndtr(np.sort([side * (end - centre) / spread for end in (lower, upper)], 0))
-        place = side * (result[own] - given[0]) / given[1]
+        place = side * (result[picked] - given[0]) / given[1]
         below = np.logaddexp(low + log_ndtr(-place), high + log_ndtr(place))
-        result[own] = centre + side * spread * ndtri_exp(below - 1e-9)
+        result[picked] = centre + side * spread * ndtri_exp(below - 1e-9)
         return visits.tensor(result.swapaxes(1, 2))
 
 

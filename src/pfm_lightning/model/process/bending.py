@@ -78,9 +78,9 @@ def bendings(knots: Tensor) -> list[Bending]:
     # Even bending gives the usual splines, and counts for as much as all the others together.
     log_priors = [math.log(len(paces) - 1), *[0.0] * (len(paces) - 1)]
     return [
-        Bending(knots, own / (own * widths).sum(), smooth, log_prior)
+        Bending(knots, weights / (weights * widths).sum(), smooth, log_prior)
         for pace, log_prior in zip(paces, log_priors, strict=True)
-        for smooth, own in ((False, pace**-3), (True, pace**-4))
+        for smooth, weights in ((False, pace**-3), (True, pace**-4))
     ]
 
 

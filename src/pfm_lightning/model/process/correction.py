@@ -81,8 +81,8 @@ class Correction(Resizable):
 
     def pairs(self, process: GaussianProcess) -> set[tuple[int, int]]:
         """The places of the inputs whose products are among the `columns`."""
-        own = (term.recipes for term in process.effects if isinstance(term, Interactions))
-        return {(int(row[0]), int(row[1])) for rows in (self.products, *own) for row in rows}
+        recipes = (term.recipes for term in process.effects if isinstance(term, Interactions))
+        return {(int(row[0]), int(row[1])) for rows in (self.products, *recipes) for row in rows}
 
     def hats(self, times: Tensor) -> Tensor:
         """[N, p, K] weights that go in straight lines from knot to knot, and are level beyond."""

@@ -67,7 +67,7 @@ class _LogDensity(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
-        found = [-outer[0].view(-1, *[1] * (own.dim() - 1)) * own for own in ctx.saved_tensors]
+        found = [-outer[0].view(-1, *[1] * (grad.dim() - 1)) * grad for grad in ctx.saved_tensors]
         return (*found[:3], found[3].sum(0), found[4], None)
 
 
@@ -82,9 +82,9 @@ def log_likelihood(
 ) -> Tensor:
     """[n] the log-density of each record's `residuals` [S], with further variances `blur`."""
     (scale, factors), found = _scaled(parts, records), []
-    for group, (own, loadings, extra) in records.split(residuals / scale, factors, blur / scale**2):
+    for group, (z, loadings, extra) in records.split(residuals / scale, factors, blur / scale**2):
         lagged = parts.weights(group.positions)
-        found.append(_LogDensity.apply(own, loadings, lagged, parts.mixers, extra, group))
+        found.append(_LogDensity.apply(z, loadings, lagged, parts.mixers, extra, group))
     return records.in_order(found) - records.by_record(scale.log())
 
 
@@ -93,6 +93,6 @@ def covariances(
 ) -> Iterator[tuple[RecordGroup, Tensor, Tensor]]:
     """Each group with the covariance [n, m, m] of its cells over their scale [n, m], and that."""
     scale, factors = _scaled(parts, records)
-    for group, (own, loadings, extra) in records.split(scale, factors, blur / scale**2):
+    for group, (scales, loadings, extra) in records.split(scale, factors, blur / scale**2):
         lagged = parts.weights(group.positions)
-        yield group, _covariance(loadings, lagged, parts.mixers, extra, group), own
+        yield group, _covariance(loadings, lagged, parts.mixers, extra, group), scales

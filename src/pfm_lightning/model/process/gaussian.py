@@ -68,7 +68,7 @@ class KernelParts(NamedTuple):
         """[n, 3, J, J] what the mixers are multiplied by between the `visits` [n, J] of records."""
         both = torch.cat([self.clock, self.gains[:, 2:]], dim=1).index_select(0, visits.flatten())
         rough, smooth, gains = both.T.unflatten(1, visits.shape)
-        rough, smooth = ((own[:, :, None] - own[:, None]).abs() for own in (rough, smooth))
+        rough, smooth = ((t[:, :, None] - t[:, None]).abs() for t in (rough, smooth))
         return torch.stack([(-rough).exp(), matern(smooth), torch.diag_embed(gains**2)], dim=1)
 
     def state_space(self) -> StateSpace:
@@ -99,8 +99,8 @@ class StructuredKernel(nn.Module):
         self.clusters = ClusterEffects()
 
     def blocks(self) -> list[Block]:
-        own = (Block(name, getattr(self, name), prior) for name, prior in _PRIORS.items())
-        return [block for block in own if len(block.parameter)] + self.terms.blocks()
+        blocks = (Block(name, getattr(self, name), prior) for name, prior in _PRIORS.items())
+        return [block for block in blocks if len(block.parameter)] + self.terms.blocks()
 
     def variances(self) -> Tensor:
         """[3, p] the diagonal parts of B₁, B₂ and D."""

@@ -112,8 +112,8 @@ class Hazard(Resizable):
         """The place, recipes and coefficients of each value that has any, or of each covariate."""
         coefficients = self.coefficients[len(self.coefficients) - len(self.splines) :]
         return [
-            (place, self.splines[own], coefficients[own])
-            for place, own in by_input(self.splines).items()
+            (place, self.splines[rows], coefficients[rows])
+            for place, rows in by_input(self.splines).items()
             if (place < self.centre.shape[1]) == of_values
         ]
 
@@ -147,20 +147,20 @@ class Hazard(Resizable):
     def logs(self, channels: Tensor) -> Tensor:
         """[..., K] the log-hazards."""
         logs, values = channels.tensor_split([self.baseline.shape[1]], dim=-1)
-        for own, (_, recipes, coefficients) in zip(
+        for value, (_, recipes, coefficients) in zip(
             values.unbind(-1), self._splines(True), strict=True
         ):
-            logs = logs + spline_values(recipes, own) @ coefficients
+            logs = logs + spline_values(recipes, value) @ coefficients
         return logs
 
     def by_channel(self, by_logs: Tensor, channels: Tensor) -> Tensor:
         """[..., channels] the gradient of what has the gradient `by_logs` [..., K]."""
         values, found = channels[..., self.baseline.shape[1] :], [by_logs]
-        for own, (_, recipes, coefficients) in zip(
+        for value, (_, recipes, coefficients) in zip(
             values.unbind(-1), self._splines(True), strict=True
         ):
             found.append(
-                (spline_slopes(recipes, own) @ coefficients * by_logs).sum(-1, keepdim=True)
+                (spline_slopes(recipes, value) @ coefficients * by_logs).sum(-1, keepdim=True)
             )
         return torch.cat(found, dim=-1)
 

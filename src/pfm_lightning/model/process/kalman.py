@@ -36,10 +36,10 @@ class KalmanSolver:
         identity = torch.eye(features, dtype=keep.dtype, device=keep.device)
         # The state's covariance is I − explained, which spares adding the shocks' covariance.
         explained, self.updates = keep.new_zeros(subjects, states, states), []
-        for visit, (here, own) in enumerate(zip(observe.unbind(1), noise.unbind(1), strict=True)):
+        for visit, (here, error) in enumerate(zip(observe.unbind(1), noise.unbind(1), strict=True)):
             explained = self.dynamics.advance(visit, self.dynamics.advance(visit, explained).mT)
             cross = here - here @ explained
-            root = torch.linalg.cholesky_ex(torch.baddbmm(own, cross, here.mT)).L
+            root = torch.linalg.cholesky_ex(torch.baddbmm(error, cross, here.mT)).L
             whitener = torch.linalg.solve_triangular(root, identity, upper=False)
             gain = whitener @ cross
             self.updates.append(_Update(here, gain, whitener))
@@ -51,9 +51,9 @@ class KalmanSolver:
 
     def _innovations(self, values: Tensor) -> list[Tensor]:
         mean, found = self._no_state(values.shape[-1]), []
-        for visit, own in enumerate(torch.where(self.seen[..., None], values, 0).unbind(1)):
+        for visit, cells in enumerate(torch.where(self.seen[..., None], values, 0).unbind(1)):
             update, mean = self.updates[visit], self.dynamics.advance(visit, mean)
-            found.append(update.whitener @ (own - update.observe @ mean))
+            found.append(update.whitener @ (cells - update.observe @ mean))
             mean = torch.baddbmm(mean, update.gain.mT, found[-1])
         return found
 

@@ -69,8 +69,8 @@ class Layout:
         """[n, V] the visits that have a cell, and [n, m] each slot's place among those."""
         measured = np.asarray(self.seen.any(-1))
         ranks = (measured.cumsum(1) - 1).clip(0)
-        own = np.take_along_axis(ranks, self.places // self.seen.shape[2], 1)
-        return self.tensor(_first(measured)), self.tensor(own)
+        steps = np.take_along_axis(ranks, self.places // self.seen.shape[2], 1)
+        return self.tensor(_first(measured)), self.tensor(steps)
 
 
 def by_slot(table: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

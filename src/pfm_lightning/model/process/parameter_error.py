@@ -20,7 +20,7 @@ class Orders(NamedTuple):
         """[N, M] the columns that the coefficients multiply."""
         basis = process.kernel.basis(context.times)
         effects = (term.expanded(context, basis, slice(self.effect)) for term in process.effects)
-        return torch.cat([basis[:, : self.trend], *(own.flatten(1) for own in effects)], dim=1)
+        return torch.cat([basis[:, : self.trend], *(part.flatten(1) for part in effects)], dim=1)
 
     def shapes(self, process: GaussianProcess) -> list[tuple[int, int]]:
         """The curves and orders that each term has in the `design`."""

@@ -27,8 +27,8 @@ class RecordGroup(Layout):
         """Each term's entries of `lagged` [n, 3, J, J] and `mixers` [3, p, p], as [n, m, m]."""
         tables = mixers[:, None].expand(-1, len(lagged), -1, -1)
         return (
-            [by_slot(own, self.steps, self.steps) for own in lagged.unbind(1)],
-            [by_slot(own, self.features, self.features) for own in tables],
+            [by_slot(term, self.steps, self.steps) for term in lagged.unbind(1)],
+            [by_slot(term, self.features, self.features) for term in tables],
         )
 
     def combine(self, lagged: Tensor, mixers: Tensor) -> Tensor:
@@ -49,8 +49,8 @@ class RecordGroup(Layout):
         records, visits, features = self.seen.shape
         if not self.gridded:
             lags, tables = self._spread(lagged, mixers)
-            by_lag = _block_sums([own.mul_(matrix) for own in tables], self.steps, visits)
-            by_mixer = _block_sums([own.mul_(matrix) for own in lags], self.features, features)
+            by_lag = _block_sums([term.mul_(matrix) for term in tables], self.steps, visits)
+            by_mixer = _block_sums([term.mul_(matrix) for term in lags], self.features, features)
             return by_lag, by_mixer
         pairs = matrix.view(records, visits, features, visits, features).transpose(2, 3)
         pairs = pairs.reshape(-1, features**2)
@@ -96,7 +96,7 @@ class RecordGroups:
 
     def by_record(self, slots: Tensor) -> Tensor:
         """The sums of `slots` [S] over each record's measured cells, `in_order`."""
-        return self.in_order([own.sum(1) for _, (own,) in self.split(slots * self.used)])
+        return self.in_order([part.sum(1) for _, (part,) in self.split(slots * self.used)])
 
     def take(self, table: Tensor) -> Tensor:
         """[S, ...] the slots of `table` [N, p, ...]."""
@@ -111,7 +111,7 @@ class RecordGroups:
         """Each group with its [n, m, ...] part of each of `slots` [S, ...]."""
         sizes = [group.used.size for group in self.groups]
         parts = zip(self.groups, *(each.split(sizes) for each in slots), strict=True)
-        return [(g, [part.unflatten(0, g.used.shape) for part in own]) for g, *own in parts]
+        return [(g, [part.unflatten(0, g.used.shape) for part in pieces]) for g, *pieces in parts]
 
     def of_feature(self, feature: int) -> "RecordGroups":
         """The same records with only that feature measured."""

@@ -32,10 +32,10 @@ def curve_links(nodes: StateSpace, weights: Tensor, space: StateSpace) -> Tensor
     """
     static, rough, smooth = (part.mT @ weights for part in nodes[:3])
     gaps = (space.clock[:, :, None, [0, -1]] - nodes.clock[:, None]).abs()
-    own = space.rough[..., : rough.shape[2]]
+    shared = space.rough[..., : rough.shape[2]]
     total = space.factors @ static.sum(1)[:, None]
     for loadings, part, lagged in (
-        (own, rough, (-gaps[..., 0]).exp()),
+        (shared, rough, (-gaps[..., 0]).exp()),
         (space.smooth, smooth, matern(gaps[..., 1])),
     ):
         total = total + loadings @ (lagged @ part.flatten(2)).unflatten(2, part.shape[2:])
@@ -55,8 +55,8 @@ class Functionals(NamedTuple):
     def whitened(cls, nodes: StateSpace, weights: Tensor) -> "Functionals":
         """With covariance I, for `nodes` [NODES]."""
         nodes = StateSpace(*(part[None] for part in nodes))
-        own = weights.flatten(0, 1).T @ curve_links(nodes, weights, nodes)[0].flatten(0, 1)
-        variances, axes = torch.linalg.eigh(own)
+        covariance = weights.flatten(0, 1).T @ curve_links(nodes, weights, nodes)[0].flatten(0, 1)
+        variances, axes = torch.linalg.eigh(covariance)
         # A score that the process does not have is left as noise of its own.
         return cls(nodes, weights @ (axes * (variances.clamp(min=0) + 1e-9) ** -0.5 @ axes.T))
 

@@ -93,9 +93,9 @@ class Dynamics:
         wide = [b.expand(-1, -1, k) for b, k in zip(blocks, self.sizes, strict=True)]
         return torch.cat(wide, dim=-1)[..., None]
 
-    def _mixed(self, own: Tensor, cross: Tensor, state: Tensor) -> Tensor:
+    def _mixed(self, diagonal: Tensor, cross: Tensor, state: Tensor) -> Tensor:
         """Only a Matérn state has a partner: its derivative, or its level."""
-        result, first = own * state, sum(self.sizes[:2])
+        result, first = diagonal * state, sum(self.sizes[:2])
         result[:, first:].addcmul_(cross[:, first:], state[:, first:].roll(self.sizes[2], 1))
         return result
 
@@ -118,8 +118,8 @@ class Dynamics:
         # In place, since for long records a fresh array costs more than its arithmetic.
         moved, before = states.clone(), states[:, :-1]
         moved[:, 1:].addcmul_(self.diagonal[:, 1:], before, value=-1)
-        for own, other in (level, slope), (slope, level):
-            moved[:, 1:, own].addcmul_(self.cross[:, 1:, own], before[:, :, other], value=-1)
+        for entry, other in (level, slope), (slope, level):
+            moved[:, 1:, entry].addcmul_(self.cross[:, 1:, entry], before[:, :, other], value=-1)
         inverse = torch.where(self.root > _LEAST_SHOCK, 1 / self.root, 0)
         moved.mul_(inverse)
         mixed = (inverse * self.root_cross)[:, :, slope]

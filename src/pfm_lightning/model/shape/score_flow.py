@@ -58,8 +58,8 @@ class ScoreFlow(nn.Module):
 
     def log_gain(self, posterior: Posterior, inputs: Tensor, copy: int, points: slice) -> Tensor:
         normals = even_normals(len(self.rotation), points.stop)[..., points]
-        own = torch.tensor(normals, device=inputs.device)
-        return tabulated.log_gain(posterior, self.tables[copy], self.flowing, own)
+        noise = torch.tensor(normals, device=inputs.device)
+        return tabulated.log_gain(posterior, self.tables[copy], self.flowing, noise)
 
     def moved(self, gaussian: Tensor, inputs: Tensor, copy: int, normals: Tensor) -> Tensor:
         return gaussian + tabulated.flow_moves(gaussian, self.tables[copy], self.flowing)
@@ -89,7 +89,7 @@ class ScoreFlow(nn.Module):
         plain = [score for score in range(scores) if score not in self.flowing]
         means[plain], variances[plain] = 0, 1
         means, variances = (
-            own.view(scores, len(inputs), count).permute(2, 0, 1) for own in (means, variances)
+            part.view(scores, len(inputs), count).permute(2, 0, 1) for part in (means, variances)
         )
         logs = means.new_full((count, len(inputs)), -math.log(count))
         return Components(logs, means, variances.mT.diag_embed().permute(0, 2, 3, 1))

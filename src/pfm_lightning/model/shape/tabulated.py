@@ -189,8 +189,8 @@ def flow_moves(gaussian: Tensor, tables: Tensor, flowing: list[int]) -> Tensor:
         centres, spreads = tables[score, 0], tables[score, 1].sqrt()
         points = (centres + steps[:, None] * spreads).flatten().sort().values
         below = torch.special.ndtr((points[:, None] - centres) / spreads) @ shares
-        normals, own = torch.special.ndtri(below.clamp(1e-15, 1 - 1e-15)), gaussian[:, score]
-        upper = torch.searchsorted(normals, own.contiguous()).clamp(1, len(points) - 1)
-        along = (own - normals[upper - 1]) / (normals[upper] - normals[upper - 1]).clamp(min=1e-12)
-        moves[:, score] = torch.lerp(points[upper - 1], points[upper], along.clamp(0, 1)) - own
+        normals, z = torch.special.ndtri(below.clamp(1e-15, 1 - 1e-15)), gaussian[:, score]
+        upper = torch.searchsorted(normals, z.contiguous()).clamp(1, len(points) - 1)
+        along = (z - normals[upper - 1]) / (normals[upper] - normals[upper - 1]).clamp(min=1e-12)
+        moves[:, score] = torch.lerp(points[upper - 1], points[upper], along.clamp(0, 1)) - z
     return moves

@@ -120,8 +120,8 @@ class Terms(nn.Module):
 
     def total(self, target: Target, context: Context, basis: Tensor) -> Tensor:
         """[N, entries or 1] the linear predictor of `target`."""
-        own = (term(context, basis) for term in self.used if term.target == target)
-        return sum(own, basis.new_zeros(len(basis), 1))
+        parts = (term(context, basis) for term in self.used if term.target == target)
+        return sum(parts, basis.new_zeros(len(basis), 1))
 
 
 def ones(context: Context) -> Tensor:

@@ -77,6 +77,6 @@ class Splines(SpareTerm):
     @staticmethod
     def columns_of(recipes: Tensor, inputs: Tensor) -> Tensor:
         found = (
-            spline_values(recipes[own], inputs[..., k]) for k, own in by_input(recipes).items()
+            spline_values(recipes[rows], inputs[..., k]) for k, rows in by_input(recipes).items()
         )
         return torch.cat([inputs[..., :0], *found], dim=-1)

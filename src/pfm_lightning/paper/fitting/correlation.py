@@ -53,8 +53,8 @@ class CorrelationObjective(Objective):
 
     def information(self) -> Pieces:
         no_warp = self.records.take(self.values)[:, None][:, :0]
-        own = information.moments(self.kernel, [], self.records, self.context, no_warp)
-        return information.of_kernel(self.kernel, information.Moments(*map(self.extent.total, own)))
+        raw = information.moments(self.kernel, [], self.records, self.context, no_warp)
+        return information.of_kernel(self.kernel, information.Moments(*map(self.extent.total, raw)))
 
 
 def fit_correlation(fit: CohortFit, member: FoldModel, subjects: Ints, group: ProcessGroup) -> None:
