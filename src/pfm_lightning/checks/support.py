@@ -57,7 +57,9 @@ def surprise(fitted: Fitted, panel: Panel) -> Surprise:
                 records.solver(space).whiten(residuals)[0].square().sum((1, 2)).cpu().numpy()
             )
             variances = space.variances()
-            spread = (variances if records.blur is None else variances + records.blur).sqrt()
+            spread = (
+                variances if records.site_var is None else variances + records.site_var
+            ).sqrt()
             scores = (residuals[..., 0] / spread).cpu().numpy()
             nearer = distances < squares[batch.subjects]
             squares[batch.subjects[nearer]] = distances[nearer]

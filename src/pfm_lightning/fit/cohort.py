@@ -97,7 +97,7 @@ class Cohort:
     def modelled_schema(self, thresholds: bool) -> Schema:
         """The schema with all that is detected from format 2 on, and not in a run's fingerprint.
 
-        Heaps need a model with `thresholds`.
+        Point masses need a model with `thresholds`.
         """
         if thresholds not in self._schemas:
             self._schemas[thresholds] = self._detected(thresholds)

@@ -55,8 +55,8 @@ def cell_scores(fitted: Fitted, panel: Panel) -> CellScores:
         residuals, space, solver = posterior.gaussian
         solved = solver.weights(torch.cat([residuals, space.factors], -1))
         precision = solver.diagonal()
-        weights, blur = solved[..., 0], 0 if records.blur is None else records.blur
-        whole = (residuals[..., 0] - blur * weights) * weights - 1 + blur * precision
+        weights, site_var = solved[..., 0], 0 if records.site_var is None else records.site_var
+        whole = (residuals[..., 0] - site_var * weights) * weights - 1 + site_var * precision
         effects = (space.factors * weights[..., None]).sum((1, 2), keepdim=True)
         between = (space.factors * (effects * weights[..., None] - solved[..., 1:])).sum(-1)
         each = torch.stack([weights, whole, whole - between, precision, space.variances().sqrt()])

@@ -26,7 +26,7 @@ class _Residuals:
 
     def __init__(self, posterior: Posterior) -> None:
         records, (centred, space, self._solver) = posterior.records, posterior.gaussian
-        variances = space.variances() + (0 if records.blur is None else records.blur)
+        variances = space.variances() + (0 if records.site_var is None else records.site_var)
         self.seen, self.from_mean = records.seen, (centred[..., 0] / variances.sqrt()).abs()
         self._weights = self._solver.weights(centred)[..., 0]
         self._diagonal = self._solver.diagonal()

@@ -31,13 +31,17 @@ def test_a_records_probability_is_near_the_rectangles(seed):
     lower = np.array([cell[0], -INF, cell[2] - 0.4, cell[3] - 0.2])
     upper = np.array([cell[0], cell[1] + 0.3, cell[2] + 0.6, INF])
 
-    def precisions(rows, values, blur):
-        inverse = torch.linalg.inv(torch.tensor(covariance) + blur.flatten().diag())
+    def precisions(rows, values, site_var):
+        inverse = torch.linalg.inv(torch.tensor(covariance) + site_var.flatten().diag())
         return (inverse @ values.flatten()).view_as(values), inverse.diagonal().view_as(values)
 
     ends = (torch.tensor(end).view(1, 4) for end in (lower, upper))
-    values, blur, log_weights = (part.flatten().numpy() for part in propagate(*ends, precisions))
-    found = multivariate_normal(cov=covariance + np.diag(blur)).logpdf(values) + log_weights.sum()
+    values, site_var, log_weights = (
+        part.flatten().numpy() for part in propagate(*ends, precisions)
+    )
+    found = (
+        multivariate_normal(cov=covariance + np.diag(site_var)).logpdf(values) + log_weights.sum()
+    )
     slope = covariance[1:, 0] / covariance[0, 0]
     rest = multivariate_normal(
         slope * cell[0], covariance[1:, 1:] - np.outer(slope, covariance[0, 1:]), seed=0
@@ -46,7 +50,7 @@ def test_a_records_probability_is_near_the_rectangles(seed):
     assert found == pytest.approx(
         exact + np.log(rest.cdf(upper[1:], lower_limit=lower[1:])), abs=0.02
     )
-    assert (values[0], blur[0]) == (cell[0], 0)
+    assert (values[0], site_var[0]) == (cell[0], 0)
 
 
 def test_setting_the_exact_cells_aside_changes_no_site():
@@ -57,8 +61,8 @@ def test_setting_the_exact_cells_aside_changes_no_site():
     reach = torch.tensor(rng.choice([0, 0.5, INF], (6, 12), p=[0.7, 0.15, 0.15]))
     lower, upper = cells - reach.clamp(max=0.2), cells + reach
 
-    def precisions(rows, values, blur):
-        inverse = torch.linalg.inv(covariance[rows] + blur.diag_embed())
+    def precisions(rows, values, site_var):
+        inverse = torch.linalg.inv(covariance[rows] + site_var.diag_embed())
         return (inverse @ values[..., None])[..., 0], inverse.diagonal(dim1=1, dim2=2)
 
     expected = propagate(lower, upper, precisions)

@@ -42,14 +42,14 @@ def records(request):
 def test_dense_likelihood_and_its_gradient_equal_the_filters(records):
     process, context, groups, visits, seen = records
     kernel, residuals = process.kernel, normal(12, 3).requires_grad_()
-    blur = normal(12, 3, seed=6).square().requires_grad_()
+    site_var = normal(12, 3, seed=6).square().requires_grad_()
     direct = dense.log_likelihood(
-        kernel.parts(context), groups, *map(groups.take, (residuals, blur))
+        kernel.parts(context), groups, *map(groups.take, (residuals, site_var))
     )
-    solver = kalman.KalmanSolver(kernel(context).take(visits), seen, blur[visits])
+    solver = kalman.KalmanSolver(kernel(context).take(visits), seen, site_var[visits])
     filtered = log_likelihood(solver, residuals[visits, :, None])[:, 0]
     assert torch.allclose(direct, filtered)
-    inputs = [residuals, blur, *kernel.parameters()]
+    inputs = [residuals, site_var, *kernel.parameters()]
     gradients = (torch.autograd.grad(value, inputs, normal(3)) for value in (direct, filtered))
     for ours, theirs in zip(*gradients, strict=True):
         assert ours.abs().max() > 1e-4

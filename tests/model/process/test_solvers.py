@@ -99,12 +99,12 @@ def test_whitening_gives_unit_covariance_at_every_time(process):
     assert np.allclose(process[0].whitened().marginal(), np.eye(FEATURES))
 
 
-def test_precisions_and_whitening_with_blur_equal_the_dense_ones(process, record, solver):
+def test_precisions_and_whitening_with_site_variances_equal_the_dense_ones(process, record, solver):
     (space, curve, error), (values, seen) = process, record
-    blur, kept = torch.tensor(np.random.default_rng(2).random(seen.shape)), seen.flatten()
-    whole = (curve + error + np.diag(blur.flatten()))[kept][:, kept]
+    site_var, kept = torch.tensor(np.random.default_rng(2).random(seen.shape)), seen.flatten()
+    whole = (curve + error + np.diag(site_var.flatten()))[kept][:, kept]
     inverse, cells = np.linalg.inv(whole), values.flatten().numpy()[kept]
-    solver = solver(space, seen, blur)
+    solver = solver(space, seen, site_var)
     weights, diagonal = solver.weights(values)[..., 0].numpy(), solver.diagonal().numpy()
     assert not weights[~seen].any()
     assert np.allclose(weights[seen], inverse @ cells)
@@ -129,7 +129,10 @@ def test_groups_that_share_a_covariance_get_the_likelihood_of_their_own(record, 
     (values, seen), vary, rng = record, torch.tensor(vary).double(), np.random.default_rng(3)
     parts = [torch.tensor(rng.normal(size=(*seen.shape, width))) for width in (3, 2, 2, 2, 2)]
     factors, rough, curve_error, smooth, noise = parts
-    clock, blur = torch.tensor(TIMES[:, None] / [0.2, 0.1, 0.5])[None], parts[0][..., 0].square()
+    clock, site_var = (
+        torch.tensor(TIMES[:, None] / [0.2, 0.1, 0.5])[None],
+        parts[0][..., 0].square(),
+    )
 
     def space(sizes):
         own, error = (size ** vary[:, None] for size in sizes)
@@ -138,9 +141,9 @@ def test_groups_that_share_a_covariance_get_the_likelihood_of_their_own(record, 
 
     shared = SizedCovariance(space(Sizes()), seen, vary)
     for sizes in Sizes(2.0, 0.5), Sizes(0.25, 1.4):
-        found = log_likelihood(shared.solver(space(sizes), sizes, blur), values)
+        found = log_likelihood(shared.solver(space(sizes), sizes, site_var), values)
         assert torch.allclose(
-            found, log_likelihood(CholeskySolver(space(sizes), seen, blur), values)
+            found, log_likelihood(CholeskySolver(space(sizes), seen, site_var), values)
         )
 
 

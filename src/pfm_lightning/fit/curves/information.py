@@ -39,7 +39,7 @@ def moments(
     records: RecordGroups,
     context: Context,
     warp_design: Tensor,
-    blur: Tensor | float = 0.0,
+    site_var: Tensor | float = 0.0,
 ) -> list[Tensor]:
     """The information about each of the mean's `effects`, and then the fields of `Moments`.
 
@@ -83,7 +83,9 @@ def moments(
         )
         return [*(about(design)[1] for design in designs), *found]
 
-    pairs = zip(dense.covariances(parts, records, blur), records.split(warp_design), strict=True)
+    pairs = zip(
+        dense.covariances(parts, records, site_var), records.split(warp_design), strict=True
+    )
     return added_up(of_group(*args, warp) for args, (_, (warp,)) in pairs)
 
 

@@ -29,8 +29,8 @@ def sites_of(
     pairs = zip(dense.covariances(parts, records), records.split(*ends), strict=True)
     for (group, covariance, scale), (_, bounds) in pairs:
         lower, upper = (torch.where(group.mask, end / scale, 0) for end in bounds)
-        values, blur, log_weights = sites_given(covariance, lower, upper, tolerance)
-        rescaled = values * scale, blur * scale**2, log_weights + scale.log() * (lower < upper)
+        values, site_var, log_weights = sites_given(covariance, lower, upper, tolerance)
+        rescaled = values * scale, site_var * scale**2, log_weights + scale.log() * (lower < upper)
         found.append(torch.stack(rescaled).flatten(1))
     return Sites(*torch.cat(found, dim=1))
 
@@ -80,13 +80,13 @@ class Minibatch:
         return torch.where(self._open, infinite, self._anchors(warp)[0])
 
     def cells(self, warp: CellWarp) -> tuple[Tensor, Tensor, Tensor]:
-        """[S] the cells as Gaussian measurements: values, blur and log-weights."""
+        """[S] the cells as Gaussian measurements: values, variances and log-weights."""
         warped, log_slope = self._anchors(warp)
         if not self.has_intervals:
-            return warped[0], self.sites.blur, log_slope
+            return warped[0], self.sites.variances, log_slope
         width = torch.where(self.closed, warped[1] - warped[0], 1)
         log_weights = torch.where(self.coarse, width.log() + self.sites.log_weights, log_slope)
-        return warped[0] + self.sites.values * width, self.sites.blur * width**2, log_weights
+        return warped[0] + self.sites.values * width, self.sites.variances * width**2, log_weights
 
     def model(self) -> tuple[Tensor, KernelParts]:
         """The mean [S] and the kernel, as the parameters stand."""
@@ -97,10 +97,10 @@ class Minibatch:
     def _update_sites(self, warp: CellWarp, mean: Tensor, parts: KernelParts) -> None:
         """The likelihood is stationary in the sites, so its gradient can take them as fixed."""
         lower, upper = ends = self.ends(warp) - mean
-        values, blur, log_weights = sites_of(parts, self.records, ends, self.tolerance)
+        values, site_var, log_weights = sites_of(parts, self.records, ends, self.tolerance)
         anchor = torch.where(self._open[0], upper, lower)
         width = torch.where(self.closed, upper - lower, 1)
-        relative = (values - anchor) / width, blur / width**2, log_weights - width.log()
+        relative = (values - anchor) / width, site_var / width**2, log_weights - width.log()
         pairs = zip(relative, self.sites, strict=True)
         self.sites = Sites(*(new.where(self._propagated, old) for new, old in pairs))
 
@@ -109,8 +109,8 @@ class Minibatch:
         mean, parts = self.model()
         if self.has_sites:
             self._update_sites(warp, mean, parts)
-        values, blur, log_weights = self.cells(warp)
-        return values - mean, blur, log_weights, parts
+        values, site_var, log_weights = self.cells(warp)
+        return values - mean, site_var, log_weights, parts
 
     def log_likelihood(self, warp: CellWarp) -> Tensor:
         """[n] one for each record."""
@@ -118,8 +118,8 @@ class Minibatch:
 
     def of_visits(self, warp: CellWarp) -> Tensor:
         """The same without any events."""
-        residuals, blur, log_weights, parts = self.residuals(warp)
-        gaussian = dense.log_likelihood(parts, self.records, residuals, blur)
+        residuals, site_var, log_weights, parts = self.residuals(warp)
+        gaussian = dense.log_likelihood(parts, self.records, residuals, site_var)
         return gaussian + self.records.by_record(log_weights)
 
     def _by_warp(self, measure: Callable[[CellWarp], Tensor], warps: Sequence[CellWarp]) -> Tensor:
@@ -143,8 +143,12 @@ class Minibatch:
     def moments(self, warps: Sequence[CellWarp]) -> list[Tensor]:
         """`information.moments`, with what the warp's Jacobian adds."""
         design, tilt = self._by_warp(lambda warp: torch.stack(self.cells(warp)[::2]), warps)
-        kernel, effects, blur = self.process.kernel, self.process.effects, self.cells(warps[0])[1]
-        found = information.moments(kernel, effects, self.records, self.context, design, blur)
+        kernel, effects, site_var = (
+            self.process.kernel,
+            self.process.effects,
+            self.cells(warps[0])[1],
+        )
+        found = information.moments(kernel, effects, self.records, self.context, design, site_var)
         information.Moments(*found[len(effects) :]).warp.add_(self._squares(tilt))
         return found
 

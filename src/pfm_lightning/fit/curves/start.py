@@ -49,9 +49,9 @@ def lay_out_curves(work: Work, pieces: Panel, points: Floats) -> int:
     warp.set_tilts(fitted.tensor(np.array([d.log_slope_back(row) for d, row in knots])))
     pieces = pieces.select(np.arange(0, len(pieces), -(-len(pieces.times) // _LOOKED_AT_VISITS)))
     lower, upper = unbounded_ends(domains, pieces.values, pieces.sides)
-    # A heap on a bound would pass for a reason to bend the scale. Levels have little else.
-    heaped = np.isinf(upper - lower) & [not domain.graded for domain in domains]
-    values = fitted.tensor(np.where(heaped, np.nan, fit.recipe.points(fit, pieces.values)))
+    # A point mass on a bound would pass for a reason to bend the scale. Levels have little else.
+    on_bound = np.isinf(upper - lower) & [not domain.graded for domain in domains]
+    values = fitted.tensor(np.where(on_bound, np.nan, fit.recipe.points(fit, pieces.values)))
     seen = torch.tensor(pieces.times), torch.tensor(pieces.owners), values
     basis.adapt(times, first_look(warp, place_knots(times), *seen, fit.settings.gaussian.warp))
     lags = np.diff(panel.times)[np.diff(panel.owners) == 0]

@@ -48,14 +48,14 @@ class JointMinibatch(Minibatch):
 
     def log_likelihood(self, warp: CellWarp) -> Tensor:
         *cells, log_weights, parts = self.residuals(warp)
-        residuals, blur = (self.records.table(x, len(self._owners)) for x in cells)
+        residuals, site_var = (self.records.table(x, len(self._owners)) for x in cells)
         space, nodes, found = parts.state_space(), self.process.kernel(self._nodes), []
         nodes = StateSpace(*(part.unflatten(0, (-1, NODES)) for part in nodes))
         for group in self.records.groups:
             places = group.positions
             subjects, records = self._owners[places[:, 0]], space.take(places)
             at = nodes if len(nodes.clock) == 1 else nodes.take(self._kinds[subjects])
-            solver = solver_of(records, group.seen, blur[places])
+            solver = solver_of(records, group.seen, site_var[places])
             given = forecast(at, self._weights, records, residuals[places], solver)
             logs = self._hazard.logs(self._expected[subjects] + given.draws(self._normals))
             each = Outcomes._make(part[subjects] for part in self._outcomes).log_likelihood(logs)

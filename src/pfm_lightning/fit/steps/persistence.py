@@ -63,5 +63,5 @@ def _scores(parts: KernelParts, records: RecordGroups, ends: Tensor) -> Tensor:
         missed += shortfall(
             covariance * scale[..., None] * scale[:, None], lower, upper, Sites(*fields)
         ).sum()
-    gaussian = dense.log_likelihood(parts, records, sites.values, sites.blur).sum()
+    gaussian = dense.log_likelihood(parts, records, sites.values, sites.variances).sum()
     return torch.stack([gaussian + sites.log_weights.sum(), missed])

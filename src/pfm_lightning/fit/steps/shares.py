@@ -1,4 +1,4 @@
-"""Thresholds that give each level, and each heap, the share that it has in the cohort.
+"""Thresholds that give each level, and each point mass, the share that it has in the cohort.
 
 The likelihood sets them mostly by the moves within subjects, which can leave a share several points
 off. They are moved only as far as that likelihood cannot tell the difference.

@@ -47,7 +47,9 @@ def _scorer(fitted: Fitted, batch: Batch, label: int) -> Callable[[Sizes], Float
 
     def score(sizes: Sizes) -> Floats:
         return (
-            log_likelihood(sized.solver(usual, sizes, records.blur), residuals)[:, 0].cpu().numpy()
+            log_likelihood(sized.solver(usual, sizes, records.site_var), residuals)[:, 0]
+            .cpu()
+            .numpy()
         )
 
     return score

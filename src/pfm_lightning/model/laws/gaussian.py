@@ -56,6 +56,6 @@ class GaussianLaw(Law):
     ) -> Tensor:
         mean, space = self.before_flow(records.visits)
         prior = kalman.draw(space, random.normal(purpose, space.shocks, draws))
-        values = (records.blurred(draws, random) - mean).mT
+        values = (records.noisy_values(draws, random) - mean).mT
         drawn = conditioned(records.solver(space), prior, values, wanted, noise)[0]
         return records.visits.at(mean, wanted) + drawn.mT

@@ -90,7 +90,7 @@ class Records(_Remembering):
     """Visits with `values` [n, J, S, p] in the cells that are `seen` [n, J, p].
 
     A cell that is only known to lie in an interval either differs between the S versions of its
-    record, or has a `blur` [n, J, p]: further variance that is no part of the law. The masks stay
+    record, or has `site_var` [n, J, p]: further variance that is no part of the law. The masks stay
     on the host, so that choosing a branch never waits for a device. Under a mixture, each draw
     may have a `tilt` [n, k, draws]: a weight of exp(tilt·z) on the scores z.
     """
@@ -98,7 +98,7 @@ class Records(_Remembering):
     visits: Visits
     values: Tensor
     seen: np.ndarray
-    blur: Tensor | None = None
+    site_var: Tensor | None = None
     tilt: Tensor | None = None
 
     @cached_property
@@ -118,16 +118,16 @@ class Records(_Remembering):
         return Layout(np.ones_like(self.seen), layout.device) if layout.gridded else layout
 
     def solver(self, space: StateSpace) -> Solver:
-        """For the seen cells, with their blur, under the process `space` at these visits."""
+        """For the seen cells, with their `site_var`, under the process `space` at these visits."""
         # The space is kept too, so that its id is not given to another.
-        return self.once(id(space), lambda: (solver_of(space, self.seen, self.blur), space))[0]
+        return self.once(id(space), lambda: (solver_of(space, self.seen, self.site_var), space))[0]
 
-    def blurred(self, draws: int, random: Randomness) -> Tensor:
-        """The values with their blur drawn, as conditioning a prior draw needs them."""
-        if self.blur is None:
+    def noisy_values(self, draws: int, random: Randomness) -> Tensor:
+        """The values with noise of variance `site_var`, as conditioning a prior draw needs them."""
+        if self.site_var is None:
             return self.values
-        normals = random.normal(Purpose.CELL, self.blur.shape[-1], draws)
-        return self.values + (self.blur.sqrt()[..., None] * normals).mT
+        normals = random.normal(Purpose.CELL, self.site_var.shape[-1], draws)
+        return self.values + (self.site_var.sqrt()[..., None] * normals).mT
 
     def filled(self, values: Tensor) -> "Records":
         """These records with `values` in every cell of their measured visits."""

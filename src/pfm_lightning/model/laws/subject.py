@@ -106,10 +106,10 @@ class SubjectLaw(GaussianLaw):
         if sizes == Sizes():
             return records.solver(space)
         if not is_short(records.seen):
-            return solver_of(space, records.seen, records.blur)
+            return solver_of(space, records.seen, records.site_var)
         usual, vary = self.before_flow(records.visits)[1], self.model.volatility.vary
         sized = records.once("groups", lambda: SizedCovariance(usual, records.seen, vary))
-        return sized.solver(space, sizes, records.blur)
+        return sized.solver(space, sizes, records.site_var)
 
     def joints(
         self,
@@ -311,7 +311,7 @@ class SubjectLaw(GaussianLaw):
         visits, (mean, usual) = records.visits, self.before_flow(records.visits)
         joints, normals = self.joints(records), self._normals(random, draws, 0, _LEAST_DRAWS)
         shocks = random.normal(Purpose.PATH, usual.shocks, draws)
-        residuals = (records.blurred(draws, random) - mean).mT.expand(-1, -1, -1, draws)
+        residuals = (records.noisy_values(draws, random) - mean).mT.expand(-1, -1, -1, draws)
 
         def draw(group: int, subjects: Ints) -> Tensor:
             rows, asked, further = visits.tensor(subjects), wanted[subjects], (0, self.count)
@@ -320,8 +320,8 @@ class SubjectLaw(GaussianLaw):
             if len(self.sizes) == 1 and sizes == Sizes():
                 solver = records.solver(usual)
             else:
-                blur = None if records.blur is None else records.blur[rows]
-                solver = solver_of(space, records.seen[subjects], blur)
+                site_var = None if records.site_var is None else records.site_var[rows]
+                solver = solver_of(space, records.seen[subjects], site_var)
             # The links go along as further draws of a record of zeros, which gives the regression.
             prior = torch.cat([curve, links], -1), pad(error, further)
             found, weights = conditioned(solver, prior, pad(residuals[rows], further), asked, noise)

@@ -1,4 +1,4 @@
-"""Cells as warped values, with whole numbers and heaps on a bound spread over an interval."""
+"""Cells as warped values, with whole numbers and masses on a bound spread over an interval."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass

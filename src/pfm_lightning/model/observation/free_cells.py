@@ -1,4 +1,4 @@
-"""Cells whose width on the law's scale is a parameter: graded levels, and heaps."""
+"""Cells whose width on the law's scale is a parameter: graded levels, and point masses."""
 
 from collections.abc import Callable
 

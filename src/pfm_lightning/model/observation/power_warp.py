@@ -102,7 +102,7 @@ class PowerWarp(Warp):
         """g and log g′ at the knots, and the slope of log g′ after each, before standardising."""
         power, tilts = self.power[:, 0], self.tilts
         inner = power * tilts[:, 1:-1] + (self.shape.mT @ self.cosines)[:, 0]
-        # A negative power beyond the data would flatten g there, and let draws run wild.
+        # A negative power beyond the data would flatten g there, and let draws diverge.
         outer = power.clamp(min=0) * (tilts[:, [0, -1]] - tilts[:, [1, -2]]) + inner[:, [0, -1]]
         logs, widths = torch.cat([outer[:, :1], inner, outer[:, 1:]], dim=1), self.knots.diff()
         rises = logs[:, :-1].exp() * widths * _ratio("expm1", logs.diff())

@@ -1,7 +1,7 @@
 """Cells that are only known to lie in an interval, as Gaussian measurements that say the same.
 
 This is expectation propagation: each such cell is replaced by the value and the further variance,
-its blur, that move its prediction from all other cells as the interval itself would.
+`site_var`, that move its prediction from all other cells as the interval itself would.
 """
 
 import math
@@ -36,7 +36,7 @@ class Sites(NamedTuple):
     """[n, m] each. A record's probability is its Gaussian density times its weights."""
 
     values: Tensor
-    blur: Tensor
+    variances: Tensor
     log_weights: Tensor
 
 
@@ -71,8 +71,8 @@ def first_sites(lower: Tensor, upper: Tensor) -> Sites:
     width, end = upper - lower, torch.where(lower.isfinite(), lower, upper)
     closed = width.isfinite()
     values = torch.where(closed, lower + width / 2, end)
-    blur = torch.where(closed, width**2 / 12, 1)
-    return Sites(values, blur, torch.where(closed & (width > 0), width, 1).log())
+    site_var = torch.where(closed, width**2 / 12, 1)
+    return Sites(values, site_var, torch.where(closed & (width > 0), width, 1).log())
 
 
 def propagate(
@@ -80,25 +80,25 @@ def propagate(
 ) -> Sites:
     """The sites of n records of centred cells between `lower` and `upper` [n, m].
 
-    A cell with equal ends is exact or empty, and stays as it is. `precisions(rows, values, blur)`
-    gives Σ⁻¹·values and the diagonal of Σ⁻¹ for some of the records. Each stops when it has
-    converged, so that it does not depend on the others.
+    A cell with equal ends is exact or empty, and stays as it is. For some of the records,
+    `precisions(rows, values, site_var)` gives Σ⁻¹·values and the diagonal of Σ⁻¹. Each stops when
+    it has converged, so that it does not depend on the others.
     """
     sites, rows = first_sites(lower, upper), (lower < upper).any(1).nonzero()[:, 0]
     for sweep in range(_MOST_SWEEPS + 1):
         if not len(rows):
             break
-        low, high, values, blur = (part[rows] for part in (lower, upper, *sites[:2]))
-        coarse, (weights, diagonal) = low < high, precisions(rows, values, blur)
+        low, high, values, site_var = (part[rows] for part in (lower, upper, *sites[:2]))
+        coarse, (weights, diagonal) = low < high, precisions(rows, values, site_var)
         diagonal = torch.where(coarse, diagonal, 1)
         # Each cell's prediction from all the others.
         mean = values - weights / diagonal
-        spread = torch.maximum(1 / diagonal - blur, 1e-12 * blur).sqrt()
+        spread = torch.maximum(1 / diagonal - site_var, 1e-12 * site_var).sqrt()
         ends = (torch.where(coarse, (e - mean) / spread, k) for e, k in ((low, -1), (high, 1)))
         log_mass, shift, variance = truncated_normal(*ends)
         imitated = _log_normal(weights / diagonal.sqrt()) + diagonal.log() / 2
         sites.log_weights[rows] = torch.where(coarse, log_mass - imitated, 0)
-        precision = torch.where(coarse, spread**2 / blur, 1)
+        precision = torch.where(coarse, spread**2 / site_var, 1)
         pull = precision * (values - mean) / spread
         reached = 1 / (1 + precision)
         miss = (shift - pull * reached).abs() + (variance.sqrt() - reached.sqrt()).abs()
@@ -107,14 +107,14 @@ def propagate(
         precision = torch.lerp(precision, (1 / variance - 1).clamp(min=_LEAST_PRECISION), _DAMPING)
         pull = torch.lerp(pull, shift / variance, _DAMPING)
         sites.values[rows] = torch.where(moving, mean + spread * pull / precision, values)
-        sites.blur[rows] = torch.where(moving, spread**2 / precision, blur)
+        sites.variances[rows] = torch.where(moving, spread**2 / precision, site_var)
         rows = rows[unsettled]
     return sites
 
 
-def blurred_precision(covariance: Tensor, blur: Tensor) -> Tensor:
-    """The inverse of `covariance` [n, m, m] with `blur` [n, m] on its diagonal."""
-    return torch.cholesky_inverse(root_of(covariance + torch.diag_embed(blur))).mT
+def noisy_precision(covariance: Tensor, site_var: Tensor) -> Tensor:
+    """The inverse of `covariance` [n, m, m] with `site_var` [n, m] on its diagonal."""
+    return torch.cholesky_inverse(root_of(covariance + torch.diag_embed(site_var))).mT
 
 
 def sites_given(
@@ -125,8 +125,8 @@ def sites_given(
     exact = lower.shape[1] - max(int(coarse.sum(1).max()), 1)
     if exact < _MANY_EXACT * lower.shape[1]:
 
-        def precisions(rows: Tensor, values: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
-            inverse = blurred_precision(covariance[rows], blur)
+        def precisions(rows: Tensor, values: Tensor, site_var: Tensor) -> tuple[Tensor, Tensor]:
+            inverse = noisy_precision(covariance[rows], site_var)
             return (inverse * values[:, None]).sum(2), inverse.diagonal(dim1=1, dim2=2)
 
         return propagate(lower, upper, precisions, tolerance)
@@ -163,14 +163,14 @@ def shortfall(covariance: Tensor, low: Tensor, high: Tensor, sites: Sites) -> Te
     Cells beyond one threshold are skewed alike, which no Gaussian shows. This is the first term of
     an expansion in their cumulants.
     """
-    (values, blur, _), coarse = sites, low < high
-    precision = blurred_precision(covariance, blur)
+    (values, site_var, _), coarse = sites, low < high
+    precision = noisy_precision(covariance, site_var)
     diagonal = torch.where(coarse, precision.diagonal(dim1=1, dim2=2), 1)
     mean = values - (precision @ values[..., None])[..., 0] / diagonal
-    spread = torch.maximum(1 / diagonal - blur, 1e-12 * blur).sqrt()
+    spread = torch.maximum(1 / diagonal - site_var, 1e-12 * site_var).sqrt()
     ends = (torch.where(coarse, (end - mean) / spread, 0) for end in (low, high))
     skew, kurtosis = _skew_and_kurtosis(*ends)
-    scale = torch.where(coarse, (blur / diagonal).sqrt() / spread, 0)
+    scale = torch.where(coarse, (site_var / diagonal).sqrt() / spread, 0)
     correlation = -precision * scale[:, :, None] * scale[:, None]
     correlation.diagonal(dim1=1, dim2=2).zero_()
     cubed = correlation**3

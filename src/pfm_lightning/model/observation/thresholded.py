@@ -69,7 +69,7 @@ class Thresholded(Dequantised):
             missed = _shortfall(space, seen, low, high, sites)
             return exact()[1] + (sites.log_weights.sum((1, 2)) + missed)[:, None]
 
-        return Records(visits, mean + sites.values[:, :, None], seen, sites.blur), log_weights
+        return Records(visits, mean + sites.values[:, :, None], seen, sites.variances), log_weights
 
     def _warped(self, visits: Visits, ends: Floats, seen: np.ndarray) -> Tensor:
         return warp_ends(self.warp, visits.tensor(np.where(seen, ends, 0.0)))
@@ -107,7 +107,7 @@ class Thresholded(Dequantised):
         from scipy.special import log_ndtr, ndtri_exp
 
         visits = records.visits
-        values, blur = records.values[:, :, 0], cast(Tensor, records.blur)
+        values, site_var = records.values[:, :, 0], cast(Tensor, records.site_var)
         mean, space = self.gaussian.before_flow(visits)
         solver = records.solver(space)
         weights, diagonal = solver.weights((records.values - mean).mT)[..., 0], solver.diagonal()
@@ -115,7 +115,8 @@ class Thresholded(Dequantised):
             visits, np.stack(unbounded_ends(self.domains, cells, sides)), records.seen
         )
         value, variance, weight, precision, lower, upper = (
-            part.cpu().numpy()[chosen][:, None] for part in (values, blur, weights, diagonal, *ends)
+            part.cpu().numpy()[chosen][:, None]
+            for part in (values, site_var, weights, diagonal, *ends)
         )
         # The cell as the others predict it, and as they do together with its site.
         centre = value - weight / precision
@@ -144,9 +145,9 @@ def _sites(space: StateSpace, seen: np.ndarray, lower: Tensor, upper: Tensor) ->
         layout, covariance, ends = _packed(space, seen, lower, upper)
         return Sites(*layout.unpack(torch.stack(sites_given(covariance, *ends), -1)).unbind(-1))
 
-    def precisions(rows: Tensor, values: Tensor, blur: Tensor) -> tuple[Tensor, Tensor]:
-        values, blur = (part.view(-1, *seen.shape[1:]) for part in (values, blur))
-        solver = KalmanSolver(space.take(rows), seen[rows.cpu().numpy()], blur)
+    def precisions(rows: Tensor, values: Tensor, site_var: Tensor) -> tuple[Tensor, Tensor]:
+        values, site_var = (part.view(-1, *seen.shape[1:]) for part in (values, site_var))
+        solver = KalmanSolver(space.take(rows), seen[rows.cpu().numpy()], site_var)
         return solver.weights(values[..., None]).flatten(1), solver.diagonal().flatten(1)
 
     found = propagate(lower.flatten(1), upper.flatten(1), precisions)

@@ -75,13 +75,13 @@ class CholeskySolver:
         self,
         space: StateSpace,
         seen: np.ndarray,
-        blur: Tensor | None = None,
+        site_var: Tensor | None = None,
         known: tuple[Layout, Tensor] | None = None,
     ) -> None:
         self.space, self.layout = space, known[0] if known else Layout(seen, space.clock.device)
         covariance = known[1] if known else self.slots.padded_covariance()
-        if blur is not None:
-            covariance.diagonal(dim1=1, dim2=2).add_(self.layout.pack(blur[..., None])[..., 0])
+        if site_var is not None:
+            covariance.diagonal(dim1=1, dim2=2).add_(self.layout.pack(site_var[..., None])[..., 0])
         self.root = root_of(covariance)
 
     @cached_property

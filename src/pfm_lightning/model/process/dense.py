@@ -17,14 +17,14 @@ from pfm_lightning.model.process.record_groups import RecordGroup, RecordGroups
 
 
 def _covariance(
-    factors: Tensor, lagged: Tensor, mixers: Tensor, blur: Tensor, group: RecordGroup
+    factors: Tensor, lagged: Tensor, mixers: Tensor, site_var: Tensor, group: RecordGroup
 ) -> Tensor:
     """[n, m, m], in which a slot that is not used is an independent standard normal."""
     covariance = group.combine(lagged, mixers).baddbmm_(factors, factors.mT)
     if group.padded:
         keep = group.mask.to(factors.dtype)
         covariance.mul_(keep[:, :, None]).mul_(keep[:, None])
-    covariance.diagonal(dim1=1, dim2=2).add_(torch.where(group.mask, blur, 1))
+    covariance.diagonal(dim1=1, dim2=2).add_(torch.where(group.mask, site_var, 1))
     return covariance
 
 
@@ -46,11 +46,11 @@ class _LogDensity(torch.autograd.Function):
         factors: Tensor,
         lagged: Tensor,
         mixers: Tensor,
-        blur: Tensor,
+        site_var: Tensor,
         group: RecordGroup,
     ) -> Tensor:
         precision, log_determinant = invert(
-            _covariance(factors, lagged, mixers, blur, group), group
+            _covariance(factors, lagged, mixers, site_var, group), group
         )
         weights = (residuals[:, None] @ precision).mT
         descent = precision.addcmul_(weights, weights.mT, value=-1)
@@ -78,21 +78,23 @@ def _scaled(parts: KernelParts, records: RecordGroups) -> tuple[Tensor, Tensor]:
 
 
 def log_likelihood(
-    parts: KernelParts, records: RecordGroups, residuals: Tensor, blur: Tensor | float = 0.0
+    parts: KernelParts, records: RecordGroups, residuals: Tensor, site_var: Tensor | float = 0.0
 ) -> Tensor:
-    """[n] the log-density of each record's `residuals` [S], with further variances `blur`."""
+    """[n] the log-density of each record's `residuals` [S], with further variances `site_var`."""
     (scale, factors), found = _scaled(parts, records), []
-    for group, (z, loadings, extra) in records.split(residuals / scale, factors, blur / scale**2):
+    for group, (z, loadings, extra) in records.split(
+        residuals / scale, factors, site_var / scale**2
+    ):
         lagged = parts.weights(group.positions)
         found.append(_LogDensity.apply(z, loadings, lagged, parts.mixers, extra, group))
     return records.in_order(found) - records.by_record(scale.log())
 
 
 def covariances(
-    parts: KernelParts, records: RecordGroups, blur: Tensor | float = 0.0
+    parts: KernelParts, records: RecordGroups, site_var: Tensor | float = 0.0
 ) -> Iterator[tuple[RecordGroup, Tensor, Tensor]]:
     """Each group with the covariance [n, m, m] of its cells over their scale [n, m], and that."""
     scale, factors = _scaled(parts, records)
-    for group, (scales, loadings, extra) in records.split(scale, factors, blur / scale**2):
+    for group, (scales, loadings, extra) in records.split(scale, factors, site_var / scale**2):
         lagged = parts.weights(group.positions)
         yield group, _covariance(loadings, lagged, parts.mixers, extra, group), scales

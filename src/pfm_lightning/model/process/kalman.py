@@ -24,13 +24,13 @@ class _Update(NamedTuple):
 class KalmanSolver:
     """The filter's gains are found once, and then serve any values."""
 
-    def __init__(self, space: StateSpace, seen: np.ndarray, blur: Tensor | None = None) -> None:
+    def __init__(self, space: StateSpace, seen: np.ndarray, site_var: Tensor | None = None) -> None:
         self.space, self.dynamics = space, Dynamics(space)
         self.seen = torch.tensor(seen, device=space.clock.device)
         keep = self.seen[..., None].to(space.clock.dtype)
         observe, noise = self.dynamics.observe * keep, space.noise * keep
         # An unseen cell becomes an observation of zero with unit noise, which changes nothing.
-        extra = 1 - keep[..., 0] if blur is None else torch.where(self.seen, blur, 1)
+        extra = 1 - keep[..., 0] if site_var is None else torch.where(self.seen, site_var, 1)
         noise = noise @ noise.mT + torch.diag_embed(extra)
         subjects, _, features, states = observe.shape
         identity = torch.eye(features, dtype=keep.dtype, device=keep.device)

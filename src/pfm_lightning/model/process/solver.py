@@ -1,6 +1,6 @@
 """Gaussian algebra on records, by whichever exact method is quicker for their shape.
 
-Shapes are those of `state_space`. `blur` [n, J, p] is further, independent variance of the seen
+Shapes are those of `state_space`. `site_var` [n, J, p] is further, independent variance of the seen
 cells, by which a cell that is only known to lie in an interval is imitated.
 """
 
@@ -51,9 +51,9 @@ def is_short(seen: np.ndarray) -> bool:
     return bool(method_costs(cells, visits, seen.shape[2]).argmin() == 0)
 
 
-def solver_of(space: StateSpace, seen: np.ndarray, blur: Tensor | None = None) -> Solver:
+def solver_of(space: StateSpace, seen: np.ndarray, site_var: Tensor | None = None) -> Solver:
     """For the cells `seen` [n, J, p] of `space`."""
-    return (CholeskySolver if is_short(seen) else KalmanSolver)(space, seen, blur)
+    return (CholeskySolver if is_short(seen) else KalmanSolver)(space, seen, site_var)
 
 
 def log_likelihood(solver: Solver, values: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ class SizedCovariance:
         self._sized = rough[0].mul_(rough[1]).addcmul_(*smooth), noise[0].mul_(noise[1])
         self._vary = None if vary.all() else vary[layout.tensor(layout.places % len(vary))]
 
-    def solver(self, space: StateSpace, sizes: Sizes, blur: Tensor | None) -> CholeskySolver:
+    def solver(self, space: StateSpace, sizes: Sizes, site_var: Tensor | None) -> CholeskySolver:
         """For the group with these `sizes`, whose process is `space`."""
         total = self._fixed
         for term, size in zip(self._sized, sizes, strict=True):
@@ -91,7 +91,7 @@ class SizedCovariance:
             else:
                 factors = size**self._vary
                 total = total.addcmul(term * factors[:, None], factors[..., None])
-        return CholeskySolver(space, self.layout.seen, blur, (self.layout, total))
+        return CholeskySolver(space, self.layout.seen, site_var, (self.layout, total))
 
 
 def choose_groups(

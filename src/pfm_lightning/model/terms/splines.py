@@ -28,7 +28,7 @@ def bends(place: int, values: Tensor) -> Tensor:
     ranks = values.new_tensor(_RANKS)
     knots = values.quantile(ranks, interpolation="nearest").unique()
     if len(knots) < KNOTS:
-        # Heaps, such as many zeros, take several ranks each.
+        # Point masses, such as many zeros, take several ranks each.
         knots = values.unique().quantile(ranks, interpolation="nearest").unique()
     if (count := len(knots)) < 3:
         return values.new_zeros(0, 2 * KNOTS + 3)
