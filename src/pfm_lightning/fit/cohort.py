@@ -62,7 +62,7 @@ class Cohort:
             )
             account = replace(account, lines=(*account.lines, line))
         if not schema.classes:
-            panel, everyone = (replace(own, labels=0 * own.labels) for own in (panel, everyone))
+            panel, everyone = (replace(each, labels=0 * each.labels) for each in (panel, everyone))
         folds = folds_of(panel, options.validation_fraction, seed)
         rules = bool(options.detect_domains), options.detect_errors
         denoised = bool(options.denoise)
@@ -97,7 +97,7 @@ class Cohort:
     def modelled_schema(self, thresholds: bool) -> Schema:
         """The schema with all that is detected from format 2 on, and not in a run's fingerprint.
 
-        Heaps need a model with `thresholds`.
+        Point masses need a model with `thresholds`.
         """
         if thresholds not in self._schemas:
             self._schemas[thresholds] = self._detected(thresholds)

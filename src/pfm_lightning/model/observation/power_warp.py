@@ -83,10 +83,10 @@ class PowerWarp(Warp):
     def place_cells(self, ends: Sequence[Tensor], values: Tensor) -> None:
         """Free each feature's cells `ends` [k, 2], given the `values` of `place_knots`."""
         bent = self._smooth(self.quantiles, self._features, self._tables())[0]
-        for feature, (own, cells) in enumerate(zip(ends, values.T, strict=True)):
-            if len(own):
+        for feature, (bounds, cells) in enumerate(zip(ends, values.T, strict=True)):
+            if len(bounds):
                 quantiles = self.quantiles[:, feature], bent[:, feature]
-                self.cells.place(feature, own, cells[~cells.isnan()], *quantiles)
+                self.cells.place(feature, bounds, cells[~cells.isnan()], *quantiles)
 
     def place_tails(self, edges: Tensor) -> None:
         """Beyond `edges` [2, p], keep to a share of the slope that a straight warp would have."""
@@ -102,7 +102,7 @@ class PowerWarp(Warp):
         """g and log g′ at the knots, and the slope of log g′ after each, before standardising."""
         power, tilts = self.power[:, 0], self.tilts
         inner = power * tilts[:, 1:-1] + (self.shape.mT @ self.cosines)[:, 0]
-        # A negative power beyond the data would flatten g there, and let draws run wild.
+        # A negative power beyond the data would flatten g there, and let draws diverge.
         outer = power.clamp(min=0) * (tilts[:, [0, -1]] - tilts[:, [1, -2]]) + inner[:, [0, -1]]
         logs, widths = torch.cat([outer[:, :1], inner, outer[:, 1:]], dim=1), self.knots.diff()
         rises = logs[:, :-1].exp() * widths * _ratio("expm1", logs.diff())

@@ -28,7 +28,7 @@ def bends(place: int, values: Tensor) -> Tensor:
     ranks = values.new_tensor(_RANKS)
     knots = values.quantile(ranks, interpolation="nearest").unique()
     if len(knots) < KNOTS:
-        # Heaps, such as many zeros, take several ranks each.
+        # Point masses, such as many zeros, take several ranks each.
         knots = values.unique().quantile(ranks, interpolation="nearest").unique()
     if (count := len(knots)) < 3:
         return values.new_zeros(0, 2 * KNOTS + 3)
@@ -77,6 +77,6 @@ class Splines(SpareTerm):
     @staticmethod
     def columns_of(recipes: Tensor, inputs: Tensor) -> Tensor:
         found = (
-            spline_values(recipes[own], inputs[..., k]) for k, own in by_input(recipes).items()
+            spline_values(recipes[rows], inputs[..., k]) for k, rows in by_input(recipes).items()
         )
         return torch.cat([inputs[..., :0], *found], dim=-1)
