@@ -64,6 +64,7 @@ def fit_briefly():
 def any_model(request, simulate, fit_briefly):
     """A model of two features with a flow, in each way of tying a subject's visits together."""
     options = {"gaussian.start": False} if request.param == "copula" else {}
+    options |= {} if request.param == "paper" else {"gaussian.max_steps": None}
     return fit_briefly(simulate(), "paper" if request.param == "paper" else "default", **options)
 
 

@@ -6,7 +6,7 @@ visits, p features, K knots and C columns.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from pfm_lightning.arrays import Ints
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.model.process.correction import Correction, Equations
 from pfm_lightning.model.process.solver import solver_of
-from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.parallel import added_up
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.posterior import Posterior
@@ -91,19 +90,28 @@ class Regression:
     def _weights(self, batch: Batch) -> Tensor:
         """[n, J, p, K·C] by which residuals enter the equations: those of generalised least squares
         for each feature alone, under one covariance for all subjects."""
-        fitted, found = self.completed.fitted, []
+        fitted, (records, count), features = (
+            self.completed.fitted,
+            batch.visits.shape,
+            self.hats.shape[1],
+        )
         visits = fitted.tensor(batch.visits)
         space = fitted.subject_model.kernel_at(self.completed.context.times[visits.flatten()], 0)
-        space = StateSpace(*(part.unflatten(0, visits.shape) for part in space))
-        for a, bent in enumerate(self._typical[0]):
-            # Only the correlations count, so that every value weighs about 1.
-            single = space.mapped(partial(torch.narrow, dim=-2, start=a, length=1))
-            single = single._replace(noise=single.noise.norm(dim=-1, keepdim=True))
-            single = single.mapped(((1 - bent) / single.variances()).sqrt()[..., None].mul)
-            solver = solver_of(single, batch.present[..., None], bent.expand(*visits.shape, 1))
-            design = self.hats[visits, a, :, None] * self._instruments[a][visits, None]
-            found.append(solver.weights(design.flatten(2)[:, :, None]))
-        return torch.cat(found, dim=2)
+
+        def apart(values: Tensor) -> Tensor:
+            """[n·p, J, 1, ·] from [n·J, p, ·]: each feature's values are a record of their own."""
+            return values.unflatten(0, (records, count)).transpose(1, 2).flatten(0, 1)[:, :, None]
+
+        # Only the correlations count, so that every value weighs about 1.
+        bent = self._typical[0].expand(visits.numel(), -1)[..., None]
+        space = space._replace(noise=space.noise.norm(dim=-1, keepdim=True))
+        space = space.mapped(((1 - bent) / space.variances()[..., None]).sqrt().mul).mapped(apart)
+        clock = apart(space.clock[:, None].expand(-1, features, -1))[:, :, 0]
+        seen = batch.present.repeat(features, 0)[..., None]
+        solver = solver_of(space._replace(clock=clock), seen, apart(bent)[..., 0])
+        instruments = torch.stack([each[visits.flatten()] for each in self._instruments], dim=1)
+        design = (self.hats[visits.flatten()][..., None] * instruments[:, :, None]).flatten(2)
+        return solver.weights(apart(design)).view(records, features, count, -1).transpose(1, 2)
 
     def _curves(self, batch: Batch) -> Tensor:
         """[n, J, p, p·K·C] what each coefficient adds to the mean."""

@@ -15,6 +15,7 @@ class Architecture:
         version: The format that the fit was begun in. Only `storage` interprets it.
         terms: The names of those of `model.terms` that it has.
         shares_points: Variance groups share out the points at which a flow is integrated.
+        fewest_points: Each then takes at least so many.
         counts_isolated: Estimates use isolated extreme values, unless an option says otherwise.
     """
 
@@ -39,6 +40,7 @@ class Architecture:
     forecast_width: int = 0
     forecast_cautious: bool = False
     shares_points: bool = True
+    fewest_points: int = 128
     counts_isolated: bool = True
 
     @property

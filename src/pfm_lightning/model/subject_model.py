@@ -24,7 +24,7 @@ from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.uncertainty import CurveError
 from pfm_lightning.model.process.volatility import Sizes, Volatility
 from pfm_lightning.model.shape.interface import FlowOfScores
-from pfm_lightning.model.shape.score_flow import ScoreFlow, shared_points
+from pfm_lightning.model.shape.score_flow import ScoreFlow
 from pfm_lightning.model.shape.score_mixture import SCORES, ScoreMixture
 
 
@@ -53,10 +53,7 @@ class SubjectModel(PanelModel):
         return self.mixture if self.mixture.known else self.scores
 
     def law(self) -> SubjectLaw:
-        # The groups' integrals are added up, so they can share the points out.
-        groups, shared = len(self.volatility.groups), self.architecture.shares_points
-        points = shared_points(groups) if shared else shared_points(1) * groups
-        return SubjectLaw(self, self.flow if self.uses_flow else None, points)
+        return SubjectLaw(self, self.flow if self.uses_flow else None)
 
     def observation(self, domains: Sequence[Domain]) -> Observation:
         return Thresholded(domains, self.warp, GaussianLaw(self))

@@ -25,7 +25,12 @@ def architecture(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def begun_in(version: int) -> dict[str, Any]:
     """The fields of an architecture that follow from its format."""
-    return {"version": version, "shares_points": version > 2, "counts_isolated": version > 3}
+    return {
+        "version": version,
+        "shares_points": version > 2,
+        "fewest_points": 128 if version > 3 else 64,
+        "counts_isolated": version > 3,
+    }
 
 
 def record(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from pfm_lightning.model.process.solver import Solver, conditioned, is_short, so
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.model.process.volatility import SizedCovariance, Sizes
 from pfm_lightning.model.shape.interface import FlowOfScores
-from pfm_lightning.model.shape.score_flow import FEW_POINTS, shared_points
+from pfm_lightning.model.shape.score_flow import FEW_POINTS, POINTS, shared_points
 from pfm_lightning.model.shape.tabulated import Posterior
 
 if TYPE_CHECKING:
@@ -67,19 +67,17 @@ class Normals(NamedTuple):
 
 
 class SubjectLaw(GaussianLaw):
-    """`points` has those of each group's integral over the flow. It holds while the model does."""
+    """It holds while the model does."""
 
     model: "SubjectModel"
 
-    def __init__(
-        self,
-        model: "SubjectModel",
-        flow: FlowOfScores | None = None,
-        points: Sequence[slice] | None = None,
-    ) -> None:
+    def __init__(self, model: "SubjectModel", flow: FlowOfScores | None = None) -> None:
         super().__init__(model)
         self.shares, self.sizes = zip(*model.volatility.groups, strict=True)
-        self.flow, self._points = flow, points or shared_points(len(self.sizes))
+        # The groups' integrals over the flow are added up, so they can share the points out.
+        groups, shape = len(self.sizes), model.architecture
+        shared = shared_points(groups, shape.fewest_points)
+        self.flow, self._points = flow, shared if shape.shares_points else [POINTS] * groups
         self.has_flow, self.count = flow is not None, 0 if flow is None else flow.rotation.shape[1]
         self.cost = (1 + self.has_flow) * max(len(self.sizes) / 2, 1)
         self._known_functionals: dict[tuple[int, Sizes], Functionals] = {}

@@ -14,12 +14,11 @@ from pfm_lightning.model.shape.tabulated import COMPONENTS, Posterior
 
 # Of one evenly spread sequence: those that an integral takes, and a rough one.
 POINTS, FEW_POINTS = slice(0, 256), slice(0, 32)
-_FEWEST_A_TERM = 64
 
 
-def shared_points(terms: int) -> list[slice]:
+def shared_points(terms: int, fewest: int) -> list[slice]:
     """Points for each of the `terms` of a sum of like integrals. Evenness needs powers of two."""
-    each = max(POINTS.stop >> (terms - 1).bit_length(), _FEWEST_A_TERM)
+    each = max(POINTS.stop >> (terms - 1).bit_length(), fewest)
     return [slice(each * term, each * (term + 1)) for term in range(terms)]
 
 
