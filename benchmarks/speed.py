@@ -13,6 +13,7 @@ from benchmarks.harness.store import Cell, Measures, Results
 FITS, DENSITIES = ("p2", "p4", "p10"), ("p2", "p10")
 SIZES = {"subjects": ("10000", "100000"), "visits": ("300", "3000")}
 TASKS = ("fit", "log_density", "log_likelihood", "complete", "scores", "predict_proba", "sample")
+_PAIRED = *TABLES, *beside_release.FITS, *CONFIGS, LARGE
 # The most that each ratio should be.
 OF_LME4, OF_A_TENTH = {"300": 20, "all": 5}, 12
 
@@ -22,7 +23,7 @@ def cells(request: Request) -> list[Cell]:
         *cross(timings.NAME, FITS, ["fit"], [0]),
         *cross(timings.NAME, DENSITIES, ["density"], [0]),
         Cell(timings.NAME, "p2", "help", 0),
-        *cross(beside_release.NAME, [*TABLES, *CONFIGS, LARGE], ["release"], [0]),
+        *cross(beside_release.NAME, [*_PAIRED], ["release"], [0]),
         *cross(registry.NAME, registry.SIZES, ["lme4"], [0]),
         *(
             cell
@@ -82,7 +83,7 @@ def render(results: Results, request: Request) -> dict[str, str]:
         for m in [found(registry.NAME, size, "lme4")]
     ]
     blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio", "target"], rows)
-    paired = {own: found(beside_release.NAME, own, "release") for own in (*TABLES, *CONFIGS, LARGE)}
+    paired = {own: found(beside_release.NAME, own, "release") for own in _PAIRED}
 
     def share(data: str, task: str) -> str:
         now, then = (paired[data][f"{task}_{side}"] for side in ("now", "then"))
@@ -91,6 +92,7 @@ def render(results: Results, request: Request) -> dict[str, str]:
     everyday = "fit", *beside_release.TASKS
     rows = [[f"`{task}`", *(share(own, task) for own in TABLES)] for task in everyday]
     titles = {own: f"`configs/{own}.yaml`" for own in CONFIGS} | {LARGE: f"{int(LARGE):,} subjects"}
+    titles = beside_release.FITS | titles
     fitted = [[title, share(own, "fit")] for own, title in titles.items()]
     blocks["speed-release"] = "\n\n".join(
         [table(["", *TABLES], rows), table(["whole fit", "ratio"], fitted)]

@@ -9,9 +9,11 @@ import tarfile
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from benchmarks.experiments.registry import hdl
 from benchmarks.harness.apart import timed
 from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures, Skipped
@@ -20,6 +22,12 @@ from pfm_lightning.simulation import Simulation
 NAME, RELEASE = "beside-release", "880029b"
 TASKS = ("bands", "log_density", "log_likelihood", "predict_proba", "complete", "sample", "scores")
 TABLES, CONFIGS, LARGE = ("simulation", "pbcseq", "paquid"), ("quickstart", "pbc"), "10000"
+FITS = {
+    "hdl-300": "`hdl`, 300 subjects",
+    "hdl-all": "`hdl`, 12,682 subjects",
+    "liver": "`pbcseq`, four features",
+    "liver-deaths": "the same with deaths",
+}
 _ROOT = Path(__file__).parents[2]
 # The columns of time and label, and the features.
 _COHORTS = {
@@ -54,11 +62,25 @@ def _measure(data: str, tree: Path, scratch: Path, settings: Settings) -> Measur
         config = _ROOT / f"configs/{data}.yaml"
         command = "-m", "pfm_lightning", "fit", "--config", config, "--out", scratch
         return {"fit": timed(python, *command)[0]}
+    if data in FITS:
+        table, roles = _whole_fit(data, settings)
+        table.to_csv(scratch, index=False)
+        script = _ROOT / "benchmarks/methods/whole_fit.py"
+        return dict(json.loads(python(script, scratch, json.dumps(roles))))
     _table(data, settings).to_csv(scratch, index=False)
     tasks = () if data == LARGE else TASKS
     return dict(
         json.loads(python(_ROOT / "benchmarks/methods/everyday.py", scratch, "fit", *tasks))
     )
+
+
+def _whole_fit(data: str, settings: Settings) -> tuple[pd.DataFrame, dict[str, Any]]:
+    if data.startswith("hdl"):
+        return hdl(data.removeprefix("hdl-"), settings), {}
+    table = pd.read_csv(settings.cohorts / "pbcseq.csv")
+    table = table.rename(columns={"subject": "id", "day": "time"}).eval("dead = status == 2")
+    events = {"event_time": "futime", "event": "dead"} if data == "liver-deaths" else {}
+    return table, {"features": _COHORTS["pbcseq"][2], **events}
 
 
 def _table(data: str, settings: Settings) -> pd.DataFrame:

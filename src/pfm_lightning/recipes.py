@@ -8,7 +8,8 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.fit.cohort import Cohort
-from pfm_lightning.fit.cohort_fit import CohortFit, Outline, architecture
+from pfm_lightning.fit.cohort_fit import CohortFit
+from pfm_lightning.fit.outline import Outline, architecture
 from pfm_lightning.fit.recipe import Recipe
 from pfm_lightning.fit.state import State
 from pfm_lightning.forecast.fitting.recipe import WideRecipe

@@ -8,7 +8,8 @@ from pfm_lightning.checks.misfit import leaving_after_extremes, misfits
 from pfm_lightning.checks.results import Checks
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.fit.cohort import Cohort
-from pfm_lightning.fit.cohort_fit import CohortFit, architecture
+from pfm_lightning.fit.cohort_fit import CohortFit
+from pfm_lightning.fit.outline import WIDE_TABLE, architecture
 from pfm_lightning.ingest.account import Account, advice, describe_domains
 from pfm_lightning.ingest.suspects import name_extremes
 from pfm_lightning.model.subject_model import SubjectModel
@@ -17,7 +18,7 @@ from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
 from pfm_lightning.tasks.fitted import Fitted
 
 # Fits of so many values, which are fewer in a wide table, take over five minutes.
-_MANY_VALUES, _WIDE, _MANY_IF_WIDE = 3_000_000, 20, 200_000
+_MANY_VALUES, _MANY_IF_WIDE = 3_000_000, 200_000
 
 
 def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[str]]:
@@ -27,7 +28,7 @@ def before_training(cohort: Cohort, settings: Settings) -> tuple[Account, list[s
     messages = advice(schema, cohort.without_isolated)
     full = settings.gaussian.start and shape.kernel != "independent"
     cells, features = int(cohort.panel.cell_counts.sum()), len(schema.features)
-    if full and cells > (_MANY_IF_WIDE if features >= _WIDE else _MANY_VALUES):
+    if full and cells > (_MANY_IF_WIDE if features >= WIDE_TABLE else _MANY_VALUES):
         messages.append(
             "This fit will take long: over five minutes on one core, "
             f"for {cells:,} values of {features} features. Further cores, fewer "

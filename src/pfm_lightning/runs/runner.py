@@ -16,9 +16,10 @@ from pfm_lightning.data.disclosure import protected, protects
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import warn_each
 from pfm_lightning.fit.cohort import Cohort
-from pfm_lightning.fit.cohort_fit import CohortFit, architecture
+from pfm_lightning.fit.cohort_fit import CohortFit
 from pfm_lightning.fit.curves.ascent import STEPS_A_ROUND
 from pfm_lightning.fit.ignored import options_set, refuse_ignored
+from pfm_lightning.fit.outline import architecture
 from pfm_lightning.fit.process import Round, fit_process
 from pfm_lightning.ingest.suspects import refuse_far_repeats
 from pfm_lightning.recipes import begun_fit, check_supported, new_fit, state_of
