@@ -40,9 +40,9 @@ class MixtureSearch:
             member.fitted.subject_model.mixture.columns = columns
         self._design = self.fit.final.fitted.subject_model.mixture.design(cohort.inputs)
 
-    def is_promising(self) -> bool:
-        """Whether held-out subjects gain anything from a rough mixture of four."""
-        return bool(self._trial(_SIZES[1]).mean() > 0)
+    def rough_gain(self) -> float:
+        """What a held-out subject gains from a rough mixture of four."""
+        return float(self._trial(_SIZES[1]).mean())
 
     def _trial(self, size: int) -> Tensor:
         folds = range(1, len(self.fit.members))

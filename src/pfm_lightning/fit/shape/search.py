@@ -30,7 +30,9 @@ def needs_flow(fit: CohortFit, group: ProcessGroup) -> bool:
 @torch.no_grad()
 def may_have_mixture(fit: CohortFit, group: ProcessGroup) -> bool:
     """Single scores can look Gaussian where together they form a ring or branches."""
-    return _allows_mixture(fit) and MixtureSearch(fit.score_cohort, group, True).is_promising()
+    if not _allows_mixture(fit):
+        return False
+    return MixtureSearch(fit.score_cohort, group, share=True).rough_gain() > LEAST_GAIN / 2
 
 
 def _allows_mixture(fit: CohortFit) -> bool:
@@ -72,4 +74,7 @@ def _looks_bent(posterior: Posterior) -> bool:
     mean = posterior.mean[:, 0].cpu()
     skew = (mean**3 - 3 * mean * known).sum(0) / (6 * known**3).sum(0).sqrt()
     peak = (mean**4 - 6 * mean**2 * known + 3 * known**2).sum(0) / (24 * known**4).sum(0).sqrt()
-    return bool(torch.cat([skew, peak]).abs().max() > _BENT_ERRORS)
+    tests = torch.cat([skew, peak])
+    # Half the square of a test is about what the likelihood would gain.
+    gain = tests.square().sum() / 2 / len(mean)
+    return bool(tests.abs().max() > _BENT_ERRORS and gain > LEAST_GAIN)
