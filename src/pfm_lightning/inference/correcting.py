@@ -145,7 +145,7 @@ class _Records:
 
 
 def _solve(regression: Regression) -> None:
-    correction, features = regression.correction, regression.hats.shape[1]
+    correction, features = regression.correction, len(regression.correction.knots)
     correction.equations = regression.equations()
     inverse, found = solve(correction.equations, correction)
     influences = regression.scores(found[..., 0]) @ inverse.T
@@ -189,7 +189,8 @@ def _errors(
 
     `prior` is what the coefficients' prior adds to the covariance, for values of variance 1.
     """
-    completed, hats = regression.completed, regression.hats[:, feature]
+    completed = regression.completed
+    hats = regression.correction.hats(completed.context.times, slice(feature, feature + 1))[:, 0]
     panel, tensor = completed.panel, completed.fitted.tensor
     measured, exact = ~np.isnan(panel.values[:, feature]), ~completed.unknown[:, feature]
     corrected = (hats * (regression.columns @ coefficients.T)).sum(1).cpu().numpy()

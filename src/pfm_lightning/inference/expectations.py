@@ -12,7 +12,7 @@ from pfm_lightning.tasks.fitted import Fitted
 # The tables' steps: of the latent mean, and of the log of the standard deviation.
 _STEP, _LOG_STEP = 1 / 512, np.log(2) / 10
 _REACH, _MOST_POINTS, _LEAST_SPREAD = 6, 2**16, 1e-3
-_NUMBERS_AT_ONCE = 2_000_000
+_NUMBERS_AT_ONCE, _PARTS_A_TABLE = 2_000_000, 8
 
 
 class Expected(NamedTuple):
@@ -68,14 +68,16 @@ def expected_cells(fitted: Fitted, context: Context) -> Expected:
     """At N visits of subjects of whom nothing else is known, with the unshrunk mean."""
     model, error = fitted.subject_model, fitted.subject_model.parameter_error
     shares, sizes = zip(*model.volatility.groups, strict=True)
-    size, centres, spreads = _NUMBERS_AT_ONCE // (len(fitted.schema.features) + 8) ** 2, [], []
-    for start in range(0, len(context.times), size):
-        part = context.take(slice(start, start + size))
-        centres.append(
+    size, found = _NUMBERS_AT_ONCE // (len(fitted.schema.features) + 8) ** 2, []
+    # The tables are found anew for each stretch, so stretches are long.
+    for first in range(0, len(context.times), size * _PARTS_A_TABLE):
+        starts = range(first, len(context.times), size)[:_PARTS_A_TABLE]
+        parts = [context.take(slice(start, start + size)) for start in starts]
+        centres = [
             model.process.mean(part) + error.orders.design(model.process, part) @ error.shift
-        )
-        spreads.append(model.spreads(part, sizes))
-    found = through_warp(
-        fitted, torch.cat(centres).cpu().numpy(), torch.cat(spreads, 1).cpu().numpy()
-    )
-    return Expected(*np.tensordot(shares, found, (0, 1)))
+            for part in parts
+        ]
+        spreads = torch.cat([model.spreads(part, sizes) for part in parts], 1).cpu().numpy()
+        by_group = through_warp(fitted, torch.cat(centres).cpu().numpy(), spreads)
+        found.append(np.tensordot(shares, by_group, (0, 1)))
+    return Expected(*np.concatenate(found, axis=1))

@@ -45,10 +45,9 @@ class Regression:
         """[N, C]."""
         return self.correction.columns(self.completed.fitted.model.process, self.completed.context)
 
-    @cached_property
-    def hats(self) -> Tensor:
-        """[N, p, K]."""
-        return self.correction.hats(self.completed.context.times)
+    def _hats(self, visits: Tensor) -> Tensor:
+        """[n·J, p, K] at some `visits` [n, J]. For all of a large cohort's they would be large."""
+        return self.correction.hats(self.completed.context.times[visits.flatten()])
 
     @cached_property
     def _typical(self) -> Tensor:
@@ -85,7 +84,7 @@ class Regression:
 
     @cached_property
     def _instruments(self) -> list[Tensor]:
-        return [self.instruments(feature) for feature in range(self.hats.shape[1])]
+        return [self.instruments(feature) for feature in range(len(self.correction.knots))]
 
     def _weights(self, batch: Batch) -> Tensor:
         """[n, J, p, K·C] by which residuals enter the equations: those of generalised least squares
@@ -93,7 +92,7 @@ class Regression:
         fitted, (records, count), features = (
             self.completed.fitted,
             batch.visits.shape,
-            self.hats.shape[1],
+            len(self.correction.knots),
         )
         visits = fitted.tensor(batch.visits)
         space = fitted.subject_model.kernel_at(self.completed.context.times[visits.flatten()], 0)
@@ -110,18 +109,19 @@ class Regression:
         seen = batch.present.repeat(features, 0)[..., None]
         solver = solver_of(space._replace(clock=clock), seen, apart(bent)[..., 0])
         instruments = torch.stack([each[visits.flatten()] for each in self._instruments], dim=1)
-        design = (self.hats[visits.flatten()][..., None] * instruments[:, :, None]).flatten(2)
+        design = (self._hats(visits)[..., None] * instruments[:, :, None]).flatten(2)
         return solver.weights(apart(design)).view(records, features, count, -1).transpose(1, 2)
 
     def _curves(self, batch: Batch) -> Tensor:
         """[n, J, p, p·K·C] what each coefficient adds to the mean."""
         visits = self.completed.fitted.tensor(batch.visits)
-        design = (self.hats[visits][..., None] * self.columns[visits][:, :, None, None]).flatten(3)
+        hats = self._hats(visits).unflatten(0, visits.shape)
+        design = (hats[..., None] * self.columns[visits][:, :, None, None]).flatten(3)
         return (design[:, :, :, None] * torch.eye(design.shape[2]).to(design)[..., None]).flatten(3)
 
     @property
     def _width(self) -> int:
-        return self.hats[0].numel() * self.columns.shape[1]
+        return self.correction.knots.numel() * self.columns.shape[1]
 
     def equations(self) -> Equations:
         """Linear ones for the coefficients, which add up over the records."""
@@ -148,17 +148,19 @@ class Regression:
     def scores(self, coefficients: Tensor) -> Tensor:
         """[units, p·K·C] each unit's part of the equations, at `coefficients` [p, K, C]."""
         completed, tensor = self.completed, self.completed.fitted.tensor
-        curves = torch.einsum("nak,nc,akc->na", self.hats, self.columns, coefficients)
 
         def of_batch(posterior: Posterior) -> tuple[np.ndarray, Tensor]:
             batch = posterior.batch
-            moved = completed.taken_up(posterior, curves[tensor(batch.visits)][..., None])
+            visits = tensor(batch.visits)
+            by_knot = torch.tensordot(self.columns[visits.flatten()], coefficients, ([1], [2]))
+            curves = (self._hats(visits) * by_knot).sum(-1).view(*visits.shape, -1, 1)
+            moved = completed.taken_up(posterior, curves)
             residuals = completed.at(batch, completed.residuals) - moved
             return self.units[batch.visits[:, 0]], (self._weights(batch) * residuals).sum(
                 1
             ).flatten(1)
 
-        found = curves.new_zeros(self.units.max() + 1, self._width)
+        found = coefficients.new_zeros(self.units.max() + 1, self._width)
         for units, scores in completed.each(of_batch, self._width // 4):
             found.index_add_(0, tensor(units), scores)
         return found

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from pfm_lightning.arrays import Ints
 from pfm_lightning.fit.curves.ascent import STEPS_A_ROUND, Round, ascend
 from pfm_lightning.fit.curves.further_terms import add_terms
 from pfm_lightning.fit.curves.pieces import sample_of
@@ -46,19 +47,19 @@ def maximum(work: Work, effort: Effort, searches: int = _MOST_SEARCHES) -> Repor
     """From the start: choose the smoothness, add the terms that the data ask for, and converge."""
     climb, sample = _Climb(work), sample_of(work.fit.source.panel, work.subjects)
     # At a cold start the curvature cannot judge smoothness, so the priors stay generous.
-    climb.begin(work.objective_of(sample))
+    climb.begin(sample)
     is_large = len(sample) < len(work.subjects)
     for _ in range(_ROUNDS_ON_A_SAMPLE if is_large else 1):
         climb.round(effort.settled)
-    climb.begin(work.objective_of(work.subjects) if is_large else climb.objective)
+    climb.begin(work.subjects if is_large else None)
     settled = climb.choose_smoothness(effort)
     for _ in range(searches):
         if not add_terms(work):
             break
-        climb.begin(work.objective_of(work.subjects))
+        climb.begin(work.subjects)
         settled = climb.choose_smoothness(effort)
     if effort is FULL and screen(work):
-        climb.begin(work.objective_of(work.subjects))
+        climb.begin(work.subjects)
     if effort is FULL or work.fitted.schema.kinds:
         settled &= climb.converge(effort.converged)
     return climb.finish(settled)
@@ -70,7 +71,7 @@ def without_fold(work: Work) -> Report:
     The warps stay as they are, so that all folds have one latent scale.
     """
     climb, events = _Climb(work), bool(work.fitted.schema.kinds)
-    climb.begin(work.objective_of(work.subjects, events, fit_warp=False))
+    climb.begin(work.subjects, events=events, fit_warp=False)
     climb.round(FULL.settled, _TRUST)
     return climb.finish(True)
 
@@ -89,9 +90,16 @@ class _Climb:
     def _steps_left(self) -> int:
         return max(self.work.fit.settings.gaussian.max_steps - self.steps, 0)
 
-    def begin(self, objective: ProcessObjective) -> None:
-        """Other records or parameters have another curvature."""
-        self.objective, self._memory = objective, None
+    def begin(self, subjects: Ints | None, **options: bool) -> None:
+        """Forget the curvature, and go on with the records of `subjects`, or with the same."""
+        self._memory = None
+        if subjects is not None:
+            self._renew(subjects, **options)
+
+    def _renew(self, subjects: Ints, **options: bool) -> None:
+        # A large cohort's records should not be in memory twice.
+        vars(self).pop("objective", None)
+        self.objective = self.work.objective_of(subjects, **options)
 
     def round(self, tolerance: float, trust: float = 0.0) -> Round:
         steps = min(self._steps_left, STEPS_A_ROUND)
@@ -124,7 +132,7 @@ class _Climb:
             if work.fitted.schema.kinds:
                 # Curves that the events have not yet corrected would call for spurious slopes.
                 gain = fit_hazards(work, choose=done < 2, plain=not done)[1]
-                self.objective = work.objective_of(work.subjects, events=True)
+                self._renew(work.subjects, events=True)
             self.objective.refine_sites()
             found, done = self.round(tolerance / 10), done + 1
             gain, enough = gain + found.gain, max(tolerance * found.freedom, self._negligible())

@@ -84,9 +84,9 @@ class Correction(Resizable):
         recipes = (term.recipes for term in process.effects if isinstance(term, Interactions))
         return {(int(row[0]), int(row[1])) for rows in (self.products, *recipes) for row in rows}
 
-    def hats(self, times: Tensor) -> Tensor:
+    def hats(self, times: Tensor, features: slice = slice(None)) -> Tensor:
         """[N, p, K] weights that go in straight lines from knot to knot, and are level beyond."""
-        starts, widths = self.knots[:, :-1], self.knots.diff()
+        starts, widths = self.knots[features, :-1], self.knots[features].diff()
         along = ((times[:, None, None] - starts) / widths).clamp(0, 1)
         passed = torch.where(widths.isfinite(), along, 0)
         edge = passed.new_ones(*passed.shape[:2], 1)
