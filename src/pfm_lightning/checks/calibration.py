@@ -131,9 +131,12 @@ def verdict(ranks: Floats, subjects: Ints, comparisons: int = 1, slack: float = 
         return "too few subjects"
     chance = _FALSE_ALARMS / comparisons
     below, distances = ranks < 0.5, np.abs(ranks - 0.5)
-    if _excess(below, _worth(ranks, subjects, chance), 0.5, slack * _SHIFT_TOLERANCE, chance):
+    # Only the usual bands can be at fault, but the median or any level may show that it is more
+    # than chance.
+    side = _excess(below, _worth(ranks, subjects, chance), 0.5, slack * _SHIFT_TOLERANCE, chance)
+    beyond = (side * (0.5 - ranks) > _USUAL_LEVEL / 2).mean()
+    if beyond - (1 - _USUAL_LEVEL) / 2 > _TOLERANCES[_USUAL_LEVEL]:
         return "shifted"
-    # Only the usual bands can be at fault, but any level may show that it is more than chance.
     surplus = (distances < _USUAL_LEVEL / 2).mean() - _USUAL_LEVEL
     count = _worth(distances, subjects, chance)
     if abs(surplus) > _TOLERANCES[_USUAL_LEVEL] and any(

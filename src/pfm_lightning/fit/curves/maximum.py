@@ -21,6 +21,8 @@ _TRUST, _STEADY_ROUNDS = 0.85, 3
 _MOST_SEARCHES, _ROUNDS_ON_A_SAMPLE, _STUCK = 4, 3, 10
 # The likelihood of events is an average over draws, and no more exact than this.
 _WITH_EVENTS = 0.005
+# What a fold's subjects added is itself less than sampling error, so its removal must be finer.
+_UNLEARNED = 0.005
 _USUAL_CELLS, _NEGLIGIBLE_A_CELL = 20_000, 0.005
 
 
@@ -72,7 +74,7 @@ def without_fold(work: Work) -> Report:
     """
     climb, events = _Climb(work), bool(work.fitted.schema.kinds)
     climb.begin(work.subjects, events=events, fit_warp=False)
-    climb.round(FULL.settled, _TRUST)
+    climb.round(_UNLEARNED, _TRUST)
     return climb.finish(True)
 
 

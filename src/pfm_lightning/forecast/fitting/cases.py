@@ -149,10 +149,12 @@ class Cases:
         quantiles, cells = quantiles.transpose(0, 1), series.passed(visits)
         measured = series.passed(visits + 1) > cells
         places, scores = measured.nonzero(as_tuple=True), torch.zeros_like(quantiles[..., 0])
-        ends = scores_of(quantiles[places], self._ends[cells[places]]).clamp(-_FARTHEST, _FARTHEST)
-        low, high = torch.special.ndtr(ends.double()).T
-        inside = torch.lerp(low, high, uniform[places].double())
-        scores[places] = torch.special.ndtri(inside).float().nan_to_num()
+        ends = scores_of(quantiles[places], self._ends[cells[places]])
+        low, high = torch.special.ndtr(ends.clamp(-_FARTHEST, _FARTHEST).double()).T
+        inside = torch.special.ndtri(torch.lerp(low, high, uniform[places].double())).float()
+        # A cell far outside the prediction lies at its nearer end. The flow learns the tails there.
+        beyond = (ends[:, 0] - _FARTHEST).clamp(min=0) + (ends[:, 1] + _FARTHEST).clamp(max=0)
+        scores[places] = (inside + beyond).nan_to_num()
         low, high = (self.in_units(value_at(quantiles, score)) for score in (-1, 1))
         weights = ((high - low) / 2).clamp(0.02, 2) * measured
         return Examples(*inputs, scores, weights, quantiles.mT)
