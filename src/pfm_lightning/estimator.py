@@ -17,6 +17,7 @@ from pfm_lightning.config.networks import ROLES, TRAINING, read_networks
 from pfm_lightning.config.settings import SECTIONS, Settings, build, nest, resolve
 from pfm_lightning.config.trainer import check_trainer, dry_run
 from pfm_lightning.errors import InputError
+from pfm_lightning.inference.effects import effects
 from pfm_lightning.inference.sensitivity import sensitivity
 from pfm_lightning.inference.tables import Request, contrast, mean
 from pfm_lightning.ingest.reading import read_visits
@@ -358,6 +359,14 @@ class PanelFlow:
         request = Request(times, since, over, level, by, summary, scale, test)
         return contrast(self._fitted, name, (first, second), request)
 
+    def effects(self, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Every covariate's effect, and the label's, adjusted for all the others.
+
+        A level is against its reference, and a number's effect is for one unit of it. Effects are
+        averaged over the visits, or else given at each of the `times`.
+        """
+        return effects(self._fitted, times, level)
+
     def sensitivity(
         self,
         visits: Table,
@@ -370,7 +379,7 @@ class PanelFlow:
         seed: int | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """`contrast` by multiple imputation, if those who left did worse than the model thinks.
+        """`contrast`, if those who left did worse than the model thinks.
 
         Args:
             visits: The trial's table.
@@ -378,7 +387,7 @@ class PanelFlow:
             assume: Of the values after a subject's last visit: "mar" (missing at random),
                 "jump_to_reference", "copy_reference" or "copy_increments".
             delta: Added to those values in the `first` arm, in the features' units.
-            seed: Makes the imputations repeatable.
+            seed: Of the draws behind the expected values, which it hardly moves.
         """
         arms = first, second
         return sensitivity(self._fitted, visits, name, arms, times, assume, delta, seed, level)

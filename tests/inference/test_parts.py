@@ -8,10 +8,10 @@ from scipy.stats import norm
 from pfm_lightning import PanelFlow
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.estimator import fitted_of
-from pfm_lightning.inference.expectations import through_warp
 from pfm_lightning.inference.knots import missed_visits, place_knots
 from pfm_lightning.inference.sandwich import Knot
 from pfm_lightning.ingest.reading import read_training
+from pfm_lightning.tasks.expectations import through_warp
 
 
 def panel_at(times):

@@ -15,9 +15,9 @@ from pfm_lightning.checks.patterns import grouping_column, rhythms
 from pfm_lightning.checks.risk import usual_windows, window_risks
 from pfm_lightning.checks.subsets import FEWEST_SUBJECTS, Stratum, some_subjects, strata
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.inference.expectations import expected_cells
-from pfm_lightning.inference.knots import MOST_KNOTS, visit_windows
+from pfm_lightning.data.schedule import MOST_VISITS, visit_windows
 from pfm_lightning.io.names import counted
+from pfm_lightning.tasks.expectations import expected_cells
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import CellScores, cell_scores, score_tests, typical_size
 from pfm_lightning.tasks.synthesis import synthesise
@@ -67,7 +67,7 @@ def _missed_means(fitted: Fitted, panel: Panel, groups: list[Stratum]) -> Iterat
     if not (correction := model.correction).known:
         return
     context, owners = fitted.context_of(panel), panel.owners
-    times, windows = visit_windows(panel, MOST_KNOTS)
+    times, windows = visit_windows(panel, MOST_VISITS)
     hats = correction.hats(context.times).cpu().numpy()
     columns = correction.columns(model.process, context).cpu().numpy()
     places = ["", *(f" where {group.text}" for group in groups)]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.inference.knots import MOST_KNOTS
+from pfm_lightning.data.schedule import MOST_VISITS
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.residuals import CellScores
 
@@ -22,7 +22,7 @@ def rhythms(fitted: Fitted, scores: CellScores) -> list[str]:
     """One message for each feature whose periodogram has a peak."""
     schema, panel, messages = fitted.schema, scores.panel, []
     distinct = np.unique(panel.times)
-    if len(distinct) <= MOST_KNOTS:
+    if len(distinct) <= MOST_VISITS:
         return []
     steps, length = (
         (panel.times.clip(0, 1) * _STEPS).round().astype(np.int64),

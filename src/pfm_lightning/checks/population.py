@@ -1,5 +1,6 @@
 """The model's population at given times, as evenly spread draws."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.detection import pinned
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.ingest.schedules import blank_panel
 from pfm_lightning.model.laws.interface import Purpose, Visits
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.cholesky import covariance
@@ -32,7 +34,7 @@ def single_visits(
 ) -> tuple[EvenRandomness, int]:
     """Single visits at `times` for drawn covariates, and how many draws each of them gets."""
     schema, rng = fitted.schema, np.random.default_rng(0)
-    rows = _COVARIATE_DRAWS if schema.covariates else 1
+    rows = _COVARIATE_DRAWS if schema.covariates or schema.courses else 1
     drawn = [covariate.draw(rows, rng) for covariate in schema.covariates]
     covariates = encode_covariates(schema.covariates, drawn, rows)
     if fitted.covariate_model is not None:
@@ -41,8 +43,13 @@ def single_visits(
         many = encode_covariates(schema.covariates, drawn, _MANY)
         # So few subjects would have a mean of their own.
         covariates = many[:rows] + many.mean(0) - many[:rows].mean(0)
-    covariates = np.tile(covariates, (len(times), 1))
-    context = fitted.context(times.repeat(rows), covariates, label)
+    count = rows * len(times)
+    subjects = blank_panel(
+        np.arange(count), np.arange(count + 1), at := times.repeat(rows), at, schema
+    )
+    covariates, labels = np.tile(covariates, (len(times), 1)), np.full(count, label)
+    subjects = schema.with_courses(replace(subjects, covariates=covariates, labels=labels), rng)
+    context = fitted.context_of(subjects)
     visits = Visits(context, label, (len(covariates), 1))
     return EvenRandomness(visits, rows), draws // rows
 
@@ -90,7 +97,7 @@ def latent_correlation(fitted: Fitted, times: Floats, label: int, feature: int) 
 
 
 def synthetic_study(fitted: Fitted, count: int, seed: int) -> Panel:
-    """Subjects with visits and outcomes of their own. Time-varying covariates are held."""
+    """Subjects with visits and outcomes of their own."""
     schema, rng = fitted.schema, np.random.default_rng(seed)
     values, labels = [np.full(count, np.nan) for _ in schema.covariates], np.full(count, -1)
     if fitted.covariate_model is not None:

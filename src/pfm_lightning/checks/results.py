@@ -13,6 +13,7 @@ from pfm_lightning.checks.support import Surprise, surprise
 from pfm_lightning.checks.synthetic import check_follow_up, check_synthetic, with_copies_checked
 from pfm_lightning.checks.verdict import QUICK, Checked, Effort, check_bands
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.weights import representative
 from pfm_lightning.io.names import counted
 from pfm_lightning.tasks import density
 from pfm_lightning.tasks.classification import bayes_probabilities
@@ -94,6 +95,8 @@ class Checks:
         """Predictions of hidden visits if any held-out subject has two, and their figures."""
         if (panel := self.held_out) is None:
             return None, {}
+        if self.test:
+            panel = panel.select(representative(panel))
         if self.capped:
             panel = self._part(panel, _FOR_BANDS, "the check of the bands")
         cohort = self.training or panel

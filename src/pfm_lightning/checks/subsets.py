@@ -9,6 +9,7 @@ from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.covariates import recover_values
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.data.weights import representative
 
 LONGEST_RECORD = 40
 FEWEST_SUBJECTS = 10
@@ -41,7 +42,7 @@ def subsample(panel: Panel, visits: float, seed: int) -> Panel:
 
 def some_subjects(panel: Panel, most: int, seed: int) -> Ints:
     """At `most` so many random subjects, and fewer if their whole records are large."""
-    order = np.random.default_rng(seed).permutation(len(panel))[:most]
+    order = np.random.default_rng(seed).permutation(representative(panel))[:most]
     within = panel.counts[order].cumsum() * panel.values.shape[1] <= most * _VALUES_EACH
     return np.sort(order[: max(_FEWEST_SAMPLED, within.sum())])
 

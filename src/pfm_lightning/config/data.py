@@ -101,6 +101,8 @@ class DataOptions:
         event_time_divisor: Units of event_time in one of time, e.g. 30.44 for days beside months.
         lloq: By feature, the limit of values that are only marked as below it, e.g. {DV: 0.5}.
         limit_codes: What the values of a flag of limits mean, e.g. {1: below, 2: above}.
+        weight: Column with each subject's sampling or propensity weight.
+        reference: The levels that effects are against, e.g. {race: white}.
     """
 
     path: str | None = None
@@ -143,11 +145,20 @@ class DataOptions:
     event_time_divisor: float | None = None
     lloq: dict[str, float] | None = None
     limit_codes: dict[str | int, Literal["below", "above", "measured"]] | None = None
+    weight: str | None = None
+    reference: dict[str, Code | bool] | None = None
 
     @property
     def subject_columns(self) -> list[str]:
         """Those that are named, and have one value a subject."""
-        names = [*self.covariates, self.label, self.event_time, self.event, self.cluster]
+        names = [
+            *self.covariates,
+            self.label,
+            self.event_time,
+            self.event,
+            self.cluster,
+            self.weight,
+        ]
         return [name for name in names if name is not None]
 
     @property

@@ -12,11 +12,13 @@ class GaussianOptions:
         start: Let the flow start from it. Otherwise it only helps to fill empty cells.
         warp: Learn a monotone warp of each feature. Otherwise features are only standardised.
         max_steps: Most L-BFGS steps. A fit that needs more warns that it did not converge.
+        terms: Exactly these further terms and no search, e.g. [spline(age), "arm:sex"].
     """
 
     start: bool = True
     warp: bool = True
     max_steps: int = 600
+    terms: list[str] | None = None
 
 
 @dataclass(frozen=True)

@@ -67,9 +67,17 @@ class CovariateModel:
 
     @classmethod
     def fit(
-        cls, covariates: Sequence[Covariate], encoded: Floats, labels: Ints, classes: int
+        cls,
+        covariates: Sequence[Covariate],
+        encoded: Floats,
+        labels: Ints,
+        classes: int,
+        shares: Floats | None = None,
     ) -> "CovariateModel":
-        """Fit to [n, c] `Panel.covariates` and [n] labels, which are -1 where unknown."""
+        """Fit to [n, c] `Panel.covariates` and [n] labels, which are -1 where unknown.
+
+        The classes keep their frequencies, unless they are given `shares`.
+        """
         _check_labels(labels, len(encoded), classes)
         values = recover_values(tuple(covariates), encoded)
         # What goes with a rare level is known of only a few subjects.
@@ -79,6 +87,7 @@ class CovariateModel:
         order = np.lexsort((*values, labels))
         values, labels = values[:, order], labels[order]
         counts = np.bincount(labels[labels >= 0], minlength=classes) + _LEAST_SHARE * len(labels)
+        counts = counts if shares is None else shares
         continuous, discrete = split_margins(tuple(covariates))
         correlation = copula_correlation(values[[margin.position for margin in continuous]])
         model = cls(tuple(covariates), counts / counts.sum(), correlation, ())
@@ -92,11 +101,11 @@ class CovariateModel:
         noise = _even_noise(len(margins), _POPULATION)
         population = model._generator(np.full((len(margins), _POPULATION), np.nan))(noise)
         drawn = population.predictors
-        for step, (codes, shares) in enumerate([*targets, (labels, model.class_shares)]):
+        for step, (codes, wanted) in enumerate([*targets, (labels, model.class_shares)]):
             known, width = codes >= 0, len(drawn)
             earlier = fill_gaps(predictors[:width])[:, known]
-            slopes = fit_slopes(earlier, blocks[:width], codes[known], len(shares))
-            logit = Logit(np.zeros(len(shares)), slopes).with_shares(shares, drawn)
+            slopes = fit_slopes(earlier, blocks[:width], codes[known], len(wanted))
+            logit = Logit(np.zeros(len(wanted)), slopes).with_shares(wanted, drawn)
             model = replace(model, logits=(*model.logits, logit))
             if step < len(discrete):
                 chosen = _choose(logit.log_probabilities(drawn), noise[len(continuous) + step])

@@ -74,10 +74,13 @@ class CategoricalCovariate(_Encoder):
             raise ValueError(f"the levels and shares of {self.name} do not match")
 
     @classmethod
-    def fit(cls, name: str, values: Floats, levels: Sequence[Level]) -> "CategoricalCovariate":
+    def fit(
+        cls, name: str, values: Floats, levels: Sequence[Level], weights: Floats | None = None
+    ) -> "CategoricalCovariate":
         known = values[~np.isnan(values)].astype(np.int64)
-        present, counts = np.unique(known, return_counts=True)
-        shares = tuple((counts / len(known)).tolist())
+        totals = np.bincount(known, None if weights is None else weights[~np.isnan(values)])
+        present = np.flatnonzero(totals)
+        shares = tuple((totals[present] / totals.sum()).tolist())
         return cls(name, tuple(levels[i] for i in present), shares, len(known) < len(values))
 
     @property
@@ -147,18 +150,25 @@ class NumericCovariate(_Encoder):
             raise ValueError(f"the summary of {self.name} is inconsistent")
 
     @classmethod
-    def fit(cls, name: str, values: Floats) -> "NumericCovariate":
-        known = np.sort(values[~np.isnan(values)])
-        knots, counts = np.unique(known, return_counts=True)
-        shares = counts / len(known)
-        scale = float(known.std()) if len(knots) > 1 else 0.0
+    def fit(cls, name: str, values: Floats, weights: Floats | None = None) -> "NumericCovariate":
+        order = np.argsort(values)[: (~np.isnan(values)).sum()]
+        known, weights = values[order], None if weights is None else weights[order]
+        knots, places = np.unique(known, return_inverse=True)
+        totals, mean = np.bincount(places, weights), np.average(known, weights=weights)
+        shares = totals / totals.sum()
+        scale = float(np.sqrt(np.average((known - mean) ** 2, weights=weights))) * (len(knots) > 1)
         if len(knots) > min(_FEW_VALUES, len(known) // 2):
-            groups = np.array_split(known, max(1, min(_MAX_GROUPS, len(known) // _MIN_GROUP)))
-            knots = np.array([known[0], *(group.mean() for group in groups), known[-1]])
-            shares = np.empty(0)
+            count = max(1, min(_MAX_GROUPS, len(known) // _MIN_GROUP))
+            means = np.array([group.mean() for group in np.array_split(known, count)])
+            knots, shares = np.array([known[0], *means, known[-1]]), np.empty(0)
+            if weights is not None:
+                # Between the same means, so that no heavy subject's own value is kept.
+                sizes = np.array([group.sum() for group in np.array_split(weights, count)])
+                ranks = (sizes.cumsum() - sizes / 2) / sizes.sum()
+                knots[1:-1] = np.interp((np.arange(count) + 0.5) / count, [0, *ranks, 1], knots)
         return cls(
             name,
-            mean=float(known.mean()),
+            mean=float(mean),
             scale=scale,
             whole=bool((known == np.round(known)).all()),
             knots=tuple(knots.tolist()),

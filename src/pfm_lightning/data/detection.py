@@ -199,6 +199,18 @@ def uninformative(domains: Sequence[Domain], times: Floats, cells: Floats) -> Ma
     return found
 
 
+def repeated_baselines(
+    domains: Sequence[Domain], cells: Floats, times: Floats, entries: Floats, covariates: Floats
+) -> Mask:
+    """Where `cells` [N, p] only repeat one of the `covariates` [N, c]. They would have no noise."""
+    found = np.zeros(cells.shape, dtype=bool)
+    for feature, domain in enumerate(domains):
+        if (baseline := domain.baseline) is not None:
+            values = baseline.values(times, entries, covariates)
+            found[:, feature] = baseline.holds(cells[:, feature], values)
+    return found
+
+
 def at_time(times: Floats, time: float) -> Mask:
     """Where model `times` are that of a pinned value."""
     return np.abs(times - time) < 1e-12
@@ -211,6 +223,10 @@ def imposed(domains: Sequence[Domain], panel: Panel, visits: Ints, draws: Floats
     """
     owners = panel.owners[visits]
     for feature, domain in enumerate(domains):
+        if domain.baseline is not None:
+            at = panel.times[visits], panel.entries[owners], panel.covariates[owners]
+            values = domain.nearest(domain.baseline.values(*at))[:, None]
+            np.copyto(draws[..., feature], values, where=~np.isnan(values))
         if domain.static:
             known, measured = np.full(len(panel), np.nan), panel.exact[:, feature]
             known[panel.owners[~np.isnan(measured)]] = measured[~np.isnan(measured)]

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DomainOptions
+from pfm_lightning.data.baseline import Baseline
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import key_of
 from pfm_lightning.io.names import listing
@@ -41,6 +42,7 @@ class Domain:
         fine: Whole numbers lie so close that each is an exact value with a rounding error.
         static: The value never changes within a subject.
         pinned: Pairs of a model time and the value that everyone has then.
+        baseline: The covariate that it equals at one visit.
     """
 
     lower: float | None = None
@@ -57,6 +59,7 @@ class Domain:
     static: bool = False
     pinned: tuple[tuple[float, float], ...] = ()
     fine: bool = False
+    baseline: Baseline | None = None
 
     def __post_init__(self) -> None:
         lower, upper = self._bounds

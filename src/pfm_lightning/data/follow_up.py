@@ -44,7 +44,10 @@ class Durations:
         return cls(tuple(quantiles.tolist()), tuple(levels.tolist()), False)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        uniform = rng.random(count)
+        return self.at(rng.random(count))
+
+    def at(self, uniform: Floats) -> Floats:
+        """The quantiles."""
         if self.discrete:
             return np.append(self.values, np.inf)[np.searchsorted(self.shares, uniform)]
         return np.interp(uniform, self.shares, self.values, right=np.inf)

@@ -1,17 +1,23 @@
 """Groups of subjects: values of covariates, or a class, that are set or looked for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.covariates import CategoricalCovariate, columns_of, recover_values
+from pfm_lightning.data.covariates import (
+    CategoricalCovariate,
+    Covariate,
+    columns_of,
+    recover_values,
+)
 from pfm_lightning.data.disclosure import FEWEST_SUBJECTS
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
+from pfm_lightning.io.categories import find_level
 
 
 class Group(NamedTuple):
@@ -73,12 +79,23 @@ class Subgroup(NamedTuple):
     group: Group
 
 
+def is_grouping(covariate: Covariate) -> bool:
+    count = len(covariate.few_values)
+    return count == 2 or (isinstance(covariate, CategoricalCovariate) and count > 2)
+
+
+def reference_of(schema: Schema, name: str, levels: Sequence[Any], shares: Sequence[float]) -> int:
+    """The place of the level that effects are against, among `levels` with these `shares`."""
+    stated = find_level(schema.references[name], levels) if name in schema.references else -1
+    return stated if stated >= 0 else int(np.argmax(shares))
+
+
 def subgroups_of(schema: Schema) -> list[Subgroup]:
     """The levels of static covariates that are categorical or have two values, and the classes."""
     found = []
     for covariate in schema.covariates:
-        values = covariate.few_values
-        if len(values) == 2 or (isinstance(covariate, CategoricalCovariate) and len(values) > 2):
+        if is_grouping(covariate):
+            values = covariate.few_values
             found += [
                 Subgroup(covariate.name, level, Group({covariate.name: values[[place]]}))
                 for place, level in enumerate(covariate.decode(values).tolist())
@@ -97,9 +114,10 @@ def subgroup_weights(schema: Schema, panel: Panel, fewest: int) -> Floats:
     weights = np.zeros((len(subgroups), len(panel)))
     for row, subgroup in zip(weights, subgroups, strict=True):
         members = subgroup.group.members(schema, panel.covariates, panel.labels)
-        row[members] = members.sum() >= fewest
+        row[members] = panel.subject_weights[members] * (members.sum() >= fewest)
     names = np.array([subgroup.name for subgroup in subgroups])
     for rows in (names == name for name in set(names)):
         if (rest := ~weights[rows].any(0)).sum() < FEWEST_SUBJECTS:
-            weights[rows] += np.outer(weights[rows].sum(1) / (~rest).sum(), rest)
-    return weights / weights.sum(1, keepdims=True).clip(1)
+            shares = weights[rows].sum(1) / weights[rows].sum()
+            weights[rows] += np.outer(shares, rest * panel.subject_weights)
+    return weights / weights.sum(1, keepdims=True).clip(1e-300)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,9 @@ class Panel:
             event, counted from 1 and 0 if censored; None if they were not read.
         clusters: [n] index into the names of the schema's clusters. Others count on from there,
             and -1 is none. None if the model or the table has no clusters.
+        weights: [n] sampling weights, with a mean of 1 in their table; None if it has none.
+        entered: [n] the model time of the first visit, which this panel may no longer have.
+        changed: [N, 2·v] the `changes`, from visits that it may no longer have.
     """
 
     ids: NDArray[Any]
@@ -43,6 +47,9 @@ class Panel:
     varying: Floats | None = None
     outcomes: Floats | None = None
     clusters: Ints | None = None
+    weights: Floats | None = None
+    entered: Floats | None = None
+    changed: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -80,6 +87,37 @@ class Panel:
         """[n] likewise."""
         return self.times[self.offsets[1:] - 1]
 
+    @property
+    def subject_weights(self) -> Floats:
+        """[n] `weights`, also where there are none."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @cached_property
+    def entries(self) -> Floats:
+        """[n] when each subject was first measured, or else first seen; NaN without a visit."""
+        if self.entered is not None:
+            return self.entered
+        seen, measured = np.full((2, len(self)), np.nan)
+        np.fmin.at(seen, self.owners, self.times)
+        np.fmin.at(measured, self.owners[self.measured], self.times[self.measured])
+        return np.where(np.isnan(measured), seen, measured)
+
+    @cached_property
+    def changes(self) -> Floats | None:
+        """[N, 2·v] each time-varying covariate's value before it last changed, and when it did."""
+        if self.varying is None or self.changed is not None:
+            return self.changed
+        owners, places = self.owners, np.arange(len(self.times))[:, None]
+        earlier = self.varying[np.maximum(places[:, 0] - 1, self.offsets[owners])]
+        begins = (np.abs(self.varying - earlier) > 0) | (places == self.offsets[owners, None])
+        latest = np.maximum.accumulate(places * begins, axis=0)
+        return np.hstack([np.take_along_axis(earlier, latest, 0), self.times[latest]])
+
+    def history(self, visits: Ints) -> Floats:
+        """[M, 1 + 2·v] the subject's time of entry at these `visits`, and the `changes`."""
+        entries = self.entries[np.searchsorted(self.offsets, visits, side="right") - 1, None]
+        return entries if self.changes is None else np.hstack([entries, self.changes[visits]])
+
     def visits_of(self, subjects: Ints) -> Ints:
         """Positions of all visits of `subjects`, subject by subject."""
         counts = self.counts[subjects]
@@ -101,6 +139,9 @@ class Panel:
             varying=None if self.varying is None else self.varying[visits],
             outcomes=None if self.outcomes is None else self.outcomes[subjects],
             clusters=None if self.clusters is None else self.clusters[subjects],
+            weights=None if self.weights is None else self.weights[subjects],
+            entered=None if self.entered is None else self.entered[subjects],
+            changed=None if self.changed is None else self.changed[visits],
         )
 
     def at(self, offsets: Ints, times: Floats, stamps: NDArray[Any] | None = None) -> "Panel":
@@ -108,7 +149,7 @@ class Panel:
         values = np.full((len(times), self.values.shape[1]), np.nan)
         stamps = times if stamps is None else stamps
         panel = Panel(self.ids, offsets, times, stamps, values, self.covariates, self.labels)
-        return replace(panel, clusters=self.clusters)
+        return replace(panel, clusters=self.clusters, weights=self.weights, entered=self.entered)
 
     def all_at(self, times: Floats) -> "Panel":
         """`at` the same `times` for every subject."""

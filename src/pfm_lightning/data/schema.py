@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
@@ -14,6 +14,7 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.clusters import Clustering
+from pfm_lightning.data.courses import Course
 from pfm_lightning.data.covariates import (
     CategoricalCovariate,
     Covariate,
@@ -24,6 +25,8 @@ from pfm_lightning.data.covariates import (
 )
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.follow_up import FollowUp
+from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.weights import Weighting
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import Level, find_level
 from pfm_lightning.io.names import listing
@@ -66,6 +69,11 @@ _LATER_KEYS = {
     "lloq",
     "limit_codes",
     "has_domain",
+    "baseline",
+    "weighting",
+    "references",
+    "courses",
+    "off_schedule",
 }
 
 
@@ -152,6 +160,10 @@ class Schema:
         follow_up: When subjects are seen, from format 2 on.
         clustering: The sites, schools or families, if subjects are nested in any.
         disclosures: Why the model must not be stored, each with its remedy.
+        weighting: The column of the subjects' weights, if they have any.
+        references: By name, the levels that effects are against, unless that is the commonest.
+        courses: How each time-varying covariate goes, from format 4 on.
+        off_schedule: The features that plainly differ at unscheduled visits.
     """
 
     subject: str
@@ -175,6 +187,10 @@ class Schema:
     follow_up: FollowUp | None = None
     clustering: Clustering | None = None
     disclosures: tuple[str, ...] = ()
+    weighting: Weighting | None = None
+    references: dict[str, Level] = field(default_factory=dict)
+    courses: tuple[Course, ...] = ()
+    off_schedule: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -219,6 +235,22 @@ class Schema:
         pools = any(c.rare or c.rare_gaps for c in (*self.covariates, *self.varying))
         return static @ self.pooling if pools else static
 
+    def predictors(self, panel: Panel) -> Floats:
+        """[n, ·] what the `courses` depend on: the static covariates, and the class if known."""
+        pooling = self.pooling[: self.static_width, : self.static_width]
+        classes = (panel.labels[:, None] == np.arange(len(self.classes))) - 0.5
+        return np.hstack([panel.covariates @ pooling, 2 * classes * (panel.labels >= 0)[:, None]])
+
+    def with_courses(self, panel: Panel, rng: np.random.Generator) -> Panel:
+        """`panel`, with the time-varying covariates that it lacks drawn."""
+        if not self.courses or not (panel.varying is None or np.isnan(panel.varying).any()):
+            return panel
+        pairs, static = zip(self.courses, self.varying, strict=True), self.predictors(panel)
+        drawn = np.column_stack([course.draw(each, panel, static, rng) for course, each in pairs])
+        if panel.varying is not None:
+            drawn = np.where(np.isnan(panel.varying), drawn, panel.varying)
+        return replace(panel, varying=drawn, changed=None)
+
     def check_storable(self) -> None:
         """Refuse to store a model that has `disclosures`."""
         if self.disclosures:
@@ -241,6 +273,7 @@ class Schema:
             event_time=self.event_time,
             event=self.event,
             cluster=self.clustering.column if self.clustering else None,
+            weight=self.weighting.column if self.weighting else None,
             relative_time=self.axis.relative,
             **self.reading.as_options(),
         )

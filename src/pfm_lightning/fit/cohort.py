@@ -4,21 +4,25 @@ import hashlib
 import json
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from pfm_lightning.arrays import Ints, Mask
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import unvisited_stretches
+from pfm_lightning.data.baseline import find_baseline
+from pfm_lightning.data.courses import Course
 from pfm_lightning.data.denoising import denoise
 from pfm_lightning.data.detection import at_time, modelled_domain
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.extremes import far_cells, real_extremes, settled_cells
 from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schedule import differs_off_schedule
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.ingest.everyone import with_everyone
+from pfm_lightning.data.weights import representative
+from pfm_lightning.ingest.everyone import with_empty_visits, with_everyone
 from pfm_lightning.ingest.reading import Account, read_training
 from pfm_lightning.ingest.training_table import training_source
 from pfm_lightning.io.names import counted
@@ -34,7 +38,8 @@ _SCORED = Cap(40, 400, values=25_000)
 class Cohort:
     """`folds` [n] numbers each subject's fold; fold 0 holds the validation subjects, if any.
 
-    `everyone` is `panel`, followed by the subjects without a label or a measurement.
+    `everyone` is `panel`, followed by the subjects without a label or a measurement. `marks` has
+    the time-varying covariates also of rows without a measurement, if there are such.
     """
 
     schema: Schema
@@ -46,13 +51,16 @@ class Cohort:
     detects_domains: bool
     detect_errors: bool | None
     everyone: Panel
+    marks: Panel | None = None
 
     @classmethod
     def read(cls, table: Any, options: DataOptions, seed: int) -> "Cohort":
         """Read `table`, or else the file, R data set or simulation that `options` name."""
         source, options, simulation = training_source(table, options)
         schema, panel, account = read_training(source, options)
-        everyone = panel
+        everyone, marks = panel, None
+        if account.reasons and schema.varying:
+            marks = with_empty_visits(source, schema)
         if account.reasons or isinstance(source, tuple):
             everyone = with_everyone(panel, source, schema)
         if others := len(everyone) - len(panel):
@@ -66,7 +74,7 @@ class Cohort:
         folds = folds_of(panel, options.validation_fraction, seed)
         rules = bool(options.detect_domains), options.detect_errors
         denoised = bool(options.denoise)
-        return cls(schema, panel, account, folds, denoised, simulation, *rules, everyone)
+        return cls(schema, panel, account, folds, denoised, simulation, *rules, everyone, marks)
 
     @cached_property
     def settled(self) -> Mask:
@@ -116,8 +124,28 @@ class Cohort:
             for feature, domain in enumerate(self.schema.domains)
         )
         unvisited = unvisited_stretches(panel.times[panel.measured])
-        follow_up = FollowUp.fit(self.panel, self.schema.axis, len(self.schema.kinds))
-        return replace(self.schema, domains=domains, unvisited=unvisited, follow_up=follow_up)
+        schema, typical = self.schema, self.panel.select(representative(self.panel))
+        follow_up = FollowUp.fit(typical, schema.axis, len(schema.kinds))
+        schema = replace(schema, domains=domains, unvisited=unvisited, follow_up=follow_up)
+        schema = replace(schema, courses=self._courses())
+        if not thresholds:
+            return schema
+        domains = tuple(
+            replace(domain, baseline=find_baseline(panel, feature, schema.covariates))
+            for feature, domain in enumerate(domains)
+        )
+        differing = (
+            name for a, name in enumerate(schema.features) if differs_off_schedule(panel, a)
+        )
+        return replace(schema, domains=domains, off_schedule=tuple(differing))
+
+    def _courses(self) -> tuple[Course, ...]:
+        if not self.schema.varying:
+            return ()
+        panel = self.marks or self.panel
+        panel = panel.select(np.random.default_rng(0).permutation(len(panel)))
+        pairs = zip(self.schema.varying, cast(Floats, panel.varying).T, strict=True)
+        return tuple(Course.fit(*pair, panel, self.schema.predictors(panel)) for pair in pairs)
 
     def _pinned_for_all(self, domain: Domain, feature: int) -> Domain:
         times, cells = self.everyone.times, self.everyone.values[:, feature]
@@ -137,6 +165,7 @@ class Cohort:
     def validation_subjects(self) -> Ints:
         """The places of those in `validation`."""
         held_out = np.flatnonzero(self.folds == 0)
+        held_out = held_out[representative(self.panel.select(held_out))]
         return held_out[some_subjects(self.panel.select(held_out), _SCORED)]
 
     @cached_property
@@ -157,10 +186,11 @@ class Cohort:
 
 def fingerprint(schema: Schema, panel: Panel) -> str:
     """A digest of a table as it was read."""
-    digest = hashlib.sha256(json.dumps([schema.to_dict(), [*map(str, panel.ids)]]).encode())
+    fitted_to = replace(schema, references={}).to_dict()
+    digest = hashlib.sha256(json.dumps([fitted_to, [*map(str, panel.ids)]]).encode())
     for array in (panel.offsets, panel.times, panel.values, panel.covariates, panel.labels):
         digest.update(array.tobytes())
-    for later in (panel.censoring, panel.varying, panel.outcomes, panel.clusters):
+    for later in (panel.censoring, panel.varying, panel.outcomes, panel.clusters, panel.weights):
         digest.update(b"" if later is None else later.tobytes())
     return digest.hexdigest()
 

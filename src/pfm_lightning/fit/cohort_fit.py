@@ -21,6 +21,7 @@ from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.detection import uninformative
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.weights import representative
 from pfm_lightning.errors import InputError
 from pfm_lightning.fit.cohort import Cohort
 from pfm_lightning.fit.outline import FINAL, WIDE_TABLE, Outline, architecture
@@ -141,6 +142,11 @@ class CohortFit:
         asked = self.source.detect_errors
         return self.shape.counts_isolated if asked is None else not asked
 
+    @property
+    def states_terms(self) -> bool:
+        """Whether the user has fixed the model's terms."""
+        return self.settings.gaussian.terms is not None
+
     def analysed(self, subjects: Ints, with_isolated: bool) -> Panel:
         """What estimates rest on: the `subjects` of the likelihood, and all whom it cannot take."""
         panel = self.source.everyone.blanked(self.isolated & (not with_isolated))
@@ -206,8 +212,10 @@ class CohortFit:
         return np.flatnonzero((self.cohort.folds != member.fold) & (self.cohort.panel.counts > 0))
 
     def held_out(self, member: FoldModel) -> Ints:
-        """The subjects that `member` never sees."""
-        return np.flatnonzero((self.cohort.folds == member.fold) & (self.cohort.panel.counts > 0))
+        """The subjects that `member` never sees, to judge it by. Each counts once."""
+        panel = self.cohort.panel
+        subjects = np.flatnonzero((self.cohort.folds == member.fold) & (panel.counts > 0))
+        return subjects[representative(panel.select(subjects))]
 
     def key(self, member: FoldModel, *purpose: int) -> tuple[int, ...]:
         """A seed that does not depend on what else is trained beside `member`."""

@@ -54,6 +54,8 @@ def _without_effect(settings: Settings, shape: Architecture) -> Iterator[tuple[l
             ["flow.solver_tolerance", "data.denoise"],
             "it is for a flow of single visits. Leave it out, or use the preset 'paper'.",
         )
+    if shape.kernel != "structured" or not shape.gaussian_start:
+        yield ["gaussian.terms"], "this model has no further terms. Use the default preset."
     field = {"field": named("flow", "width", "depth", "activation")}
     for role, names in (field | {"kernel_network": named("kernel", "width", "depth")}).items():
         if role in settings.networks:

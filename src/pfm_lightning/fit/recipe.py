@@ -9,9 +9,10 @@ import torch
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.detection import uninformative
+from pfm_lightning.data.detection import repeated_baselines, uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.data.weights import class_shares, representative
 from pfm_lightning.fit.cohort import Cohort
 from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fit.curves import maximum
@@ -75,13 +76,19 @@ class Recipe:
         if not schema.covariates:
             return None
         classes = max(len(schema.classes), 1)
-        return CovariateModel.fit(schema.covariates, panel.covariates, panel.labels, classes)
+        some = representative(panel)
+        shares = None if panel.weights is None else class_shares(panel)
+        known = panel.covariates[some], panel.labels[some]
+        return CovariateModel.fit(schema.covariates, *known, classes, shares)
 
     def cohort(self, fit: CohortFit) -> Cohort:
-        """The data as the models see them: without isolated extremes and pinned values."""
+        """The data as the models see them: without isolated extremes, and values that are given."""
         panel = fit.source.without_isolated.blanked(fit.error_cells)
-        pinned = uninformative(fit.outline.schema.domains, panel.times, panel.values)
-        return replace(fit.source, panel=panel.blanked(pinned))
+        domains, owners = fit.outline.schema.domains, panel.owners
+        at = panel.times, panel.entries[owners], panel.covariates[owners]
+        given = repeated_baselines(domains, panel.values, *at)
+        given |= uninformative(domains, panel.times, panel.values)
+        return replace(fit.source, panel=panel.blanked(given))
 
     def most_records(self, fit: CohortFit) -> int | None:
         """How many the likelihood takes; None for all."""
@@ -124,14 +131,16 @@ class Recipe:
 
     def describe(self, fit: CohortFit, member: FoldModel) -> dict[str, Any]:
         """What the record of a fit says of this kind of model."""
-        model = member.fitted.subject_model
+        model, sources = member.fitted.subject_model, member.fitted.sources
         record: dict[str, Any] = {
             "flow_moves": "subject",
             "variance_groups": len(model.volatility.groups),
+            "terms": [text for term in model.process.spare_terms for text in term.texts(sources)],
+            "terms_stated": fit.states_terms,
         }
         if model.uses_flow:
             record["flow"] = "mixture" if model.mixture.known else "separate"
         if model.mixture.known:
-            told, sources = set(model.mixture.columns.long().tolist()), member.fitted.sources
+            told = set(model.mixture.columns.long().tolist())
             record["flow_covariates"] = [each.name for each in sources if told & {*each.columns}]
         return record | ({"joint": True} if fit.outline.schema.kinds else {})

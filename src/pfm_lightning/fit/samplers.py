@@ -68,8 +68,12 @@ def all_records(subjects: Subjects, generator: torch.Generator) -> Tensor:
 def uniform_visits(
     subjects: Subjects, size: int, visits: int, generator: torch.Generator
 ) -> tuple[Tensor, ...]:
-    """[size] subjects drawn uniformly, and then `visits` independent uniform visits of each."""
-    subject = torch.randint(len(subjects), (size,), generator=generator)
+    """[size] subjects drawn uniformly or by weight, and then so many uniform `visits` of each."""
+    if (weights := subjects.panel.weights) is None:
+        subject = torch.randint(len(subjects), (size,), generator=generator)
+    else:
+        chances = torch.from_numpy(weights[subjects.places])
+        subject = torch.multinomial(chances, size, replacement=True, generator=generator)
     within = torch.rand((size, visits), generator=generator) * subjects.counts[subject, None]
     return subject, *within.long().unbind(1)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.weights import representative
 from pfm_lightning.fit.curves.minibatch import Minibatch
 from pfm_lightning.fit.curves.pieces import SAMPLE, cut, own_share, record_groups
 from pfm_lightning.fit.curves.process_objective import ProcessObjective
@@ -66,6 +67,11 @@ class Work:
     @property
     def panel(self) -> Panel:
         return self.fit.cohort.panel.select(self.subjects)
+
+    @property
+    def representative(self) -> Ints:
+        """The `subjects`, for a step that counts each once."""
+        return self.subjects[representative(self.panel)]
 
     def objective_of(
         self, subjects: Ints, events: bool = False, fit_warp: bool = True

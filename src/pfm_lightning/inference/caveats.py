@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.estimands import Estimand, gaps
 from pfm_lightning.inference.linear import Means
 from pfm_lightning.inference.means import MOSTLY_CENSORED
@@ -21,6 +22,14 @@ def why_no_means(fitted: Fitted) -> str | None:
     """The reason, if the model gives no mean or contrast."""
     if fitted.parameter_error is None:
         return why_no_errors(fitted.record)
+    if differing := fitted.schema.off_schedule:
+        return (
+            f"At unscheduled visits, {listing([*map(repr, differing)], 5)} plainly differs from "
+            "the same subjects' planned visits, as when patients come because they are unwell. A "
+            "mean would take that for everyone's course. Fit again with only the scheduled visits, "
+            "as in data.where {visit: scheduled}. If the others were planned too, give them their "
+            "nominal times."
+        )
     if fitted.subject_model.correction.known:
         return None
     reason, remedy = "is of format 2", "Fit it again."
@@ -29,6 +38,15 @@ def why_no_means(fitted: Fitted) -> str | None:
     return (
         f"This model {reason}, so it gives no mean or contrast: they could not be corrected by the "
         f"data, and might be biased by far more than their errors. {remedy}"
+    )
+
+
+def no_comparison(schema: Schema, estimand: Estimand, lacking: Mask) -> str:
+    """Of the `lacking` [T] ones among its times."""
+    return (
+        f"The data hold no comparison of '{estimand.groups[0].names(schema)[0]}' at {schema.time} "
+        f"{listing([*map(schema.axis.text, estimand.times[lacking])], 8)}: nobody who was measured "
+        "then differs in it."
     )
 
 

@@ -1,11 +1,11 @@
-"""Records completed for the means, in the user's units: by expectations, or by imputations.
+"""Records completed for the means, by expectations in the user's units.
 
-Both take the law without its flow, whose shape in the tails changes with the seed, and know how
+They take the law without its flow, whose shape in the tails changes with the seed, and know how
 follow-up ended.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
@@ -14,23 +14,20 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.detection import imposed
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.inference.expectations import Expected, expected_cells, through_warp
 from pfm_lightning.model.laws.subject import SubjectLaw
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.tasks.assumptions import Leavers
 from pfm_lightning.tasks.batches import Batch
+from pfm_lightning.tasks.expectations import Expected, expected_cells, through_warp
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.parameters import (
     Changes,
     added_curves,
-    parameter_changes,
-    parameter_shocks,
+    unshrunk,
     variance_moves,
 )
 from pfm_lightning.tasks.posterior import Posterior, at_visits, each_posterior
-from pfm_lightning.tasks.randomness import MirroredRandomness, SubjectRandomness
+from pfm_lightning.tasks.randomness import MirroredRandomness
 
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 64, 16, 2_000_000
 # Where a mean hardly follows the latent one, as that of a rare yes, it counts as following this
@@ -42,10 +39,14 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Completed:
-    """`panel` has N visits, those that were missed included, and no clusters."""
+    """`panel` has N visits, those that were missed included, and no clusters.
+
+    `key` seeds the draws that the expectations are taken over.
+    """
 
     fitted: Fitted
     panel: Panel
+    key: tuple[int, ...] = ()
 
     @cached_property
     def context(self) -> Context:
@@ -70,26 +71,30 @@ class Completed:
             into[lacking[rows]] = found
 
     @cached_property
-    def _filled(self) -> tuple[Floats, Floats, Floats]:
-        """[N, p] each cell, or its expectation given the record; and the slope and bend of that."""
+    def given_record(self) -> Floats:
+        """[3, N, p] an unknown cell's expectation, and its latent mean and standard deviation."""
         fitted, unknown = self.fitted, self.unknown
-        error = fitted.subject_model.parameter_error
         draws = int(np.clip(_DRAWN_CELLS // unknown.size, _FEWEST_DRAWS, _MOST_DRAWS)) // 2 * 2
-        unshrunk = Changes(error.shift[..., None], 0 * error.loading_root[..., :1])
 
         def moments(posterior: Posterior, wanted: Mask) -> Tensor:
-            random = MirroredRandomness(fitted, posterior.batch, ())
-            drawn = posterior.draw(wanted, draws, True, random, unshrunk, outcomes=True)
+            random = MirroredRandomness(fitted, posterior.batch, self.key)
+            drawn = posterior.draw(wanted, draws, True, random, unshrunk(fitted), outcomes=True)
             cells = fitted.tensor(fitted.observation.decode(drawn).mean(1))
             return torch.stack([cells, drawn.mean(1), drawn.std(1)], dim=1)
 
-        found, slopes = np.zeros((len(unknown), 3, unknown.shape[1])), np.zeros((2, *unknown.shape))
+        found = np.zeros((len(unknown), 3, unknown.shape[1]))
         self.fill(np.arange(len(found)), moments, draws, found)
+        return found.swapaxes(0, 1)
+
+    @cached_property
+    def _filled(self) -> tuple[Floats, Floats, Floats]:
+        """[N, p] each cell, or its expectation given the record; and the slope and bend of that."""
+        (cells, means, spreads), unknown = self.given_record, self.unknown
+        slopes = np.zeros((2, *unknown.shape))
         if len(rows := np.flatnonzero(unknown.any(1))):
-            spreads = np.where(unknown[rows], found[rows, 2], 1)
-            slopes[:, rows] = through_warp(fitted, found[rows, 1], spreads)[1:3]
-        values = np.where(unknown, found[:, 0], self.panel.exact)
-        return values, slopes[0] * unknown, slopes[1] * unknown
+            spreads = np.where(unknown[rows], spreads[rows], 1)
+            slopes[:, rows] = through_warp(self.fitted, means[rows], spreads)[1:3]
+        return np.where(unknown, cells, self.panel.exact), slopes[0] * unknown, slopes[1] * unknown
 
     @cached_property
     def residuals(self) -> Floats:
@@ -143,84 +148,55 @@ class Completed:
         return curves - moves * self.at(posterior.batch, self._following)
 
     def shocked(self, posterior: Posterior) -> Tensor:
-        """[n, J, p, R] how they rise with each shock to the model's parameters."""
+        """[n, J, p, R + 2] how they rise with each shock to the model's parameters."""
         model, batch, visits = self.fitted.subject_model, posterior.batch, posterior.visits
         error = model.parameter_error
         design = error.orders.design(model.process, visits.context).unflatten(0, visits.shape)
         found = -torch.tensordot(design, error.mean_root, 1) * self.at(batch, self.expected.slope)
+        further = found.new_zeros(*found.shape[:3], 2)
         if (wanted := self._wanted(batch)).any():
+            further = self._of_scale(posterior, wanted)
             records, shocks = posterior.records, Changes(error.mean_root, error.loading_root)
             means = posterior.unexplained(added_curves(model, records, shocks), wanted)
             variances = variance_moves(model, records, wanted, error.loading_root)
             for moves, slopes in zip((means, variances), self._filled[1:], strict=True):
                 found += self._spread_out(wanted, moves) * self.at(batch, slopes)
-        return found
+        return torch.cat([found, further], dim=-1)
 
+    def _of_scale(self, posterior: Posterior, wanted: Mask) -> Tensor:
+        """[n, J, p, 2] how filled cells move with the error of the transformation, and with that
+        of the variance which a record leaves.
 
-class Imputations:
-    """Multiple imputations around the corrected means, under assumptions about the `leavers`.
-
-    All assumptions share their random numbers, so that they differ by nothing else. Arrays
-    [·, 2, S, p] have the model's latent values, and how far the correction would move them.
-    """
-
-    def __init__(self, leavers: Leavers, draws: int, seed: int) -> None:
-        self.leavers, self.draws, self.seed, fitted = leavers, draws, seed, leavers.fitted
-        self.observed, self._reference = (
-            Completed(fitted, replace(arm, clusters=None))
-            for arm in (leavers.panel, leavers.in_reference)
+        The first skews the latent values and keeps their mean and variance. Both are as large as in
+        a normal sample that is worth more than the subjects, and less than their values.
+        """
+        batch, (residuals, space, _), (_, slope, bend) = posterior.batch, posterior.gaussian, self._filled
+        mean, spread, slope, bend, worth = (
+            self.at(batch, part) for part in (*self.given_record[1:], slope, bend, self._worth)
         )
-        # [p, K·C, S] each draw's own correction, which goes with its parameters.
-        correction, generator = fitted.subject_model.correction, np.random.default_rng(seed)
-        normals = fitted.tensor(generator.standard_normal((*correction.root.shape[:2], draws)))
-        found = correction.response @ parameter_shocks(fitted, draws, seed)
-        found = (found + correction.coefficients[..., None]).flatten(1, 2)
-        self._coefficients = found + correction.root @ normals
-        self._at_random = self._draw(leavers.panel)
+        variance, seen = space.variances()[..., None], self.at(batch, 1.0 - self.unknown)
+        skewed = seen * (residuals.nan_to_num() ** 2 - variance) / variance.sqrt()
+        carried = -self._spread_out(wanted, posterior.unexplained(skewed, wanted))
+        apart = mean - self.fitted.model.process.mean(posterior.visits.context).view_as(mean)
+        tilt = 2 * bend * spread**2
+        own = slope * (apart**2 + spread**2 - variance) + tilt * (2 * apart + tilt / slope.clamp(min=1e-300))
+        bends = self.fitted.tensor(np.array([[not each.graded] for each in self.fitted.schema.domains]))
+        by_warp = bends * (slope * carried - own / variance.sqrt()) / (6 * worth).sqrt()
+        return torch.cat([by_warp, tilt / (2 * worth).sqrt()], dim=-1)
 
-    def _completed(self, arm: Panel) -> Completed:
-        return self.observed if arm is self.leavers.panel else self._reference
+    @cached_property
+    def _worth(self) -> Floats:
+        """[N, p]."""
+        counts = (~self.unknown).sum(0).clip(1)
+        return np.broadcast_to(np.sqrt(counts * counts.clip(max=len(self.panel))), self.unknown.shape)
 
-    def _corrections(self, context: Context) -> Tensor:
-        """[N, p, S] in the user's units."""
-        model = self.leavers.fitted.subject_model
-        columns = model.correction.columns(model.process, context)
-        design = model.correction.hats(context.times)[..., None] * columns[:, None, None]
-        return torch.einsum("nad,ads->nas", design.flatten(2), self._coefficients)
+    def moved(self, positions: Ints, curves: Callable[[Context], Tensor]) -> Floats:
+        """[M, p] how far the filled cells there move when `curves` [·, p] are added to the mean."""
 
-    def _draw(self, arm: Panel) -> Floats:
-        fitted, completed, draws = self.leavers.fitted, self._completed(arm), self.draws
-        parameters = parameter_changes(fitted, draws, self.seed)
+        def moves(posterior: Posterior, wanted: Mask) -> Tensor:
+            added = curves(posterior.visits.context).unflatten(0, wanted.shape)[..., None]
+            return self.unexplained(posterior, added, wanted)[:, 0]
 
-        def draw(posterior: Posterior, wanted: Mask) -> Tensor:
-            random = SubjectRandomness(fitted, posterior.batch, (self.seed,))
-            latent = posterior.draw(wanted, draws, True, random, parameters, outcomes=True)
-            curves = self._corrections(posterior.visits.context).unflatten(0, wanted.shape)
-            return torch.stack([latent, completed.unexplained(posterior, curves, wanted)], dim=1)
-
-        # The slopes are found once, before any thread asks.
-        found = np.zeros((len(self.leavers.positions), 2, draws, completed.slopes.shape[1]))
-        completed.fill(self.leavers.positions, draw, draws, found)
-        return found
-
-    def _curves(self, arm: Panel) -> Floats:
-        leavers = self.leavers
-        corrections = self._corrections(leavers.context(arm)).mT.cpu().numpy()
-        moves = corrections / self._completed(arm).slopes[leavers.needed, None]
-        return np.stack([leavers.mean_curves(arm, self.draws, self.seed), moves], axis=1)
-
-    def values(self, kind: str) -> Floats:
-        """[M, S, p] measured or imputed. The correction is added in the user's units, as it is to
-        the means, so an imputed yes/no is not exactly 0 or 1."""
-        leavers = self.leavers
-        fitted, panel, positions = leavers.fitted, leavers.panel, leavers.positions
-        assumed = leavers.assuming(kind, self._at_random, self._draw, self._curves)
-        latent, moves = assumed.swapaxes(0, 1)
-        unknown, most = self.observed.unknown[positions], self.observed.slopes[positions]
-        if kind != "mar":
-            most = np.where(leavers.changed[:, None], self._reference.slopes[positions], most)
-        slopes = through_warp(fitted, latent.mean(1), np.where(unknown, latent.std(1), 1))[1]
-        values = fitted.observation.decode(fitted.tensor(latent))
-        values += moves * np.minimum(slopes, most)[:, None]
-        values = imposed(fitted.schema.domains, panel, positions, values)
-        return np.where(unknown[:, None], values, panel.exact[positions, None])
+        found, following = np.zeros(self.unknown[positions].shape), self._following[positions]
+        self.fill(positions, moves, 1, found)
+        return found * following

@@ -1,23 +1,28 @@
 """The estimate of a model's `Correction`, from its training records."""
 
+import copy
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Ints
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.disclosure import FEWEST_SUBJECTS
 from pfm_lightning.data.groups import subgroup_weights
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schedule import MOST_VISITS, planned_times
 from pfm_lightning.inference import knots
+from pfm_lightning.inference.averaging import average, averagings
 from pfm_lightning.inference.completed import Completed
+from pfm_lightning.inference.errors import Errors, errors_of, set_errors
 from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import RIDGE, Regression, solve
-from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.inference.subgroups import products
+from pfm_lightning.io.categories import find_ids
 from pfm_lightning.model.process.correction import Correction, Equations
 from pfm_lightning.model.process.scores import root
 from pfm_lightning.tasks.batches import merge
@@ -34,10 +39,13 @@ _FEWEST_FOR_A_CENTRE = 10
 
 
 @torch.no_grad()
-def correct(fitted: Fitted, everyone: Panel) -> int:
-    """Set the corrections, and say on how many subjects they rest: none if they are too large.
+def correct(
+    fitted: Fitted, everyone: Panel, marks: Panel | None, for_subgroups: bool = True
+) -> list[list[Errors]]:
+    """Set the corrections, and give the errors of the first and of those that average it.
 
-    Subjects without a visit count in the population that means are taken over.
+    There are none if it would be too large. Subjects without a visit count in the population that
+    means are taken over. `marks` may know time-varying covariates at visits that were missed.
     """
     model, features = fitted.subject_model, everyone.values.shape[1]
     whole, first = with_drawn_classes(fitted, everyone), model.correction
@@ -47,45 +55,57 @@ def correct(fitted: Fitted, everyone: Panel) -> int:
     first.products, *further = products(fitted, seen)
     columns = first.columns(model.process, fitted.context_of(subjects)).shape[1]
     if _FEWEST_KNOTS * features * columns > _LARGEST_SIZE:
-        return 0
+        return []
     placed = _placed(fitted, seen)
-    size, records = len(placed.times) * features, _Records(fitted, whole, everyone, placed)
+    size, records = len(placed.times) * features, _Records(fitted, whole, everyone, placed, marks)
     lower, upper = np.transpose([bounds_of(domain) for domain in fitted.schema.domains])
     unbounded = np.flatnonzero(((seen.exact < lower) | (seen.exact > upper)).any(0))
 
-    def estimate(correction: Correction, count: int, labelled_only: bool) -> Correction:
+    def estimate(correction: Correction, count: int, labelled_only: bool) -> list[list[Errors]]:
         panel = whole.select(_seen(everyone, labelled_only))
         correction.knots = fitted.tensor(knots.by_feature(placed.times, panel, count))
         correction.labelled_only = correction.knots.new_ones(int(labelled_only))
-        _solve(records.regression(correction))
+        found = [_solve(regression := records.regression(correction))]
         _centre(fitted, correction, subjects, everyone.labels if labelled_only else whole.labels)
         correction.spread = fitted.tensor(np.ma.masked_invalid(panel.values).std(0).filled(0))
         correction.unbounded = correction.spread.new_tensor(unbounded)
-        correction.subjects = correction.spread.new_tensor([len(everyone)])
-        return correction
+        model.further_corrections.extend([correction] * (correction is not first))
+        for level in _averaged(fitted):
+            short = copy.deepcopy(correction)
+            short.averaged, short.equations = short.knots.new_tensor([level]), None
+            found.append(average(each := averagings(regression, short), found[0]))
+            set_errors(each[0].short, found[-1])
+            model.further_corrections.append(short)
+        return found
 
     def add(recipes: Tensor, count: int, labelled_only: bool) -> None:
         correction = Correction()
         correction.products = recipes
-        model.further_corrections.append(estimate(correction, count, labelled_only))
+        estimate(correction, count, labelled_only)
 
-    estimate(first, columns, False)
-    model.parameter_error.centre = fitted.tensor(everyone.covariates.mean(0))
+    errors = estimate(first, columns, False)
+    centre = np.average(everyone.covariates, 0, everyone.subject_weights)
+    model.parameter_error.centre = fitted.tensor(centre)
     # Corrections with and without only a few subjects would differ by those subjects' values.
     if unlabelled := len(seen) - len(_seen(everyone, True)) >= FEWEST_SUBJECTS:
         add(first.products, columns, True)
     spent, cells = 0, (seen.counts + len(placed.times)).sum() * features
-    for recipes, labelled_only in product(further, [False, True][: 1 + unlabelled]):
+    for recipes, labelled_only in product(further * for_subgroups, [False, True][: 1 + unlabelled]):
         count = columns - len(first.products) + len(recipes)
         spent += cells * max(size * count, _USUAL_SIZE)
         if spent < _FURTHER_NUMBERS and size * count <= _LARGEST_SIZE:
             with suppress(torch.linalg.LinAlgError):
                 add(recipes, count, labelled_only)
-    return len(everyone)
+    return errors
+
+
+def _averaged(fitted: Fitted) -> list[int]:
+    """What further versions each correction needs; see `Correction.averaged`."""
+    return [1] * fitted.model.process.has("since") + [2] * bool(fitted.schema.courses)
 
 
 @torch.no_grad()
-def compare(fitted: Fitted, everyone: Panel, other: Panel) -> None:
+def compare(fitted: Fitted, everyone: Panel, other: Panel, marks: Panel | None) -> None:
     """Set what the corrections of `everyone` would be `otherwise`, with the `other` values.
 
     Only the units that differ are gone through again.
@@ -94,10 +114,17 @@ def compare(fitted: Fitted, everyone: Panel, other: Panel) -> None:
     placed = _placed(fitted, whole.select(_seen(everyone, False)))
     differ = (np.isnan(everyone.values) != np.isnan(other.values)).any(1)
     affected = np.flatnonzero(np.isin(whole.units, whole.units[whole.owners[differ]]))
-    records, given = _Records(fitted, whole, everyone, placed), everyone.select(affected)
-    panels = whole, replace(other, labels=whole.labels)
-    both = [_Records(fitted, panel.select(affected), given, placed) for panel in panels]
-    for correction in (model.correction, *model.further_corrections):
+    records, given = _Records(fitted, whole, everyone, placed, marks), everyone.select(affected)
+    panels, full = (whole, replace(other, labels=whole.labels)), model.correction
+    both = [_Records(fitted, panel.select(affected), given, placed, marks) for panel in panels]
+    for correction in model.corrections:
+        if correction.averages:
+            pairs = zip(
+                averagings(records.regression(full), correction), full.otherwise, strict=True
+            )
+            moves = torch.stack([each.follows.cpu() @ move.flatten() for each, move in pairs])
+            correction.otherwise = moves.view_as(full.otherwise)
+            continue
         found = changed = correction.equations or records.regression(correction).equations()
         if len(_seen(given, bool(len(correction.labelled_only)))):
             old, new = (part.regression(correction, found).equations() for part in both)
@@ -106,7 +133,7 @@ def compare(fitted: Fitted, everyone: Panel, other: Panel) -> None:
                 sides=found.sides - old.sides + new.sides,
             )
         moves = solve(changed, correction)[1] - solve(found, correction)[1]
-        correction.otherwise = moves[..., 0].cpu()
+        full, correction.otherwise = correction, moves[..., 0].cpu()
 
 
 def with_drawn_classes(fitted: Fitted, panel: Panel) -> Panel:
@@ -133,101 +160,53 @@ class _Records:
     whole: Panel
     given: Panel
     placed: knots.Knots
+    marks: Panel | None
     _done: dict[bool, tuple[Completed, Ints]] = field(default_factory=dict)
 
     def regression(self, correction: Correction, whole: Equations | None = None) -> Regression:
         if (labelled_only := bool(len(correction.labelled_only))) not in self._done:
-            panel = self.whole.select(_seen(self.given, labelled_only))
-            merged = merge(panel, knots.missed_visits(panel, self.placed), reuse_visits=True)[0]
+            panel = self.whole.select(chosen := _seen(self.given, labelled_only))
+            missed = knots.missed_visits(panel, self.placed)
+            if self.marks is not None:
+                marks = self.marks.select(find_ids(panel.ids, self.marks.ids))
+                marks, places = merge(marks, missed, reuse_visits=True)
+                missed = replace(missed, varying=cast(Floats, marks.varying)[places])
+            merged = merge(panel, missed, reuse_visits=True)[0]
             completed = Completed(self.fitted, replace(merged, clusters=None))
-            self._done[labelled_only] = completed, panel.units[merged.owners]
+            self._done[labelled_only] = completed, self.whole.units[chosen][merged.owners]
         return Regression(*self._done[labelled_only], correction, whole)
 
 
-def _solve(regression: Regression) -> None:
+def _solve(regression: Regression) -> list[Errors]:
     correction, features = regression.correction, len(regression.correction.knots)
     correction.equations = regression.equations()
     inverse, found = solve(correction.equations, correction)
-    influences = regression.scores(found[..., 0]) @ inverse.T
-    parts = [
-        _errors(regression, a, found[a, ..., 0], influence, (rows @ rows.T) * RIDGE)
-        for a, (influence, rows) in enumerate(
-            zip(influences.chunk(features, 1), _own_blocks(inverse, features), strict=True)
-        )
-    ]
-    errors, freedom, censored = (torch.stack(part) for part in zip(*parts, strict=True))
-    if not (found.isfinite().all() and errors.isfinite().all()):
-        raise torch.linalg.LinAlgError("the correction is not finite")
-    correction.root, correction.freedom, correction.censored = root(errors), freedom, censored
     correction.coefficients, correction.response = found[..., 0].clone(), found[..., 1:].clone()
+    correction.censored = torch.zeros_like(correction.coefficients)
+    influences, errors = regression.scores(correction.coefficients) @ inverse.T, []
+    for a, (part, rows) in enumerate(
+        zip(influences.chunk(features, 1), inverse.chunk(features), strict=True)
+    ):
+        rows = rows.chunk(features, 1)[a]
+        errors.append(errors_of(regression, a, part, RIDGE * rows @ rows.T))
+    set_errors(regression, errors)
+    return errors
 
 
 def _centre(fitted: Fitted, correction: Correction, subjects: Panel, labels: Ints) -> None:
-    schema = fitted.schema
     columns = correction.columns(fitted.model.process, fitted.context_of(subjects))
-    correction.centre = columns.mean(0)
-    sums = summed(columns - correction.centre, fitted.tensor(subjects.units)) / len(columns)
+    shares = fitted.tensor(subjects.subject_weights / subjects.subject_weights.sum())
+    correction.centre = shares @ columns
+    correction.subjects = 1 / shares.square().sum()[None]
+    sums = summed(shares[:, None] * (columns - correction.centre), fitted.tensor(subjects.units))
     correction.centre_root = root(sums.T @ sums * len(sums) / (len(sums) - 1))
-    weights = subgroup_weights(schema, replace(subjects, labels=labels), _FEWEST_FOR_A_CENTRE)
+    weights = subgroup_weights(
+        fitted.schema, replace(subjects, labels=labels), _FEWEST_FOR_A_CENTRE
+    )
     correction.subgroup_centres = fitted.tensor(weights) @ columns
 
 
 def _most_knots(panel: Panel, width: int) -> int:
     """Planned visits get their own for as long as that can be solved at all."""
-    planned = min(len(knots.planned_times(panel)), _LARGEST_SIZE // width)
-    return max(_USUAL_SIZE // width, planned * (planned <= knots.MOST_KNOTS), _FEWEST_KNOTS)
-
-
-def _own_blocks(inverse: Tensor, features: int) -> list[Tensor]:
-    return [rows.chunk(features, 1)[a] for a, rows in enumerate(inverse.chunk(features))]
-
-
-def _errors(
-    regression: Regression, feature: int, coefficients: Tensor, influences: Tensor, prior: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """One feature's covariance, its degrees of freedom, and the coefficients of the censored share.
-
-    `prior` is what the coefficients' prior adds to the covariance, for values of variance 1.
-    """
-    completed = regression.completed
-    hats = regression.correction.hats(completed.context.times, slice(feature, feature + 1))[:, 0]
-    panel, tensor = completed.panel, completed.fitted.tensor
-    measured, exact = ~np.isnan(panel.values[:, feature]), ~completed.unknown[:, feature]
-    corrected = (hats * (regression.columns @ coefficients.T)).sum(1).cpu().numpy()
-    residuals = (completed.residuals[:, feature] - corrected) * exact
-    influences, instruments = (
-        influences.unflatten(1, coefficients.shape).clone(),
-        regression.instruments(feature),
-    )
-    count = int(hats.any(0).sum())
-    variance, surprise = 0.0, 0.0
-    if exact.any():
-        variance = float(np.mean(residuals[exact] ** 2))
-        surprise = surprise_of(panel.values[exact, feature], residuals[exact], count)
-    unseen = [prior.new_zeros(coefficients.shape[1], coefficients.shape[1])] * len(coefficients)
-    freedom, censored = torch.ones_like(coefficients), torch.zeros_like(coefficients)
-    for k, weights in enumerate(hats.T):
-        if not (near := (weights > 0) & tensor(measured)).any():
-            continue
-        knot = Knot(
-            regression.columns[near],
-            (weights[:, None] * instruments)[near],
-            tensor(regression.units)[near],
-        )
-        influences[:, k], unseen[k] = (
-            knot.unshrunk(influences[:, k]),
-            knot.unseen(tensor(residuals)[near] ** 2, variance, surprise),
-        )
-        freedom[k], censored[k] = (
-            knot.freedom(),
-            knot.coefficients(tensor(1.0 * panel.sides[:, feature])[near]),
-        )
-    influences, spread = (
-        influences.flatten(1),
-        np.var(panel.values[measured, feature]) if measured.any() else 0,
-    )
-    return (
-        influences.T @ influences + torch.block_diag(*unseen) + float(spread) * prior,
-        freedom,
-        censored,
-    )
+    planned = min(len(planned_times(panel)), _LARGEST_SIZE // width)
+    return max(_USUAL_SIZE // width, planned * (planned <= MOST_VISITS), _FEWEST_KNOTS)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.groups import Group
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
@@ -28,7 +29,8 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
 class Estimand:
     """The mean of one group or the contrast of two, at model `times` or `since` one.
 
-    `plan` [T, v] has time-varying covariates.
+    `plan` [T, v] has time-varying covariates. Those that nothing sets stay as they were observed in
+    each group, unless it is `adjusted` for them or sets another.
     """
 
     groups: Sequence[Group]
@@ -37,6 +39,7 @@ class Estimand:
     summary: str | None = None
     scale: str = "difference"
     plan: Floats | None = None
+    adjusted: bool = False
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, SCALES)
@@ -61,6 +64,22 @@ class Estimand:
     def leans(self) -> bool:
         """Whether it is a mean or a sum of them, with nothing subtracted."""
         return len(self.groups) == 1 and self.since is None and self.summary != "slope"
+
+    def averages(self, schema: Schema) -> int:
+        """The most that its correction may have `averaged`."""
+        plan = pd.DataFrame(self.plan)
+        if (plan.nunique() > 1).any():
+            return 0
+        sets = plan.notna().any(axis=None) or any(
+            c.name in self.groups[0].covariates for c in schema.varying
+        )
+        return 1 if sets or self.adjusted else 2
+
+    def at(self, kept: Mask) -> "Estimand":
+        """At only some of its times."""
+        return replace(
+            self, times=self.times[kept], plan=None if self.plan is None else self.plan[kept]
+        )
 
     def weights(self, schema: Schema) -> Floats:
         """[R, ·] of the means at `all_times`, in each row of the result."""

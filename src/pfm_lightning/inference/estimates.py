@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.groups import Group, Subgroup
 from pfm_lightning.errors import InputError, PanelWarning, warn_each
 from pfm_lightning.inference import caveats
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.intervals import Estimates, summarise
 from pfm_lightning.inference.linear import Means
-from pfm_lightning.inference.means import means, populations, with_group
-from pfm_lightning.inference.subgroups import corrections_for, levels_of, separating
+from pfm_lightning.inference.means import means, populations, subjects_of, with_group
+from pfm_lightning.inference.subgroups import correction_for, levels_of
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -26,41 +26,69 @@ _WITHIN_SUBJECTS = 0.8
 
 
 class Answer(NamedTuple):
-    """Of everyone or of one `subgroup`: `each` group's means, what is `wanted` and its interval."""
+    """Of everyone or of one `subgroup`: `each` group's means, what is `wanted` and its interval.
+
+    The `estimand` has the times that were used. `blank` [R, p] marks rows without a comparison.
+    """
 
     subgroup: Subgroup | None
+    estimand: Estimand
     each: list[Means]
     wanted: Means
     found: Estimates
+    blank: Mask
 
 
-def answers(
-    fitted: Fitted, estimand: Estimand, over: Any = None, by: Any = None, level: float = 0.95
-) -> list[Answer]:
-    """One, or one for each level of `by` that has subjects."""
+def group_means(
+    fitted: Fitted, estimand: Estimand, over: Any = None, by: Any = None
+) -> list[tuple[Subgroup | None, list[Means]]]:
+    """Each group's means: overall, or at each level of `by` that has subjects."""
     if reason := caveats.why_no_means(fitted):
         raise InputError(reason)
     schema, groups, times = fitted.schema, estimand.groups, estimand.all_times
     for group in groups:
         group.check_common(schema)
-    levels = [] if by is None else levels_of(fitted, by, groups)
-    correction = corrections_for(fitted, groups[0].names(schema))[0]
-    correction = separating(fitted, levels[0].name, groups) if levels else correction
-    found, messages, empty = [], caveats.of_model(fitted) + caveats.of_saved_model(fitted), []
-    for whom, subgroup in zip_longest(populations(fitted, over, correction, levels), levels):
-        if whom is None:
-            empty.append(subgroup and subgroup.level)
-            continue
-        each = [
-            means(fitted, times, with_group(schema, whom, g, times, estimand.plan)) for g in groups
-        ]
+    levels, given = [] if by is None else levels_of(fitted, by, groups), subjects_of(fitted, over)
+    apart = {} if over is None else given.apart(schema, fitted.frequencies)
+    apart = {name: size for name, size in apart.items() if name not in groups[0].names(schema)}
+    correction = correction_for(fitted, estimand, apart, levels[0].name if levels else None)
+    everyone = populations(fitted, replace(given, correction=correction), over is None, levels)
+    if empty := [each.level for each, whom in zip(levels, everyone, strict=False) if not whom]:
+        warn_each([f"Left out for want of subjects: {levels[0].name} {listing(empty)}."], 6)
+    return [
+        (
+            each,
+            [
+                means(fitted, times, with_group(schema, whom, g, times, estimand.plan))
+                for g in groups
+            ],
+        )
+        for whom, each in zip_longest(everyone, levels)
+        if whom is not None
+    ]
+
+
+def answers(
+    fitted: Fitted, estimand: Estimand, over: Any = None, by: Any = None, level: float = 0.95
+) -> list[Answer]:
+    """One, or one for each level of `by`. A row without a comparison is NaN, and in no summary."""
+    schema, parts = fitted.schema, group_means(fitted, estimand, over, by)
+    found, messages = [], caveats.of_model(fitted) + caveats.of_saved_model(fitted)
+    each_time = replace(estimand, summary=None, scale="difference")
+    unknown = np.array([each_time.of(schema, each).support[1] for _, each in parts])
+    unknown &= len(estimand.groups) > 1
+    if estimand.summary and (lacking := unknown.any((0, 2))).any() and not lacking.all():
+        text = caveats.no_comparison(schema, estimand, lacking)
+        warn_each([f"{text} The {estimand.summary} leaves that out."], stacklevel=5)
+        return answers(fitted, estimand.at(~lacking), over, by, level)
+    for (subgroup, each), blank in zip(parts, unknown, strict=True):
         wanted = estimand.of(schema, each)
+        blank = blank.any(0, keepdims=True) if estimand.summary else blank
         estimates = estimand.as_asked(summarise(wanted, level, estimand.leans))
-        found.append(Answer(subgroup, each, wanted, estimates))
+        estimates = Estimates(*(np.where(blank, np.nan, x) for x in vars(estimates).values()))
+        found.append(Answer(subgroup, estimand, each, wanted, estimates, blank))
         place = "" if subgroup is None else f"Where {subgroup.name} is {subgroup.level}: "
         messages += [place + text for text in caveats.of_estimates(fitted, estimand, each, wanted)]
-    if empty:
-        messages.append(f"Left out for want of subjects: {levels[0].name} {listing(empty)}.")
     warn_each(messages, stacklevel=5)
     return found
 
@@ -79,13 +107,12 @@ def between_subjects(fitted: Fitted, estimand: Estimand) -> list[str]:
     varying = any(covariate.name == name for covariate in schema.varying)
     if not varying or estimand.summary is not None:
         return []
-    times = np.unique(correction.knots[correction.knots.isfinite()].cpu().numpy())
-    each_time = Estimand(estimand.groups, times)
+    each_time = Estimand(estimand.groups, correction.times, summary="average")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PanelWarning)
         (single,) = answers(fitted, each_time)
-    average = replace(each_time, summary="average").of(schema, single.each)
-    apart = np.linalg.norm(single.wanted.errors, axis=0) / len(times)
+    average, times = single.wanted, single.estimand.times
+    apart = np.linalg.norm((single.each[0] - single.each[1]).errors, axis=0) / len(times)
     if not (paired := average.errors[0] < _WITHIN_SUBJECTS * apart).any():
         return []
     a = int(paired.argmax())

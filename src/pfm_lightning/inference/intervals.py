@@ -25,11 +25,15 @@ class Estimates:
     p_value: Floats
 
 
-def summarise(found: Means, level: float, leans: bool) -> Estimates:
+def summarise(found: Means, level: float, leans: bool, errors: Floats | None = None) -> Estimates:
     """The interval of a mean `leans` away from its bounds, and that of a difference does not."""
     from scipy.special import stdtr, stdtrit
 
-    centre, errors, freedom = found.value, found.errors, _freedom(found)
+    centre, errors, freedom = (
+        found.value,
+        found.errors if errors is None else errors,
+        found.support[0],
+    )
     half = stdtrit(freedom, (1 + level) / 2) * errors
     lower, upper = np.moveaxis(found.bounds, 2, 0)
     down, up = np.moveaxis(found.opened, 2, 0)
@@ -41,14 +45,6 @@ def summarise(found: Means, level: float, leans: bool) -> Estimates:
     chances = 2 * stdtr(freedom, -np.abs(nearest) / np.where(errors > 0, errors, np.nan))
     freedom = np.where(errors > 0, freedom, np.nan)
     return Estimates(inside[0], errors, inside[1], inside[2], freedom, chances)
-
-
-def _freedom(found: Means) -> Floats:
-    """[R, p]. Those of the coefficients do not add up, since they rest on the same subjects."""
-    correction = found.correction
-    root, each = correction.root.cpu().numpy(), correction.freedom.flatten(1).cpu().numpy()
-    shares = found.design**2 * np.square(root).sum(-1) + 1e-300
-    return np.asarray(shares.sum(-1) / (shares / each).sum(-1))
 
 
 def _leaning(centre: Floats, half: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -78,7 +74,7 @@ def all_zero(parts: list[Means], feature: int) -> dict[str, Any]:
     values = joined(
         lambda part: np.clip(0, *np.moveaxis(part.value[..., None] + part.opened, 2, 0))
     )
-    roots, freedom = joined(lambda part: part.roots), joined(_freedom)
+    roots, freedom = joined(lambda part: part.roots), joined(lambda part: part.support[0])
     apart = joined(lambda part: np.square(part.apart).sum(-1))
     covariance = roots @ roots.T + np.diag(apart)
     errors = np.sqrt(covariance.diagonal())

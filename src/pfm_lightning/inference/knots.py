@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schedule import (
+    FEWEST_AT_A_VISIT,
+    MOST_UNPLANNED,
+    MOST_VISITS,
+    planned_times,
+)
 
-MOST_KNOTS, _MOST_UNPLANNED = 24, 8
-_FEWEST_SUBJECTS, _PLANNED_SHARE = 5, 0.1
 # For each column of the regression: values at a planned visit, and around any other knot.
 _AT_A_VISIT, _AROUND_A_KNOT = 1.5, 6
 # Between planned visits, knots follow the visits of subjects who have this quantile's number.
 _FULL_RECORD = 0.75
-_MOSTLY = 0.8
 
 
 class Knots(NamedTuple):
@@ -23,52 +26,19 @@ class Knots(NamedTuple):
     planned: Mask
 
 
-def planned_times(panel: Panel, fewest: float = _FEWEST_SUBJECTS) -> Floats:
-    """Those that a good share of the subjects have. On a fixed schedule a few are enough."""
-    measured = panel.keep_visits(panel.measured).distinct_times()
-    times, counts = np.unique(measured.times, return_counts=True)
-    share = _PLANNED_SHARE * (len(times) > MOST_KNOTS)
-    return times[counts >= max(fewest, _FEWEST_SUBJECTS, share * len(panel))]
-
-
-def schedule(panel: Panel, most: int = MOST_KNOTS) -> Floats | None:
-    """The planned times, if there are at `most` so many and most visits are at one."""
-    planned = planned_times(panel)
-    kept = np.isin(panel.times, planned).mean() >= _MOSTLY and len(planned) <= most
-    return planned if kept else None
-
-
-def visit_windows(panel: Panel, most: int) -> tuple[Floats, Ints]:
-    """The times of at `most` so many visits, and [N] which each is; -1 for none of them.
-
-    Without a schedule they are windows with about equally many visits.
-    """
-    if (planned := schedule(panel, most)) is not None:
-        return planned, np.where(
-            np.isin(panel.times, planned), np.searchsorted(planned, panel.times), -1
-        )
-    edges = np.quantile(
-        panel.times, np.arange(1, min(most, _MOST_UNPLANNED)) / min(most, _MOST_UNPLANNED)
-    )
-    windows = np.unique(np.searchsorted(edges, panel.times), return_inverse=True)[1]
-    return np.bincount(windows, panel.times) / np.bincount(windows), windows
-
-
 def place_knots(panel: Panel, columns: int, most: int) -> Knots:
     """Every planned visit, and quantiles of the other visits between them; at `most` so many."""
     planned = planned_times(panel, _AT_A_VISIT * columns)
-    if len(planned) > min(most, MOST_KNOTS):
+    if len(planned) > min(most, MOST_VISITS):
         planned = planned[
-            np.linspace(0, len(planned) - 1, min(most, MOST_KNOTS)).round().astype(int)
+            np.linspace(0, len(planned) - 1, min(most, MOST_VISITS)).round().astype(int)
         ]
         return Knots(planned, np.ones(len(planned), dtype=bool))
     others = panel.keep_visits(panel.measured & ~np.isin(panel.times, planned))
     # Subjects who leave early or skip visits would pull the knots off the usual schedule.
     usual = np.quantile(others.counts, _FULL_RECORD, method="lower")
     times = others.times[others.counts[others.owners] >= usual]
-    room = min(
-        most - len(planned), _MOST_UNPLANNED, len(others.times) // (_AROUND_A_KNOT * columns)
-    )
+    room = min(most - len(planned), MOST_UNPLANNED, len(others.times) // (_AROUND_A_KNOT * columns))
     found, gaps = [planned], np.searchsorted(planned, times)
     for gap in np.unique(gaps):
         count = round(min(usual, room) * (gaps == gap).mean())
@@ -82,7 +52,7 @@ def by_feature(knots: Floats, panel: Panel, columns: int) -> Floats:
     """[p, K] the knots near which each feature is measured often enough, and then infinity."""
     nearest = np.searchsorted((knots[1:] + knots[:-1]) / 2, panel.times)
     counts = np.stack([np.bincount(nearest, row, len(knots)) for row in ~np.isnan(panel.values.T)])
-    needed = np.minimum(max(_FEWEST_SUBJECTS, _AT_A_VISIT * columns), counts.max(1, keepdims=True))
+    needed = np.minimum(max(FEWEST_AT_A_VISIT, _AT_A_VISIT * columns), counts.max(1, keepdims=True))
     return np.sort(np.where(counts >= needed, knots, np.inf), axis=1)
 
 

@@ -1,14 +1,16 @@
 """Means with their errors, as linear forms: sums and differences of them are such forms again."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.model.process.correction import Correction
 
 # Stands for a missing bound, since infinity cannot be weighted by zero.
 UNBOUNDED = 1e150
+_SLIGHTLY = 0.02
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class Means:
             np.maximum(self.censored, other.censored),
         )
 
+    @classmethod
+    def joined(cls, parts: Sequence["Means"]) -> "Means":
+        """The rows of all `parts`, which have one correction."""
+        arrays = zip(*([*vars(part).values()][1:] for part in parts), strict=True)
+        return cls(parts[0].correction, *map(np.concatenate, arrays))
+
     def combined(self, weights: Floats) -> "Means":
         """Sums of the means at single times, by `weights` [R', R]."""
         added, taken = weights.clip(min=0), weights.clip(max=0)
@@ -62,6 +70,33 @@ class Means:
         """[R, p, ·] what each independent error adds, besides those that are `apart`."""
         corrected = np.einsum("tad,ade->tae", self.design, self.correction.root.cpu().numpy())
         return np.concatenate([self.shared, corrected], axis=-1)
+
+    @property
+    def support(self) -> tuple[Floats, Mask]:
+        """[R, p] the degrees of freedom, and where the data hold nothing to go by.
+
+        Both are those of the stored direction whose error goes most closely with the row's.
+        """
+        correction, (rows, features) = self.correction, self.value.shape
+        directions, count = correction.directions.cpu().numpy(), correction.knots.shape[1]
+        freedom, unknown = np.empty((rows, features)), np.empty((rows, features), dtype=bool)
+        for a, root in enumerate(correction.root.cpu().numpy()):
+            design, root = (
+                self.design[:, a].reshape(rows, count, -1),
+                root.reshape(count, -1, len(root)),
+            )
+            covariances = root @ root.swapaxes(1, 2)
+            own = np.einsum("rkc,kcd->rkd", design, covariances)
+            variances = (own * design).sum(-1).clip(min=0) + 1e-300
+            others = (directions @ covariances * directions).sum(-1).clip(min=0) + 1e-300
+            nearest = ((own @ directions.T) ** 2 / others).sum(1).argmax(1)
+            shares = variances / variances.sum(1, keepdims=True)
+            overlaps = correction.overlaps[a].cpu().numpy()[nearest]
+            freedom[:, a] = 1 / np.einsum("rk,rkl,rl->r", shares, overlaps, shares).clip(1e-9, 1)
+            sizes = np.abs(design).sum(-1)
+            lacking = correction.unknown[a].cpu().numpy()[nearest] * sizes
+            unknown[:, a] = lacking.sum(1) > _SLIGHTLY * sizes.sum(1)
+        return freedom, unknown
 
     @property
     def errors(self) -> Floats:

@@ -1,7 +1,7 @@
 """Whom a mean is taken over, and that mean in the user's units, with its error."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,15 +11,16 @@ from pfm_lightning.console import tracked
 from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.detection import at_time
 from pfm_lightning.data.domains import Domain
-from pfm_lightning.data.groups import Group, Subgroup, subgroups_of
+from pfm_lightning.data.groups import Group, Subgroup, is_grouping, subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.inference.expectations import expected_cells
 from pfm_lightning.inference.linear import UNBOUNDED, Means
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.populations import read_subjects, whole_plan
+from pfm_lightning.ingest.schedules import blank_panel
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.correction import Correction
+from pfm_lightning.tasks.expectations import expected_cells
 from pfm_lightning.tasks.fitted import Fitted
 
 _DRAWN_SUBJECTS, _CELLS_AT_ONCE = 2048, 200_000
@@ -35,23 +36,42 @@ class Population:
     Attributes:
         correction: The one that its means use.
         whole: The training population that it is made of, unless it is a table of the user's.
-        plan: [T, v] the time-varying covariates, if the model has any.
+        entries: [n] their times of entry.
+        plan: [T, n or 1, 3·v] the time-varying covariates and their `Panel.changes`, if they count.
     """
 
     covariates: Floats
     labels: Ints
     weights: Floats
+    entries: Floats
     correction: Correction
     whole: "Population | None" = None
     plan: Floats | None = None
 
     def at(self, fitted: Fitted, times: Floats, steps: slice) -> Context:
         """All subjects at the first of these `steps` of `times`, then at the second, and so on."""
-        count, times = len(self.labels), times[steps]
-        plan = None if self.plan is None else self.plan[steps].repeat(count, 0)
-        covariates = np.tile(self.covariates, (len(times), 1))
+        count, times, plan = len(self.labels), times[steps], None
+        covariates, history = (
+            np.tile(x, (len(times), 1)) for x in (self.covariates, self.entries[:, None])
+        )
+        if self.plan is not None:
+            rows = np.broadcast_to(self.plan[steps], (len(times), count, self.plan.shape[2]))
+            plan, changes = np.split(rows.reshape(len(history), -1), [rows.shape[2] // 3], axis=1)
+            history = history if self.correction.averages else np.hstack([history, changes])
         labels = np.tile(self.labels, len(times))
-        return fitted.context(times.repeat(count), covariates, labels, plan)
+        return fitted.context(times.repeat(count), covariates, labels, plan, history=history)
+
+    def apart(self, schema: Schema, frequencies: Floats) -> dict[str, float]:
+        """By name, how far the shares of the levels are from those in training, in all."""
+        usual = [
+            *(share for c in schema.covariates if is_grouping(c) for share in c.shares),
+            *frequencies,
+        ]
+        found: dict[str, float] = {}
+        for (name, _, group), share in zip(subgroups_of(schema), usual, strict=False):
+            members = group.members(schema, self.covariates, self.labels)
+            found[name] = found.get(name, 0) + abs(self.weights @ members - share)
+        return found
 
     def regression(self, fitted: Fitted) -> tuple[Floats, Floats]:
         """[n, C] the correction's columns, and [C, n] from a value for each subject to its
@@ -85,14 +105,14 @@ class Population:
 
 
 def populations(
-    fitted: Fitted, over: Any, correction: Correction, subgroups: list[Subgroup]
+    fitted: Fitted, given: Population, drawn: bool, subgroups: list[Subgroup]
 ) -> list[Population | None]:
-    """The subjects of the table `over`, or else drawn ones with the training subjects' means.
+    """The `given` subjects; if they were `drawn`, with the training subjects' means.
 
     With `subgroups` there is one for each, or None where it has no member.
     """
-    schema, given = fitted.schema, _subjects(fitted, over, correction)
-    whole = given if over is not None else _calibrated(fitted, given)
+    schema, correction = fitted.schema, given.correction
+    whole = _calibrated(fitted, given) if drawn else given
     places = [subgroup[:2] for subgroup in subgroups_of(schema)]
 
     def part(subgroup: Subgroup) -> Population | None:
@@ -100,8 +120,10 @@ def populations(
         if not (weights := given.weights * members).any():
             return None
         covariates, labels = subgroup.group.set_in(schema, whole.covariates, whole.labels)
-        found = Population(covariates, labels, weights / weights.sum(), correction, whole.whole)
-        if over is not None:
+        found = replace(
+            whole, covariates=covariates, labels=labels, weights=weights / weights.sum()
+        )
+        if not drawn:
             return found
         centre = correction.subgroup_centres[places.index(subgroup[:2])].cpu().numpy()
         return found.weighted_to(fitted, centre) if centre.any() else found
@@ -109,12 +131,15 @@ def populations(
     return [*map(part, subgroups)] or [whole]
 
 
-def _subjects(fitted: Fitted, over: Any, correction: Correction) -> Population:
+def subjects_of(fitted: Fitted, over: Any) -> Population:
+    """Those of the table `over`, or else drawn ones. What a table lacks is drawn too."""
     schema, rng = fitted.schema, np.random.default_rng(0)
-    count = _DRAWN_SUBJECTS if schema.covariates else 1
+    enters = schema.follow_up is not None and fitted.model.process.has("entry")
+    count = _DRAWN_SUBJECTS if schema.covariates or schema.courses or enters else 1
+    weights = np.ones(count)
     values, labels = [np.full(count, np.nan) for _ in schema.covariates], np.full(count, -1)
     if over is not None:
-        values, labels = read_subjects(over, schema)
+        values, labels, weights = read_subjects(over, schema)
     if fitted.covariate_model is not None:
         values = fitted.covariate_model.draw(values, labels, rng)[0]
     encoded, nobody = encode_covariates(schema.covariates, values, len(labels)), np.zeros(0)
@@ -123,11 +148,17 @@ def _subjects(fitted: Fitted, over: Any, correction: Correction) -> Population:
     )
     known = labels[:, None] == np.arange(fitted.classes)
     shares = np.where(labels[:, None] < 0, np.exp(fitted.log_priors(panel)), known)
-    shares /= shares.sum(1, keepdims=True)
+    shares *= weights[:, None] / shares.sum(1, keepdims=True)
     if over is None:
         shares *= fitted.frequencies / shares.mean(0)
     rows, classes = np.nonzero(shares)
-    return Population(encoded[rows], classes, shares[rows, classes] / shares.sum(), correction)
+    entries = np.full(len(labels), np.nan)
+    if enters and schema.follow_up is not None:
+        entries = rng.permutation(
+            schema.follow_up.entry.at((np.arange(len(labels)) + 0.5) / len(labels))
+        )
+    weights, correction = shares[rows, classes] / shares.sum(), fitted.subject_model.correction
+    return Population(encoded[rows], classes, weights, entries[rows], correction)
 
 
 def _calibrated(fitted: Fitted, drawn: Population) -> Population:
@@ -145,14 +176,22 @@ def with_group(
     fixed = [group.covariates.get(covariate.name, np.zeros(0)) for covariate in schema.covariates]
     checks.warn_of_unseen_covariates(schema.covariates, fixed)
     covariates, labels = group.set_in(schema, population.covariates, population.labels)
+    found = replace(population, covariates=covariates, labels=labels)
+    if not schema.varying or population.correction.averages == 2:
+        return found
+    order, one = np.argsort(times, kind="stable"), np.zeros(1, np.int64)
     if plan is not None:
-        plan = np.pad(plan, ((0, len(times) - len(plan)), (0, 0)), constant_values=np.nan)
-    one = np.zeros(1, np.int64)
-    schedule = Panel(
-        one, np.array([0, len(times)]), times, times, times, np.zeros((1, 0)), one, varying=plan
-    )
-    plan = whole_plan(schedule, schema, group.covariates)
-    return replace(population, covariates=covariates, labels=labels, plan=plan)
+        plan = np.pad(plan, ((0, len(times) - len(plan)), (0, 0)), constant_values=np.nan)[order]
+    schedule = blank_panel(one, np.array([0, len(times)]), times[order], times[order], schema)
+    schedule = replace(schedule, varying=plan)
+    schedule = replace(schedule, varying=whole_plan(schedule, schema, group.covariates))
+    if np.isnan(cast(Floats, schedule.varying)).any():
+        # Drawn for the subjects as they are, and so alike in all groups.
+        known = {"covariates": population.covariates, "labels": population.labels}
+        schedule = replace(schedule.select(one.repeat(len(labels))), **known)
+        schedule = schema.with_courses(schedule, np.random.default_rng(0))
+    rows = np.hstack([schedule.varying, schedule.changes]).reshape(len(schedule), len(times), -1)
+    return replace(found, plan=rows.swapaxes(0, 1)[order.argsort()])
 
 
 @torch.no_grad()
@@ -161,7 +200,7 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     model, features, weights = fitted.subject_model, len(fitted.schema.features), population.weights
     error, correction, tensor = model.parameter_error, population.correction, fitted.tensor
     each, slopes = np.empty((2, len(times), len(weights), features))
-    shared = np.zeros((len(times), features, error.mean_root.shape[-1]))
+    shared = np.zeros((len(times), features, correction.response.shape[-1]))
     design = np.zeros((len(times), features, correction.coefficients[:1].numel()))
     size = max(_CELLS_AT_ONCE // each[0].size, 1)
     for steps in tracked([slice(k, k + size) for k in range(0, len(times), size)], "Times"):
@@ -171,7 +210,8 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
         )
         pulls = error.orders.design(model.process, at).view(*shape[:2], -1).mT
         pulls = pulls @ tensor(weights[:, None] * slopes[steps])
-        shared[steps] += torch.einsum("tma,mar->tar", pulls, error.mean_root).cpu().numpy()
+        moves = torch.einsum("tma,mar->tar", pulls, error.mean_root).cpu().numpy()
+        shared[steps, :, : moves.shape[-1]] = moves
         hats = correction.hats(tensor(times[steps]))
         columns = correction.columns(model.process, at).view(*shape[:2], -1)
         coefficients = torch.einsum("tak,akc->tca", hats, correction.coefficients)
@@ -182,7 +222,12 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     unseen = weights @ slopes * model.error.between_knots(model.basis, tensor(times)).cpu().numpy()
     apart = np.stack([unseen, 0 * unseen], axis=-1)
     for a, domain in enumerate(fitted.schema.domains):
-        for time, value in domain.pinned:
+        given: list[tuple[float, Floats | float]] = [*domain.pinned]
+        if (base := domain.baseline) and base.time is not None and not base.gaps:
+            given.append(
+                (base.time, base.mean + base.scale * population.covariates[:, base.column])
+            )
+        for time, value in given:
             at_it = at_time(times, time)
             each[at_it, :, a], shared[at_it, a], apart[at_it, a], design[at_it, a] = value, 0, 0, 0
     sides = (design * correction.censored.view(features, design.shape[-1]).cpu().numpy()).sum(-1)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.inference.completed import Completed
+from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.correction import Correction, Equations
 from pfm_lightning.model.process.solver import solver_of
 from pfm_lightning.parallel import added_up
@@ -43,7 +44,17 @@ class Regression:
     @cached_property
     def columns(self) -> Tensor:
         """[N, C]."""
-        return self.correction.columns(self.completed.fitted.model.process, self.completed.context)
+        return self.correction.columns(self.completed.fitted.model.process, self.context)
+
+    @cached_property
+    def context(self) -> Context:
+        """That of the visits, without what the correction has `averaged`."""
+        fitted, panel = self.completed.fitted, self.completed.panel
+        if not self.correction.averages:
+            return self.completed.context
+        plan, owners = panel.varying if self.correction.averages == 1 else None, panel.owners
+        known = panel.covariates[owners], panel.labels[owners], plan
+        return fitted.context(panel.times, *known, history=panel.entries[owners, None])
 
     def _hats(self, visits: Tensor) -> Tensor:
         """[n·J, p, K] at some `visits` [n, J]. For all of a large cohort's they would be large."""
@@ -72,11 +83,13 @@ class Regression:
         return torch.stack([1 - linear, linear * common / latent])
 
     def instruments(self, feature: int) -> Tensor:
-        """[N, C] the columns, less the part of their cluster's mean that weights the clusters as a
-        mixed model does."""
+        """[N, C] the columns times the subjects' weights. Without those, clusters weigh as in a
+        mixed model, by taking off a part of their mean."""
+        panel, tensor = self.completed.panel, self.completed.fitted.tensor
+        if panel.weights is not None:
+            return self.columns * tensor(panel.weights[panel.owners, None])
         if not (share := float(self._typical[1][feature])):
             return self.columns
-        panel, tensor = self.completed.panel, self.completed.fitted.tensor
         units, each = tensor(self.units), tensor(1 / panel.counts[panel.owners])[:, None]
         sizes = summed(each, units)
         means = summed(each * self.columns, units) * share / (1 + (sizes - 1) * share)

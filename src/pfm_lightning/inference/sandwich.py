@@ -15,17 +15,21 @@ from pfm_lightning.tasks.residuals import summed
 
 # Of the series for (1 − leverage)^(−1/2).
 _SERIES = (1 / 2, 3 / 8, 5 / 16, 35 / 128)
-_LEAST_FREEDOM = 1.5
+_MOST_LEVERAGE = 0.75
+# A whole step of a covariate that no value shows has a square of 2 to 4.
+_NOT_SHOWN = 0.5
 # Squares beyond so many times the largest normal ones are spikes, and count by this share.
 _HEAVY, _SPIKE_SHARE = 4.0, 0.5
 
 
 class Knot(NamedTuple):
-    """The M measured values near a knot: [M, C] `columns` and weighted `instruments`."""
+    """The M measured values near a knot: [M, C] `columns` and weighted `instruments`, with
+    their `units` [M] and their subjects' `sampling` weights [M]."""
 
     columns: Tensor
     instruments: Tensor
     units: Tensor
+    sampling: Tensor
 
     @property
     def inverse(self) -> Tensor:
@@ -45,16 +49,6 @@ class Knot(NamedTuple):
             total = total + factor * term
         return total
 
-    def weights(self, contrast: Tensor) -> tuple[Tensor, Tensor]:
-        """[M] of the values in a `contrast` [C] of the coefficients, and of the residuals in their
-        unit's `unshrunk` influence on it."""
-        pulls = self.instruments @ self.inverse.T
-        weights = term = total = pulls @ contrast
-        for factor in _SERIES:
-            term = (pulls * summed(self.columns * term[:, None], self.units)[self.units]).sum(1)
-            total = total + factor * term
-        return weights, total
-
     def unseen(self, squares: Tensor, variance: float, surprise: float) -> Tensor:
         """[C, C] the covariance that the residuals, with their `squares` [M], cannot show.
 
@@ -70,18 +64,26 @@ class Knot(NamedTuple):
         further = surprise * shares * (surprise / (surprise + shown).clamp(min=1e-300))
         return pulls.T * (variance * of_unit ** (len(_SERIES) + 1) + further) @ pulls
 
-    def freedom(self) -> Tensor:
-        """[C] Satterthwaite's, from the units' shares in each coefficient's variance."""
-        inverse = self.inverse
-        shares = summed((self.instruments @ inverse.T) * (self.columns @ inverse), self.units).abs()
-        counts = summed(torch.ones_like(self.columns[:, :1]), self.units)
-        means = (summed(self.columns, self.units) / counts.clamp(min=1))[self.units]
-        # Columns that vary within the units take less than a whole degree of freedom.
-        taken = (
-            (means.square().sum(0) / self.columns.square().sum(0).clamp(min=1e-12)).square().sum()
-        )
-        worth = shares.sum(0).square() / shares.square().sum(0).clamp(min=1e-300)
-        return (worth * (1 - taken / (counts > 0).sum())).clamp(min=_LEAST_FREEDOM)
+    def shares(self, directions: Tensor) -> Tensor:
+        """[units, J] those of the units in the variance of each of `directions` [J, C].
+
+        Raised by the unit's leverage, their squares add up to the inverse of Satterthwaite's
+        degrees of freedom. That leverage is of the unit's mean, as far as a direction rests on it.
+        """
+        inverse, rows = self.inverse, (self.instruments, self.columns)
+        weights, values = (part @ (inverse @ directions.T) for part in rows)
+        ones = torch.ones_like(self.sampling)[:, None]
+        sums = [summed(x, self.units) for x in (weights * values, weights, values, ones, *rows)]
+        variances, counts = sums[0].abs() + 1e-300, sums[3].clamp(min=1)
+        of_mean = (sums[4] @ inverse * sums[5]).sum(1, keepdim=True) / counts
+        between = (sums[1] * sums[2] / counts / variances).clamp(0, 1)
+        leverages = (between * of_mean).maximum(variances / variances.sum(0))
+        variances = variances * summed(self.sampling[:, None], self.units) / counts
+        return variances / variances.sum(0) / (1 - leverages.clamp(max=_MOST_LEVERAGE)).sqrt()
+
+    def unknown(self, directions: Tensor) -> Tensor:
+        """[J] those that only the ridge determines."""
+        return (RIDGE * directions @ self.inverse).square().sum(1) > _NOT_SHOWN
 
 
 def surprise_of(values: Floats, residuals: Floats, knots: int) -> float:

@@ -1,8 +1,13 @@
-"""A contrast under assumptions about those who left: multiple imputation, and Rubin's rules."""
+"""A contrast under assumptions about those who left: what those add to `contrast`'s own estimate.
 
+A subject's shift counts as known. So the error is what Rubin's rules would give after many
+imputations, and an assumption never adds information.
+"""
+
+import copy
 import numbers
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,35 +15,41 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from pfm_lightning.arrays import Floats, Mask
+from pfm_lightning.arrays import Floats
+from pfm_lightning.data.detection import uninformative
 from pfm_lightning.data.groups import Group
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.inference import caveats
-from pfm_lightning.inference.completed import Imputations
-from pfm_lightning.inference.correcting import with_drawn_classes
+from pfm_lightning.inference.completed import Completed
+from pfm_lightning.inference.correcting import correct, with_drawn_classes
+from pfm_lightning.inference.errors import Errors
+from pfm_lightning.inference.estimands import Estimand
+from pfm_lightning.inference.estimates import answers
+from pfm_lightning.inference.intervals import Estimates, summarise
+from pfm_lightning.inference.linear import Means
 from pfm_lightning.inference.means import bounds_of
 from pfm_lightning.inference.regression import Regression
-from pfm_lightning.inference.sandwich import Knot, surprise_of
+from pfm_lightning.inference.sandwich import Knot
+from pfm_lightning.inference.tables import check_compared
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.everyone import with_everyone
 from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.names import counted, listing, with_columns
+from pfm_lightning.model.process.context import Context
 from pfm_lightning.tasks.assumptions import Leavers, check_arms, check_kind
 from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.convergence import convergence_warnings
+from pfm_lightning.tasks.expectations import through_warp
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.parameters import unshrunk
 from pfm_lightning.tasks.residuals import summed
 from pfm_lightning.tasks.screening import isolated_cells
 from pfm_lightning.tasks.tables import check_level, seed_of
 
-_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 1000, 50, 5_000_000
 _MOST_TIMES, _MOST_DELTAS = 50, 200
-# Fewer than this share of those who stayed have a value at a time that is no planned visit.
-_ATTENDING = 0.5
-_RESULTS = ("estimate", "standard_error", "lower", "upper", "df", "p_value")
 
 
 @torch.no_grad()
@@ -63,30 +74,40 @@ def sensitivity(
     at, level = schema.axis.to_model(stamps), check_level(level)
     visits = with_everyone(read_visits(table, schema, outcomes=True), table, schema)
     _check(fitted, visits, groups, values)
+    checks.warn_of_extrapolation(at, schema)
+    # The model's corrections are estimated again, from this table.
+    fitted, estimand = replace(fitted, model=copy.deepcopy(fitted.model)), Estimand(groups, at)
     if not caveats.counts_isolated(fitted):
         visits = visits.blanked(isolated_cells(fitted, visits))
+    visits = visits if schema.classes else replace(visits, labels=0 * visits.labels)
+    panel = visits.keep_visits(visits.measured)
+    panel = panel.blanked(uninformative(schema.domains, panel.times, panel.values))
+    errors = correct(fitted, panel, visits if schema.varying else None, for_subgroups=False)[-1]
+    (answer,) = answers(fitted, estimand, level=level)
+    check_compared(schema, estimand, [answer])
     visits = with_drawn_classes(fitted, visits)
-    checks.warn_of_extrapolation(at, schema)
     leavers = Leavers(fitted, *merge(visits, visits.all_at(at), reuse_visits=True), groups[1])
-    if set(kinds) != {"mar"} or deltas.any():
-        _check_planned(leavers, at)
-    cells = len(leavers.positions) * len(schema.features)
-    draws = int(np.clip(_DRAWN_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS))
-    imputations = Imputations(leavers, draws, seed_of(seed))
     shifted = leavers.after & groups[0].visits(schema, leavers.panel)[leavers.positions]
-    analysis, found = _Analysis(imputations, groups, len(at)), []
-    messages = [*convergence_warnings(fitted.record), *caveats.of_model(fitted)]
+    key = () if seed is None else (seed_of(seed),)
+    shifts, analysis = _Shifts(leavers, key), _Analysis(leavers, answer.wanted, errors)
+    by_delta, found = analysis.of(np.outer(shifted, np.ones(len(schema.features)))), []
+    messages = convergence_warnings(fitted.record)
     for kind in kinds:
-        imputed = imputations.values(kind)
-        found.append(analysis.pooled(imputed, shifted, deltas, level))
-        messages += _impossible(fitted, imputed[shifted], deltas)
+        assumed = analysis.of(moves := shifts.under(kind))
+        for each in deltas:
+            results = analysis.including(
+                *(a + each * b for a, b in zip(assumed, by_delta, strict=True)), level
+            )
+            found.append(np.where(answer.blank, np.nan, [*vars(results).values()]))
+        values = shifts.observed.given_record[0][leavers.positions] + moves
+        messages += _impossible(fitted, values[shifted], deltas)
     warn_each(dict.fromkeys(messages), stacklevel=3)
 
     names = [column for column in schema.columns if column in schema.features]
-    results = np.stack(found)[..., [schema.features.index(column) for column in names], :]
+    table = np.stack(found, 1)[..., [schema.features.index(column) for column in names]]
     keys = pd.MultiIndex.from_product([kinds, deltas, range(len(at)), names]).to_frame(index=False)
     added = dict(zip(("assume", "delta", "feature"), (keys[0], keys[1], keys[3]), strict=True))
-    added |= dict(zip(_RESULTS, results.reshape(-1, len(_RESULTS)).T, strict=True))
+    added |= dict(zip(vars(answer.found), table.reshape(len(table), -1), strict=True))
     frame = pd.DataFrame(with_columns({schema.time: stamps[keys[2]]}, added))
     return frame.iloc[:, [1, 2, 0, *range(3, frame.shape[1])]]
 
@@ -109,6 +130,13 @@ def _check(fitted: Fitted, visits: Panel, groups: list[Group], values: Sequence[
     schema = fitted.schema
     if reason := caveats.why_no_means(fitted):
         raise InputError(reason)
+    nested, weighted = schema.clustering, schema.weighting
+    for role, found in (nested, visits.clusters), (weighted, visits.weights):
+        if role is not None and (found is None or (found < 0).any()):
+            raise InputError(
+                f"The model was fitted with '{role.column}', which its estimates need. "
+                "Give it for every subject of the table."
+            )
     check_arms(fitted, visits, groups[0], needs_labels=False)
     for group, value in zip(groups, values, strict=True):
         if (count := int(group.members(schema, visits.covariates, visits.labels).sum())) < 2:
@@ -118,78 +146,95 @@ def _check(fitted: Fitted, visits: Panel, groups: list[Group], values: Sequence[
             )
 
 
-class _Analysis:
-    """At each time, the regression of the completed values on the correction's columns."""
+class _Shifts:
+    """What an assumption adds to the expected values of the `leavers`."""
 
-    def __init__(self, imputations: Imputations, groups: list[Group], times: int) -> None:
-        leavers, self.times = imputations.leavers, times
-        fitted, panel = leavers.fitted, leavers.panel
-        places = fitted.tensor(leavers.positions)
-        self.fitted, model = fitted, fitted.subject_model
-        regression = Regression(imputations.observed, panel.units[panel.owners], model.correction)
-        self.columns, self.units = regression.columns[places], fitted.tensor(panel.units)
-        self.instruments = [regression.instruments(a)[places] for a in range(panel.values.shape[1])]
-        arms = (fitted.context_of(group.assigned(fitted.schema, panel)) for group in groups)
-        first, second = (model.correction.columns(model.process, arm.take(places)) for arm in arms)
-        self.differences, self.exact = first - second, panel.exact[leavers.positions]
+    def __init__(self, leavers: Leavers, key: tuple[int, ...]) -> None:
+        self.leavers, self.fitted = leavers, leavers.fitted
+        arms = (replace(arm, clusters=None) for arm in (leavers.panel, leavers.in_reference))
+        self.observed, self._reference = (Completed(self.fitted, arm, key) for arm in arms)
 
-    def pooled(self, imputed: Floats, shifted: Mask, deltas: Floats, level: float) -> Floats:
-        """[deltas, T, p, results] of `imputed` [n·T, S, p], plus each delta where `shifted`."""
-        found = np.empty((len(deltas), self.times, imputed.shape[2], len(_RESULTS)))
-        for time, a in product(range(self.times), range(imputed.shape[2])):
-            rows = slice(time, None, self.times)
-            values, moved = (
-                self.fitted.tensor(part) for part in (imputed[rows, :, a], shifted[rows])
+    def _points(self, arm: Panel) -> Floats:
+        """[M, 2, p] the latent values a standard deviation to either side of their mean."""
+        completed = self.observed if arm is self.leavers.panel else self._reference
+        _, means, spreads = completed.given_record[:, self.leavers.positions]
+        return np.stack([means - spreads, means + spreads], axis=1)
+
+    def _corrected(self, context: Context) -> Tensor:
+        """[N, p] what the correction adds to the model's mean."""
+        model = self.fitted.subject_model
+        columns, hats = (
+            model.correction.columns(model.process, context),
+            model.correction.hats(context.times),
+        )
+        return torch.einsum("nak,nc,akc->na", hats, columns, model.correction.coefficients)
+
+    def under(self, kind: str) -> Floats:
+        """[M, p] in the user's units."""
+        leavers, fitted, changed = self.leavers, self.fitted, self.leavers.changed
+        found = np.zeros((len(changed), len(fitted.schema.features)))
+        if kind == "mar" or not changed.any():
+            return found
+        before = self._points(leavers.panel)
+        after = leavers.assuming(kind, before, self._points, unshrunk(fitted))
+        both = np.stack([before, after])[:, changed]
+        found[changed] = np.diff(through_warp(fitted, both.mean(2), both.std(2))[0], axis=0)[0]
+        places = leavers.positions[changed]
+        if kind == "copy_reference":
+            moves = [
+                each.moved(places, self._corrected) for each in (self.observed, self._reference)
+            ]
+            found[changed] += moves[1] - moves[0]
+        else:
+            own, other = (
+                self._corrected(leavers.context(arm))
+                for arm in (leavers.panel, leavers.in_reference)
             )
-            for place, results in enumerate(self._each_delta(rows, a, values, moved, deltas)):
-                found[place, time, a] = rubin(*results, level)
-        return found
-
-    def _each_delta(
-        self, rows: slice, a: int, values: Tensor, shifted: Tensor, deltas: Floats
-    ) -> Iterator[tuple[Floats, Floats, float]]:
-        """[S] the estimates and their variances, and the complete data's degrees of freedom."""
-        knot = Knot(self.columns[rows], self.instruments[a][rows], self.units)
-        contrast, centre = self.differences[rows].mean(0), values.mean()
-        weights, unshrunk = knot.weights(contrast)
-        # Centred, since the ridge would else let the level of the values into the contrast.
-        both = torch.cat([values - centre, shifted.to(values)[:, None]], dim=1)
-        coefficients = knot.inverse @ knot.instruments.T @ both
-        residuals = both - knot.columns @ coefficients
-        estimates, influences = weights @ both, summed(unshrunk[:, None] * residuals, self.units)
-        shares = (contrast**2 * knot.inverse.diagonal()).abs() + 1e-300
-        freedom = float(shares.sum() / (shares / knot.freedom()).sum())
-        squares, exact = residuals[:, :-1].square().mean(1), ~np.isnan(self.exact[rows, a])
-        surprise = 0.0
-        if exact.any():
-            seen = squares.sqrt().cpu().numpy()[exact]
-            surprise = surprise_of(self.exact[rows, a][exact], seen, 1)
-        unseen = contrast @ knot.unseen(squares, float(squares.mean()), surprise) @ contrast
-        # Where the effect differs by covariate, the sample's covariates are a source of error too.
-        sampled = summed((self.differences[rows] - contrast) @ coefficients, self.units) / len(both)
-        for delta in deltas:
-            parts = (part[:, :-1] + delta * part[:, -1:] for part in (influences, sampled))
-            variances = unseen + sum(part.square().sum(0) for part in parts)
-            moved = estimates[:-1] + delta * estimates[-1]
-            yield moved.cpu().numpy(), variances.cpu().numpy(), freedom
+            then, at_last = np.split((other - own).cpu().numpy(), 2)
+            found[changed] += then - at_last * leavers.were_seen * (kind == "copy_increments")
+        return found * [not domain.static for domain in fitted.schema.domains]
 
 
-def rubin(estimates: Floats, variances: Floats, freedom: float, level: float) -> list[float]:
-    """The `_RESULTS`, with Barnard and Rubin's degrees of freedom; `freedom` is the full data's."""
-    from scipy.special import stdtr, stdtrit
+class _Analysis:
+    """At each time, the regression of shifts on the columns behind the `wanted` contrast."""
 
-    centre, between = estimates.mean(), (1 + 1 / len(estimates)) * estimates.var(ddof=1)
-    if not (total := variances.mean() + between):
-        return [centre, 0, centre, centre, np.nan, np.nan]
-    observed = (freedom + 1) / (freedom + 3) * freedom * (1 - between / total)
-    pooled = 1 / ((between / total) ** 2 / (len(estimates) - 1) + 1 / observed)
-    error = np.sqrt(total)
-    half, chance = stdtrit(pooled, (1 + level) / 2) * error, 2 * stdtr(pooled, -abs(centre) / error)
-    return [centre, error, centre - half, centre + half, pooled, chance]
+    def __init__(self, leavers: Leavers, wanted: Means, errors: list[Errors]) -> None:
+        fitted, panel, self.wanted = leavers.fitted, leavers.panel, wanted
+        completed = Completed(fitted, replace(panel, clusters=None))
+        units, places = panel.units[panel.owners], fitted.tensor(leavers.positions)
+        regression = Regression(completed, units, wanted.correction)
+        (times, features), self.tensor = wanted.value.shape, fitted.tensor
+        self.knots, self.influences = {}, np.zeros((times, features, units.max() + 1))
+        subjects = fitted.tensor(panel.units), fitted.tensor(panel.subject_weights)
+        for a, (influences, _) in enumerate(errors):
+            columns, instruments = regression.columns[places], regression.instruments(a)[places]
+            self.influences[:, a, : len(influences)] = (
+                wanted.design[:, a] @ influences.T.cpu().numpy()
+            )
+            for t in range(times):
+                self.knots[t, a] = Knot(columns[t::times], instruments[t::times], *subjects)
+
+    def of(self, shifts: Floats) -> tuple[Floats, Floats]:
+        """[T, p] the contrast of `shifts` [n·T, p], and [T, p, units] the influences on it."""
+        moves, influences = np.zeros(self.influences.shape[:2]), np.zeros(self.influences.shape)
+        for (t, a), knot in self.knots.items():
+            values = self.tensor(shifts[t :: len(moves), a])
+            contrast = self.tensor(self.wanted.design[t, a]).view(-1, knot.columns.shape[1]).sum(0)
+            residuals = values - knot.columns @ (coefficients := knot.coefficients(values))
+            each = summed(knot.instruments * residuals[:, None], knot.units) @ knot.inverse.T
+            moves[t, a] = contrast @ coefficients
+            influences[t, a] = (knot.unshrunk(each) @ contrast).cpu().numpy()
+        return moves, influences
+
+    def including(self, moves: Floats, influences: Floats, level: float) -> Estimates:
+        """The contrast, with what `of` has given."""
+        added = (influences * (influences + 2 * self.influences)).sum(-1)
+        found = replace(self.wanted, value=self.wanted.value + moves)
+        return summarise(found, level, False, np.sqrt(found.errors**2 + added))
 
 
 def _impossible(fitted: Fitted, shifted: Floats, deltas: Floats) -> list[str]:
-    """Where a delta takes the mean of the `shifted` values [m, S, p] out of a feature's range."""
+    """Where a delta takes the mean of the `shifted` values [m, p] out of a feature's range."""
     schema, found = fitted.schema, []
     for a, domain in enumerate(schema.domains if len(shifted) else ()):
         (lower, upper), means = bounds_of(domain), shifted[..., a].mean() + deltas
@@ -200,15 +245,3 @@ def _impossible(fitted: Fitted, shifted: Floats, deltas: Floats) -> list[str]:
                 f"{domain.describe()}."
             )
     return found
-
-
-def _check_planned(leavers: Leavers, times: Floats) -> None:
-    schema, shape = leavers.fitted.schema, (-1, len(times))
-    seen = leavers.panel.measured[leavers.positions].reshape(shape).sum(0)
-    rare = seen <= _ATTENDING * (~leavers.after).reshape(shape).sum(0)
-    if rare.any():
-        raise InputError(
-            f"Few subjects have a visit at exactly {schema.time} "
-            f"{listing([*map(schema.axis.text, times[rare])], 5)}, so a last visit just before it "
-            "would count as leaving. Use the nominal times of planned visits, in the table too."
-        )

@@ -1,6 +1,6 @@
 """The interactions that give an effect its own estimate in each subgroup."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -10,7 +10,8 @@ from torch import Tensor
 from pfm_lightning.data.disclosure import FEWEST_SUBJECTS, rests_on_few
 from pfm_lightning.data.groups import Group, Subgroup, subgroups_of
 from pfm_lightning.data.panel import Panel
-from pfm_lightning.errors import InputError
+from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.io.names import listing, matches, shorten
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.terms.interactions import Interactions
@@ -20,6 +21,8 @@ from pfm_lightning.tasks.residuals import beyond
 # Of the first correction, which every estimate pays for, and of the further ones: the subjects for
 # each product, the most products, and the subjects in each combination of two levels.
 _SUBJECTS_A_PRODUCT, _MOST_PRODUCTS, _FEWEST_IN_A_CELL = (40, 12), (12, 24), (10, FEWEST_SUBJECTS)
+# The sum of the differences between two populations' shares, which is 1 for one half of a cohort.
+_ALIKE, _UNLIKE = 0.1, 0.5
 
 
 def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
@@ -54,6 +57,7 @@ def products(fitted: Fitted, panel: Panel) -> list[Tensor]:
         for each, most in zip(_SUBJECTS_A_PRODUCT, _MOST_PRODUCTS, strict=True)
     )
     fits = sum(len(recipes) for recipes, filled in pairs if filled) <= first
+    fits &= not fitted.record.get("terms_stated")
     shares = [torch.cat([none, *(recipes for recipes, filled in pairs if filled and fits)])]
     for recipes in sorted((recipes for recipes, filled in pairs if not (filled and fits)), key=len):
         if len(shares) == 1 or len(shares[-1]) + len(recipes) > further:
@@ -84,31 +88,38 @@ def levels_of(fitted: Fitted, by: Any, groups: Sequence[Group]) -> list[Subgroup
     return [subgroup for subgroup in everything if subgroup.name == name]
 
 
-def corrections_for(fitted: Fitted, names: Sequence[str]) -> list[Correction]:
-    """Those for an estimate that sets these `names`, or is split by them; the plainest first.
-
-    A class that was drawn for a subject without a label must not pass for an observed one.
-    """
-    every = [fitted.subject_model.correction, *fitted.subject_model.further_corrections]
-    labelled = [each for each in every if len(each.labelled_only)]
-    if labelled and fitted.schema.label in names:
-        return labelled
-    return [each for each in every if each not in labelled]
-
-
-def separating(fitted: Fitted, by: str, groups: Sequence[Group]) -> Correction:
-    """A correction in which what the `groups` set has an effect of its own at each level of `by`.
-
-    A number that is only held at some value may share its slope.
-    """
-    model, sources = fitted.subject_model, {source.name: source for source in fitted.sources}
-    wanted = [sources[name] for name in groups[0].names(fitted.schema) if name in sources]
+def correction_for(
+    fitted: Fitted, estimand: Estimand, apart: Mapping[str, float], by: str | None = None
+) -> Correction:
+    """The plainest in which what is set has an effect of its own at each level of `by`, and of the
+    covariates by which the population is most `apart` from the training one."""
+    schema, model, groups = fitted.schema, fitted.subject_model, estimand.groups
+    names, sources = groups[0].names(schema), {source.name: source for source in fitted.sources}
+    # A number that is only held at some value may share its slope.
+    wanted = [sources[name] for name in names if name in sources]
     wanted = [source for source in wanted if len(groups) > 1 or not source.numeric]
-    pairs = (product(source.columns, sources[by].columns) for source in wanted)
-    needed = {(min(pair), max(pair)) for both in pairs for pair in both}
-    for correction in corrections_for(fitted, [by, *groups[0].names(fitted.schema)]):
-        if needed <= correction.pairs(model.process):
-            return correction
+    level = max(c.averages for c in model.corrections if c.averages <= estimand.averages(schema))
+    every = [each for each in model.corrections if each.averages == level]
+    # A class that was drawn for a subject without a label must not pass for an observed one.
+    labelled = schema.label in (*names, by) and any(len(each.labelled_only) for each in every)
+    every = [each for each in every if len(each.labelled_only) == labelled]
+
+    def separates(correction: Correction, name: str) -> bool:
+        others = (source.columns for source in wanted if source.name != name)
+        pairs = (pair for each in others for pair in product(each, sources[name].columns))
+        return {(min(pair), max(pair)) for pair in pairs} <= correction.pairs(model.process)
+
+    far = {name: size for name, size in apart.items() if size > _ALIKE and name in sources}
+    far |= {source.name: 1.0 for source in wanted if not source.numeric}
+    if every := [each for each in every if by is None or separates(each, by)]:
+        best = max(every, key=lambda c: sum(far[name] for name in far if separates(c, name)))
+        pooled = [n for n in apart if far.get(n, 0) > _UNLIKE and not separates(best, n)]
+        text = (
+            f"The subjects of over differ from the training ones in {listing(pooled)}. The effect "
+            "is taken to be the same at all those levels, since the model has none of their own."
+        )
+        warn_each([text] * bool(pooled), stacklevel=6)
+        return best
     reason = (
         f"That takes {_FEWEST_IN_A_CELL[1]} subjects in every combination of their levels, at most "
         "16 products, and not very many covariates and features. Merge rare levels, fit with fewer "

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pfm_lightning.data.groups import Group
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.inference.caveats import no_comparison
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.estimates import Answer, answers, between_subjects
 from pfm_lightning.inference.intervals import all_zero
@@ -86,6 +87,7 @@ def _table(fitted: Fitted, groups: list[Group], request: Request) -> pd.DataFram
     schema, (stamps, estimand) = fitted.schema, request.read(fitted.schema, groups)
     names = suited_columns(schema, estimand)
     found = answers(fitted, estimand, request.over, request.by, check_level(request.level))
+    estimand = check_compared(schema, estimand, found)
     crossing = between_subjects(fitted, estimand) if len(groups) > 1 else []
     warn_each([*convergence_warnings(fitted.record), *crossing], stacklevel=4)
     factors = estimand.weights(schema).sum(1) * estimand.leans
@@ -105,6 +107,17 @@ def _table(fitted: Fitted, groups: list[Group], request: Request) -> pd.DataFram
     if request.test:
         table.attrs = tests(fitted, estimand, found, names)
     return table
+
+
+def check_compared(schema: Schema, asked: Estimand, found: list[Answer]) -> Estimand:
+    """What was answered. A time without any comparison is refused, and empty rows are explained."""
+    blank, estimand = np.array([answer.blank for answer in found]), found[0].estimand
+    nothing, some = (np.resize(x, len(asked.times)) for x in (blank.all((0, 2)), blank.any((0, 2))))
+    if nothing.any():
+        raise InputError(f"{no_comparison(schema, asked, nothing)} Ask for other times.")
+    if some.any():
+        warn_each([f"Some rows are empty. {no_comparison(schema, asked, some)}"], stacklevel=5)
+    return estimand
 
 
 def _level(answer: Answer) -> dict[Any, Any]:

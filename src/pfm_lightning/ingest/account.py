@@ -13,6 +13,7 @@ from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.occasions import find_occasions
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.data.weights import effective_size
 from pfm_lightning.ingest.rows import SetAside
 from pfm_lightning.io.names import counted, listing, shorten
 
@@ -86,6 +87,12 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
             f"Clusters by {schema.clustering.column}: {len(members):,}, of {members.min():,} to "
             f"{members.max():,} subjects."
         )
+    if schema.weighting is not None and panel.weights is not None:
+        least, most = schema.weighting.mean * np.array([panel.weights.min(), panel.weights.max()])
+        lines.append(
+            f"Weights in {schema.weighting.column}: {least:.3g} to {most:.3g}, worth "
+            f"{effective_size(panel.weights):,.0f} subjects of equal weight."
+        )
     if panel.outcomes is not None:
         ends = np.bincount(panel.outcomes[:, 2].astype(np.int64))
         kinds = [
@@ -144,6 +151,13 @@ def describe_domains(schema: Schema) -> tuple[str, ...]:
         for time, value in domain.pinned:
             when = f"{schema.time} {schema.axis.text(time)}"
             lines.append(f"At {when}, {feature} is {value:g} for everyone, and so in all draws.")
+        if (base := domain.baseline) is not None:
+            when = (
+                "the first visit"
+                if base.time is None
+                else f"{schema.time} {schema.axis.text(base.time)}"
+            )
+            lines.append(f"At {when}, {feature} is the covariate {base.name}, and so in all draws.")
     return tuple(lines)
 
 

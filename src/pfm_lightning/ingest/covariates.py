@@ -30,11 +30,12 @@ from pfm_lightning.io.categories import (
     UNSEEN,
     Level,
     as_floats,
+    find_level,
     is_coded,
     read_categories,
     read_known,
 )
-from pfm_lightning.io.names import by_name, counted, matches, shorten, stated_for
+from pfm_lightning.io.names import by_name, counted, listing, matches, shorten, stated_for
 from pfm_lightning.io.numbers import numeric_share, read_numbers
 from pfm_lightning.io.table import Column
 
@@ -73,7 +74,7 @@ def fit_classes(rows: Rows) -> tuple[Level, ...]:
 
 
 def fit_covariates(
-    rows: Rows, visits: Ints, firsts: Ints
+    rows: Rows, visits: Ints, firsts: Ints, weights: Floats | None
 ) -> tuple[tuple[Covariate, ...], tuple[Covariate, ...], tuple[float, ...]]:
     """The fixed covariates, the time-varying ones, and the usual starts of those.
 
@@ -82,11 +83,12 @@ def fit_covariates(
     options, static, varying, starts = rows.table.options, [], [], []
     for column in map(rows.table.column, by_name(options.covariates)):
         levels, cells = _read(column)
-        static.append(_fit(column, levels, rows.per_subject(column, cells, ONE_VALUE)))
+        static.append(_fit(column, levels, rows.per_subject(column, cells, ONE_VALUE), weights))
     for column in map(rows.table.column, by_name(options.varying_covariates)):
         levels, cells = _read(column)
         cells = carried_forward(cells[:, None], rows.owners, as_numbers(rows.stamps))[visits, 0]
-        varying.append(_fit(column, levels, cells))
+        by_visit = None if weights is None else weights[rows.owners[visits]]
+        varying.append(_fit(column, levels, cells, by_visit))
         known = cells[~np.isnan(cells)]
         early = known if np.isnan(cells[firsts]).all() else cells[firsts][~np.isnan(cells[firsts])]
         if levels is None:
@@ -101,6 +103,33 @@ def fit_covariates(
             "Merge rare levels, or use fewer covariates."
         )
     return tuple(static), tuple(varying), tuple(starts)
+
+
+def fit_references(rows: Rows, schema: Schema) -> dict[str, Level]:
+    """By name, the level that data.reference states, or else a categorical's first category."""
+    known = {str(schema.label): schema.classes} if schema.classes else {}
+    covariates = *schema.covariates, *schema.varying
+    known |= {c.name: c.levels for c in covariates if isinstance(c, CategoricalCovariate)}
+    stated, found = rows.table.options.reference or {}, {}
+    for name in stated:
+        if not matches(name, [*known]):
+            raise InputError(
+                f"data.reference names '{name}', which is neither the label nor a categorical "
+                "covariate. If its numbers are codes, list it in data.categorical."
+            )
+    for name, levels in known.items():
+        cells = rows.table.column(name).cells
+        if (level := stated_for(name, stated)) is not None:
+            if (place := find_level(level, levels)) < 0:
+                raise InputError(
+                    f"data.reference has '{shorten(level)}' for '{name}', whose levels are: "
+                    f"{listing(levels, 20)}."
+                )
+            found[name] = levels[place]
+        elif cells.dtype.name == "category":
+            places = (find_level(each, levels) for each in cells.cat.categories)
+            found[name] = levels[next((place for place in places if place >= 0), 0)]
+    return found
 
 
 def _read(column: Column) -> tuple[list[Level] | None, Floats]:
@@ -128,7 +157,9 @@ def _is_categorical(column: Column) -> bool:
     return bool(truths.any()) or not numeric_share(column) >= 0.5
 
 
-def _fit(column: Column, levels: list[Level] | None, cells: Floats) -> Covariate:
+def _fit(
+    column: Column, levels: list[Level] | None, cells: Floats, weights: Floats | None
+) -> Covariate:
     name, stated = column.name, stated_for(column.name, column.table.options.domains)
     if np.isnan(cells).all():
         raise InputError(
@@ -138,10 +169,10 @@ def _fit(column: Column, levels: list[Level] | None, cells: Floats) -> Covariate
     if levels is None:
         if stated is not None:
             check_declared(declare_domain(name, stated), name, column, read_numbers(column))
-        return replace(NumericCovariate.fit(name, cells), has_domain=stated is not None)
+        return replace(NumericCovariate.fit(name, cells, weights), has_domain=stated is not None)
     if stated is not None:
         raise InputError(f"data.domains names '{name}', a categorical covariate. Leave it out.")
-    return CategoricalCovariate.fit(name, cells, levels)
+    return CategoricalCovariate.fit(name, cells, levels, weights)
 
 
 def read_covariate(column: Column, covariate: Covariate, lenient: bool = False) -> Floats:

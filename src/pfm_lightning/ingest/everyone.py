@@ -9,12 +9,14 @@ import numpy as np
 from pfm_lightning.data.covariates import encode_covariates
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.schema import Schema
+from pfm_lightning.data.weights import Weighting
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.ingest.clusters import numbered, read_clusters
 from pfm_lightning.ingest.covariates import read_labels, read_static
-from pfm_lightning.ingest.panels import later_features, read_timed_rows, visits_among
+from pfm_lightning.ingest.panels import later_features, read_timed_rows, read_visits, visits_among
 from pfm_lightning.ingest.rows import Rows, subject_rows
 from pfm_lightning.ingest.schedules import blank_panel
+from pfm_lightning.ingest.weights import read_weights
 from pfm_lightning.io.categories import find_ids, level_array, read_categories
 from pfm_lightning.io.choice import chosen
 from pfm_lightning.io.files import Source, open_later_table
@@ -33,22 +35,42 @@ def with_everyone(panel: Panel, source: Source, schema: Schema) -> Panel:
                 table, replace(schema, label=None, classes=()), others.ids[unlabelled]
             )
         parts.append(_unmeasured(_without(others, parts[-1].ids), schema))
+        lists = [listed]
         if isinstance(source, tuple):
             alone = replace(schema.options, time=None, features=None, wide=None)
             enrolled = _subjects(open_later_table(source[1], alone))
+            lists.append(enrolled)
             visited = level_array(read_categories(table.column(schema.subject)).levels)
             parts.append(_unmeasured(_without(enrolled, visited), schema))
         if len(everyone := _joined([part for part in parts if len(part)])) == len(panel):
             return panel
         found = read_clusters(listed, schema.clustering)
+    if schema.weighting is not None:
+        everyone = _weighted(everyone, lists, schema.weighting)
     if found is None or schema.clustering is None:
         return replace(everyone, clusters=None)
     clusters = np.append(numbered(found, schema.clustering), -1)
     return replace(everyone, clusters=clusters[find_ids(everyone.ids, listed.ids)])
 
 
+def with_empty_visits(source: Source, schema: Schema) -> Panel:
+    """All subjects at all their times, also those at which only covariates are recorded."""
+    with warnings.catch_warnings(action="ignore", category=PanelWarning):
+        return read_visits(source, schema, lenient=True)
+
+
 def _subjects(table: Table) -> Rows:
     return subject_rows(table.take(chosen(table)), table.options.subject)
+
+
+def _weighted(panel: Panel, lists: list[Rows], weighting: Weighting) -> Panel:
+    """Without those of weight 0. A subject who was never measured may have none, and is one."""
+    weights = np.zeros(len(panel))
+    for rows in lists:
+        if rows.table.has(weighting.column):
+            found = np.append(read_weights(rows, weighting.column, complete=False), np.nan)
+            weights = np.fmax(weights, found[find_ids(panel.ids, rows.ids)])
+    return replace(panel, weights=weights / weighting.mean).select(np.flatnonzero(weights))
 
 
 def _without(rows: Rows, ids: Any) -> Rows:
@@ -88,7 +110,7 @@ def _joined(parts: list[Panel]) -> Panel:
     def joined(name: str) -> Any:
         if not (given := [array for part in parts if (array := getattr(part, name)) is not None]):
             return None
-        by_subject = name in ("ids", "covariates", "labels", "outcomes", "clusters")
+        by_subject = name in ("ids", "covariates", "labels", "outcomes", "clusters", "entered")
         arrays = [
             np.zeros((len(p if by_subject else p.times), *given[0].shape[1:]), given[0].dtype)
             if getattr(p, name) is None
@@ -97,6 +119,7 @@ def _joined(parts: list[Panel]) -> Panel:
         ]
         return np.concatenate([array for array in arrays if len(array)])
 
-    found = {entry.name: joined(entry.name) for entry in fields(Panel)}
+    found = {entry.name: joined(entry.name) for entry in fields(Panel) if entry.name != "weights"}
+    found["entered"] = np.concatenate([part.entries for part in parts])
     found["offsets"] = offsets_from(np.concatenate([part.counts for part in parts]))
     return Panel(**found)

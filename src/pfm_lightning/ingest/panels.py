@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import are_dates, since_first
-from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.schema import Coding, Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import checks
@@ -28,6 +28,7 @@ from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import Rows, read_rows
 from pfm_lightning.ingest.standards import check_rows_are_plain, without_placeholders
 from pfm_lightning.ingest.visits import Visits, arrange, check_ids
+from pfm_lightning.ingest.weights import later_weights
 from pfm_lightning.io.categories import level_array, read_categories
 from pfm_lightning.io.files import Source, open_later_table, read_table
 from pfm_lightning.io.single_precision import as_stored
@@ -64,7 +65,8 @@ def panel_of(
     encoded, plan = read_covariates(described, rows.within(described)[visits.rows], schema, lenient)
     clusters, nested = read_clusters(described, schema.clustering), schema.clustering
     sides = np.take_along_axis(cells.sides, visits.sources, 0)
-    return Panel(
+    weights = later_weights(described, schema.weighting)
+    panel = Panel(
         ids=rows.ids[subjects],
         offsets=visits.offsets,
         times=times[visits.rows],
@@ -76,7 +78,9 @@ def panel_of(
         rows=rows.table.frame.index.to_numpy()[visits.sources],
         varying=plan,
         clusters=numbered(clusters, nested)[subjects] if clusters and nested else None,
+        weights=None if weights is None else weights[subjects],
     )
+    return replace(panel, entered=panel.entries, changed=panel.changes)
 
 
 def read_visits(
@@ -155,6 +159,15 @@ def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
     kept, sources = cells.rows.within(described), np.indices(cells.values.shape)[0]
     points = Visits(np.arange(len(kept) + 1), sources[:, 0], sources)
     panel = panel_of(described, cells, points, times[kept], schema, lenient=False)
+    # Rows with one id still share its history.
+    order = np.lexsort((panel.times, cells.rows.owners))
+    whole = replace(panel, entered=None, changed=None).regrouped(
+        order[np.diff(cells.rows.owners[order], prepend=-1) > 0],
+        offsets_from(np.bincount(cells.rows.owners)),
+        order,
+    )
+    changed = None if whole.changes is None else whole.changes[order.argsort()]
+    panel = replace(panel, entered=whole.entries[cells.rows.owners], changed=changed)
     given = source[0] if isinstance(source, tuple) else source
     index = table.frame.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(len(table))
     return panel, index if len(kept) == len(index) else index[cells.rows.positions]

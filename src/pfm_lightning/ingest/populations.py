@@ -18,13 +18,14 @@ from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.covariates import read_covariate, read_labels, read_static
 from pfm_lightning.ingest.rows import subject_rows
+from pfm_lightning.ingest.weights import read_weights
 from pfm_lightning.io.categories import read_categories
 from pfm_lightning.io.names import counted, listing, matches, shorten
 from pfm_lightning.io.table import given_column
 
 _UNREAD_IN_OVER = (
-    "In over, the model does not read {}. Every subject counts once, with its static covariates. "
-    "To weight subjects, repeat their rows and leave out the ids."
+    "In over, the model does not read {}. It takes the static covariates and the label, and "
+    "weights only from the column that the model was fitted with as data.weight."
 )
 
 
@@ -82,14 +83,15 @@ def groups_of(schema: Schema, name: str, values: Sequence[Any]) -> list[Group]:
     return [Group(read_fixed({name: value}, schema)) for value in values]
 
 
-def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
-    """Each static covariate's values, NaN where not given, and the classes, -1 where not given.
+def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints, Floats]:
+    """Each static covariate's values, NaN where not given; the classes, or -1; and the weights.
 
     The table has one row a subject, or one row a visit and the subject's id.
     """
     table = checks.open_chosen(source, schema)
     names = [covariate.name for covariate in schema.covariates]
     names += [schema.label] if schema.label else []
+    names += [schema.weighting.column] if schema.weighting else []
     if not len(table) or (names and not any(map(table.has, names))):
         raise InputError(
             f"There is nothing to average over in {table.name}. Give rows with some of: "
@@ -103,11 +105,19 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints]:
         raise column.error(lacking.argmax(), "is no subject. Fill it in, or remove the row.")
     values = read_static(rows := subject_rows(table, subject), schema)
     checks.warn_of_unseen_covariates(schema.covariates, values)
-    return values, read_labels(rows, schema)
+    weights = np.ones(len(rows.ids))
+    if schema.weighting and table.has(schema.weighting.column):
+        weights = read_weights(rows, schema.weighting.column)
+    if not weights.any():
+        raise InputError(f"Every weight in {table.name} is 0, so there is nobody to average.")
+    return values, read_labels(rows, schema), weights
 
 
 def whole_plan(schedule: Panel, schema: Schema, fixed: Mapping[str, Floats]) -> Floats | None:
-    """[N, v] for synthetic subjects: what is `fixed` for each, else the schedule's own plan."""
+    """[N, v] for synthetic subjects: what is `fixed` for each, else the schedule's own plan.
+
+    The rest is NaN, and left to the `courses`.
+    """
     if not schema.varying:
         return None
     plan = np.full((len(schedule.times), len(schema.varying)), np.nan)
@@ -117,7 +127,7 @@ def whole_plan(schedule: Panel, schema: Schema, fixed: Mapping[str, Floats]) -> 
         stated = np.broadcast_to(fixed.get(covariate.name, np.nan), len(schedule))[schedule.owners]
         checks.warn_of_unseen_covariates((covariate,), [stated])
         np.copyto(column, stated, where=~np.isnan(stated))
-        if np.isnan(column).any():
+        if np.isnan(column).any() and not schema.courses:
             column[np.isnan(column)] = start
             warnings.warn(
                 f"Where no value of '{covariate.name}' is given, it is held at "

@@ -45,7 +45,7 @@ def assign_roles(table: Table) -> dict[int, str]:
             "and why. Set both, or neither."
         )
     keys = ("subject", "time", "label", "name_column", "value_column", "event_time", "event")
-    named = [(key, getattr(options, key)) for key in (*keys, "cluster")]
+    named = [(key, getattr(options, key)) for key in (*keys, "cluster", "weight")]
     named += [("covariates", name) for name in options.covariates]
     named += [("varying_covariates", name) for name in options.varying_covariates]
     check_feature_count(len(options.features or ()))

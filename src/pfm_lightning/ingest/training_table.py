@@ -13,12 +13,13 @@ from pfm_lightning.data.detection import detect_domain
 from pfm_lightning.data.domains import Domain, declare_domain
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Coding, Reading, Schema
+from pfm_lightning.data.weights import Weighting
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.account import Account, describe, describe_domains
 from pfm_lightning.ingest.checks import check_declared, warn_of_far_dates
 from pfm_lightning.ingest.clusters import fit_clusters, possible_clusters
-from pfm_lightning.ingest.covariates import ONE_LABEL, fit_classes, fit_covariates
+from pfm_lightning.ingest.covariates import ONE_LABEL, fit_classes, fit_covariates, fit_references
 from pfm_lightning.ingest.measurements import Measurements, fit_codings, without_others_values
 from pfm_lightning.ingest.outcomes import check_clock, fit_kinds, read_outcomes, with_one_end
 from pfm_lightning.ingest.panels import panel_of, read_features
@@ -32,6 +33,7 @@ from pfm_lightning.ingest.roles import (
 from pfm_lightning.ingest.rows import Rows, read_rows
 from pfm_lightning.ingest.suspects import check_codes
 from pfm_lightning.ingest.visits import arrange
+from pfm_lightning.ingest.weights import read_weights
 from pfm_lightning.io.categories import check_case
 from pfm_lightning.io.choice import check_choice
 from pfm_lightning.io.files import Source, read_table
@@ -99,7 +101,12 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         numbers = since_first(described.stamps, described.owners)[kept]
     warn_of_far_dates(rows, numbers)
     axis, classes = _fit_axis(rows, numbers, len(visits.rows)), fit_classes(described)
-    covariates, varying, starts = fit_covariates(described, kept[visits.rows], visits.offsets[:-1])
+    weights, weighting = None, None
+    if options.weight is not None:
+        weights = read_weights(described, options.weight)
+        weighting = Weighting(options.weight, float(weights.mean()))
+    firsts = visits.offsets[:-1]
+    covariates, varying, starts = fit_covariates(described, kept[visits.rows], firsts, weights)
     schema = Schema(
         subject=str(options.subject),
         time=str(options.time),
@@ -115,7 +122,9 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         codings=codings,
         varying=varying,
         starts=starts,
+        weighting=weighting,
     )
+    schema = replace(schema, references=fit_references(described, schema))
     if options.cluster is not None:
         schema = replace(schema, clustering=fit_clusters(described, schema))
     # A row without a visit may have a level that no visit has.
@@ -145,6 +154,9 @@ def _labelled_rows(table: Table) -> Rows:
         labels = rows.categories(rows.table.column(options.label), ONE_LABEL).codes
         rows = rows.without(labels[rows.owners] < 0, f"of subjects with no '{options.label}'")
         _check_subjects(rows)
+    if options.weight is not None:
+        weightless = read_weights(rows, options.weight)[rows.owners] == 0
+        _check_subjects(rows := rows.without(weightless, "of subjects with a weight of 0"))
     return rows
 
 

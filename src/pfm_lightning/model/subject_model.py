@@ -40,13 +40,18 @@ class SubjectModel(PanelModel):
         self.scores, self.mixture = ScoreFlow(features, count, shape.copies), ScoreMixture()
         self.error, self.volatility = CurveError(features), Volatility(features)
         self.parameter_error, self.hazard = ParameterError(), Hazard()
-        # The further ones have the interactions for which the first has no room.
+        # The further ones have the interactions for which the first has no room, or average it.
         self.correction, self.further_corrections = Correction(), Corrections()
 
     @property
     def basis(self) -> NaturalBasis:
         """The functions of time that all curves are made of."""
         return cast(NaturalBasis, self.process.kernel.basis)
+
+    @property
+    def corrections(self) -> list[Correction]:
+        """Each is followed by those that average it."""
+        return [self.correction, *cast(Iterable[Correction], self.further_corrections)]
 
     @property
     def flow(self) -> FlowOfScores:

@@ -18,8 +18,8 @@ from pfm_lightning.checks.summary import (
 from pfm_lightning.checks.support import seen_together
 from pfm_lightning.checks.synthetic import NO_GUARANTEE, findings
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schedule import schedule
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.inference.knots import schedule
 from pfm_lightning.ingest.suspects import list_cells, name_isolated
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.scores import scored_classes

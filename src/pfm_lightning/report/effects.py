@@ -84,7 +84,7 @@ def _forest(axes: Axes, blocks: list[list[Answer]], chances: list[Any], feature:
         if block[0].subgroup is not None:
             beside("" if chance is None else f"interaction p = {chance:.2g}", GREY)
             captions.append(shortened(block[0].subgroup.name))
-        for subgroup, _, _, found in block:
+        for subgroup, *_, found, _ in block:
             centre, *ends = (x[0, feature] for x in (found.estimate, found.lower, found.upper))
             colour, marker = (INK, "D") if subgroup is None else (COLOURS[0], "s")
             axes.plot(ends, [len(captions)] * 2, color=colour, lw=1.2)

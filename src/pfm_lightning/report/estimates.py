@@ -12,11 +12,11 @@ from matplotlib.patches import Patch
 
 from pfm_lightning.data.groups import Group
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schedule import schedule, visit_windows
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.estimates import answers, estimate
 from pfm_lightning.inference.intervals import Estimates, summarise
-from pfm_lightning.inference.knots import schedule, visit_windows
 from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.io.names import fold
 from pfm_lightning.report import style

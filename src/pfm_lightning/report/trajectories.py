@@ -14,8 +14,8 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.checks.counterparts import counterparts
 from pfm_lightning.checks.subsets import subsample
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schedule import visit_windows
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.inference.knots import visit_windows
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES

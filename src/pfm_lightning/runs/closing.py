@@ -10,9 +10,9 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schedule import schedule
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.caveats import why_no_means
-from pfm_lightning.inference.knots import schedule
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
 

@@ -31,7 +31,8 @@ def list_isolated(fit: CohortFit, fitted: Fitted) -> tuple[list[dict[str, Any]],
         subjects, counts = fit.training(fit.final), fit.counts_isolated
         with suppress(torch.linalg.LinAlgError), warnings.catch_warnings():
             warnings.simplefilter("ignore", PanelWarning)
-            compare(fitted, fit.analysed(subjects, counts), fit.analysed(subjects, not counts))
+            panels = fit.analysed(subjects, counts), fit.analysed(subjects, not counts)
+            compare(fitted, *panels, fit.source.marks)
             for place, entry in _means(fit, fitted):
                 cells[place].setdefault("means", []).append(entry)
     for cell in cells:

@@ -64,11 +64,28 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
             found |= _empty(f"{name[:-13]}mixture", ScoreMixture.__annotations__)
         elif name.endswith("hazard.nodes") and f"{name[:-5]}peak" not in stored:
             found |= _empty(name[:-6], ["occasions", "peak"])
+        elif name.endswith(".freedom") and "correction" in name:
+            found |= _by_direction(name[:-8], tensor, stored[f"{name[:-7]}knots"])
+            continue
         elif name.endswith(".left_out"):
             found |= _empty(name[:-9], ["labelled_only", "unbounded"])
             name = f"{name[:-9]}.otherwise"
         found[name] = tensor
     return found
+
+
+def _by_direction(correction: str, freedom: Tensor, knots: Tensor) -> dict[str, Tensor]:
+    """From the degrees of `freedom` [p, K, C] of single coefficients. All knots count alike."""
+    found = _empty(correction, ["directions", "overlaps", "unknown", "visits", "averaged"])
+    if not freedom.numel():
+        return found
+    inverse, placed = 1 / freedom.mT, knots.isfinite().to(freedom)
+    return found | {
+        f"{correction}.directions": torch.eye(freedom.shape[2]).to(freedom),
+        f"{correction}.overlaps": (inverse[..., None] + inverse[..., None, :]) / 2,
+        f"{correction}.unknown": 0 * inverse,
+        f"{correction}.visits": placed / placed.sum(1, keepdim=True),
+    }
 
 
 def _has_mixture(stored: Mapping[str, Tensor], model: str) -> bool:

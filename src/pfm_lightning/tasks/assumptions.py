@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +17,12 @@ from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.io.names import listing
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.tasks.convergence import why_no_errors
+from pfm_lightning.tasks.expectations import expected_cells
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.parameters import Changes, parameter_changes
+from pfm_lightning.tasks.parameters import Changes
 
 ASSUMPTIONS = ("mar", "jump_to_reference", "copy_reference", "copy_increments")
+_LEAD_STEPS = 7
 
 
 class Assumption(NamedTuple):
@@ -96,9 +98,14 @@ class Leavers:
 
     @cached_property
     def after(self) -> Mask:
-        """[M] those that come after it."""
-        times = self.panel.times
-        return (self._last < 0) | (times[self.positions] > times[self._last])
+        """[M] those that come after it by over half the gap between visits. One that is a few days
+        early is still that visit."""
+        times, knots = self.panel.times, self.fitted.subject_model.correction.times
+        gaps = np.diff(knots, prepend=knots[:1]) if len(knots) else np.zeros(1)
+        leeway = (
+            gaps[np.searchsorted(knots, times[self.positions] - 1e-9).clip(max=len(gaps) - 1)] / 2
+        )
+        return (self._last < 0) | (times[self.positions] > times[self._last] + leeway)
 
     @cached_property
     def changed(self) -> Mask:
@@ -114,40 +121,48 @@ class Leavers:
         """Of the `needed` positions, in the `panel` or `in_reference`."""
         return self.fitted.context_of(arm).take(self.fitted.tensor(self.needed))
 
-    def mean_curves(self, arm: Panel, draws: int, seed: int) -> Floats:
-        """[2·m, S, p] each draw's latent mean in that `context`."""
-        model, context = self.fitted.subject_model, self.context(arm)
-        changes = cast(Changes, parameter_changes(self.fitted, draws, seed))
-        design = model.parameter_error.orders.design(model.process, context)
-        moves = torch.tensordot(design, changes.coefficients, 1).mT
-        return (model.process.mean(context)[:, None] + moves).cpu().numpy()
+    @property
+    def were_seen(self) -> Mask:
+        """[m, 1] whether there is such a visit."""
+        return self._last[self.changed, None] >= 0
 
     def assuming(
-        self,
-        kind: str,
-        drawn: Floats,
-        draw: Callable[[Panel], Floats],
-        curves: Callable[[Panel], Floats],
+        self, kind: str, drawn: Floats, draw: Callable[[Panel], Floats], changes: Changes
     ) -> Floats:
-        """Latent values [M, ..., p] that are `drawn` as missing at random, under this `kind`.
+        """Latent values [M, S, p] that are `drawn` as missing at random, under this `kind`.
 
-        For a panel in either arm, `draw` gives such values, and `curves` their means at the
-        `needed` positions. A value that moves to the reference arm's keeps its rank.
+        `draw` gives such values for a panel in either arm, and the draws have these `changes` of
+        the parameters. A value that moves to the reference arm's keeps its rank.
         """
         if kind == "mar" or not self.changed.any():
             return drawn
-        moved, arms = drawn.copy(), (self.panel, self.in_reference)
+        moved, model, count = drawn.copy(), self.fitted.subject_model, int(self.changed.sum())
         if kind == "copy_reference":
             moved[self.changed] = draw(self.in_reference)[self.changed]
             return moved
-        between = tuple(range(1, drawn.ndim - 1))
-        before, after = (self.fitted.model.covariance(self.context(arm)) for arm in arms)
-        ratios = (after.variances() / before.variances()).sqrt().cpu().numpy()
-        ratio, last_ratio = np.split(np.expand_dims(ratios, between), 2)
-        (mean, last_mean), (reference, last_reference) = (np.split(curves(arm), 2) for arm in arms)
+        contexts, means, spreads = [*map(self.context, (self.panel, self.in_reference))], [], []
+        for context in (each.take(slice(count)) for each in contexts):
+            design = model.parameter_error.orders.design(model.process, context)
+            moves = torch.tensordot(design, changes.coefficients, 1).mT
+            means.append((model.process.mean(context)[:, None] + moves).cpu().numpy())
+            spreads.append(model.covariance(context).variances().sqrt()[:, None].cpu().numpy())
         if kind == "copy_increments":
-            seen = np.expand_dims(self._last[self.changed, None] >= 0, between)
-            reference = reference + seen * (last_mean - last_reference)
-            ratio = ratio / np.where(seen, last_ratio, 1)
-        moved[self.changed] = reference + ratio * (drawn[self.changed] - mean)
+            means[1] += self._lead(*contexts)[:, None]
+        moved[self.changed] = means[1] + spreads[1] / spreads[0] * (drawn[self.changed] - means[0])
         return moved
+
+    def _lead(self, own: Context, reference: Context) -> Floats:
+        """[m, p] what to add to the reference arm's latent mean, for its mean in the user's units
+        to gain what the subject's arm was ahead at the last visit."""
+        fitted, count = self.fitted, len(own.times) // 2
+        at_last = expected_cells(fitted, own.take(slice(count, None))).mean
+        then, reference_at_last = np.split(expected_cells(fitted, reference).mean, 2)
+        wanted, shift = then + self.were_seen * (at_last - reference_at_last), 0 * then
+        # Newton's method. Its steps are bounded, since a bounded mean may never get there.
+        for step in range(_LEAD_STEPS):
+            found, most = (
+                expected_cells(fitted, reference.take(slice(count)), shift),
+                2 / (1 + step),
+            )
+            shift += ((wanted - found.mean) / found.slope.clip(min=1e-300)).clip(-most, most)
+        return np.asarray(shift)

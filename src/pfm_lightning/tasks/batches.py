@@ -59,7 +59,12 @@ class Batch:
         plan = None if panel.varying is None else panel.varying[places]
         clusters = None if panel.clusters is None else panel.clusters[owners]
         context = fitted.context(
-            panel.times[places], panel.covariates[owners], label, plan, clusters
+            panel.times[places],
+            panel.covariates[owners],
+            label,
+            plan,
+            clusters,
+            panel.history(places),
         )
         return Visits(context, label, (len(self.subjects), self.visits.shape[1]))
 
@@ -139,7 +144,7 @@ def merge(visits: Panel, targets: Panel, reuse_visits: bool) -> tuple[Panel, Int
     merged = replace(visits, offsets=offsets, times=times[kept], stamps=times[kept])
     plan = _joined_plan(visits, targets, kept)
     merged = replace(merged, values=values, censoring=censoring, rows=None, varying=plan)
-    return merged, positions[len(visits.times) :]
+    return replace(merged, entered=visits.entries, changed=None), positions[len(visits.times) :]
 
 
 def _joined_plan(visits: Panel, targets: Panel, kept: Ints) -> Floats | None:

@@ -20,7 +20,7 @@ from pfm_lightning.tasks.assumptions import Assumption, Leavers
 from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.classification import class_probabilities
 from pfm_lightning.tasks.fitted import Fitted
-from pfm_lightning.tasks.parameters import parameter_changes
+from pfm_lightning.tasks.parameters import Changes, parameter_changes
 from pfm_lightning.tasks.posterior import Posterior, at_visits
 from pfm_lightning.tasks.randomness import SubjectRandomness, subject_generator
 from pfm_lightning.tasks.synthesis import draw_classes
@@ -64,9 +64,8 @@ def complete(
     latent = drawn(merged)
     if assumption is not None:
         leavers = Leavers(fitted, merged, positions, assumption.reference)
-        latent = leavers.assuming(
-            assumption.kind, latent, drawn, lambda arm: leavers.mean_curves(arm, count, seed)
-        )
+        changes = cast(Changes, parameter_changes(fitted, count, seed))
+        latent = leavers.assuming(assumption.kind, latent, drawn, changes)
     result = np.empty((len(latent), draws, latent.shape[2]))
     for rows in np.array_split(np.arange(len(result)), result.size // _DECODED_AT_ONCE + 1):
         result[rows] = fitted.observation.decode(fitted.tensor(latent[rows, :draws]), noise)

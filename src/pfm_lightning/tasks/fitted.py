@@ -56,24 +56,32 @@ class Fitted:
         labels: Ints | int,
         plan: Floats | None = None,
         clusters: Ints | None = None,
+        history: Floats | None = None,
     ) -> Context:
         """The context of N visits, with one class for each or for all.
 
         `covariates` [N, c] are the encoded static ones, and `plan` [N, v] the time-varying ones.
+        Without a `Panel.history`, each visit is a first one.
         """
         classes = self.tensor(np.broadcast_to(labels, times.shape))
         inputs = self.schema.inputs(covariates, plan)
         nested = None if clusters is None else self.tensor(clusters)
         contrasts = self.model.contrasts[classes]
-        return Context(self.tensor(times), self.tensor(inputs), contrasts, nested)
+        if history is not None and history.shape[1] > 1:
+            earlier, changed = np.split(history[:, 1:], 2, axis=1)
+            steps = inputs - self.schema.inputs(covariates, earlier)
+            widths = [self.schema.static_width, *(each.width for each in self.schema.varying)]
+            elapsed = times[:, None] - np.column_stack([times, changed]).repeat(widths, 1)
+            history = np.hstack([history[:, :1], steps, elapsed.clip(min=0)])
+        past = None if history is None else self.tensor(history)
+        return Context(self.tensor(times), self.tensor(inputs), contrasts, nested, past)
 
     def context_of(self, panel: Panel) -> Context:
         """The context of all visits of subjects whose classes are known."""
         owners = panel.owners
         clusters = None if panel.clusters is None else panel.clusters[owners]
-        return self.context(
-            panel.times, panel.covariates[owners], panel.labels[owners], panel.varying, clusters
-        )
+        known = panel.covariates[owners], panel.labels[owners], panel.varying, clusters
+        return self.context(panel.times, *known, panel.history(np.arange(len(owners))))
 
     @property
     def sources(self) -> list[Source]:
@@ -82,7 +90,7 @@ class Fitted:
         for covariate in (*schema.covariates, *schema.varying):
             columns = tuple(range(start, start + covariate.width - covariate.gaps))
             numeric = isinstance(covariate, NumericCovariate) and (len(covariate.knots) > 2)
-            found.append(Source(covariate.name, columns, numeric))
+            found.append(Source(covariate.name, columns, numeric, covariate in schema.varying))
             start += covariate.width
         found.append(
             Source(str(schema.label), tuple(range(start, start + self.classes - 1)), False)

@@ -20,18 +20,18 @@ class Changes(NamedTuple):
     loadings: Tensor  # [orders, p, k, S]
 
 
-def parameter_shocks(fitted: Fitted, draws: int, seed: int) -> Tensor:
-    """[R, draws] standard normal."""
-    generator = np.random.default_rng([seed, Purpose.PARAMETERS])
-    count = fitted.subject_model.parameter_error.mean_root.shape[-1]
-    return fitted.tensor(generator.standard_normal((draws, count)).T)
+def unshrunk(fitted: Fitted) -> Changes:
+    """The one at the centre of the draws."""
+    error = fitted.subject_model.parameter_error
+    return Changes(error.shift[..., None], 0 * error.loading_root[..., :1])
 
 
 def parameter_changes(fitted: Fitted, draws: int, seed: int) -> Changes | None:
     """None if the parameters' error is not known."""
     if (error := fitted.parameter_error) is None:
         return None
-    shocks = parameter_shocks(fitted, draws, seed)
+    generator = np.random.default_rng([seed, Purpose.PARAMETERS])
+    shocks = fitted.tensor(generator.standard_normal((draws, error.mean_root.shape[-1])).T)
     return Changes(error.shift[..., None] + error.mean_root @ shocks, error.loading_root @ shocks)
 
 

@@ -70,6 +70,7 @@ def sample(
             if follow_up:
                 part = followed(fitted, part, noise, seed, rng)
             else:
+                part = schema.with_courses(part, rng)
                 values, labels = synthesise(fitted, part, noise, seed)
                 part = replace(part, values=values, labels=labels)
             yield _synthetic_frame(fitted, part, shown.iloc[chosen[part.owners]])

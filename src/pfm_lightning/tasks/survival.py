@@ -26,17 +26,18 @@ def paired_normals(count: int, draws: int) -> Floats:
 
 def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | int) -> Context:
     """[n·Q] the hazard's nodes, with each subject's time-varying covariates carried forward."""
-    nodes, plan = fitted.subject_model.hazard.nodes.cpu().numpy(), None
-    if panel.varying is not None:
-        some = panel.select(subjects)
+    nodes, some = fitted.subject_model.hazard.nodes.cpu().numpy(), panel.select(subjects)
+    plan, history = None, some.entries.repeat(NODES)[:, None]
+    if some.varying is not None:
         passed = np.zeros((len(some), len(nodes)), np.int64)
         np.add.at(passed, some.owners, some.times[:, None] <= nodes)
         filled = pd.DataFrame(some.varying).groupby(some.owners).ffill().to_numpy()
-        plan = filled[(some.offsets[:-1, None] + (passed - 1).clip(0)).ravel()]
+        latest = (some.offsets[:-1, None] + (passed - 1).clip(0)).ravel()
+        plan, history = filled[latest], some.history(latest)
     owners, classes = subjects.repeat(NODES), np.broadcast_to(labels, len(subjects)).repeat(NODES)
     clusters = None if panel.clusters is None else panel.clusters[owners]
     times = np.tile(nodes, len(subjects))
-    return fitted.context(times, panel.covariates[owners], classes, plan, clusters)
+    return fitted.context(times, panel.covariates[owners], classes, plan, clusters, history)
 
 
 def with_nodes(fitted: Fitted, panel: Panel) -> tuple[Panel, Ints]:

@@ -93,6 +93,7 @@ def followed(
     offsets, times, ends = follow_up.draw(len(subjects), last, rng)
     # Two visits may be rounded to one time.
     planned = _scheduled(fitted, subjects, offsets, times).distinct_times()
+    planned = schema.with_courses(planned, rng)
     if not schema.kinds:
         values, labels = synthesise(fitted, planned, noise, seed)
         return replace(planned, values=values, labels=labels)
@@ -110,7 +111,8 @@ def followed(
     values = fitted.observation.decode(fitted.tensor(latent[kept]), noise)
     values = imposed_on_new(schema.domains, study, values)
     outcomes = np.column_stack([entry, ends, kinds])
-    return replace(study, values=values, labels=planned.labels, outcomes=outcomes)
+    plan = None if whole.varying is None else whole.varying[kept]
+    return replace(study, values=values, labels=planned.labels, outcomes=outcomes, varying=plan)
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ import torch
 
 from pfm_lightning.arrays import Ints
 from pfm_lightning.fit.curves.ascent import STEPS_A_ROUND, Round, ascend
-from pfm_lightning.fit.curves.further_terms import add_terms
+from pfm_lightning.fit.curves.further_terms import add_stated_terms, add_terms
 from pfm_lightning.fit.curves.pieces import sample_of
 from pfm_lightning.fit.curves.process_objective import ProcessObjective
 from pfm_lightning.fit.curves.screening import screen
@@ -47,6 +47,7 @@ FULL, ROUGH = Effort(0.05, 30, 0.001), Effort(0.1, 4, 0.1)
 
 def maximum(work: Work, effort: Effort, searches: int = _MOST_SEARCHES) -> Report:
     """From the start: choose the smoothness, add the terms that the data ask for, and converge."""
+    add_stated_terms(work)
     climb, sample = _Climb(work), sample_of(work.fit.source.panel, work.subjects)
     # At a cold start the curvature cannot judge smoothness, so the priors stay generous.
     climb.begin(sample)

@@ -51,6 +51,7 @@ class Minibatch:
     def __init__(self, fitted: Fitted, panel: Panel, records: RecordGroups, ends: Floats) -> None:
         self.process, self.records = fitted.model.process, records
         context = self.context = fitted.context_of(panel)
+        self.weights = fitted.tensor(panel.subject_weights)
         self._basis = self.process.kernel.basis(context.times)
         tensor, used = records.groups[0].tensor, records.host_used
         lower, upper = np.where(used, ends.reshape(2, -1)[:, records.host_cells], 0)

@@ -64,7 +64,7 @@ class ProcessObjective(Objective):
 
         def gradient(batch: Minibatch) -> list[Tensor]:
             likelihood = batch.of_visits if roughly else batch.log_likelihood
-            return [self.with_gradient(lambda: likelihood(self.warp.fixed()))]
+            return [self.with_gradient(lambda: batch.weights * likelihood(self.warp.fixed()))]
 
         return self._sums(gradient, "Likelihood, by minibatches", self.stride if roughly else 1)[0]
 

@@ -5,6 +5,7 @@ import torch
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.weights import class_shares
 from pfm_lightning.fit.curves.first_look import first_look
 from pfm_lightning.fit.curves.pieces import MOST_PIECES, cut, sample_of
 from pfm_lightning.fit.curves.screening import screen
@@ -28,7 +29,7 @@ def start(work: Work, screens: bool = False) -> Report:
     subjects = sample_of(fit.source.panel, work.subjects)
     model.forget_process()
     work.member.variances.clear()
-    model.frequencies.copy_(work.fitted.tensor(np.bincount(panel.labels) / len(panel)))
+    model.frequencies.copy_(work.fitted.tensor(class_shares(panel)))
     model.contrasts.copy_(class_contrasts(model.frequencies))
     pieces = cut(panel, subjects, 0, MOST_PIECES)
     _initialise(work, pieces, fit.recipe.lay_out(work, pieces))

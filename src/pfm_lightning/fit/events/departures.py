@@ -79,7 +79,8 @@ def _score_tests(draws: list[Draws], point: Tensor, candidates: list[Departures]
         by_draw, slopes, expected = each.weighed(point, terms)
         weights = by_draw.softmax(1)[..., None, None]
         columns = torch.cat([terms, *(c.columns(terms, inputs) for c in candidates)], dim=-1)
-        slopes, expected = weights * slopes, (weights * expected).sum(1)
+        counted = weights * each.weights.view(-1, 1, 1, 1)
+        slopes, expected = counted * slopes, (counted * expected).sum(1)
         scores.append(torch.cat([slopes.mT, slopes.mT @ columns], dim=-1).sum(1))
         nodes = torch.eye(NODES).to(point).expand(len(terms), -1, -1)
         usual = torch.cat([nodes, (weights * columns).sum(1)], dim=-1).flatten(0, 1)

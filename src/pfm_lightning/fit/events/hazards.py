@@ -86,7 +86,9 @@ def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, 
             break
         depart(hazard, further)
     units = fitted.tensor(panel.units)[torch.cat([each.subjects for each in draws])]
-    hazard.covariance = _covariance(found, active, None if panel.clusters is None else units)
+    weights = torch.cat([each.weights for each in draws])
+    is_plain = panel.clusters is None and panel.weights is None
+    hazard.covariance = _covariance(found, active, None if is_plain else units, weights)
     hazard.units = fitted.tensor(_units(fitted, panel)) / hazard.spreads[0, :, None]
     return found.report, gained
 
@@ -112,8 +114,8 @@ def _with_slopes(
     return found
 
 
-def _covariance(found: Maximum, active: Tensor, clusters: Tensor | None) -> Tensor:
-    """[K, m + E, m + E]. With the subjects' `clusters`, it gets what they add to a sandwich."""
+def _covariance(found: Maximum, active: Tensor, clusters: Tensor | None, weights: Tensor) -> Tensor:
+    """[K, m + E, m + E], with what any `clusters` and the `weights` add to a sandwich."""
     inside, whole = active.flatten(), torch.zeros_like(found.information)
     inverse = torch.linalg.inv(found.information[inside][:, inside])
     if clusters is not None:
@@ -121,7 +123,7 @@ def _covariance(found: Maximum, active: Tensor, clusters: Tensor | None) -> Tens
         scores = (found.scores - found.scores.mean(0))[:, inside] @ root
         sums = summed(scores, clusters)
         # The estimate has taken up about two of the clusters' degrees of freedom.
-        added = sums.T @ sums * len(sums) / max(len(sums) - 2, 1) - scores.T @ scores
+        added = sums.T @ sums * len(sums) / max(len(sums) - 2, 1) - scores.T / weights @ scores
         sizes, axes = torch.linalg.eigh(added)
         inverse = (root @ axes) * (1 + sizes).clamp(min=_LEAST_DESIGN_EFFECT) @ (root @ axes).T
     whole[inside[:, None] & inside] = inverse.flatten()
@@ -152,7 +154,9 @@ def _place(fitted: Fitted, outcomes: Floats) -> None:
 
 def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[Draws]:
     hazard, outcomes = fitted.subject_model.hazard, cast(Floats, panel.outcomes)
-    weights = _identity(hazard)
+    weights, sampling = _identity(hazard), fitted.tensor(panel.subject_weights)
+    # They add up to the effective number of subjects, so that a likelihood's tests about hold.
+    sampling = sampling * sampling.sum() / sampling.square().sum()
     draws = max(count, weights.shape[-1] ** 2 // 100)
     keeps = len(panel) * count * weights.shape[-1] <= _MOST_NUMBERS
     for label, batch in class_batches(panel, fitted.classes, draws):
@@ -161,7 +165,8 @@ def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[Draws]:
         curves = mean - hazard.centre + Posterior(fitted, batch, label).sums(weights, count)
         others = context.inputs.unflatten(0, (len(mean), 1, NODES))
         ends = hazard.outcomes(fitted.tensor(outcomes[batch.subjects]))
-        yield Draws(hazard, fitted.tensor(batch.subjects), curves, others, ends, keeps)
+        subjects = fitted.tensor(batch.subjects)
+        yield Draws(hazard, subjects, curves, others, ends, keeps, sampling[subjects])
 
 
 def _units(fitted: Fitted, panel: Panel) -> Floats:

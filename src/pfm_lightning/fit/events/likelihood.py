@@ -26,7 +26,8 @@ class Draws:
     """S draws of n `subjects`' centred `curves` [n, S, Q, p], and their `others` [n, 1, Q, c].
 
     A point is [K, Q + m + E]: each kind's baseline at the nodes, and its coefficients.
-    It `keeps` its terms, unless the cohort is so large that they would fill the memory.
+    It `keeps` its terms, unless the cohort is so large that they would fill the memory. Its
+    subjects count by their `weights` [n].
     """
 
     hazard: Hazard
@@ -35,6 +36,7 @@ class Draws:
     others: Tensor
     outcomes: Outcomes
     keeps: bool
+    weights: Tensor
     _kept: tuple[Tensor, Tensor] | None = None
 
     def terms(self) -> tuple[Tensor, Tensor]:
@@ -59,13 +61,12 @@ class Draws:
         and what is lost of that."""
         terms = self.terms()[0]
         by_draw, slopes, expected = self.weighed(point, terms)
-        value, weights = (
-            (by_draw.logsumexp(1) - math.log(by_draw.shape[1])).sum(),
-            by_draw.softmax(1),
-        )
+        value = self.weights @ (by_draw.logsumexp(1) - math.log(by_draw.shape[1]))
+        weights = self.weights[:, None] * by_draw.softmax(1)
         each = torch.cat([slopes.mT, slopes.mT @ terms], dim=-1).flatten(2)
         means = (weights[..., None] * each).sum(1)
-        lost = (weights[..., None] * each).flatten(0, 1).T @ each.flatten(0, 1) - means.T @ means
+        lost = (weights[..., None] * each).flatten(0, 1).T @ each.flatten(0, 1)
+        lost = lost - means.T / self.weights @ means
         blocks = []
         for count in (expected * weights[..., None, None]).unbind(-1):
             weighted = count[..., None] * terms

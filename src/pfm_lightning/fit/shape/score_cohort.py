@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints
+from pfm_lightning.data.weights import representative
 from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.model.shape.interface import FlowOfScores
 from pfm_lightning.model.shape.tabulated import Posterior
@@ -33,7 +34,7 @@ class ScoreCohort:
         panel, classes = self.fit.cohort.panel, self.fit.shape.classes
         labels = panel.labels
         most = len(some_subjects(panel, _SUBJECTS))
-        order = np.random.default_rng(self.fit.settings.seed).permutation(len(labels))
+        order = np.random.default_rng(self.fit.settings.seed).permutation(representative(panel))
         each = (order[labels[order] == k][: most // classes] for k in range(classes))
         return np.sort(order if len(order) <= most else np.concatenate(list(each)))
 

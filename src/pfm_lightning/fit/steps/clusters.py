@@ -19,7 +19,8 @@ _START, _MOST_STEPS, _TOLERANCE = 0.4, 80, 1e-3
 @torch.no_grad()
 def cluster_effects(work: Work) -> Report:
     """The kernel stays as it is. Every process does the same on the same records."""
-    fitted, panel, kernel = work.fitted, work.panel, work.fitted.model.process.kernel
+    fitted, kernel = work.fitted, work.fitted.model.process.kernel
+    panel = work.fit.cohort.panel.select(work.representative)
     assert panel.clusters is not None and fitted.schema.clustering is not None
     rank, clusters = len(kernel.loadings), fitted.tensor(panel.clusters)
     grams = fitted.tensor(np.zeros((len(panel), rank + 1, rank + 1)))

@@ -1,5 +1,7 @@
 """The step that corrects the model's means by the data."""
 
+from dataclasses import replace
+
 import torch
 
 from pfm_lightning.fit.work import Report, Work
@@ -14,7 +16,8 @@ def correction(work: Work) -> Report:
     if work.fitted.parameter_error is None:
         return Report(0)
     panel = work.fit.analysed(work.subjects, work.fit.counts_isolated)
+    fitted = replace(work.fitted, record={"terms_stated": work.fit.states_terms})
     try:
-        return Report(correct(work.fitted, panel))
+        return Report(len(panel) * bool(correct(fitted, panel, work.fit.source.marks)))
     except torch.linalg.LinAlgError:
         return Report(0, converged=False)

@@ -61,6 +61,7 @@ class Whitened(NamedTuple):
     links: Tensor  # [n, m, k]: the covariance with the subject's scores
     design: Tensor  # [n, m or more, D]: its square is the information; further rows are events'
     scores: Tensor  # [n, D]: each record's gradient
+    weights: Tensor  # [n, 1, 1] the subjects'
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,8 @@ class Equations:
             columns = _for_each(law.design(visits), features)
             links = fitted.subject_model.score_links(space, label)
             residuals, links, design = (solver.whiten(x)[0] for x in (centred, links, columns))
-            found = Whitened(residuals, links, design, (residuals.mT @ design)[:, 0])
+            sampling = fitted.tensor(self.panel.subject_weights[batch.subjects, None, None])
+            found = Whitened(residuals, links, design, (residuals.mT @ design)[:, 0], sampling)
             if fitted.schema.kinds:
                 nodes = node_kernel(fitted, batch, label)
                 weights = fitted.subject_model.hazard.weights()

@@ -33,7 +33,7 @@ def shares(work: Work) -> Report:
 
     A few records stand for the cohort wherever the model has to be run.
     """
-    fitted, cohort = work.fitted, cut(work.fit.cohort.panel, work.subjects, 0)
+    fitted, cohort = work.fitted, cut(work.fit.cohort.panel, work.representative, 0)
     warp, trend = cast(PowerWarp, fitted.model.warp), fitted.model.process.trend
     domains, records = fitted.schema.domains, few_records(cohort)
     cuts = [np.unique(domain.free_cells()) for domain in domains]

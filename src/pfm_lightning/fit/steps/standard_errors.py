@@ -63,7 +63,7 @@ def standard_errors(work: Work) -> Report:
         return Report(0, converged=False)
     error = model.parameter_error
     error.counts = shift.new_tensor([*equations.orders, len(chosen)])
-    error.centre = fitted.tensor(panel.covariates.mean(0))
+    error.centre = fitted.tensor(np.average(panel.covariates, 0, panel.subject_weights))
     error.shift, error.mean_root = (
         part[:size].unflatten(0, (-1, features)) for part in (shift, root)
     )
@@ -98,8 +98,8 @@ def _solve(equations: Equations) -> tuple[Tensor, Tensor, Tensor, Report]:
 
 
 def _information(records: Whitened) -> list[Tensor]:
-    design = records.design.flatten(0, 1)
-    return [design.T @ design, records.scores.sum(0)]
+    design = (records.weights.sqrt() * records.design).flatten(0, 1)
+    return [design.T @ design, records.weights.flatten() @ records.scores]
 
 
 def _prior(equations: Equations, information: Tensor, linear: Tensor) -> Tensor:
@@ -128,10 +128,11 @@ def _joint_root(equations: Equations, shift: Tensor, information: Tensor, prior:
     first, bread = orders * features, _inverse(information + prior)
 
     def moments(records: Whitened) -> list[Tensor]:
-        residuals, links, design, gradients = records
+        residuals, links, design, gradients, weights = records
         # A record's residuals are too small by its leverage, as those of a rare level show.
         reach, short = design @ bread, design.shape[1] < len(bread)
         lost = reach @ design.mT @ design if short else reach @ (design.mT @ design)
+        gradients, lost = weights[:, 0] * gradients, weights**2 * lost
         meat = gradients.T @ gradients + design.flatten(0, 1).T @ lost.flatten(0, 1)
         design = design[:, : residuals.shape[1]]
         leading = design[..., :first]

@@ -18,7 +18,7 @@ from pfm_lightning.tasks.fitted import Fitted
 @torch.no_grad()
 def variance_groups(work: Work) -> Report:
     """Every process does the same on the same records, so nothing is exchanged."""
-    fitted, pieces = work.fitted, few_records(cut(work.fit.cohort.panel, work.subjects, 0))
+    fitted, pieces = work.fitted, few_records(cut(work.fit.cohort.panel, work.representative, 0))
     volatility = fitted.subject_model.volatility
     # Thresholds leave a feature's scale to be set by its noise, and a static one has none.
     vary = np.array([not (domain.graded or domain.static) for domain in fitted.schema.domains])

@@ -87,7 +87,9 @@ def _means(work: Work) -> Report:
     ridge[0] = 1e-6
     for feature, seen in enumerate(~np.isnan(panel.values.T)):
         owners, rows = panel.owners[seen], fitted.tensor(np.flatnonzero(seen))
-        weighted = design[rows].T * fitted.tensor(np.bincount(owners)[owners] ** -0.5)
+        weighted = design[rows].T * fitted.tensor(
+            panel.subject_weights[owners] * np.bincount(owners)[owners] ** -0.5
+        )
         found = torch.linalg.solve(
             weighted @ design[rows] + ridge.diag(), weighted @ values[feature]
         )

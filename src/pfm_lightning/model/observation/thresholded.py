@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.detection import uninformative
+from pfm_lightning.data.detection import repeated_baselines, uninformative
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.model.laws.interface import Law, Randomness, Records, Visits
 from pfm_lightning.model.observation.dequantised import Dequantised, side_by_side
@@ -48,6 +48,11 @@ class Thresholded(Dequantised):
         if any(domain.pinned for domain in self.domains):
             times = visits.context.times.cpu().numpy().reshape(visits.shape)
             cells = np.where(uninformative(self.domains, times, cells), np.nan, cells)
+        if any(domain.baseline for domain in self.domains):
+            parts = visits.context.times, visits.context.entries, visits.context.covariates
+            at, flat = (part.cpu().numpy() for part in parts), cells.reshape(-1, cells.shape[-1])
+            repeated = repeated_baselines(self.domains, flat, *at).reshape(cells.shape)
+            cells = np.where(repeated, np.nan, cells)
         seen, (lower, upper) = ~np.isnan(cells), unbounded_ends(self.domains, cells, sides)
         coarse = lower < upper
 

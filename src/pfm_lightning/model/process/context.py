@@ -8,24 +8,38 @@ from torch import Tensor
 
 class Context(NamedTuple):
     """N visits: `times` [N], `covariates` [N, c], class `contrasts` [N, classes − 1] and, if they
-    are to count, the subjects' `clusters` [N]."""
+    are to count, the subjects' `clusters` [N].
+
+    Their `history` has the time of entry. With time-varying covariates, each covariate's latest
+    step [N, c] follows, and then the time since that step [N, c].
+    """
 
     times: Tensor
     covariates: Tensor
     contrasts: Tensor
     clusters: Tensor | None = None
+    history: Tensor | None = None
+
+    @property
+    def entries(self) -> Tensor:
+        """[N] NaN for a subject without a visit."""
+        return self.times if self.history is None else self.history[:, 0]
+
+    @property
+    def steps(self) -> Tensor:
+        """[N, 2, c] the latest step of each covariate, and the time since."""
+        if self.history is None or self.history.shape[1] == 1:
+            return self.covariates.new_zeros(len(self.times), 2, self.covariates.shape[1])
+        return self.history[:, 1:].unflatten(1, (2, -1))
 
     @property
     def inputs(self) -> Tensor:
-        """[N, c + classes − 1] all that a term can be a function of."""
+        """[N, c + classes − 1] the covariates and the class."""
         return torch.cat([self.covariates, self.contrasts], dim=1)
 
     def take(self, visits: Tensor | slice) -> "Context":
         """The context of some of the visits."""
-        clusters = None if self.clusters is None else self.clusters[visits]
-        return Context(
-            self.times[visits], self.covariates[visits], self.contrasts[visits], clusters
-        )
+        return Context._make(None if part is None else part[visits] for part in self)
 
 
 def class_contrasts(frequencies: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pfm_lightning.arrays import Floats
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.resizable import Resizable
@@ -29,7 +30,13 @@ class Correction(Resizable):
         coefficients: [p, K, C].
         root: [p, K·C, K·C] of their covariance, had the model's parameters been known.
         response: [p, K, C, R] how they follow each shock to those parameters.
-        freedom: [p, K, C] the degrees of freedom of their errors.
+        directions: [J, C] the means and contrasts that users ask for.
+        overlaps: [p, J, K, K] for each, the sum over units of the product of their shares in its
+            variance at two knots. At one knot, that is the inverse of its degrees of freedom.
+        unknown: [p, J, K] 1 where the values near a knot say nothing of it.
+        visits: [p, K] each knot's share of the values.
+        averaged: 1 if it leaves the time since a change as it was observed, and 2 if also the
+            time-varying covariates themselves; else empty.
         labelled_only: Not empty if it leaves out the subjects without a label.
         unbounded: The features that have a value beyond the model's domain, and so may a mean.
         censored: [p, K, C] coefficients of the share of values above a limit, less that below one.
@@ -37,7 +44,7 @@ class Correction(Resizable):
         centre: [C] the training subjects' mean of the columns.
         centre_root: [C, C] of its covariance.
         subgroup_centres: [levels, C] the same mean in each subgroup; zeros in a small one.
-        subjects: The number that it rests on.
+        subjects: The effective number that it rests on.
         otherwise: [p, K, C] what the coefficients would gain if isolated extreme values were left
             out, or counted where they are left out. It would give those away, so it is never saved.
         equations: Those that it solves, while the fit lasts.
@@ -48,7 +55,11 @@ class Correction(Resizable):
     coefficients: Tensor
     root: Tensor
     response: Tensor
-    freedom: Tensor
+    directions: Tensor
+    overlaps: Tensor
+    unknown: Tensor
+    visits: Tensor
+    averaged: Tensor
     labelled_only: Tensor
     unbounded: Tensor
     censored: Tensor
@@ -71,6 +82,15 @@ class Correction(Resizable):
     @property
     def known(self) -> bool:
         return bool(self.coefficients.numel())
+
+    @property
+    def times(self) -> Floats:
+        """The knots of any feature."""
+        return self.knots[self.knots.isfinite()].unique().cpu().numpy()
+
+    @property
+    def averages(self) -> int:
+        return int(self.averaged.sum())
 
     def columns(self, process: GaussianProcess, context: Context) -> Tensor:
         """[N, C] a constant, those of the mean's terms, and the `products`."""

@@ -12,7 +12,7 @@ from pfm_lightning.model.process.clusters import ClusterEffects
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.state_space import StateSpace, matern
 from pfm_lightning.model.terms import terms_of
-from pfm_lightning.model.terms.interface import Term
+from pfm_lightning.model.terms.interface import SpareTerm, Term
 
 _CLOCK_ORDERS, _CLOCK_STEPS = 4, 64
 # Parameters are offsets from these, so that every prior is centred at zero.
@@ -198,6 +198,16 @@ class GaussianProcess(nn.Module):
     def effects(self) -> list[Term]:
         """The mean's other terms."""
         return [term for term in self.terms.used if term.name != "trend"]
+
+    @property
+    def spare_terms(self) -> list[SpareTerm]:
+        """Those of the mean, and then those of the spread."""
+        terms = self.terms.all + self.kernel.terms.all
+        return [term for term in terms if isinstance(term, SpareTerm)]
+
+    def has(self, name: str) -> bool:
+        """Whether this term of the mean has any column."""
+        return any(term.name == name for term in self.terms.used)
 
     def blocks(self) -> list[Block]:
         return self.terms.blocks() + self.kernel.blocks()

@@ -15,6 +15,7 @@ class Interactions(SpareTerm):
     """A recipe is the places of two inputs, and their product's mean and standard deviation."""
 
     name, target, orders = "interactions", "mean", slice(3)
+    written = "{}:{}"
 
     @staticmethod
     def candidates(sources: Sequence[Source], inputs: Tensor) -> Iterator[Candidate]:

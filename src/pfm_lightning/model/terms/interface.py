@@ -15,7 +15,7 @@ from pfm_lightning.model.resizable import Resizable
 Target = Literal["mean", "log_spread", "log_scale", "log_noise"]
 
 
-class Term(nn.Module, ABC):
+class Term(Resizable, ABC):
     """A subclass in any module of this package is part of every new model.
 
     Attributes:
@@ -48,7 +48,10 @@ class Term(nn.Module, ABC):
     def expanded(self, context: Context, basis: Tensor, orders: slice | None = None) -> Tensor:
         """[N, columns, orders] what the coefficients multiply, or those of other `orders` would."""
         design = self.design(context)[:, :, None]
-        return design if self.orders is None else design * basis[:, None, orders or self.orders]
+        if self.orders is None:
+            return design
+        first = self.orders.start or 0
+        return design * basis[:, None, orders or slice(first, first + self.coefficients.shape[1])]
 
     def forward(self, context: Context, basis: Tensor) -> Tensor:
         """[N, entries] what it adds, where the time basis is `basis` [N, ·]."""
@@ -61,6 +64,7 @@ class Source(NamedTuple):
     name: str
     columns: tuple[int, ...]
     numeric: bool
+    varies: bool = False
 
 
 class Candidate(NamedTuple):
@@ -70,14 +74,25 @@ class Candidate(NamedTuple):
     recipes: Tensor
 
 
-class SpareTerm(Term, Resizable):
-    """It has no columns until the data ask for some, and so costs nothing where they do not."""
+class SpareTerm(Term):
+    """It has no columns until they are asked for, and so costs nothing where they are not.
 
+    Attributes:
+        written: How `gaussian.terms` names it, with a gap for each source.
+        recipes: One a column. It starts with the place of an input for each source.
+    """
+
+    written: ClassVar[str]
     recipes: Tensor
 
     def __init__(self, shape: Architecture, basis_orders: int) -> None:
         super().__init__(shape, basis_orders)
         self.start_empty("recipes")
+
+    @staticmethod
+    def read(context: Context) -> Tensor:
+        """[N, ...] the inputs of its columns."""
+        return context.inputs
 
     @staticmethod
     @abstractmethod
@@ -93,7 +108,13 @@ class SpareTerm(Term, Resizable):
         return 0
 
     def design(self, context: Context) -> Tensor:
-        return self.columns_of(self.recipes, context.inputs)
+        return self.columns_of(self.recipes, self.read(context))
+
+    def texts(self, sources: Sequence[Source]) -> list[str]:
+        """What it has, as `written`."""
+        names = {place: source.name for source in sources for place in source.columns}
+        places = (row[: self.written.count("{}")] for row in self.recipes.long().tolist())
+        return [*dict.fromkeys(self.written.format(*map(names.get, row)) for row in places)]
 
     def add(self, recipes: Tensor) -> None:
         """Further columns, whose coefficients start at zero."""

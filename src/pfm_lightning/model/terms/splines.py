@@ -66,6 +66,7 @@ def by_input(recipes: Tensor) -> dict[int, slice]:
 
 class Splines(SpareTerm):
     name, target, orders = "splines", "mean", slice(3)
+    written = "spline({})"
 
     @staticmethod
     def candidates(sources: Sequence[Source], inputs: Tensor) -> Iterator[Candidate]:

@@ -30,7 +30,9 @@ class _ByCovariate(SpareTerm):
 
 class Spread(_ByCovariate):
     name, target, orders = "spread", "log_spread", slice(3)
+    written = "spread({})"
 
 
 class SpreadWithin(_ByCovariate):
     name, target, orders = "spread_within", "log_scale", slice(2)
+    written = "spread_within({})"

@@ -64,8 +64,9 @@ def through_warp(fitted: Fitted, centres: Floats, spreads: Floats) -> Floats:
 
 
 @torch.no_grad()
-def expected_cells(fitted: Fitted, context: Context) -> Expected:
-    """At N visits of subjects of whom nothing else is known, with the unshrunk mean."""
+def expected_cells(fitted: Fitted, context: Context, shift: Floats | None = None) -> Expected:
+    """At N visits of subjects of whom nothing else is known, with the unshrunk latent mean and
+    any `shift` [N, p] of it."""
     model, error = fitted.subject_model, fitted.subject_model.parameter_error
     shares, sizes = zip(*model.volatility.groups, strict=True)
     size, found = _NUMBERS_AT_ONCE // (len(fitted.schema.features) + 8) ** 2, []
@@ -78,6 +79,7 @@ def expected_cells(fitted: Fitted, context: Context) -> Expected:
             for part in parts
         ]
         spreads = torch.cat([model.spreads(part, sizes) for part in parts], 1).cpu().numpy()
-        by_group = through_warp(fitted, torch.cat(centres).cpu().numpy(), spreads)
+        moved = 0 if shift is None else shift[first : first + spreads.shape[1]]
+        by_group = through_warp(fitted, torch.cat(centres).cpu().numpy() + moved, spreads)
         found.append(np.tensordot(shares, by_group, (0, 1)))
     return Expected(*np.concatenate(found, axis=1))
