@@ -416,7 +416,10 @@ class PanelFlow:
         return risk_tables.risk(self._fitted, visits, landmark, horizons, use_label)
 
     def associations(self, level: float = 0.95) -> pd.DataFrame:
-        """Hazard ratios of the features' underlying values and the covariates, with intervals."""
+        """Hazard ratios of the features' underlying values and the covariates, with intervals.
+
+        A covariate's is adjusted for the features, and so leaves out what it does through them.
+        """
         return risk_tables.associations(self._fitted, level)
 
     def log_density(self, points: Table) -> pd.Series:

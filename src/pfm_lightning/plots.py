@@ -26,8 +26,15 @@ from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.ingest.time_lists import read_time_list
 from pfm_lightning.io.categories import find_level
 from pfm_lightning.io.names import listing, matches
-from pfm_lightning.report import distributions, estimates, events, scores, selection, time_pairs
-from pfm_lightning.report.effects import plot_forest, plot_tipping_point
+from pfm_lightning.report import (
+    covariates,
+    distributions,
+    estimates,
+    events,
+    scores,
+    selection,
+    time_pairs,
+)
 from pfm_lightning.report.style import named, shortened
 from pfm_lightning.report.trajectories import (
     CLASS_TIMES,
@@ -36,6 +43,7 @@ from pfm_lightning.report.trajectories import (
     plot_synthetic,
     plot_trajectories,
 )
+from pfm_lightning.report.trial import plot_forest, plot_tipping_point
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
 from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.fitted import Fitted
@@ -50,6 +58,7 @@ __all__ = [
     "contrast",
     "correlation",
     "densities",
+    "effects",
     "fans",
     "forest",
     "mean",
@@ -154,6 +163,13 @@ def contrast(
     return estimates.plot_estimates(
         fitted.schema, {caption: curve}, _features(model, features), True
     )
+
+
+def effects(model: PanelFlow, features: _Features = None, level: float = 0.95) -> Figure:
+    """A forest plot of `PanelFlow.effects`."""
+    fitted, places = _fitted(model), _features(model, features, covariates.MOST_PANELS)
+    names = [fitted.schema.features[a] for a in places]
+    return covariates.plot_effects(fitted, model.effects(level=level), names, level)
 
 
 def forest(

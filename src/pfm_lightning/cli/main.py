@@ -19,6 +19,7 @@ COMMANDS = {
     "complete": "Predict subjects' values at other times, as bands or draws.",
     "mean": "The population's mean over time, with confidence intervals.",
     "contrast": "The difference or ratio of two groups' means, with intervals and tests.",
+    "effects": "Every covariate's adjusted effect, with intervals and p-values.",
     "sensitivity": "A contrast, if those who left did worse than the model thinks.",
     "scores": "Subjects' principal-component scores.",
     "trajectory_classes": "Kinds of course, and each subject's probabilities of them.",

@@ -143,9 +143,28 @@ def contrast(
         text = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format)
         say(f"{_TESTS[str(kind)]}:\n{text}")
     if plot is not None:
-        from pfm_lightning.report.effects import plot_forest
+        from pfm_lightning.report.trial import plot_forest
 
         write_figure(plot_forest(*asked, None), plot)
+
+
+def effects(
+    model: "PanelFlow",
+    /,
+    times: Annotated[Text, "Rows for these times, in place of the average over all visits."] = None,
+    level: Level = 0.95,
+    plot: Annotated[Text, "A .png, .svg or .pdf forest plot of the averages."] = None,
+    out: Out = None,
+) -> None:
+    from pfm_lightning.inference.effects import ADJUSTED
+
+    result = model.effects(times and _times(model, times), level)
+    say(ADJUSTED)
+    write_frame(result, out)
+    if plot is not None:
+        from pfm_lightning import plots
+
+        write_figure(plots.effects(model, level=level), plot)
 
 
 def sensitivity(

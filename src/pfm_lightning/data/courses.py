@@ -58,16 +58,17 @@ class Course:
         rng, predictors, intercepts = np.random.default_rng(0), static, []
         for step, row in enumerate(states):
             shares = np.bincount(row[row >= 0], weights[row >= 0], count) + _LEAST_SHARE
-            logit = Logit(shares, later if step else first)
+            logit = Logit(np.zeros(count), later if step else first)
             logit = logit.with_shares(shares / shares.sum(), predictors)
             intercepts.append(logit.intercepts)
-            drawn = _chosen(logit, predictors, rng.random(static.shape[1]))
+            drawn = _chosen(logit, predictors, rng.random(len(weights)))
             predictors = np.vstack([static, indicators[:, drawn]])
         visits = np.column_stack([panel.units[panel.owners], panel.times, np.nan_to_num(values)])
         alike = len(np.unique(visits, axis=0)) == len(np.unique(visits[:, :2], axis=0))
         parts = np.array(intercepts), first, later
-        rows = (tuple(map(tuple, part.tolist())) for part in parts)
-        return cls(tuple(times.tolist()), *rows, shared=alike and panel.clusters is not None)
+        intercept, start, steady = (tuple(map(tuple, part.tolist())) for part in parts)
+        shared = alike and panel.clusters is not None
+        return cls(tuple(times.tolist()), intercept, start, steady, shared)
 
     def draw(
         self, covariate: Covariate, panel: Panel, static: Floats, rng: np.random.Generator

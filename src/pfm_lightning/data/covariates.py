@@ -81,7 +81,9 @@ class CategoricalCovariate(_Encoder):
         totals = np.bincount(known, None if weights is None else weights[~np.isnan(values)])
         present = np.flatnonzero(totals)
         shares = tuple((totals[present] / totals.sum()).tolist())
-        return cls(name, tuple(levels[i] for i in present), shares, len(known) < len(values))
+        return cls(
+            name, tuple(levels[i] for i in present.tolist()), shares, len(known) < len(values)
+        )
 
     @property
     def _indicated(self) -> range:

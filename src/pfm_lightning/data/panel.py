@@ -97,10 +97,10 @@ class Panel:
         """[n] when each subject was first measured, or else first seen; NaN without a visit."""
         if self.entered is not None:
             return self.entered
-        seen, measured = np.full((2, len(self)), np.nan)
+        seen, measured = np.full(len(self), np.nan), np.full(len(self), np.nan)
         np.fmin.at(seen, self.owners, self.times)
         np.fmin.at(measured, self.owners[self.measured], self.times[self.measured])
-        return np.where(np.isnan(measured), seen, measured)
+        return np.asarray(np.where(np.isnan(measured), seen, measured))
 
     @cached_property
     def changes(self) -> Floats | None:

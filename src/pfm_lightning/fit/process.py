@@ -5,10 +5,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from pfm_lightning.arrays import Ints
-from pfm_lightning.errors import InputError
 from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fit.curves.pieces import SAMPLE, sample_of
 from pfm_lightning.fit.ranks import ProcessGroup
@@ -16,6 +14,7 @@ from pfm_lightning.fit.samplers import SampleRecords, all_records
 from pfm_lightning.fit.shape.search import may_have_mixture
 from pfm_lightning.fit.work import Report, Step, Work
 from pfm_lightning.tasks.batches import Cap
+from pfm_lightning.tasks.convergence import explaining_algebra
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -87,15 +86,8 @@ def fit_process(
 
 
 def _take(name: str, step: Step, work: Work) -> Report:
-    try:
-        with work.fit.resuming_from_here():
-            return step(work)
-    except torch.linalg.LinAlgError as error:
-        raise InputError(
-            f"The model cannot be fitted to these values: a matrix is singular in the step "
-            f"'{name}'. Look for a feature with values that are many orders of magnitude apart, or "
-            "one that the covariates determine. List a code for a missing value in data.missing."
-        ) from error
+    with explaining_algebra(f"the step '{name}'"), work.fit.resuming_from_here():
+        return step(work)
 
 
 def _heard(

@@ -170,7 +170,11 @@ class Completed:
         The first skews the latent values and keeps their mean and variance. Both are as large as in
         a normal sample that is worth more than the subjects, and less than their values.
         """
-        batch, (residuals, space, _), (_, slope, bend) = posterior.batch, posterior.gaussian, self._filled
+        batch, (residuals, space, _), (_, slope, bend) = (
+            posterior.batch,
+            posterior.gaussian,
+            self._filled,
+        )
         mean, spread, slope, bend, worth = (
             self.at(batch, part) for part in (*self.given_record[1:], slope, bend, self._worth)
         )
@@ -179,8 +183,12 @@ class Completed:
         carried = -self._spread_out(wanted, posterior.unexplained(skewed, wanted))
         apart = mean - self.fitted.model.process.mean(posterior.visits.context).view_as(mean)
         tilt = 2 * bend * spread**2
-        own = slope * (apart**2 + spread**2 - variance) + tilt * (2 * apart + tilt / slope.clamp(min=1e-300))
-        bends = self.fitted.tensor(np.array([[not each.graded] for each in self.fitted.schema.domains]))
+        own = slope * (apart**2 + spread**2 - variance) + tilt * (
+            2 * apart + tilt / slope.clamp(min=1e-300)
+        )
+        bends = self.fitted.tensor(
+            np.array([[not each.graded] for each in self.fitted.schema.domains])
+        )
         by_warp = bends * (slope * carried - own / variance.sqrt()) / (6 * worth).sqrt()
         return torch.cat([by_warp, tilt / (2 * worth).sqrt()], dim=-1)
 
@@ -188,7 +196,9 @@ class Completed:
     def _worth(self) -> Floats:
         """[N, p]."""
         counts = (~self.unknown).sum(0).clip(1)
-        return np.broadcast_to(np.sqrt(counts * counts.clip(max=len(self.panel))), self.unknown.shape)
+        return np.broadcast_to(
+            np.sqrt(counts * counts.clip(max=len(self.panel))), self.unknown.shape
+        )
 
     def moved(self, positions: Ints, curves: Callable[[Context], Tensor]) -> Floats:
         """[M, p] how far the filled cells there move when `curves` [·, p] are added to the mean."""

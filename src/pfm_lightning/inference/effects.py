@@ -21,6 +21,8 @@ from pfm_lightning.tasks.convergence import convergence_warnings
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.tables import check_level
 
+ADJUSTED = "Each effect is adjusted for all the others, and causal only if it was randomised."
+
 
 class _Term(NamedTuple):
     """The `rows` of one covariate: a level, its reference, and the weights [G] of the `groups`."""
@@ -46,7 +48,7 @@ def effects(fitted: Fitted, times: Any, level: float) -> pd.DataFrame:
         each = Means.joined(group_means(fitted, Estimand(groups, at, adjusted=True))[0][1])
         visits = (each.correction.hats(fitted.tensor(at)) == 1) * each.correction.visits
         for value, reference, weights in rows:
-            by_time = each.combined(np.kron(weights, np.eye(len(at))))
+            by_time = each.combined(np.asarray(np.kron(weights, np.eye(len(at)))))
             known = ~by_time.support[1]
             for feature in features:
                 found, a = by_time, schema.features.index(feature)
@@ -55,16 +57,22 @@ def effects(fitted: Fitted, times: Any, level: float) -> pd.DataFrame:
                     shares = visits[:, a].sum(1).cpu().numpy() * known[:, a]
                     found = each.combined(np.kron(weights, shares / (shares.sum() or 1))[None])
                 usable = known[:, a] if stamps is not None else known[:, a].any(keepdims=True)
-                results = vars(summarise(found, level, leans=False))
+                results = vars(summarise(found, level))
                 columns = keys | {k: np.where(usable, v[:, a], np.nan) for k, v in results.items()}
                 columns = with_columns({} if stamps is None else {schema.time: stamps}, columns)
-                parts.append((features.index(feature), pd.DataFrame(columns)))
+                parts.append((features.index(feature), pd.DataFrame(columns, dtype=object)))
     said = caveats.of_model(fitted) + caveats.of_saved_model(fitted)
     table = pd.concat([part for _, part in sorted(parts, key=lambda x: x[0])], ignore_index=True)
+    numbers = table.columns[-6:].union(table.columns[: stamps is not None])
+    table[numbers] = table[numbers].infer_objects()
     if table.iloc[:, -6].isna().any():
         said.append("Rows are empty where nobody who was measured differs in that term.")
     warn_each([*convergence_warnings(fitted.record), *said], stacklevel=3)
     return table
+
+
+def has_effects(fitted: Fitted) -> bool:
+    return next(_terms(fitted), None) is not None
 
 
 def _terms(fitted: Fitted) -> Iterator[_Term]:

@@ -97,13 +97,13 @@ def _directions(fitted: Fitted, correction: Correction) -> Tensor:
     width = schema.covariate_width
     settings = [torch.nn.functional.pad(contrasts, (width, 0))]
     for covariate, place in columns_of((*schema.covariates, *schema.varying)):
-        rows = np.zeros((len(covariate.common_values) or 2, settings[0].shape[1]))
+        values = covariate.common_values
+        encoded = np.zeros((len(values) if len(covariate.few_values) else 2, settings[0].shape[1]))
         if len(covariate.few_values):
-            rows = rows[: len(covariate.common_values)]
-            rows[:, place] = covariate.encode(covariate.common_values) @ covariate.pooling
+            encoded[:, place] = covariate.encode(values) @ covariate.pooling
         else:
-            rows[:, place.start] = -1, 1
-        settings.append(fitted.tensor(rows))
+            encoded[:, place.start] = -1, 1
+        settings.append(fitted.tensor(encoded))
     settings, pairs = [rows for rows in settings if len(rows) > 1], correction.pairs(process)
     sets = [contrasts.new_zeros(1, width + contrasts.shape[1]), *settings]
     for first, second in product(settings, repeat=2):

@@ -65,6 +65,11 @@ class Estimand:
         """Whether it is a mean or a sum of them, with nothing subtracted."""
         return len(self.groups) == 1 and self.since is None and self.summary != "slope"
 
+    def powers(self, schema: Schema) -> Floats | None:
+        """[p] if it `leans`: a count's variance grows as its mean, and an amount's as its square."""
+        amounts = [not domain.integer and domain.upper is None for domain in schema.domains]
+        return 1.0 + np.array(amounts) if self.leans else None
+
     def averages(self, schema: Schema) -> int:
         """The most that its correction may have `averaged`."""
         plan = pd.DataFrame(self.plan)

@@ -77,14 +77,15 @@ def answers(
     each_time = replace(estimand, summary=None, scale="difference")
     unknown = np.array([each_time.of(schema, each).support[1] for _, each in parts])
     unknown &= len(estimand.groups) > 1
-    if estimand.summary and (lacking := unknown.any((0, 2))).any() and not lacking.all():
+    lacking = np.asarray(unknown.any((0, 2)))
+    if estimand.summary and lacking.any() and not lacking.all():
         text = caveats.no_comparison(schema, estimand, lacking)
         warn_each([f"{text} The {estimand.summary} leaves that out."], stacklevel=5)
         return answers(fitted, estimand.at(~lacking), over, by, level)
     for (subgroup, each), blank in zip(parts, unknown, strict=True):
         wanted = estimand.of(schema, each)
         blank = blank.any(0, keepdims=True) if estimand.summary else blank
-        estimates = estimand.as_asked(summarise(wanted, level, estimand.leans))
+        estimates = estimand.as_asked(summarise(wanted, level, estimand.powers(schema)))
         estimates = Estimates(*(np.where(blank, np.nan, x) for x in vars(estimates).values()))
         found.append(Answer(subgroup, estimand, each, wanted, estimates, blank))
         place = "" if subgroup is None else f"Where {subgroup.name} is {subgroup.level}: "

@@ -25,8 +25,10 @@ class Estimates:
     p_value: Floats
 
 
-def summarise(found: Means, level: float, leans: bool, errors: Floats | None = None) -> Estimates:
-    """The interval of a mean `leans` away from its bounds, and that of a difference does not."""
+def summarise(
+    found: Means, level: float, powers: Floats | None = None, errors: Floats | None = None
+) -> Estimates:
+    """That of a mean leans away from its bounds, by its `powers` [p]. A difference has none."""
     from scipy.special import stdtr, stdtrit
 
     centre, errors, freedom = (
@@ -38,7 +40,8 @@ def summarise(found: Means, level: float, leans: bool, errors: Floats | None = N
     lower, upper = np.moveaxis(found.bounds, 2, 0)
     down, up = np.moveaxis(found.opened, 2, 0)
     inside = np.array([centre, centre - half, centre + half])
-    inside = _leaning(centre.clip(lower, upper), half, lower, upper) if leans else inside
+    if powers is not None:
+        inside = _leaning(centre.clip(lower, upper), half, lower, upper, powers)
     inside = inside.clip(lower, upper)
     inside[1:] = np.clip(inside[1:] + np.array([down, up]), lower, upper)
     nearest = np.clip(0, centre + down, centre + up)
@@ -47,15 +50,15 @@ def summarise(found: Means, level: float, leans: bool, errors: Floats | None = N
     return Estimates(inside[0], errors, inside[1], inside[2], freedom, chances)
 
 
-def _leaning(centre: Floats, half: Floats, lower: Floats, upper: Floats) -> Floats:
+def _leaning(centre: Floats, half: Floats, lower: Floats, upper: Floats, powers: Floats) -> Floats:
     """[3, R, p] the estimate, and an interval that leans away from a near bound.
 
-    So does a score interval, whose variance follows the distance from that bound.
+    So does a score interval, whose variance follows these `powers` of the distance from that bound.
     """
     below, above = (
         half / np.maximum(gap, half + 1e-300) for gap in (centre - lower, upper - centre)
     )
-    lean = (below - above) / 2
+    lean = (below - above) * powers / 2
     return np.array(
         [centre, *(centre + half * (lean + side * np.hypot(1, lean)) for side in (-1, 1))]
     )

@@ -70,7 +70,7 @@ class Population:
         found: dict[str, float] = {}
         for (name, _, group), share in zip(subgroups_of(schema), usual, strict=False):
             members = group.members(schema, self.covariates, self.labels)
-            found[name] = found.get(name, 0) + abs(self.weights @ members - share)
+            found[name] = found.get(name, 0) + float(abs(self.weights @ members - share))
         return found
 
     def regression(self, fitted: Fitted) -> tuple[Floats, Floats]:
@@ -187,10 +187,11 @@ def with_group(
     schedule = replace(schedule, varying=whole_plan(schedule, schema, group.covariates))
     if np.isnan(cast(Floats, schedule.varying)).any():
         # Drawn for the subjects as they are, and so alike in all groups.
-        known = {"covariates": population.covariates, "labels": population.labels}
-        schedule = replace(schedule.select(one.repeat(len(labels))), **known)
+        schedule = schedule.select(one.repeat(len(labels)))
+        schedule = replace(schedule, covariates=population.covariates, labels=population.labels)
         schedule = schema.with_courses(schedule, np.random.default_rng(0))
-    rows = np.hstack([schedule.varying, schedule.changes]).reshape(len(schedule), len(times), -1)
+    rows = np.hstack(cast(list[Floats], [schedule.varying, schedule.changes]))
+    rows = rows.reshape(len(schedule), len(times), -1)
     return replace(found, plan=rows.swapaxes(0, 1)[order.argsort()])
 
 

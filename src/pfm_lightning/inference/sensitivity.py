@@ -41,7 +41,7 @@ from pfm_lightning.io.names import counted, listing, with_columns
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.tasks.assumptions import Leavers, check_arms, check_kind
 from pfm_lightning.tasks.batches import merge
-from pfm_lightning.tasks.convergence import convergence_warnings
+from pfm_lightning.tasks.convergence import convergence_warnings, explaining_algebra
 from pfm_lightning.tasks.expectations import through_warp
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.parameters import unshrunk
@@ -82,7 +82,8 @@ def sensitivity(
     visits = visits if schema.classes else replace(visits, labels=0 * visits.labels)
     panel = visits.keep_visits(visits.measured)
     panel = panel.blanked(uninformative(schema.domains, panel.times, panel.values))
-    errors = correct(fitted, panel, visits if schema.varying else None, for_subgroups=False)[-1]
+    with explaining_algebra("the correction of the means"):
+        errors = correct(fitted, panel, visits if schema.varying else None, for_subgroups=False)[-1]
     (answer,) = answers(fitted, estimand, level=level)
     check_compared(schema, estimand, [answer])
     visits = with_drawn_classes(fitted, visits)
@@ -95,9 +96,8 @@ def sensitivity(
     for kind in kinds:
         assumed = analysis.of(moves := shifts.under(kind))
         for each in deltas:
-            results = analysis.including(
-                *(a + each * b for a, b in zip(assumed, by_delta, strict=True)), level
-            )
+            moved, influences = (a + each * b for a, b in zip(assumed, by_delta, strict=True))
+            results = analysis.including(moved, influences, level)
             found.append(np.where(answer.blank, np.nan, [*vars(results).values()]))
         values = shifts.observed.given_record[0][leavers.positions] + moves
         messages += _impossible(fitted, values[shifted], deltas)
@@ -230,7 +230,7 @@ class _Analysis:
         """The contrast, with what `of` has given."""
         added = (influences * (influences + 2 * self.influences)).sum(-1)
         found = replace(self.wanted, value=self.wanted.value + moves)
-        return summarise(found, level, False, np.sqrt(found.errors**2 + added))
+        return summarise(found, level, errors=np.sqrt(found.errors**2 + added))
 
 
 def _impossible(fitted: Fitted, shifted: Floats, deltas: Floats) -> list[str]:

@@ -1,24 +1,21 @@
 """Figures and tables of mean curves, contrasts and principal components."""
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from pfm_lightning.data.groups import Group
+from pfm_lightning.data.groups import Group, reference_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schedule import schedule, visit_windows
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.estimates import answers, estimate
-from pfm_lightning.inference.intervals import Estimates, summarise
+from pfm_lightning.inference.intervals import Estimates
 from pfm_lightning.ingest.populations import groups_of
-from pfm_lightning.io.names import fold
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import largest_classes, typical_times
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
@@ -27,9 +24,6 @@ from pfm_lightning.tasks.fitted import Fitted
 
 TIMES = np.linspace(0, 1, 21)
 MOST_GROUPS, _SHOWN_COMPONENTS, _MOST_VISITS = 4, 3, 12
-_CONTROL = re.compile(
-    r"\b(placebo|pbo|control|ctrl|sham|vehicle|untreated|usual|standard|tau|reference|none)\b"
-)
 
 # The first row is the header, and the first cell of a row names it.
 Table = list[list[str]]
@@ -120,7 +114,7 @@ def observed_means(fitted: Fitted, panel: Panel, by: str | None, features: Seque
 
 
 def contrasts(fitted: Fitted, panel: Panel | None, names: list[str], features: list[int]) -> Table:
-    """Each value of these `groupings` against that named as a control, or else the first."""
+    """Each value of these `groupings` against its reference."""
     schema, times = fitted.schema, None if panel is None else schedule(panel, _MOST_VISITS)
     times = typical_times(schema, panel) if times is None else times
     varying = any(covariate.name in names for covariate in schema.varying)
@@ -128,16 +122,28 @@ def contrasts(fitted: Fitted, panel: Panel | None, names: list[str], features: l
     rows = [["Contrast", "Feature", *header, *["Average"] * varying]]
     for name in names:
         groups = _groups(fitted, name)
-        control = min(groups, key=lambda value: not _CONTROL.search(fold(value)))
+        control = [*groups][reference_of(schema, name, [*groups], _shares(fitted, name))]
         reference = groups.pop(control)
         for value, group in groups.items():
-            (answer,) = answers(fitted, estimand := Estimand([group, reference], times))
-            found = [answer.found]
-            if varying:
-                average = replace(estimand, summary="average").of(schema, answer.each)
-                found.append(summarise(average, 0.95, False))
+            asked = (
+                Estimand([group, reference], times, summary=each) for each in (None, "average")
+            )
+            found = [answers(fitted, each)[0].found for each in islice(asked, 1 + varying)]
             cells = np.hstack([[each.estimate, each.lower, each.upper] for each in found]).T
             for a in features:
-                texts = ("{:z.3g} ({:z.3g} to {:z.3g})".format(*cell) for cell in cells[a])
+                texts = (interval_text(*cell) for cell in cells[a])
                 rows.append([f"{name}: {value} − {control}", schema.features[a], *texts])
     return rows
+
+
+def _shares(fitted: Fitted, name: str) -> list[float]:
+    for covariate in (*fitted.schema.covariates, *fitted.schema.varying):
+        if covariate.name == name:
+            return list(np.delete(covariate.shares, covariate.rare))
+    return list(fitted.frequencies[largest_classes(fitted)])
+
+
+def interval_text(estimate: float, lower: float, upper: float) -> str:
+    if np.isnan(estimate):
+        return "no comparison"
+    return f"{estimate:z.3g} ({lower:z.3g} to {upper:z.3g})"

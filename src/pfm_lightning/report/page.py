@@ -78,6 +78,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
         "Covariates": ", ".join(covariate.name for covariate in schema.covariates),
         "Time-varying covariates": ", ".join(covariate.name for covariate in schema.varying),
         "Clusters": schema.clustering.column if schema.clustering else "",
+        "Weights": schema.weighting.column if schema.weighting else "",
         "Events": f"{schema.event}: {listing(schema.kinds, 8)}" if schema.kinds else "",
         "Preset": str(record.get("preset", "")),
     }

@@ -12,10 +12,21 @@ from pfm_lightning.checks.results import Checks
 from pfm_lightning.checks.subsets import LONGEST_RECORD, thinned
 from pfm_lightning.checks.synthetic import NO_GUARANTEE
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.caveats import why_no_means
+from pfm_lightning.inference.effects import ADJUSTED, effects, has_effects
 from pfm_lightning.inference.estimates import NOT_CAUSAL
-from pfm_lightning.report import distributions, estimates, events, scores, time_pairs, trajectories
+from pfm_lightning.report import (
+    covariates,
+    distributions,
+    estimates,
+    events,
+    scores,
+    time_pairs,
+    trajectories,
+)
 from pfm_lightning.report.estimates import Table
+from pfm_lightning.report.methods import methods
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
 from pfm_lightning.tasks.risk_tables import associations
@@ -57,6 +68,11 @@ def _subjects(checks: Checks, held_out: bool = False) -> tuple[Panel | None, str
     return checks.training, _TRAINING if checks.training else _MODEL
 
 
+def _of_varying(schema: Schema) -> str:
+    how = "go as they were observed" if schema.courses else "are held at their usual first value"
+    return f" Time-varying covariates {how}." * bool(schema.varying)
+
+
 def _data(checks: Checks) -> Iterator[Exhibit]:
     fitted, (panel, source) = checks.fitted, _subjects(checks)
     if panel is None:
@@ -77,7 +93,7 @@ def _distribution(checks: Checks) -> Iterator[Exhibit]:
     fitted, schema, (panel, source) = checks.fitted, checks.fitted.schema, _subjects(checks)
     features, times = first_features(schema), typical_times(schema, panel)
     mixed = " Covariates are drawn as in the training data." * bool(schema.covariates)
-    mixed += " Time-varying covariates are held at their usual first value." * bool(schema.varying)
+    mixed += _of_varying(schema)
     mixed += " Curves run on as if no event had ended them." * bool(schema.kinds)
     caption = (
         "The model's median and bands for a new subject. If who leaves the study depends on "
@@ -107,7 +123,7 @@ def _means(checks: Checks) -> Iterator[Exhibit]:
     caption = "The population's mean, as if nobody had left the study."
     caption += " The interval widens at times that few visits are near."
     caption += " Other covariates are as in the training data." * bool(schema.covariates)
-    caption += " Time-varying ones are held at their usual first value." * bool(schema.varying)
+    caption += _of_varying(schema)
     for place, by in enumerate(shown):
         title, text = (f"Mean curves by {by}", "As above.") if place else ("Mean curves", caption)
         yield Exhibit(title, _MODEL, text, estimates.plot_means(fitted, by, features))
@@ -133,6 +149,31 @@ def _means(checks: Checks) -> Iterator[Exhibit]:
     yield Exhibit("Principal components", _MODEL, caption, figure)
 
 
+def _effects(checks: Checks) -> Iterator[Exhibit]:
+    fitted, schema, (panel, source) = checks.fitted, checks.fitted.schema, _subjects(checks)
+    if why_no_means(fitted):
+        return
+    features = first_features(schema)
+    if has_effects(fitted):
+        found, names = effects(fitted, None, 0.95), [schema.features[a] for a in features]
+        caption = f"Differences in the mean, averaged over all visits. {ADJUSTED}"
+        table = covariates.effects_table(found[found["feature"].isin(names)])
+        yield Exhibit("Effects", _MODEL, caption, table)
+        if len(table) <= covariates.MOST_ROWS * len(names):
+            figure = covariates.plot_effects(fitted, found, names[:2], 0.95)
+            yield Exhibit(
+                "Forest plot", _MODEL, "The same. A number's is for a round step.", figure
+            )
+    if panel and panel.counts.max() > 1:
+        caption = (
+            "Standard deviations, given time and the covariates, with their shares of the variance "
+            "on the model's scale. Between subjects is what two visits of a subject have in common."
+        )
+        table = covariates.spread_table(fitted, panel, features)
+        yield Exhibit("Spread between and within subjects", source, caption, table)
+    yield Exhibit("For a methods section", _MODEL, methods(fitted), [])
+
+
 def _bands(checks: Checks) -> Iterator[Exhibit]:
     schema, (found, figures) = checks.fitted.schema, checks.bands
     if found is not None:
@@ -152,7 +193,7 @@ def _bands(checks: Checks) -> Iterator[Exhibit]:
                 )
         caption = (
             "CRPS is the error of the whole prediction, in the feature's units; less is better. "
-            "The assessment is of the 90% band and the median, which are given by default."
+            "The assessment is of the 90% band, which is given by default."
         )
         yield Exhibit("Coverage", HELD_OUT, caption, table)
     panel, source = _subjects(checks, held_out=True)
@@ -169,11 +210,12 @@ def _events(checks: Checks) -> Iterator[Exhibit]:
         return
     table = [["Event", "Term", "For", "Hazard ratio"]] + [
         [str(event), term, per, f"{ratio:.3g} ({lower:.3g} to {upper:.3g})"]
-        for event, term, per, ratio, lower, upper in associations(fitted, 0.95).to_numpy()
+        for event, term, per, ratio, lower, upper, _ in associations(fitted, 0.95).to_numpy()
     ]
     caption = (
         "For a feature, of its current value without measurement noise. Each is adjusted for the "
-        "others, has a 95% interval, and is an association, not a causal effect. Where further "
+        "others, so a covariate's leaves out what it does through the features. Each has a 95% "
+        "interval, and is an association, not a causal effect. Where further "
         "rows show a ratio over time or along a curve, the plain one is an average."
     )
     yield Exhibit("Hazard ratios", _MODEL, caption, table)
@@ -269,6 +311,7 @@ SECTIONS = {
     "data": ("The data", _data),
     "distribution": ("The fitted distribution", _distribution),
     "means": ("Means, contrasts and components", _means),
+    "effects": ("Effects and the fitted model", _effects),
     "bands": ("Bands", _bands),
     "events": ("Events", _events),
     "classes": ("Classes", _classes),

@@ -13,6 +13,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schedule import schedule
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.caveats import why_no_means
+from pfm_lightning.inference.effects import has_effects
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -65,6 +66,7 @@ def closing_summary(
             f"  pfm complete {folder} {visits} {times} --out bands.csv",
             *[f"  pfm classify {folder} {visits} --out classes.csv"] * bool(fitted.schema.classes),
             *[f"  pfm {asked} {times}" for asked in estimates] * (why_no_means(fitted) is None),
+            *[f"  pfm effects {folder}"] * (why_no_means(fitted) is None and has_effects(fitted)),
             *[f"  pfm associations {folder}"] * bool(fitted.schema.kinds),
             f"  tensorboard --logdir {folder}",
         ]

@@ -29,6 +29,7 @@ from pfm_lightning.runs.findings import after_training, after_validation, before
 from pfm_lightning.runs.run import Run
 from pfm_lightning.runs.run_folder import REPORT, Location, RunFolder, config_of
 from pfm_lightning.storage import save_checkpoint
+from pfm_lightning.tasks.convergence import explaining_algebra
 from pfm_lightning.tasks.fitted import Fitted
 
 _DRY_RUN = "Every stage ran, briefly, for trainer.fast_dev_run. Nothing was checked or saved."
@@ -50,7 +51,11 @@ def fit(
     if cohort.account.set_aside and not verbose:
         warn_each([str(cohort.account)], stacklevel=3)
     run.shows_progress = verbose and settings.trainer.get("enable_progress_bar") is not False
-    with run.opened(), showing_progress(run.shows_progress and run.is_leader):
+    with (
+        explaining_algebra("the fit"),
+        run.opened(),
+        showing_progress(run.shows_progress and run.is_leader),
+    ):
         leader = run.is_leader
         account, messages = before_training(cohort, settings)
         if verbose and leader:
@@ -90,7 +95,7 @@ def fit_stacked(
     """An independent model for each cohort. Those of one shape train as one batched network."""
     shapes, results = [architecture(cohort.schema, settings) for cohort in cohorts], {}
     run = Run(settings, None, max(cohort.panel.values.size for cohort in cohorts))
-    with run.opened():
+    with explaining_algebra("the fit"), run.opened():
         for shape in dict.fromkeys(shapes):
             chosen = [index for index, other in enumerate(shapes) if other == shape]
             for index, trained in zip(

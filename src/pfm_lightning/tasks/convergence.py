@@ -1,7 +1,13 @@
 """What the record of a fit says of how its steps ended, in words."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+import torch
+
+from pfm_lightning.errors import InputError
 from pfm_lightning.forecast.model.wide import INDEPENDENT
 
 # The steps that share `gaussian.max_steps` between them.
@@ -47,3 +53,16 @@ def why_no_errors(record: dict[str, Any]) -> str:
         "it has too many features times covariates. Fit again with the default preset, kernel.loss "
         "and gaussian.start."
     )
+
+
+@contextmanager
+def explaining_algebra(where: str) -> Iterator[None]:
+    """A singular matrix becomes a message with its usual causes."""
+    try:
+        yield
+    except (torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
+        raise InputError(
+            f"The model cannot be fitted to these values: a matrix is singular in {where}. Look for "
+            "a feature with values that are many orders of magnitude apart, or one that the "
+            "covariates determine. List a code for a missing value in data.missing."
+        ) from error

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import CategoricalCovariate, NumericCovariate
+from pfm_lightning.data.groups import reference_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning, warn_each
@@ -26,7 +27,7 @@ from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.posterior import MANY_CURVES, Posterior, each_posterior
 from pfm_lightning.tasks.tables import check_labels, check_level, known_schema
 
-_MOST_HORIZONS, _STEPS_A_NODE = 200, 4
+_MOST_HORIZONS, _STEPS_A_NODE, _MOST_NAMED = 200, 4, 12
 # In standard deviations of the events' times.
 _TIMES_SHOWN = (-1.0, 0.0, 1.0)
 
@@ -146,17 +147,19 @@ def _plain_ratios(fitted: Fitted, coefficients: Floats, units: Floats) -> Iterat
         if isinstance(covariate, CategoricalCovariate):
             codes = covariate.common_values
             levels = covariate.decode(codes)
-            steps = {
-                f"{levels[k]} against {levels[0]}": codes[[0, k]] for k in range(1, len(codes))
-            }
+            first = reference_of(schema, covariate.name, levels.tolist(), [1])
+            others = (k for k in range(len(codes)) if k != first)
+            steps = {f"{levels[k]} against {levels[first]}": codes[[first, k]] for k in others}
         for per, pair in steps.items():
             if (step := np.diff(covariate.encode(pair) @ covariate.pooling, axis=0)[0]).any():
                 yield Ratio(covariate.name, covariate.name, per, _weights(fitted, start, step))
         start += covariate.width
     contrasts, label = fitted.model.contrasts.cpu().numpy(), str(schema.label)
-    for level, contrast in zip(schema.classes[1:], contrasts[1:], strict=False):
-        weights = _weights(fitted, start, contrast - contrasts[0])
-        yield Ratio(label, label, f"{level} against {schema.classes[0]}", weights)
+    first = reference_of(schema, label, schema.classes, [1])
+    for k, level in enumerate(schema.classes):
+        if k != first:
+            weights = _weights(fitted, start, contrasts[k] - contrasts[first])
+            yield Ratio(label, label, f"{level} against {schema.classes[first]}", weights)
 
 
 def _ratios_over_time(fitted: Fitted, plain: Sequence[Ratio]) -> Iterator[Ratio]:
@@ -212,13 +215,17 @@ def associations(fitted: Fitted, level: float) -> pd.DataFrame:
         plain = list(_plain_ratios(fitted, coefficients, units))
         further = [*_ratios_over_time(fitted, plain), *_ratios_along_curves(fitted)]
         varying |= dict.fromkeys(f"'{ratio.source}'" for ratio in further)
-        for _, term, per, weights in plain + further:
+        for source, term, per, weights in plain + further:
             log, error = weights @ coefficients, np.sqrt(weights @ covariance @ weights)
-            rows.append((kind, term, per, *np.exp(log + reach * error * np.array([0, -1, 1]))))
+            others = dict.fromkeys(ratio.source for ratio in plain if ratio.source != source)
+            adjusted = (f"current {x}" if x in fitted.schema.features else x for x in others)
+            ends = np.exp(log + reach * error * np.array([0, -1, 1]))
+            rows.append((kind, term, per, *ends, listing([*adjusted], _MOST_NAMED)))
     if varying:
         message = (
             f"The hazard ratio of {listing([*varying])} changes over time or along its values. The "
             "plain ratio is only an average; further rows show how it changes."
         )
         warnings.warn(message, PanelWarning, stacklevel=3)
-    return pd.DataFrame(rows, columns=["event", "term", "per", "hazard_ratio", "lower", "upper"])
+    columns = ["event", "term", "per", "hazard_ratio", "lower", "upper", "adjusted_for"]
+    return pd.DataFrame(rows, columns=columns)

@@ -43,17 +43,19 @@ def add_stated_terms(work: Work) -> None:
             for order in names, names[::-1]:
                 possible[term.written.format(*order)] = term, candidate
     for text in stated:
-        found = [each for each in possible if _bare(each) == _bare(text)]
-        term, candidate = possible[found[0]] if found else (None, None)
-        if term and candidate and not _singles_out(term, candidate, context, panel):
+        found = [possible[each] for each in possible if _bare(each) == _bare(text)]
+        if found and not _singles_out(*found[0], context, panel):
+            term, candidate = found[0]
             if not any(torch.equal(row, candidate.recipes[0]) for row in term.recipes):
                 term.add(candidate.recipes)
-        elif work.member is work.fit.final:
+        elif found and work.member is work.fit.final:
             raise InputError(
                 f"The term '{text}' of gaussian.terms would rest on fewer than {FEWEST_SUBJECTS} "
                 "subjects. Merge rare levels, or leave it out."
-                if found
-                else f"gaussian.terms has '{shorten(text)}', which these data do not allow. Every "
+            )
+        elif work.member is work.fit.final:
+            raise InputError(
+                f"gaussian.terms has '{shorten(text)}', which these data do not allow. Every "
                 "covariate has its own effect anyway. Further terms can be: "
                 f"{listing([*possible], 30) or 'none'}."
             )

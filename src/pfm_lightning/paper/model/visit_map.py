@@ -22,7 +22,7 @@ _ROUGH_STEPS = 4
 
 def flow_conditions(shape: Architecture, context: Context) -> Tensor:
     """[N, k] what the flow sees besides u and the point."""
-    times, covariates, contrasts, _ = context
+    times, covariates, contrasts, *_ = context
     classes = contrasts if shape.share_classes else contrasts[:, :0]
     joined = torch.cat([times.clamp(0, 1)[:, None] - 0.5, covariates, classes], dim=1)
     return _CONDITION_SCALE * joined if shape.gaussian_start else joined

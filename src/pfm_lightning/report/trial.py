@@ -20,6 +20,7 @@ from pfm_lightning.inference.tables import Request, suited_columns, tests
 from pfm_lightning.ingest.populations import groups_of
 from pfm_lightning.io.names import listing
 from pfm_lightning.report import style
+from pfm_lightning.report.estimates import interval_text
 from pfm_lightning.report.style import COLOURS, GREY, INK, shortened
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.tables import check_level
@@ -89,7 +90,7 @@ def _forest(axes: Axes, blocks: list[list[Answer]], chances: list[Any], feature:
             colour, marker = (INK, "D") if subgroup is None else (COLOURS[0], "s")
             axes.plot(ends, [len(captions)] * 2, color=colour, lw=1.2)
             axes.plot(centre, len(captions), marker, color=colour, ms=5)
-            beside("{:z.3g} ({:z.3g} to {:z.3g})".format(centre, *ends), INK)
+            beside(interval_text(centre, *ends), INK)
             captions.append(
                 "All subjects" if subgroup is None else f"   {shortened(subgroup.level)}"
             )
