@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     ablation,
+    adjusted_effects,
     analyses,
     classification,
     completion,
@@ -21,6 +22,7 @@ from benchmarks import (
     simulation,
     speed,
     study,
+    study_designs,
     tables,
     trials,
 )
@@ -28,7 +30,7 @@ from benchmarks.known_truth.designs import FAMILIES
 
 _MODULES = (kinds, completion, dropout, contrasts, events, classification, tables, simulation)
 _MODULES += (trials, effects, shapes, mixed_designs, intensive_care, speed, ablation, study)
-_MODULES += (analyses, leave_one_out, headlines)
+_MODULES += (analyses, study_designs, adjusted_effects, leave_one_out, headlines)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
 
 if __name__ == "__main__":

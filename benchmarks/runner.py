@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from benchmarks.experiments import (
+    adjusted_effects,
     beside_release,
     covariate_effects,
     dropout_trial,
@@ -23,6 +24,7 @@ from benchmarks.experiments import (
     scale,
     schedule_only,
     shape,
+    study_design,
     synthetic_study,
     timings,
     trial_analysis,
@@ -57,6 +59,8 @@ _MODULES = {
         trial_contrast,
         random_trial,
         trial_analysis,
+        study_design,
+        adjusted_effects,
         covariate_effects,
         shape,
         event_risk,

@@ -67,6 +67,8 @@ TINY = [
     Cell("intensive-care-death", "split1", "forecast", 0),
     Cell("two-processes", "all", "processes", 0),
     Cell("beside-release", "simulation", "release", 0),
+    Cell("study-design", "survey", "default", FIRST_DEVELOPMENT_SEED),
+    Cell("adjusted-effects", "epil", "default", 0),
     Cell("timings", "p2", "fit", 0),
     Cell("scale", "10000", "subjects", 0),
     Cell("registry", "300", "lme4", 0),

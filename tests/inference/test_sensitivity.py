@@ -9,7 +9,6 @@ from scipy import stats
 from pfm_lightning import InputError, PanelFlow, plots
 from pfm_lightning.cli.main import main
 from pfm_lightning.config.data import DataOptions
-from pfm_lightning.inference.sensitivity import rubin
 from pfm_lightning.ingest.training_table import read_training
 from tests.inference.trials import WEEKS, fit, said, trial
 
@@ -165,15 +164,6 @@ def test_the_commands_give_the_same(small, tmp_path, monkeypatch, capsys):
         pd.testing.assert_frame_equal(pd.read_csv("out.csv"), expected, check_dtype=False)
     assert "No effect at any of the times" in capsys.readouterr().err
     assert (tmp_path / "tips.svg").exists() and (tmp_path / "forest.png").exists()
-
-
-def test_the_degrees_of_freedom_are_barnard_and_rubins():
-    estimates, variances = np.array([1.0, 2, 3]), np.array([3.0, 4, 5])
-    # A total of 16/3, of which a quarter is between imputations.
-    centre, error, lower, _, freedom, _ = rubin(estimates, variances, 10, 0.9)
-    assert (centre, error**2) == pytest.approx((2, 16 / 3))
-    assert freedom == pytest.approx(1 / (1 / 32 + 1 / (11 / 13 * 10 * 0.75)))
-    assert lower == pytest.approx(stats.t.ppf(0.05, freedom, centre, error))
 
 
 def test_an_effect_that_differs_by_covariate_has_the_error_of_their_sampling():

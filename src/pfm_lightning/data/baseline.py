@@ -45,7 +45,10 @@ def find_baseline(panel: Panel, feature: int, covariates: Sequence[Covariate]) -
     numeric = [
         (covariate, place.start)
         for covariate, place in columns_of(covariates)
-        if isinstance(covariate, NumericCovariate) and covariate.scale and not covariate.rare
+        # Of two values it may as well be an arm, and a yes/no feature needs no noise anyway.
+        if isinstance(covariate, NumericCovariate)
+        and len(covariate.knots) > 2
+        and not covariate.rare
     ]
     seen = ~np.isnan(panel.exact[:, feature])
     owners, times, cells = panel.owners[seen], panel.times[seen], panel.exact[seen, feature]

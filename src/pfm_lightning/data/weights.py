@@ -24,7 +24,7 @@ def representative(panel: Panel) -> Ints:
 
     The sample is systematic, and the same every time.
     """
-    if panel.weights is None:
+    if panel.weights is None or not len(panel):
         return np.arange(len(panel))
     order = np.lexsort((panel.weights, panel.labels))
     chances = (panel.weights / np.quantile(panel.weights[panel.weights > 0], _ALWAYS_KEPT))[order]

@@ -170,15 +170,10 @@ class Completed:
         The first skews the latent values and keeps their mean and variance. Both are as large as in
         a normal sample that is worth more than the subjects, and less than their values.
         """
-        batch, (residuals, space, _), (_, slope, bend) = (
-            posterior.batch,
-            posterior.gaussian,
-            self._filled,
-        )
-        mean, spread, slope, bend, worth = (
-            self.at(batch, part) for part in (*self.given_record[1:], slope, bend, self._worth)
-        )
-        variance, seen = space.variances()[..., None], self.at(batch, 1.0 - self.unknown)
+        batch, (residuals, space, _) = posterior.batch, posterior.gaussian
+        parts = *self.given_record[1:], *self._filled[1:], self._worth
+        mean, spread, slope, bend, worth = (self.at(batch, part) for part in parts)
+        variance, seen = space.variances()[..., None], self.at(batch, (~self.unknown).astype(float))
         skewed = seen * (residuals.nan_to_num() ** 2 - variance) / variance.sqrt()
         carried = -self._spread_out(wanted, posterior.unexplained(skewed, wanted))
         apart = mean - self.fitted.model.process.mean(posterior.visits.context).view_as(mean)

@@ -66,7 +66,7 @@ class Estimand:
         return len(self.groups) == 1 and self.since is None and self.summary != "slope"
 
     def powers(self, schema: Schema) -> Floats | None:
-        """[p] if it `leans`: a count's variance grows as its mean, and an amount's as its square."""
+        """[p] if it `leans`: a count's variance grows as its mean, an amount's as the square."""
         amounts = [not domain.integer and domain.upper is None for domain in schema.domains]
         return 1.0 + np.array(amounts) if self.leans else None
 

@@ -88,7 +88,8 @@ class Regression:
         panel, tensor = self.completed.panel, self.completed.fitted.tensor
         if panel.weights is not None:
             return self.columns * tensor(panel.weights[panel.owners, None])
-        if not (share := float(self._typical[1][feature])):
+        # A cluster's mean of a covariate tells how long it has held, which is to be averaged over.
+        if self.correction.averages == 1 or not (share := float(self._typical[1][feature])):
             return self.columns
         units, each = tensor(self.units), tensor(1 / panel.counts[panel.owners])[:, None]
         sizes = summed(each, units)

@@ -35,16 +35,16 @@ def _model(fitted: Fitted) -> list[str]:
     return [
         f"We modelled {listing(schema.columns, _MOST_NAMES)} over {schema.time} in "
         f"{counted(record['subjects'], 'subject')} ({counted(record['visits'], 'visit')}) with "
-        f"pfm_lightning {__version__}, as a Gaussian process with random curves, serial correlation "
-        "and measurement noise, fitted by penalised maximum likelihood.",
-        f"It was on a latent scale, linked to each outcome by a monotone transformation. Its mean was "
-        f"a smooth curve of {schema.time}{curves}.",
+        f"pfm_lightning {__version__}, as a Gaussian process with random curves, serial "
+        "correlation and measurement noise, fitted by penalised maximum likelihood.",
+        "It was on a latent scale, linked to each outcome by a monotone transformation.",
+        f"Its mean was a smooth curve of {schema.time}{curves}.",
         further * ("terms" in record),
         f"Subjects fell into {groups} latent groups that differ in variance." * (groups > 1),
         f"For draws and predictions, the subjects' leading scores followed {shape[record['flow']]}."
         if record.get("flow") in shape
         else "",
-        f"The hazards of {schema.event} were modelled jointly, through the outcomes' current values."
+        f"The hazards of {schema.event} were modelled jointly, through current values."
         * bool(schema.kinds),
     ]
 
@@ -54,13 +54,14 @@ def _estimates(fitted: Fitted) -> list[str]:
     unit = schema.clustering.column if schema.clustering else "subject"
     given = "the subject's other values" + " and how follow-up ended" * bool(schema.kinds)
     return [
-        f"Missing values were taken as missing at random, and replaced by their expectations given {given}.",
+        "Missing values were taken as missing at random, and replaced by their expectations "
+        f"given {given}.",
         "Means and contrasts are marginal and in the outcomes' own units: the model's means were "
         "corrected by a regression of its residuals on the same terms around each visit, and "
         "standardised to the cohort's covariates.",
         f"Subjects were weighted by {schema.weighting.column}, taken as fixed."
         if schema.weighting
         else "",
-        f"Standard errors are robust, clustered by {unit}, with Bell and McCaffrey's correction and "
-        "Satterthwaite's degrees of freedom, and include the error of the model's parameters.",
+        f"Standard errors are robust, clustered by {unit}, with Bell and McCaffrey's correction "
+        "and Satterthwaite's degrees of freedom, and include the error of the model's parameters.",
     ]

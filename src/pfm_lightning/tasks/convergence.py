@@ -62,7 +62,7 @@ def explaining_algebra(where: str) -> Iterator[None]:
         yield
     except (torch.linalg.LinAlgError, np.linalg.LinAlgError) as error:
         raise InputError(
-            f"The model cannot be fitted to these values: a matrix is singular in {where}. Look for "
-            "a feature with values that are many orders of magnitude apart, or one that the "
+            f"The model cannot be fitted to these values: a matrix is singular in {where}. Look "
+            "for a feature with values that are many orders of magnitude apart, or one that the "
             "covariates determine. List a code for a missing value in data.missing."
         ) from error

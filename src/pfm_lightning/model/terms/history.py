@@ -9,9 +9,9 @@ from torch import Tensor
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.terms.interface import Candidate, Source, SpareTerm
 
-# As shares of the fitted range of time.
-_LEAST_SPREAD, _DELAYS = 0.05, (0.1, 0.3, 1.0)
-_MOST_COLUMNS = 4
+# As a share of the fitted range of time.
+_LEAST_SPREAD = 0.05
+_KNOTS, _MOST_COLUMNS = 6, 4
 
 
 class Entry(SpareTerm):
@@ -39,9 +39,10 @@ class Entry(SpareTerm):
 
 
 class Since(SpareTerm):
-    """The part of a covariate's latest step that has yet to take effect, which fades with time.
+    """The part of a covariate's latest step that has yet to take effect. It goes in straight lines
+    between knots in the time since the step, and is none from the last knot on.
 
-    A recipe is the place of an input, and the time in which that part falls by a factor of e.
+    A recipe is the place of an input, and a knot between its two neighbours.
     """
 
     name, target, written = "since", "mean", "since({})"
@@ -53,10 +54,20 @@ class Since(SpareTerm):
     @staticmethod
     def candidates(sources: Sequence[Source], inputs: Tensor) -> Iterator[Candidate]:
         for source in sources:
-            if source.varies and len(source.columns) <= _MOST_COLUMNS:
-                yield Candidate((source,), inputs.new_tensor([*product(source.columns, _DELAYS)]))
+            steps, elapsed = inputs[:, :, source.columns].unbind(1)
+            if source.varies and len(source.columns) <= _MOST_COLUMNS and steps.any():
+                ranks = torch.linspace(0, 1, _KNOTS).to(inputs)
+                distinct = elapsed[steps != 0].round(decimals=3).unique()
+                knots = [-1, *distinct.quantile(ranks, interpolation="lower").unique().tolist()]
+                # A covariate that changes at every visit has only its last value to add.
+                knots += [_LEAST_SPREAD + knots[-1]] * (len(knots) == 2)
+                hats = [knots[k : k + 3] for k in range(len(knots) - 2)]
+                recipes = [[place, *hat] for place, hat in product(source.columns, hats)]
+                yield Candidate((source,), inputs.new_tensor(recipes))
 
     @staticmethod
     def columns_of(recipes: Tensor, inputs: Tensor) -> Tensor:
-        steps, elapsed = inputs[:, :, recipes[:, 0].long()].unbind(1)
-        return steps * (-elapsed / recipes[:, 1]).exp()
+        places, before, knot, after = recipes.T
+        steps, elapsed = inputs[:, :, places.long()].unbind(1)
+        rising, falling = (elapsed - before) / (knot - before), (after - elapsed) / (after - knot)
+        return steps * rising.minimum(falling).clamp(min=0)
