@@ -160,8 +160,8 @@ def test_every_task_reads_a_time_varying_covariate(switching, tmp_path):
     assert (drawn.on == table.on).all()
     assert (drawn.y - table.y)[table.on == 1].mean() == pytest.approx(0, abs=0.3)
     assert (model.sample(5, [1], covariates={"on": 1}).on == 1).all()
-    with pytest.warns(PanelWarning, match="no value of 'on' is given, it is held at 0"):
-        model.sample(5, [1])
+    shares = model.sample(4000, [1, 3], seed=0).groupby("time").on.mean()
+    assert shares.tolist() == pytest.approx(table.groupby("time").on.mean()[[1, 3]], abs=0.04)
     planned = model.mean(pd.DataFrame({"time": [2, 3, 4], "on": [0, 1, None]})).estimate
     assert planned.diff()[1:].tolist() == pytest.approx([-2, 0], abs=0.3)
 
@@ -227,7 +227,8 @@ def test_commands_plots_and_the_report_show_the_same(weak, tmp_path, monkeypatch
     assert plots.components(model).axes[0].get_title().startswith("Component 1: ")
     plots.report(model, "report.html", training=table)
     page = (tmp_path / "report.html").read_text()
-    assert "arm: drug − placebo" in page
+    (effect,) = model.effects().query("term == 'arm'").itertuples()
+    assert f"arm: {effect.level} − {effect.reference}" in page
     assert "causal effect only if" in page
     observed = page.split("Observed and estimated means by arm")[1].split("</table>")[0]
     row = re.findall(r">([^<>]+)</t[dh]>", observed.split("<tr")[-1])

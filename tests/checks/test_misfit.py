@@ -23,7 +23,16 @@ def fitted(effect, leaving=False):
     return model.fit(table, "id", "time", ["y"], covariates=["sex"])
 
 
-def test_a_spurt_at_one_visit_is_too_sharp_for_a_covariates_curve_and_is_named():
+def test_a_covariates_curve_follows_a_spurt_at_one_visit():
+    model = fitted(lambda time: 3 * (time == 6))
+    draws = [model.sample(4000, [5, 6], covariates={"sex": sex}, seed=0) for sex in "ab"]
+    gaps = (draws[1].y - draws[0].y).groupby(draws[0].time).mean()
+    assert gaps.diff()[6] == pytest.approx(3, abs=0.4)
+    assert model.metrics["fit"]["misfits"] == []
+
+
+def test_a_spurt_that_the_curves_of_very_many_covariates_would_miss_is_named(monkeypatch):
+    monkeypatch.setattr("pfm_lightning.model.terms.covariates._MOST_COEFFICIENTS", 0)
     with pytest.warns(PanelWarning, match="misses the mean of 'y' around time 6 where sex = [ab]"):
         model = fitted(lambda time: 3 * (time == 6))
     said = model.metrics["fit"]["misfits"][0]["text"]

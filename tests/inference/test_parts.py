@@ -56,9 +56,34 @@ def test_the_allowance_for_few_clusters_is_the_t_test_of_their_means():
     rng, units = np.random.default_rng(0), np.arange(12).repeat(30)
     columns = np.column_stack([np.ones(360), 2.0 * (units % 2) - 1])
     values = rng.normal(size=12)[units] + rng.normal(size=360)
-    knot = Knot(torch.tensor(columns), torch.tensor(columns), torch.tensor(units))
+    knot = Knot(*map(torch.tensor, (columns, columns, units, np.ones(360))))
     scores = columns * sm.OLS(values, columns).fit().resid[:, None]
     influences = knot.unshrunk(torch.tensor(scores.reshape(12, 30, 2).sum(1)) @ knot.inverse)
     plain = sm.OLS(values.reshape(12, 30).mean(1), columns[::30]).fit()
     assert float(influences[:, 1].norm()) == pytest.approx(plain.bse[1], rel=0.002)
-    assert float(knot.freedom()[1]) == pytest.approx(10)
+
+
+def bell_mccaffrey(columns, units, contrast):
+    """Their degrees of freedom, from the eigenvalues of the whole matrix."""
+    inverse = np.linalg.inv(columns.T @ columns)
+    rest, parts = np.eye(len(units)) - columns @ inverse @ columns.T, []
+    for rows in (units == unit for unit in np.unique(units)):
+        sizes, axes = np.linalg.eigh(rest[rows][:, rows])
+        parts.append(
+            rest[:, rows] @ (axes / np.sqrt(sizes) @ axes.T) @ columns[rows] @ inverse @ contrast
+        )
+    gram = np.array(parts) @ np.array(parts).T
+    return np.trace(gram) ** 2 / np.square(gram).sum()
+
+
+@pytest.mark.parametrize("sizes", [[6] * 24, [3, 12, 5, 8] * 6, [1] * 60])
+def test_each_contrast_has_its_own_degrees_of_freedom(sizes):
+    rng, units = np.random.default_rng(0), np.arange(len(sizes)).repeat(sizes)
+    levels = np.column_stack([units < 3, units > 12, rng.random(len(units)) < 0.4])
+    columns = np.column_stack([np.ones(len(units)), 20 * levels, rng.gamma(3, 10, len(units))])
+    knot = Knot(*map(torch.tensor, (columns, columns, units, np.ones(len(units)))))
+    asked = np.vstack([np.eye(5)[1:], [0, 1, -1, 0, 0]])
+    found = 1 / knot.shares(torch.tensor(asked)).square().sum(0)
+    assert found.tolist() == pytest.approx(
+        [bell_mccaffrey(columns, units, c) for c in asked], rel=0.05
+    )

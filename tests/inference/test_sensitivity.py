@@ -14,6 +14,7 @@ from tests.inference.trials import WEEKS, fit, said, trial
 
 pytestmark = pytest.mark.slow
 ARMS, PLACEBO = ("arm", 1, 0), {"arm": 0}
+RESULTS = ["estimate", "standard_error", "lower", "upper"]
 # Those of rbmi, at week 6.
 PUBLISHED = {
     "mar": (-2.83, 1.12),
@@ -87,8 +88,7 @@ def test_at_random_it_is_the_contrast_and_a_delta_moves_only_those_who_left(smal
     found = model.sensitivity(table, *ARMS, WEEKS[1:], "mar", [0, 2], seed=1)
     assert list(found)[:4] == ["assume", "delta", "week", "feature"]
     plain, contrast = found.query("delta == 0"), model.contrast(*ARMS, WEEKS[1:])
-    assert plain.estimate.to_numpy() == pytest.approx(contrast.estimate, abs=0.02)
-    assert plain.standard_error.to_numpy() == pytest.approx(contrast.standard_error, rel=0.07)
+    assert np.allclose(plain[RESULTS], contrast[RESULTS], rtol=1e-6)
     people = table.groupby("id").first().assign(last=table.dropna().groupby("id").week.max())
     for week, rows in found.groupby("week"):
         shifts = people.assign(shift=2 * people.arm * ~(people["last"] >= week))
@@ -126,7 +126,6 @@ def test_mistakes_are_named(small):
         (lambda: model.sensitivity(table, *ARMS, [12], "j2r"), "one of mar, jump_to_reference"),
         (lambda: model.sensitivity(table, *ARMS, [12], delta=[np.nan]), "delta takes"),
         (lambda: model.sensitivity(table.query("arm == 0"), *ARMS, [12]), "0 subjects whose 'arm'"),
-        (lambda: model.sensitivity(table, *ARMS, [10, 12]), "exactly week 10"),
         (lambda: model.complete(table, [12], assume="copy_reference"), "Give reference as"),
         (lambda: plots.tipping_point(table), "that PanelFlow.sensitivity returns"),
     ]:
@@ -184,8 +183,37 @@ def test_subjects_who_never_came_are_counted(small):
     assert "and with them 2 whole subjects" in str(read_training(table, options)[2])
 
 
-def test_between_planned_visits_nobody_is_taken_to_have_left(small):
-    table, model = small
-    assert len(model.sensitivity(table, *ARMS, [10], "mar")) == 1
-    with pytest.raises(InputError, match="Few subjects have a visit at exactly week 10"):
-        model.sensitivity(table, *ARMS, [10])
+def test_a_last_visit_that_is_a_day_early_is_no_dropout():
+    table = trial(lambda t, z: z + t.arm * t.week / 6)
+    table["week"] = table.week - ((table.week == 12) & (table.id % 8 < 3)) / 7
+    model = fit(table)
+    found = model.sensitivity(table, *ARMS, [12], PUBLISHED, [0, 5])
+    assert np.allclose(found[RESULTS], model.contrast(*ARMS, [12])[RESULTS])
+    assumed = model.complete(table, [12], 4, 1, assume="jump_to_reference", reference=PLACEBO)
+    assert assumed.equals(model.complete(table, [12], 4, 1))
+
+
+@pytest.mark.parametrize("role", ["cluster", "weight"])
+def test_clusters_and_weights_count_as_in_the_contrast_and_are_needed(role):
+    table = trial(lambda t, z: z + np.sin(t.id // 10), 160)
+    table = table.assign(arm=table.id // 10 % 2, site=1 + table.id // 10)[~left_after_week_4(table)]
+    model = fit(table, **{role: "site"})
+    found = model.sensitivity(table, *ARMS, [12], "mar")
+    assert np.allclose(found[RESULTS], model.contrast(*ARMS, [12])[RESULTS])
+    for lacking in table.drop(columns="site"), table.assign(site=table.site.mask(table.id == 3)):
+        with pytest.raises(InputError, match="fitted with 'site'"):
+            model.sensitivity(lacking, *ARMS, [12], "mar")
+
+
+def test_increments_are_copied_in_the_users_units():
+    table = trial(lambda t, z: np.exp(3 + t.week / 8 - t.arm + 0.4 * z), 400)
+    gone = (table.id % 4 == 1) & (table.week > 4)
+    means = table.groupby(["arm", "week"]).y.mean()
+    copied = table.y[(table.id % 4 == 1) & (table.week == 4)].mean() + means[0, 12] - means[0, 4]
+    seen = table[~gone]
+    right = (seen.query("arm == 1 and week == 12").y.mean() + copied) / 2 - means[0, 12]
+    model = fit(seen)
+    found = model.sensitivity(seen, *ARMS, [12], "copy_increments").squeeze()
+    assert found.estimate == pytest.approx(right, abs=found.standard_error / 2)
+    drawn = model.complete(seen, [12], 50, 0, assume="copy_increments", reference=PLACEBO)
+    assert drawn.y[drawn.id % 4 == 1].mean() == pytest.approx(copied, rel=0.06)

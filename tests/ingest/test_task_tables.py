@@ -66,7 +66,7 @@ def test_points_keep_the_tables_order_and_index(tmp_path):
     table = cohort()[::-1].drop(columns="id").set_axis(list("aabbccddeeffgghhii"))
     panel, index = read_points(table, SCHEMA)
     assert index.equals(table.index)
-    assert_same(panel, PANEL.single_visits().select(np.arange(18)[::-1]), ignore=["ids"])
+    assert_same(panel, PANEL.single_visits().select(np.arange(18)[::-1]), ignore=["ids", "entered"])
     with_cell(cohort().head(3), 1, "day", None).to_csv(tmp_path / "points.csv", index=False)
     with pytest.warns(PanelWarning, match="row 3"):
         assert read_points(tmp_path / "points.csv", SCHEMA)[1].tolist() == [0, 2]
@@ -144,7 +144,8 @@ def test_drawn_covariates_follow_the_training_ones():
 
 def test_a_real_schedule_is_kept_or_recycled():
     panel, covariates = schedule(cohort())
-    assert_same(panel, PANEL, ignore=["values"])
+    assert_same(panel, PANEL, ignore=["values", "entered"])
+    assert panel.entries.tolist() == PANEL.entries.tolist()
     assert covariates["age"].tolist() == cohort()["age"][::3].tolist()
     panel, _ = schedule(cohort(), 8)
     assert panel.ids.tolist() == list(range(1, 9))

@@ -105,7 +105,7 @@ def test_a_browser_without_a_network_shows_names_as_text(page, tmp_path):
     command = [browser, *flags, probe.as_uri()]
     dom = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
     widths = re.search(r'data-widths="([\d,]+)"', dom)[1].split(",")
-    assert len(widths) == 12 and min(map(int, widths)) > 300
+    assert len(widths) == 13 and min(map(int, widths)) > 300
     assert 'data-overflow="false"' in dom
     shown = Elements(dom.split("</iframe>")[1])
     assert MARKUP in shown.texts

@@ -129,7 +129,9 @@ class TimeAxis:
     def text(self, time: float) -> str:
         """One model time in the user's terms, briefly."""
         (stamp,) = self.from_model([time])
-        return str(pd.Timestamp(stamp).date()) if self.calendar else f"{stamp:.5g}"
+        if self.calendar:
+            return str(pd.Timestamp(stamp).date())
+        return f"{stamp * (abs(stamp) > 1e-8 * (self.stop - self.start)):z.5g}"
 
     def exact_text(self, time: float) -> str:
         """The shortest number that is read back as a visit's model `time`."""

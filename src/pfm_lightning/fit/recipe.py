@@ -107,6 +107,8 @@ class Recipe:
         fitted, panel, model = work.fitted, work.fit.cohort.panel, work.fitted.subject_model
         points = self.points(work.fit, thin_columns(panel.values))
         orders = lay_out_curves(work, pieces, points)
+        for term in model.process.effects:
+            term.keep_orders(int((model.basis.visibility > 0).sum()))
         free = [fitted.tensor(domain.free_cells()) for domain in fitted.schema.domains]
         cast(PowerWarp, model.warp).place_cells(free, fitted.tensor(points))
         times, count = torch.tensor(thin(panel.times)), len(model.scores.nodes)

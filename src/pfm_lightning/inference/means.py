@@ -225,9 +225,8 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     for a, domain in enumerate(fitted.schema.domains):
         given: list[tuple[float, Floats | float]] = [*domain.pinned]
         if (base := domain.baseline) and base.time is not None and not base.gaps:
-            given.append(
-                (base.time, base.mean + base.scale * population.covariates[:, base.column])
-            )
+            then = np.full(len(weights), base.time)
+            given.append((base.time, base.values(then, then, population.covariates)))
         for time, value in given:
             at_it = at_time(times, time)
             each[at_it, :, a], shared[at_it, a], apart[at_it, a], design[at_it, a] = value, 0, 0, 0

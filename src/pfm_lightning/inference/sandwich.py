@@ -15,7 +15,7 @@ from pfm_lightning.tasks.residuals import summed
 
 # Of the series for (1 − leverage)^(−1/2).
 _SERIES = (1 / 2, 3 / 8, 5 / 16, 35 / 128)
-_MOST_LEVERAGE = 0.75
+_MOST_LEVERAGE, _NUMBERS_AT_ONCE = 0.95, 2_000_000
 # A whole step of a covariate that no value shows has a square of 2 to 4.
 _NOT_SHOWN = 0.5
 # Squares beyond so many times the largest normal ones are spikes, and count by this share.
@@ -65,21 +65,25 @@ class Knot(NamedTuple):
         return pulls.T * (variance * of_unit ** (len(_SERIES) + 1) + further) @ pulls
 
     def shares(self, directions: Tensor) -> Tensor:
-        """[units, J] those of the units in the variance of each of `directions` [J, C].
-
-        Raised by the unit's leverage, their squares add up to the inverse of Satterthwaite's
-        degrees of freedom. That leverage is of the unit's mean, as far as a direction rests on it.
-        """
-        inverse, rows = self.inverse, (self.instruments, self.columns)
-        weights, values = (part @ (inverse @ directions.T) for part in rows)
-        ones = torch.ones_like(self.sampling)[:, None]
-        sums = [summed(x, self.units) for x in (weights * values, weights, values, ones, *rows)]
-        variances, counts = sums[0].abs() + 1e-300, sums[3].clamp(min=1)
-        of_mean = (sums[4] @ inverse * sums[5]).sum(1, keepdim=True) / counts
-        between = (sums[1] * sums[2] / counts / variances).clamp(0, 1)
-        leverages = (between * of_mean).maximum(variances / variances.sum(0))
-        variances = variances * summed(self.sampling[:, None], self.units) / counts
-        return variances / variances.sum(0) / (1 - leverages.clamp(max=_MOST_LEVERAGE)).sqrt()
+        """[units, J] those of the units in the variance of each of `directions` [J, C], raised so
+        that their squares add up to the inverse of Bell and McCaffrey's degrees of freedom."""
+        inverse, ones = self.inverse, torch.ones_like(self.sampling)
+        weights = summed(self.sampling, self.units) / summed(ones, self.units).clamp(min=1)
+        found = []
+        for part in directions.split(_NUMBERS_AT_ONCE // self.columns.numel() + 1):
+            pulls = (self.instruments @ inverse.T @ part.T)[..., None] * self.columns[:, None]
+            sums = summed(pulls, self.units).transpose(0, 1)
+            solved = sums @ inverse
+            variances, overlaps = (
+                (solved * part[:, None]).sum(2).abs(),
+                (solved * sums).sum(2).abs(),
+            )
+            raised = weights / (1 - (overlaps / (variances + 1e-300)).clamp(max=_MOST_LEVERAGE))
+            # The squared covariances of a unit's part of the sandwich with those of the others.
+            across = (solved @ (sums.mT * raised[:, None] @ sums) * solved).sum(2)
+            across = raised * (across - raised * overlaps**2).clamp(min=0)
+            found.append(((weights * variances) ** 2 + across).sqrt().T / (variances @ weights))
+        return torch.cat(found, dim=1)
 
     def unknown(self, directions: Tensor) -> Tensor:
         """[J] those that only the ridge determines."""

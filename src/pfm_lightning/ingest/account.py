@@ -157,7 +157,9 @@ def describe_domains(schema: Schema) -> tuple[str, ...]:
                 if base.time is None
                 else f"{schema.time} {schema.axis.text(base.time)}"
             )
-            lines.append(f"At {when}, {feature} is the covariate {base.name}, and so in all draws.")
+            lines.append(
+                f"At {when}, {feature} follows from the covariate {base.name}, and so in all draws."
+            )
     return tuple(lines)
 
 

@@ -102,6 +102,7 @@ class Leavers:
         early is still that visit."""
         times, knots = self.panel.times, self.fitted.subject_model.correction.times
         gaps = np.diff(knots, prepend=knots[:1]) if len(knots) else np.zeros(1)
+        gaps = gaps.clip(min=float(self.fitted.subject_model.basis.resolution))
         leeway = (
             gaps[np.searchsorted(knots, times[self.positions] - 1e-9).clip(max=len(gaps) - 1)] / 2
         )

@@ -75,7 +75,7 @@ def test_the_information_about_mean_and_warp_is_that_of_least_squares(records):
     own = gram[48:, 48:].view(3, 2, 3, 2).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
     assert torch.allclose(found.warp, own)
     for covariate, own in zip(context.covariates.T, effects, strict=True):
-        white = solver.whiten((covariate[:, None, None] * mean[..., :12])[visits])[0].flatten(0, 1)
+        white = solver.whiten((covariate[:, None, None] * mean)[visits])[0].flatten(0, 1)
         assert torch.allclose(own, white.T @ white)
     assert found.cells.tolist() == seen.sum((0, 1)).tolist()
 

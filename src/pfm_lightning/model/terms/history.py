@@ -53,9 +53,9 @@ class Since(SpareTerm):
 
     @staticmethod
     def candidates(sources: Sequence[Source], inputs: Tensor) -> Iterator[Candidate]:
-        for source in sources:
+        for source in (source for source in sources if source.varies):
             steps, elapsed = inputs[:, :, source.columns].unbind(1)
-            if source.varies and len(source.columns) <= _MOST_COLUMNS and steps.any():
+            if len(source.columns) <= _MOST_COLUMNS and steps.any():
                 ranks = torch.linspace(0, 1, _KNOTS).to(inputs)
                 distinct = elapsed[steps != 0].round(decimals=3).unique()
                 knots = [-1, *distinct.quantile(ranks, interpolation="lower").unique().tolist()]

@@ -53,6 +53,10 @@ class Term(Resizable, ABC):
         first = self.orders.start or 0
         return design * basis[:, None, orders or slice(first, first + self.coefficients.shape[1])]
 
+    def keep_orders(self, count: int) -> None:
+        """Drop the later functions of time, as when few distinct times leave them all zero."""
+        self.coefficients = nn.Parameter(self.coefficients.detach()[:, :count].clone())
+
     def forward(self, context: Context, basis: Tensor) -> Tensor:
         """[N, entries] what it adds, where the time basis is `basis` [N, ·]."""
         return self.expanded(context, basis).flatten(1) @ self.coefficients.flatten(0, 1)

@@ -1,7 +1,7 @@
 seed_everything: 0
 preset: default
 data:
-  path: visits.csv
+  path: /tmp/tmp21gxg2xn/visits.csv
   rdataset: null
   simulate: null
   subject: id
@@ -56,10 +56,13 @@ data:
   event_time_divisor: null
   lloq: null
   limit_codes: null
+  weight: null
+  reference: null
 gaussian:
   start: true
   warp: true
   max_steps: 8
+  terms: null
 flow:
   max_steps: 20
   patience: 0
