@@ -95,6 +95,7 @@ def test_the_baseline_may_be_a_visit_and_a_covariate(staggered):
     found = model.contrast(*ARMS, [0, 12])
     assert found.estimate.tolist() == pytest.approx([0, plain.params.arm], abs=0.05)
     assert found.standard_error[1] == pytest.approx(plain.bse.arm, rel=0.05)
+    assert (model.contrast(*ARMS, [2, 6]).standard_error < 3 * plain.bse.arm).all()
     drawn = model.sample(50, [0, 12], seed=0).query("week == 0")
     assert np.allclose(drawn.y, drawn.base)
     assert np.isfinite(model.log_likelihood(table)).all()
@@ -184,3 +185,20 @@ def test_a_mean_that_rests_on_a_long_tail_counts_the_error_of_the_scale():
     assert whole.upper - whole.estimate > 1.5 * (whole.estimate - whole.lower)
     model._fitted.model.correction.response[..., -2:] = 0
     assert 1.02 < whole.standard_error / ask(model).standard_error[0] < 1.3
+
+
+@pytest.mark.parametrize("terms", [[], ["spline(age)", "trt:sex"]])
+def test_a_rare_varying_level_leaves_other_contrasts_of_a_skewed_marker_alone(cohorts, terms):
+    table = pd.read_csv(cohorts / "pbcseq.csv")
+    table["edema"] = table.edema.map({0: "none", 0.5: "treated", 1: "resistant"})
+    found = []
+    for varying in [], ["edema"]:
+        model = PanelFlow(
+            flow={"max_steps": 0}, data={"validation_fraction": 0}, gaussian={"terms": terms}
+        )
+        roles = {"covariates": ["age", "sex", "trt"], "varying_covariates": varying}
+        model.fit(table, "subject", "day", ["bili", "albumin"], **roles)
+        found.append(model.contrast("age", 60, 50, [0, 700, 2000]))
+    without, with_it = found
+    assert (with_it.standard_error / without.standard_error).between(0.6, 1.6).all()
+    assert ((with_it.estimate - without.estimate).abs() < without.standard_error).all()

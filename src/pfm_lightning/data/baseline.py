@@ -21,6 +21,7 @@ class Baseline:
 
     The feature, or if `logged` its logarithm, is a line in this `column` of the encoded ones, since
     the covariate may be centred or scaled. With `gaps`, the next column marks those who lack it.
+    If all first visits come before any other, it holds at every time `until` the last of them.
     """
 
     time: float | None
@@ -30,10 +31,13 @@ class Baseline:
     intercept: float = 0.0
     slope: float = 1.0
     logged: bool = False
+    until: float | None = None
 
     def values(self, times: Floats, entries: Floats, covariates: Floats) -> Floats:
         """[N] at visits with these encoded `covariates` [N, c]; NaN where it says nothing."""
         applies = np.abs(times - (entries if self.time is None else self.time)) < 1e-12
+        if self.until is not None:
+            applies |= times <= self.until
         if self.gaps:
             applies &= covariates[:, self.column + 1] < 0.5
         line = self.intercept + self.slope * covariates[:, self.column]
@@ -60,7 +64,10 @@ def find_baseline(panel: Panel, feature: int, covariates: Sequence[Covariate]) -
         others = ~then & ~np.isnan(values)
         if others.any() and _RARER * (~equal[then]).mean() < (~equal[others]).mean():
             found[baseline] = equal[then].sum() - (~equal[then]).sum()
-    return max(found, key=found.__getitem__, default=None)
+    best = max(found, key=found.__getitem__, default=None)
+    if best is None or best.time is not None or entries.max() >= times[times > entries].min():
+        return best
+    return replace(best, until=float(entries.max()))
 
 
 def _lines(

@@ -30,9 +30,6 @@ from pfm_lightning.tasks.posterior import Posterior, at_visits, each_posterior
 from pfm_lightning.tasks.randomness import MirroredRandomness
 
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 64, 16, 2_000_000
-# Where a mean hardly follows the latent one, as that of a rare yes, it counts as following this
-# share of the usual slope.
-_LEAST_SLOPE = 0.2
 
 Result = TypeVar("Result")
 
@@ -102,16 +99,15 @@ class Completed:
         return self._filled[0] - self.expected.mean
 
     @cached_property
-    def slopes(self) -> Floats:
-        """[N, p] of the mean by the latent one."""
-        slopes = self.expected.slope
-        return np.maximum(slopes, _LEAST_SLOPE * slopes.mean(0) + 1e-300)
+    def _usual_slopes(self) -> Floats:
+        """[N, p] of the mean by the latent one. If they differed between visits, a change at one
+        could come back many times as large at another, and leave the equations flat."""
+        return np.broadcast_to(self.expected.slope.mean(0) + 1e-300, self.unknown.shape)
 
     @cached_property
     def _following(self) -> Floats:
-        """A filled cell far out in a skewed tail moves more than the mean, which could leave the
-        equations flat. That excess counts only in `shocked`."""
-        return np.minimum(self._filled[1], self.slopes)
+        """[N, p] a filled cell moves no more than the mean. The excess counts only in `shocked`."""
+        return self._usual_slopes * (self._filled[1] / (self.expected.slope + 1e-300)).clip(max=1)
 
     def each(self, compute: Callable[[Posterior], Result], width: int) -> Iterator[Result]:
         """`compute` of each batch, where a cell takes about `width` numbers."""
@@ -135,7 +131,7 @@ class Completed:
 
     def unexplained(self, posterior: Posterior, curves: Tensor, wanted: Mask) -> Tensor:
         """[M, S, p] how latent values there move when `curves` are added to the mean."""
-        return posterior.unexplained(curves / self.at(posterior.batch, self.slopes), wanted)
+        return posterior.unexplained(curves / self.at(posterior.batch, self._usual_slopes), wanted)
 
     def taken_up(self, posterior: Posterior, curves: Tensor) -> Tensor:
         """[n, J, p, S] how far the residuals fall when `curves` are added to the mean.

@@ -49,7 +49,7 @@ def effects(fitted: Fitted, times: Any, level: float) -> pd.DataFrame:
         visits = (each.correction.hats(fitted.tensor(at)) == 1) * each.correction.visits
         for value, reference, weights in rows:
             by_time = each.combined(np.asarray(np.kron(weights, np.eye(len(at)))))
-            known = ~by_time.support[1]
+            known = ~by_time.unknown
             for feature in features:
                 found, a = by_time, schema.features.index(feature)
                 keys = {"feature": feature, "term": name, "level": value, "reference": reference}

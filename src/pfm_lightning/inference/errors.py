@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.data.covariates import columns_of
-from pfm_lightning.inference.regression import Regression
+from pfm_lightning.inference.regression import RIDGE, Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.correction import Correction
@@ -77,7 +77,7 @@ def set_errors(regression: Regression, errors: list[Errors]) -> None:
     most = int(np.clip(_MOST_SHARES // (units * count), 1, _MOST_DIRECTIONS))
     asked = correction.directions = _directions(regression.completed.fitted, correction)[:most]
     correction.overlaps = asked.new_zeros(features, len(asked), count, count)
-    correction.unknown = asked.new_zeros(features, len(asked), count)
+    correction.unknown = asked.new_zeros(features, count, *[asked.shape[1]] * 2)
     correction.visits = asked.new_zeros(features, count)
     for a in range(panel.values.shape[1]):
         shares = asked.new_zeros(len(asked), count, units)
@@ -85,7 +85,7 @@ def set_errors(regression: Regression, errors: list[Errors]) -> None:
         for k, near, knot in near_knots(regression, a):
             found = knot.shares(asked).T
             shares[:, k, : found.shape[1]] = found.nan_to_num()
-            correction.unknown[a, :, k] = knot.unknown(asked)
+            correction.unknown[a, k] = RIDGE * knot.inverse
             correction.visits[a, k] = hats[near, k] @ knot.sampling
         correction.overlaps[a] = shares @ shares.mT
     correction.visits /= correction.visits.sum(1, keepdim=True).clamp(min=1e-300)
@@ -94,9 +94,9 @@ def set_errors(regression: Regression, errors: list[Errors]) -> None:
 def _directions(fitted: Fitted, correction: Correction) -> Tensor:
     """[J, C] the mean, each level's mean and their differences, and the same within subgroups."""
     schema, process, contrasts = fitted.schema, fitted.model.process, fitted.model.contrasts
-    width = schema.covariate_width
+    width, varying = schema.covariate_width, schema.varying * (correction.averages < 2)
     settings = [torch.nn.functional.pad(contrasts, (width, 0))]
-    for covariate, place in columns_of((*schema.covariates, *schema.varying)):
+    for covariate, place in columns_of(schema.covariates + varying):
         values = covariate.common_values
         encoded = np.zeros((len(values) if len(covariate.few_values) else 2, settings[0].shape[1]))
         if len(covariate.few_values):

@@ -75,7 +75,7 @@ def answers(
     schema, parts = fitted.schema, group_means(fitted, estimand, over, by)
     found, messages = [], caveats.of_model(fitted) + caveats.of_saved_model(fitted)
     each_time = replace(estimand, summary=None, scale="difference")
-    unknown = np.array([each_time.of(schema, each).support[1] for _, each in parts])
+    unknown = np.array([each_time.of(schema, each).unknown for _, each in parts])
     unknown &= len(estimand.groups) > 1
     lacking = np.asarray(unknown.any((0, 2)))
     if estimand.summary and lacking.any() and not lacking.all():

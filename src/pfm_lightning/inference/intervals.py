@@ -34,7 +34,7 @@ def summarise(
     centre, errors, freedom = (
         found.value,
         found.errors if errors is None else errors,
-        found.support[0],
+        found.freedom,
     )
     half = stdtrit(freedom, (1 + level) / 2) * errors
     lower, upper = np.moveaxis(found.bounds, 2, 0)
@@ -77,7 +77,7 @@ def all_zero(parts: list[Means], feature: int) -> dict[str, Any]:
     values = joined(
         lambda part: np.clip(0, *np.moveaxis(part.value[..., None] + part.opened, 2, 0))
     )
-    roots, freedom = joined(lambda part: part.roots), joined(lambda part: part.support[0])
+    roots, freedom = joined(lambda part: part.roots), joined(lambda part: part.freedom)
     apart = joined(lambda part: np.square(part.apart).sum(-1))
     covariance = roots @ roots.T + np.diag(apart)
     errors = np.sqrt(covariance.diagonal())

@@ -10,7 +10,8 @@ from pfm_lightning.model.process.correction import Correction
 
 # Stands for a missing bound, since infinity cannot be weighted by zero.
 UNBOUNDED = 1e150
-_SLIGHTLY = 0.02
+# Of a row's weight on the knots, and of a contrast's length at one.
+_SLIGHTLY, _NOT_SHOWN = 0.02, 0.35
 
 
 @dataclass(frozen=True)
@@ -72,19 +73,27 @@ class Means:
         return np.concatenate([self.shared, corrected], axis=-1)
 
     @property
-    def support(self) -> tuple[Floats, Mask]:
-        """[R, p] the degrees of freedom, and where the data hold nothing to go by.
+    def _by_knot(self) -> Floats:
+        """[R, p, K, C] the `design`."""
+        return self.design.reshape(len(self.value), *self.correction.coefficients.shape)
 
-        Both are those of the stored direction whose error goes most closely with the row's.
-        """
-        correction, (rows, features) = self.correction, self.value.shape
-        directions, count = correction.directions.cpu().numpy(), correction.knots.shape[1]
-        freedom, unknown = np.empty((rows, features)), np.empty((rows, features), dtype=bool)
+    @property
+    def unknown(self) -> Mask:
+        """[R, p] where the data hold nothing to go by."""
+        design = self._by_knot
+        lost = np.einsum("rakc,akcd->rakd", design, self.correction.unknown.cpu().numpy())
+        sizes = np.linalg.norm(design, axis=-1)
+        lacking = sizes * (np.linalg.norm(lost, axis=-1) > _NOT_SHOWN * sizes)
+        return np.asarray(lacking.sum(-1) > _SLIGHTLY * sizes.sum(-1))
+
+    @property
+    def freedom(self) -> Floats:
+        """[R, p] the degrees: those of the stored direction whose error is most like the row's."""
+        correction, found = self.correction, np.empty(self.value.shape)
+        directions = correction.directions.cpu().numpy()
         for a, root in enumerate(correction.root.cpu().numpy()):
-            design, root = (
-                self.design[:, a].reshape(rows, count, -1),
-                root.reshape(count, -1, len(root)),
-            )
+            design = self._by_knot[:, a]
+            root = root.reshape(*design.shape[1:], -1)
             covariances = root @ root.swapaxes(1, 2)
             own = np.einsum("rkc,kcd->rkd", design, covariances)
             variances = (own * design).sum(-1).clip(min=0) + 1e-300
@@ -92,11 +101,8 @@ class Means:
             nearest = ((own @ directions.T) ** 2 / others).sum(1).argmax(1)
             shares = variances / variances.sum(1, keepdims=True)
             overlaps = correction.overlaps[a].cpu().numpy()[nearest]
-            freedom[:, a] = 1 / np.einsum("rk,rkl,rl->r", shares, overlaps, shares).clip(1e-9, 1)
-            sizes = np.abs(design).sum(-1)
-            lacking = correction.unknown[a].cpu().numpy()[nearest] * sizes
-            unknown[:, a] = lacking.sum(1) > _SLIGHTLY * sizes.sum(1)
-        return freedom, unknown
+            found[:, a] = 1 / np.einsum("rk,rkl,rl->r", shares, overlaps, shares).clip(1e-9, 1)
+        return found
 
     @property
     def errors(self) -> Floats:

@@ -16,8 +16,6 @@ from pfm_lightning.tasks.residuals import summed
 # Of the series for (1 − leverage)^(−1/2).
 _SERIES = (1 / 2, 3 / 8, 5 / 16, 35 / 128)
 _MOST_LEVERAGE, _NUMBERS_AT_ONCE = 0.95, 2_000_000
-# A whole step of a covariate that no value shows has a square of 2 to 4.
-_NOT_SHOWN = 0.5
 # Squares beyond so many times the largest normal ones are spikes, and count by this share.
 _HEAVY, _SPIKE_SHARE = 4.0, 0.5
 
@@ -84,10 +82,6 @@ class Knot(NamedTuple):
             across = raised * (across - raised * overlaps**2).clamp(min=0)
             found.append(((weights * variances) ** 2 + across).sqrt().T / (variances @ weights))
         return torch.cat(found, dim=1)
-
-    def unknown(self, directions: Tensor) -> Tensor:
-        """[J] those that only the ridge determines."""
-        return (RIDGE * directions @ self.inverse).square().sum(1) > _NOT_SHOWN
 
 
 def surprise_of(values: Floats, residuals: Floats, knots: int) -> float:

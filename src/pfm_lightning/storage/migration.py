@@ -83,7 +83,7 @@ def _by_direction(correction: str, freedom: Tensor, knots: Tensor) -> dict[str, 
     return found | {
         f"{correction}.directions": torch.eye(freedom.shape[2]).to(freedom),
         f"{correction}.overlaps": (inverse[..., None] + inverse[..., None, :]) / 2,
-        f"{correction}.unknown": 0 * inverse,
+        f"{correction}.unknown": freedom.new_zeros(*freedom.shape, freedom.shape[2]),
         f"{correction}.visits": placed / placed.sum(1, keepdim=True),
     }
 

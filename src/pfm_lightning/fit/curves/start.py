@@ -44,7 +44,9 @@ def lay_out_curves(work: Work, pieces: Panel, points: Floats) -> int:
     fit, fitted = work.fit, work.fitted
     warp, basis, panel = fitted.model.warp, fitted.model.process.kernel.basis, fit.cohort.panel
     assert isinstance(warp, PowerWarp) and isinstance(basis, NaturalBasis)
-    domains, times = fitted.schema.domains, torch.tensor(thin(panel.times))
+    # Early visits whose values are all given would add curves that nothing holds.
+    earliest = panel.times[panel.times < panel.times[panel.measured].min()].max(initial=0)
+    domains, times = fitted.schema.domains, torch.tensor(thin(panel.times.clip(earliest)))
     warp.place_knots(fitted.tensor(points))
     knots = zip(domains, warp.knots.cpu().numpy(), strict=True)
     warp.set_tilts(fitted.tensor(np.array([d.log_slope_back(row) for d, row in knots])))

@@ -33,7 +33,7 @@ class Correction(Resizable):
         directions: [J, C] the means and contrasts that users ask for.
         overlaps: [p, J, K, K] for each, the sum over units of the product of their shares in its
             variance at two knots. At one knot, that is the inverse of its degrees of freedom.
-        unknown: [p, J, K] 1 where the values near a knot say nothing of it.
+        unknown: [p, K, C, C] it keeps the part of a contrast that no value near a knot shows.
         visits: [p, K] each knot's share of the values.
         averaged: 1 if it leaves the time since a change as it was observed, and 2 if also the
             time-varying covariates themselves; else empty.
