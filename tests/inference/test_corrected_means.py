@@ -165,3 +165,23 @@ def test_skipped_visits_give_the_estimates_of_a_mixed_model_for_repeated_measure
     assert (np.abs(found.estimate - expected) < found.standard_error / 10).all()
     # SAS's, as mmrm's design notes give them.
     assert found.standard_error.tolist() == pytest.approx([1.07, 0.86, 0.69, 1.68], rel=0.2)
+
+
+def test_ten_visits_with_dropout_give_them_too(cohorts):
+    table = pd.read_csv(cohorts / "bcva_data.csv")
+    covariates = ["ARMCD", "RACE", "BCVA_BL"]
+    model = PanelFlow().fit(table, "USUBJID", "VISITN", ["BCVA_CHG"], covariates=covariates)
+    found = model.contrast("ARMCD", "TRT", "CTL", range(1, 11))
+    people = table.groupby("USUBJID")[covariates].first()
+    columns = pd.get_dummies(people, drop_first=True).assign(one=1)
+    by_visit = np.stack([np.kron(row, np.eye(10)) for row in columns.to_numpy(float)])
+    values = table.pivot(index="USUBJID", columns="VISITN", values="BCVA_CHG").to_numpy()
+    expected = repeated_measures(by_visit, values).reshape(-1, 10)[columns.columns == "ARMCD_TRT"]
+    assert (np.abs(found.estimate - expected[0]) < found.standard_error / 4).all()
+
+
+def test_marginal_odds_ratios_are_those_that_sas_gives(cohorts):
+    table = pd.read_excel(cohorts / "resp_gee.xlsx", engine="calamine")
+    model = PanelFlow().fit(table, "usubjid", "avisitn", ["outcome"], covariates=["trtp"])
+    found = model.contrast("trtp", "A", "P", [1, 2, 3, 4], scale="odds_ratio")
+    assert found.estimate.tolist() == pytest.approx([2.254, 3.778, 3.100, 2.011], abs=0.001)
