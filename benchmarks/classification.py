@@ -3,52 +3,99 @@
 import numpy as np
 
 from benchmarks.command import Request, Table, cross
-from benchmarks.experiments import five_fold, two_class
+from benchmarks.experiments import small_classes, two_class, wide_classes
+from benchmarks.harness.class_tasks import TASKS
 from benchmarks.harness.markdown import Estimate, View, table
 from benchmarks.harness.simulated import Design
 from benchmarks.harness.store import Cell, Results
 from benchmarks.methods.classifiers import SUMMARY_CLASSIFIERS
 
-DESIGNS = (Design(10, "gaussian", 200), Design(10, "gamma", 200))
+DESIGNS = [Design(10, scores, size) for size in (100, 200) for scores in ("gaussian", "gamma")]
 METHODS = (*SUMMARY_CLASSIFIERS, "paper", "default")
+COMPARED = ("logistic", "forest", "bayes", "stacked")
 # Another seed gives a real cohort no new subjects.
 COHORT_SEEDS = range(1)
 
 
 def cells(request: Request) -> list[Cell]:
     simulated = cross(two_class.NAME, [design.name for design in DESIGNS], METHODS, request.seeds)
-    return simulated + cross(five_fold.NAME, five_fold.TASKS, METHODS, COHORT_SEEDS)
+    tasks, splits = (
+        [*TASKS],
+        [f"{k} {size}" for size in wide_classes.SIZES for k in wide_classes.SPLITS],
+    )
+    if request.tiny:
+        tasks, splits = ["chick diet"], ["split1 500"]
+    return (
+        simulated
+        + cross(small_classes.NAME, tasks, ["default"], COHORT_SEEDS)
+        + cross(wide_classes.NAME, splits, ["forecast"], COHORT_SEEDS)
+    )
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
     return {
         "classification-simulated": _simulated(View(results, two_class.NAME, request.seeds)),
-        "classification-real": _real(View(results, five_fold.NAME, COHORT_SEEDS)),
+        "classification-real": _real(View(results, small_classes.NAME, COHORT_SEEDS)),
+        "intensive-care-death": _deaths(View(results, wide_classes.NAME, COHORT_SEEDS)),
     }
 
 
 def _simulated(view: View) -> str:
+    columns = [*((method, "accuracy") for method in METHODS), ("default", "stacked_accuracy")]
     rows = (
-        [design.scores, *(view.estimate(design.name, m, "accuracy").text() for m in METHODS)]
+        [design.subjects, design.scores, *(view.estimate(design.name, *c).text() for c in columns)]
         for design in DESIGNS
     )
-    return f"{table(['scores', *METHODS], rows)}\n\nMeans of {len(view.seeds)} seeds."
+    header = ["subjects", "scores", *SUMMARY_CLASSIFIERS, "`bayes`, paper", "`bayes`", "`stacked`"]
+    return f"{table(header, rows)}\n\nMeans of {len(view.seeds)} seeds."
+
+
+def mean_over_tasks(view: View, measure: str) -> float:
+    return float(np.mean([view.estimate(task, "default", measure).mean for task in TASKS]))
 
 
 def _real(view: View) -> str:
-    rows = []
-    for task in five_fold.TASKS:
-        rows.append([task, "AUC", *(view.estimate(task, m, "auc").interval() for m in METHODS)])
-        rows.append(["", "Brier", *(view.estimate(task, m, "brier").text() for m in METHODS)])
-    auc = {
-        method: [view.estimate(task, method, "auc").mean for task in five_fold.TASKS]
-        for method in METHODS
-    }
-    better = np.max([auc[method] for method in SUMMARY_CLASSIFIERS], axis=0)
-    return (
-        f"{table(['task', 'measure', *METHODS], rows)}\n\n"
-        f"Mean AUC: {Estimate(np.mean(auc['default'])).text()} for the default, "
-        f"{Estimate(better.mean()).text()} for the better summary classifier of each task."
+    rows = [
+        [
+            task,
+            view.estimate(task, "default", "subjects").text(0),
+            *(
+                Estimate(view.estimate(task, "default", f"{m}_auc").mean).text()
+                for m in COMPARED[:-1]
+            ),
+            view.estimate(task, "default", "stacked_auc").interval(),
+        ]
+        for task in TASKS
+    ]
+    for title, measure in ("mean AUC", "auc"), ("mean log loss", "loss"):
+        means = (mean_over_tasks(view, f"{method}_{measure}") for method in COMPARED)
+        rows.append([f"**{title}**", "", *(Estimate(mean).text() for mean in means)])
+    return table(["task", "subjects", "logistic", "forest", "`bayes`", "`stacked`"], rows)
+
+
+def mean_over_splits(view: View, size: str, measure: str) -> Estimate:
+    found = [view.estimate(f"{k} {size}", "forecast", measure).mean for k in wide_classes.SPLITS]
+    return Estimate(float(np.mean(found)), float(np.std(found, ddof=1) / np.sqrt(len(found))))
+
+
+def _deaths(view: View) -> str:
+    rows, seconds = [], []
+    for size in wide_classes.SIZES:
+        subjects = Estimate(mean_over_splits(view, size, "subjects").mean).text(0)
+        for name, title in ("bayes", "`bayes`"), ("boosting", "boosting"), ("stacked", "`stacked`"):
+            measures = (f"{name}_{key}" for key in ("auc", "precision", "brier", "expected"))
+            rows.append(
+                [subjects, title, *(mean_over_splits(view, size, m).text() for m in measures)]
+            )
+        times = (
+            mean_over_splits(view, size, m).mean
+            for m in ("fit", "classifier", "boosting", "classify")
+        )
+        seconds.append([subjects, *(Estimate(mean).text(1) for mean in times)])
+    header = ["method", "AUC", "average precision", "Brier score", "deaths predicted over seen"]
+    timed = ["whole fit, s", "of it the classifier, s", "boosting, s", "classifying 1,200, s"]
+    return "\n\n".join(
+        table(["training subjects", *h], r) for h, r in ((header, rows), (timed, seconds))
     )
 
 

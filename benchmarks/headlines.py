@@ -18,14 +18,15 @@ from benchmarks import (
 from benchmarks.command import Request, Table
 from benchmarks.experiments import (
     event_risk,
-    five_fold,
     hidden_visit,
     mixed_kinds,
     one_class,
     random_trial,
     registry,
+    small_classes,
     timings,
     trial_contrast,
+    wide_classes,
     wide_records,
 )
 from benchmarks.harness.markdown import MISSING, View, geometric_mean_ratio, table
@@ -108,14 +109,17 @@ def _studies(results: Results) -> list[list[str]]:
     covered = [
         100 * two_arms.estimate(d, "default", "contrast_covered").mean for d in contrasts.DESIGNS
     ]
-    risks, classes = (View(results, module.NAME, _ONE) for module in (event_risk, five_fold))
+    risks, classes = (View(results, module.NAME, _ONE) for module in (event_risk, small_classes))
     joint, cox = (
         np.mean([risks.estimate(c, method, f"auc_{k}").mean for c in events.RISKS for k in (0, 1)])
         for method in ("default", "cox")
     )
-    ours, *peers = (
-        [classes.estimate(task, method, "auc").mean for task in five_fold.TASKS]
-        for method in ("default", *classification.SUMMARY_CLASSIFIERS)
+    ours, plain = (
+        classification.mean_over_tasks(classes, f"{m}_auc") for m in ("stacked", "logistic")
+    )
+    deaths = View(results, wide_classes.NAME, _ONE)
+    died, boosted = (
+        classification.mean_over_splits(deaths, "all", f"{m}_auc") for m in ("stacked", "boosting")
     )
     return [
         [
@@ -136,9 +140,15 @@ def _studies(results: Results) -> list[list[str]]:
             f"{_number(cox)}, a landmark Cox model",
         ],
         [
-            "Mean AUC of [classes](docs/evidence/benchmarks.md#classification), on three cohorts",
-            _number(np.mean(ours)),
-            f"{_number(np.max(peers, axis=0).mean())}, classifiers of summaries",
+            "Mean AUC of [classes](docs/evidence/benchmarks.md#classification), on "
+            f"{len(small_classes.TASKS)} small cohorts",
+            _number(ours),
+            f"{_number(plain)}, a logistic regression",
+        ],
+        [
+            "AUC for [death in intensive care](docs/evidence/benchmarks.md#death-in-hospital)",
+            _number(died.mean, 3),
+            f"{_number(boosted.mean, 3)}, gradient boosting",
         ],
     ]
 

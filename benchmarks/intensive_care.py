@@ -1,7 +1,7 @@
 """Forecasts of 36 mostly empty features in intensive care, beside gradient boosting."""
 
 from benchmarks.command import Request, Table, cross
-from benchmarks.experiments import two_processes, wide_classes
+from benchmarks.experiments import two_processes
 from benchmarks.experiments.wide_records import NAME, SIZES
 from benchmarks.harness.markdown import MISSING, Estimate, View, table
 from benchmarks.harness.store import Cell, Results
@@ -10,7 +10,6 @@ _FITS = [
     (size, m) for size in SIZES for m in ("default", "forecast") if (size, m) != ("2000", "default")
 ]
 _MEASURES = ("subjects", "mse", "crps", "fit", "gigabytes", "peer_mse", "peer_fit")
-_DEATH = Cell(wide_classes.NAME, "split1", "forecast", 0)
 _PROCESSES = Cell(two_processes.NAME, "all", "processes", 0)
 
 
@@ -18,7 +17,7 @@ def cells(request: Request) -> list[Cell]:
     if request.tiny:
         return cross(NAME, ["500"], ["default", "forecast"], request.seeds)
     fits = [Cell(NAME, size, method, seed) for size, method in _FITS for seed in request.seeds]
-    return [*fits, _DEATH, _PROCESSES]
+    return [*fits, _PROCESSES]
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
@@ -33,7 +32,6 @@ def render(results: Results, request: Request) -> dict[str, str]:
             peer = found["peer_mse"].text(), MISSING, found["peer_fit"].text(0), "", ""
             rows.append([subjects, "gradient boosting", *peer])
     header = ["training subjects", "method", "MSE", "CRPS", "fit, s", "over the peer's", "GB"]
-    auc = View(results, _DEATH.experiment, range(1)).estimate(*_DEATH[1:3], "auc").text()
     timings = View(results, _PROCESSES.experiment, range(1))
     processes = (
         [
@@ -47,7 +45,6 @@ def render(results: Results, request: Request) -> dict[str, str]:
     )
     return {
         "intensive-care": table(header, rows),
-        "intensive-care-death": f"Our AUC is {auc}.",
         "two-processes": table(["processes", "seconds", "steps", "held-out CRPS saved"], processes),
     }
 

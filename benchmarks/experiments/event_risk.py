@@ -12,7 +12,7 @@ from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.landmark_cox import StackedCox
 from benchmarks.methods.panel_flow import configure
 from pfm_lightning import PanelWarning
-from pfm_lightning.checks.incidence import auc_and_brier
+from pfm_lightning.checks.incidence import risk_scores
 
 NAME = "event-risk"
 FOLDS = 5
@@ -36,7 +36,7 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
             ends = (
                 table.groupby("id")[["time", "end", "event"]].min().loc[risks.index].to_numpy(float)
             )
-            auc, brier = auc_and_brier(risks.to_numpy(), ends, 1, horizon)
+            auc, _, brier = risk_scores(risks.to_numpy(), ends, 1, horizon).values()
             events = int(((ends[:, 1] <= horizon) & (ends[:, 2] > 0)).sum())
             found = {"auc": auc, "brier": brier, "at_risk": len(ends), "events": events}
             measures |= {f"{name}_{place}": value for name, value in found.items()}

@@ -29,7 +29,9 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
             first = test[test["id"] < few]
             synthetic = _hits(first, model.probabilities(first, "synthetic")).mean()
             bayes = _measures(test, model.probabilities(test, "bayes"), few)
-            yield bayes | {"study_synthetic_accuracy": float(synthetic)}
+            stacked = _measures(test, model.probabilities(test, "stacked"), few)
+            found = {f"stacked_{name}": stacked[name] for name in ("accuracy", "auc")}
+            yield bayes | found | {"study_synthetic_accuracy": float(synthetic)}
     else:
         found = rival_probabilities(method, splits, first_seed, settings)
         for probabilities, (_, test) in zip(found, splits, strict=True):

@@ -27,7 +27,6 @@ COHORTS = {
     "bone_spnbmd": Cohort("bone_spnbmd.csv", "age", ("spnbmd",)),
     "paquid": Cohort("paquid.csv", "age", ("MMSE", "BVRT", "IST", "CESD")),
     "vaginal_pcs": Cohort("vaginal_pcs.csv", "gest_day", COMPONENTS),
-    "pbc-death": Cohort("pbc_landmark.csv", "day", LIVER, "outcome", "died"),
     "bone-sex": Cohort("bone_spnbmd.csv", "age", ("spnbmd",), "sex", "male"),
     "preterm-day196": Cohort("vaginal_pcs.csv", "gest_day", COMPONENTS, "outcome", "preterm", 196),
     "preterm-all": Cohort("vaginal_pcs.csv", "gest_day", COMPONENTS, "outcome", "preterm"),

@@ -30,13 +30,11 @@ def rival_probabilities(
     seed: int,
     settings: Settings,
     prior: float | None = None,
-    mean_time: bool = False,
 ) -> list[np.ndarray]:
     """For each (training, test) pair, the test subjects' probabilities of class 1, in order of id.
 
     Args:
         prior: of class 1, for the generative methods (LDA, VAE); by default its training share.
-        mean_time: whether the summaries include a subject's mean visit time.
     """
     if method == "vae":
         stacks = (splits[i : i + SPLITS_STACKED] for i in range(0, len(splits), SPLITS_STACKED))
@@ -45,7 +43,7 @@ def rival_probabilities(
     probabilities = []
     for training, test in splits:
         if method in SUMMARY_CLASSIFIERS:
-            known, unknown = summaries(training, mean_time), summaries(test, mean_time)
+            known, unknown = summaries(training), summaries(test)
         else:
             fpca = MultivariateFPCA(training)
             known, unknown = fpca.scores(training), fpca.scores(test)
@@ -56,14 +54,14 @@ def rival_probabilities(
     return probabilities
 
 
-def summaries(table: pd.DataFrame, mean_time: bool) -> np.ndarray:
+def summaries(table: pd.DataFrame) -> np.ndarray:
     """Each feature's mean, standard deviation and slope; one visit gives 0 for the last two."""
     features, ids = feature_names(table), table["id"]
     groups = table.groupby("id")
     offsets = table["time"] - groups["time"].transform("mean")
     products = table[features].mul(offsets, axis=0).groupby(ids).sum()
     slopes = products.div((offsets**2).groupby(ids).sum(), axis=0)
-    means = groups[[*features, "time"] if mean_time else features].mean()
+    means = groups[features].mean()
     return np.hstack([means, groups[features].std(ddof=0), slopes.fillna(0)])
 
 

@@ -24,7 +24,9 @@ from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.io.formats import is_frame
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.tasks import components, risk_tables, sample_table, tables
+from pfm_lightning.tasks.associations import associations
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.importance import importance
 from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
 
 if TYPE_CHECKING:
@@ -204,7 +206,7 @@ class PanelFlow:
         event: str | None = None,
         cluster: str | None = None,
         folds: int | str = 5,
-        methods: Sequence[str] = ("bayes",),
+        methods: Sequence[str] = ("stacked", "bayes"),
         priors: Any = None,
         landmark: Any = None,
         horizons: Any = None,
@@ -220,7 +222,7 @@ class PanelFlow:
 
         Args:
             folds: A number of stratified folds, or "loo" to leave out one subject at a time.
-            methods: The classifiers to score, "bayes" and "synthetic".
+            methods: The classifiers to score, of "stacked", "bayes" and "synthetic".
             priors: Weights by class, or "uniform". By default, the classes' shares of the table.
             landmark: With `horizons`, where risks are scored. By default, two pairs are chosen.
             microbiome: A study's options, in place of `visits`. Each fold fits its own components.
@@ -406,21 +408,28 @@ class PanelFlow:
         return find_classes(self._fitted, visits, classes)
 
     def risk(
-        self, visits: Table, landmark: Any, horizons: Any, *, use_label: bool = False
+        self,
+        visits: Table,
+        landmark: Any,
+        horizons: Any,
+        *,
+        level: float | None = None,
+        use_label: bool = False,
     ) -> pd.DataFrame:
         """Each kind of event's chance by the `horizons`, for subjects event-free at the `landmark`.
 
         All are times on the clock of the visits. Nothing after the landmark is read, and the label
-        only with `use_label`.
+        only with `use_label`. A `level` adds an interval for the subject's own risk, which allows
+        for its unknown curves and for the error of the hazards.
         """
-        return risk_tables.risk(self._fitted, visits, landmark, horizons, use_label)
+        return risk_tables.risk(self._fitted, visits, landmark, horizons, level, use_label)
 
     def associations(self, level: float = 0.95) -> pd.DataFrame:
         """Hazard ratios of the features' underlying values and the covariates, with intervals.
 
         A covariate's is adjusted for the features, and so leaves out what it does through them.
         """
-        return risk_tables.associations(self._fitted, level)
+        return associations(self._fitted, level)
 
     def log_density(self, points: Table) -> pd.Series:
         """The panel density log pₜ(y) of each row, in the user's units."""
@@ -437,24 +446,33 @@ class PanelFlow:
         return tables.log_likelihood(self._fitted, visits)
 
     def predict_proba(
-        self, visits: Table, method: str = "bayes", priors: Any = None, seed: int = 0
+        self, visits: Table, method: str = "stacked", priors: Any = None, seed: int = 0
     ) -> pd.DataFrame:
         """Class probabilities, subjects by classes.
 
         Args:
             visits: The subjects to classify. A label column is ignored.
-            method: "bayes" for Bayes' rule, or "synthetic" for classifiers trained on draws.
+            method: "stacked" joins Bayes' rule to a classifier of summaries, "bayes" is that rule
+                alone, and "synthetic" trains classifiers on draws.
             priors: Weights by class, or "uniform". By default, the training frequencies.
             seed: Seed of the synthetic method.
         """
         return tables.predict_proba(self._fitted, visits, method, priors, seed)
 
     def predict(
-        self, visits: Table, method: str = "bayes", priors: Any = None, seed: int = 0
+        self, visits: Table, method: str = "stacked", priors: Any = None, seed: int = 0
     ) -> pd.Series:
         """Each subject's most probable class; see `predict_proba`."""
         probabilities = self.predict_proba(visits, method, priors, seed)
         return probabilities.idxmax(axis=1).rename(self._fitted.schema.label)
+
+    def importance(self, visits: Table, level: float = 0.95) -> pd.DataFrame:
+        """How much the log loss of the label rises without each feature or covariate.
+
+        Give labelled subjects that the model has not seen. A term that others can stand in for adds
+        little, however well it predicts by itself.
+        """
+        return importance(self._fitted, visits, level)
 
     def evaluate(
         self,
@@ -474,7 +492,7 @@ class PanelFlow:
         panel = read_visits(visits, fitted.schema, outcomes=True)
         if panel.outcomes is None and (landmark is not None or horizons is not None):
             raise InputError("To score risks, both the model and the table must have events.")
-        seen = None if training is None else read_visits(training, fitted.schema)
+        seen = None if training is None else read_visits(training, fitted.schema, outcomes=True)
         checks = Checks(fitted, seen, panel, fitted, seed, THOROUGH, (landmark, horizons))
         return checks.figures() | {"synthetic": checks.synthetic}
 

@@ -45,7 +45,7 @@ from pfm_lightning.report.trajectories import (
 )
 from pfm_lightning.report.trial import plot_forest, plot_tipping_point
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
-from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.classification import stacked_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import hazard_of
 from pfm_lightning.tasks.tables import known_schema, whole_number
@@ -61,6 +61,7 @@ __all__ = [
     "effects",
     "fans",
     "forest",
+    "importance",
     "mean",
     "report",
     "risk",
@@ -269,14 +270,21 @@ def calibration(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:
 
 
 def roc(model: PanelFlow, visits: Table) -> Figure:
-    """Each class against the rest, by Bayes' rule. Give subjects that the model has not seen."""
+    """Each class against the rest. Give subjects that the model has not seen."""
     fitted, panel = _fitted(model), _read(model, visits)
     if not fitted.schema.classes:
         raise InputError("This model has no classes. For a ROC curve, fit it with a label column.")
     panel = panel.select(np.flatnonzero(panel.labels >= 0))
     if not scores.scored_classes(fitted, panel.labels):
         raise InputError(f"A ROC curve needs two classes in '{fitted.schema.label}'. Add them.")
-    return scores.plot_roc(fitted, bayes_probabilities(fitted, panel, None), panel.labels)
+    return scores.plot_roc(fitted, stacked_probabilities(fitted, panel, None), panel.labels)
+
+
+def importance(model: PanelFlow, visits: Table, level: float = 0.95) -> Figure:
+    """`PanelFlow.importance`, for up to 30 terms. Give subjects that the model has not seen."""
+    return scores.plot_importance(
+        str(_fitted(model).schema.label), model.importance(visits, level), level
+    )
 
 
 def survival(model: PanelFlow, visits: Table, seed: int = 0) -> Figure:

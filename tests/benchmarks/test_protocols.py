@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.experiments import five_fold, hidden_visit, one_class
+from benchmarks.experiments import hidden_visit, one_class, small_classes
 from benchmarks.harness.cohorts import load_cohort, split, whole_visits
 from pfm_lightning import InputError
 
@@ -21,10 +21,10 @@ def test_the_hidden_visit_takes_every_position_in_turn(lines):
 
 
 def test_folds_are_stratified_and_share_no_subject(lines):
-    table = lines(50, 0)
+    table = lines(30, 0)
     table["label"] = (table["id"] % 5 == 0).astype(int)
-    splits = split(table, five_fold.stratified_folds(table))
-    assert len(splits) == 5
+    splits = split(table, small_classes.stratified_folds(table))
+    assert len(splits) == 3
     for training, test in splits:
         assert not set(training["id"]) & set(test["id"])
         assert test.groupby("label")["id"].nunique().tolist() == [8, 2]

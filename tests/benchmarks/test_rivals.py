@@ -128,4 +128,4 @@ def test_classifiers_near_the_best_accuracy_for_a_shifted_mean(method, lines, mo
 
 def test_summaries_of_a_line_and_of_a_single_visit(lines):
     table = lines(2, 0, visits=2).assign(time=[0, 2, 5, 7], x1=[1, 7, 4, 0]).iloc[:3]
-    np.testing.assert_allclose(summaries(table, mean_time=True), [[4, 1, 3, 3], [4, 5, 0, 0]])
+    np.testing.assert_allclose(summaries(table), [[4, 3, 3], [4, 0, 0]])

@@ -45,7 +45,10 @@ def test_figures_equal_scikit_learns():
 
 def test_the_auc_interval_covers_the_true_auc():
     rng, positive = np.random.default_rng(0), np.arange(100) < 30
-    intervals = [classification.auc_interval(rng.normal(positive), positive) for _ in range(600)]
+    intervals = [
+        classification.auc_figures(rng.normal(positive), positive)["auc_interval"]
+        for _ in range(600)
+    ]
     assert np.mean([low < 0.7602 < high for low, high in intervals]) == pytest.approx(
         0.95, abs=0.025
     )

@@ -4,7 +4,7 @@ from sklearn.metrics import roc_auc_score
 from sksurv import metrics, nonparametric
 from sksurv.util import Surv
 
-from pfm_lightning.checks.incidence import auc_and_brier, incidence, incidence_band
+from pfm_lightning.checks.incidence import incidence, incidence_band, risk_scores
 
 TIMES = np.array([2.0, 5.0, 9.5])
 
@@ -27,7 +27,8 @@ def test_without_ties_auc_and_brier_score_equal_scikit_survivals(horizon):
     ends = Surv.from_arrays(outcomes[:, 2] > 0, outcomes[:, 1])
     auc = metrics.cumulative_dynamic_auc(ends, ends, risks, [horizon])[0][0]
     brier = metrics.brier_score(ends, ends, 1 - risks, [horizon])[1][0]
-    assert auc_and_brier(risks, outcomes, 1, horizon) == pytest.approx((auc, brier))
+    found = risk_scores(risks, outcomes, 1, horizon)
+    assert (found["auc"], found["brier"]) == pytest.approx((auc, brier))
 
 
 @pytest.mark.parametrize("horizon", [1, 3, 5])
@@ -38,7 +39,8 @@ def test_with_yearly_times_the_scores_are_those_without_censoring(horizon):
     censoring = np.minimum(rng.geometric(0.2, len(rates)), 5)
     outcomes = np.column_stack([0 * rates, np.minimum(event, censoring), event <= censoring])
     truth = roc_auc_score(event <= horizon, risks), (risks * (1 - risks)).mean()
-    assert auc_and_brier(risks, outcomes, 1, horizon) == pytest.approx(truth, abs=0.003)
+    found = risk_scores(risks, outcomes, 1, horizon)
+    assert (found["auc"], found["brier"]) == pytest.approx(truth, abs=0.003)
 
 
 def test_survival_with_late_entry_equals_scikit_survivals():

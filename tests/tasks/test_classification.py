@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.metrics import roc_auc_score
 
 from pfm_lightning import InputError, PanelFlow
-from pfm_lightning.checks.classification import auc
 from pfm_lightning.tasks.classification import fit_temperature
 
 pytestmark = pytest.mark.slow
@@ -62,7 +62,7 @@ def test_without_a_difference_probabilities_stay_near_the_prior(simulate):
     table["label"], test["label"] = table.id % 3 == 0, test.id % 3 == 0
     model = PanelFlow(flow={"max_steps": 200}).fit(table, "id", "time", label="label")
     probabilities = model.predict_proba(test)[True]
-    assert auc(probabilities.to_numpy(), truth(test).to_numpy()) == pytest.approx(0.5, abs=0.08)
+    assert roc_auc_score(truth(test), probabilities) == pytest.approx(0.5, abs=0.08)
     assert (probabilities - 1 / 3).abs().mean() < 0.05
 
 
@@ -77,7 +77,7 @@ def test_three_classes_with_one_ten_times_rarer(simulate):
     test = cohort(630, 1)
     probabilities, labels = model.predict_proba(test), truth(test)
     for name in ("a", "b", "rare"):
-        assert auc(probabilities[name].to_numpy(), (labels == name).to_numpy()) > 0.85
+        assert roc_auc_score(labels == name, probabilities[name]) > 0.85
         assert probabilities[name].mean() == pytest.approx((labels == name).mean(), abs=0.04)
 
 

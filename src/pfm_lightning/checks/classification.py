@@ -3,41 +3,49 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, logit
 
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.panel import Panel
 
 _Z95 = 1.959964
 FOLDS = 5
 
 
-def _placements(scores: Floats, positive: np.ndarray) -> tuple[Floats, Floats]:
-    """For each positive the share of negatives that it beats, and for each negative the reverse."""
-    ranks = pd.Series(scores).rank() - pd.Series(scores).groupby(positive).rank()
-    beaten = ranks.to_numpy()
-    return beaten[positive] / (~positive).sum(), 1 - beaten[~positive] / positive.sum()
+def auc_figures(scores: Floats, positive: Mask, weights: Floats | None = None) -> dict[str, Any]:
+    """The area under the ROC curve, where ties count half, and DeLong's 95% interval.
 
-
-def auc(scores: Floats, positive: np.ndarray) -> float:
-    """The area under the ROC curve; ties count half."""
-    return float(_placements(scores, positive)[0].mean())
-
-
-def auc_interval(scores: Floats, positive: np.ndarray) -> tuple[float, float]:
-    """DeLong's 95% interval, on the logit scale so that it stays inside [0, 1]."""
-    placements = _placements(scores, positive)
-    area, fewest = float(placements[0].mean()), min(map(len, placements))
-    if fewest < 2:
-        return 0.0, 1.0
+    That is on the logit scale, so that it stays inside [0, 1]. Any `weights` count as known.
+    """
+    weights = np.ones(len(scores)) if weights is None else weights
+    places, sides = np.unique(scores, return_inverse=True)[1], (positive, ~positive)
+    cases, others = (np.bincount(places, weights * side) / weights[side].sum() for side in sides)
+    # For each positive the share of negatives that it beats, and for each negative the reverse.
+    placements = others.cumsum() - others / 2, 1 - cases.cumsum() + cases / 2
+    area, counts = (
+        round(float(cases @ placements[0]), 12),
+        [np.count_nonzero(weights[s]) for s in sides],
+    )
+    if min(counts) < 2:
+        return {"auc": area, "auc_interval": [0.0, 1.0]}
     if area in (0.0, 1.0):
         # Perfect separation has no variance to go by: allow what the smaller class could hide.
-        doubt = 1 - 0.025 ** (1 / fewest)
-        return (1 - doubt, 1.0) if area else (0.0, doubt)
-    error = np.sqrt(sum(part.var(ddof=1) / len(part) for part in placements))
-    low, high = expit(logit(area) + np.array([-_Z95, _Z95]) * error / (area * (1 - area)))
-    return float(low), float(high)
+        doubt = 1 - 0.025 ** (1 / min(counts))
+        return {"auc": area, "auc_interval": [1 - doubt, 1.0] if area else [0.0, doubt]}
+    variance = sum(
+        np.square(weights[side] / weights[side].sum() * (shares[places[side]] - area)).sum()
+        * n
+        / (n - 1)
+        for side, shares, n in zip(sides, placements, counts, strict=True)
+    )
+    ends = expit(logit(area) + np.array([-_Z95, _Z95]) * np.sqrt(variance) / (area * (1 - area)))
+    return {"auc": area, "auc_interval": ends.tolist()}
+
+
+def auc_text(figures: dict[str, Any]) -> str:
+    """Of `auc_figures`."""
+    low, high = figures["auc_interval"]
+    return f"{figures['auc']:.2f} ({low:.2f} to {high:.2f})"
 
 
 def stratified_folds(labels: Ints, folds: int, seed: int) -> Ints:
@@ -75,8 +83,7 @@ def classification_figures(
         str(name): {
             "tpr": float((predicted == index)[members].mean()),
             "fpr": float((predicted == index)[~members].mean()),
-            "auc": auc(probabilities[:, index], members),
-            "auc_interval": list(auc_interval(probabilities[:, index], members)),
+            **auc_figures(probabilities[:, index], members),
         }
         for index, (name, members) in enumerate(zip(classes, truth.T, strict=True))
     }

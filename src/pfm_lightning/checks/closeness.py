@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.checks.classification import auc, auc_interval
+from pfm_lightning.checks.classification import auc_figures
 from pfm_lightning.checks.resemblance import PAIRED_FEATURES
 from pfm_lightning.checks.verdict import feature_spread
 from pfm_lightning.data.panel import Panel
@@ -49,7 +49,7 @@ def compare_closeness(
     count = min(_MOST_TRAINING_SUBJECTS, _MOST_COMPARISONS // cells)
     chosen = np.random.default_rng(seed).permutation(len(training))[:count]
     distances = nearest_distances(pooled, training.select(chosen))
-    closer, (low, high) = auc(-distances, ~real), auc_interval(-distances, ~real)
+    closer, (low, high) = auc_figures(-distances, ~real).values()
     # Some copies among many honest subjects show only as a crowd nearer than every real one.
     crowd = int((distances[~real] < distances[real].min()).sum())
     chance = np.prod(((~real).sum() - np.arange(crowd)) / (len(real) - np.arange(crowd)))

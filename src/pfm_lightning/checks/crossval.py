@@ -16,6 +16,7 @@ from pfm_lightning.checks.classification import (
     schedule_figures,
     stratified_folds,
 )
+from pfm_lightning.checks.plain import plain_probabilities, plain_risks
 from pfm_lightning.checks.risk import Window, risk_figures, window_risks, windows
 from pfm_lightning.checks.verdict import THOROUGH, completion_summary, feature_spread
 from pfm_lightning.config.data import DataOptions
@@ -28,7 +29,7 @@ from pfm_lightning.io.categories import key_of
 from pfm_lightning.io.files import read_table
 from pfm_lightning.io.names import listing, with_columns
 from pfm_lightning.microbiome import fit_components, read_study
-from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.classification import bayes_probabilities, stacked_probabilities
 from pfm_lightning.tasks.density import log_likelihood
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
@@ -101,7 +102,7 @@ class Folds:
         names = [methods] if isinstance(methods, str) else methods
         self.methods = [check_method(method) for method in dict.fromkeys(names)]
         if not self.methods:
-            raise InputError("methods is empty. Give 'bayes', 'synthetic' or both.")
+            raise InputError("methods is empty. Give some of 'stacked', 'bayes' and 'synthetic'.")
         # A fold's own class shares lean away from the classes that it holds out, biasing the AUC.
         shares = np.bincount(labels) / subjects
         self.priors = shares if priors is None else read_priors(self.schema, priors)
@@ -163,12 +164,17 @@ class Folds:
             warnings.simplefilter("ignore", PanelWarning)
             try:
                 training, tests = zip(*map(self._split, folds), strict=True)
-                return list(map(self._score, fit_many(list(training), self.options), tests))
+                return list(
+                    map(self._score, fit_many(list(training), self.options), training, tests)
+                )
             except InputError as error:
                 raise InputError(f"With one fold's subjects left out: {error}") from error
 
-    def _score(self, fitted: Fitted, table: pd.DataFrame) -> FoldResult:
-        panel = read_visits(table, fitted.schema, lenient=True, outcomes=True)
+    def _score(self, fitted: Fitted, training: pd.DataFrame, test: pd.DataFrame) -> FoldResult:
+        known, panel = (
+            read_visits(table, fitted.schema, lenient=True, outcomes=True)
+            for table in (training, test)
+        )
         result: FoldResult = {"members": self._positions(panel.ids)}
         if self.windows:
             if fitted.schema.kinds != self.schema.kinds:
@@ -179,9 +185,13 @@ class Folds:
                 ours.start + (np.array(self.windows) + _TIE) * (ours.stop - ours.start)
             )
             result["risks"] = window_risks(fitted, panel, spans.tolist())
+            result["plain risks"] = plain_risks(fitted.schema, known, panel, spans.tolist())
         if self.schema.classes:
             if fitted.schema.classes != self.schema.classes:
                 raise InputError("a class has no subject left. Merge rare classes, or drop them.")
+            result["plain"] = plain_probabilities(fitted.schema, known, panel, self.priors)
+            if "stacked" in self.methods:
+                result["stacked"] = stacked_probabilities(fitted, panel, self.priors)
             if "bayes" in self.methods:
                 result["bayes"] = bayes_probabilities(fitted, panel, self.priors)
             if "synthetic" in self.methods:
@@ -207,13 +217,14 @@ class Folds:
             return np.concatenate(parts, axis=int(name == "covered"))
 
         order = np.argsort(joined("members"))
+        in_all = set.intersection(*map(set, results))
         columns: dict[str, Any] = {"fold": self.of_subject}
         metrics: dict[str, Any] = {"subjects": len(panel), "folds": self.count}
         metrics["warnings"] = self._rarities
         named: dict[str, Any] = {schema.subject: panel.ids}
         if schema.label is not None:
             named[schema.label] = pd.Index(schema.classes)[panel.labels]
-            for method in self.methods:
+            for method in (name for name in (*self.methods, "plain") if name in in_all):
                 probabilities = joined(method)[order]
                 pairs = zip(schema.classes, probabilities.T, strict=True)
                 columns |= {f"{method}:{name}": values for name, values in pairs}
@@ -229,7 +240,10 @@ class Folds:
                 metrics |= completion_summary(scores, schema.features, feature_spread(panel.values))
         if self.windows and panel.outcomes is not None:
             found = joined("risks")[order]
-            metrics["risk"] = risk_figures(found, panel.outcomes, self.windows, schema, self._asked)
+            plain = joined("plain risks")[order] if "plain risks" in in_all else None
+            metrics["risk"] = risk_figures(
+                found, plain, panel.outcomes, self.windows, schema, self._asked
+            )
             for (window, kind), risks in zip(
                 product(self.windows, schema.kinds), found.reshape(len(panel), -1).T, strict=True
             ):

@@ -3,9 +3,12 @@
 `outcomes` are as in `Panel`: [n, 3] entry, end, and the kind of event from 1, or 0 if censored.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pfm_lightning.arrays import Floats
+from pfm_lightning.checks.classification import auc_figures
 
 _RESAMPLES = 200
 
@@ -58,13 +61,9 @@ def censoring_weights(outcomes: Floats, horizon: float) -> Floats:
     return ((ends >= horizon) | (codes > 0)) / chances
 
 
-def auc_and_brier(
-    risks: Floats, outcomes: Floats, kind: int, horizon: float
-) -> tuple[float, float]:
-    """For one `kind` by the `horizon`, against everyone else, among subjects at risk."""
+def risk_scores(risks: Floats, outcomes: Floats, kind: int, horizon: float) -> dict[str, Any]:
+    """The AUC and Brier score for one `kind` by the `horizon`, among subjects at risk."""
     weights = censoring_weights(outcomes, horizon)
     cases = (outcomes[:, 2] == kind) & (outcomes[:, 1] <= horizon)
-    places = np.unique(risks, return_inverse=True)[1]
-    ill, well = (np.bincount(places, weights * side) for side in (cases, ~cases))
-    auc = ill @ (well.cumsum() - well / 2) / (ill.sum() * well.sum())
-    return float(auc), float((weights * (cases - risks) ** 2).mean())
+    brier = float((weights * (cases - risks) ** 2).mean())
+    return auc_figures(risks, cases, weights) | {"brier": brier}

@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.checks.plain import plain_probabilities
 from pfm_lightning.checks.risk import evaluate_risks
 from pfm_lightning.checks.subsets import absent_from, at_most, measured, some_visits
 from pfm_lightning.checks.support import Surprise, surprise
@@ -16,7 +17,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.weights import representative
 from pfm_lightning.io.names import counted
 from pfm_lightning.tasks import density
-from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.classification import stacked_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 
 # The most subjects that a report gives to each job.
@@ -103,14 +104,35 @@ class Checks:
         return check_bands(self.judged, panel, self.fitted, cohort, self.effort, self.seed)
 
     @cached_property
-    def classified(self) -> tuple[Floats, Ints] | None:
-        """Class probabilities [n, K] and true classes [n] of held-out subjects."""
+    def _others(self) -> Panel | None:
+        """The training subjects that are not held out, for the plain models."""
+        if not (self.training and self.held_out):
+            return None
+        return self.training.select(absent_from(self.training, self.held_out))
+
+    @cached_property
+    def _labelled(self) -> Panel | None:
         if not (self.fitted.schema.classes and self.held_out and (self.held_out.labels >= 0).any()):
             return None
         panel = self.held_out.select(np.flatnonzero(self.held_out.labels >= 0))
-        if self.capped:
-            panel = self._part(panel, _FOR_CLASSES, "classification")
-        return bayes_probabilities(self.judged, panel, None), panel.labels
+        return self._part(panel, _FOR_CLASSES, "classification") if self.capped else panel
+
+    @cached_property
+    def classified(self) -> tuple[Floats, Ints] | None:
+        """Class probabilities [n, K] and true classes [n] of held-out subjects."""
+        if (panel := self._labelled) is None:
+            return None
+        return stacked_probabilities(self.judged, panel, None), panel.labels
+
+    @cached_property
+    def plainly_classified(self) -> Floats | None:
+        """The same subjects' probabilities by the plain model, if there is a table to fit it to."""
+        known = self._others and self._others.select(np.flatnonzero(self._others.labels >= 0))
+        if not (self._labelled and known and np.ptp(known.labels)):
+            return None
+        return plain_probabilities(
+            self.fitted.schema, known, self._labelled, self.fitted.frequencies
+        )
 
     @cached_property
     def risks(self) -> list[dict[str, Any]] | None:
@@ -119,7 +141,7 @@ class Checks:
             return None
         if self.capped:
             panel = self._part(panel, _FOR_RISKS, "the check of risks")
-        return evaluate_risks(self.judged, panel, *self.window)
+        return evaluate_risks(self.judged, panel, self._others, *self.window)
 
     def figures(self) -> dict[str, Any]:
         """All of those as JSON values, with the likelihood of the held-out subjects."""

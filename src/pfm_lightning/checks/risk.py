@@ -8,7 +8,8 @@ from typing import Any, cast
 import numpy as np
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.checks.incidence import auc_and_brier, censoring_weights, incidence
+from pfm_lightning.checks.incidence import censoring_weights, incidence, risk_scores
+from pfm_lightning.checks.plain import at_risk, plain_risks
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
@@ -49,33 +50,37 @@ def usual_windows(
 
 def window_risks(fitted: Fitted, panel: Panel, chosen: Sequence[Window]) -> Floats:
     """[n, W, K] from the visits up to each landmark, without labels; NaN if not at risk then."""
-    entry, ends, _ = cast(Floats, panel.outcomes).T
     found = np.full((len(panel), len(chosen), len(fitted.schema.kinds)), np.nan)
     for place, (landmark, horizon) in enumerate(chosen):
-        if len(subjects := np.flatnonzero((entry <= landmark) & (landmark < ends))):
-            known = panel.keep_visits(panel.times <= landmark).select(subjects)
+        subjects, known = at_risk(panel, landmark)
+        if len(known):
             known = replace(known, labels=np.full(len(known), -1))
             found[subjects, place] = risks(fitted, known, landmark, np.array([horizon]))[:, 0]
     return found
 
 
 def risk_figures(
-    found: Floats, outcomes: Floats, chosen: Sequence[Window], schema: Schema, asked: bool
+    found: Floats,
+    plain: Floats | None,
+    outcomes: Floats,
+    chosen: Sequence[Window],
+    schema: Schema,
+    asked: bool,
 ) -> list[dict[str, Any]]:
     """One entry for each window and kind of event that has a few subjects on either side.
 
-    Any other gets a warning, if the user has `asked` for these windows.
+    Any other gets a warning, if the user has `asked` for these windows. The `plain` model's scores
+    stand beside those of the risks that were `found`.
     """
     entries = []
-    for (landmark, horizon), predicted in zip(chosen, found.swapaxes(0, 1), strict=True):
-        at_risk = ~np.isnan(predicted[:, 0])
-        ends, known = outcomes[at_risk], censoring_weights(outcomes[at_risk], horizon) > 0
+    for place, (landmark, horizon) in enumerate(chosen):
+        followed = ~np.isnan(found[:, place, 0])
+        ends, known = outcomes[followed], censoring_weights(outcomes[followed], horizon) > 0
         for code, (kind, chances) in enumerate(
-            zip(schema.kinds, predicted[at_risk].T, strict=True), start=1
+            zip(schema.kinds, found[followed, place].T, strict=True), start=1
         ):
             events = int(((ends[:, 2] == code) & (ends[:, 1] <= horizon) & known).sum())
             if min(events, known.sum() - events) >= _FEWEST:
-                auc, brier = auc_and_brier(chances, ends, code, horizon)
                 times = {
                     "landmark": plain_time(schema.axis, landmark),
                     "horizon": plain_time(schema.axis, horizon),
@@ -84,9 +89,13 @@ def risk_figures(
                     "event": kind,
                     "at_risk": len(ends),
                     "events": events,
-                    "auc": auc,
-                    "brier": brier,
+                    **risk_scores(chances, ends, code, horizon),
                 }
+                if (
+                    plain is not None
+                    and not np.isnan(rival := plain[followed, place, code - 1]).any()
+                ):
+                    figures["plain"] = risk_scores(rival, ends, code, horizon)
                 groups = _calibration(chances, ends, code, horizon, len(schema.kinds), events)
                 entries.append(times | figures | {"calibration": groups})
             elif asked:
@@ -123,10 +132,13 @@ def _calibration(
 
 
 def evaluate_risks(
-    fitted: Fitted, panel: Panel, landmark: Any = None, horizons: Any = None
+    fitted: Fitted, panel: Panel, training: Panel | None, landmark: Any = None, horizons: Any = None
 ) -> list[dict[str, Any]]:
-    """`risk_figures` of a panel with outcomes."""
+    """`risk_figures` of a panel with outcomes. The plain model needs other, `training` subjects."""
     outcomes = cast(Floats, panel.outcomes)
     chosen = usual_windows(fitted, outcomes, landmark, horizons)
     found = window_risks(fitted, panel, chosen)
-    return risk_figures(found, outcomes, chosen, fitted.schema, landmark is not None)
+    plain = None
+    if training and training.outcomes is not None:
+        plain = plain_risks(fitted.schema, training, panel, chosen)
+    return risk_figures(found, plain, outcomes, chosen, fitted.schema, landmark is not None)

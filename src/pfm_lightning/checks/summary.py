@@ -1,7 +1,9 @@
 """The figures of `evaluate`, in words."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from pfm_lightning.checks.classification import auc_text
 from pfm_lightning.forecast.model.wide import INDEPENDENT
 from pfm_lightning.io.names import listing
 
@@ -54,13 +56,15 @@ def describe(figures: dict[str, Any]) -> str:
     return "\n".join([*lines, *_risks(figures)])
 
 
-def _risks(figures: dict[str, Any]) -> list[str]:
-    return [
-        f"  risk of event {entry['event']} from {entry['landmark']} to {entry['horizon']}: AUC "
-        f"{entry['auc']:.3f}, Brier score {entry['brier']:.3f} ({entry['events']} events among "
-        f"{entry['at_risk']})"
-        for entry in figures.get("risk", [])
-    ]
+def _risks(figures: dict[str, Any]) -> Iterator[str]:
+    for entry in figures.get("risk", []):
+        yield (
+            f"  risk of event {entry['event']} from {entry['landmark']} to {entry['horizon']} "
+            f"({entry['events']} events among {entry['at_risk']}):"
+        )
+        for name, scores in ("this model", entry), ("a landmark Cox model", entry.get("plain")):
+            if scores:
+                yield f"    {name}: AUC {auc_text(scores)}, Brier score {scores['brier']:.3f}"
 
 
 def shape_name(record: dict[str, Any]) -> str:
@@ -100,29 +104,26 @@ def describe_forecast(record: dict[str, Any]) -> list[str]:
     ]
 
 
-def _auc(figures: dict[str, Any]) -> str:
-    low, high = figures["auc_interval"]
-    return f"AUC {figures['auc']:.2f} ({low:.2f} to {high:.2f})"
-
-
 def describe_crossval(metrics: dict[str, Any]) -> str:
     """The pooled figures of a cross-validation."""
     lines = [f"Held out, {metrics['subjects']} subjects in {metrics['folds']} folds:"]
     if "schedule" not in metrics:
         return "\n".join([*lines, describe(metrics)])
-    for method in ("bayes", "synthetic"):
+    for method in ("stacked", "bayes", "synthetic", "plain"):
         if figures := metrics.get(method):
             lines.append(
-                f"  {method}: accuracy {figures['accuracy']:.2f}, misclassification "
+                f"  {method}{' (a logistic regression)' * (method == 'plain')}: "
+                f"accuracy {figures['accuracy']:.2f}, misclassification "
                 f"{figures['misclassification']:.2f}, Brier score {figures['brier']:.3f}"
             )
             shown = figures["classes"] if len(figures["classes"]) > 2 else [figures["positive"]]
             for name in shown:
                 rates = figures["classes"][name]
                 lines.append(
-                    f"    {name}: TPR {rates['tpr']:.2f}, FPR {rates['fpr']:.2f}, {_auc(rates)}"
+                    f"    {name}: TPR {rates['tpr']:.2f}, FPR {rates['fpr']:.2f}, "
+                    f"AUC {auc_text(rates)}"
                 )
-    lines.append(f"  the visit times alone: {_auc(metrics['schedule'])}")
+    lines.append(f"  the visit times alone: AUC {auc_text(metrics['schedule'])}")
     return "\n".join([*lines, *_risks(metrics)])
 
 
@@ -131,7 +132,7 @@ def schedule_warnings(metrics: dict[str, Any]) -> list[str]:
     if not metrics.get("schedule", {}).get("leaks"):
         return []
     return [
-        f"The visit times alone predict the label, with {_auc(metrics['schedule'])}. If the "
-        "outcome ends or changes follow-up, that leaks into every classifier. Keep only visits "
+        f"The visit times alone predict the label, with AUC {auc_text(metrics['schedule'])}. If "
+        "the outcome ends or changes follow-up, that can leak into a classifier. Keep only visits "
         "from before any outcome can be known."
     ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfm_lightning.arrays import Mask
-from pfm_lightning.checks.classification import auc, auc_interval
+from pfm_lightning.checks.classification import auc_figures
 from pfm_lightning.checks.closeness import compare_closeness, extremes
 from pfm_lightning.checks.counterparts import (
     as_if_stayed,
@@ -128,9 +128,8 @@ def compare_panels(
     statistics, scores = Statistics(pooled, names), realness(pooled, is_real, seed)
 
     def compared(members: Mask, count: int) -> dict[str, Any]:
-        pair = scores[members], is_real[members]
-        low, high = auc_interval(*pair)
-        told = {"auc": auc(*pair), "interval": [low, high], "separable": low > _CLEARLY_SEPARABLE}
+        area, ends = auc_figures(scores[members], is_real[members]).values()
+        told = {"auc": area, "interval": ends, "separable": ends[0] > _CLEARLY_SEPARABLE}
         found = statistics.compare(members & is_real, members & ~is_real, count)
         return found | {"classifier": told}
 

@@ -27,6 +27,7 @@ COMMANDS = {
     "associations": "Hazard ratios of the features and covariates.",
     "density": "Log-density of each row, or of each subject.",
     "classify": "Class probabilities of subjects.",
+    "importance": "What each feature and covariate adds to the prediction of the label.",
     "evaluate": "Score a model on subjects that it has not seen.",
     "crossval": "Cross-validate by subject.",
     "report": "Write a run's report.html again.",

@@ -44,7 +44,7 @@ def _add_config_and_study(parser: Parser) -> None:
     parser.add_class_arguments(MicrobiomeOptions, "microbiome")
 
 
-Method = Literal["bayes", "synthetic"]
+Method = Literal["stacked", "bayes", "synthetic"]
 RunFolder = Annotated[
     Text,
     "The run folder. By default logs/NAME, after the first config or the table.",
@@ -62,7 +62,9 @@ def fit(
 def crossval(
     args: Annotated[Namespace, _add_config_and_study],
     folds: Annotated[int | Literal["loo"], "A number, or loo: one a subject."] = 5,
-    methods: Annotated[Method | list[Method], "One classifier, or a list."] = "bayes",
+    methods: Annotated[
+        Method | list[Method] | None, "One classifier, or a list. By default, stacked and bayes."
+    ] = None,
     priors: Annotated[Any, 'uniform, or "{class: weight, ...}". By default, class shares.'] = None,
     landmark: Landmark = None,
     horizons: Horizons = None,
@@ -72,7 +74,7 @@ def crossval(
     study = _plain(args.microbiome)
     _configured(args).crossval(
         folds=folds,
-        methods=methods,
+        methods=("stacked", "bayes") if methods is None else methods,
         priors=priors,
         landmark=landmark,
         horizons=horizons,

@@ -231,10 +231,11 @@ def risk(
     /,
     landmark: Landmark = None,
     horizons: Horizons = None,
+    level: Annotated[float | None, "Add an interval at this level, such as 0.95."] = None,
     use_label: UseLabel = False,
     out: Out = None,
 ) -> None:
-    write_frame(model.risk(table, landmark, horizons, use_label=use_label), out)
+    write_frame(model.risk(table, landmark, horizons, level=level, use_label=use_label), out)
 
 
 def associations(model: "PanelFlow", /, level: Level = 0.95, out: Out = None) -> None:
@@ -265,8 +266,9 @@ def classify(
     table: Annotated[str, "The visits of the subjects to classify."],
     /,
     method: Annotated[
-        Literal["bayes", "synthetic"], "Bayes' rule, or classifiers trained on synthetic subjects."
-    ] = "bayes",
+        Literal["stacked", "bayes", "synthetic"],
+        "Bayes' rule with a classifier of summaries, that rule alone, or a classifier of draws.",
+    ] = "stacked",
     priors: Annotated[
         Text, 'uniform, or "{class: weight, ...}". By default, as in training.'
     ] = None,
@@ -275,6 +277,25 @@ def classify(
 ) -> None:
     probabilities = model.predict_proba(table, method, read_mapping(priors, "--priors"), seed)
     write_frame(_with_likeliest(probabilities, "predicted"), out)
+
+
+def importance(
+    model: "PanelFlow",
+    table: Annotated[str, "The visits and labels of subjects that the model has not seen."],
+    /,
+    level: Level = 0.95,
+    plot: Annotated[Text, "A .png, .svg or .pdf file for their figure."] = None,
+    out: Out = None,
+) -> None:
+    from pfm_lightning.tasks.importance import MEANING
+
+    result = model.importance(table, level)
+    say(MEANING)
+    write_frame(result, out)
+    if plot is not None:
+        from pfm_lightning.report.scores import plot_importance
+
+        write_figure(plot_importance(str(_fitted(model).schema.label), result, level), plot)
 
 
 def evaluate(

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Ints, Mask
+from pfm_lightning.classifier.training import Learners
 from pfm_lightning.config.settings import Settings
 from pfm_lightning.data.detection import uninformative
 from pfm_lightning.data.panel import Panel
@@ -306,6 +307,12 @@ class CohortFit:
     def score_cohort(self) -> ScoreCohort:
         """Kept, so that the flows are trained on the posteriors that found their need."""
         return ScoreCohort(self)
+
+    @cached_property
+    def learners(self) -> Learners:
+        """Kept, since the classes are calibrated anew whenever the kernel has changed."""
+        source = self.source
+        return Learners.fit(self.outline.schema, source.panel, source.folds, self.settings.seed)
 
     @property
     def forecast_folds(self) -> tuple[int, ...]:

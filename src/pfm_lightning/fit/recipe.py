@@ -13,6 +13,7 @@ from pfm_lightning.data.detection import repeated_baselines, uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.data.weights import class_shares, representative
+from pfm_lightning.fit.classes import calibrate_classes
 from pfm_lightning.fit.cohort import Cohort
 from pfm_lightning.fit.cohort_fit import CohortFit, FoldModel
 from pfm_lightning.fit.curves import maximum
@@ -28,7 +29,6 @@ from pfm_lightning.fit.steps.curve_error import curve_error
 from pfm_lightning.fit.steps.shares import shares
 from pfm_lightning.fit.steps.standard_errors import standard_errors
 from pfm_lightning.fit.steps.variance_groups import variance_groups
-from pfm_lightning.fit.temperature import temperature
 from pfm_lightning.fit.work import Step, Work
 from pfm_lightning.model.observation.dequantised import Dequantised
 from pfm_lightning.model.observation.power_warp import PowerWarp
@@ -105,11 +105,18 @@ class Recipe:
     def lay_out(self, work: Work, pieces: Panel) -> int:
         """Place all knots, and say how many functions of time the first mean has."""
         fitted, panel, model = work.fitted, work.fit.cohort.panel, work.fitted.subject_model
-        points = self.points(work.fit, thin_columns(panel.values))
+        cells, domains = thin_columns(panel.values), fitted.schema.domains
+        # No likelihood sees how far beyond its bound a pile lies. If the warp's scale did, it could
+        # shrink all other values until no prior held the curves.
+        lower, upper = unbounded_ends(domains, cells, np.zeros(cells.shape))
+        piled = np.isinf(upper - lower) & [not domain.integer for domain in domains]
+        points = np.where(
+            piled, np.where(np.isinf(lower), upper, lower), self.points(work.fit, cells)
+        )
         orders = lay_out_curves(work, pieces, points)
         for term in model.process.effects:
             term.keep_orders(int((model.basis.visibility > 0).sum()))
-        free = [fitted.tensor(domain.free_cells()) for domain in fitted.schema.domains]
+        free = [fitted.tensor(domain.free_cells()) for domain in domains]
         cast(PowerWarp, model.warp).place_cells(free, fitted.tensor(points))
         times, count = torch.tensor(thin(panel.times)), len(model.scores.nodes)
         model.scores.nodes.copy_(times.quantile((torch.arange(count).to(times) + 0.5) / count))
@@ -129,7 +136,7 @@ class Recipe:
 
     def decide(self, fit: CohortFit, group: ProcessGroup) -> dict[str, Any]:
         """The last choices, from the models as they stand, for `PanelModel.adopt_decisions`."""
-        return {"temperature": temperature(fit, group)}
+        return {"temperature": calibrate_classes(fit, group)}
 
     def describe(self, fit: CohortFit, member: FoldModel) -> dict[str, Any]:
         """What the record of a fit says of this kind of model."""

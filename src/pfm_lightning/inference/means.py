@@ -224,10 +224,10 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     apart = np.stack([unseen, 0 * unseen], axis=-1)
     for a, domain in enumerate(fitted.schema.domains):
         given: list[tuple[float, Floats | float]] = [*domain.pinned]
-        for time in times if domain.baseline else ():
-            at = np.full(len(weights), time), np.full(len(weights), np.nan), population.covariates
-            if not np.isnan(values := domain.baseline.values(*at)).any():
-                given.append((time, values))
+        if base := domain.baseline:
+            entries, known = np.full(len(weights), np.nan), population.covariates
+            found = ((t, base.values(np.full(len(weights), t), entries, known)) for t in times)
+            given += [(time, values) for time, values in found if not np.isnan(values).any()]
         for time, value in given:
             at_it = at_time(times, time)
             each[at_it, :, a], shared[at_it, a], apart[at_it, a], design[at_it, a] = value, 0, 0, 0

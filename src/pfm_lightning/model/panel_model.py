@@ -20,6 +20,7 @@ from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import Basis, GaussianProcess
 from pfm_lightning.model.process.natural_basis import NaturalBasis
 from pfm_lightning.model.process.state_space import StateSpace
+from pfm_lightning.model.resizable import Arrays
 
 
 class PanelModel(nn.Module, ABC):
@@ -28,6 +29,7 @@ class PanelModel(nn.Module, ABC):
     Attributes:
         uses_flow: False until a trained field is installed.
         forecast: The flow that reshapes predictions, if one was trained and kept.
+        classifier: The arrays of a `Stack`, if it has one.
         temperature: The factor on the classes' log-likelihoods that calibrates probabilities.
         tries_fillings: Its law integrates over empty cells and intervals by trying values.
     """
@@ -45,6 +47,7 @@ class PanelModel(nn.Module, ABC):
         self.register_buffer("frequencies", like.new_zeros(classes))
         self.register_buffer("contrasts", like.new_zeros(classes, classes - 1))
         self.forecast: nn.Module | None = None
+        self.classifier = Arrays()
         self.forget_process()
 
     def forget_process(self) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.checks.calibration import FAULTLESS
-from pfm_lightning.checks.classification import auc, auc_interval
+from pfm_lightning.checks.classification import auc_figures, auc_text
 from pfm_lightning.checks.results import Checks
 from pfm_lightning.checks.summary import (
     ENOUGH_SUBJECTS,
@@ -217,9 +217,13 @@ def _classes(checks: Checks) -> Answer:
     ]
     short, scored = f"Accuracy {accuracy:.0%}", scored_classes(fitted, labels)
     for label in scored:
-        pair = probabilities[:, label], labels == label
-        (low, high), name = auc_interval(*pair), class_text(fitted.schema, label)
-        reasons.append(f"AUC {auc(*pair):.2f} ({low:.2f} to {high:.2f}) for {name}.")
+        ours, *plain = (
+            auc_text(auc_figures(each[:, label], labels == label))
+            for each in (probabilities, checks.plainly_classified)
+            if each is not None
+        )
+        beside = "".join(f", and {text} by a plain logistic regression" for text in plain)
+        reasons.append(f"AUC {ours} for {class_text(fitted.schema, label)}{beside}.")
     return Answer(short, "neutral", reasons, "classes" if scored else "")
 
 
@@ -232,4 +236,6 @@ def _risks(checks: Checks) -> Answer:
         f"{best['landmark']}: {counted(best['events'], 'event')} among "
         f"{counted(best['at_risk'], 'held-out subject')}."
     )
-    return Answer(f"AUC {best['auc']:.2f}", "neutral", [reason], "events")
+    if "plain" in best:
+        reason += f" A plain landmark Cox model has {auc_text(best['plain'])}."
+    return Answer(f"AUC {auc_text(best)}", "neutral", [reason], "events")

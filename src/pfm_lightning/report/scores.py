@@ -1,19 +1,20 @@
-"""Figures of how well predictions held: the calibration of bands and of risks, and ROC."""
+"""Figures of how well predictions held: calibration, ROC curves, and what each term added."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
-from pfm_lightning.arrays import Floats, Ints
-from pfm_lightning.checks.classification import auc
+from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.checks.classification import auc_figures, auc_text
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
 from pfm_lightning.tasks.fitted import Fitted
 
-_RANK_BINS = 10
+_RANK_BINS, _MOST_TERMS = 10, 30
 _LEVELS = np.linspace(0, 1, 21)
 
 
@@ -66,17 +67,45 @@ def _on_the_square(
     return style.finish(figure, legend)
 
 
-def plot_roc(fitted: Fitted, probabilities: Floats, labels: Ints) -> Figure:
-    """Each class against the rest, from `probabilities` [n, K] and the true `labels` [n]."""
-    curves = {}
-    for label in scored_classes(fitted, labels):
-        scores, positive = probabilities[:, label], labels == label
+def plot_roc(
+    fitted: Fitted, probabilities: Floats, labels: Ints, plain: Floats | None = None
+) -> Figure:
+    """Each class against the rest, from `probabilities` [n, K] and the true `labels` [n].
+
+    Of two classes there is one curve, and so room for that of the `plain` model.
+    """
+
+    def curve(name: str, scores: Floats, positive: Mask) -> tuple[str, Any]:
         # Tied scores share one step of the curve.
         step = np.unique(-scores, return_inverse=True)[1] + 1
         rates = [np.bincount(step, side).cumsum() / side.sum() for side in (~positive, positive)]
-        caption = f"{class_text(fitted.schema, label)}, AUC {auc(scores, positive):.2f}"
-        curves[largest_classes(fitted).index(label)] = caption, rates
+        return f"{name}, AUC {auc_text(auc_figures(scores, positive))}", rates
+
+    curves = {}
+    for label in scored_classes(fitted, labels):
+        place, name = largest_classes(fitted).index(label), class_text(fitted.schema, label)
+        curves[place] = curve(name, probabilities[:, label], labels == label)
+        if plain is not None and fitted.classes == 2:
+            curves[2] = curve("plain model", plain[:, label], labels == label)
     return _on_the_square(curves, "guessing", "False positive rate", "True positive rate", "")
+
+
+def plot_importance(label: str, found: pd.DataFrame, level: float) -> Figure:
+    """The first rows of a result of `importance`."""
+    shown = found.head(_MOST_TERMS)
+    figure, places = style.new_figure(6.5, 1.3 + 0.25 * len(shown)), np.arange(len(shown))
+    axes = figure.subplots()
+    axes.hlines(places, shown["lower"], shown["upper"], color=COLOURS[0], lw=1.2)
+    axes.plot(shown["loss"], places, "s", color=COLOURS[0], ms=5)
+    axes.axvline(0, color=INK, lw=0.8)
+    names = [style.shortened(name, 24) for name in shown["term"]]
+    axes.set_yticks(places, names, parse_math=False, usetex=False)
+    axes.set(xlabel="Rise in the log loss without it", ylim=(len(shown) - 0.5, -0.5))
+    axes.tick_params("y", length=0)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    part = f" ({len(shown)} of {len(found)})" * (len(shown) < len(found))
+    heading = f"What predicts {style.shortened(label)}{part}, with {100 * level:g}% intervals"
+    return style.finish(figure, heading=heading)
 
 
 def plot_risk_calibration(entries: Sequence[dict[str, Any]]) -> Figure:

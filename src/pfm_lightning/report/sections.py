@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pfm_lightning.checks.calibration import FAULTLESS
+from pfm_lightning.checks.classification import auc_text
 from pfm_lightning.checks.resemblance import PAIRED_FEATURES
 from pfm_lightning.checks.results import Checks
 from pfm_lightning.checks.subsets import LONGEST_RECORD, thinned
@@ -29,7 +30,7 @@ from pfm_lightning.report.estimates import Table
 from pfm_lightning.report.methods import methods
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
-from pfm_lightning.tasks.risk_tables import associations
+from pfm_lightning.tasks.associations import associations
 
 HELD_OUT, _TRAINING, _MODEL = "held-out subjects", "training subjects", "the model alone"
 _FEWEST_LISTED, _MOST_LISTED, _LISTED_PAIRS = 8, 30, 6
@@ -226,11 +227,18 @@ def _events(checks: Checks) -> Iterator[Exhibit]:
         yield Exhibit("Events, real beside synthetic", source, caption, figure)
     if entries := checks.risks:
         keys = ("event", "landmark", "horizon", "at_risk", "events")
-        table = [["Event", "Landmark", "Horizon", "At risk", "Events", "AUC", "Brier score"]] + [
-            [*(str(entry[key]) for key in keys), f"{entry['auc']:.3f}", f"{entry['brier']:.3f}"]
+        table = [
+            ["Event", "Landmark", "Horizon", "At risk", "Events", "Model", "AUC", "Brier score"]
+        ] + [
+            [*(str(entry[key]) for key in keys), name, auc_text(found), f"{found['brier']:.3f}"]
             for entry in entries
+            for name, found in (("this one", entry), ("plain Cox", entry.get("plain")))
+            if found
         ]
-        caption = "Risks from the visits up to the landmark. Scores are weighted for censoring."
+        caption = (
+            "Risks from the visits up to the landmark. Scores are weighted for censoring. The "
+            "plain model takes the last values and the covariates of those at risk then."
+        )
         yield Exhibit("Accuracy of the risks", HELD_OUT, caption, table)
         caption = "Subjects are grouped by their predicted risk. With few events, points scatter."
         figure = scores.plot_risk_calibration(entries)
@@ -246,8 +254,12 @@ def _events(checks: Checks) -> Iterator[Exhibit]:
 
 def _classes(checks: Checks) -> Iterator[Exhibit]:
     if checks.classified and scores.scored_classes(checks.fitted, checks.classified[1]):
-        figure = scores.plot_roc(checks.fitted, *checks.classified)
-        yield Exhibit("ROC curve", HELD_OUT, "A class against the rest, by Bayes' rule.", figure)
+        figure = scores.plot_roc(checks.fitted, *checks.classified, checks.plainly_classified)
+        caption = (
+            "A class against the rest. Any plain model is a logistic regression on each feature's "
+            "mean, first and last value, the time of entry and the covariates."
+        )
+        yield Exhibit("ROC curve", HELD_OUT, caption, figure)
 
 
 def _compared(entry: dict[str, Any] | None, form: str) -> str:

@@ -62,8 +62,9 @@ def tensors(stored: Mapping[str, Tensor]) -> dict[str, Tensor]:
             found |= _empty(f"{name[:-5]}tails", ("edges", "heights", "slopes"))
         elif name.endswith("scores.tables") and not _has_mixture(stored, name[:-13]):
             found |= _empty(f"{name[:-13]}mixture", ScoreMixture.__annotations__)
-        elif name.endswith("hazard.nodes") and f"{name[:-5]}peak" not in stored:
-            found |= _empty(name[:-6], ["occasions", "peak"])
+        elif name.endswith("hazard.nodes"):
+            later = (key for key in ("occasions", "peak", "root") if name[:-5] + key not in stored)
+            found |= _empty(name[:-6], later)
         elif name.endswith(".freedom") and "correction" in name:
             found |= _by_direction(name[:-8], tensor, stored[f"{name[:-7]}knots"])
             continue

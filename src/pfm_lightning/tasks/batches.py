@@ -75,11 +75,14 @@ class Batch:
         )
 
 
-def batches(panel: Panel, subjects: Ints, draws: int) -> Iterator[Batch]:
-    """Batches of those `subjects` who have a visit, sized for `draws` parallel draws."""
+def batches(panel: Panel, subjects: Ints, draws: int, apart: bool = False) -> Iterator[Batch]:
+    """Batches of those `subjects` who have a visit, sized for `draws` parallel draws.
+
+    Features that are solved `apart` need no room for their covariances.
+    """
     counts, features = panel.counts, panel.values.shape[1]
     subjects = subjects[counts[subjects] > 0]
-    per_visit = (4 * features + 16) * (draws + 2 * features)
+    per_visit = (4 * features + 16) * (draws + 2 * (1 if apart else features))
     usual, most = _BATCH_NUMBERS // per_visit, _MOST_NUMBERS // per_visit
     fewest = _FEWEST_VERY_LONG if counts.max(initial=0) > _VERY_LONG else _FEWEST_SUBJECTS
     for group in similar_lengths(

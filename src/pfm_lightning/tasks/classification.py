@@ -1,8 +1,9 @@
-"""Class probabilities by Bayes' rule."""
+"""Class probabilities by Bayes' rule, alone or stacked with a classifier of summaries."""
 
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.classifier.stack import Stack, bayes_odds
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.tasks.density import class_log_likelihoods
 from pfm_lightning.tasks.fitted import Fitted
@@ -25,6 +26,27 @@ def bayes_probabilities(fitted: Fitted, panel: Panel, priors: Floats | None) -> 
     """[n, K] PFM-Bayes. The priors default to the training frequencies."""
     scores, log_priors = class_scores(fitted, panel), fitted.log_priors(panel, priors)
     return posterior(scores, log_priors, fitted.model.temperature)
+
+
+def stack_of(fitted: Fitted) -> Stack | None:
+    """The model's, unless it is of a format without one."""
+    return Stack.from_arrays(arrays) if (arrays := fitted.model.classifier.read()) else None
+
+
+def stacked_probabilities(
+    fitted: Fitted, panel: Panel, priors: Floats | None, rows: Floats | None = None
+) -> Floats:
+    """[n, K] also from other `rows` of summaries than the panel's. Without a stack, PFM-Bayes."""
+    if (stack := stack_of(fitted)) is None:
+        return bayes_probabilities(fitted, panel, priors)
+    odds = np.zeros(1)
+    if stack.weight:
+        chances = posterior(
+            class_scores(fitted, panel), fitted.log_priors(panel), stack.temperature
+        )
+        odds = bayes_odds(chances, fitted.frequencies)
+    rows = stack.summaries.of(fitted.schema, panel) if rows is None else rows
+    return stack.probabilities(rows, odds, fitted.frequencies if priors is None else priors)
 
 
 def class_probabilities(fitted: Fitted, panel: Panel) -> Floats:

@@ -177,9 +177,13 @@ class Posterior:
         joints = law.joints(self.records, self._at_nodes(weights))
         return law.draw_joints(self.records, joints, Normals(*normals.tensor_split([1, first], 1)))
 
-    def sums(self, weights: Tensor, draws: int) -> Tensor:
-        """[n, S, Q, ·] evenly spread draws of these sums of the centred curves at the nodes."""
-        return _by_node(self._sums(weights, draws))
+    def curves(self, draws: int) -> tuple[Tensor, Tensor]:
+        """[n, S, Q, p] evenly spread centred curves at the nodes, and [n, 1, Q, c] other inputs."""
+        fitted, hazard = self.fitted, self._hazard
+        context = node_context(fitted, self.batch.panel, self.batch.subjects, self.label)
+        mean = fitted.model.process.mean(context).view(-1, 1, *hazard.centre.shape)
+        curves = mean - hazard.centre + _by_node(self._sums(hazard.identity(), draws))
+        return curves, context.inputs.unflatten(0, (len(mean), 1, NODES))
 
     def channels(self, draws: int) -> Tensor:
         """[n, S, Q, ·] evenly spread draws of the hazards' channels, given the visits alone."""
@@ -314,7 +318,7 @@ def each_posterior(
     work = (
         (batch, label)
         for label, members in enumerate(possible.T)
-        for batch in batches(panel, np.flatnonzero(members), draws)
+        for batch in batches(panel, np.flatnonzero(members), draws, law.independent)
     )
     device = fitted.model.device
     return each_of(work, lambda pair: compute(Posterior(fitted, *pair, law)), title, device)

@@ -20,13 +20,13 @@ from pfm_lightning.ingest.reading import read_points, read_targets, read_visits
 from pfm_lightning.io.names import matches, with_columns
 from pfm_lightning.tasks import completion, density
 from pfm_lightning.tasks.assumptions import read_assumption
-from pfm_lightning.tasks.classification import bayes_probabilities
+from pfm_lightning.tasks.classification import bayes_probabilities, stacked_probabilities
 from pfm_lightning.tasks.completion import LEAST_DRAWS, NOT_FOR_IMPUTATION, forecaster_of
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.synthetic_classifier import synthetic_probabilities
 
-METHODS = ("bayes", "synthetic")
+METHODS = ("stacked", "bayes", "synthetic")
 BAND_DRAWS = 500
 _CHUNK_CELLS = 1_000_000
 _MAX_DRAWS = 100_000
@@ -267,10 +267,15 @@ def log_likelihood(fitted: Fitted, table: Any) -> pd.Series:
     return pd.Series(scores, _subjects(fitted, panel), name="log_likelihood")
 
 
+def check_classes(schema: Schema) -> None:
+    if schema.label is None:
+        raise InputError("This model has no classes. To classify, fit it with a label column.")
+
+
 def check_method(method: str) -> str:
     """`method`, if it names a classifier."""
     if method not in METHODS:
-        raise InputError(f"method must be 'bayes' or 'synthetic', not {method!r}.")
+        raise InputError(f"method must be 'stacked', 'bayes' or 'synthetic', not {method!r}.")
     return method
 
 
@@ -301,12 +306,13 @@ def read_priors(schema: Schema, priors: Any) -> Floats:
 def predict_proba(fitted: Fitted, table: Any, method: str, priors: Any, seed: int) -> pd.DataFrame:
     """Subjects by classes."""
     schema = fitted.schema
-    if schema.label is None:
-        raise InputError("This model has no classes. To classify, fit it with a label column.")
+    check_classes(schema)
     check_method(method)
     weights = fitted.frequencies if priors is None else read_priors(schema, priors)
     panel = read_visits(table, known_schema(schema, use_label=False))
-    if method == "bayes":
+    if method == "stacked":
+        probabilities = stacked_probabilities(fitted, panel, weights)
+    elif method == "bayes":
         probabilities = bayes_probabilities(fitted, panel, weights)
     else:
         refuse_independent(fitted.record, "synthetic subjects to learn classes from")

@@ -14,14 +14,13 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.fit.events.departures import best_departure, courses_over, depart
 from pfm_lightning.fit.events.likelihood import RIDGE, Draws, Maximum, maximise, smoothest
 from pfm_lightning.fit.work import Report, Work
-from pfm_lightning.model.process.hazard import NODES, Hazard
-from pfm_lightning.model.process.scores import curve_links
+from pfm_lightning.model.process.hazard import NODES
+from pfm_lightning.model.process.scores import curve_links, root
 from pfm_lightning.model.process.state_space import StateSpace
 from pfm_lightning.tasks.batches import class_batches
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.posterior import Posterior
 from pfm_lightning.tasks.residuals import summed
-from pfm_lightning.tasks.survival import node_context
 
 _MOST_NUMBERS, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 16, 32
 _MOST_SLOPES, _MOST_DEPARTURES, _FEWEST_VALUES = 3, 3, 10
@@ -88,7 +87,10 @@ def fit_hazards(work: Work, choose: bool, plain: bool = False) -> tuple[Report, 
     units = fitted.tensor(panel.units)[torch.cat([each.subjects for each in draws])]
     weights = torch.cat([each.weights for each in draws])
     is_plain = panel.clusters is None and panel.weights is None
-    hazard.covariance = _covariance(found, active, None if is_plain else units, weights)
+    whole = _covariance(found, active, None if is_plain else units, weights)
+    blocks = whole.view(*active.shape, *active.shape).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+    hazard.covariance = blocks[:, NODES:, NODES:].clone()
+    hazard.root = root(whole).unflatten(0, active.shape).contiguous()
     hazard.units = fitted.tensor(_units(fitted, panel)) / hazard.spreads[0, :, None]
     return found.report, gained
 
@@ -115,25 +117,19 @@ def _with_slopes(
 
 
 def _covariance(found: Maximum, active: Tensor, clusters: Tensor | None, weights: Tensor) -> Tensor:
-    """[K, m + E, m + E], with what any `clusters` and the `weights` add to a sandwich."""
+    """Of the whole point, with what any `clusters` and the `weights` add to a sandwich."""
     inside, whole = active.flatten(), torch.zeros_like(found.information)
     inverse = torch.linalg.inv(found.information[inside][:, inside])
     if clusters is not None:
-        root = torch.linalg.cholesky((inverse + inverse.T) / 2)
-        scores = (found.scores - found.scores.mean(0))[:, inside] @ root
+        lower = torch.linalg.cholesky((inverse + inverse.T) / 2)
+        scores = (found.scores - found.scores.mean(0))[:, inside] @ lower
         sums = summed(scores, clusters)
         # The estimate has taken up about two of the clusters' degrees of freedom.
         added = sums.T @ sums * len(sums) / max(len(sums) - 2, 1) - scores.T / weights @ scores
         sizes, axes = torch.linalg.eigh(added)
-        inverse = (root @ axes) * (1 + sizes).clamp(min=_LEAST_DESIGN_EFFECT) @ (root @ axes).T
+        inverse = (lower @ axes) * (1 + sizes).clamp(min=_LEAST_DESIGN_EFFECT) @ (lower @ axes).T
     whole[inside[:, None] & inside] = inverse.flatten()
-    blocks = whole.view(*active.shape, *active.shape).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-    return blocks[:, NODES:, NODES:].clone()
-
-
-def _identity(hazard: Hazard) -> Tensor:
-    """Weights that pick out each feature's curve at each node."""
-    return torch.eye(hazard.centre.numel()).to(hazard.centre).view(*hazard.centre.shape, -1)
+    return whole
 
 
 def _place(fitted: Fitted, outcomes: Floats) -> None:
@@ -144,7 +140,7 @@ def _place(fitted: Fitted, outcomes: Floats) -> None:
     hazard.centre = process.kernel.basis(hazard.nodes) @ process.trend[0]
     typical = fitted.subject_model.kernel_at(hazard.nodes, int(fitted.frequencies.argmax()))
     nodes = StateSpace(*(part[None] for part in typical))
-    joint = curve_links(nodes, _identity(hazard), nodes)[0].unflatten(2, hazard.centre.shape)
+    joint = curve_links(nodes, hazard.identity(), nodes)[0].unflatten(2, hazard.centre.shape)
     covariance = joint.diagonal(dim1=1, dim2=3)
     variances = covariance.diagonal().mean(1), covariance.diff(dim=0).diff(dim=1).diagonal().mean(1)
     # Where subjects hardly differ, a hazard ratio for what little there is would be all noise.
@@ -154,16 +150,13 @@ def _place(fitted: Fitted, outcomes: Floats) -> None:
 
 def _draws(fitted: Fitted, panel: Panel, count: int) -> Iterator[Draws]:
     hazard, outcomes = fitted.subject_model.hazard, cast(Floats, panel.outcomes)
-    weights, sampling = _identity(hazard), fitted.tensor(panel.subject_weights)
+    size, sampling = hazard.centre.numel(), fitted.tensor(panel.subject_weights)
     # They add up to the effective number of subjects, so that a likelihood's tests about hold.
     sampling = sampling * sampling.sum() / sampling.square().sum()
-    draws = max(count, weights.shape[-1] ** 2 // 100)
-    keeps = len(panel) * count * weights.shape[-1] <= _MOST_NUMBERS
+    draws = max(count, size**2 // 100)
+    keeps = len(panel) * count * size <= _MOST_NUMBERS
     for label, batch in class_batches(panel, fitted.classes, draws):
-        context = node_context(fitted, panel, batch.subjects, label)
-        mean = fitted.model.process.mean(context).view(-1, 1, *hazard.centre.shape)
-        curves = mean - hazard.centre + Posterior(fitted, batch, label).sums(weights, count)
-        others = context.inputs.unflatten(0, (len(mean), 1, NODES))
+        curves, others = Posterior(fitted, batch, label).curves(count)
         ends = hazard.outcomes(fitted.tensor(outcomes[batch.subjects]))
         subjects = fitted.tensor(batch.subjects)
         yield Draws(hazard, subjects, curves, others, ends, keeps, sampling[subjects])

@@ -43,10 +43,7 @@ class Draws:
         """[n, S, Q, m + E], and the splines' inputs."""
         if self._kept and self._kept[0].shape[-1] == len(self.hazard.coefficients):
             return self._kept
-        hazard, others = self.hazard, self.others.expand(-1, self.curves.shape[1], -1, -1)
-        plain = torch.cat([hazard.standardised(self.curves), others], dim=-1)
-        inputs = torch.cat([self.curves + hazard.centre, others], dim=-1)
-        found = torch.cat([plain, hazard.departures.columns(plain, inputs)], dim=-1), inputs
+        found = self.hazard.terms(self.curves, self.others)
         self._kept = found if self.keeps else None
         return found
 

@@ -3,6 +3,7 @@
 The three states have a prior of N(0, I). All series take their k-th step together.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import product
 from typing import NamedTuple
@@ -60,13 +61,45 @@ def filtered(
         # What is left of the longer series is cut once, since each cut has a gradient of full size.
         spreads, rates, noise = spreads[:, :count], rates[:, :count], noise[:count]
         before, times = times[:count], series.times.index_select(0, cells)
-        decay = (rates * -(times - before).abs()).exp()
-        mean, explained = mean[:, :count] * decay, explained[..., :count] * decay[:, None] * decay
-        cross = spreads - (explained * spreads).sum(1)
-        variance = (cross * spreads).sum(0) + noise**2
-        miss, gain = residuals.index_select(0, cells) - (mean * spreads).sum(0), cross / variance
-        mean, explained = mean.addcmul(gain, miss), explained.addcmul(cross[:, None], gain)
-        yield _Step(cells, mean, explained, -(variance.log() + miss**2 / variance) / 2)
+        states, scaled = (mean[:, :count], explained[..., :count]), Scales(spreads, rates, noise)
+        cell = residuals.index_select(0, cells)
+        mean, explained, log_density = _updated(*states, scaled, (times - before).abs(), cell)
+        yield _Step(cells, mean, explained, log_density)
+
+
+def _updated(
+    mean: Tensor, explained: Tensor, scales: Scales, gap: Tensor, cell: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields of a `_Step` to a `cell` that comes a `gap` later."""
+    spreads, decay = scales.spreads, (scales.rates * -gap).exp()
+    mean, explained = mean * decay, explained * decay[:, None] * decay
+    cross = spreads - (explained * spreads).sum(1)
+    variance = (cross * spreads).sum(0) + scales.noise**2
+    miss, gain = cell - (mean * spreads).sum(0), cross / variance
+    log_density = -(variance.log() + miss**2 / variance) / 2
+    return mean.addcmul(gain, miss), explained.addcmul(cross[:, None], gain), log_density
+
+
+def log_likelihoods(times: Tensor, residuals: Tensor, seen: Tensor, scales: Scales) -> Tensor:
+    """[n, S] of the `residuals` [n, J, S, p] at `times` [n, J] that are `seen` [n, J, p]."""
+    count, _, versions, features = residuals.shape
+    mean = residuals.new_zeros(3, count * features, versions)
+    explained, total = mean[:, None].repeat(1, 3, 1, 1), torch.zeros_like(mean[0])
+    last = times[:, :1].repeat_interleave(features, 0)
+    for step in range(times.shape[1]):
+        subjects, kinds = seen[:, step].nonzero().T
+        rows, now = subjects * features + kinds, times[subjects, step, None]
+        states, own = (
+            (mean[:, rows], explained[:, :, rows]),
+            Scales(*(x[..., kinds, None] for x in scales)),
+        )
+        cells = residuals[subjects, step, :, kinds]
+        mean[:, rows], explained[:, :, rows], found = _updated(
+            *states, own, now - last[rows], cells
+        )
+        total[rows] += found - math.log(2 * math.pi) / 2
+        last[rows] = now
+    return total.view(count, features, versions).sum(1)
 
 
 class Filters:

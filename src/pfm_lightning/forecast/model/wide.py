@@ -12,7 +12,7 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.config.networks import OwnNetworks
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.errors import InputError
-from pfm_lightning.forecast.model.filters import Scales, scales_from
+from pfm_lightning.forecast.model.filters import Scales, log_likelihoods, scales_from
 from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Law, Purpose, Randomness, Records, Visits
@@ -22,7 +22,7 @@ from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.solver import conditioned, log_likelihood, solver_of
+from pfm_lightning.model.process.solver import conditioned, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 
 INDEPENDENT = "For a table this wide, the forecast preset models each feature by itself."
@@ -85,6 +85,7 @@ class _IndependentLaw(GaussianLaw):
     """Each subject's features are solved as so many subjects with one feature."""
 
     model: WideModel
+    independent = True
 
     def _apart(self, visits: Visits) -> tuple[Tensor, StateSpace]:
         """The mean [n, J, 1, p], and the process of n·p series."""
@@ -109,9 +110,10 @@ class _IndependentLaw(GaussianLaw):
         )
 
     def score(self, records: Records, fillings: int = 1) -> Tensor:
-        mean, space = self._apart(records.visits)
-        each = log_likelihood(solver_of(space, _seen(records)), _series(records.values - mean))
-        return each.unflatten(0, (len(mean), -1)).sum(1)
+        visits = records.visits
+        mean = self.model.process.mean(visits.context).view(*visits.shape, 1, -1)
+        times, seen = visits.context.times.view(visits.shape), visits.tensor(records.seen)
+        return log_likelihoods(times, records.values - mean, seen, self.model.scales)
 
     def draw(self, visits: Visits, draws: int, noise: bool, random: Randomness) -> Tensor:
         mean, space = self._apart(visits)

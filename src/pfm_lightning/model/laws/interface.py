@@ -139,11 +139,12 @@ class Law(ABC):
 
     Attributes:
         has_flow: Whether a flow is part of it.
+        independent: Whether its features are.
         cost: Roughly what a visit costs, in visits of a Gaussian process with few features.
         caveats: What a reader of the report should know about it.
     """
 
-    has_flow = False
+    has_flow = independent = False
     cost = 1.0
     caveats: tuple[str, ...] = ()
 

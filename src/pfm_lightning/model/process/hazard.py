@@ -57,6 +57,7 @@ class Hazard(Resizable):
         coefficients: [m + E, K] of the values, the changes, the covariates and classes, and the
             columns of the `departures`.
         covariance: [K, m + E, m + E] of their estimates.
+        root: [K, Q + m + E, ·] of that of all baselines and coefficients together.
         units: [K, p, 2] how far a standardised value moves with one unit, or with a doubling. The
             one that does not describe the feature is zero.
         occasions: [M, 3] a kind, a time at which such events are found, and the leeway around it.
@@ -69,6 +70,7 @@ class Hazard(Resizable):
     baseline: Tensor
     coefficients: Tensor
     covariance: Tensor
+    root: Tensor
     units: Tensor
     timed: Tensor
     courses: Tensor
@@ -99,6 +101,17 @@ class Hazard(Resizable):
         changes = torch.cat([changes[..., :1, :], changes], dim=-2)
         return torch.cat([curves / self.spreads[0], changes / self.spreads[1]], dim=-1)
 
+    def terms(self, curves: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+        """[n, S, Q, m + E] of centred `curves` and the `others`; and the splines' inputs."""
+        others = others.expand(-1, curves.shape[1], -1, -1)
+        plain = torch.cat([self.standardised(curves), others], dim=-1)
+        inputs = torch.cat([curves + self.centre, others], dim=-1)
+        return torch.cat([plain, self.departures.columns(plain, inputs)], dim=-1), inputs
+
+    def identity(self) -> Tensor:
+        """[Q, p, Q·p] weights that pick out each feature's curve at each node."""
+        return torch.eye(self.centre.numel()).to(self.centre).view(*self.centre.shape, -1)
+
     def _multiples(self) -> Tensor:
         """[Q, m, K] of the plain terms, at each node."""
         plain, further = self.coefficients.tensor_split([self.plain_terms])
@@ -124,8 +137,7 @@ class Hazard(Resizable):
 
     def weights(self) -> Tensor:
         """[Q, p, Q·channels] from the centred curves at the nodes to their part of the channels."""
-        nodes, features = self.centre.shape
-        units = torch.eye(nodes * features).to(self.centre).view(nodes, features, nodes, features)
+        features, units = self.centre.shape[1], self.identity().unflatten(2, self.centre.shape)
         multiples = self._multiples()[:, : 2 * features]
         linear = torch.einsum("rbqm,qmk->rbqk", self.standardised(units), multiples)
         return torch.cat([linear, units[..., self._bent]], dim=-1).flatten(2)
