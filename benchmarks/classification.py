@@ -70,7 +70,14 @@ def _real(view: View) -> str:
     for title, measure in ("mean AUC", "auc"), ("mean log loss", "loss"):
         means = (mean_over_tasks(view, f"{method}_{measure}") for method in COMPARED)
         rows.append([f"**{title}**", "", *(Estimate(mean).text() for mean in means)])
-    return table(["task", "subjects", "logistic", "forest", "`bayes`", "`stacked`"], rows)
+    slower = np.array([view.estimate(task, "default", "slower").mean for task in TASKS])
+    usual, least, most = (
+        Estimate(x).text(2) for x in (np.exp(np.log(slower).mean()), slower.min(), slower.max())
+    )
+    return (
+        table(["task", "subjects", "logistic", "forest", "`bayes`", "`stacked`"], rows)
+        + f"\n\nWith its label a fit takes {usual} times as long as without ({least} to {most})."
+    )
 
 
 def mean_over_splits(view: View, size: str, measure: str) -> Estimate:

@@ -207,3 +207,26 @@ def test_other_mistakes_are_named(study):
     named = table.assign(event=table.event.map({0: "alive", 1: "dead"}))
     with pytest.raises(InputError, match="means censored"):
         PanelFlow().fit(named, **ROLES)
+
+
+def test_a_risks_interval_holds_the_subjects_own_risk(competing):
+    (_, model), (table, level) = competing, aged(1200, 1)
+    alive = table[table.id.isin(table.id[table.time < 70]) & (table.end > 70)]
+    found = model.risk(alive, 70, [74], level=0.9)
+    assert found.iloc[:, :4].equals(model.risk(alive, 70, [74]))
+    assert ((found.lower < found.risk) & (found.risk < found.upper)).all()
+    hazards = np.where(
+        found.event == "death", 0.08 * np.exp(level[found.id]), 0.03 * 3.0 ** (found.id % 2)
+    )
+    total = 0.08 * np.exp(level[found.id]) + 0.03 * 3.0 ** (found.id % 2)
+    held = pd.Series(hazards / total * -np.expm1(-4 * total)).between(found.lower, found.upper)
+    assert held[found.event == "death"].mean() == pytest.approx(0.92, abs=0.06)
+    assert held.mean() > 0.8 and (found.upper - found.lower).mean() < 0.25
+
+
+def test_a_landmark_cox_model_stands_beside_the_scores_of_risks(competing):
+    (training, model), test = competing, aged(400, 2)[0]
+    (entry, _) = model.evaluate(test, training=training, landmark=70, horizons=[76])["risk"]
+    for found in entry, entry["plain"]:
+        assert found["auc_interval"][0] < found["auc"] < found["auc_interval"][1]
+    assert entry["plain"]["auc"] == pytest.approx(entry["auc"], abs=0.05)

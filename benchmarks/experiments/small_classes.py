@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from time import process_time
 
 import numpy as np
 import pandas as pd
@@ -22,19 +23,25 @@ FOLDS = 3
 
 
 def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
+    # Otherwise the first fit's time would include that of importing Lightning.
+    import pfm_lightning.runs.networks  # noqa: F401
+
     (cell,) = cells
     task = TASKS[cell.data](settings.cohorts)
-    labels, table, parts = subject_labels(task.table), task.table, []
+    labels, table, parts, seconds = subject_labels(task.table), task.table, [], []
     for fold in range(FOLDS):
         held_out = stratified_folds(table) == fold
         with warnings.catch_warnings(action="ignore"):
             model = configure(cell.method, cell.seed, settings)
-            model.fit(table[~held_out], "id", "time", task.features, "label", task.covariates)
+            for label in (None, "label")[fold > 0 :]:
+                started = process_time()
+                model.fit(table[~held_out], "id", "time", task.features, label, task.covariates)
+                seconds.append(process_time() - started)
             ours = {
                 name: model.predict_proba(table[held_out], name) for name in ("stacked", "bayes")
             }
         parts.append(ours | peers(task, labels.index.isin(table["id"][held_out]), cell.seed))
-    found = {"subjects": len(labels), "classes": labels.nunique()}
+    found = {"subjects": len(labels), "seconds": seconds[1], "slower": seconds[1] / seconds[0]}
     for name in parts[0]:
         chances = pd.concat(part[name] for part in parts).loc[labels.index]
         each = (

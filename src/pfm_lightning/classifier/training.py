@@ -37,11 +37,15 @@ class Learners:
 
     @classmethod
     def fit(cls, schema: Schema, panel: Panel, folds: Ints, seed: int) -> Self:
+        from sklearn import config_context
+
         summaries = Summaries.fit(schema, panel)
         examples = Examples(summaries.of(schema, panel), panel.labels, panel.subject_weights, folds)
         balanced = examples._replace(weights=examples.weights * balancing(panel))
         plain = np.append(summaries.plain, np.zeros_like(summaries.plain))
-        found = [logistic(examples, plain), logistic(balanced, np.ones_like(plain))]
+        # In a small cohort, the checks of so many fits would take as long as the fits.
+        with config_context(assume_finite=True, skip_parameter_validation=True):
+            found = [logistic(examples, plain), logistic(balanced, np.ones_like(plain))]
         if len(panel) >= FEWEST_FOR_TREES and examples.rows.size >= _FEWEST_NUMBERS:
             found.append(boosting(balanced, seed))
         return cls(summaries, examples, found)
