@@ -32,14 +32,18 @@ def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
     features = [*table.columns.drop(["subject", "hour"])]
     outcomes = read_file(folder / "physionet2012_outcomes.csv").set_index("subject")
     table = table.dropna(subset=features, how="all")
-    table = table.merge(read_file(folder / "physionet2012_static.csv"))
+    # Twelve patients lack their sex, and a small training set may have none of them.
+    table = table.merge(read_file(folder / "physionet2012_static.csv").fillna({"Gender": 1}))
     table = table.assign(died=table["subject"].map(outcomes[_LABEL]))
     training, test = (outcomes[outcomes[split] == part] for part in ("train", "test"))
     if size != "all":
         training = training.sample(200 if settings.tiny else int(size), random_state=cell.seed)
     training, test = (table[table["subject"].isin(part.index)] for part in (training, test))
+    # As for the published models, every value is taken as real, even a temperature of -17.8.
+    domains = {name: {"positive": bool(table[name].min() > 0)} for name in features}
+    data = {"categorical": ["ICUType"], "domains": domains}
     # The flow of forecasts has no part in the classes.
-    options = {"forecast": {"max_steps": 0}, "data": {"categorical": ["ICUType"]}}
+    options = {"forecast": {"max_steps": 0}, "data": data}
     model, found = configure(cell.method, cell.seed, settings, **options), {}
 
     def timed(name: str, compute: Any, *arguments: Any) -> Any:

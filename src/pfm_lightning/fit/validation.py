@@ -10,7 +10,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.fit.cohort import Cohort
 from pfm_lightning.fit.ranks import ProcessGroup
 from pfm_lightning.simulation import Simulation
-from pfm_lightning.tasks.classification import stacked_probabilities
+from pfm_lightning.tasks.classification import bayes_probabilities
 from pfm_lightning.tasks.density import log_density
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.synthesis import synthesise
@@ -101,5 +101,5 @@ def accuracy(group: ProcessGroup, fitted: Fitted, cohort: Cohort) -> dict[str, f
     if not (cohort.schema.classes and len(cohort.validation)):
         return {}
     panel = cohort.validation.select(group.share(len(cohort.validation)))
-    hits = stacked_probabilities(fitted, panel, None).argmax(1) == panel.labels
+    hits = bayes_probabilities(fitted, panel, None).argmax(1) == panel.labels
     return {"val/accuracy": _mean(group, fitted, hits)}
