@@ -1,7 +1,7 @@
 seed_everything: 0
 preset: default
 data:
-  path: /tmp/tmp21gxg2xn/visits.csv
+  path: visits.csv
   rdataset: null
   simulate: null
   subject: id
