@@ -116,9 +116,9 @@ def pupils_retained(folder: Path) -> Task:
     return _task(first, "childid", "year", label[first.index], "math", "female lowinc")
 
 
-def toenail_arm(folder: Path) -> Task:
-    table = _r("HSAUR/toenail").assign(severe=lambda t: t.outcome != "none or mild")
-    return _task(table, "patientID", "time", table.treatment == "terbinafine", "severe")
+def respiratory_arm(folder: Path) -> Task:
+    table = _r("HSAUR/respiratory").assign(good=lambda t: t.status == "good")
+    return _task(table, "subject", "month", table.treatment == "treatment", "good", "centre")
 
 
 TASKS: dict[str, Callable[[Path], Task]] = {
@@ -137,6 +137,6 @@ TASKS: dict[str, Callable[[Path], Task]] = {
         wage_ethnicity,
         epilepsy_withdrawal,
         pupils_retained,
-        toenail_arm,
+        respiratory_arm,
     )
 }

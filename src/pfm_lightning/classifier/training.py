@@ -21,8 +21,9 @@ from pfm_lightning.classifier.summaries import Summaries
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 
-# The weights' prior: parts that partly agree add up to a little more than one.
-_USUAL_TOTAL, _WEIGHT_SPREAD, _INTERCEPT_SPREAD = 1.1, 0.4, 0.3
+# The weights' prior: that of the first, plainest part, and of all others together. Parts that only
+# partly agree add up to more than one.
+_FIRST, _OTHERS, _WEIGHT_SPREAD, _INTERCEPT_SPREAD = 0.7, 0.4, 0.4, 0.3
 # With fewer summaries than this in all, trees would take longer than the rest of the fit.
 _FEWEST_NUMBERS = 50_000
 
@@ -100,7 +101,7 @@ class _Blend:
     def best(self, tilt: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """The weights, none negative, and the intercepts at the mode; the loss less a `tilt`."""
         sizes = self.parts.shape[::2]
-        usual = np.repeat([_USUAL_TOTAL / sizes[0], 0], sizes)
+        usual = np.repeat([_FIRST, _OTHERS / max(sizes[0] - 1, 1), 0], [1, sizes[0] - 1, sizes[1]])
         precisions = np.repeat([_WEIGHT_SPREAD, _INTERCEPT_SPREAD], sizes) ** -2.0
 
         def penalised(point: Floats) -> tuple[float, Floats]:

@@ -1,6 +1,7 @@
 """The time-varying Gaussian process that the flow starts from, and its structured kernel."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -27,7 +28,8 @@ _PRIORS = {
     "log_variances": Prior(9.0, fixed=True),
     "log_lengths": Prior(1.0, fixed=True),
     "log_rate": Prior(0.1, fall=1, fixed=True),
-    "class_loading": LOG_SPREAD,
+    # With a free start, each class would take factors of its own, and overfit.
+    "class_loading": replace(LOG_SPREAD, variance=0.002),
 }
 _BY_TIME_AND_CLASS = ("log_scale", "log_gain", "class_scale", "class_gain")
 
