@@ -230,3 +230,11 @@ def test_a_landmark_cox_model_stands_beside_the_scores_of_risks(competing):
     for found in entry, entry["plain"]:
         assert found["auc_interval"][0] < found["auc"] < found["auc_interval"][1]
     assert entry["plain"]["auc"] == pytest.approx(entry["auc"], abs=0.05)
+
+
+def test_an_earlier_format_has_no_interval_for_a_risk(checkout):
+    folder = checkout / "tests/model/formats/3-joint"
+    model, table = PanelFlow.load(folder), pd.read_csv(folder / "visits.csv")
+    times = sorted(table[model._fitted.schema.time].unique())
+    with pytest.raises(InputError, match="Leave level out, or fit again"):
+        model.risk(table, times[0], times[1:2], level=0.9)

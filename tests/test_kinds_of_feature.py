@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal
 
+from benchmarks.known_truth.random_trial import draw_random_trial
 from pfm_lightning import InputError, PanelFlow, PanelWarning
+from pfm_lightning.estimator import fitted_of
 from pfm_lightning.ingest.reading import read_visits
 from pfm_lightning.model.observation.thresholded import unbounded_ends, warp_ends
 from pfm_lightning.model.process.cholesky import covariance
@@ -154,3 +156,13 @@ def test_a_static_feature_stays_so_and_decimals_are_kept():
     assert drawn.sex.mean() == pytest.approx(0.5, abs=0.12)
     assert (completed.sex == completed.id % 2).all()
     assert (drawn.y == drawn.y.round(1)).all()
+
+
+def test_many_zeros_leave_the_latent_scale_near_one_and_the_effect_smooth():
+    trial = draw_random_trial(657)
+    model = PanelFlow(flow={"max_steps": 0}, data={"validation_fraction": 0})
+    model.fit(trial.table, "id", "time", **trial.roles)
+    assert 0.3 < fitted_of(model).model.process.kernel.typical_variances() < 10
+    found = model.contrast("arm", 1, 0, [3.6, 3.8, 4, 4.2])
+    assert ((found.lower < 0) & (found.upper > 0)).all()
+    assert np.ptp(found.estimate) < found.standard_error.min()

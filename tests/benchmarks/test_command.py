@@ -100,8 +100,8 @@ def test_the_sample_covers_every_experiment_and_fails_when_a_measure_gets_worse(
         return code, capsys.readouterr().out.count("worse")
 
     assert {own.experiment for own in (*sample.SAMPLES, *sample.TINY)} == set(runner.EXPERIMENTS)
-    assert check({}, "--keep") == check({"auc": 0.1, "bias": -0.1}) == (0, 0)
-    assert check({"auc": -0.1}) == (1, 1)
+    assert check({}, "--keep") == check({"stacked_auc": 0.1, "bias": -0.1}) == (0, 0)
+    assert check({"stacked_auc": -0.1}) == (1, 1)
     assert check({"bias": 0.1}) == (1, 2)
 
 

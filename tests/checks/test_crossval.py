@@ -57,10 +57,11 @@ def test_the_auc_interval_covers_the_true_auc():
 def test_folds_are_stratified_and_never_see_their_subjects(table, training_ids):
     result = PanelFlow(flow=BRIEF["flow"]).crossval(table, "id", "time", label="label", folds=4)
     predictions = result.predictions
-    assert list(predictions) == ["id", "label", "fold", "bayes:ill", "bayes:well"]
+    chances = [f"{m}:{name}" for m in ("stacked", "bayes", "plain") for name in ("ill", "well")]
+    assert list(predictions) == ["id", "label", "fold", *chances]
     assert (pd.crosstab(predictions.fold, predictions.label) == [2, 4]).all(axis=None)
     assert training_ids == [set(predictions.id[predictions.fold != fold]) for fold in range(4)]
-    assert result.metrics["bayes"]["auc"] > 0.95
+    assert min(result.metrics[method]["auc"] for method in ("stacked", "bayes")) > 0.95
     assert not result.metrics["schedule"]["leaks"]
 
 

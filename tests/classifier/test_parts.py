@@ -67,4 +67,4 @@ def test_the_weights_are_those_of_the_true_log_odds(scored):
     chances = stack.probabilities(own[:, None], odds, np.bincount(labels) / 6000)[:, 1]
     assert stack.weight == pytest.approx(0.4, abs=5 / scored**0.5)
     assert chances.mean() == pytest.approx(labels.mean(), abs=0.015)
-    assert np.abs(chances - expit(-1 + own + 0.4 * bayes)).mean() < 0.025
+    assert np.abs(chances - expit(-1 + own + 0.4 * bayes)).mean() < 0.015 + 0.4 / scored**0.5

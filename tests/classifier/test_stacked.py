@@ -164,3 +164,11 @@ def test_a_real_task_that_bayes_rule_loses(cohorts):
     )
     plain = peers(task, labels.index % 2 == 0, 0)["logistic"][1]
     assert auc(model, table[table.id % 2 == 0]) > roc_auc_score(labels[plain.index], plain) - 0.02
+
+
+def test_an_earlier_format_goes_on_with_bayes_rule(checkout):
+    folder = checkout / "tests/model/formats/3-default"
+    model, table = PanelFlow.load(folder), folder / "visits.csv"
+    assert model.predict_proba(table).equals(model.predict_proba(table, "bayes"))
+    with pytest.raises(InputError, match="earlier format, which has no importance"):
+        model.importance(table)

@@ -149,7 +149,8 @@ def test_a_real_schedule_is_kept_or_recycled():
     assert covariates["age"].tolist() == cohort()["age"][::3].tolist()
     panel, _ = schedule(cohort(), 8)
     assert panel.ids.tolist() == list(range(1, 9))
-    assert_same(panel, PANEL.select(np.arange(8) % 6), ignore=["ids", "values"])
+    assert_same(panel, PANEL.select(np.arange(8) % 6), ignore=["ids", "values", "entered"])
+    assert panel.entries.tolist() == PANEL.entries[np.arange(8) % 6].tolist()
 
 
 def test_given_covariates_win():

@@ -114,7 +114,7 @@ def test_a_browser_without_a_network_shows_names_as_text(page, tmp_path):
     images = [base64.b64decode(link.split(",")[1]) for link in shown.links if link[0] != "#"]
     named = [MARKUP in "".join(ElementTree.fromstring(svg).itertext()) for svg in images]
     # All but the visit design and the calibration, which name neither features nor classes.
-    assert sum(named) == 10
+    assert sum(named) == 11
 
 
 def test_answers_point_at_a_wrong_value_and_at_bands_that_fail(model, visits, new_visits):

@@ -1,4 +1,5 @@
 import io
+import re
 import subprocess
 import sys
 
@@ -110,8 +111,9 @@ def test_the_area_under_the_roc_curve_is_the_one_stated(model, new_visits):
     false, true = figure.axes[0].lines[0].get_data()
     area = (np.diff(false) * (true[1:] + true[:-1]) / 2).sum()
     assert area > 0.85
-    stated = figure.legends[0].get_texts()[0].get_text().split("AUC ")[1]
-    assert float(stated) == pytest.approx(area, abs=0.0051)
+    caption = figure.legends[0].get_texts()[0].get_text()
+    stated, low, high = map(float, re.search(r"AUC (.+) \((.+) to (.+)\)", caption).groups())
+    assert stated == pytest.approx(area, abs=0.0051) and low < stated <= high
 
 
 @pytest.mark.parametrize(

@@ -150,9 +150,10 @@ def named(path):
 
 @pytest.mark.parametrize("folder", [f for f in RELEASED if f.name not in UNTRAINED], ids=named)
 def test_released_checkpoints_resume_to_the_released_model(finish, folder):
-    task = "predict_proba" if folder.name == "3-wide" else "log_likelihood"
+    # A run that is finished now also gets a stacked classifier, which the release did not have.
+    task, *method = ["predict_proba", "bayes"] if folder.name == "3-wide" else ["log_likelihood"]
     expected = json.loads((folder / "answers.json").read_text())[task]
-    assert np.allclose(getattr(finish(folder), task)("visits.csv"), expected, atol=1e-4)
+    assert np.allclose(getattr(finish(folder), task)("visits.csv", *method), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("folder", [f for f in UNFINISHED if f.name not in UNTRAINED], ids=named)

@@ -16,7 +16,7 @@ def truth(table):
     return table.groupby("id").label.first()
 
 
-@pytest.mark.parametrize("method", ["bayes", "synthetic"])
+@pytest.mark.parametrize("method", ["stacked", "bayes", "synthetic"])
 def test_distinct_classes_are_told_apart(labelled_model, method):
     model, table = labelled_model
     table = table[table.groupby("id").id.transform("size") == 4].copy()
@@ -25,7 +25,7 @@ def test_distinct_classes_are_told_apart(labelled_model, method):
     assert (predicted == truth(table)).mean() >= 0.85
 
 
-@pytest.mark.parametrize("method", ["bayes", "synthetic"])
+@pytest.mark.parametrize("method", ["stacked", "bayes", "synthetic"])
 def test_priors_multiply_the_odds_and_other_subjects_change_nothing(labelled_model, method):
     model, table = labelled_model
     chosen = table.groupby("id").size().loc[lambda sizes: sizes == 4].index[:2]
@@ -43,7 +43,7 @@ def test_the_papers_rule_is_bayes_on_the_joint_densities(simulate, fit_briefly):
     ratio = model.log_likelihood(table.assign(label=1)) - model.log_likelihood(
         table.assign(label=0)
     )
-    probabilities = model.predict_proba(table, priors="uniform")
+    probabilities = model.predict_proba(table, "bayes", priors="uniform")
     assert np.allclose(np.log(probabilities[1] / probabilities[0]), ratio)
 
 
@@ -61,9 +61,10 @@ def test_without_a_difference_probabilities_stay_near_the_prior(simulate):
     table, test = simulate(150), simulate(600, seed=1)
     table["label"], test["label"] = table.id % 3 == 0, test.id % 3 == 0
     model = PanelFlow(flow={"max_steps": 200}).fit(table, "id", "time", label="label")
-    probabilities = model.predict_proba(test)[True]
-    assert roc_auc_score(truth(test), probabilities) == pytest.approx(0.5, abs=0.08)
-    assert (probabilities - 1 / 3).abs().mean() < 0.05
+    for method in "stacked", "bayes":
+        probabilities = model.predict_proba(test, method)[True]
+        assert roc_auc_score(truth(test), probabilities) == pytest.approx(0.5, abs=0.08)
+        assert (probabilities - 1 / 3).abs().mean() < 0.05
 
 
 def test_three_classes_with_one_ten_times_rarer(simulate):
