@@ -16,8 +16,8 @@ from pfm_lightning.tasks.residuals import summed
 # Of the series for (1 − leverage)^(−1/2).
 _SERIES = (1 / 2, 3 / 8, 5 / 16, 35 / 128)
 _MOST_LEVERAGE, _NUMBERS_AT_ONCE = 0.95, 2_000_000
-# Squares beyond so many times the largest normal ones are spikes, and count by this share.
-_HEAVY, _SPIKE_SHARE = 4.0, 0.5
+# Squares beyond so many times the largest normal ones are spikes.
+_HEAVY = 4.0
 
 
 class Knot(NamedTuple):
@@ -96,4 +96,4 @@ def surprise_of(values: Floats, residuals: Floats, knots: int) -> float:
     squares = np.sort(residuals**2)
     largest = squares[-knots:].mean()
     normal = squares.mean() * 2 * np.log(max(len(squares) / knots, np.e))
-    return float(max(tied, _SPIKE_SHARE * (largest - _HEAVY * normal)))
+    return float(max(tied, largest - _HEAVY * normal))
