@@ -114,7 +114,7 @@ def _studies(results: Results) -> list[list[str]]:
         np.mean([risks.estimate(c, method, f"auc_{k}").mean for c in events.RISKS for k in (0, 1)])
         for method in ("default", "cox")
     )
-    ours, plain = (
+    ours, logistic = (
         classification.mean_over_tasks(classes, f"{m}_auc") for m in ("stacked", "logistic")
     )
     deaths = View(results, wide_classes.NAME, _ONE)
@@ -143,7 +143,7 @@ def _studies(results: Results) -> list[list[str]]:
             "Mean AUC of [classes](docs/evidence/benchmarks.md#classification), on "
             f"{len(small_classes.TASKS)} small cohorts",
             _number(ours),
-            f"{_number(plain)}, a logistic regression",
+            f"{_number(logistic)}, a logistic regression",
         ],
         [
             "AUC for [death in intensive care](docs/evidence/benchmarks.md#death-in-hospital)",
