@@ -6,6 +6,7 @@ from benchmarks import (
     ablation,
     adjusted_effects,
     analyses,
+    charts,
     classification,
     completion,
     contrasts,
@@ -28,7 +29,17 @@ from benchmarks import (
 )
 from benchmarks.known_truth.designs import FAMILIES
 
-_MODULES = (kinds, completion, dropout, contrasts, events, classification, tables, simulation)
+_MODULES = (
+    kinds,
+    completion,
+    dropout,
+    contrasts,
+    events,
+    classification,
+    charts,
+    tables,
+    simulation,
+)
 _MODULES += (trials, effects, shapes, mixed_designs, intensive_care, speed, ablation, study)
 _MODULES += (analyses, study_designs, adjusted_effects, leave_one_out, headlines)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]

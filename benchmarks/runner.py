@@ -17,8 +17,10 @@ from benchmarks.experiments import (
     mixed_design,
     mixed_kinds,
     one_class,
+    past_the_range,
     random_cohort,
     random_trial,
+    reference_chart,
     registry,
     scale,
     schedule_only,
@@ -71,6 +73,8 @@ _MODULES = {
         wide_classes,
         two_processes,
         beside_release,
+        reference_chart,
+        past_the_range,
     )
 }
 EXPERIMENTS = {name: module.run for name, module in _MODULES.items()}

@@ -56,6 +56,8 @@ SAMPLES = [
     Sample("covariate-effects", "curve", "default", _simulated(1), {"mean": 0.1, "sample": 0.1}),
     Sample("shape", "banana", "default", _simulated(1), {"gap": 0.03, "last_crps": 0.004}),
     Sample("informative-dropout", "lines", "joint", _simulated(4), {"bias": 0.03}),
+    Sample("reference-chart", "milk protein", "default", _ONCE, {"pinball": 0.003}),
+    Sample("past-the-range", "pigs, weight", "default", _ONCE, {"crps": 0.01}),
     Sample("event-risk", "aids", "default", _ONCE, {"auc_0": -0.01, "brier_0": 0.005}),
     Sample("synthetic-study", "pbcseq, log bilirubin", "default", _ONCE, {"inside": -0.1}),
 ]

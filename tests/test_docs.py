@@ -56,6 +56,9 @@ def finds_the_trials_truth(page):
 # What each page's code must have made, from its variables.
 RESULTS = {
     "README.md": lambda p: are_bands(p.bands, 60 * 3 * 2) and len(p.cohort) == 100 * 3,
+    "charts.md": lambda p: (
+        len(p.chart) == 2 * 17 * 7 and p.scores.z.max() < 0.2 < p.scores.surprise.max()
+    ),
     "checking.md": lambda p: len(p.result.predictions) == 89 and p.figures["subjects"] == 62,
     "clinical-tables.md": finds_the_trials_truth,
     "events.md": lambda p: (
@@ -81,10 +84,8 @@ def test_python_blocks_run(page, folder, request):
     if page == "microbiome.md":
         for file in (request.getfixturevalue("cohorts") / "ecam").iterdir():
             (folder / file.name).symlink_to(file)
-    if page == "trial.md":
-        (folder / "antidepressant.csv").symlink_to(
-            request.getfixturevalue("cohorts") / "antidepressant.csv"
-        )
+    if name := {"trial.md": "antidepressant.csv", "charts.md": "berkeley.csv"}.get(page):
+        (folder / name).symlink_to(request.getfixturevalue("cohorts") / name)
     if page == "clinical-tables.md":
         runpy.run_path(str(ROOT / "docs/examples/adam.py"), run_name="__main__")
     if page == "README.md":

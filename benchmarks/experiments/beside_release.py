@@ -1,11 +1,9 @@
 """Everyday tasks, timed with today's code and with the release that it is measured against."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,10 +14,11 @@ import pandas as pd
 from benchmarks.experiments.registry import hdl
 from benchmarks.harness.apart import timed
 from benchmarks.harness.settings import Settings
-from benchmarks.harness.store import Cell, Measures, Skipped
+from benchmarks.harness.stamp import released_source
+from benchmarks.harness.store import Cell, Measures
 from pfm_lightning.simulation import Simulation
 
-NAME, RELEASE = "beside-release", "880029b"
+NAME = "beside-release"
 TASKS = ("bands", "log_density", "log_likelihood", "predict_proba", "complete", "sample", "scores")
 TABLES, CONFIGS, LARGE = ("simulation", "pbcseq", "paquid"), ("quickstart", "pbc"), "10000"
 FITS = {
@@ -38,14 +37,9 @@ _COHORTS = {
 
 def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
     (cell,) = cells
-    archive = subprocess.run(["git", "archive", RELEASE, "src"], cwd=_ROOT, capture_output=True)
-    if archive.returncode:
-        raise Skipped(f"this checkout lacks commit {RELEASE}")
     measures: Measures = {}
     with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder)
-        for side, tree in (("then", Path(folder)), ("now", _ROOT)):
+        for side, tree in (("then", released_source(Path(folder)).parent), ("now", _ROOT)):
             found = _measure(cell.data, tree, Path(folder, side), settings)
             measures |= {f"{task}_{side}": seconds for task, seconds in found.items()}
     yield measures

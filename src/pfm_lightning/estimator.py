@@ -25,8 +25,10 @@ from pfm_lightning.io.formats import is_frame
 from pfm_lightning.paper.flow_model import PanelFlowModel
 from pfm_lightning.tasks import components, risk_tables, sample_table, tables
 from pfm_lightning.tasks.associations import associations
+from pfm_lightning.tasks.centiles import CENTILES, centile_table
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.importance import importance
+from pfm_lightning.tasks.z_scores import z_table
 from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
 
 if TYPE_CHECKING:
@@ -360,6 +362,31 @@ class PanelFlow:
         """
         request = Request(times, since, over, level, by, summary, scale, test)
         return contrast(self._fitted, name, (first, second), request)
+
+    def centiles(
+        self,
+        times: Any,
+        centiles: Sequence[float] = CENTILES,
+        covariates: Mapping[str, Any] | None = None,
+        label: Any = None,
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """A reference chart: the `value` of each `centile`, in percent, for a new subject.
+
+        Args:
+            covariates: Values by name, which its subjects have. The others vary as they do there.
+            label: Their class.
+            by: A categorical covariate or the label. Each of its levels gets rows of its own.
+        """
+        return centile_table(self._fitted, times, centiles, covariates, label, by)
+
+    def z_scores(self, visits: Table, conditional: bool = False) -> pd.DataFrame:
+        """Each value as a standard normal score, given its time, covariates and any label.
+
+        A `conditional` one is also given the subject's earlier visits, and so says how surprising
+        the value is. The result has the table's index, and a column for each feature.
+        """
+        return z_table(self._fitted, visits, conditional)
 
     def effects(self, times: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Every covariate's effect, and the label's, adjusted for all the others.

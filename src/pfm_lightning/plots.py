@@ -5,7 +5,7 @@ a notebook after `%matplotlib inline`. `features` is one name or several, by def
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.checks.calibration import hide_and_predict
+from pfm_lightning.checks.subsets import subsample
 from pfm_lightning.checks.verdict import THOROUGH
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError
@@ -35,6 +36,7 @@ from pfm_lightning.report import (
     selection,
     time_pairs,
 )
+from pfm_lightning.report.centiles import MOST_LEVELS, plot_centiles
 from pfm_lightning.report.style import named, shortened
 from pfm_lightning.report.trajectories import (
     CLASS_TIMES,
@@ -45,6 +47,7 @@ from pfm_lightning.report.trajectories import (
 )
 from pfm_lightning.report.trial import plot_forest, plot_tipping_point
 from pfm_lightning.runs.run_report import report_on_tables, rewrite_report
+from pfm_lightning.tasks.centiles import CENTILES, charted_groups, group_of, read_centiles
 from pfm_lightning.tasks.classification import stacked_probabilities
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.risk_tables import hazard_of
@@ -53,6 +56,7 @@ from pfm_lightning.trajectories import classes
 
 __all__ = [
     "calibration",
+    "centiles",
     "completion",
     "components",
     "contrast",
@@ -110,8 +114,8 @@ def _times(model: PanelFlow, times: Any, most: int) -> Floats:
     return schema.axis.to_model(stamps)
 
 
-def _one_subject(model: PanelFlow, visits: Table, subject: Any) -> Panel:
-    panel = read_visits(visits, known_schema(_fitted(model).schema, use_label=False))
+def _one_subject(model: PanelFlow, visits: Table, subject: Any, use_label: bool = False) -> Panel:
+    panel = read_visits(visits, known_schema(_fitted(model).schema, use_label))
     if (place := find_level(subject, panel.ids.tolist())) < 0:
         raise InputError(
             f"The table has no subject '{subject}'. Give an id such as {panel.ids[0]}."
@@ -133,6 +137,37 @@ def fans(model: PanelFlow, visits: Table | None = None, features: _Features = No
     """The model's quantiles over time, class by class, with `visits` as dots."""
     panel = None if visits is None else _read(model, visits)
     return distributions.plot_fans(_fitted(model), panel, _features(model, features))
+
+
+def centiles(
+    model: PanelFlow,
+    visits: Table | None = None,
+    subject: Any = None,
+    features: _Features = None,
+    *,
+    centiles: Sequence[float] = CENTILES,
+    covariates: Mapping[str, Any] | None = None,
+    label: Any = None,
+    by: str | None = None,
+) -> Figure:
+    """`PanelFlow.centiles` as a chart, with `visits` as dots, or those of one `subject` as a line.
+
+    Unless `covariates`, `label` or `by` is given, a subject's chart is that of its own.
+    """
+    fitted, cohort, one = _fitted(model), None, None
+    groups = charted_groups(fitted, covariates, label, by)
+    if len(groups) > MOST_LEVELS:
+        raise InputError(f"'{by}' has over {MOST_LEVELS} levels. Choose one with covariates.")
+    if subject is None:
+        cohort = None if visits is None else subsample(_read(model, visits), 3000, 0)
+    elif visits is None:
+        raise InputError("To draw a subject on the chart, give the table of its visits too.")
+    else:
+        one = _one_subject(model, visits, subject, use_label=True)
+        if covariates is label is by is None:
+            groups = [group_of(fitted.schema, one)]
+    chosen = _features(model, features, 4)
+    return plot_centiles(fitted, groups, read_centiles(centiles), chosen, cohort, one)
 
 
 def mean(model: PanelFlow, by: str | None = None, features: _Features = None) -> Figure:

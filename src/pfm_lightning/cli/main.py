@@ -19,6 +19,8 @@ COMMANDS = {
     "complete": "Predict subjects' values at other times, as bands or draws.",
     "mean": "The population's mean over time, with confidence intervals.",
     "contrast": "The difference or ratio of two groups' means, with intervals and tests.",
+    "centiles": "A reference chart: centiles over time, as a table and a plot.",
+    "z_scores": "Each value as a standard normal score.",
     "effects": "Every covariate's adjusted effect, with intervals and p-values.",
     "sensitivity": "A contrast, if those who left did worse than the model thinks.",
     "scores": "Subjects' principal-component scores.",

@@ -36,7 +36,7 @@ First = Annotated[str, "One of its values."]
 _ASSUMPTIONS = "mar, jump_to_reference, copy_reference or copy_increments"
 _TESTS = {"joint": "No effect at any of the times", "interaction": "The same effect at every level"}
 _WORDS = {"difference": "minus", "ratio": "over", "odds_ratio": "over, as odds,"}
-_MOST_DELTAS = 1000
+_MOST_NUMBERS = 1000
 _CLASSES_LEGEND = (
     "The lowest ICL is chosen: BIC, with a charge for overlap. gain is in log-likelihood, and "
     "spread says whether classes share a covariance. Subjects vary within a class, so a continuum "
@@ -148,6 +148,42 @@ def contrast(
         write_figure(plot_forest(*asked, None), plot)
 
 
+def centiles(
+    model: "PanelFlow",
+    /,
+    times: Annotated[str, "The times: start:stop:count, or a list."],
+    centiles: Annotated[str, "In percent; like --times."] = "3,10,25,50,75,90,97",
+    covariates: Annotated[Text, 'Those of its subjects, such as "{sex: f}".'] = None,
+    label: Annotated[Text, "Their class."] = None,
+    by: By = None,
+    plot: Annotated[Text, "A .png, .svg or .pdf file for the chart."] = None,
+    visits: Annotated[Text, "A table whose visits are drawn on the chart."] = None,
+    subject: Annotated[Text, "Draw only this subject of --visits, as a line."] = None,
+    out: Out = None,
+) -> None:
+    if plot is None and (visits or subject):
+        raise InputError("--visits and --subject are for the chart. Name its file with --plot.")
+    chart: dict[str, Any] = {"centiles": _numbers(centiles, "--centiles"), "label": label, "by": by}
+    chart["covariates"] = read_mapping(covariates, "--covariates")
+    write_frame(model.centiles(_times(model, times), **chart), out)
+    if plot is not None:
+        from pfm_lightning import plots
+
+        write_figure(plots.centiles(model, visits, subject, **chart), plot)
+
+
+def z_scores(
+    model: "PanelFlow",
+    table: Annotated[str, "The rows to score."],
+    /,
+    conditional: Annotated[bool, "Given the subject's earlier visits too.", SWITCH] = False,
+    out: Out = None,
+) -> None:
+    from pfm_lightning.tasks.z_scores import beside_rows
+
+    write_frame(beside_rows(_fitted(model), table, conditional), out)
+
+
 def effects(
     model: "PanelFlow",
     /,
@@ -183,7 +219,9 @@ def sensitivity(
     out: Out = None,
 ) -> None:
     when, kinds = _times(model, times), [kind.strip() for kind in assume.strip("[]").split(",")]
-    result = model.sensitivity(table, name, first, second, when, kinds, _deltas(delta), seed, level)
+    result = model.sensitivity(
+        table, name, first, second, when, kinds, _numbers(delta, "--delta"), seed, level
+    )
     write_frame(result, out)
     if plot is not None:
         from pfm_lightning import plots
@@ -341,16 +379,16 @@ def _times(model: "PanelFlow", times: Text, at: Text = None) -> Any:
     return Path(str(at)) if times is None else parse_times(times, _fitted(model).schema)
 
 
-def _deltas(text: str) -> list[float]:
+def _numbers(text: str, flag: str) -> list[float]:
     import numpy as np
 
     try:
         if ":" not in text:
             return [float(part) for part in text.strip("[]").split(",")]
         start, stop, count = text.split(":")
-        return list(np.linspace(float(start), float(stop), min(int(count), _MOST_DELTAS)))
+        return list(np.linspace(float(start), float(stop), min(int(count), _MOST_NUMBERS)))
     except ValueError as error:
-        raise InputError(f"Cannot read --delta {text}. Write it as 0,1,2 or 0:6:13.") from error
+        raise InputError(f"Cannot read {flag} {text}. Write it as 0,1,2 or 0:6:13.") from error
 
 
 def _shares(shares: Any) -> str:

@@ -12,6 +12,9 @@ from pfm_lightning.errors import InputError
 
 # Coarse enough to absorb the rounding of a change of units: 0.3 s in ten years.
 _STEPS = 2.0**30
+# How far beyond the fitted range a model answers, as a share of it. One whose curves do not go on
+# still takes the new subjects who were followed a little longer.
+REACH, REACH_IF_HELD = 0.5, 0.05
 _NEAR, _FEW_VISITS = 1 / 8, 3
 _DAY = np.timedelta64(86_400_000_000, "us")
 _EPOCH = np.datetime64("1970-01-01", "us")

@@ -18,6 +18,7 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
 from pfm_lightning.io.categories import find_level
+from pfm_lightning.io.names import listing, matches, shorten
 
 
 class Group(NamedTuple):
@@ -121,3 +122,18 @@ def subgroup_weights(schema: Schema, panel: Panel, fewest: int) -> Floats:
             shares = weights[rows].sum(1) / weights[rows].sum()
             weights[rows] += np.outer(shares, rest * panel.subject_weights)
     return weights / weights.sum(1, keepdims=True).clip(1e-300)
+
+
+def levels_of(schema: Schema, by: Any, groups: Sequence[Group]) -> list[Subgroup]:
+    """The subgroups of the covariate or label `by`, which the `groups` must leave free."""
+    everything = subgroups_of(schema)
+    names = list(dict.fromkeys(subgroup.name for subgroup in everything))
+    if not (found := matches(by, names)):
+        raise InputError(
+            f"by takes the label, or a static covariate that is categorical or has two values, "
+            f"and '{shorten(by)}' is none. Choose from: {listing(names)}. To split by a number, "
+            "fit with a column of text that names its ranges."
+        )
+    if (name := names[found[0]]) in groups[0].names(schema):
+        raise InputError(f"'{name}' is set for everyone, so it cannot also be the by of subgroups.")
+    return [subgroup for subgroup in everything if subgroup.name == name]

@@ -33,6 +33,7 @@ class Panel:
         weights: [n] sampling weights, with a mean of 1 in their table; None if it has none.
         entered: [n] the model time of the first visit, which this panel may no longer have.
         changed: [N, 2·v] the `changes`, from visits that it may no longer have.
+        held: [N] the visits that stand for nodes of the hazards, if any do.
     """
 
     ids: NDArray[Any]
@@ -50,6 +51,7 @@ class Panel:
     weights: Floats | None = None
     entered: Floats | None = None
     changed: Floats | None = None
+    held: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -142,6 +144,7 @@ class Panel:
             weights=None if self.weights is None else self.weights[subjects],
             entered=None if self.entered is None else self.entered[subjects],
             changed=None if self.changed is None else self.changed[visits],
+            held=None if self.held is None else self.held[visits],
         )
 
     def at(self, offsets: Ints, times: Floats, stamps: NDArray[Any] | None = None) -> "Panel":

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.config.data import DataOptions
-from pfm_lightning.data.axis import TimeAxis
+from pfm_lightning.data.axis import REACH, TimeAxis
 from pfm_lightning.data.clusters import Clustering
 from pfm_lightning.data.courses import Course
 from pfm_lightning.data.covariates import (
@@ -164,6 +164,7 @@ class Schema:
         references: By name, the levels that effects are against, unless that is the commonest.
         courses: How each time-varying covariate goes, from format 4 on.
         off_schedule: The features that plainly differ at unscheduled visits.
+        reach: How far beyond the fitted times the model answers. It is not saved.
     """
 
     subject: str
@@ -191,6 +192,7 @@ class Schema:
     references: dict[str, Level] = field(default_factory=dict)
     courses: tuple[Course, ...] = ()
     off_schedule: tuple[str, ...] = ()
+    reach: float = field(default=REACH, compare=False)
 
     def __post_init__(self) -> None:
         if not self.features or len(self.domains) != len(self.features):
@@ -315,6 +317,7 @@ class Schema:
     def to_dict(self) -> dict[str, Any]:
         """The schema as plain JSON values."""
         record = asdict(self)
+        del record["reach"]
         for key in ("covariates", "varying"):
             record[key] = [{"kind": _KINDS[type(c)], **asdict(c)} for c in getattr(self, key)]
         # Run folders hold a digest of this record, which a key from after format 1 must not change.

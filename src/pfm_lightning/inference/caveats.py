@@ -12,6 +12,7 @@ from pfm_lightning.inference.means import MOSTLY_CENSORED
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.convergence import why_no_errors
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.support import unsupported
 
 # In standard errors.
 _MOVED, _NEAR_THE_END = 0.25, 1.5
@@ -70,6 +71,12 @@ def of_saved_model(fitted: Fitted) -> list[str]:
         f"{'count in' if found['in_estimates'] else 'are left out of'} these estimates. The fit's "
         "metrics list them under 'errors', with the means both with and without them."
     ]
+
+
+def of_support(fitted: Fitted, times: Floats, each: list[Means], compared: Mask) -> list[str]:
+    """Where any group's means are extrapolated, among the `times` that are `compared`."""
+    columns = np.vstack([group.by_knot[compared, 0].sum(1) for group in each])
+    return unsupported(fitted, each[0].correction, np.tile(times[compared], len(each)), columns)
 
 
 def moves_otherwise(wanted: Means) -> Floats:

@@ -20,10 +20,10 @@ from pfm_lightning.inference.averaging import average, averagings
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.inference.errors import Errors, errors_of, set_errors
 from pfm_lightning.inference.means import bounds_of
-from pfm_lightning.inference.regression import RIDGE, Regression, solve
+from pfm_lightning.inference.regression import Regression, solve
 from pfm_lightning.inference.subgroups import products
 from pfm_lightning.io.categories import find_ids
-from pfm_lightning.model.process.correction import Correction, Equations
+from pfm_lightning.model.process.correction import RIDGE, Correction, Equations
 from pfm_lightning.model.process.scores import root
 from pfm_lightning.tasks.batches import merge
 from pfm_lightning.tasks.classification import class_probabilities

@@ -44,8 +44,12 @@ def effects(fitted: Fitted, times: Any, level: float) -> pd.DataFrame:
         stamps, asked = Request(times).read(schema, [])
         at = asked.times
     features = [name for name in schema.columns if name in schema.features]
+    said = caveats.of_model(fitted) + caveats.of_saved_model(fitted)
     for name, groups, rows in terms:
         each = Means.joined(group_means(fitted, Estimand(groups, at, adjusted=True))[0][1])
+        if stamps is not None:
+            everywhere = np.ones(len(each.value), bool)
+            said += caveats.of_support(fitted, np.tile(at, len(groups)), [each], everywhere)
         visits = (each.correction.hats(fitted.tensor(at)) == 1) * each.correction.visits
         for value, reference, weights in rows:
             by_time = each.combined(np.asarray(np.kron(weights, np.eye(len(at)))))
@@ -61,13 +65,12 @@ def effects(fitted: Fitted, times: Any, level: float) -> pd.DataFrame:
                 columns = keys | {k: np.where(usable, v[:, a], np.nan) for k, v in results.items()}
                 columns = with_columns({} if stamps is None else {schema.time: stamps}, columns)
                 parts.append((features.index(feature), pd.DataFrame(columns, dtype=object)))
-    said = caveats.of_model(fitted) + caveats.of_saved_model(fitted)
     table = pd.concat([part for _, part in sorted(parts, key=lambda x: x[0])], ignore_index=True)
     numbers = table.columns[-6:].union(table.columns[: stamps is not None])
     table[numbers] = table[numbers].infer_objects()
     if table.iloc[:, -6].isna().any():
         said.append("Rows are empty where nobody who was measured differs in that term.")
-    warn_each([*convergence_warnings(fitted.record), *said], stacklevel=3)
+    warn_each([*convergence_warnings(fitted.record), *dict.fromkeys(said)], stacklevel=3)
     return table
 
 

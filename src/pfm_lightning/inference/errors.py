@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.data.covariates import columns_of
-from pfm_lightning.inference.regression import RIDGE, Regression
+from pfm_lightning.inference.regression import Regression
 from pfm_lightning.inference.sandwich import Knot, surprise_of
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.correction import Correction
+from pfm_lightning.model.process.correction import RIDGE, Correction
 from pfm_lightning.model.process.scores import root
 from pfm_lightning.tasks.fitted import Fitted
 

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfm_lightning.arrays import Floats, Mask
-from pfm_lightning.data.groups import Group, Subgroup
+from pfm_lightning.data.groups import Group, Subgroup, levels_of
 from pfm_lightning.errors import InputError, PanelWarning, warn_each
 from pfm_lightning.inference import caveats
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.intervals import Estimates, summarise
 from pfm_lightning.inference.linear import Means
 from pfm_lightning.inference.means import means, populations, subjects_of, with_group
-from pfm_lightning.inference.subgroups import correction_for, levels_of
+from pfm_lightning.inference.subgroups import correction_for
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -48,7 +48,7 @@ def group_means(
     schema, groups, times = fitted.schema, estimand.groups, estimand.all_times
     for group in groups:
         group.check_common(schema)
-    levels, given = [] if by is None else levels_of(fitted, by, groups), subjects_of(fitted, over)
+    levels, given = [] if by is None else levels_of(schema, by, groups), subjects_of(fitted, over)
     apart = {} if over is None else given.apart(schema, fitted.frequencies)
     apart = {name: size for name, size in apart.items() if name not in groups[0].names(schema)}
     correction = correction_for(fitted, estimand, apart, levels[0].name if levels else None)
@@ -84,12 +84,15 @@ def answers(
         return answers(fitted, estimand.at(~lacking), over, by, level)
     for (subgroup, each), blank in zip(parts, unknown, strict=True):
         wanted = estimand.of(schema, each)
+        compared = np.resize(~blank.any(1), len(estimand.all_times))
+        said = caveats.of_support(fitted, estimand.all_times, each, compared)
         blank = blank.any(0, keepdims=True) if estimand.summary else blank
         estimates = estimand.as_asked(summarise(wanted, level, estimand.powers(schema)))
         estimates = Estimates(*(np.where(blank, np.nan, x) for x in vars(estimates).values()))
         found.append(Answer(subgroup, estimand, each, wanted, estimates, blank))
         place = "" if subgroup is None else f"Where {subgroup.name} is {subgroup.level}: "
-        messages += [place + text for text in caveats.of_estimates(fitted, estimand, each, wanted)]
+        said += caveats.of_estimates(fitted, estimand, each, wanted)
+        messages += [place + text for text in said]
     warn_each(messages, stacklevel=5)
     return found
 

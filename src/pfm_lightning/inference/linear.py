@@ -73,14 +73,14 @@ class Means:
         return np.concatenate([self.shared, corrected], axis=-1)
 
     @property
-    def _by_knot(self) -> Floats:
+    def by_knot(self) -> Floats:
         """[R, p, K, C] the `design`."""
         return self.design.reshape(len(self.value), *self.correction.coefficients.shape)
 
     @property
     def unknown(self) -> Mask:
         """[R, p] where the data hold nothing to go by."""
-        design = self._by_knot
+        design = self.by_knot
         lost = np.einsum("rakc,akcd->rakd", design, self.correction.unknown.cpu().numpy())
         sizes = np.linalg.norm(design, axis=-1)
         lacking = sizes * (np.linalg.norm(lost, axis=-1) > _NOT_SHOWN * sizes)
@@ -92,7 +92,7 @@ class Means:
         correction, found = self.correction, np.empty(self.value.shape)
         directions = correction.directions.cpu().numpy()
         for a, root in enumerate(correction.root.cpu().numpy()):
-            design = self._by_knot[:, a]
+            design = self.by_knot[:, a]
             root = root.reshape(*design.shape[1:], -1)
             covariances = root @ root.swapaxes(1, 2)
             own = np.einsum("rkc,kcd->rkd", design, covariances)

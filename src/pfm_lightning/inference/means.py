@@ -20,6 +20,7 @@ from pfm_lightning.ingest.populations import read_subjects, whole_plan
 from pfm_lightning.ingest.schedules import blank_panel
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.correction import Correction
+from pfm_lightning.model.process.onward import doubt_of
 from pfm_lightning.tasks.expectations import expected_cells
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -203,6 +204,7 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     each, slopes = np.empty((2, len(times), len(weights), features))
     shared = np.zeros((len(times), features, correction.response.shape[-1]))
     design = np.zeros((len(times), features, correction.coefficients[:1].numel()))
+    doubts = np.zeros((len(times), features, 2))
     size = max(_CELLS_AT_ONCE // each[0].size, 1)
     for steps in tracked([slice(k, k + size) for k in range(0, len(times), size)], "Times"):
         at, shape = population.at(fitted, times, steps), each[steps].shape
@@ -213,6 +215,11 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
         pulls = pulls @ tensor(weights[:, None] * slopes[steps])
         moves = torch.einsum("tma,mar->tar", pulls, error.mean_root).cpu().numpy()
         shared[steps, :, : moves.shape[-1]] = moves
+        if at.beyond is not None:
+            moves = doubt_of(model.process.mean, at).view(shape).cpu().numpy()
+            moves, later = weights @ (slopes[steps] * moves), times[steps, None] > 1
+            # Either end has a factor of its own.
+            doubts[steps] = np.stack([moves * ~later, moves * later], -1)
         hats = correction.hats(tensor(times[steps]))
         columns = correction.columns(model.process, at).view(*shape[:2], -1)
         coefficients = torch.einsum("tak,akc->tca", hats, correction.coefficients)
@@ -237,7 +244,8 @@ def means(fitted: Fitted, times: Floats, population: Population) -> Means:
     opened *= correction.spread.cpu().numpy()[:, None]
     centre, bounds = weights @ each, np.array([*map(bounds_of, fitted.schema.domains)], float)
     bounds[correction.unbounded.long().cpu().numpy()] = -UNBOUNDED, UNBOUNDED
-    shared = np.concatenate([shared, population.sampling(fitted, each - centre[:, None])], -1)
+    sampling = population.sampling(fitted, each - centre[:, None])
+    shared = np.concatenate([shared, sampling, doubts], -1)
     ends = np.broadcast_to(bounds, opened.shape)
     return Means(correction, centre, shared, design, apart, opened, ends, np.abs(sides).clip(0, 1))
 

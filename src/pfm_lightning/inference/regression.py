@@ -15,16 +15,14 @@ from torch import Tensor
 from pfm_lightning.arrays import Ints
 from pfm_lightning.inference.completed import Completed
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.correction import Correction, Equations
+from pfm_lightning.model.process.correction import RIDGE, Correction, Equations
 from pfm_lightning.model.process.solver import solver_of
 from pfm_lightning.parallel import added_up
 from pfm_lightning.tasks.batches import Batch
 from pfm_lightning.tasks.posterior import Posterior
 from pfm_lightning.tasks.residuals import summed
 
-# The precision of the coefficients' prior, where a value has about 1. It only keeps finite what the
-# data say nothing of.
-RIDGE, _REFINEMENTS = 0.05, 8
+_REFINEMENTS = 8
 # The share of a value's variance that the weights take as noise, whatever the model says.
 _LEAST_NOISE = 0.05
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.inference.regression import RIDGE
+from pfm_lightning.model.process.correction import RIDGE
 from pfm_lightning.tasks.residuals import summed
 
 # Of the series for (1 − leverage)^(−1/2).

@@ -74,7 +74,7 @@ def sensitivity(
     at, level = schema.axis.to_model(stamps), check_level(level)
     visits = with_everyone(read_visits(table, schema, outcomes=True), table, schema)
     _check(fitted, visits, groups, values)
-    checks.warn_of_extrapolation(at, schema)
+    checks.check_times(at, schema)
     # The model's corrections are estimated again, from this table.
     fitted, estimand = replace(fitted, model=copy.deepcopy(fitted.model)), Estimand(groups, at)
     if not caveats.counts_isolated(fitted):

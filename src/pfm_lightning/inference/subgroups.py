@@ -1,18 +1,16 @@
 """The interactions that give an effect its own estimate in each subgroup."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import product
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from pfm_lightning.data.disclosure import FEWEST_SUBJECTS, rests_on_few
-from pfm_lightning.data.groups import Group, Subgroup, subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.inference.estimands import Estimand
-from pfm_lightning.io.names import listing, matches, shorten
+from pfm_lightning.io.names import listing
 from pfm_lightning.model.process.correction import Correction
 from pfm_lightning.model.terms.interactions import Interactions
 from pfm_lightning.tasks.fitted import Fitted
@@ -71,21 +69,6 @@ def _levels(fitted: Fitted, name: str) -> int:
     return next(
         (len(each.common_values) for each in covariates if each.name == name), fitted.classes
     )
-
-
-def levels_of(fitted: Fitted, by: Any, groups: Sequence[Group]) -> list[Subgroup]:
-    """The subgroups of the covariate or label `by`, which the `groups` must leave free."""
-    everything = subgroups_of(fitted.schema)
-    names = list(dict.fromkeys(subgroup.name for subgroup in everything))
-    if not (found := matches(by, names)):
-        raise InputError(
-            f"by takes the label, or a static covariate that is categorical or has two values, "
-            f"and '{shorten(by)}' is none. Choose from: {listing(names)}. To split by a number, "
-            "fit with a column of text that names its ranges."
-        )
-    if (name := names[found[0]]) in groups[0].names(fitted.schema):
-        raise InputError(f"'{name}' is set for everyone, so it cannot also be the by of subgroups.")
-    return [subgroup for subgroup in everything if subgroup.name == name]
 
 
 def correction_for(

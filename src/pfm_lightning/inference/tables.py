@@ -52,7 +52,7 @@ class Request:
         found = Estimand(
             groups, schema.axis.to_model(stamps), start, self.summary, self.scale, plan
         )
-        checks.warn_of_extrapolation(found.all_times, schema)
+        checks.check_times(found.all_times, schema)
         return stamps, found
 
 

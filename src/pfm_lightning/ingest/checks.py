@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.axis import TimeAxis, are_dates, zone_of
+from pfm_lightning.data.axis import REACH, TimeAxis, are_dates, zone_of
 from pfm_lightning.data.covariates import Covariate, NumericCovariate
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.schema import Schema
@@ -118,8 +118,28 @@ def open_chosen(source: Source, schema: Schema) -> Table:
     return table.take(kept)
 
 
-def warn_of_extrapolation(times: Floats, schema: Schema) -> None:
-    """Warn of model times outside the fitted range, or inside it but far from the visits."""
+def check_reach(times: Floats, schema: Schema) -> None:
+    """Refuse model times at which the model can say nothing."""
+    axis, beyond = schema.axis, np.abs(times - 0.5) - 0.5 - _ROUNDING
+    if (beyond > schema.reach).any():
+        time = times[beyond.argmax()]
+        limit = axis.text(1 + schema.reach if time > 1 else -schema.reach)
+        reason = (
+            "Trends go on for half that range, and nothing can be said further out."
+            if schema.reach == REACH
+            else "A flow of single visits cannot extend trends; the default preset does."
+        )
+        raise InputError(
+            f"{schema.time} {axis.text(time)} is too far outside the fitted range "
+            f"({axis.describe()}). {reason} Give no {schema.time} "
+            f"{'after' if time > 1 else 'before'} {limit}."
+        )
+
+
+def check_times(times: Floats, schema: Schema, lenient: bool = False) -> None:
+    """`check_reach` unless `lenient`, and a warning for times that are far from the visits."""
+    if not lenient:
+        check_reach(times, schema)
     axis = schema.axis
     inside = {(a, b): int(((times >= a) & (times <= b)).sum()) for a, b in schema.unvisited}
     if far := sum(inside.values()):
@@ -130,10 +150,15 @@ def warn_of_extrapolation(times: Floats, schema: Schema) -> None:
             "being smooth, not on data."
         )
     if outside := int((np.abs(times - 0.5) > 0.5 + _ROUNDING).sum()):
+        how = (
+            "Curves go on there as they went over its nearest 30%, with growing doubt. A turn that "
+            "has not yet begun cannot be foreseen."
+            if schema.reach == REACH
+            else "The distribution there is that of the nearest end."
+        )
         _warn(
             f"{counted(outside, 'time')} of {len(times):,} outside the fitted range "
-            f"({axis.describe()}). There the mean and the spread are held at those of the nearest "
-            "end of the range, while correlation with earlier visits keeps fading."
+            f"({axis.describe()}). {how}"
         )
 
 

@@ -61,7 +61,7 @@ def panel_of(
     """The `visits` among `cells`, whose rows are at the model `times`."""
     rows, described = cells.rows, described.of_subjects_in(cells.rows)
     subjects = rows.owners[visits.rows[visits.offsets[:-1]]]
-    checks.warn_of_extrapolation(times[visits.rows], schema)
+    checks.check_times(times[visits.rows], schema, lenient)
     encoded, plan = read_covariates(described, rows.within(described)[visits.rows], schema, lenient)
     clusters, nested = read_clusters(described, schema.clustering), schema.clustering
     sides = np.take_along_axis(cells.sides, visits.sources, 0)
@@ -88,8 +88,8 @@ def read_visits(
 ) -> Panel:
     """The visits of new subjects, in canonical order. Visits with only empty cells are kept.
 
-    If `lenient`, a level or a gap that training did not have is taken as the average. `outcomes`
-    are read only if they are asked for, and the table has a column of them.
+    If `lenient`, a level or a gap that training did not have is taken as the average, and a time
+    out of reach as the limit. `outcomes` are read if asked for, and the table has a column of them.
     """
     described = read_timed_rows(open_later_table(source, schema.options), schema, schema.subject)
     return visits_among(described, later_features(described, schema), schema, lenient, outcomes)
@@ -138,15 +138,16 @@ def read_visits_until(source: Source, schema: Schema, time: float) -> tuple[Pane
     return panel, rows.ids[~pd.Index(rows.ids).isin(panel.ids)]
 
 
-def read_points(source: Source, schema: Schema) -> tuple[Panel, pd.Index]:
+def read_points(source: Source, schema: Schema, by_subject: bool = False) -> tuple[Panel, pd.Index]:
     """Each row as a subject of its own, in the table's order, and the index of those rows.
 
-    Unless every row has a subject, ids are row positions. A file's index counts from 0.
+    Unless `by_subject` or every row has one, ids are row positions. A file's index counts from 0.
     """
     table, axis = open_later_table(source, schema.options), schema.axis
     # A point needs no id, so a gap among the ids is no reason to set its row aside.
-    named = table.has(schema.subject) and (
-        axis.relative or (read_categories(table.column(schema.subject)).codes >= 0).all()
+    named = by_subject or (
+        table.has(schema.subject)
+        and (axis.relative or (read_categories(table.column(schema.subject)).codes >= 0).all())
     )
     described = read_timed_rows(table, schema, schema.subject if named else None)
     if not named and axis.relative and are_dates(described.stamps):

@@ -154,7 +154,7 @@ def blank_panel(
 def _on_grid(stamps: NDArray[Any], count: int, schema: Schema, check: SizeCheck | None) -> Panel:
     """Subjects 1 to `count`, all seen at `stamps`."""
     _check_size(count * len(stamps), schema, check)
-    checks.warn_of_extrapolation(times := schema.axis.to_model(stamps), schema)
+    checks.check_times(times := schema.axis.to_model(stamps), schema)
     ids, offsets = np.arange(1, count + 1), np.arange(count + 1) * len(stamps)
     return blank_panel(ids, offsets, np.tile(times, count), np.tile(stamps, count), schema)
 
@@ -182,7 +182,7 @@ def _from_table(
     )
     if subjects is not None:
         panel = replace(panel.select(chosen), ids=np.arange(1, subjects + 1))
-    checks.warn_of_extrapolation(panel.times, schema)
+    checks.check_times(panel.times, schema)
     known = dict(zip((c.name for c in schema.covariates), read_static(rows, schema), strict=True))
     if schema.clustering and (clusters := read_clusters(rows, schema.clustering)):
         known[schema.clustering.column] = clusters.cells()
@@ -250,7 +250,7 @@ def read_targets(
         arranged = arrange_times(rows := replace(rows, ids=visits.ids, owners=subjects))
         _check_size(len(arranged.rows), schema, check)
         targets = _at_rows(rows, _target_times(rows, schema, visits), arranged, schema)
-        checks.warn_of_extrapolation(targets.times, schema)
+        checks.check_times(targets.times, schema)
         if not repeats_visits:
             checks.warn_of_unread_columns(rows.table, _accounted_for(rows, schema, visits))
     times, stamps, axis = targets.times, targets.stamps, schema.axis

@@ -32,12 +32,13 @@ class PanelModel(nn.Module, ABC):
         classifier: The arrays of a `Stack`, if it has one.
         temperature: The factor on the classes' log-likelihoods that calibrates probabilities.
         tries_fillings: Its law integrates over empty cells and intervals by trying values.
+        goes_on: Its curves go on beyond the fitted times.
     """
 
     field: NetworkStack
     frequencies: Tensor
     contrasts: Tensor
-    tries_fillings = False
+    tries_fillings, goes_on = False, True
 
     def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
         super().__init__()

@@ -65,7 +65,7 @@ class SubjectModel(PanelModel):
 
     def covariance(self, context: Context) -> StateSpace:
         """With the error of the fitted curves."""
-        return self.error.added_to(self.process.kernel(context), self.basis, context.times)
+        return self.error.added_to(self.process.kernel(context), self.basis, self.process, context)
 
     def resized(self, space: StateSpace, sizes: Sizes) -> StateSpace:
         """That `covariance` in a variance group. The error is the same in all groups."""

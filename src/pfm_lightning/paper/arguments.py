@@ -13,7 +13,7 @@ from pfm_lightning.data.covariates import Covariate, NumericCovariate
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError
-from pfm_lightning.ingest.checks import warn_of_unseen_covariates
+from pfm_lightning.ingest.checks import check_reach, warn_of_unseen_covariates
 from pfm_lightning.ingest.populations import stated_covariates
 from pfm_lightning.ingest.time_lists import read_stamps
 from pfm_lightning.io.names import listing
@@ -78,10 +78,12 @@ class Arguments:
         """Model times, in the shape given. On an axis of dates, numbers are days since 1970."""
         axis = self.schema.axis
         if not isinstance(given, Tensor) and not _holds_numbers(given):
-            return self.numbers(axis.to_model(read_stamps(given, self.schema)), name)
-        times = (self.numbers(given, name) - axis.start) / (axis.stop - axis.start)
+            times = self.numbers(axis.to_model(read_stamps(given, self.schema)), name)
+        else:
+            times = (self.numbers(given, name) - axis.start) / (axis.stop - axis.start)
         if not times.isfinite().all():
             raise InputError(f"{name} has an empty or infinite time.")
+        check_reach(times.detach().flatten().cpu().numpy(), self.schema)
         return times
 
     def classes(self, label: Any, count: int) -> Tensor:

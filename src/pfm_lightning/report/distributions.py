@@ -16,14 +16,16 @@ from pfm_lightning.checks.panel_density import bin_masses, has_density
 from pfm_lightning.checks.population import population, stages
 from pfm_lightning.checks.subsets import subsample
 from pfm_lightning.checks.summary import shape_name
+from pfm_lightning.data.groups import Group
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.report import style
 from pfm_lightning.report.selection import class_text, largest_classes
 from pfm_lightning.report.style import COLOURS, GREY, INK, LINE_STYLES
+from pfm_lightning.tasks.centiles import quantiles
 from pfm_lightning.tasks.fitted import Fitted
 
-_FAN_TIMES, _FAN_DRAWS, _FAN_VISITS = 20, 384, 900
+_FAN_TIMES, FAN_VISITS = 30, 900
 _MARKERS, _MOST_TICKS = "o^sD", 7
 _DENSITY_DRAWS, _DENSITY_BINS, _POINT_MASS = 2048, 80, 0.005
 _REGIONS = {0.5: 0.85, 0.8: 0.45, 0.95: 0.18}  # probability held: opacity
@@ -37,10 +39,8 @@ def plot_fans(fitted: Fitted, panel: Panel | None, features: Sequence[int]) -> F
     """The model's quantiles over time for each class, with the visits of `panel`."""
     schema, classes, times = fitted.schema, largest_classes(fitted), np.linspace(0, 1, _FAN_TIMES)
     levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-    graded = any(schema.domains[a].graded for a in features)
-    cohorts = (population(fitted, times, k, _FAN_DRAWS, graded) for k in classes)
-    fans = [np.quantile(cohort, levels, axis=1) for cohort in cohorts]
-    shown = None if panel is None else subsample(panel, _FAN_VISITS, 0)
+    fans = [quantiles(fitted, times, levels, Group({}, k)).swapaxes(0, 1) for k in classes]
+    shown = None if panel is None else subsample(panel, FAN_VISITS, 0)
     figure, grid = style.panels(len(features))
     places = style.positions(schema, times)
     for axes, a in zip(grid, features, strict=True):

@@ -10,8 +10,10 @@ from pfm_lightning.checks.calibration import FAULTLESS
 from pfm_lightning.checks.classification import auc_text
 from pfm_lightning.checks.resemblance import PAIRED_FEATURES
 from pfm_lightning.checks.results import Checks
-from pfm_lightning.checks.subsets import LONGEST_RECORD, thinned
+from pfm_lightning.checks.subsets import LONGEST_RECORD, at_most, subsample, thinned
 from pfm_lightning.checks.synthetic import NO_GUARANTEE
+from pfm_lightning.checks.z_scores import summaries
+from pfm_lightning.data.groups import subgroups_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.caveats import why_no_means
@@ -26,15 +28,17 @@ from pfm_lightning.report import (
     time_pairs,
     trajectories,
 )
+from pfm_lightning.report.centiles import plot_centiles
 from pfm_lightning.report.estimates import Table
 from pfm_lightning.report.methods import methods
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
 from pfm_lightning.tasks.associations import associations
+from pfm_lightning.tasks.centiles import CENTILES, charted_groups
 
 HELD_OUT, _TRAINING, _MODEL = "held-out subjects", "training subjects", "the model alone"
 _FEWEST_LISTED, _MOST_LISTED, _LISTED_PAIRS = 8, 30, 6
-_FEW_FEATURES, _GROUPINGS = 4, 3
+_FEW_FEATURES, _GROUPINGS, _SCORED = 4, 3, 400
 _SYNTHETIC_COLUMNS = {
     "mean": ("Mean", "{:zg}"),
     "spread": ("Standard deviation", "{:zg}"),
@@ -115,6 +119,30 @@ def _distribution(checks: Checks) -> Iterator[Exhibit]:
     )
     figure = time_pairs.plot_correlation(fitted, features[:_FEW_FEATURES])
     yield Exhibit("Latent correlation over time", _MODEL, caption, figure)
+
+
+def _centiles(checks: Checks) -> Iterator[Exhibit]:
+    fitted, schema, (panel, source) = checks.fitted, checks.fitted.schema, _subjects(checks)
+    features, static = first_features(schema, 2), {each.name for each in subgroups_of(schema)}
+    by = next((name for name in estimates.groupings(fitted) if name in static), None)
+    groups = charted_groups(fitted, None, None, by)[: estimates.MOST_GROUPS]
+    shown = panel and subsample(panel, distributions.FAN_VISITS, 0)
+    figure = plot_centiles(fitted, groups, np.array(CENTILES), features, shown)
+    caption = "For a new subject. pfm centiles gives the numbers, and draws a subject on the chart."
+    yield Exhibit("Centiles", source, caption, figure)
+    if checks.held_out:
+        some = at_most(checks.held_out, _SCORED, checks.seed)
+        table = [["Feature", "Visits", "Values", "Mean", "SD", "Outside", "Assessment"]]
+        for name, text, count, mean, spread, outside, judged in summaries(
+            checks.judged, some, features, checks.seed
+        ):
+            figures = f"{count:,}", f"{mean:z.2f}", f"{spread:.2f}", f"{outside:.1%}"
+            table.append([name, text, *figures, _cell(judged, judged not in FAULTLESS)])
+        caption = (
+            "They should have mean 0 and standard deviation 1, with 6% outside the 3rd to 97th "
+            "centile. Where subjects leave because of their values, late visits need not."
+        )
+        yield Exhibit("z-scores", HELD_OUT, caption, table)
 
 
 def _means(checks: Checks) -> Iterator[Exhibit]:
@@ -322,6 +350,7 @@ def _unusual(checks: Checks) -> Iterator[Exhibit]:
 SECTIONS = {
     "data": ("The data", _data),
     "distribution": ("The fitted distribution", _distribution),
+    "centiles": ("Reference chart", _centiles),
     "means": ("Means, contrasts and components", _means),
     "effects": ("Effects and the fitted model", _effects),
     "bands": ("Bands", _bands),

@@ -65,6 +65,7 @@ class Batch:
             plan,
             clusters,
             panel.history(places),
+            panel.held is not None and panel.held[places],
         )
         return Visits(context, label, (len(self.subjects), self.visits.shape[1]))
 

@@ -113,14 +113,15 @@ def reshaped(
     """The law's `drawn` [M, S, p] at the `positions` of `merged`, through the flow of forecasts.
 
     They keep their ranks. `labels` are the likeliest. A target at the time of a measured visit
-    stays as it is.
+    stays as it is, and so does one outside the times that the flow has seen.
     """
     forecaster = cast(Forecaster, forecaster_of(fitted))
     owners, tensor = merged.owners, fitted.tensor
     moments = np.cumsum(
         (np.diff(owners, prepend=-1) != 0) | (np.diff(merged.times, prepend=0) != 0)
     )
-    free = np.flatnonzero(np.bincount(moments, merged.measured)[moments[positions]] == 0)
+    unmeasured = np.bincount(moments, merged.measured)[moments[positions]] == 0
+    free = np.flatnonzero(unmeasured & (np.abs(merged.times[positions] - 0.5) <= 0.5))
     if not len(free) or not merged.measured.any():
         return drawn
     context = fitted.context_of(replace(merged, labels=labels))

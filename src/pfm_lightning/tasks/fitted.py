@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from pfm_lightning import storage
-from pfm_lightning.arrays import Floats, Ints
+from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.config.networks import OwnNetworks
+from pfm_lightning.data.axis import REACH, REACH_IF_HELD
 from pfm_lightning.data.covariate_model import CovariateModel
 from pfm_lightning.data.covariates import NumericCovariate
 from pfm_lightning.data.panel import Panel
@@ -35,6 +36,10 @@ class Fitted:
     record: dict[str, Any] = field(default_factory=dict)
     covariate_model: CovariateModel | None = None
 
+    def __post_init__(self) -> None:
+        if not self.model.goes_on and self.schema.reach != REACH_IF_HELD:
+            object.__setattr__(self, "schema", replace(self.schema, reach=REACH_IF_HELD))
+
     @property
     def classes(self) -> int:
         """K, which is 1 for a model without a label."""
@@ -57,11 +62,13 @@ class Fitted:
         plan: Floats | None = None,
         clusters: Ints | None = None,
         history: Floats | None = None,
+        held: Mask | bool = False,
     ) -> Context:
         """The context of N visits, with one class for each or for all.
 
         `covariates` [N, c] are the encoded static ones, and `plan` [N, v] the time-varying ones.
-        Without a `Panel.history`, each visit is a first one.
+        Without a `Panel.history`, each visit is a first one. Where it is `held`, curves do not go
+        on past the fitted times.
         """
         classes = self.tensor(np.broadcast_to(labels, times.shape))
         inputs = self.schema.inputs(covariates, plan)
@@ -74,7 +81,9 @@ class Fitted:
             elapsed = times[:, None] - np.column_stack([times, changed]).repeat(widths, 1)
             history = np.hstack([history[:, :1], steps, elapsed.clip(min=0)])
         past = None if history is None else self.tensor(history)
-        return Context(self.tensor(times), self.tensor(inputs), contrasts, nested, past)
+        beyond = np.where(held, 0, times - times.clip(0, 1)).clip(-REACH, REACH)
+        onward = self.tensor(beyond) if self.model.goes_on and beyond.any() else None
+        return Context(self.tensor(times), self.tensor(inputs), contrasts, nested, past, onward)
 
     def context_of(self, panel: Panel) -> Context:
         """The context of all visits of subjects whose classes are known."""

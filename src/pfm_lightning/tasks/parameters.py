@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pfm_lightning.model.laws.gaussian import GaussianLaw
 from pfm_lightning.model.laws.interface import Purpose, Records
+from pfm_lightning.model.process.onward import going_on
 from pfm_lightning.model.process.solver import unexplained
 from pfm_lightning.model.subject_model import SubjectModel
 from pfm_lightning.tasks.fitted import Fitted
@@ -40,7 +41,7 @@ def added_curves(model: SubjectModel, records: Records, changes: Changes) -> Ten
     visits, (coefficients, loadings) = records.visits, changes
     mean, space = GaussianLaw(model).before_flow(visits)
     design = model.parameter_error.orders.design(model.process, visits.context)
-    basis = model.basis(visits.context.times)[:, : len(loadings)].unflatten(0, visits.shape)
+    basis = going_on(model.basis, visits.context)[:, : len(loadings)].unflatten(0, visits.shape)
     links = model.score_links(space, visits.label)
     weights = records.solver(space).weights((records.values - mean).mT)[..., 0]
     scores = torch.einsum("njak,nja->nk", links, weights)
@@ -57,7 +58,7 @@ def variance_moves(
     """[M, S, p] how changes of the `loadings` move the variance that the records leave."""
     visits, (orders, features, scores, _) = records.visits, loadings.shape
     space, identity = GaussianLaw(model).before_flow(visits)[1], torch.eye(features).to(loadings)
-    basis = model.basis(visits.context.times)[:, None, :orders, None] * identity[:, None]
+    basis = going_on(model.basis, visits.context)[:, None, :orders, None] * identity[:, None]
     curves = model.score_links(space, visits.label), basis.flatten(2).unflatten(0, visits.shape)
     left = unexplained(records.solver(space), torch.cat(curves, -1), wanted, True)
     links, units = left.tensor_split([scores], -1)

@@ -1,6 +1,7 @@
 """The nodes of the hazards, as further visits of a subject."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,10 @@ def paired_normals(count: int, draws: int) -> Floats:
 
 
 def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | int) -> Context:
-    """[n·Q] the hazard's nodes, with each subject's time-varying covariates carried forward."""
+    """[n·Q] the hazard's nodes, with each subject's time-varying covariates carried forward.
+
+    Follow-up may last far longer than the visits, so hazards read curves held at their ends.
+    """
     nodes, some = fitted.subject_model.hazard.nodes.cpu().numpy(), panel.select(subjects)
     plan, history = None, some.entries.repeat(NODES)[:, None]
     if some.varying is not None:
@@ -37,13 +41,14 @@ def node_context(fitted: Fitted, panel: Panel, subjects: Ints, labels: Ints | in
     owners, classes = subjects.repeat(NODES), np.broadcast_to(labels, len(subjects)).repeat(NODES)
     clusters = None if panel.clusters is None else panel.clusters[owners]
     times = np.tile(nodes, len(subjects))
-    return fitted.context(times, panel.covariates[owners], classes, plan, clusters, history)
+    return fitted.context(times, panel.covariates[owners], classes, plan, clusters, history, True)
 
 
 def with_nodes(fitted: Fitted, panel: Panel) -> tuple[Panel, Ints]:
     """`panel` with further visits at the nodes of the hazards, and their positions."""
     grid = panel.all_at(fitted.subject_model.hazard.nodes.cpu().numpy())
-    return merge(panel, grid, reuse_visits=False)
+    whole, nodes = merge(panel, grid, reuse_visits=False)
+    return replace(whole, held=np.isin(np.arange(len(whole.times)), nodes)), nodes
 
 
 def node_kernel(fitted: Fitted, batch: Batch, label: int) -> StateSpace:

@@ -247,12 +247,16 @@ def log_density(fitted: Fitted, table: Any, probes: int | None, seed: int | None
 def scored_rows(fitted: Fitted, table: Any, probes: int | None, seed: int | None) -> pd.DataFrame:
     """`log_density` beside the rows that it scores."""
     points = read_points(table, fitted.schema)[0]
+    return with_scores(fitted, points, _densities(fitted, points, probes, seed))
+
+
+def with_scores(fitted: Fitted, points: Panel, scores: Mapping[str, Floats]) -> pd.DataFrame:
+    """The rows of `points`, with further columns."""
     rows = fitted.schema.frame(points.ids, points.stamps, points.values)
     for name, sides in zip(fitted.schema.features, points.sides.T, strict=True):
         if sides.any():
             rows[name] = np.array(["<", "", ">"], dtype=object)[sides + 1] + rows[name].astype(str)
-    scores = _densities(fitted, points, probes, seed).items()
-    return rows.assign(**{_free_name(name, fitted): values for name, values in scores})
+    return rows.assign(**{_free_name(name, fitted): values for name, values in scores.items()})
 
 
 def _subjects(fitted: Fitted, panel: Panel) -> pd.Index:

@@ -89,7 +89,7 @@ class TrajectoryClasses:
         """Each class's mean at `times`, in your units: one row a class, time and feature."""
         schema = self._fitted.schema
         stamps = read_time_list(times, schema)
-        checks.warn_of_extrapolation(at := schema.axis.to_model(stamps), schema)
+        checks.check_times(at := schema.axis.to_model(stamps), schema)
         every, means = np.tile(stamps, len(self._names)), np.vstack(list(means_of(self, at)))
         wide = schema.frame(every, every, means, words=False)[list(schema.columns)]
         columns = {

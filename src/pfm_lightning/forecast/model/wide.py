@@ -22,6 +22,7 @@ from pfm_lightning.model.observation.interface import Observation
 from pfm_lightning.model.panel_model import PanelModel
 from pfm_lightning.model.process import kalman
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.onward import doubt_of
 from pfm_lightning.model.process.solver import conditioned, solver_of
 from pfm_lightning.model.process.state_space import StateSpace
 
@@ -95,6 +96,9 @@ class _IndependentLaw(GaussianLaw):
         factors, rough, smooth, error = (
             part.repeat(count, 1)[:, None, None].expand(-1, length, -1, -1) for part in loadings
         )
+        if visits.context.beyond is not None:
+            doubts = doubt_of(self.model.process.mean, visits.context).view(mean.shape)
+            error = error.hypot(_series(doubts))
         clock = visits.context.times.view(count, 1, length, 1) * rates.roll(-1, 0).T[:, None]
         return mean, StateSpace(factors, rough, smooth, error, clock.flatten(0, 1))
 

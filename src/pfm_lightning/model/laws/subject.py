@@ -95,7 +95,7 @@ class SubjectLaw(GaussianLaw):
             return space.noise[..., :0]
         return self._functionals(self.flow, label, sizes).links(space)
 
-    def _whose(self, visits: Visits, rows: Tensor | slice = slice(None)) -> tuple[Tensor, int]:
+    def whose(self, visits: Visits, rows: Tensor | slice = slice(None)) -> tuple[Tensor, int]:
         """The `inputs` and the `copy` that the flow takes for these subjects."""
         return visits.context.inputs[:: visits.shape[1]][rows], self.model.copy_for(visits.label)
 
@@ -160,7 +160,7 @@ class SubjectLaw(GaussianLaw):
         if self.flow is None:
             return logs
         gains = [
-            self.flow.log_gain(joint.scores(self.count), *self._whose(visits), part)
+            self.flow.log_gain(joint.scores(self.count), *self.whose(visits), part)
             for joint, part in zip(joints, points, strict=True)
         ]
         return logs + torch.cat(gains, dim=1)
@@ -219,7 +219,7 @@ class SubjectLaw(GaussianLaw):
         if self.flow is not None:
             scores = self.flow.draws_given(
                 joint.scores(count),
-                *self._whose(records.visits, rows),
+                *self.whose(records.visits, rows),
                 _of(normals.scores, rows).unflatten(1, (4, count)),
                 white.shape[-1],
                 None if records.tilt is None else records.tilt[rows],
@@ -293,7 +293,7 @@ class SubjectLaw(GaussianLaw):
             space, (curve, error), gaussian = self._prior(visits, group, rows, shocks, normals)
             if self.flow is not None:
                 further = _of(normals.scores, rows).unflatten(1, (4, self.count))
-                moves = self.flow.moved(gaussian, *self._whose(visits, rows), further) - gaussian
+                moves = self.flow.moved(gaussian, *self.whose(visits, rows), further) - gaussian
                 curve = curve + self.links(visits.label, space, self.sizes[group]) @ moves[:, None]
             return curve + error if noise else curve
 
@@ -345,7 +345,7 @@ class SubjectLaw(GaussianLaw):
             if self.flow is not None:
                 links = self.links(visits.label, space, sizes)[:, 0, features]
                 each = math.ceil(count * share / len(mean))
-                weights, centres, spreads = self.flow.components(*self._whose(visits), each)
+                weights, centres, spreads = self.flow.components(*self.whose(visits), each)
                 spreads = spreads[:, None] if spreads.dim() == 3 else spreads.permute(0, 3, 1, 2)
                 logs, means = logs + weights, means + (links @ centres.mT[..., None])[..., 0]
                 covariances = covariances + links @ spreads @ links.mT - links @ links.mT

@@ -12,6 +12,9 @@ class Context(NamedTuple):
 
     Their `history` has the time of entry. With time-varying covariates, each covariate's latest
     step [N, c] follows, and then the time since that step [N, c].
+
+    `beyond` [N] is how far curves go on past the fitted times; negative before them. None holds
+    them at their ends.
     """
 
     times: Tensor
@@ -19,6 +22,7 @@ class Context(NamedTuple):
     contrasts: Tensor
     clusters: Tensor | None = None
     history: Tensor | None = None
+    beyond: Tensor | None = None
 
     @property
     def entries(self) -> Tensor:

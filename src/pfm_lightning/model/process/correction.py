@@ -12,6 +12,10 @@ from pfm_lightning.model.resizable import Resizable
 from pfm_lightning.model.terms.interactions import Interactions
 from pfm_lightning.model.terms.interface import ones
 
+# The precision of the coefficients' prior, where a value has about 1. It only keeps finite what the
+# data say nothing of.
+RIDGE = 0.05
+
 
 class Equations(NamedTuple):
     """For a correction's D coefficients."""
@@ -87,6 +91,12 @@ class Correction(Resizable):
     def times(self) -> Floats:
         """The knots of any feature."""
         return self.knots[self.knots.isfinite()].unique().cpu().numpy()
+
+    @property
+    def moments(self) -> Tensor:
+        """[p, K, C, C] the sums of the columns' products over the values near each knot."""
+        identity, used = torch.eye(self.unknown.shape[-1]).to(self.unknown), self.unknown.any(-1)
+        return RIDGE * (torch.linalg.inv(self.unknown.where(used[..., None], identity)) - identity)
 
     @property
     def averages(self) -> int:

@@ -11,6 +11,7 @@ from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.priors import LOG_SPREAD, Block, Prior, coefficients
 from pfm_lightning.model.process.clusters import ClusterEffects
 from pfm_lightning.model.process.context import Context
+from pfm_lightning.model.process.onward import doubt_of, going_on
 from pfm_lightning.model.process.state_space import StateSpace, matern
 from pfm_lightning.model.terms import terms_of
 from pfm_lightning.model.terms.interface import SpareTerm, Term
@@ -154,7 +155,8 @@ class StructuredKernel(nn.Module):
     def factors(self, context: Context, basis: Tensor) -> Tensor:
         """[N, p, r] A, for subjects whose clusters are not known."""
         contrasts, loadings = context.contrasts, self.loadings.permute(1, 2, 0)
-        factors = (basis[:, : len(loadings)] @ loadings.flatten(1)).unflatten(1, loadings.shape[1:])
+        curves = going_on(self.basis, context, basis)[:, : len(loadings)]
+        factors = (curves @ loadings.flatten(1)).unflatten(1, loadings.shape[1:])
         if contrasts.shape[1]:
             factors = factors * (contrasts @ self.class_loading[:, 0]).exp()[:, None]
         if any(term.target == "log_spread" for term in self.terms.used):
@@ -217,10 +219,16 @@ class GaussianProcess(nn.Module):
     def mean(self, context: Context, basis: Tensor | None = None) -> Tensor:
         """[N, p] mean at N visits."""
         basis = self.kernel.basis(context.times) if basis is None else basis
-        mean, clusters = self.terms.total("mean", context, basis), self.kernel.clusters
-        if clusters.matter_in(context):
+        mean = self.terms.total("mean", context, going_on(self.kernel.basis, context, basis))
+        if (clusters := self.kernel.clusters).matter_in(context):
             mean = (
                 mean
                 + (self.kernel.factors(context, basis) @ clusters.shifts(context.clusters))[..., 0]
             )
         return mean
+
+    def doubt(self, context: Context) -> Tensor:
+        """[N, p] the variance that going on past the fitted times adds to a subject's curve."""
+        basis = self.kernel.basis(context.times)
+        factors = doubt_of(lambda at: self.kernel.factors(at, basis), context)
+        return doubt_of(self.mean, context) ** 2 + factors.square().sum(-1)

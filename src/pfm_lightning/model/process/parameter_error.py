@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess
+from pfm_lightning.model.process.onward import going_on
 from pfm_lightning.model.resizable import Resizable
 
 
@@ -18,7 +19,7 @@ class Orders(NamedTuple):
 
     def design(self, process: GaussianProcess, context: Context) -> Tensor:
         """[N, M] the columns that the coefficients multiply."""
-        basis = process.kernel.basis(context.times)
+        basis = going_on(process.kernel.basis, context)
         effects = (term.expanded(context, basis, slice(self.effect)) for term in process.effects)
         return torch.cat([basis[:, : self.trend], *(part.flatten(1) for part in effects)], dim=1)
 

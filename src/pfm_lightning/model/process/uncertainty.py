@@ -4,11 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from pfm_lightning.model.process.bending import KNOTS, Bending, bendings, hermite, subdivided
+from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.gaussian import GaussianProcess
 from pfm_lightning.model.process.natural_basis import ORDERS, NaturalBasis
 from pfm_lightning.model.process.state_space import StateSpace
 
-_STEPS_AN_INTERVAL = 8
+_STEPS_AN_INTERVAL, _FIRST_STEP = 8, 0.01
 _SIZES, _DECADES = 40, 14
 
 
@@ -72,11 +73,17 @@ class CurveError(nn.Module):
         known = torch.lerp(before, after, position.frac()[:, None])
         return (self._spread_at(position) ** 2 - known).clamp(min=0).sqrt()
 
-    def added_to(self, space: StateSpace, basis: NaturalBasis, times: Tensor) -> StateSpace:
-        """`space` [N] at `times`, with this error as further rough columns."""
-        position = basis.position(times)
-        spread = self._spread_at(position)
-        clocks = space.clock[:, :1], (self.rate * position)[:, None], space.clock[:, 1:]
+    def added_to(
+        self, space: StateSpace, basis: NaturalBasis, process: GaussianProcess, context: Context
+    ) -> StateSpace:
+        """`space` [N] in `context`, with this error as further rough columns."""
+        position = basis.position(context.times)
+        spread, clock = self._spread_at(position), self.rate * position
+        if (beyond := context.beyond) is not None:
+            spread = (spread**2 + process.doubt(context)).sqrt()
+            # On this clock, an error that grows with the distance has independent increments.
+            clock = clock + beyond.sign() * (beyond.abs() / _FIRST_STEP).log1p()
+        clocks = space.clock[:, :1], clock[:, None], space.clock[:, 1:]
         columns = torch.cat([space.rough, torch.diag_embed(spread)], dim=-1)
         return space._replace(rough=columns, clock=torch.cat(clocks, dim=1))
 

@@ -42,5 +42,8 @@ class FlowOfScores(Protocol):
     ) -> Tensor:
         """[n, k, draws] scores given the records. S is at least `draws`. See `Records.tilt`."""
 
+    def given(self, posterior: Posterior, inputs: Tensor, copy: int) -> Components:
+        """The scores given the records, with weights that add up to the gain."""
+
     def components(self, inputs: Tensor, copy: int, count: int) -> Components:
         """q as a mixture of Gaussians: all of them, or `count` evenly chosen for each subject."""

@@ -75,6 +75,13 @@ class ScoreFlow(nn.Module):
         found = tabulated.weighted_draws(posterior, self.tables[copy], self.flowing, normals[:, :2])
         return tabulated.resample(*found, draws, normals[:, 3, 0, 0]).mT
 
+    def given(self, posterior: Posterior, inputs: Tensor, copy: int) -> Components:
+        count = len(self.rotation)
+        noise = torch.tensor(even_normals(count, POINTS.stop), device=inputs.device)
+        draws, logs = tabulated.weighted_draws(posterior, self.tables[copy], self.flowing, noise)
+        points = draws.new_zeros(POINTS.stop, count, count)
+        return Components(logs.T - math.log(POINTS.stop), draws.permute(1, 2, 0), points)
+
     def components(self, inputs: Tensor, copy: int, count: int) -> Components:
         tables, scores = self.tables[copy], len(self.rotation)
         normals = torch.tensor(

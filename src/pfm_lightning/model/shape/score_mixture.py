@@ -75,5 +75,9 @@ class ScoreMixture(Resizable):
         ]
         return torch.cat(drawn)
 
+    def given(self, posterior: Posterior, inputs: Tensor, copy: int) -> Components:
+        parts = zip(*(each for _, each in self._given(posterior, inputs)), strict=True)
+        return Components(*(torch.cat(part, -1) for part in parts))
+
     def components(self, inputs: Tensor, copy: int, count: int) -> Components:
         return self.estimate.guarded(self.design(inputs))

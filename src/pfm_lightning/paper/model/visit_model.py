@@ -29,7 +29,7 @@ class VisitModel(PanelModel):
     """The field's inputs are the point, u, the time, the covariates and, if shared, the class."""
 
     axes: Tensor
-    tries_fillings = True
+    tries_fillings, goes_on = True, False
 
     def __init__(self, architecture: Architecture, networks: OwnNetworks) -> None:
         super().__init__(architecture, networks)
