@@ -33,6 +33,7 @@ from pfm_lightning.trajectories.classes import TrajectoryClasses, find_classes
 
 if TYPE_CHECKING:
     from pfm_lightning.checks.crossval import CrossValidation
+    from pfm_lightning.report.audit import Audit
 
 Folder = str | os.PathLike[str]
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[Any, Any]
@@ -103,7 +104,7 @@ class PanelFlow:
         self._params = params
 
     def __repr__(self) -> str:
-        state = "unfitted" if self._model is None else ", ".join(self._model.schema.columns)
+        state = "unfitted" if self._model is None else ", ".join(self._model.schema.written)
         return f"<PanelFlow {self._settings.preset}: {state}>"
 
     @property
@@ -248,6 +249,7 @@ class PanelFlow:
         *,
         covariates: Any = None,
         follow_up: bool = False,
+        missing: bool = False,
     ) -> pd.DataFrame:
         """Synthetic subjects, one row a visit.
 
@@ -258,10 +260,11 @@ class PanelFlow:
             noise: Draw what would be measured; False draws the smooth curve beneath it.
             seed: Makes the draw repeatable.
             covariates: Values by name, or a table with one row a subject. Others are drawn.
-            follow_up: Draw visit times too, and the event or censoring that ends follow-up.
+            follow_up: Draw a whole study: entry, visits, and how and when each subject leaves.
+            missing: Leave cells empty, in the patterns of the training table.
         """
         return sample_table.sample(
-            self._fitted, subjects, times, label, covariates, noise, seed, follow_up
+            self._fitted, subjects, times, label, covariates, noise, seed, follow_up, missing
         ).collect()
 
     def complete(
@@ -521,7 +524,18 @@ class PanelFlow:
             raise InputError("To score risks, both the model and the table must have events.")
         seen = None if training is None else read_visits(training, fitted.schema, outcomes=True)
         checks = Checks(fitted, seen, panel, fitted, seed, THOROUGH, (landmark, horizons))
-        return checks.figures() | {"synthetic": checks.synthetic}
+        return checks.figures() | {"synthetic": checks.synthetic_and_copies}
+
+    def audit(self, synthetic: Table, training: Table, test: Table, seed: int = 0) -> "Audit":
+        """Judge a `synthetic` table, also another tool's, before it is released.
+
+        `training` has the real subjects that it was made from, and `test` others like them, as the
+        control. The result has `utility`, `disclosure` and `flags`, and `save` writes its page.
+        """
+        from pfm_lightning.report.audit import audit
+
+        seed = tables.whole_number("seed", seed, 0)
+        return audit(self._fitted.schema, synthetic, training, test, seed)
 
     def to(self, device: str | torch.device) -> Self:
         """Run the tasks on `device`, such as "cuda", and return this model."""

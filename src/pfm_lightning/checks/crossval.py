@@ -19,7 +19,7 @@ from pfm_lightning.checks.classification import (
 from pfm_lightning.checks.plain import plain_probabilities, plain_risks
 from pfm_lightning.checks.risk import Window, risk_figures, window_risks, windows
 from pfm_lightning.checks.verdict import THOROUGH, completion_summary, feature_spread
-from pfm_lightning.config.data import DataOptions
+from pfm_lightning.config.data import DataOptions, DomainOptions
 from pfm_lightning.config.microbiome import MicrobiomeOptions
 from pfm_lightning.data.covariates import recover_values
 from pfm_lightning.errors import InputError, PanelWarning
@@ -81,7 +81,11 @@ class Folds:
             self.options = replace(options, **roles, features=list(components.names))
             self.table = components.apply(self.study)
         self.schema, self.panel, self.account = read_training(self.table, self.options)
-        self.options = replace(self.options, features=list(self.schema.columns))
+        self.options = replace(self.options, features=self.schema.written)
+        # Every fold asks about the categories in one order.
+        domains = {k: v for k, v in self.options.domains.items() if v.categories is None}
+        domains |= {k: DomainOptions(categories=[*v]) for k, v in self.schema.categories.items()}
+        self.options = replace(self.options, domains=domains)
         self._position = {key_of(subject): i for i, subject in enumerate(self.panel.ids.tolist())}
         self._row_subjects = self._positions(subject_keys(self.table, self.options))
 

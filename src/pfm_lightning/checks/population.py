@@ -8,7 +8,7 @@ import torch
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariates import encode_covariates
-from pfm_lightning.data.detection import pinned
+from pfm_lightning.data.invariants import pinned
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.ingest.schedules import blank_panel
 from pfm_lightning.model.laws.interface import Purpose, Visits
@@ -107,4 +107,4 @@ def synthetic_study(fitted: Fitted, count: int, seed: int) -> Panel:
     subjects = Panel(
         np.arange(count), np.arange(count + 1), zeros, zeros, nothing, covariates, labels
     )
-    return followed(fitted, subjects, True, seed, rng)
+    return followed(fitted, subjects, True, seed, rng, missing=True)

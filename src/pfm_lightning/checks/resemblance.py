@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.checks.classification import FOLDS, stratified_folds
 from pfm_lightning.data.panel import Panel
 
 # Pairs of features are compared among this many, since their number grows as the square.
@@ -19,7 +18,6 @@ _TAIL = 0.05
 _FEWEST_CONTRIBUTORS = 5
 # A difference must also be large enough to matter. The first two are in standard deviations.
 _TOLERANCE = {"mean": 0.2, "spread": 0.2, "tail": 0.04, "correlation": 0.15, "steps": 0.08}
-_COVARIATES, _WAVES, _KEPT_WAVES, _FREQUENCY, _RIDGE = 10, 2048, 160, 2.0, 320.0
 
 
 class _Statistic(NamedTuple):
@@ -94,6 +92,7 @@ def _of_feature(panel: Panel, feature: int, scores: Floats) -> dict[str, _Statis
         "upper_tail": _Statistic(_sums(owners, count, values > high), _TOLERANCE["tail"]),
         "next_visit": _correlation(owners[earlier], count, scores[earlier], scores[earlier + 1]),
         "last_visit": _correlation(owners[first], count, scores[first], scores[last]),
+        "empty": _Statistic(_sums(panel.owners, count, ~seen), _TOLERANCE["steps"]),
         "falls": ever(values[earlier] - values[earlier + 1]),
         "rises": ever(values[earlier + 1] - values[earlier]),
     }
@@ -130,47 +129,3 @@ class Statistics:
         }
         pairs = ((list(pair), judge(statistic)) for pair, statistic in self._pairs.items())
         return {"features": features, "pairs": [{"features": p, **f} for p, f in pairs if f]}
-
-
-def _summaries(pooled: Panel) -> Floats:
-    """[n, ·] standardised, of each subject's values and steps, times, class and covariates."""
-    # Clipped, so that no extreme value takes up a feature's whole range.
-    cells = pd.DataFrame(pooled.values[:, :PAIRED_FEATURES])
-    cells[:] = cells.to_numpy().clip(*cells.quantile([0.002, 0.998]).to_numpy())
-    values = cells.groupby(owners := pooled.owners)
-    steps = values.ffill().groupby(owners).diff().where(cells.notna())
-    sizes, steps = steps.abs().groupby(owners), steps.groupby(owners)
-    parts = [values.mean(), values.std(), values.first(), values.last(), steps.sum()]
-    known = pooled.first_times, pooled.last_times, pooled.labels, pooled.covariates[:, :_COVARIATES]
-    table = pd.DataFrame(
-        np.column_stack([*parts, steps.min(), steps.max(), sizes.median(), *known])
-    )
-    table = table.loc[:, table.std() > 0]
-    return np.nan_to_num(((table - table.mean()) / table.std()).to_numpy())
-
-
-def realness(pooled: Panel, real: Mask, seed: int) -> Floats:
-    """[n] a held-out score for being `real`, by a ridge regression on random waves.
-
-    Each wave runs along two summaries, and each fold keeps those that tell the most. That finds
-    rings and branches about as well as a forest does, in a twentieth of the time.
-    """
-    summaries, rng = _summaries(pooled).astype(np.float32), np.random.default_rng(seed)
-    if not summaries.size:
-        return np.zeros(len(real))
-    directions = np.zeros((summaries.shape[1], _WAVES), np.float32)
-    along = rng.integers(len(directions), size=(2, _WAVES))
-    directions[along, np.arange(_WAVES)] = rng.normal(0, _FREQUENCY, along.shape)
-    waves = np.cos(summaries @ directions + 2 * np.pi * rng.random(_WAVES, np.float32))
-    waves -= waves.mean(0)
-    # A subject and its counterparts share a fold, or each would vote against the others.
-    codes = pd.factorize(pooled.ids)[0]
-    folds = stratified_folds(np.zeros(codes.max() + 1, np.int64), FOLDS, seed)[codes]
-    target, found = (real - real.mean()).astype(np.float32), np.zeros(len(real))
-    for held_out in folds == np.arange(FOLDS)[:, None]:
-        products = (target * ~held_out) @ waves
-        kept = np.argsort(-np.abs(products))[:_KEPT_WAVES]
-        training, test = (waves[:, kept][rows] for rows in (~held_out, held_out))
-        gram = training.T @ training + _RIDGE * np.eye(_KEPT_WAVES)
-        found[held_out] = test @ np.linalg.solve(gram, products[kept])
-    return found

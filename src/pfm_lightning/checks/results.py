@@ -9,9 +9,16 @@ import numpy as np
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.checks.plain import plain_probabilities
 from pfm_lightning.checks.risk import evaluate_risks
-from pfm_lightning.checks.subsets import absent_from, at_most, measured, some_visits
+from pfm_lightning.checks.subsets import (
+    FEWEST_SUBJECTS,
+    absent_from,
+    at_most,
+    measured,
+    some_subjects,
+    some_visits,
+)
 from pfm_lightning.checks.support import Surprise, surprise
-from pfm_lightning.checks.synthetic import check_follow_up, check_synthetic, with_copies_checked
+from pfm_lightning.checks.synthetic import disclosed, drawn_like, flagged, quick_utility
 from pfm_lightning.checks.verdict import QUICK, Checked, Effort, check_bands
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.weights import representative
@@ -19,10 +26,11 @@ from pfm_lightning.io.names import counted
 from pfm_lightning.tasks import density
 from pfm_lightning.tasks.classification import stacked_probabilities
 from pfm_lightning.tasks.fitted import Fitted
+from pfm_lightning.tasks.sample_table import rare_levels
 
 # The most subjects that a report gives to each job.
 _FOR_BANDS, _FOR_CLASSES, _FOR_RISKS, _FOR_UNUSUAL = 200, 400, 2500, 3000
-_FEW_FEATURES = 2
+_FEW_FEATURES, _SOUGHT_AS_COPIES, _AS_CONTROLS = 2, 800, 200
 
 
 @dataclass(frozen=True)
@@ -159,30 +167,45 @@ class Checks:
         return result | ({} if self.risks is None else {"risk": self.risks})
 
     @cached_property
+    def _real_and_drawn(self) -> tuple[Panel, Panel]:
+        real, few = cast(Panel, self.test or self.training), len(self.fitted.schema.features)
+        most = self.effort.subjects // (1 if few <= _FEW_FEATURES else 2)
+        part = measured(real.select(some_subjects(real, most, self.seed)))
+        self._note_part("the check of synthetic data", len(part), len(part.times), real)
+        return part, drawn_like(self.fitted, part, self.seed)
+
+    @cached_property
     def synthetic(self) -> dict[str, Any]:
         """The final model's draws beside a test table, or else beside its own subjects.
 
         Those show a wrong shape better than the few validation subjects would, but no overfitting.
         """
-        if (real := self.test or self.training) is None:
+        if not (self.test or self.training):
             return {}
-        fitted, training = self.fitted, self.test and self.training
-        most = self.effort.subjects // (1 if len(fitted.schema.features) <= _FEW_FEATURES else 2)
-        result = check_synthetic(fitted, real, training, most, self.seed)
-        self._note_part("the check of synthetic data", result["subjects"], result["visits"], real)
-        # On the same subjects, whole studies tell no more unless follow-up depends on the values.
-        telling = self.test or result["completed"] or fitted.schema.kinds
-        if telling and fitted.schema.follow_up is not None and "classifier" in result:
-            result["follow_up"] = check_follow_up(fitted, self.training or real, most, self.seed)
-        return result
+        fitted, (real, drawn) = self.fitted, self._real_and_drawn
+        result = quick_utility(fitted.schema, drawn, real, self.seed)
+        # The fit's own check had many subjects, and so sees more than a few held-out ones do.
+        if not result["flags"] and (earlier := fitted.record.get("synthetic", {}).get("flags")):
+            flags = [f"Among the training subjects, {x[0].lower()}{x[1:]}" for x in earlier]
+            result = flagged(result, flags)
+        return result | {"rare_levels": rare_levels(fitted)}
 
     @cached_property
     def synthetic_and_copies(self) -> dict[str, Any]:
-        """The same, with the search for copies also where that takes the validation model."""
-        if self.test or not (self.held_out and self.training):
-            return self.synthetic
-        panels = self.held_out, self.training
-        return with_copies_checked(self.synthetic, self.judged, *panels, self.seed)
+        """The same, with what the model that has not seen the held-out subjects gives away."""
+        result, others = self.synthetic, self._others
+        if "classifier" not in result or not (self.held_out and others):
+            return result
+        pairs = (others, _SOUGHT_AS_COPIES), (self.held_out, _AS_CONTROLS)
+        training, test = (
+            measured(x.select(some_subjects(x, most, self.seed))) for x, most in pairs
+        )
+        if min(len(training), len(test)) < FEWEST_SUBJECTS:
+            return result
+        drawn = self._real_and_drawn[1] if self.test else drawn_like(self.judged, test, self.seed)
+        found = disclosed(self.fitted.schema, drawn, training, test)
+        result = result | {"disclosure": found, "closeness": found["closeness"]}
+        return flagged(result, result["flags"] + found["flags"])
 
     @cached_property
     def screened(self) -> tuple[Panel, Surprise] | None:

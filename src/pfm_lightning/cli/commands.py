@@ -74,7 +74,7 @@ def call(command: Command, args: Namespace) -> None:
         value = args if name == "args" else args[name]
         if parameter.annotation == "PanelFlow":
             value = _loaded(args)
-        elif name in ("table", "training") and value and args.subject_table:
+        elif name in ("table", "training", "test") and value and args.get("subject_table"):
             value = value, args.subject_table
         values.append(value)
     command(*values)

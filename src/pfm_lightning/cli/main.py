@@ -16,6 +16,7 @@ from pfm_lightning.errors import InputError
 COMMANDS = {
     "fit": "Train a model on a table, or resume an unfinished run.",
     "sample": "Draw synthetic subjects.",
+    "audit": "Judge a synthetic table's utility, and what it gives away.",
     "complete": "Predict subjects' values at other times, as bands or draws.",
     "mean": "The population's mean over time, with confidence intervals.",
     "contrast": "The difference or ratio of two groups' means, with intervals and tests.",

@@ -52,7 +52,8 @@ def sample(
     at: Visits = None,
     label: Annotated[Text, "Their class. By default, drawn as in the training data."] = None,
     covariates: Annotated[Text, 'Values such as "{sex: f, age: 50}", or a table.'] = None,
-    follow_up: Annotated[bool, "Draw visit times too, and the event or censoring."] = False,
+    follow_up: Annotated[bool, "Draw a whole study: entry, visits and leaving."] = False,
+    missing: Annotated[bool, "Leave cells empty, as in the training table."] = False,
     noise: Noise = True,
     seed: Seed = 0,
     out: Out = None,
@@ -62,8 +63,23 @@ def sample(
     if covariates is not None and covariates.lstrip().startswith("{"):
         covariates = read_mapping(covariates, "--covariates")
     when = None if follow_up and times is None and at is None else _times(model, times, at)
-    asked = subjects, when, label, covariates, noise, seed, follow_up
+    asked = subjects, when, label, covariates, noise, seed, follow_up, missing
     write_chunks(sample_table.sample(_fitted(model), *asked, streamed=True), out)
+
+
+def audit(
+    model: "PanelFlow",
+    synthetic: Annotated[str, "The table to judge, from any tool."],
+    /,
+    training: Annotated[str, "The real subjects that it was made from."],
+    test: Annotated[str, "Other real subjects, as the control."],
+    seed: Seed = 0,
+    out: Annotated[str, "The HTML page."] = "audit.html",
+) -> None:
+    found = model.audit(synthetic, training, test, seed)
+    print(found)
+    found.save(out)
+    say(f"Wrote {out}.")
 
 
 def complete(

@@ -38,6 +38,8 @@ class DomainOptions:
         levels: The only possible values, lowest first: numbers or text. Two make a yes/no feature.
         censored: A column that marks limits: -1 or < where the truth is below, 1 or > above.
         decimals: Draws are rounded to this many decimals.
+        categories: The only possible values, if they have no order.
+        monotone: A subject's values never fall, or never rise.
     """
 
     lower: float | None = None
@@ -47,12 +49,15 @@ class DomainOptions:
     levels: list[str | int | float | bool] | None = None
     censored: str | None = None
     decimals: int | None = None
+    categories: list[str | int | float | bool] | None = None
+    monotone: Literal["increasing", "decreasing"] | None = None
 
     @property
     def states_range(self) -> bool:
         """Whether these say which values are possible. With no option at all, any number is."""
         bounded = self.lower is not None or self.upper is not None or self.integer or self.positive
-        return bounded or self.levels is not None or (self.censored, self.decimals) == (None, None)
+        others = {self.censored, self.decimals, self.monotone}
+        return bounded or self.levels is not None or others == {None}
 
 
 @dataclass

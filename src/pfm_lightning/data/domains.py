@@ -43,6 +43,8 @@ class Domain:
         static: The value never changes within a subject.
         pinned: Pairs of a model time and the value that everyone has then.
         baseline: The covariate that it equals at one visit.
+        monotone: 1 if a subject's values never fall, and -1 if they never rise.
+        tails: For either side, where real values thin out, and the signed distance to their end.
     """
 
     lower: float | None = None
@@ -60,6 +62,8 @@ class Domain:
     pinned: tuple[tuple[float, float], ...] = ()
     fine: bool = False
     baseline: Baseline | None = None
+    monotone: int = 0
+    tails: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         lower, upper = self._bounds
@@ -278,7 +282,7 @@ def level_numbers(name: str, options: DomainOptions) -> list[float]:
     levels = options.levels or []
     if len(levels) < 2 or len(set(map(key_of, levels))) < len(levels):
         raise InputError(f"data.domains must list two or more different levels for '{name}'.")
-    if replace(options, levels=None) != DomainOptions():
+    if replace(options, levels=None, monotone=None) != DomainOptions():
         raise InputError(
             f"data.domains gives '{name}' levels, which already say what values it can take. "
             "Remove its other options."

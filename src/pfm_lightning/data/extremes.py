@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.detection import at_time, pinned_times
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.invariants import at_time, pinned_times
 from pfm_lightning.data.panel import Panel
 
 _CODE = re.compile(r"-?(9{2,}|9+[78]|8{2,}|7{2,})(\.9+)?|-[1789]")

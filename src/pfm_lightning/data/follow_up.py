@@ -1,19 +1,24 @@
 """When a cohort's subjects enter, are seen and are censored, as summaries that hold no row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
 from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.data.regressions import NormalScores, RankRegression
 
 _FEW_VALUES, _QUANTILES = 24, 32
-_MOST_STRATA, _GAPS_A_STRATUM, _SUBJECTS_A_TIME = 24, 25, 5
+_MOST_STRATA, _GAPS_A_STRATUM, _SUBJECTS_A_TIME, _SETTLING = 30, 40, 5, 10
 _MOST_DECIMALS, _MOST_VISITS, _JUST_BEFORE = 6, 20_000, 1e-6
-_PACINGS, _PACING_VISITS, _LEAST_CORRELATION = 4, 20_000, 0.3
+_TIE, _INNER = 1e-7, (0.005, 0.995)
+_PACINGS, _PACING_VISITS = 4, 20_000
+_PULLS, _NEIGHBOURS = (0.0, 0.5, 1.0), 5
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,13 @@ class Durations:
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.at(rng.random(count))
 
+    def levels(self, durations: Floats) -> Floats:
+        """[2, N] the shares below and up to `durations`."""
+        if self.discrete:
+            places = (np.searchsorted(self.values, durations + side) for side in (-_TIE, _TIE))
+            return np.append(0, self.shares)[np.array([*places])]
+        return np.interp([durations - _TIE, durations + _TIE], self.values, self.shares)
+
     def at(self, uniform: Floats) -> Floats:
         """The quantiles."""
         if self.discrete:
@@ -68,6 +80,12 @@ class FollowUp:
         decimals: To which the user's times are written.
         pace: The factor on the gaps that gives the real number of visits.
         at_entry: The share of subjects with each kind of event at their first visit, if any has.
+        predictors: The scores of the static predictors of entry and of the gaps.
+        entering: The level of `entry`, given those.
+        pacing: That of a gap, given those and the subject's last and usual gap.
+        most_visits: If this is set, visits go on to that many or to the last time, and it is for a
+            `Design` to say where subjects leave.
+        since_entry: The `edges` and `pulls` are in the time since entry, from format 4 on.
     """
 
     entry: Durations
@@ -80,14 +98,19 @@ class FollowUp:
     decimals: int
     pace: float = 1.0
     at_entry: tuple[float, ...] = ()
+    predictors: tuple[NormalScores, ...] = ()
+    entering: RankRegression = field(default_factory=RankRegression)
+    pacing: RankRegression = field(default_factory=RankRegression)
+    most_visits: int = 0
+    since_entry: bool = False
 
     def __post_init__(self) -> None:
         if {len(self.gaps), len(self.pulls)} != {len(self.edges) + 1} or not self.entry.values:
             raise ValueError("the summary of the visits is inconsistent")
 
     @classmethod
-    def fit(cls, panel: Panel, axis: TimeAxis, kinds: int) -> Self:
-        """To a training panel. Without outcomes, everyone is followed to the last time."""
+    def fit(cls, panel: Panel, axis: TimeAxis, kinds: int, static: Floats) -> Self:
+        """To a training panel, whose subjects have the `static` [n, c] predictors."""
         panel = panel.distinct_times()
         lasts = panel.offsets[1:] - 1
         entry = panel.first_times
@@ -108,20 +131,22 @@ class FollowUp:
         until = ends - _JUST_BEFORE * (codes > 0) * on_grid
         gaps = np.where(followed, np.roll(times, -1), until[regular.owners]) - times
         at_entry = np.bincount(codes, ends == entry, kinds + 1)[1:] / len(panel)
-        places = times if on_grid else np.arange(len(times)) - regular.offsets[regular.owners]
-        edges = distinct[1:] if on_grid else _edges(places[followed])
-        strata = np.searchsorted(edges, places, side="right")
+        clock = times - entry[regular.owners] * (not on_grid)
+        edges = distinct[1:] if on_grid else _edges(clock[followed])
+        strata = np.searchsorted(edges, clock, side="right")
         pulls = [
-            _pull(times[inside], gaps[inside])
+            _pull(clock[inside], gaps[inside])
             for k in range(len(edges) + 1)
             for inside in [followed & (strata == k)]
         ]
-        gaps = gaps + _catching_up(pulls, strata, times)
+        gaps = gaps + _catching_up(pulls, strata, clock)
+        # Without events, a last visit says nothing of the gaps of those who stay.
+        counted = followed | bool(kinds)
         found = cls(
             Durations.fit(entry, np.ones(len(panel), dtype=bool)),
             tuple(
-                Durations.fit(gaps[strata == k], followed[strata == k])
-                for k in range(len(edges) + 1)
+                Durations.fit(gaps[inside], followed[inside])
+                for inside in (counted & (strata == k) for k in range(len(edges) + 1))
             ),
             tuple(pulls),
             tuple(map(float, edges)),
@@ -130,10 +155,35 @@ class FollowUp:
             tuple(closing.tolist()),
             _decimals(np.append(distinct, ends), axis),
             at_entry=tuple(at_entry.tolist()) if at_entry.any() else (),
+            predictors=tuple(map(NormalScores.fit, static.T)),
+            since_entry=not on_grid,
+            most_visits=0 if kinds else int(panel.counts.max()),
         )
-        return found if on_grid else found._paced(entry, ends, regular.counts)
+        known, owners = found._scores(static), regular.owners[followed]
+        levels = found._levels(strata[followed], gaps[followed])
+        scores = pd.Series(ndtri(levels.mean(0).clip(*_INNER))).groupby(owners)
+        earlier = scores.shift(), scores.cumsum().groupby(owners).shift() / (scores.cumcount() + 1)
+        past = np.column_stack([*np.nan_to_num(earlier), known[owners]])
+        found = replace(found, pacing=RankRegression.fit(past, levels))
+        if known.size:
+            found = replace(found, entering=RankRegression.fit(known, found.entry.levels(entry)))
+        return found._paced(entry, ends, known, regular.counts) if kinds and not on_grid else found
 
-    def _paced(self, entry: Floats, ends: Floats, counts: Ints) -> Self:
+    def _scores(self, static: Floats) -> Floats:
+        found = (scores(column) for scores, column in zip(self.predictors, static.T, strict=False))
+        return np.column_stack([static[:, :0], *found])
+
+    def _levels(self, strata: Ints, gaps: Floats) -> Floats:
+        """[2, N] those of `gaps` among the ones that end."""
+        levels = np.zeros((2, len(gaps)))
+        for stratum in np.unique(strata):
+            if (each := self.gaps[stratum]).values:
+                levels[:, strata == stratum] = (
+                    each.levels(gaps[strata == stratum]) / each.shares[-1]
+                )
+        return levels
+
+    def _paced(self, entry: Floats, ends: Floats, known: Floats, counts: Ints) -> Self:
         """Gaps and ends are not quite independent, which would miscount the visits."""
         chosen = np.resize(
             np.random.default_rng(0).permutation(len(entry)),
@@ -142,7 +192,9 @@ class FollowUp:
         wanted, found = (counts[chosen] - 1).sum(), self
         for _ in range(_PACINGS):
             drawn = len(
-                found._visits(entry[chosen], ends[chosen], np.random.default_rng(0))[1]
+                found._visits(entry[chosen], ends[chosen], known[chosen], np.random.default_rng(0))[
+                    1
+                ]
             ) - len(chosen)
             found = replace(
                 found, pace=float(np.clip(found.pace * (drawn + 1) / (wanted + 1), 0.5, 2))
@@ -150,24 +202,43 @@ class FollowUp:
         return found
 
     def draw(
-        self, count: int, last: float, rng: np.random.Generator
+        self, static: Floats, last: float, rng: np.random.Generator
     ) -> tuple[Ints, Floats, Floats]:
-        """Offsets [count + 1] and times of the planned visits, and [count] when follow-up ends."""
-        entry = self._on_schedule(self.entry.draw(count, rng))
+        """Offsets [n + 1] and times of the planned visits, and [n] when follow-up ends."""
+        count, known = len(static), self._scores(static)
+        entry = self._on_schedule(self.entry.at(self.entering.levels(known, rng)))
         ends = np.minimum(entry + self.censoring.draw(count, rng), last)
-        return *self._visits(entry, ends, rng), ends
+        return *self._visits(entry, ends, known, rng), ends
 
-    def _visits(self, now: Floats, ends: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
-        owners = np.arange(len(now))
+    def _visits(
+        self, now: Floats, ends: Floats, known: Floats, rng: np.random.Generator
+    ) -> tuple[Ints, Floats]:
+        owners, (last, total) = np.arange(len(now)), np.zeros((2, len(now)))
         found = [(owners, now)]
-        while len(owners) and len(found) < _MOST_VISITS:
-            places = now if self.on_grid else np.full(len(now), len(found) - 1)
-            strata, gaps = np.searchsorted(self.edges, places, side="right"), np.empty(len(now))
+        while len(owners) and len(found) < (self.most_visits or _MOST_VISITS):
+            clock = now - found[0][1][owners] * self.since_entry
+            places = (
+                clock if self.on_grid or self.since_entry else np.full(len(now), len(found) - 1)
+            )
+            strata, gaps = (
+                np.searchsorted(self.edges, places, side="right"),
+                np.full(len(now), np.inf),
+            )
+            past = np.column_stack([last[owners], total[owners] / len(found), known[owners]])
+            levels, behind = self.pacing.levels(past, rng), _catching_up(self.pulls, strata, clock)
             for stratum in np.unique(strata):
-                gaps[strata == stratum] = self.gaps[stratum].draw((strata == stratum).sum(), rng)
-            now = now + self.pace * np.abs(gaps - _catching_up(self.pulls, strata, now))
-            going = now <= np.minimum(ends[owners], 1)
-            owners, now = owners[going], self._on_schedule(now[going])
+                if (each := self.gaps[stratum]).values:
+                    inside = strata == stratum
+                    # One who stays is seen again before the end. Else some gaps never end.
+                    room = each.levels((1 - now + behind)[inside])[1]
+                    share = room if self.most_visits else np.full(len(room), each.shares[-1])
+                    ending = rng.random(len(room)) < each.shares[-1]
+                    gaps[inside] = np.where(ending, each.at(levels[inside] * share), np.inf)
+            last[owners] = ndtri(self._levels(strata, gaps).mean(0).clip(*_INNER))
+            total[owners] += last[owners]
+            now = now + self.pace * np.abs(gaps - behind)
+            going = now <= np.minimum(ends[owners], 1) + _TIE * bool(self.most_visits)
+            owners, now = owners[going], self._on_schedule(now[going].clip(max=1))
             found.append((owners, now))
         owners, times = map(np.concatenate, zip(*found, strict=True))
         return offsets_from(np.bincount(owners)), times[np.argsort(owners, kind="stable")]
@@ -179,11 +250,14 @@ class FollowUp:
 
 def _pull(times: Floats, gaps: Floats) -> tuple[float, float]:
     """Visits in windows around fixed times make up for a delay; others do not."""
-    if len(times) < _GAPS_A_STRATUM or min(np.ptp(times), np.ptp(gaps)) < 1e-6:
+    if len(times) <= 2 * _NEIGHBOURS or np.ptp(times) < 1e-6:
         return 0.0, 0.0
-    correlation = np.corrcoef(times, gaps)[0, 1]
-    share = -correlation * gaps.std() / times.std() * (correlation < -_LEAST_CORRELATION)
-    return float(times.mean()), float(min(share, 1))
+
+    def entropy(share: float) -> float:
+        ordered = np.sort(gaps + share * times)
+        return float(np.log(ordered[_NEIGHBOURS:] - ordered[:-_NEIGHBOURS] + _TIE).mean())
+
+    return float(times.mean()), min(_PULLS, key=entropy)
 
 
 def _catching_up(pulls: Sequence[tuple[float, float]], strata: Ints, times: Floats) -> Floats:
@@ -191,15 +265,16 @@ def _catching_up(pulls: Sequence[tuple[float, float]], strata: Ints, times: Floa
     return np.asarray(share * (times - usual))
 
 
-def _edges(numbers: Ints) -> Floats:
-    """The first visits are strata of their own, as long as enough gaps are left for the rest."""
-    later = np.bincount(numbers, minlength=1)[::-1].cumsum()[::-1]
-    count = int((later >= _GAPS_A_STRATUM).sum())
-    return (
-        np.unique(np.geomspace(1, count - 1, 2 * _MOST_STRATA).round())
-        if count > 1
-        else np.zeros(0)
-    )
+def _edges(clock: Floats) -> Floats:
+    """First visits are a stratum. The others' edges settle between the times that are common."""
+    if len(later := np.sort(clock[clock > 0])) < _GAPS_A_STRATUM // 2:
+        return np.zeros(0)
+    count = int(np.clip(len(later) // _GAPS_A_STRATUM, 1, _MOST_STRATA))
+    centres = np.array([part.mean() for part in np.array_split(later, count)])
+    for _ in range(_SETTLING):
+        parts = np.split(later, np.searchsorted(later, (centres[1:] + centres[:-1]) / 2))
+        centres = np.array([part.mean() for part in parts if len(part) >= _GAPS_A_STRATUM // 3])
+    return np.append(_TIE, (centres[1:] + centres[:-1]) / 2)
 
 
 def _decimals(times: Floats, axis: TimeAxis) -> int:

@@ -10,9 +10,10 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Floats
+from pfm_lightning.arrays import Floats, Mask
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import REACH, TimeAxis
+from pfm_lightning.data.categories import indicator, indicators
 from pfm_lightning.data.clusters import Clustering
 from pfm_lightning.data.courses import Course
 from pfm_lightning.data.covariates import (
@@ -23,6 +24,7 @@ from pfm_lightning.data.covariates import (
     encode_covariates,
     whole_if_possible,
 )
+from pfm_lightning.data.design import Design
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.follow_up import FollowUp
 from pfm_lightning.data.panel import Panel
@@ -74,6 +76,10 @@ _LATER_KEYS = {
     "references",
     "courses",
     "off_schedule",
+    "monotone",
+    "tails",
+    "categories",
+    "design",
 }
 
 
@@ -164,6 +170,9 @@ class Schema:
         references: By name, the levels that effects are against, unless that is the commonest.
         courses: How each time-varying covariate goes, from format 4 on.
         off_schedule: The features that plainly differ at unscheduled visits.
+        categories: By name, those of each unordered feature. Each but the last is among `columns`,
+            as a yes/no feature that is empty once an earlier one is yes.
+        design: How subjects leave and cells are empty, from format 4 on.
         reach: How far beyond the fitted times the model answers. It is not saved.
     """
 
@@ -192,6 +201,8 @@ class Schema:
     references: dict[str, Level] = field(default_factory=dict)
     courses: tuple[Course, ...] = ()
     off_schedule: tuple[str, ...] = ()
+    categories: dict[str, tuple[Level, ...]] = field(default_factory=dict)
+    design: Design | None = None
     reach: float = field(default=REACH, compare=False)
 
     def __post_init__(self) -> None:
@@ -207,6 +218,35 @@ class Schema:
         for covariate in (*self.covariates, *self.varying):
             if not set(covariate.rare) <= set(range(len(covariate.shares))):
                 raise ValueError(f"{covariate.name} lacks a level that it calls rare")
+
+    @property
+    def written(self) -> list[str]:
+        """The features as the user's table has them."""
+        whole = {self.features[a]: name for name, places in self.unordered.items() for a in places}
+        return [*dict.fromkeys(whole.get(name, name) for name in self.columns)]
+
+    @cached_property
+    def unordered(self) -> dict[str, list[int]]:
+        """By name, the places among `features` of each unordered feature's yes/no ones."""
+        return {
+            name: [self.features.index(indicator(name, level)) for level in levels[:-1]]
+            for name, levels in self.categories.items()
+        }
+
+    @property
+    def ordered(self) -> list[str]:
+        """The `columns` whose values have an order."""
+        return [name for name in self.written if name not in self.categories]
+
+    @property
+    def summarised(self) -> list[str]:
+        """What has a mean: the ordered features, and each category of the others."""
+        return [
+            each
+            for name in self.written
+            for each in [indicator(name, level) for level in self.categories.get(name, ())]
+            or [name]
+        ]
 
     @property
     def static_width(self) -> int:
@@ -248,10 +288,39 @@ class Schema:
         if not self.courses or not (panel.varying is None or np.isnan(panel.varying).any()):
             return panel
         pairs, static = zip(self.courses, self.varying, strict=True), self.predictors(panel)
-        drawn = np.column_stack([course.draw(each, panel, static, rng) for course, each in pairs])
+        drawn = np.column_stack(
+            [
+                self.rounded(each.name, course.draw(each, panel, static, rng))
+                for course, each in pairs
+            ]
+        )
         if panel.varying is not None:
             drawn = np.where(np.isnan(panel.varying), drawn, panel.varying)
         return replace(panel, varying=drawn, changed=None)
+
+    def rounded(self, name: str, values: Floats) -> Floats:
+        """Drawn `values` of a covariate or a feature, with the decimals of the training table."""
+        decimals = None if self.design is None else self.design.decimals.get(name)
+        if decimals is not None and name in self.features:
+            domain = self.domains[self.features.index(name)]
+            decimals = decimals if domain.decimals is None else domain.decimals
+            return replace(domain, decimals=decimals).nearest(values)
+        return values if decimals is None else values.round(decimals) + 0.0
+
+    def empty_cells(self, values: Floats) -> Mask:
+        """[N, p] as the user sees them: an unordered feature's is that of its first category."""
+        empty = np.isnan(values)
+        for places in self.unordered.values():
+            empty[:, places[1:]] = False
+        return empty
+
+    def as_read(self, values: Floats, empty: Mask | bool = False) -> Floats:
+        """Drawn `values` [N, p] as they would be read from a table with these `empty_cells`."""
+        values = np.where(empty, np.nan, values)
+        for places in self.unordered.values():
+            settled = ~(values[:, places[:-1]] < 0.5).cumprod(1, dtype=bool)
+            values[:, places[1:]] = np.where(settled, np.nan, values[:, places[1:]])
+        return values
 
     def check_storable(self) -> None:
         """Refuse to store a model that has `disclosures`."""
@@ -267,7 +336,7 @@ class Schema:
         return DataOptions(
             subject=self.subject,
             time=self.time,
-            features=list(self.columns),
+            features=self.written,
             label=self.label,
             covariates=[covariate.name for covariate in self.covariates],
             varying_covariates=[covariate.name for covariate in self.varying],
@@ -295,11 +364,17 @@ class Schema:
             )
         return index
 
-    def frame(self, ids: Any, stamps: Any, values: Any, words: bool = True) -> pd.DataFrame:
-        """The user's table of [N] ids, [N] stamps and [N, p] values in the order of `features`.
+    def numbers(self, values: Floats) -> Floats:
+        """[..., ·] the `summarised` columns, from `values` [..., p] in the order of `features`."""
+        cells = {name: np.full(values.shape[:-1], value) for name, value in self.constants.items()}
+        cells |= zip(self.features, np.moveaxis(values, -1, 0), strict=True)
+        for name, levels in self.categories.items():
+            shares = np.moveaxis(indicators(values[..., self.unordered[name]]), -1, 0)
+            cells |= {indicator(name, k): x for k, x in zip(levels, shares, strict=True)}
+        return np.stack([cells[name] for name in self.summarised], -1)
 
-        Without `words`, levels that are text stay as their numbers.
-        """
+    def frame(self, ids: Any, stamps: Any, values: Any) -> pd.DataFrame:
+        """The user's table of [N] ids, [N] stamps and [N, p] values in the order of `features`."""
         values = np.asarray(values, dtype=np.float64)
         cells = {
             name: whole_if_possible(column) if domain.integer else column
@@ -308,11 +383,15 @@ class Schema:
         for name, constant in self.constants.items():
             cells[name] = whole_if_possible(np.full(len(values), constant))
         for name, coding in self.codings.items():
-            if coding.levels and words:
+            if coding.levels:
                 places = np.nan_to_num(np.round(cells[name]), nan=-1).astype(np.int64)
                 cells[name] = pd.Series(coding.levels).reindex(places).to_numpy()
+        for name, levels in self.categories.items():
+            shares = indicators(values[:, self.unordered[name]])
+            places = np.where(np.isnan(shares[:, 0]), -1, np.nan_to_num(shares).argmax(1))
+            cells[name] = pd.Series(levels).reindex(places).to_numpy()
         keys = {self.subject: np.asarray(ids), self.time: np.asarray(stamps)}
-        return pd.DataFrame(keys | {name: cells[name] for name in self.columns})
+        return pd.DataFrame(keys | {name: cells[name] for name in self.written})
 
     def to_dict(self) -> dict[str, Any]:
         """The schema as plain JSON values."""

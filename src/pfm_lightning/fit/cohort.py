@@ -13,11 +13,14 @@ from pfm_lightning.config.data import DataOptions
 from pfm_lightning.data.axis import unvisited_stretches
 from pfm_lightning.data.baseline import find_baseline
 from pfm_lightning.data.courses import Course
+from pfm_lightning.data.covariates import recover_values
 from pfm_lightning.data.denoising import denoise
-from pfm_lightning.data.detection import at_time, modelled_domain
+from pfm_lightning.data.design import Design
+from pfm_lightning.data.detection import modelled_domain
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.extremes import far_cells, real_extremes, settled_cells
 from pfm_lightning.data.follow_up import FollowUp
+from pfm_lightning.data.invariants import at_time
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schedule import differs_off_schedule
 from pfm_lightning.data.schema import Schema
@@ -31,6 +34,7 @@ from pfm_lightning.tasks.batches import Cap, some_subjects
 
 FOLDS = 5
 _MOST_VALIDATION_SUBJECTS = 2000
+_FOR_THE_DESIGN = Cap(40, 3000, values=60_000)
 _SCORED = Cap(40, 400, values=25_000)
 
 
@@ -125,9 +129,11 @@ class Cohort:
         )
         unvisited = unvisited_stretches(panel.times[panel.measured])
         schema, typical = self.schema, self.panel.select(representative(self.panel))
-        follow_up = FollowUp.fit(typical, schema.axis, len(schema.kinds))
+        follow_up = FollowUp.fit(
+            typical, schema.axis, len(schema.kinds), schema.predictors(typical)
+        )
         schema = replace(schema, domains=domains, unvisited=unvisited, follow_up=follow_up)
-        schema = replace(schema, courses=self._courses())
+        schema = replace(schema, courses=self._courses(), design=self._design(typical))
         if not thresholds:
             return schema
         domains = tuple(
@@ -138,6 +144,17 @@ class Cohort:
             name for a, name in enumerate(schema.features) if differs_off_schedule(panel, a)
         )
         return replace(schema, domains=domains, off_schedule=tuple(differing))
+
+    def _design(self, typical: Panel) -> Design:
+        schema, panel = self.schema, typical.select(some_subjects(typical, _FOR_THE_DESIGN))
+        names = [covariate.name for covariate in schema.covariates]
+        columns = dict(zip(names, recover_values(schema.covariates, panel.covariates), strict=True))
+        columns |= zip(schema.features, panel.values.T, strict=True)
+        if panel.varying is not None:
+            columns |= zip((each.name for each in schema.varying), panel.varying.T, strict=True)
+        panel = panel.distinct_times()
+        known = schema.predictors(panel), schema.empty_cells(panel.values)
+        return Design.fit(panel, *known, columns, names)
 
     def _courses(self) -> tuple[Course, ...]:
         if not self.schema.varying:

@@ -20,7 +20,7 @@ from torch import Tensor
 from pfm_lightning.arrays import Ints, Mask
 from pfm_lightning.classifier.training import Learners
 from pfm_lightning.config.settings import Settings
-from pfm_lightning.data.detection import uninformative
+from pfm_lightning.data.invariants import uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.weights import representative
 from pfm_lightning.errors import InputError

@@ -9,7 +9,7 @@ import torch
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.data.covariate_model import CovariateModel
-from pfm_lightning.data.detection import repeated_baselines, uninformative
+from pfm_lightning.data.invariants import repeated_baselines, uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.data.weights import class_shares, representative

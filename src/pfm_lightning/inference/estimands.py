@@ -30,7 +30,8 @@ class Estimand:
     """The mean of one group or the contrast of two, at model `times` or `since` one.
 
     `plan` [T, v] has time-varying covariates. Those that nothing sets stay as they were observed in
-    each group, unless it is `adjusted` for them or sets another.
+    each group, unless it is `adjusted` for them or sets another. An unordered feature has one
+    mean too few, so its `last` category is asked for apart.
     """
 
     groups: Sequence[Group]
@@ -40,6 +41,7 @@ class Estimand:
     scale: str = "difference"
     plan: Floats | None = None
     adjusted: bool = False
+    last: bool = False
 
     def __post_init__(self) -> None:
         check_choice("scale", self.scale, SCALES)

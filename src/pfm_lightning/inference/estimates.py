@@ -15,7 +15,8 @@ from pfm_lightning.inference import caveats
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.intervals import Estimates, summarise
 from pfm_lightning.inference.linear import Means
-from pfm_lightning.inference.means import means, populations, subjects_of, with_group
+from pfm_lightning.inference.means import Population, means, populations, subjects_of, with_group
+from pfm_lightning.inference.shares import as_shares
 from pfm_lightning.inference.subgroups import correction_for
 from pfm_lightning.io.names import listing
 from pfm_lightning.tasks.fitted import Fitted
@@ -55,17 +56,13 @@ def group_means(
     everyone = populations(fitted, replace(given, correction=correction), over is None, levels)
     if empty := [each.level for each, whom in zip(levels, everyone, strict=False) if not whom]:
         warn_each([f"Left out for want of subjects: {levels[0].name} {listing(empty)}."], 6)
-    return [
-        (
-            each,
-            [
-                means(fitted, times, with_group(schema, whom, g, times, estimand.plan))
-                for g in groups
-            ],
-        )
-        for whom, each in zip_longest(everyone, levels)
-        if whom is not None
-    ]
+
+    def of(whom: Population, group: Group) -> Means:
+        whom = with_group(schema, whom, group, times, estimand.plan)
+        return as_shares(fitted, means(fitted, times, whom), whom, times, estimand.last)
+
+    pairs = zip_longest(everyone, levels)
+    return [(each, [of(whom, g) for g in groups]) for whom, each in pairs if whom is not None]
 
 
 def answers(

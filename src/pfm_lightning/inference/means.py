@@ -9,9 +9,9 @@ import torch
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.console import tracked
 from pfm_lightning.data.covariates import encode_covariates
-from pfm_lightning.data.detection import at_time
 from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.groups import Group, Subgroup, is_grouping, subgroups_of
+from pfm_lightning.data.invariants import at_time
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.inference.linear import UNBOUNDED, Means

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.detection import uninformative
 from pfm_lightning.data.groups import Group
+from pfm_lightning.data.invariants import uninformative
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.inference import caveats
@@ -103,7 +103,7 @@ def sensitivity(
         messages += _impossible(fitted, values[shifted], deltas)
     warn_each(dict.fromkeys(messages), stacklevel=3)
 
-    names = [column for column in schema.columns if column in schema.features]
+    names = [column for column in schema.ordered if column in schema.features]
     table = np.stack(found, 1)[..., [schema.features.index(column) for column in names]]
     keys = pd.MultiIndex.from_product([kinds, deltas, range(len(at)), names]).to_frame(index=False)
     added = dict(zip(("assume", "delta", "feature"), (keys[0], keys[1], keys[3]), strict=True))

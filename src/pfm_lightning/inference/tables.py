@@ -1,5 +1,6 @@
 """`mean` and `contrast` as tables."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pfm_lightning.data.categories import indicator
 from pfm_lightning.data.groups import Group
 from pfm_lightning.data.schema import Schema
-from pfm_lightning.errors import InputError, warn_each
+from pfm_lightning.errors import InputError, PanelWarning, warn_each
 from pfm_lightning.inference.caveats import no_comparison
 from pfm_lightning.inference.estimands import Estimand
 from pfm_lightning.inference.estimates import Answer, answers, between_subjects
@@ -80,7 +82,7 @@ def suited_columns(schema: Schema, estimand: Estimand) -> list[str]:
         )
     if unsuited:
         warn_each([f"Left out, since there is no {estimand.scale} of them: {reasons}."], 5)
-    return [name for name in schema.columns if name not in unsuited]
+    return [name for name in schema.summarised if name not in unsuited]
 
 
 def _table(fitted: Fitted, groups: list[Group], request: Request) -> pd.DataFrame:
@@ -91,14 +93,23 @@ def _table(fitted: Fitted, groups: list[Group], request: Request) -> pd.DataFram
     crossing = between_subjects(fitted, estimand) if len(groups) > 1 else []
     warn_each([*convergence_warnings(fitted.record), *crossing], stacklevel=4)
     factors = estimand.weights(schema).sum(1) * estimand.leans
-    places = [[*schema.features, *schema.constants].index(name) for name in names]
+    lasts = {
+        indicator(name, schema.categories[name][-1]): a[-1] for name, a in schema.unordered.items()
+    }
+    places = [[*schema.features, *lasts, *schema.constants].index(name) for name in names]
+    with warnings.catch_warnings(action="ignore", category=PanelWarning):
+        asked = replace(estimand, last=True), request.over, request.by, request.level
+        again = answers(fitted, *asked) if lasts else found
     constants, parts = np.outer(factors, list(schema.constants.values())), []
     of_constants = {"standard_error": 0 * constants} | dict.fromkeys(_TESTED, np.nan * constants)
-    for answer in found:
+    for answer, other in zip(found, again, strict=True):
+        further = {name: x[:, [*lasts.values()]] for name, x in vars(other.found).items()}
         keys = _level(answer)
         keys |= {} if estimand.summary else {schema.time: stamps.repeat(len(names))}
         columns = {"feature": np.tile(names, len(factors))} | {
-            name: np.hstack([values, of_constants.get(name, constants)])[:, places].ravel()
+            name: np.hstack([values, further[name], of_constants.get(name, constants)])[
+                :, places
+            ].ravel()
             for name, values in vars(answer.found).items()
             if request.test or name not in _TESTED
         }

@@ -8,8 +8,8 @@ import numpy as np
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.covariates import CategoricalCovariate, Covariate
-from pfm_lightning.data.detection import is_static
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.invariants import is_static
 from pfm_lightning.data.occasions import find_occasions
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
@@ -51,12 +51,12 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         f"Read {counted(len(panel), 'subject')} and {counted(len(panel.times), 'visit')} from "
         f"{name} ({counts.min()} to {counts.max()} a subject, median {np.median(counts):g}).",
         f"Time: {schema.time}, {schema.axis.describe()}.",
-        f"Features: {listing(schema.columns, 100)}"
+        f"Features: {listing(schema.written, 100)}"
         + ("." if unused is None else " (all that are numeric; choose with data.features)."),
     ]
     if unused:
         lines.append(f"Columns not used: {listing(unused)}.")
-    empty = np.isnan(panel.values).sum(axis=0)
+    empty = schema.empty_cells(panel.values).sum(axis=0)
     gaps = [
         f"{feature} {count:,} ({count / len(panel.times):.1%})"
         for feature, count in zip(schema.features, empty, strict=True)
@@ -136,7 +136,12 @@ def describe_domains(schema: Schema) -> tuple[str, ...]:
         groups: dict[str, list[str]] = {}
         for feature, domain in zip(schema.features, schema.domains, strict=True):
             narrowed = declared or domain.integer or (domain.lower, domain.upper) != (None, None)
-            if domain.declared == declared and narrowed and feature not in ordered:
+            if (
+                domain.declared == declared
+                and narrowed
+                and feature in schema.ordered
+                and feature not in ordered
+            ):
                 groups.setdefault(domain.describe(), []).append(feature)
         if groups:
             found = "; ".join(f"{listing(names)} ({words})" for words, names in groups.items())
@@ -144,7 +149,15 @@ def describe_domains(schema: Schema) -> tuple[str, ...]:
             lines.append(f"{title} domains: {found}.{remedy}")
     for feature, levels in ordered.items():
         lines.append(f"Levels of {feature}, lowest first: {listing(levels)}.")
+    for feature, levels in schema.categories.items():
+        lines.append(
+            f"Categories of {feature}, without an order: {listing(levels, 12)}. If they have one, "
+            "list them as levels in data.domains."
+        )
     for feature, domain in zip(schema.features, schema.domains, strict=True):
+        if domain.monotone:
+            way = "falls" if domain.monotone > 0 else "rises"
+            lines.append(f"Monotone: {feature} never {way} within a subject, nor in any draw.")
         if domain.heaps and not domain.levels:
             common = listing([f"{value:g}" for value in domain.heaps])
             lines.append(f"Common values of {feature}, each with a share of its own: {common}.")

@@ -9,6 +9,8 @@ from pfm_lightning.arrays import Floats
 from pfm_lightning.data.axis import REACH, TimeAxis, are_dates, zone_of
 from pfm_lightning.data.covariates import Covariate, NumericCovariate
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.invariants import turning_back
+from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, PanelWarning
 from pfm_lightning.ingest.measurements import Measurements
@@ -36,6 +38,18 @@ def check_declared(domain: Domain, name: str, column: Column, values: Floats) ->
             f"is outside the declared domain of '{name}' ({domain.describe()}). "
             "Correct it, leave the cell empty, or fit with a wider one in data.domains.",
         )
+
+
+def check_monotone(panel: Panel, schema: Schema, table: str) -> None:
+    """Refuse a training value that turns back, where the user declared that none does."""
+    for a, (name, domain) in enumerate(zip(schema.features, schema.domains, strict=True)):
+        if len(turns := turning_back(panel, a, domain.monotone)):
+            subject, time = panel.ids[panel.owners[turns[0]]], panel.times[turns[0]]
+            raise InputError(
+                f"data.domains calls '{name}' monotone, but in {table} it turns back at "
+                f"{counted(len(turns), 'visit')}, first for subject '{shorten(subject)}' at "
+                f"{schema.time} {schema.axis.text(time)}. Correct that, or remove monotone."
+            )
 
 
 def check_features(cells: Measurements, schema: Schema) -> None:

@@ -1,6 +1,5 @@
 """The features in a table's rows, in either layout: numbers, ordered levels and limits."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,6 +11,7 @@ from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.config.data import DomainOptions
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import instants
+from pfm_lightning.data.categories import in_sequence, indicator
 from pfm_lightning.data.domains import level_numbers
 from pfm_lightning.data.schema import Coding
 from pfm_lightning.errors import InputError
@@ -20,11 +20,13 @@ from pfm_lightning.io.categories import (
     Level,
     as_floats,
     as_level,
+    check_case,
+    key_of,
     labels_in_order,
     read_categories,
     read_known,
 )
-from pfm_lightning.io.names import listing, matches
+from pfm_lightning.io.names import counted, listing, matches
 from pfm_lightning.io.numbers import is_number, numeric_share, read_limits
 from pfm_lightning.io.table import Column, Table
 
@@ -34,7 +36,7 @@ _ANSWERS = dict.fromkeys(("no", "none", "never", "absent", "negative", "neg", "o
 _ANSWERS |= dict.fromkeys(("yes", "ever", "present", "positive", "pos", "on", "abnormal"), 1)
 # YAML reads these words as truth values, in a list of levels too.
 _YAML_TRUTHS = {False: ("no", "off"), True: ("yes", "on")}
-_MOST_NAMED_LEVELS = 12
+_MOST_CATEGORIES = 12
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,21 @@ class Measurements:
     sides: Sides
     columns: list[Column]
     measured: Ints | None = None
+
+    def in_sequence(self, categories: Mapping[str, Sequence[Level]]) -> "Measurements":
+        """With yes/no features in place of the unordered ones, which hold their codes."""
+        names: list[str] = []
+        places: list[int] = []
+        values = []
+        for place, (name, cells) in enumerate(zip(self.names, self.values.T, strict=True)):
+            levels = categories.get(name)
+            answers = [indicator(name, level) for level in levels[:-1]] if levels else [name]
+            names, places = names + answers, places + [place] * len(answers)
+            values.append(in_sequence(cells, len(levels)) if levels else cells[:, None])
+        if len(set(names)) < len(names):
+            raise InputError(f"Two of {listing(names)} would have one name. Rename a feature.")
+        columns, sides = [self.columns[place] for place in places], self.sides[:, places]
+        return Measurements(self.rows, names, np.hstack(values), sides, columns, self.measured)
 
     @property
     def filled(self) -> Mask:
@@ -128,10 +145,58 @@ def _read_cells(column: Column, levels: Sequence[Level]) -> tuple[Floats, Sides]
 
 def fit_codings(
     table: Table, names: list[str], declared: Mapping[str, DomainOptions]
+) -> tuple[dict[str, Coding], dict[str, tuple[Level, ...]]]:
+    """By name, how the features that are not plain numbers are written; and any categories."""
+    unordered = {name: _categories(table, name, declared.get(name)) for name in names}
+    unordered = {name: levels for name, levels in unordered.items() if levels}
+    codings = {n: _coding(table, n, declared.get(n)) for n in names if n not in unordered}
+    return {name: coding for name, coding in codings.items() if coding != Coding()}, unordered
+
+
+def with_categories(
+    codings: Mapping[str, Coding], categories: Mapping[str, tuple[Level, ...]]
 ) -> dict[str, Coding]:
-    """By name, how the features that are not plain numbers are written."""
-    codings = {name: _coding(table, name, declared.get(name)) for name in names}
-    return {name: coding for name, coding in codings.items() if coding != Coding()}
+    """Categories are read as levels are."""
+    return {**codings, **{name: Coding(levels) for name, levels in categories.items()}}
+
+
+def _categories(table: Table, name: str, stated: DomainOptions | None) -> tuple[Level, ...]:
+    """Those that occur: as they are declared or, of more than two words, from the rarest on."""
+    shared = is_measurement_layout(table)
+    if (stated.categories is None) if stated else shared:
+        return ()
+    if shared:
+        table = table.take(_feature_of_rows(table, [name]) == 0)
+    column = table.column(table.options.value_column if shared else name, "a feature")
+    found = read_categories(column)
+    if stated is None:
+        if numeric_share(column) != 0 or len(found.levels) <= 2 or _has_order(column):
+            return ()
+        check_case(column)
+        counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.levels))
+        levels = [found.levels[k] for k in np.argsort(counts, kind="stable") if counts[k]]
+    else:
+        levels = [_as_written(as_level(level), found.levels) for level in stated.categories or ()]
+        if replace(stated, categories=None) != DomainOptions() or len({*map(key_of, levels)}) < len(
+            levels
+        ):
+            raise InputError(
+                f"data.domains must list different categories for '{name}', and no more."
+            )
+        codes = read_known(column, levels, f"is not a category of '{name}'")
+        levels = [level for k, level in enumerate(levels) if (codes == k).any()]
+    if not 2 <= len(levels) <= _MOST_CATEGORIES:
+        raise InputError(
+            f"The feature '{name}' takes {counted(len(levels), 'value')}, and categories must be 2 "
+            f"to {_MOST_CATEGORIES}. Merge rare ones, or leave it out of data.features."
+        )
+    return tuple(levels)
+
+
+def _has_order(column: Column) -> bool:
+    named, others = labels_in_order(column)
+    ordered = isinstance(column.cells.dtype, pd.CategoricalDtype) and column.cells.cat.ordered
+    return bool(ordered or (len(named) > 1 and not others))
 
 
 def _coding(table: Table, name: str, stated: DomainOptions | None) -> Coding:
@@ -144,7 +209,7 @@ def _coding(table: Table, name: str, stated: DomainOptions | None) -> Coding:
             return Coding()
         found = read_categories(column).levels
         return Coding(tuple(_as_written(as_level(level), found) for level in stated.levels))
-    if stated is not None or shared:
+    if shared or (stated is not None and (stated.states_range or not stated.monotone)):
         return Coding(flag=stated.censored if stated else None)
     named, others = labels_in_order(column)
     if len(named) > 1 and not others:
@@ -167,15 +232,7 @@ def _evident_levels(name: str, column: Column) -> tuple[Level, ...]:
         levels = list(spellings.values())
     if len(levels) == 2 and not any(is_number(str(level)) for level in levels):
         return _no_and_yes(name, levels)
-    if not 2 < len(levels) <= _MOST_NAMED_LEVELS:
-        return ()
-    declared = json.dumps({name: {"levels": levels}}, ensure_ascii=False)
-    raise InputError(
-        f"The feature '{name}' holds the categories {listing(levels)}. If they have an order, set "
-        f"data.domains to {declared}, with the lowest first. Unordered categories cannot be a "
-        "feature: make a yes/no column of each one that matters or, if a subject's never changes, "
-        "make it a covariate."
-    )
+    return ()
 
 
 def _no_and_yes(name: str, levels: list[Level]) -> tuple[Level, ...]:

@@ -22,7 +22,12 @@ from pfm_lightning.ingest import checks
 from pfm_lightning.ingest.clusters import numbered, read_clusters
 from pfm_lightning.ingest.covariates import omitted_visits, read_covariates, read_labels
 from pfm_lightning.ingest.detection_limits import check_flags_are_read, with_limits
-from pfm_lightning.ingest.measurements import Measurements, read_measurements, without_others_values
+from pfm_lightning.ingest.measurements import (
+    Measurements,
+    read_measurements,
+    with_categories,
+    without_others_values,
+)
 from pfm_lightning.ingest.outcomes import read_outcomes, with_one_end
 from pfm_lightning.ingest.roles import assign_roles
 from pfm_lightning.ingest.rows import Rows, read_rows
@@ -31,6 +36,7 @@ from pfm_lightning.ingest.visits import Visits, arrange, check_ids
 from pfm_lightning.ingest.weights import later_weights
 from pfm_lightning.io.categories import level_array, read_categories
 from pfm_lightning.io.files import Source, open_later_table, read_table
+from pfm_lightning.io.names import by_name
 from pfm_lightning.io.single_precision import as_stored
 from pfm_lightning.io.table import Table
 
@@ -114,7 +120,11 @@ def visits_among(
 
 def later_features(described: Rows, schema: Schema) -> Measurements:
     """The modelled features of a later table, checked against what training saw."""
-    cells = read_features(described, [*schema.features, *schema.constants], schema.codings)
+    codings = with_categories(schema.codings, schema.categories)
+    cells = read_features(described, by_name(schema.written), codings).in_sequence(
+        schema.categories
+    )
+    cells = cells.only([*schema.features, *schema.constants])
     checks.check_rows(cells.rows)
     # A model of an earlier format may know a level or a bound only as float32 stored it.
     known = [(*d.levels, *d.heaps, d.lower or 0, d.upper or 0) for d in schema.domains]
@@ -189,7 +199,7 @@ def read_timed_rows(table: Table, schema: Schema, subject: str | None) -> Rows:
     if not len(rows.owners):
         checks.check_rows(rows)
     checks.check_time_kind(rows.table.column(schema.time, "the time"), rows.stamps, schema.axis)
-    return without_others_values(rows, schema.columns)
+    return without_others_values(rows, schema.written)
 
 
 def is_elapsed(stamps: NDArray[Any], schema: Schema) -> bool:

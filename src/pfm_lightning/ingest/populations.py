@@ -98,7 +98,7 @@ def read_subjects(source: Any, schema: Schema) -> tuple[list[Floats], Ints, Floa
             f"{listing(names)}."
         )
     # A table of visits comes with these, which nobody would take to count.
-    expected = [schema.subject, schema.time, *schema.columns, *names, *schema.reading.where]
+    expected = [schema.subject, schema.time, *schema.written, *names, *schema.reading.where]
     checks.warn_of_unread_columns(table, expected, _UNREAD_IN_OVER)
     subject = schema.subject if table.has(schema.subject) else None
     if subject and (lacking := read_categories(column := table.column(subject)).codes < 0).any():

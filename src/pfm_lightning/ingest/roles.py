@@ -131,7 +131,9 @@ def choose_features(table: Table, roles: dict[int, str]) -> tuple[list[str], lis
 
 def _numeric_columns(table: Table, roles: dict[int, str]) -> tuple[list[str], list[str]]:
     features, unused = [], []
-    graded = [name for name, stated in table.options.domains.items() if stated.levels]
+    graded = [
+        name for name, stated in table.options.domains.items() if stated.levels or stated.categories
+    ]
     graded += table.options.wide or []
     for position, name in enumerate(table.headers):
         if position in roles:

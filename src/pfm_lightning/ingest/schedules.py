@@ -102,7 +102,9 @@ def read_schedule(
             replace(panel, clusters=clusters), values, schema, model, shares, rng
         )
     if model is not None:
-        values, labels = model.draw(values, panel.labels, rng)
+        drawn, labels = model.draw(values, panel.labels, rng)
+        rounded = (schema.rounded(c.name, x) for c, x in zip(schema.covariates, drawn, strict=True))
+        values = [np.where(np.isnan(x), y, x) for x, y in zip(values, rounded, strict=True)]
         panel = replace(panel, labels=labels)
     checks.warn_of_unseen_covariates(schema.covariates, values)
     shown = {c.name: c.decode(cells) for c, cells in zip(schema.covariates, values, strict=True)}
@@ -126,7 +128,9 @@ def _in_clusters(
         (values, panel.labels) if model is None else model.draw(values, panel.labels, rng)
     )
     values = [
-        shared_within(cells, other, clusters) if covariate.name in shared else cells
+        shared_within(cells, schema.rounded(covariate.name, other), clusters)
+        if covariate.name in shared
+        else cells
         for covariate, cells, other in zip(schema.covariates, values, drawn, strict=True)
     ]
     if schema.label in shared:

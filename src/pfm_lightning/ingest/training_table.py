@@ -17,10 +17,15 @@ from pfm_lightning.data.weights import Weighting
 from pfm_lightning.errors import InputError
 from pfm_lightning.ingest import limits
 from pfm_lightning.ingest.account import Account, describe, describe_domains
-from pfm_lightning.ingest.checks import check_declared, warn_of_far_dates
+from pfm_lightning.ingest.checks import check_declared, check_monotone, warn_of_far_dates
 from pfm_lightning.ingest.clusters import fit_clusters, possible_clusters
 from pfm_lightning.ingest.covariates import ONE_LABEL, fit_classes, fit_covariates, fit_references
-from pfm_lightning.ingest.measurements import Measurements, fit_codings, without_others_values
+from pfm_lightning.ingest.measurements import (
+    Measurements,
+    fit_codings,
+    with_categories,
+    without_others_values,
+)
 from pfm_lightning.ingest.outcomes import check_clock, fit_kinds, read_outcomes, with_one_end
 from pfm_lightning.ingest.panels import panel_of, read_features
 from pfm_lightning.ingest.roles import (
@@ -41,6 +46,8 @@ from pfm_lightning.io.formats import read_rdataset
 from pfm_lightning.io.names import by_name, listing, matches
 from pfm_lightning.io.table import Table
 from pfm_lightning.simulation import Simulation
+
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
 def training_source(table: Any, options: DataOptions) -> tuple[Any, DataOptions, Simulation | None]:
@@ -84,9 +91,13 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
     columns, unused = choose_features(described.table, roles)
     names = by_name(columns)
     described, declared = without_others_values(described, names), declared_domains(options, names)
-    codings = fit_codings(described.table, names, declared)
+    codings, categories = fit_codings(described.table, names, declared)
     check_codes(described, names)
-    cells = read_features(described, names, codings, training=True)
+    cells = read_features(described, names, with_categories(codings, categories), training=True)
+    columns = cells.only(columns).in_sequence(categories).names
+    limits.check_feature_count(len(columns))
+    cells = cells.in_sequence(categories).only(by_name(columns))
+    declared |= dict.fromkeys({*columns} - {*names}, DomainOptions(levels=[0, 1]))
     _check_subjects(cells.rows)
     constants, domains = _fit_features(cells, declared, codings)
     reason = "with no measurement" + " of a varying feature" * bool(constants)
@@ -120,6 +131,7 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         axis=axis,
         reading=Reading.of(options),
         codings=codings,
+        categories=categories,
         varying=varying,
         starts=starts,
         weighting=weighting,
@@ -129,13 +141,14 @@ def read_training(source: Source, options: DataOptions) -> tuple[Schema, Panel, 
         schema = replace(schema, clustering=fit_clusters(described, schema))
     # A row without a visit may have a level that no visit has.
     panel = panel_of(described, cells, visits, axis.scale(numbers), schema, lenient=True)
+    check_monotone(panel, schema, table.name)
     if options.event is not None:
         described = with_one_end(described)
         kinds = fit_kinds(described, options.event)
         schema = replace(schema, event_time=options.event_time, event=options.event, kinds=kinds)
         panel = replace(panel, outcomes=read_outcomes(described, panel, schema))
         check_clock(described, panel, axis)
-    used = {*roles, *(place for place, name in enumerate(table.headers) if name in columns)}
+    used = {*roles, *(place for place, name in enumerate(table.headers) if name in names)}
     groupings = {} if options.cluster else possible_clusters(described, used)
     lines = (*describe(table.name, schema, panel, unused), *table.origin.get("notes", ()))
     return schema, panel, Account(lines, describe_domains(schema), rows.set_aside, groupings)
@@ -204,6 +217,7 @@ def _fit_features(
             domain = detect_domain(values[seen], sides[seen])
         if np.ptp(values[seen]) or sides.any():
             domain = replace(domain, decimals=stated.decimals if stated else None)
+            domain = replace(domain, monotone=_DIRECTIONS.get(str(stated and stated.monotone), 0))
             domains[name] = domain.fitted_to(values[seen & (sides == 0)])
         else:
             constants[name] = float(values[seen][0])

@@ -198,8 +198,6 @@ def _synthetic(checks: Checks) -> Answer:
     reasons = findings(result)
     if result["flags"]:
         return Answer("Not in every respect", "warning", reasons, "synthetic")
-    if result.get("follow_up", {}).get("flags"):
-        return Answer("At given times, but not with follow_up", "warning", reasons, "synthetic")
     if result.get("extremes"):
         return Answer("Mostly: a few draws are extreme", "neutral", reasons, "synthetic")
     short = result["verdict"].capitalize()

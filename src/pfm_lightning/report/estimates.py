@@ -100,15 +100,16 @@ def observed_means(fitted: Fitted, panel: Panel, by: str | None, features: Seque
     """The plain means of what was seen, beside the estimates, by group and visit."""
     schema, (times, windows) = fitted.schema, visit_windows(panel, _MOST_VISITS)
     places = list(product(features, range(len(times))))
-    header = ["Feature", schema.time]
+    header, numbers = ["Feature", schema.time], schema.numbers(panel.values)
     rows = [[schema.features[a], style.time_text(schema, times[k])] for a, k in places]
     for value, group in _groups(fitted, by).items():
         title = f"{style.shortened(value, 16)}: " if by else ""
         header += [title + column for column in ("subjects", "observed", "estimate")]
         inside, estimates = group.visits(schema, panel), estimate(fitted, [group], times).estimate
         for row, (a, k) in zip(rows, places, strict=True):
-            seen = inside & (windows == k) & ~np.isnan(panel.values[:, a])
-            observed = f"{panel.values[seen, a].mean():z.4g}" if seen.any() else "–"
+            values = numbers[:, schema.summarised.index(schema.features[a])]
+            seen = inside & (windows == k) & ~np.isnan(values)
+            observed = f"{values[seen].mean():z.4g}" if seen.any() else "–"
             row += [f"{len(np.unique(panel.owners[seen])):,}", observed, f"{estimates[k, a]:z.4g}"]
     return [header, *rows]
 

@@ -33,7 +33,7 @@ def _model(fitted: Fitted) -> list[str]:
         further += f"{terms if record.get('terms') else 'none'}."
     shape = {"mixture": "a Gaussian mixture", "separate": "a continuous normalising flow"}
     return [
-        f"We modelled {listing(schema.columns, _MOST_NAMES)} over {schema.time} in "
+        f"We modelled {listing(schema.written, _MOST_NAMES)} over {schema.time} in "
         f"{counted(record['subjects'], 'subject')} ({counted(record['visits'], 'visit')}) with "
         f"pfm_lightning {__version__}, as a Gaussian process with random curves, serial "
         "correlation and measurement noise, fitted by penalised maximum likelihood.",

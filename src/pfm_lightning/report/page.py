@@ -4,6 +4,7 @@ import base64
 import io
 import os
 import warnings
+from collections.abc import Iterable
 from importlib import resources
 from typing import Any
 
@@ -19,7 +20,8 @@ from pfm_lightning.console import tracked
 from pfm_lightning.errors import PanelWarning
 from pfm_lightning.io.names import counted, listing
 from pfm_lightning.report.answers import answers
-from pfm_lightning.report.sections import HELD_OUT, SECTIONS, Exhibit, Flagged
+from pfm_lightning.report.exhibits import Exhibit, Flagged
+from pfm_lightning.report.sections import HELD_OUT, SECTIONS
 from pfm_lightning.report.selection import MOST_CLASSES, MOST_FEATURES
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -29,26 +31,43 @@ _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "pfm"}
 
 def write_report(path: str | os.PathLike[str], checks: Checks) -> None:
     """Write the report on the model of the `checks`, computing those that are not yet."""
-    fitted = checks.fitted
+    parts = (
+        (name, title, each(checks)) for name, (title, each) in tracked(SECTIONS.items(), "Report")
+    )
+    sections = drawn(parts)
+    write_page(
+        path,
+        title="Panel Flow Matching report",
+        answers=answers(checks),
+        sections=sections,
+        facts=_facts(checks.fitted),
+        shows_subjects=bool(checks.training or checks.held_out),
+        provenance=_provenance(checks),
+        notes=[*checks.notes, *_limits(checks.fitted)],
+    )
+
+
+def drawn(sections: Iterable[tuple[str, str, Iterable[Exhibit]]]) -> list[dict[str, Any]]:
+    """For the template, those that have exhibits. Each comes with a name and a title."""
     with matplotlib.style.context(["default", _SVG_STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         # The answers and the captions say the same.
         warnings.simplefilter("ignore", PanelWarning)
-        sections = [
-            {"name": name, "title": title, "exhibits": [*map(_shown, exhibits(checks))]}
-            for name, (title, exhibits) in tracked(SECTIONS.items(), "Report")
+        return [
+            {"name": name, "title": title, "exhibits": shown}
+            for name, title, exhibits in sections
+            if (shown := [*map(_shown, exhibits)])
         ]
+
+
+def write_page(path: str | os.PathLike[str], **content: Any) -> None:
+    """Fill the template."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page = environment.from_string(template).render(
-        answers=answers(checks),
-        sections=[section for section in sections if section["exhibits"]],
-        facts=_facts(fitted),
-        shows_subjects=bool(checks.training or checks.held_out),
-        provenance=_provenance(checks),
-        notes=[*checks.notes, *_limits(fitted)],
+        content,
         held_out=HELD_OUT,
         is_flagged=lambda cell: isinstance(cell, Flagged),
         version=__version__,
@@ -73,7 +92,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
     facts = {
         "Fitted on": ", ".join(sizes),
         "Time": f"{schema.time}, {schema.axis.describe()}",
-        "Features": listing(schema.columns, 12),
+        "Features": listing(schema.written, 12),
         "Classes": f"{schema.label}: {listing(schema.classes, 8)}" if schema.classes else "",
         "Covariates": ", ".join(covariate.name for covariate in schema.covariates),
         "Time-varying covariates": ", ".join(covariate.name for covariate in schema.varying),

@@ -1,14 +1,11 @@
 """The figures and tables of the report, each with the subjects that it comes from."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from pfm_lightning.checks.calibration import FAULTLESS
 from pfm_lightning.checks.classification import auc_text
-from pfm_lightning.checks.resemblance import PAIRED_FEATURES
 from pfm_lightning.checks.results import Checks
 from pfm_lightning.checks.subsets import LONGEST_RECORD, at_most, subsample, thinned
 from pfm_lightning.checks.synthetic import NO_GUARANTEE
@@ -29,41 +26,17 @@ from pfm_lightning.report import (
     trajectories,
 )
 from pfm_lightning.report.centiles import plot_centiles
-from pfm_lightning.report.estimates import Table
+from pfm_lightning.report.exhibits import Exhibit, cell
 from pfm_lightning.report.methods import methods
+from pfm_lightning.report.resemblance import comparisons
 from pfm_lightning.report.selection import first_features, largest_classes, typical_times
 from pfm_lightning.report.style import time_text
 from pfm_lightning.tasks.associations import associations
 from pfm_lightning.tasks.centiles import CENTILES, charted_groups
 
 HELD_OUT, _TRAINING, _MODEL = "held-out subjects", "training subjects", "the model alone"
-_FEWEST_LISTED, _MOST_LISTED, _LISTED_PAIRS = 8, 30, 6
+_FEWEST_LISTED, _MOST_LISTED = 8, 30
 _FEW_FEATURES, _GROUPINGS, _SCORED = 4, 3, 400
-_SYNTHETIC_COLUMNS = {
-    "mean": ("Mean", "{:zg}"),
-    "spread": ("Standard deviation", "{:zg}"),
-    "lower_tail": ("Lower tail", "{:.0%}"),
-    "upper_tail": ("Upper tail", "{:.0%}"),
-    "next_visit": ("Correlation, next visit", "{:z.2f}"),
-    "last_visit": ("Correlation, first and last visit", "{:z.2f}"),
-}
-
-
-class Flagged(str):
-    """A table's cell that stands out."""
-
-
-class Exhibit(NamedTuple):
-    """A figure or table, the `source` of its numbers, and how to read it."""
-
-    title: str
-    source: str
-    caption: str
-    content: Figure | Table
-
-
-def _cell(text: str, flagged: bool) -> str:
-    return Flagged(text) if flagged else text
 
 
 def _subjects(checks: Checks, held_out: bool = False) -> tuple[Panel | None, str]:
@@ -137,7 +110,7 @@ def _centiles(checks: Checks) -> Iterator[Exhibit]:
             checks.judged, some, features, checks.seed
         ):
             figures = f"{count:,}", f"{mean:z.2f}", f"{spread:.2f}", f"{outside:.1%}"
-            table.append([name, text, *figures, _cell(judged, judged not in FAULTLESS)])
+            table.append([name, text, *figures, cell(judged, judged not in FAULTLESS)])
         caption = (
             "They should have mean 0 and standard deviation 1, with 6% outside the 3rd to 97th "
             "centile. Where subjects leave because of their values, late visits need not."
@@ -216,7 +189,7 @@ def _bands(checks: Checks) -> Iterator[Exhibit]:
         for name in schema.columns:
             if entry := figures["features"].get(name):
                 covered = (f"{share:.0%}" for share in entry["coverage"].values())
-                verdict = _cell(entry["bands"], entry["bands"] not in FAULTLESS)
+                verdict = cell(entry["bands"], entry["bands"] not in FAULTLESS)
                 table.append(
                     [name, f"{entry['cells']:,}", *covered, f"{entry['crps']:.4g}", verdict]
                 )
@@ -290,14 +263,6 @@ def _classes(checks: Checks) -> Iterator[Exhibit]:
         yield Exhibit("ROC curve", HELD_OUT, caption, figure)
 
 
-def _compared(entry: dict[str, Any] | None, form: str) -> str:
-    if entry is None:
-        return "–"
-    # Rounded first, so that 1,210 is not written with an exponent.
-    real, synthetic = (form.format(float(f"{entry[side]:.4g}")) for side in ("real", "synthetic"))
-    return _cell(f"{real} / {synthetic}", entry["differs"])
-
-
 def _synthetic(checks: Checks) -> Iterator[Exhibit]:
     (panel, source), result = _subjects(checks, bool(checks.test)), checks.synthetic
     if panel:
@@ -305,23 +270,7 @@ def _synthetic(checks: Checks) -> Iterator[Exhibit]:
         figure = trajectories.plot_synthetic(checks.fitted, panel, features, checks.seed)
         caption = "Each synthetic subject has a real one's visit times, class and covariates."
         yield Exhibit("Real beside synthetic", source, f"{caption} {NO_GUARANTEE}", figure)
-    if "features" in result:
-        columns = _SYNTHETIC_COLUMNS.items()
-        table = [["Feature", *(heading for _, (heading, _) in columns)]] + [
-            [name, *(_compared(found.get(kind), form) for kind, (_, form) in columns)]
-            for name, found in result["features"].items()
-        ]
-        caption = (
-            "Each entry is real / synthetic. A tail is the share of values beyond the 5th or 95th "
-            "percentile of both together. ▲ marks a difference beyond chance."
-        )
-        yield Exhibit("Feature by feature", source, caption, table)
-    if result.get("pairs"):
-        pairs = sorted(result["pairs"], key=lambda pair: -abs(pair["real"] - pair["synthetic"]))
-        table = [["Features", "Real / synthetic"]]
-        table += [[" with ".join(p["features"]), _compared(p, "{:z.2f}")] for p in pairs]
-        caption = f"The pairs that differ most, among the first {PAIRED_FEATURES} features."
-        yield Exhibit("Correlation across features", source, caption, table[: 1 + _LISTED_PAIRS])
+    yield from comparisons(result, source)
 
 
 def _unusual(checks: Checks) -> Iterator[Exhibit]:
@@ -337,7 +286,7 @@ def _unusual(checks: Checks) -> Iterator[Exhibit]:
         visit, a = np.unravel_index(distances.argmax(), distances.shape)
         time = f"{schema.time} {time_text(schema, panel.times[start + visit])}"
         value = f"{schema.features[a]} = {panel.values[start + visit, a]:.6g} at {time}"
-        score = _cell(f"{surprise.subjects[subject]:.1f}", flagged[subject])
+        score = cell(f"{surprise.subjects[subject]:.1f}", flagged[subject])
         table.append([str(panel.ids[subject]), str(stop - start), score, value])
     caption = (
         "The score measures all of a subject's visits, jumps between visits included, and is "

@@ -58,12 +58,8 @@ def after_validation(checks: Checks) -> list[str]:
     found = {} if fitted.record.get("independent_features") else checks.synthetic
     if "classifier" not in found:
         return []
-    flags, follow_up = found["flags"], found.get("follow_up", {}).get("flags", [])
-    fitted.record["synthetic"] = {
-        "auc": found["classifier"]["auc"],
-        "flags": flags,
-        "follow_up": follow_up,
-    }
+    flags = found["flags"]
+    fitted.record["synthetic"] = {"auc": found["classifier"]["auc"], "flags": flags}
     advice = (
         "The model has missed some of the data's shape. Look at them side by side, in the report "
         "or with plots.synthetic, before you rely on draws or densities."

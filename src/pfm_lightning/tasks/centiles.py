@@ -10,8 +10,8 @@ import torch
 
 from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.covariates import encode_covariates, recover_values
-from pfm_lightning.data.detection import pinned
 from pfm_lightning.data.groups import Group, is_grouping, levels_of
+from pfm_lightning.data.invariants import pinned
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schema import Schema
 from pfm_lightning.errors import InputError, warn_each
@@ -41,15 +41,17 @@ def centile_table(
     if len(stamps := read_time_list(times, schema)) > _MOST_TIMES:
         raise InputError(f"{len(stamps):,} times are too many. Give at most {_MOST_TIMES:,}.")
     checks.check_times(at := schema.axis.to_model(stamps), schema)
-    shape, parts = (len(at), len(schema.columns), len(percents)), []
-    when, features, places = np.indices(shape).reshape(3, -1)
+    names = [a for a, name in enumerate(schema.summarised) if name in schema.ordered]
+    if not names:
+        raise InputError("Categories without an order have no centiles. Their shares are in mean.")
+    when, features, places = np.indices((len(at), len(names), len(percents))).reshape(3, -1)
+    parts = []
     for keys, group in charted_groups(fitted, covariates, label, by):
-        found = quantiles(fitted, at, percents / 100, group).reshape(-1, len(schema.features))
-        values = schema.frame(found[:, 0], found[:, 0], found, words=False)[[*schema.columns]]
+        found = schema.numbers(quantiles(fitted, at, percents / 100, group))[..., names]
         columns = {
-            "feature": np.array(schema.columns, object)[features],
+            "feature": np.array(schema.ordered, object)[features],
             "centile": percents[places],
-            "value": values.to_numpy(np.float64)[when * len(percents) + places, features],
+            "value": found[when, places, features],
         }
         parts.append(pd.DataFrame(with_columns(keys | {schema.time: stamps[when]}, columns)))
     return pd.concat(parts, ignore_index=True)
@@ -187,8 +189,11 @@ def _seen_at(fitted: Fitted, subjects: Panel, times: Floats, group: Group) -> Vi
     plan = whole_plan(schedule, schema, group.covariates)
     context = fitted.context_of(schema.with_courses(replace(schedule, varying=plan), rng))
     if schema.follow_up is not None and fitted.model.process.has("entry"):
-        offsets, seen, _ = schema.follow_up.draw(_KEPT_SUBJECTS, 1.0, rng)
-        lags = seen - seen[offsets[:-1]].repeat(np.diff(offsets))
+        offsets, seen, _ = schema.follow_up.draw(static := schema.predictors(subjects), 1.0, rng)
+        planned = subjects.at(offsets, seen)
+        lags = seen - planned.first_times[planned.owners]
+        if schema.design is not None:
+            lags = lags[schema.design.draw_stayed(planned, static, planned.values > 0, rng)]
         lags = rng.permutation(np.quantile(lags, (np.arange(len(subjects)) + 0.5) / len(subjects)))
         assert context.history is not None
         context.history[:, 0] = fitted.tensor(schedule.times - lags[schedule.owners])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.detection import imposed
+from pfm_lightning.data.invariants import imposed
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.forecast.model.network import Forecaster
 from pfm_lightning.forecast.model.quantiles import interpolated, quantiles_of, values_at

@@ -17,8 +17,10 @@ from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.forecast.model.wide import refuse_independent
 from pfm_lightning.ingest.limits import check_output_size
 from pfm_lightning.ingest.reading import read_schedule
+from pfm_lightning.ingest.time_lists import is_table
 from pfm_lightning.io.categories import level_array
-from pfm_lightning.io.names import counted, listing
+from pfm_lightning.io.names import counted, listing, matches
+from pfm_lightning.model.laws.interface import Purpose
 from pfm_lightning.tasks.fitted import Fitted
 from pfm_lightning.tasks.synthesis import followed, stamps_of, synthesise, with_drawn_clusters
 from pfm_lightning.tasks.tables import Chunks, seed_of, subject_ranges
@@ -36,6 +38,7 @@ def sample(
     noise: bool,
     seed: int | None,
     follow_up: bool = False,
+    missing: bool = False,
     streamed: bool = False,
 ) -> Chunks:
     """Synthetic visits, followed by the subjects' label, covariates and outcomes, if any.
@@ -45,6 +48,8 @@ def sample(
     refuse_independent(fitted.record, "synthetic subjects")
     schema, seed = fitted.schema, seed_of(seed)
     times = _first_time(schema, times) if follow_up else times
+    if missing and schema.design is None:
+        raise InputError("A model of an earlier format knows nothing of empty cells. Fit it again.")
     rng = np.random.default_rng([seed, _arm(schema, label, covariates)])
     usual = -(-fitted.record.get("visits", 1) // fitted.record.get("subjects", 1))
     each = usual if follow_up else 1
@@ -58,21 +63,31 @@ def sample(
     schedule, shown = read_schedule(times, schema, subjects, covariates, *drawing, check)
     fixed = [
         *(covariates if isinstance(covariates, Mapping) else ()),
-        *[schema.label] * (label is not None),
+        *[str(schema.label)] * (label is not None),
     ]
-    warn_each(sharing_warnings(fitted, fixed, follow_up), stacklevel=3)
+    warn_each(rare_levels(fitted, fixed), stacklevel=3)
     fitted, schedule = with_drawn_clusters(fitted, schedule, rng)
     counts = schedule.counts * each
+    if missing and schema.design and not (is_table(times) or is_table(covariates)):
+        gaps = np.random.default_rng([seed, Purpose.CELL])
+        for name, share in schema.design.covariate_gaps.items():
+            if not matches(name, fixed):
+                shown[name] = shown[name].mask(gaps.random(len(shown)) < share)
+
+    planned = _FOLLOW_UP_ROWS + (schema.follow_up.most_visits if schema.follow_up else 0)
 
     def pieces() -> Iterator[pd.DataFrame]:
-        for chosen in subject_ranges(counts + _FOLLOW_UP_ROWS * follow_up, len(schema.features)):
+        for chosen in subject_ranges(counts + planned * follow_up, len(schema.features)):
             part = schedule.select(chosen)
             if follow_up:
-                part = followed(fitted, part, noise, seed, rng)
+                part = followed(fitted, part, noise, seed, rng, missing)
             else:
                 part = schema.with_courses(part, rng)
                 values, labels = synthesise(fitted, part, noise, seed)
                 part = replace(part, values=values, labels=labels)
+                if missing and schema.design:
+                    empty = schema.design.draw_empty(part, schema.predictors(part), rng)
+                    part = replace(part, values=schema.as_read(values, empty))
             yield _synthetic_frame(fitted, part, shown.iloc[chosen[part.owners]])
 
     return Chunks(int(counts.sum()), columns, pieces())
@@ -97,16 +112,6 @@ def rare_levels(fitted: Fitted, given: Collection[object] = ()) -> list[str]:
                 "such levels before you fit a model whose draws are to be shared."
             )
     return sentences
-
-
-def sharing_warnings(fitted: Fitted, given: Collection[object], follow_up: bool) -> list[str]:
-    """`rare_levels`, and what the fit found wrong with whole synthetic studies."""
-    flags = fitted.record.get("synthetic", {}).get("follow_up", []) * follow_up
-    remedy = (
-        "Real subjects may have left because of their values. Fitting what ended their follow-up "
-        "as an event lets synthetic ones leave alike."
-    ) * (not fitted.schema.kinds)
-    return rare_levels(fitted, given) + [" ".join([*flags, remedy]).strip()] * bool(flags)
 
 
 def _arm(schema: Schema, label: Any, covariates: Any) -> int:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Ints, Mask
-from pfm_lightning.data.detection import imposed_on_new
 from pfm_lightning.data.follow_up import FollowUp
+from pfm_lightning.data.invariants import imposed_on_new, tamed
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.model.laws.interface import Purpose
 from pfm_lightning.model.process.hazard import rates
@@ -20,6 +20,8 @@ from pfm_lightning.tasks.randomness import SubjectRandomness, subject_generator
 from pfm_lightning.tasks.survival import node_context, with_nodes
 
 _STEPS_A_NODE, _CANDIDATES = 8, 24
+# In latent standard deviations, how far out a value is never absurd.
+_USUAL = 3.5
 # Subjects whose time at risk is laid out together, which takes 40 kB each.
 _AT_ONCE = 200
 
@@ -80,24 +82,59 @@ def synthesise(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> tuple
     labels = drawn_classes(fitted, schedule, seed)
     latent = latent_values(fitted, replace(schedule, labels=labels), noise, seed)
     values = fitted.observation.decode(fitted.tensor(latent), noise)
+    # Had everyone stayed, or past the fitted times, values may well lie beyond all real ones.
+    far = (tamed(fitted.schema.domains, values) != values).any(1)
+    if far.any():
+        context = fitted.context_of(replace(schedule, labels=labels)).take(fitted.tensor(far))
+        mean, spread = fitted.model.process.mean(context), fitted.model.covariance(context)
+        reach = _USUAL * spread.variances().sqrt()
+        usual = fitted.observation.decode(torch.stack([mean - reach, mean + reach]), False)
+        values[far] = tamed(fitted.schema.domains, values[far], usual)
     return imposed_on_new(fitted.schema.domains, schedule, values), labels
 
 
 @torch.no_grad()
 def followed(
-    fitted: Fitted, subjects: Panel, noise: bool, seed: int, rng: np.random.Generator
+    fitted: Fitted, subjects: Panel, noise: bool, seed: int, rng: np.random.Generator, missing: bool
 ) -> Panel:
-    """`subjects`, who have one row each, with drawn classes, visits, values and outcomes."""
+    """`subjects`, who have one row each, with drawn classes, visits, values and outcomes.
+
+    Whole courses are drawn first. Subjects then leave as the real ones did, given their values.
+    """
     schema, follow_up = fitted.schema, cast(FollowUp, fitted.schema.follow_up)
+    subjects = replace(subjects, labels=drawn_classes(fitted, subjects, seed))
     last = float(fitted.subject_model.hazard.nodes[-1]) if schema.kinds else 1.0
-    offsets, times, ends = follow_up.draw(len(subjects), last, rng)
+    offsets, times, ends = follow_up.draw(static := schema.predictors(subjects), last, rng)
     # Two visits may be rounded to one time.
-    planned = _scheduled(fitted, subjects, offsets, times).distinct_times()
-    planned = schema.with_courses(planned, rng)
-    if not schema.kinds:
-        values, labels = synthesise(fitted, planned, noise, seed)
-        return replace(planned, values=values, labels=labels)
-    planned = replace(planned, labels=drawn_classes(fitted, planned, seed))
+    study = _scheduled(fitted, subjects, offsets, times).distinct_times()
+    study = schema.with_courses(study, rng)
+    if schema.kinds:
+        study = _until_events(fitted, subjects, study, ends, noise, seed, rng)
+    else:
+        study = replace(study, values=latent_values(fitted, study, noise, seed))
+    values = tamed(schema.domains, fitted.observation.decode(fitted.tensor(study.values), noise))
+    values = imposed_on_new(schema.domains, study, values)
+    if schema.design is None:
+        return replace(study, values=values)
+    if noise:
+        values = np.column_stack([*map(schema.rounded, schema.features, values.T)])
+    empty = schema.design.draw_empty(study, static, rng)
+    seen = replace(study, values=schema.as_read(values, empty))
+    stayed = schema.design.draw_stayed(seen, static, empty, rng)
+    return (seen if missing else replace(study, values=values)).keep_visits(stayed)
+
+
+def _until_events(
+    fitted: Fitted,
+    subjects: Panel,
+    planned: Panel,
+    ends: Floats,
+    noise: bool,
+    seed: int,
+    rng: np.random.Generator,
+) -> Panel:
+    """The `planned` visits that take place, with outcomes, and with values on the law's scale."""
+    schema, follow_up = fitted.schema, cast(FollowUp, fitted.schema.follow_up)
     whole, at_nodes = with_nodes(fitted, planned)
     curves = latent_values(fitted, whole, False, seed)
     entry = planned.first_times
@@ -108,11 +145,9 @@ def followed(
     kept, times = _taking_place(whole, at_nodes, ends, closing, (kinds > 0) & (ends > entry))
     study = _scheduled(fitted, subjects, offsets_from(np.bincount(whole.owners[kept])), times)
     latent = latent_values(fitted, whole, True, seed) if noise else curves
-    values = fitted.observation.decode(fitted.tensor(latent[kept]), noise)
-    values = imposed_on_new(schema.domains, study, values)
     outcomes = np.column_stack([entry, ends, kinds])
     plan = None if whole.varying is None else whole.varying[kept]
-    return replace(study, values=values, labels=planned.labels, outcomes=outcomes, varying=plan)
+    return replace(study, values=latent[kept], outcomes=outcomes, varying=plan)
 
 
 @torch.no_grad()

@@ -87,7 +87,7 @@ def subject_ranges(rows: Ints, width: int) -> list[Ints]:
 def _free_name(name: str, fitted: Fitted) -> str:
     """`name`, with underscores added if one of the user's columns has it."""
     schema = fitted.schema
-    while name in (schema.subject, schema.time, *schema.columns):
+    while name in (schema.subject, schema.time, *schema.written):
         name += "_"
     return name
 
@@ -155,7 +155,7 @@ def complete(
     streamed: bool = False,
 ) -> Chunks:
     """One row for each subject, time and draw."""
-    draws, columns = whole_number("draws", draws, 1, _MAX_DRAWS), 3 + len(fitted.schema.columns)
+    draws, columns = whole_number("draws", draws, 1, _MAX_DRAWS), 3 + len(fitted.schema.written)
 
     def check(visits: int) -> None:
         check_output_size(visits * draws, columns, streamed)
@@ -196,29 +196,29 @@ def bands(
     draws = whole_number("draws", draws, 1, _MAX_DRAWS)
 
     def check(visits: int) -> None:
-        check_output_size(visits * len(schema.columns), _BAND_COLUMNS, streamed)
+        check_output_size(visits * len(schema.summarised), _BAND_COLUMNS, streamed)
 
     targets, parts = _completed(fitted, table, at, draws, noise, seed, use_label, check)
 
     def pieces() -> Iterator[pd.DataFrame]:
         for part, values in parts:
-            ids, width = part.ids[part.owners], len(schema.columns)
-            columns = {"feature": np.tile(schema.columns, len(ids))}
+            ids, width = part.ids[part.owners], len(schema.summarised)
+            columns = {"feature": np.tile(schema.summarised, len(ids))}
+            numbers = schema.numbers(values)
             # The mean of equal numbers can be off by a rounding error.
-            mean = values.mean(1).clip(values.min(1), values.max(1))
-            edges = completion.band_edges(values, level)
-            for a, domain in enumerate(schema.domains if noise else ()):
-                possible = (domain.nearest(values[..., a]) == values[..., a]).all(1)
-                edges[..., a] = np.where(possible, domain.nearest(edges[..., a]), edges[..., a])
-            for name, summary in zip(
-                ("mean", "lower", "median", "upper"), (mean, *edges), strict=True
-            ):
-                wide = schema.frame(ids, part.stamps, summary, words=False)[list(schema.columns)]
-                columns[name] = wide.to_numpy(np.float64).ravel()
+            mean = numbers.mean(1).clip(numbers.min(1), numbers.max(1))
+            edges = completion.band_edges(numbers, level)
+            domains = dict(zip(schema.features, schema.domains, strict=True))
+            for a, name in enumerate(schema.summarised if noise else ()):
+                nearest = domains[name].nearest if name in domains else np.round
+                possible = (nearest(numbers[..., a]) == numbers[..., a]).all(1)
+                edges[..., a] = np.where(possible, nearest(edges[..., a]), edges[..., a])
+            summaries = (summary.ravel() for summary in (mean, *edges))
+            columns |= zip(("mean", "lower", "median", "upper"), summaries, strict=True)
             keys = {schema.subject: ids.repeat(width), schema.time: part.stamps.repeat(width)}
             yield pd.DataFrame(with_columns(keys, columns))
 
-    return Chunks(targets * len(schema.columns), _BAND_COLUMNS, pieces())
+    return Chunks(targets * len(schema.summarised), _BAND_COLUMNS, pieces())
 
 
 def _check_joint(fitted: Fitted, panel: Panel) -> None:

@@ -9,7 +9,7 @@ from scipy.special import ndtri_exp
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats, Mask
-from pfm_lightning.data.detection import repeated_baselines, uninformative
+from pfm_lightning.data.invariants import repeated_baselines, uninformative
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.ingest.reading import read_points
 from pfm_lightning.model.laws.marginals import Marginals, given_records
@@ -29,14 +29,14 @@ def z_table(fitted: Fitted, table: Any, conditional: bool) -> pd.DataFrame:
     """The table's index, and a column for each feature."""
     schema, (points, index) = fitted.schema, read_points(table, fitted.schema, conditional)
     found = pd.DataFrame(z_scores(fitted, points, conditional), index, [*schema.features])
-    return found.reindex(columns=[*schema.columns])
+    return found.reindex(columns=schema.ordered)
 
 
 def beside_rows(fitted: Fitted, table: Any, conditional: bool) -> pd.DataFrame:
     """The table's visits, with a further column for each feature."""
     schema, points = fitted.schema, read_points(table, fitted.schema, conditional)[0]
     found = dict(zip(schema.features, z_scores(fitted, points, conditional).T, strict=True))
-    return with_scores(fitted, points, {f"z_{n}": found[n] for n in schema.columns if n in found})
+    return with_scores(fitted, points, {f"z_{n}": found[n] for n in schema.ordered if n in found})
 
 
 def z_scores(

@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from pfm_lightning.arrays import Floats
 from pfm_lightning.console import tracked
-from pfm_lightning.data.detection import pinned
+from pfm_lightning.data.invariants import pinned
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.errors import InputError, warn_each
 from pfm_lightning.ingest import checks
@@ -91,11 +91,11 @@ class TrajectoryClasses:
         stamps = read_time_list(times, schema)
         checks.check_times(at := schema.axis.to_model(stamps), schema)
         every, means = np.tile(stamps, len(self._names)), np.vstack(list(means_of(self, at)))
-        wide = schema.frame(every, every, means, words=False)[list(schema.columns)]
+        wide = schema.numbers(means)
         columns = {
             "class": self._names.repeat(wide.size // len(self._names)),
-            "feature": np.tile(schema.columns, len(every)),
-            "mean": wide.to_numpy(np.float64).ravel(),
+            "feature": np.tile(schema.summarised, len(every)),
+            "mean": wide.ravel(),
         }
         return pd.DataFrame(with_columns({schema.time: every.repeat(wide.shape[1])}, columns))
 

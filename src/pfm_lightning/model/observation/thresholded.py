@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from pfm_lightning.arrays import Floats
-from pfm_lightning.data.detection import repeated_baselines, uninformative
 from pfm_lightning.data.domains import Domain
+from pfm_lightning.data.invariants import repeated_baselines, uninformative
 from pfm_lightning.model.laws.interface import Law, Randomness, Records, Visits
 from pfm_lightning.model.observation.dequantised import Dequantised, side_by_side
 from pfm_lightning.model.observation.sites import (
