@@ -28,6 +28,7 @@ from benchmarks.experiments import (
     small_classes,
     study_design,
     synthetic_study,
+    synthetic_table,
     timings,
     trial_analysis,
     trial_contrast,
@@ -75,6 +76,7 @@ _MODULES = {
         beside_release,
         reference_chart,
         past_the_range,
+        synthetic_table,
     )
 }
 EXPERIMENTS = {name: module.run for name, module in _MODULES.items()}

@@ -58,6 +58,7 @@ SAMPLES = [
     Sample("informative-dropout", "lines", "joint", _simulated(4), {"bias": 0.03}),
     Sample("reference-chart", "milk protein", "default", _ONCE, {"pinball": 0.003}),
     Sample("past-the-range", "pigs, weight", "default", _ONCE, {"crps": 0.01}),
+    Sample("synthetic-table", "csl", "default", _ONCE, {"told_apart": 0.04, "shift": 0.4}),
     Sample("event-risk", "aids", "default", _ONCE, {"auc_0": -0.01, "brier_0": 0.005}),
     Sample("synthetic-study", "pbcseq, log bilirubin", "default", _ONCE, {"inside": -0.1}),
 ]

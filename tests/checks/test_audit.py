@@ -24,7 +24,7 @@ def cohort(subjects, seed):
     table = table.assign(age=age, sex=rng.choice(["f", "<b>m"], subjects)[ids])
     table["skewed"] = np.exp(0.5 * level + 0.2 * rng.normal(size=len(ids)))
     table["plain"] = level + 2 * table.t + age / 20 + 0.4 * rng.normal(size=len(ids))
-    return table.sort_values(["id", "t"], ignore_index=True)
+    return table.drop_duplicates(["id", "t"]).sort_values(["id", "t"], ignore_index=True)
 
 
 TRAINING, TEST, HONEST = cohort(200, 1), cohort(150, 2), cohort(600, 3)
@@ -125,8 +125,8 @@ def test_the_forest_names_what_tells_a_table_apart(model):
 
 
 def test_impossible_values_are_a_finding(model):
-    wrong = HONEST.assign(skewed=HONEST.skewed.where(HONEST.index > 2, -1))
-    assert "'skewed' is not positive at 3 visits." in model.audit(wrong, TRAINING, TEST).flags
+    wrong = HONEST.assign(skewed=HONEST.skewed.where(HONEST.index >= 90, -1))
+    assert "'skewed' is not positive at 90 visits." in model.audit(wrong, TRAINING, TEST).flags
 
 
 def test_the_training_table_is_no_control(model):

@@ -7,12 +7,16 @@ import pytest
 
 from benchmarks.known_truth.shapes import Shape
 from pfm_lightning import PanelFlow, PanelWarning
-from pfm_lightning.checks.closeness import nearest_distances
+from pfm_lightning.checks.disclosure import distances
 from pfm_lightning.checks.subsets import at_most, subsample, thinned
-from pfm_lightning.checks.synthetic import compare_panels, describe_synthetic
+from pfm_lightning.checks.synthetic import describe_synthetic, disclosed, quick_utility
+from pfm_lightning.data.axis import TimeAxis
+from pfm_lightning.data.domains import Domain
 from pfm_lightning.data.panel import Panel, offsets_from
+from pfm_lightning.data.schema import Schema
 
-NAMES = ["skewed", "plain"]
+NAMES = ("skewed", "plain")
+SCHEMA = Schema("id", "t", None, (), NAMES, NAMES, {}, (Domain(),) * 2, (), TimeAxis(0, 1))
 
 
 def schedule(subjects, rng):
@@ -36,8 +40,9 @@ def draw(panel, rng, over_time=True, across=0.7):
 def check(generator, seed=0, subjects=60):
     rng = np.random.default_rng(seed)
     training, real = (draw(schedule(count, rng), rng) for count in (240, subjects))
-    blank = real.select(np.tile(np.arange(subjects), 3))
-    return compare_panels(real, generator(blank, training, rng), training, NAMES, seed)
+    drawn = generator(schedule(3 * subjects, rng), training, rng)
+    found, told = quick_utility(SCHEMA, drawn, real, seed), disclosed(SCHEMA, drawn, training, real)
+    return found | {"disclosure": told, "flags": found["flags"] + told["flags"]}
 
 
 def honest(blank, training, rng):
@@ -59,8 +64,8 @@ def test_copies_of_training_subjects_are_flagged(copies, jitter):
         return replace(training, values=values).select(np.arange(180))
 
     result = check(copying)
-    assert result["closeness"]["too_close"]
-    assert "closer to training subjects" in describe_synthetic(result)
+    assert result["disclosure"]["replicas"]["too_many"]
+    assert "or a near copy" in describe_synthetic(result)
 
 
 def test_ignoring_the_correlation_over_time_is_flagged():
@@ -69,7 +74,7 @@ def test_ignoring_the_correlation_over_time_is_flagged():
         assert found["next_visit"]["differs"] and found["last_visit"]["differs"]
         assert not found["mean"]["differs"] and not found["spread"]["differs"]
     assert result["classifier"]["separable"]
-    assert not result["closeness"]["too_close"]
+    assert not result["disclosure"]["flags"]
 
 
 def test_ignoring_the_correlation_across_features_is_flagged():
@@ -113,7 +118,7 @@ def test_single_visits_and_an_empty_feature_give_plain_json():
     rng = np.random.default_rng(0)
     real = thinned(draw(schedule(30, rng), rng), 1)
     real.values[:, 1] = np.nan
-    result = compare_panels(real, draw(real, rng), None, NAMES, 0)
+    result = quick_utility(SCHEMA, draw(real, rng), real, 0)
     assert json.loads(json.dumps(result, allow_nan=False)) == result
     assert result["features"]["plain"] == {}
     assert "next_visit" not in result["features"]["skewed"]
@@ -128,10 +133,13 @@ def test_few_subjects_get_no_verdict_but_the_caveat():
 
 def test_a_record_is_read_at_the_candidates_own_times():
     times, one = np.array([0.0, 1.0]), np.zeros(1, int)
-    line = Panel(one, np.array([0, 2]), times, times, np.array([[0.0], [4.0]]), one[:, None], one)
+    line = Panel(
+        one, np.array([0, 2]), times, times, np.array([[0.0], [4.0]]), np.zeros((1, 0)), one
+    )
     candidate = replace(line, times=np.array([0.25, 0.5]), values=np.array([[2.0], [1.0]]))
     # Gaps of 1 and −1, over a standard deviation of 2.
-    assert nearest_distances(candidate, line) == pytest.approx([0.5])
+    ((_, squares),) = distances(candidate, line, np.array([2.0]))
+    assert squares.item() == pytest.approx(0.25)
 
 
 def test_a_subsample_spans_long_records_within_its_budget():
@@ -147,7 +155,7 @@ def test_a_subsample_spans_long_records_within_its_budget():
 def test_a_ring_is_told_from_a_disc_with_the_same_moments():
     rng = np.random.default_rng(0)
     real = schedule(200, rng)
-    blank = real.select(np.tile(np.arange(200), 3))
+    blank = schedule(600, rng)
 
     def around(panel, radii):
         angles = rng.uniform(0, 2 * np.pi, len(panel))
@@ -155,7 +163,7 @@ def test_a_ring_is_told_from_a_disc_with_the_same_moments():
         return replace(panel, values=rng.normal(centres[panel.owners], 0.1))
 
     disc = around(blank, np.sqrt(rng.exponential(size=600)))
-    result = compare_panels(around(real, np.ones(200)), disc, None, NAMES, 0)
+    result = quick_utility(SCHEMA, disc, around(real, np.ones(200)), 0)
     assert result["classifier"]["separable"] and not result["pairs"][0]["differs"]
 
 
@@ -168,23 +176,21 @@ def test_falls_that_no_real_subject_has_are_flagged():
         level = after ^ (rng.random(len(after)) < errors)
         return replace(panel, values=rng.normal(level[:, None], 0.05, panel.values.shape))
 
-    result = compare_panels(jumping(real, 0), jumping(real, 0.06), None, NAMES, 0)
+    result = quick_utility(SCHEMA, jumping(real, 0.06), jumping(real, 0), 0)
     assert result["features"]["plain"]["falls"]["real"] == 0
     assert any("large fall differs" in flag for flag in result["flags"])
 
 
 @pytest.mark.slow
-def test_dropout_on_seen_values_is_no_fault_of_the_model_but_is_one_of_its_studies():
+def test_dropout_on_seen_values_is_no_fault_of_the_model():
     table = Shape("gaussian").table(300, 10_000)
     leaves = table.x1 > 0.3
     table = table[leaves.groupby(table.id).cumsum() == leaves]
     model = PanelFlow().fit(table, "id", "time")
     result = model.evaluate(table)["synthetic"]
-    assert result["completed"] and not result["flags"]
-    mean = result["follow_up"]["features"]["x1"]["mean"]
-    assert mean["differs"] and mean["synthetic"] > mean["real"]
-    with pytest.warns(PanelWarning, match="With follow_up, the mean differs for x1"):
-        model.sample(5, follow_up=True)
+    assert not result["flags"]
+    mean = result["features"]["x1"]["mean"]
+    assert mean["synthetic"] == pytest.approx(mean["real"], abs=0.12)
 
 
 def test_a_level_of_few_subjects_is_named_before_it_is_drawn(simulate, fit_briefly):

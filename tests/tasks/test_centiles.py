@@ -34,14 +34,9 @@ def model():
     return fresh.fit(cohort(600, 0), "id", "t", ["y"], covariates=["sex"])
 
 
-@pytest.fixture(scope="module", params=["default", "paper"])
-def mixed(request):
-    short = (
-        {"flow": {"max_steps": 60}, "kernel": {"max_steps": 800}}
-        if request.param == "paper"
-        else {}
-    )
-    fresh = PanelFlow(request.param, **short)
+@pytest.fixture(scope="module")
+def mixed():
+    fresh = PanelFlow()
     return fresh.fit(cohort(150, 1), "id", "t", ["skewed", "count"], label="sex")
 
 
@@ -90,8 +85,7 @@ def test_skewed_and_whole_features_agree_with_draws(mixed):
             < row.centile / 100
             < (cells <= row.value).mean() + 0.02
         )
-    if (drawn["count"] % 1 == 0).all():
-        assert (mixed.centiles(TIMES).query("feature == 'count'").value % 1 == 0).all()
+    assert (mixed.centiles(TIMES).query("feature == 'count'").value % 1 == 0).all()
 
 
 @pytest.mark.parametrize("conditional", [False, True])
@@ -102,6 +96,21 @@ def test_the_scores_of_draws_are_standard_normal(mixed, conditional):
     assert scores["count"].isna().equals(drawn["count"].isna())
     assert abs(scores.skewed.mean()) < 0.2
     assert abs(scores.skewed.std() - 1) < 0.15
+
+
+def test_the_paper_presets_centiles_are_those_of_its_density():
+    paper = PanelFlow("paper", flow={"max_steps": 150}, kernel={"max_steps": 10})
+    paper.fit(table := cohort(150, 1), "id", "t", ["skewed"], label="sex")
+    grid = pd.DataFrame({"t": 3, "skewed": np.linspace(-10, 30, 2001)})
+    below = np.exp(paper.log_density(grid)).cumsum() * 0.02
+    chart = paper.centiles([3], [3, 50, 90])
+    np.testing.assert_allclose(
+        np.interp(chart.value, grid.skewed, below), [0.03, 0.5, 0.9], atol=0.008
+    )
+    scores = paper.z_scores(pd.DataFrame({"t": 3, "skewed": chart.value}))
+    np.testing.assert_allclose(scores.skewed, norm.ppf([0.03, 0.5, 0.9]), atol=0.06)
+    given = paper.z_scores(table[table.id < 8], conditional=True).skewed
+    assert np.isfinite(given).all()
 
 
 def test_curves_are_smooth(model):

@@ -49,18 +49,19 @@ def study():
         (lambda x: x.x[x.groupby("id").cumcount() > 3].mean(), 0.1),
         (lambda x: x.x.corr(1.0 * ~x.id.duplicated(keep="last")), 0.05),
         (lambda x: x.groupby("id")[["t", "bmi"]].first().corr().iloc[0, 1], 0.02),
-        (
-            lambda x: x.groupby("id").t.diff().corr(x.groupby("id").t.diff().groupby(x.id).shift()),
-            0.25,
-        ),
         (lambda x: x.a.isna()[x.groupby("id").cumcount() % 2 == 1].mean(), 0.04),
         (lambda x: (x.a.isna() == x.b.isna()).mean(), 0.03),
     ],
-    ids=["visits", "stayers", "leaving", "entry", "gaps", "empty by visit", "empty together"],
+    ids=["visits", "stayers", "leaving", "entry", "empty by visit", "empty together"],
 )
 def test_the_design_is_that_of_the_real_study(study, figure, tolerance):
     real, _, drawn = study
     assert figure(drawn) == pytest.approx(figure(real), abs=tolerance)
+
+
+def test_a_subject_keeps_much_of_its_pace(study):
+    gaps = study[2].groupby("id").t.diff()
+    assert gaps.corr(gaps.groupby(study[2].id).shift()) > 0.55
 
 
 def test_numbers_keep_their_rounding(study):
@@ -92,7 +93,7 @@ def test_no_draw_lies_far_beyond_a_heavy_tail():
     model, (low, high) = fit(table, ["y"]), table.y.agg(["min", "max"])
     for drawn in model.sample(5000, follow_up=True, seed=0), model.sample(20_000, [2], seed=0):
         assert drawn.y.between(low - (high - low) / 2, high + (high - low) / 2).all()
-        assert drawn.y.quantile(0.99) == pytest.approx(table.y.quantile(0.99), rel=0.25)
+        assert drawn.y.quantile(0.95) == pytest.approx(table.y.quantile(0.95), rel=0.15)
 
 
 @pytest.fixture(scope="module")

@@ -48,8 +48,8 @@ def regressions(
         others = [x for x in names if x != name and x in schema.ordered][:_PREDICTORS]
         fits = []
         for panel, table, static in zip(panels, cells, known, strict=True):
-            design = (
-                static.iloc[panel.owners].reset_index(drop=True).join(table[others], rsuffix=" ")
+            design = pd.concat(
+                [static.iloc[panel.owners].reset_index(drop=True), table[others]], axis=1
             )
             design.insert(0, schema.time, span * panel.times, allow_duplicates=True)
             fits.append(_least_squares(design, table[name], panel.owners))
@@ -60,7 +60,7 @@ def regressions(
             x[names[:_OUTCOMES]].groupby(p.owners).first()
             for p, x in zip(panels, cells, strict=True)
         )
-        designs = (static.join(x, rsuffix=" ") for static, x in zip(known, firsts, strict=True))
+        designs = (pd.concat(parts, axis=1) for parts in zip(known, firsts, strict=True))
         fits = [_cox(design, ends, code) for design, ends in zip(designs, outcomes, strict=True)]
         found += _side_by_side(f"event {kind}, by Cox's model", *fits)
     return found
@@ -69,7 +69,7 @@ def regressions(
 def _side_by_side(
     model: str, real: pd.DataFrame, synthetic: pd.DataFrame
 ) -> Iterator[dict[str, Any]]:
-    for term, (ours, error, theirs, _) in real.join(synthetic, rsuffix=" ").dropna().iterrows():
+    for term, (ours, error, theirs, _) in pd.concat([real, synthetic], axis=1).dropna().iterrows():
         if error > 1e-9 * abs(ours):
             figures = {"real": ours, "standard_error": error, "synthetic": theirs}
             yield {"model": model, "term": term, **figures, "shift": (theirs - ours) / error}

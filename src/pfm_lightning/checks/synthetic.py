@@ -180,7 +180,9 @@ def _extremes(names: Sequence[str], real: Floats, synthetic: Floats) -> dict[str
 
 def _impossible(schema: Schema, synthetic: Panel) -> Iterator[str]:
     for a, (name, domain) in enumerate(zip(schema.features, schema.domains, strict=True)):
-        if count := int(domain.excludes(synthetic.values[:, a]).sum()):
+        count = int(domain.excludes(synthetic.values[:, a]).sum())
+        # New real subjects too may lie outside a domain that was only detected.
+        if count > _MANY_EXTREMES * len(synthetic.times) * (not domain.declared):
             yield f"'{name}' is not {domain.describe()} at {counted(count, 'visit')}."
         if count := len(turning_back(synthetic, a, domain.monotone)):
             yield f"'{name}' is monotone, but turns back at {counted(count, 'visit')}."

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pfm_lightning.arrays import Floats, Ints, Mask
 from pfm_lightning.data.axis import TimeAxis
@@ -16,7 +15,7 @@ from pfm_lightning.data.regressions import NormalScores, RankRegression
 _FEW_VALUES, _QUANTILES = 24, 32
 _MOST_STRATA, _GAPS_A_STRATUM, _SUBJECTS_A_TIME, _SETTLING = 30, 40, 5, 10
 _MOST_DECIMALS, _MOST_VISITS, _JUST_BEFORE = 6, 20_000, 1e-6
-_TIE, _INNER = 1e-7, (0.005, 0.995)
+_TIE = 1e-7
 _PACINGS, _PACING_VISITS = 4, 20_000
 _PULLS, _NEIGHBOURS = (0.0, 0.5, 1.0), 5
 
@@ -82,7 +81,9 @@ class FollowUp:
         at_entry: The share of subjects with each kind of event at their first visit, if any has.
         predictors: The scores of the static predictors of entry and of the gaps.
         entering: The level of `entry`, given those.
-        pacing: That of a gap, given those and the subject's last and usual gap.
+        pacing: That of a gap, given those and the subject's last and mean gap.
+        gap_scores: The scale of those two.
+        usual_past: Their means in each stratum.
         most_visits: If this is set, visits go on to that many or to the last time, and it is for a
             `Design` to say where subjects leave.
         since_entry: The `edges` and `pulls` are in the time since entry, from format 4 on.
@@ -101,6 +102,8 @@ class FollowUp:
     predictors: tuple[NormalScores, ...] = ()
     entering: RankRegression = field(default_factory=RankRegression)
     pacing: RankRegression = field(default_factory=RankRegression)
+    gap_scores: NormalScores | None = None
+    usual_past: tuple[tuple[float, float], ...] = ()
     most_visits: int = 0
     since_entry: bool = False
 
@@ -160,11 +163,24 @@ class FollowUp:
             most_visits=0 if kinds else int(panel.counts.max()),
         )
         known, owners = found._scores(static), regular.owners[followed]
-        levels = found._levels(strata[followed], gaps[followed])
-        scores = pd.Series(ndtri(levels.mean(0).clip(*_INNER))).groupby(owners)
-        earlier = scores.shift(), scores.cumsum().groupby(owners).shift() / (scores.cumcount() + 1)
-        past = np.column_stack([*np.nan_to_num(earlier), known[owners]])
-        found = replace(found, pacing=RankRegression.fit(past, levels))
+        scale, strata = (
+            NormalScores.fit(np.roll(times, -1)[followed] - times[followed]),
+            strata[followed],
+        )
+        scores = pd.Series(scale(np.roll(times, -1) - times)[followed]).groupby(owners)
+        earlier = (
+            scores.shift(),
+            scores.cumsum().groupby(owners).shift() / scores.cumcount().clip(1),
+        )
+        past = pd.concat(earlier, axis=1).fillna(0.0)
+        usual = (
+            past.groupby(strata).mean().reindex(range(len(edges) + 1), fill_value=0.0).to_numpy()
+        )
+        predictors = np.hstack([past.to_numpy() - usual[strata], known[owners]])
+        pacing = RankRegression.fit(predictors, found._levels(strata, gaps[followed]))
+        found = replace(
+            found, pacing=pacing, gap_scores=scale, usual_past=tuple(map(tuple, usual.tolist()))
+        )
         if known.size:
             found = replace(found, entering=RankRegression.fit(known, found.entry.levels(entry)))
         return found._paced(entry, ends, known, regular.counts) if kinds and not on_grid else found
@@ -224,7 +240,9 @@ class FollowUp:
                 np.searchsorted(self.edges, places, side="right"),
                 np.full(len(now), np.inf),
             )
-            past = np.column_stack([last[owners], total[owners] / len(found), known[owners]])
+            past = np.column_stack([last[owners], total[owners] / max(len(found) - 1, 1)])
+            past -= np.array(self.usual_past)[strata] if self.usual_past else 0
+            past = np.hstack([past, known[owners]])
             levels, behind = self.pacing.levels(past, rng), _catching_up(self.pulls, strata, clock)
             for stratum in np.unique(strata):
                 if (each := self.gaps[stratum]).values:
@@ -234,9 +252,10 @@ class FollowUp:
                     share = room if self.most_visits else np.full(len(room), each.shares[-1])
                     ending = rng.random(len(room)) < each.shares[-1]
                     gaps[inside] = np.where(ending, each.at(levels[inside] * share), np.inf)
-            last[owners] = ndtri(self._levels(strata, gaps).mean(0).clip(*_INNER))
-            total[owners] += last[owners]
-            now = now + self.pace * np.abs(gaps - behind)
+            now = now + (gaps := self.pace * np.abs(gaps - behind))
+            if self.gap_scores is not None:
+                last[owners] = self.gap_scores(gaps.clip(max=1))
+                total[owners] += last[owners]
             going = now <= np.minimum(ends[owners], 1) + _TIE * bool(self.most_visits)
             owners, now = owners[going], self._on_schedule(now[going].clip(max=1))
             found.append((owners, now))
