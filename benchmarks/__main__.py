@@ -24,6 +24,7 @@ from benchmarks import (
     speed,
     study,
     study_designs,
+    synthetic_tables,
     tables,
     trials,
 )
@@ -41,7 +42,7 @@ _MODULES = (
     simulation,
 )
 _MODULES += (trials, effects, shapes, mixed_designs, intensive_care, speed, ablation, study)
-_MODULES += (analyses, study_designs, adjusted_effects, leave_one_out, headlines)
+_MODULES += (analyses, study_designs, adjusted_effects, synthetic_tables, leave_one_out, headlines)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
 
 if __name__ == "__main__":

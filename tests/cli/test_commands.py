@@ -136,8 +136,8 @@ def test_commands_give_what_python_gives(pfm, run):
     model, table = PanelFlow.load(run), run.parent / "new.csv"
     same = pd.testing.assert_frame_equal
     same(
-        pfm("sample run --subjects 3 --times -0.5:1:4 --label 1"),
-        model.sample(3, [-0.5, 0, 0.5, 1], 1, seed=0),
+        pfm("sample run --subjects 3 --times -0.25:0.5:4 --label 1"),
+        model.sample(3, [-0.25, 0, 0.25, 0.5], 1, seed=0),
     )
     same(
         pfm("sample run --at new.csv --noise false"), model.sample(times=table, noise=False, seed=0)

@@ -206,7 +206,7 @@ def test_one_follow_up_is_an_analysis_of_covariance(week, tmp_path):
     assert found.estimate == pytest.approx(plain.params["arm"], abs=0.01) and not message
     assert found.standard_error == pytest.approx(plain.bse["arm"], rel=0.03)
     later = "2024-04-01" if isinstance(week, str) else 13
-    means, message = said(lambda: model.mean([week, later]).estimate)
-    assert f"range (only {week})" in message and means[1] == pytest.approx(means[0], abs=0.02)
+    with pytest.raises(InputError, match=f"Everyone was seen at week {week}"):
+        model.mean([week, later])
     with pytest.raises(InputError, match="at the same time"):
         fit(pd.concat([table, table.assign(y=table.y + 1)]))

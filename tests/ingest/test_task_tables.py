@@ -33,7 +33,7 @@ def test_labels_and_values_may_be_absent():
     ("column", "value", "message"),
     [
         ("day", None, r"1 row with no 'day' \(row 2\)"),
-        ("day", 200, r"outside the fitted range \(0 to 95\).*nearest end"),
+        ("day", 120, r"outside the fitted range \(0 to 95\).*Curves go on"),
         ("bili", 0, r"detected in training: 'bili' \(positive\) in row 2"),
         ("change", 2, "'change' was always 1, but not in row 2"),
     ],

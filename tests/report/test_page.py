@@ -105,7 +105,7 @@ def test_a_browser_without_a_network_shows_names_as_text(page, tmp_path):
     command = [browser, *flags, probe.as_uri()]
     dom = subprocess.run(command, capture_output=True, check=True, timeout=120).stdout.decode()
     widths = re.search(r'data-widths="([\d,]+)"', dom)[1].split(",")
-    assert len(widths) == 13 and min(map(int, widths)) > 300
+    assert len(widths) == 14 and min(map(int, widths)) > 300
     assert 'data-overflow="false"' in dom
     shown = Elements(dom.split("</iframe>")[1])
     assert MARKUP in shown.texts
@@ -114,7 +114,7 @@ def test_a_browser_without_a_network_shows_names_as_text(page, tmp_path):
     images = [base64.b64decode(link.split(",")[1]) for link in shown.links if link[0] != "#"]
     named = [MARKUP in "".join(ElementTree.fromstring(svg).itertext()) for svg in images]
     # All but the visit design and the calibration, which name neither features nor classes.
-    assert sum(named) == 11
+    assert sum(named) == 12
 
 
 def test_answers_point_at_a_wrong_value_and_at_bands_that_fail(model, visits, new_visits):

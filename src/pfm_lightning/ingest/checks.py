@@ -137,6 +137,11 @@ def check_reach(times: Floats, schema: Schema) -> None:
     axis, beyond = schema.axis, np.abs(times - 0.5) - 0.5 - _ROUNDING
     if (beyond > schema.reach).any():
         time = times[beyond.argmax()]
+        if axis.single:
+            raise InputError(
+                f"Everyone was seen at {schema.time} {axis.text(0.5)}, so the model knows nothing "
+                f"of {schema.time} {axis.text(time)}. Ask for that one time."
+            )
         limit = axis.text(1 + schema.reach if time > 1 else -schema.reach)
         reason = (
             "Trends go on for half that range, and nothing can be said further out."
