@@ -25,6 +25,8 @@ def doses(subjects, seed):
     rng = np.random.default_rng(seed)
     steps = (rng.random((subjects, 8)) < 0.25) * rng.integers(8, 25, (subjects, 8))
     dose = rng.integers(20, 80, (subjects, 1)) + steps.cumsum(1)
+    # Without a single fall, it would be monotone under any preset.
+    dose[0, -1] = dose[0, -2] - 1
     columns = {"id": np.arange(subjects).repeat(8), "time": np.tile(range(8), subjects)}
     return pd.DataFrame(columns | {"dose": dose.ravel()})
 

@@ -48,6 +48,6 @@ def test_declared_and_ordered_levels_keep_their_order():
         read(cells, levels=levels[:2])
 
 
-def test_unordered_categories_get_a_message_that_says_what_to_do():
-    with pytest.raises(InputError, match=r"levels.*yes/no column of each"):
-        read(["red", "green", "blue", "red", "red"])
+def test_too_many_categories_get_a_message_that_says_what_to_do():
+    with pytest.raises(InputError, match=r"takes 13 values.*Merge rare ones"):
+        read([f"colour {letter}" for letter in "abcdefghijklm"])

@@ -30,7 +30,7 @@ def run(visits, calls, tmp_path_factory):
     visits.to_csv(home / "visits.csv", index=False)
     with (
         patch.object(checks, "check_bands", wraps=checks.check_bands) as bands,
-        patch.object(checks, "check_synthetic", wraps=checks.check_synthetic) as synthetic,
+        patch.object(checks, "quick_utility", wraps=checks.quick_utility) as synthetic,
     ):
         fit(home / "visits.csv", label="arm", out=home / "run")
     calls.update(bands=bands.call_count, synthetic=synthetic.call_count)

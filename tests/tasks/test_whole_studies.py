@@ -131,6 +131,8 @@ def test_a_declared_direction_is_kept_and_checked(totals):
         50, [2, 2.01], seed=0
     )
     assert drawn.groupby("id").height.diff().min() >= 0
+    free = fit(table, ["total"], {"total": {"monotone": False}}).sample(200, [2, 3], seed=0)
+    assert free.groupby("id").total.diff().min() < 0
     with pytest.raises(
         InputError, match="turns back at 1,000 visits, first for subject '0' at t 1"
     ):

@@ -39,7 +39,7 @@ class DomainOptions:
         censored: A column that marks limits: -1 or < where the truth is below, 1 or > above.
         decimals: Draws are rounded to this many decimals.
         categories: The only possible values, if they have no order.
-        monotone: A subject's values never fall, or never rise.
+        monotone: A subject's values never fall, or never rise. With false they may do both.
     """
 
     lower: float | None = None
@@ -50,7 +50,7 @@ class DomainOptions:
     censored: str | None = None
     decimals: int | None = None
     categories: list[str | int | float | bool] | None = None
-    monotone: Literal["increasing", "decreasing"] | None = None
+    monotone: Literal["increasing", "decreasing", False] | None = None
 
     @property
     def states_range(self) -> bool:

@@ -133,7 +133,7 @@ def build(kind: Any, value: Any, name: str) -> Any:
     if origin in (list, tuple) and isinstance(value, Iterable) and not isinstance(value, Mapping):
         items = [value] if isinstance(value, str) else value
         return origin(build(arguments[0], item, name) for item in items)
-    if kind is Any or (origin is Literal and isinstance(value, str) and value in arguments):
+    if kind is Any or (origin is Literal and isinstance(value, str | bool) and value in arguments):
         return value
     if kind is str and isinstance(value, str | os.PathLike | numbers.Integral):
         return os.fspath(value) if isinstance(value, os.PathLike) else str(value)

@@ -16,8 +16,8 @@ from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.regressions import NormalScores, hats, knots_of, logistic
 
 _KNOTS, _MOST_KNOTS, _VISITS_A_KNOT, _MOST_DECIMALS, _TELLING_FEATURES = 10, 30, 50, 6, 10
-# Precisions of the priors. The first terms must reach a chance of 0 or 1, as a protocol does.
-_OF_THE_PROTOCOL, _OF_A_SUBJECT = 0.02, 2.0
+# Precisions of the priors. A visit's number must reach a chance of 0 or 1, as a protocol does.
+_OF_THE_CLOCKS, _OF_A_SUBJECT = (0.3, 0.02, 0.3), 2.0
 
 
 @dataclass(frozen=True)
@@ -76,14 +76,22 @@ class Design:
         patterns = []
         for a, column in enumerate(empty.T):
             others = np.column_stack([earlier[:, a], usual[:, a], empty[:, :a]])
-            patterns.append(_fit([protocol, others], known, column) if column.any() else ())
+            patterns.append(
+                found._fit(np.hstack([protocol, others, known]), column) if column.any() else ()
+            )
         found = replace(found, empty=tuple(patterns))
         if panel.outcomes is not None:
             return found
         # Nobody could have stayed after the last time.
         free, last = panel.times < 1, np.diff(panel.owners, append=-1) != 0
         told = found._told(panel, static, empty)
-        return replace(found, leaving=_fit([protocol[free]], told[free], last[free]))
+        return replace(found, leaving=found._fit(np.hstack([protocol, told])[free], last[free]))
+
+    def _fit(self, design: Floats, outcomes: Mask) -> tuple[float, ...]:
+        """The first columns are the `_protocol`."""
+        ridges = np.repeat(_OF_THE_CLOCKS, [*map(len, self.knots)])
+        others = np.full(design.shape[1] - len(ridges), _OF_A_SUBJECT)
+        return logistic(design, outcomes, np.append(ridges, others))
 
     def _protocol(self, panel: Panel) -> Floats:
         return np.hstack([*map(hats, _clocks(panel), self.knots)])
@@ -150,12 +158,6 @@ def _earlier(panel: Panel, values: Floats) -> tuple[Floats, Floats]:
     numbers, before = _clocks(panel)[1][:, None], values.cumsum(0) - values
     means = (before - before[panel.offsets[panel.owners]]) / numbers.clip(min=1)
     return np.roll(values, 1, axis=0) * (numbers > 0), means
-
-
-def _fit(protocol: list[Floats], others: Floats, outcomes: Mask) -> tuple[float, ...]:
-    design = np.hstack([*protocol, others])
-    by_protocol = np.arange(design.shape[1]) < design.shape[1] - others.shape[1]
-    return logistic(design, outcomes, np.where(by_protocol, _OF_THE_PROTOCOL, _OF_A_SUBJECT))
 
 
 def decimals_of(values: Floats) -> int | None:

@@ -48,7 +48,9 @@ def modelled_domain(
     if detect and not domain.declared:
         found = detect_domain(cells[seen], sides[seen])
         found = found if sides.any() else with_detected_range(found, cells[seen])
-        domain = replace(found, decimals=domain.decimals, monotone=domain.monotone)
+        domain = replace(
+            found, decimals=domain.decimals, monotone=domain.monotone, may_turn=domain.may_turn
+        )
     domain = domain.fitted_to(cells[exact])
     if not detect:
         return domain

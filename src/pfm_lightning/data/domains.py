@@ -44,6 +44,7 @@ class Domain:
         pinned: Pairs of a model time and the value that everyone has then.
         baseline: The covariate that it equals at one visit.
         monotone: 1 if a subject's values never fall, and -1 if they never rise.
+        may_turn: The user said that it is not monotone.
         tails: For either side, where real values thin out, and the signed distance to their end.
     """
 
@@ -63,6 +64,7 @@ class Domain:
     fine: bool = False
     baseline: Baseline | None = None
     monotone: int = 0
+    may_turn: bool = False
     tails: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:

@@ -12,7 +12,7 @@ from pfm_lightning.data.axis import TimeAxis
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.regressions import NormalScores, RankRegression
 
-_FEW_VALUES, _QUANTILES = 24, 32
+_FEW_VALUES, _MOST_CORNERS, _DURATIONS_A_CORNER = 24, 32, 9
 _MOST_STRATA, _GAPS_A_STRATUM, _SUBJECTS_A_TIME, _SETTLING = 30, 40, 5, 10
 _MOST_DECIMALS, _MOST_VISITS, _JUST_BEFORE = 6, 20_000, 1e-6
 _TIE = 1e-7
@@ -40,12 +40,14 @@ class Durations:
         shares = 1 - np.cumprod(1 - counts / at_risk)
         if len(values) <= _FEW_VALUES and counts.sum() >= 3 * len(values):
             return cls(tuple(values.tolist()), tuple(shares.tolist()), True)
-        levels = np.linspace(0, shares[-1], _QUANTILES + 1)
         # Both corners of each step, so that a common value keeps its share.
         corners = np.column_stack([np.append(0, shares[:-1]) + 1e-12, shares]).ravel()
-        inner = np.clip(levels, 0.002 * shares[-1], 0.998 * shares[-1])
-        quantiles = np.interp(inner, corners, values.repeat(2))
-        return cls(tuple(quantiles.tolist()), tuple(levels.tolist()), False)
+        inner = np.interp([0.002 * shares[-1], 0.998 * shares[-1]], corners, values.repeat(2))
+        points, kept = values.repeat(2).clip(*inner), [0, len(corners) - 1]
+        # A few corners must do, so each goes where the straight lines between them are most wrong.
+        for _ in range(min(counts.sum() // _DURATIONS_A_CORNER + 1, _MOST_CORNERS)):
+            kept = sorted({*kept, int(_misses(points, corners, kept).argmax())})
+        return cls(tuple(points[kept].tolist()), (0.0, *corners[kept[1:]].tolist()), False)
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         return self.at(rng.random(count))
@@ -81,9 +83,9 @@ class FollowUp:
         at_entry: The share of subjects with each kind of event at their first visit, if any has.
         predictors: The scores of the static predictors of entry and of the gaps.
         entering: The level of `entry`, given those.
-        pacing: That of a gap, given those and the subject's last and mean gap.
-        gap_scores: The scale of those two.
-        usual_past: Their means in each stratum.
+        pacing: That of a gap, given those, the subject's last and mean gap, and its number.
+        gap_scores: The scale of those gaps.
+        usual_past: The means of those three in each stratum.
         most_visits: If this is set, visits go on to that many or to the last time, and it is for a
             `Design` to say where subjects leave.
         since_entry: The `edges` and `pulls` are in the time since entry, from format 4 on.
@@ -103,7 +105,7 @@ class FollowUp:
     entering: RankRegression = field(default_factory=RankRegression)
     pacing: RankRegression = field(default_factory=RankRegression)
     gap_scores: NormalScores | None = None
-    usual_past: tuple[tuple[float, float], ...] = ()
+    usual_past: tuple[tuple[float, ...], ...] = ()
     most_visits: int = 0
     since_entry: bool = False
 
@@ -172,12 +174,15 @@ class FollowUp:
             scores.shift(),
             scores.cumsum().groupby(owners).shift() / scores.cumcount().clip(1),
         )
-        past = pd.concat(earlier, axis=1).fillna(0.0)
+        past = pd.concat([*earlier, np.log1p(scores.cumcount())], axis=1).fillna(0.0)
         usual = (
             past.groupby(strata).mean().reindex(range(len(edges) + 1), fill_value=0.0).to_numpy()
         )
         predictors = np.hstack([past.to_numpy() - usual[strata], known[owners]])
-        pacing = RankRegression.fit(predictors, found._levels(strata, gaps[followed]))
+        pacing = RankRegression.fit(
+            predictors,
+            found._levels(strata, gaps[followed], (gaps + 1 - np.roll(times, -1))[followed]),
+        )
         found = replace(
             found, pacing=pacing, gap_scores=scale, usual_past=tuple(map(tuple, usual.tolist()))
         )
@@ -189,14 +194,17 @@ class FollowUp:
         found = (scores(column) for scores, column in zip(self.predictors, static.T, strict=False))
         return np.column_stack([static[:, :0], *found])
 
-    def _levels(self, strata: Ints, gaps: Floats) -> Floats:
-        """[2, N] those of `gaps` among the ones that end."""
+    def _share(self, gaps: Durations, room: Floats) -> Floats:
+        """[N] of the `gaps` that can be drawn. One who stays is seen again before the end."""
+        return gaps.levels(room if self.most_visits else room + np.inf)[1].clip(_TIE)
+
+    def _levels(self, strata: Ints, gaps: Floats, room: Floats) -> Floats:
+        """[2, N] those of `gaps` among the ones that can be drawn."""
         levels = np.zeros((2, len(gaps)))
         for stratum in np.unique(strata):
             if (each := self.gaps[stratum]).values:
-                levels[:, strata == stratum] = (
-                    each.levels(gaps[strata == stratum]) / each.shares[-1]
-                )
+                inside = strata == stratum
+                levels[:, inside] = each.levels(gaps[inside]) / self._share(each, room[inside])
         return levels
 
     def _paced(self, entry: Floats, ends: Floats, known: Floats, counts: Ints) -> Self:
@@ -240,17 +248,16 @@ class FollowUp:
                 np.searchsorted(self.edges, places, side="right"),
                 np.full(len(now), np.inf),
             )
-            past = np.column_stack([last[owners], total[owners] / max(len(found) - 1, 1)])
+            number = np.full(len(now), np.log(len(found)))
+            past = np.column_stack([last[owners], total[owners] / max(len(found) - 1, 1), number])
             past -= np.array(self.usual_past)[strata] if self.usual_past else 0
             past = np.hstack([past, known[owners]])
             levels, behind = self.pacing.levels(past, rng), _catching_up(self.pulls, strata, clock)
             for stratum in np.unique(strata):
                 if (each := self.gaps[stratum]).values:
                     inside = strata == stratum
-                    # One who stays is seen again before the end. Else some gaps never end.
-                    room = each.levels((1 - now + behind)[inside])[1]
-                    share = room if self.most_visits else np.full(len(room), each.shares[-1])
-                    ending = rng.random(len(room)) < each.shares[-1]
+                    share = self._share(each, (1 - now + behind)[inside])
+                    ending = rng.random(len(share)) < each.shares[-1]
                     gaps[inside] = np.where(ending, each.at(levels[inside] * share), np.inf)
             now = now + (gaps := self.pace * np.abs(gaps - behind))
             if self.gap_scores is not None:
@@ -265,6 +272,16 @@ class FollowUp:
     def _on_schedule(self, times: Floats) -> Floats:
         grid = np.array([0.0, *self.edges])
         return grid[np.searchsorted(grid, times).clip(max=len(grid) - 1)] if self.on_grid else times
+
+
+def _misses(values: Floats, shares: Floats, kept: list[int]) -> Floats:
+    """How far each share is from the line between the `kept` points on either side."""
+    rising = values + _TIE * shares
+    lines = np.interp(rising, rising[kept], shares[kept])
+    # On this scale a share's sampling error is the same in the tails as in the middle.
+    return np.asarray(
+        np.abs(np.diff(np.arcsin(np.sqrt(np.clip([lines, shares], 0, 1))), axis=0)[0])
+    )
 
 
 def _pull(times: Floats, gaps: Floats) -> tuple[float, float]:

@@ -126,7 +126,9 @@ def with_invariants(domain: Domain, panel: Panel, feature: int) -> Domain:
         domain = replace(domain, tails=tuple(_tail(side, values, owners) for side in open_sides))
     if sides.any():
         return domain
-    direction = domain.monotone or _direction(values, owners, panel.times[seen])
+    direction = domain.monotone or (not domain.may_turn) * _direction(
+        values, owners, panel.times[seen]
+    )
     fixed = pinned_times(values, panel.times[seen], len(panel))
     return replace(domain, pinned=fixed, monotone=direction)
 

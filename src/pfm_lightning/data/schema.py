@@ -77,6 +77,7 @@ _LATER_KEYS = {
     "courses",
     "off_schedule",
     "monotone",
+    "may_turn",
     "tails",
     "categories",
     "design",

@@ -157,7 +157,10 @@ def describe_domains(schema: Schema) -> tuple[str, ...]:
     for feature, domain in zip(schema.features, schema.domains, strict=True):
         if domain.monotone:
             way = "falls" if domain.monotone > 0 else "rises"
-            lines.append(f"Monotone: {feature} never {way} within a subject, nor in any draw.")
+            lines.append(
+                f"Monotone: {feature} never {way} within a subject, nor in any draw. If it can, "
+                "give it monotone: false in data.domains."
+            )
         if domain.heaps and not domain.levels:
             common = listing([f"{value:g}" for value in domain.heaps])
             lines.append(f"Common values of {feature}, each with a share of its own: {common}.")

@@ -170,7 +170,11 @@ def _categories(table: Table, name: str, stated: DomainOptions | None) -> tuple[
     column = table.column(table.options.value_column if shared else name, "a feature")
     found = read_categories(column)
     if stated is None:
-        if numeric_share(column) != 0 or len(found.levels) <= 2 or _has_order(column):
+        if (
+            numeric_share(column) != 0
+            or len({str(x).lower() for x in found.levels}) <= 2
+            or _has_order(column)
+        ):
             return ()
         check_case(column)
         counts = np.bincount(found.codes[found.codes >= 0], minlength=len(found.levels))
@@ -209,7 +213,7 @@ def _coding(table: Table, name: str, stated: DomainOptions | None) -> Coding:
             return Coding()
         found = read_categories(column).levels
         return Coding(tuple(_as_written(as_level(level), found) for level in stated.levels))
-    if shared or (stated is not None and (stated.states_range or not stated.monotone)):
+    if shared or (stated is not None and (stated.states_range or stated.monotone is None)):
         return Coding(flag=stated.censored if stated else None)
     named, others = labels_in_order(column)
     if len(named) > 1 and not others:

@@ -217,7 +217,8 @@ def _fit_features(
             domain = detect_domain(values[seen], sides[seen])
         if np.ptp(values[seen]) or sides.any():
             domain = replace(domain, decimals=stated.decimals if stated else None)
-            domain = replace(domain, monotone=_DIRECTIONS.get(str(stated and stated.monotone), 0))
+            way = stated.monotone if stated else None
+            domain = replace(domain, monotone=_DIRECTIONS.get(str(way), 0), may_turn=way is False)
             domains[name] = domain.fitted_to(values[seen & (sides == 0)])
         else:
             constants[name] = float(values[seen][0])
