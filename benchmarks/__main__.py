@@ -13,6 +13,7 @@ from benchmarks import (
     dropout,
     effects,
     events,
+    every_task,
     headlines,
     intensive_care,
     kinds,
@@ -42,7 +43,15 @@ _MODULES = (
     simulation,
 )
 _MODULES += (trials, effects, shapes, mixed_designs, intensive_care, speed, ablation, study)
-_MODULES += (analyses, study_designs, adjusted_effects, synthetic_tables, leave_one_out, headlines)
+_MODULES += (
+    analyses,
+    study_designs,
+    adjusted_effects,
+    synthetic_tables,
+    every_task,
+    leave_one_out,
+    headlines,
+)
 TABLES = [*map(random_cohorts.family_table, FAMILIES), *(module.TABLE for module in _MODULES)]
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from benchmarks.experiments import (
     covariate_effects,
     dropout_trial,
     event_risk,
+    every_task,
     held_out_subject,
     hidden_visit,
     informative_dropout,
@@ -77,6 +78,7 @@ _MODULES = {
         reference_chart,
         past_the_range,
         synthetic_table,
+        every_task,
     )
 }
 EXPERIMENTS = {name: module.run for name, module in _MODULES.items()}

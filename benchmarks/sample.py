@@ -71,6 +71,7 @@ TINY = [
     Cell("two-processes", "all", "processes", 0),
     Cell("beside-release", "simulation", "release", 0),
     Cell("study-design", "survey", "default", FIRST_DEVELOPMENT_SEED),
+    Cell("every-task", "mixed", "default", FIRST_DEVELOPMENT_SEED),
     Cell("adjusted-effects", "epil", "default", 0),
     Cell("timings", "p2", "fit", 0),
     Cell("scale", "10000", "subjects", 0),

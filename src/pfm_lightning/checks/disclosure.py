@@ -184,5 +184,6 @@ def _flags(found: dict[str, Any]) -> Iterator[str]:
         count = counted(found["replicas"]["training"]["subjects"], "unique training subject")
         yield f"The synthetic table has a copy, or a near copy, of {count}."
     for each in found["inference"]:
-        if each["interval"][0] > _CLEAR_RISK:
+        # Several are tried, so one must lie well beyond its interval.
+        if each["risk"] - 1.6 * (each["risk"] - each["interval"][0]) > _CLEAR_RISK:
             yield f"The synthetic table gives away the training subjects' '{each['covariate']}'."

@@ -96,7 +96,7 @@ def latent_correlation(fitted: Fitted, times: Floats, label: int, feature: int) 
     return (shared / spread / spread[:, None]).cpu().numpy()
 
 
-def synthetic_study(fitted: Fitted, count: int, seed: int) -> Panel:
+def synthetic_study(fitted: Fitted, count: int, seed: int, missing: bool = False) -> Panel:
     """Subjects with visits and outcomes of their own."""
     schema, rng = fitted.schema, np.random.default_rng(seed)
     values, labels = [np.full(count, np.nan) for _ in schema.covariates], np.full(count, -1)
@@ -107,4 +107,4 @@ def synthetic_study(fitted: Fitted, count: int, seed: int) -> Panel:
     subjects = Panel(
         np.arange(count), np.arange(count + 1), zeros, zeros, nothing, covariates, labels
     )
-    return followed(fitted, subjects, True, seed, rng, missing=True)
+    return followed(fitted, subjects, True, seed, rng, missing)

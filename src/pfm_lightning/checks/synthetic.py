@@ -48,7 +48,7 @@ def drawn_like(fitted: Fitted, real: Panel, seed: int) -> Panel:
     """A synthetic study to set beside the `real` subjects. Format 1 has no visits of its own."""
     if fitted.schema.follow_up is None:
         return counterparts(fitted, real, _DRAWN_FOR_EACH, seed)
-    return limited_alike(synthetic_study(fitted, _DRAWN_FOR_EACH * len(real), seed), real)
+    return limited_alike(synthetic_study(fitted, _DRAWN_FOR_EACH * len(real), seed, True), real)
 
 
 def quick_utility(schema: Schema, synthetic: Panel, real: Panel, seed: int) -> dict[str, Any]:

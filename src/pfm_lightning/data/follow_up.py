@@ -7,63 +7,15 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pfm_lightning.arrays import Floats, Ints, Mask
+from pfm_lightning.arrays import Floats, Ints
 from pfm_lightning.data.axis import TimeAxis
+from pfm_lightning.data.durations import FEW_VALUES, TIE, Durations
 from pfm_lightning.data.panel import Panel, offsets_from
 from pfm_lightning.data.regressions import NormalScores, RankRegression
 
-_FEW_VALUES, _MOST_CORNERS, _DURATIONS_A_CORNER = 24, 32, 9
 _MOST_STRATA, _GAPS_A_STRATUM, _SUBJECTS_A_TIME, _SETTLING = 30, 40, 5, 10
 _MOST_DECIMALS, _MOST_VISITS, _JUST_BEFORE = 6, 20_000, 1e-6
-_TIE = 1e-7
-_PACINGS, _PACING_VISITS = 4, 20_000
 _PULLS, _NEIGHBOURS = (0.0, 0.5, 1.0), 5
-
-
-@dataclass(frozen=True)
-class Durations:
-    """A distribution function through `values` and `shares`. What it lacks of 1 is "never"."""
-
-    values: tuple[float, ...]
-    shares: tuple[float, ...]
-    discrete: bool
-
-    def __post_init__(self) -> None:
-        if len(self.values) != len(self.shares):
-            raise ValueError("durations and their shares do not match")
-
-    @classmethod
-    def fit(cls, durations: Floats, ended: Mask) -> Self:
-        """Kaplan and Meier's estimate; the others are only known to be longer."""
-        values, counts = np.unique(durations[ended], return_counts=True)
-        at_risk = len(durations) - np.searchsorted(np.sort(durations), values)
-        shares = 1 - np.cumprod(1 - counts / at_risk)
-        if len(values) <= _FEW_VALUES and counts.sum() >= 3 * len(values):
-            return cls(tuple(values.tolist()), tuple(shares.tolist()), True)
-        # Both corners of each step, so that a common value keeps its share.
-        corners = np.column_stack([np.append(0, shares[:-1]) + 1e-12, shares]).ravel()
-        inner = np.interp([0.002 * shares[-1], 0.998 * shares[-1]], corners, values.repeat(2))
-        points, kept = values.repeat(2).clip(*inner), [0, len(corners) - 1]
-        # A few corners must do, so each goes where the straight lines between them are most wrong.
-        for _ in range(min(counts.sum() // _DURATIONS_A_CORNER + 1, _MOST_CORNERS)):
-            kept = sorted({*kept, int(_misses(points, corners, kept).argmax())})
-        return cls(tuple(points[kept].tolist()), (0.0, *corners[kept[1:]].tolist()), False)
-
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.at(rng.random(count))
-
-    def levels(self, durations: Floats) -> Floats:
-        """[2, N] the shares below and up to `durations`."""
-        if self.discrete:
-            places = (np.searchsorted(self.values, durations + side) for side in (-_TIE, _TIE))
-            return np.append(0, self.shares)[np.array([*places])]
-        return np.interp([durations - _TIE, durations + _TIE], self.values, self.shares)
-
-    def at(self, uniform: Floats) -> Floats:
-        """The quantiles."""
-        if self.discrete:
-            return np.append(self.values, np.inf)[np.searchsorted(self.shares, uniform)]
-        return np.interp(uniform, self.shares, self.values, right=np.inf)
 
 
 @dataclass(frozen=True)
@@ -74,12 +26,12 @@ class FollowUp:
         entry: The time of the first visit.
         gaps: To the next visit, in each stratum.
         pulls: Each stratum's usual time, and the share of a delay that the next visit makes up.
-        edges: Where the strata after the first begin: at a visit's number or, `on_grid`, its time.
+        edges: Where the strata after the first begin: at a visit's time, or else its number.
         on_grid: Whether everyone is seen at some of a few common times.
         censoring: The time from entry to the end of follow-up, had there been no event.
         closing: The share of records that end with a visit, if censored and for each kind of event.
         decimals: To which the user's times are written.
-        pace: The factor on the gaps that gives the real number of visits.
+        pace: A factor on the gaps, up to format 3.
         at_entry: The share of subjects with each kind of event at their first visit, if any has.
         predictors: The scores of the static predictors of entry and of the gaps.
         entering: The level of `entry`, given those.
@@ -124,7 +76,7 @@ class FollowUp:
         if panel.outcomes is not None:
             ends, codes = panel.outcomes[:, 1], panel.outcomes[:, 2].astype(np.int64)
         distinct = np.unique(panel.times)
-        on_grid = len(distinct) <= min(2 * _FEW_VALUES, len(panel.times) / _SUBJECTS_A_TIME)
+        on_grid = len(distinct) <= min(2 * FEW_VALUES, len(panel.times) / _SUBJECTS_A_TIME)
         # A visit at the very end was made because of the end, and is no part of the rhythm.
         closed = (panel.last_times == ends) & (panel.counts > 1) & bool(kinds)
         closed &= (codes > 0) | (not on_grid)
@@ -164,31 +116,25 @@ class FollowUp:
             since_entry=not on_grid,
             most_visits=0 if kinds else int(panel.counts.max()),
         )
-        known, owners = found._scores(static), regular.owners[followed]
-        scale, strata = (
-            NormalScores.fit(np.roll(times, -1)[followed] - times[followed]),
-            strata[followed],
-        )
-        scores = pd.Series(scale(np.roll(times, -1) - times)[followed]).groupby(owners)
-        earlier = (
-            scores.shift(),
-            scores.cumsum().groupby(owners).shift() / scores.cumcount().clip(1),
-        )
-        past = pd.concat([*earlier, np.log1p(scores.cumcount())], axis=1).fillna(0.0)
-        usual = (
-            past.groupby(strata).mean().reindex(range(len(edges) + 1), fill_value=0.0).to_numpy()
-        )
-        predictors = np.hstack([past.to_numpy() - usual[strata], known[owners]])
-        pacing = RankRegression.fit(
-            predictors,
-            found._levels(strata, gaps[followed], (gaps + 1 - np.roll(times, -1))[followed]),
-        )
-        found = replace(
-            found, pacing=pacing, gap_scores=scale, usual_past=tuple(map(tuple, usual.tolist()))
-        )
-        if known.size:
+        if (known := found._scores(static)).size:
             found = replace(found, entering=RankRegression.fit(known, found.entry.levels(entry)))
-        return found._paced(entry, ends, known, regular.counts) if kinds and not on_grid else found
+        room = gaps + 1 - (ahead := np.roll(times, -1))
+        levels = found._levels(strata[followed], gaps[followed], room[followed])
+        steps = pd.Series(ahead - times, regular.owners)[followed]
+        return found._with_pacing(steps, strata[followed], levels, known)
+
+    def _with_pacing(self, gaps: pd.Series, strata: Ints, levels: Floats, known: Floats) -> Self:
+        """From the `gaps`, which are indexed by their subjects, and their `levels`."""
+        scale, owners = NormalScores.fit(gaps.to_numpy()), gaps.index.to_numpy()
+        scores = pd.Series(scale(gaps.to_numpy())).groupby(owners)
+        mean = scores.cumsum().groupby(owners).shift() / scores.cumcount().clip(1)
+        past = pd.concat([scores.shift(), mean, np.log1p(scores.cumcount())], axis=1).fillna(0.0)
+        usual = (
+            past.groupby(strata).mean().reindex(range(len(self.gaps)), fill_value=0.0).to_numpy()
+        )
+        pacing = RankRegression.fit(np.hstack([past - usual[strata], known[owners]]), levels)
+        means = tuple(map(tuple, usual.tolist()))
+        return replace(self, pacing=pacing, gap_scores=scale, usual_past=means)
 
     def _scores(self, static: Floats) -> Floats:
         found = (scores(column) for scores, column in zip(self.predictors, static.T, strict=False))
@@ -196,7 +142,7 @@ class FollowUp:
 
     def _share(self, gaps: Durations, room: Floats) -> Floats:
         """[N] of the `gaps` that can be drawn. One who stays is seen again before the end."""
-        return gaps.levels(room if self.most_visits else room + np.inf)[1].clip(_TIE)
+        return gaps.levels(room if self.most_visits else room + np.inf)[1].clip(TIE)
 
     def _levels(self, strata: Ints, gaps: Floats, room: Floats) -> Floats:
         """[2, N] those of `gaps` among the ones that can be drawn."""
@@ -206,24 +152,6 @@ class FollowUp:
                 inside = strata == stratum
                 levels[:, inside] = each.levels(gaps[inside]) / self._share(each, room[inside])
         return levels
-
-    def _paced(self, entry: Floats, ends: Floats, known: Floats, counts: Ints) -> Self:
-        """Gaps and ends are not quite independent, which would miscount the visits."""
-        chosen = np.resize(
-            np.random.default_rng(0).permutation(len(entry)),
-            _PACING_VISITS // int(counts.mean()) + 1,
-        )
-        wanted, found = (counts[chosen] - 1).sum(), self
-        for _ in range(_PACINGS):
-            drawn = len(
-                found._visits(entry[chosen], ends[chosen], known[chosen], np.random.default_rng(0))[
-                    1
-                ]
-            ) - len(chosen)
-            found = replace(
-                found, pace=float(np.clip(found.pace * (drawn + 1) / (wanted + 1), 0.5, 2))
-            )
-        return found
 
     def draw(
         self, static: Floats, last: float, rng: np.random.Generator
@@ -263,7 +191,7 @@ class FollowUp:
             if self.gap_scores is not None:
                 last[owners] = self.gap_scores(gaps.clip(max=1))
                 total[owners] += last[owners]
-            going = now <= np.minimum(ends[owners], 1) + _TIE * bool(self.most_visits)
+            going = now <= np.minimum(ends[owners], 1) + TIE * bool(self.most_visits)
             owners, now = owners[going], self._on_schedule(now[going].clip(max=1))
             found.append((owners, now))
         owners, times = map(np.concatenate, zip(*found, strict=True))
@@ -274,16 +202,6 @@ class FollowUp:
         return grid[np.searchsorted(grid, times).clip(max=len(grid) - 1)] if self.on_grid else times
 
 
-def _misses(values: Floats, shares: Floats, kept: list[int]) -> Floats:
-    """How far each share is from the line between the `kept` points on either side."""
-    rising = values + _TIE * shares
-    lines = np.interp(rising, rising[kept], shares[kept])
-    # On this scale a share's sampling error is the same in the tails as in the middle.
-    return np.asarray(
-        np.abs(np.diff(np.arcsin(np.sqrt(np.clip([lines, shares], 0, 1))), axis=0)[0])
-    )
-
-
 def _pull(times: Floats, gaps: Floats) -> tuple[float, float]:
     """Visits in windows around fixed times make up for a delay; others do not."""
     if len(times) <= 2 * _NEIGHBOURS or np.ptp(times) < 1e-6:
@@ -291,7 +209,7 @@ def _pull(times: Floats, gaps: Floats) -> tuple[float, float]:
 
     def entropy(share: float) -> float:
         ordered = np.sort(gaps + share * times)
-        return float(np.log(ordered[_NEIGHBOURS:] - ordered[:-_NEIGHBOURS] + _TIE).mean())
+        return float(np.log(ordered[_NEIGHBOURS:] - ordered[:-_NEIGHBOURS] + TIE).mean())
 
     return float(times.mean()), min(_PULLS, key=entropy)
 
@@ -310,7 +228,7 @@ def _edges(clock: Floats) -> Floats:
     for _ in range(_SETTLING):
         parts = np.split(later, np.searchsorted(later, (centres[1:] + centres[:-1]) / 2))
         centres = np.array([part.mean() for part in parts if len(part) >= _GAPS_A_STRATUM // 3])
-    return np.append(_TIE, (centres[1:] + centres[:-1]) / 2)
+    return np.append(TIE, (centres[1:] + centres[:-1]) / 2)
 
 
 def _decimals(times: Floats, axis: TimeAxis) -> int:

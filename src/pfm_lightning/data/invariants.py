@@ -174,7 +174,7 @@ def tamed(domains: Sequence[Domain], values: Floats, usual: Floats | None = None
             theirs = start if usual is None else usual[int(side > 0), :, a]
             starts = side * np.maximum(side * start, side * theirs)
             beyond = (values[:, a] - starts) / margin
-            drawn_in = starts + margin * np.tanh(beyond)
+            drawn_in = starts + margin * beyond / np.hypot(1, beyond)
             drawn_in = (
                 domain.nearest(drawn_in)
                 if domain.integer or domain.decimals is not None

@@ -64,7 +64,10 @@ class Audit:
         safe = f"An attack tells training from held-out subjects with an AUC of {attack}."
         return {
             "Can it stand in for the real table?": Answer(
-                "Not in every respect", "warning", [*self.utility["flags"], alike], "utility"
+                "Not in every respect",
+                "warning",
+                [*(x for x in self.utility["flags"] if "classifier tells" not in x), alike],
+                "utility",
             )
             if self.utility["flags"]
             else Answer("No clear difference was found", "good", [alike], "utility"),

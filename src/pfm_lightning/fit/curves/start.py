@@ -19,6 +19,7 @@ from pfm_lightning.model.process.natural_basis import NaturalBasis
 
 _MOST_FOR_QUANTILES = 20_000
 _LOOKED_AT_VISITS = 4000
+_VALUES_A_LOADING, _FEWEST_ORDERS = 3, 3
 _OF_ESTIMATES = ("parameter_error.", "correction.", "further_corrections.")
 
 
@@ -59,6 +60,11 @@ def lay_out_curves(work: Work, pieces: Panel, points: Floats) -> int:
     basis.adapt(times, first_look(warp, place_knots(times), *seen, fit.settings.gaussian.warp))
     lags = np.diff(panel.times)[np.diff(panel.owners) == 0]
     basis.resolution.fill_(np.quantile(lags[lags > 0], 0.25) if lags.any() else 0)
+    # With more loadings than the values can hold, they pass through those and the noise vanishes.
+    kernel = fitted.model.process.kernel
+    rank, _, features = kernel.loadings.shape
+    affordable = int(panel.cell_counts.sum()) // (_VALUES_A_LOADING * rank * features)
+    kernel.keep_orders(max(affordable, _FEWEST_ORDERS, -(-rank // features)))
     return basis.orders
 
 

@@ -13,6 +13,7 @@ from pfm_lightning.model.process.clusters import ClusterEffects
 from pfm_lightning.model.process.context import Context
 from pfm_lightning.model.process.onward import doubt_of, going_on
 from pfm_lightning.model.process.state_space import StateSpace, matern
+from pfm_lightning.model.resizable import Resizable
 from pfm_lightning.model.terms import terms_of
 from pfm_lightning.model.terms.interface import SpareTerm, Term
 
@@ -81,7 +82,7 @@ class KernelParts(NamedTuple):
         return StateSpace(self.factors, rough, smooth, noise, self.clock)
 
 
-class StructuredKernel(nn.Module):
+class StructuredKernel(Resizable):
     """K(s, t) = A(s)A(t)ᵀ + S(s)[B₁e^(−|Δτ|/ℓ₁) + B₂Matérn₃/₂(|Δτ|/ℓ₂) + g²D·1{same visit}]S(t).
 
     A is a spline of rank r, whose columns may differ in size between classes, and τ(t) a clock that
@@ -104,6 +105,10 @@ class StructuredKernel(nn.Module):
     def blocks(self) -> list[Block]:
         blocks = (Block(name, getattr(self, name), prior) for name, prior in _PRIORS.items())
         return [block for block in blocks if len(block.parameter)] + self.terms.blocks()
+
+    def keep_orders(self, count: int) -> None:
+        """Let the loadings have only so many functions of time."""
+        self.loadings = nn.Parameter(self.loadings.detach()[:, :count].clone())
 
     def variances(self) -> Tensor:
         """[3, p] the diagonal parts of B₁, B₂ and D."""

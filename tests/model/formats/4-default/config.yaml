@@ -28,6 +28,8 @@ data:
       - severe
       censored: null
       decimals: null
+      categories: null
+      monotone: null
   detect_domains: true
   denoise: false
   validation_fraction: 0.0
