@@ -7,7 +7,6 @@ from collections.abc import Iterable
 
 from benchmarks.experiments import (
     adjusted_effects,
-    beside_release,
     covariate_effects,
     dropout_trial,
     event_risk,
@@ -74,7 +73,6 @@ _MODULES = {
         wide_records,
         wide_classes,
         two_processes,
-        beside_release,
         reference_chart,
         past_the_range,
         synthetic_table,

@@ -69,7 +69,6 @@ TINY = [
     Cell("intensive-care", "500", "forecast", 0),
     Cell("intensive-care-death", "split1 500", "forecast", 0),
     Cell("two-processes", "all", "processes", 0),
-    Cell("beside-release", "simulation", "release", 0),
     Cell("study-design", "survey", "default", FIRST_DEVELOPMENT_SEED),
     Cell("every-task", "mixed", "default", FIRST_DEVELOPMENT_SEED),
     Cell("adjusted-effects", "epil", "default", 0),

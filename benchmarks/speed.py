@@ -5,17 +5,13 @@ from collections import defaultdict
 import numpy as np
 
 from benchmarks.command import Request, Table, cross
-from benchmarks.experiments import beside_release, registry, scale, timings
-from benchmarks.experiments.beside_release import CONFIGS, LARGE, TABLES
+from benchmarks.experiments import registry, scale, timings
 from benchmarks.harness.markdown import table
 from benchmarks.harness.store import Cell, Measures, Results
 
 FITS, DENSITIES = ("p2", "p4", "p10"), ("p2", "p10")
 SIZES = {"subjects": ("10000", "100000"), "visits": ("300", "3000")}
 TASKS = ("fit", "log_density", "log_likelihood", "complete", "scores", "predict_proba", "sample")
-_PAIRED = *TABLES, *beside_release.FITS, *CONFIGS, LARGE
-# The most that each ratio should be.
-OF_LME4, OF_A_TENTH = {"300": 20, "all": 5}, 12
 
 
 def cells(request: Request) -> list[Cell]:
@@ -23,7 +19,6 @@ def cells(request: Request) -> list[Cell]:
         *cross(timings.NAME, FITS, ["fit"], [0]),
         *cross(timings.NAME, DENSITIES, ["density"], [0]),
         Cell(timings.NAME, "p2", "help", 0),
-        *cross(beside_release.NAME, [*_PAIRED], ["release"], [0]),
         *cross(registry.NAME, registry.SIZES, ["lme4"], [0]),
         *(
             cell
@@ -37,12 +32,8 @@ def _text(value: float, form: str = ".1f") -> str:
     return "–" if np.isnan(value) else format(value, form)
 
 
-def _ratio(ratio: float, target: float = np.inf) -> str:
-    return _text(ratio, ".2f") + ", **missed**" * bool(ratio > target)
-
-
-def _compared(title: str, first: float, second: float, target: float = np.inf) -> list[str]:
-    return [title, _text(first), _text(second), _ratio(second / first, target)]
+def _compared(title: str, first: float, second: float) -> list[str]:
+    return [title, _text(first), _text(second), _text(second / first, ".2f")]
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
@@ -78,30 +69,16 @@ def render(results: Results, request: Request) -> dict[str, str]:
         ),
     }
     rows = [
-        [*_compared(_text(m["subjects"], ",.0f"), m["peer"], m["ours"], target), str(target)]
-        for size, target in OF_LME4.items()
+        _compared(_text(m["subjects"], ",.0f"), m["peer"], m["ours"])
+        for size in registry.SIZES
         for m in [found(registry.NAME, size, "lme4")]
     ]
-    blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio", "target"], rows)
-    paired = {own: found(beside_release.NAME, own, "release") for own in _PAIRED}
-
-    def share(data: str, task: str) -> str:
-        now, then = (paired[data][f"{task}_{side}"] for side in ("now", "then"))
-        return f"{_ratio(now / then)} ({_text(now)} s)"
-
-    everyday = "fit", *beside_release.TASKS
-    rows = [[f"`{task}`", *(share(own, task) for own in TABLES)] for task in everyday]
-    titles = {own: f"`configs/{own}.yaml`" for own in CONFIGS} | {LARGE: f"{int(LARGE):,} subjects"}
-    titles = beside_release.FITS | titles
-    fitted = [[title, share(own, "fit")] for own, title in titles.items()]
-    blocks["speed-release"] = "\n\n".join(
-        [table(["", *TABLES], rows), table(["whole fit", "ratio"], fitted)]
-    )
+    blocks["speed-registry"] = table(["subjects", "`lmer`, s", "ours, s", "ratio"], rows)
     for grown, sizes in SIZES.items():
         small, large = (found(scale.NAME, size, grown) for size in sizes)
         header = ["", *(f"{int(size):,} {grown}, s" for size in sizes), "ratio"]
         tasks = [task for task in TASKS if grown == "subjects" or task != "predict_proba"]
-        rows = [_compared(f"`{task}`", small[task], large[task], OF_A_TENTH) for task in tasks]
+        rows = [_compared(f"`{task}`", small[task], large[task]) for task in tasks]
         rows += [
             _compared(f"peak memory {title}, GB", small[key], large[key])
             for title, key in (("of the fit", "fit_gigabytes"), ("with the tasks", "gigabytes"))

@@ -73,7 +73,9 @@ RESULTS = {
     "report.md": lambda _: all(
         Path(name).stat().st_size > 5000 for name in ("fans.png", "densities.pdf", "report.html")
     ),
-    "synthetic.md": lambda p: p.cohort.dropna().id.nunique() == 100,
+    "synthetic.md": lambda p: (
+        p.cohort.dropna().id.nunique() == 100 and not p.found.disclosure["flags"]
+    ),
     "trial.md": lambda p: p.tested.p_value.iloc[-1] < 0.05 and p.pooled < -2 * p.error,
 }
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pfm_lightning import PanelFlow
-from pfm_lightning.checks.calibration import crps
 
 DRAWS = 400
 
@@ -22,8 +21,11 @@ def scores(model: PanelFlow, earlier: pd.DataFrame, later: pd.DataFrame) -> dict
     drawn = at.merge(model.complete(earlier, at, draws=DRAWS, seed=0), how="left")
     draws, truth = drawn["y"].to_numpy(float).reshape(len(at), DRAWS, 1), later[["y"]].to_numpy()
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=1, method="weibull")
+    # Releases keep their own CRPS in different modules.
+    weights = (2 * np.arange(DRAWS) - DRAWS + 1) / (DRAWS * (DRAWS - 1))
+    errors = np.abs(draws - truth[:, None]).mean(1) - weights @ np.sort(draws, axis=1)
     return {
-        "crps": float(crps(draws, truth).mean() / pd.concat([earlier, later])["y"].std()),
+        "crps": float(errors.mean() / pd.concat([earlier, later])["y"].std()),
         "coverage": float(((lower <= truth) & (truth <= upper)).mean()),
     }
 

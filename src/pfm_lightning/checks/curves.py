@@ -11,8 +11,8 @@ from pfm_lightning.tasks.fitted import Fitted
 
 _FAR_DRAWS, _SWINGS = "wild draws", "swings between visits"
 _AS_IF_STAYED = (
-    "Most subjects leave early, and late draws show the cohort as if they had stayed. If events "
-    "end follow-up, fit with event_time and event, and sample with follow_up."
+    "Most subjects leave early, and late draws show the cohort as if they had stayed. For a study "
+    "like yours, sample with follow_up. If events end it, fit with event_time and event."
 )
 _DRAWS, _STUDY = 512, 400
 # Visit times closer than this share of the range count as one.
