@@ -58,7 +58,7 @@ def test_a_fit_makes_each_check_once_for_its_metrics_and_its_page(run, page, cal
     assert calls == {"bands": 1, "synthetic": 1}
     found = json.loads((run / "metrics.json").read_text())["fit"]["synthetic"]
     assert f"Real against synthetic, the AUC is {found['auc']:.2f}" in words(page)
-    assert "The nearest training subject is typically" in words(page)
+    assert "training subjects from held-out ones with an AUC" in words(page)
 
 
 def test_the_command_writes_the_same_page_again(run, page, tmp_path):
