@@ -8,8 +8,8 @@ from benchmarks.harness.markdown import Estimate, View, table
 from benchmarks.harness.releases import RELEASES
 from benchmarks.harness.store import Cell, Results
 
-# The halves of seed 0 served development.
-SEEDS = range(1, 2)
+# The halves of seeds 0 and 1 served development.
+SEEDS = range(2, 3)
 _COLUMNS = {
     "told apart": ("default", "told_apart", 2),
     "MOSTLY AI": ("mostly", "told_apart", 2),

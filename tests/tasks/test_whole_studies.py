@@ -35,7 +35,9 @@ def study():
     level = rng.normal(size=600)[ids]
     for name in "xab":
         table[name] = (level + 0.5 * rng.normal(size=len(ids))).round(2)
-    table.loc[rng.random(len(ids)) < 0.1 + 0.5 * (number % 2), ["a", "b"]] = np.nan
+    table.loc[
+        rng.random(len(ids)) < 0.1 + 0.4 * (number % 2) + 0.4 * (table.x < -1), ["a", "b"]
+    ] = np.nan
     leaves = pd.Series(rng.random(len(ids)) < expit(2 * table.x - 2.5))
     real = table[leaves.groupby(ids).cumsum() == leaves]
     model = fit(real, ["x", "a", "b"], covariates=["bmi"])
@@ -50,9 +52,18 @@ def study():
         (lambda x: x.x.corr(1.0 * ~x.id.duplicated(keep="last")), 0.05),
         (lambda x: x.groupby("id")[["t", "bmi"]].first().corr().iloc[0, 1], 0.02),
         (lambda x: x.a.isna()[x.groupby("id").cumcount() % 2 == 1].mean(), 0.04),
+        (lambda x: x.x[x.a.isna()].mean(), 0.08),
         (lambda x: (x.a.isna() == x.b.isna()).mean(), 0.03),
     ],
-    ids=["visits", "stayers", "leaving", "entry", "empty by visit", "empty together"],
+    ids=[
+        "visits",
+        "stayers",
+        "leaving",
+        "entry",
+        "empty by visit",
+        "empty by value",
+        "empty together",
+    ],
 )
 def test_the_design_is_that_of_the_real_study(study, figure, tolerance):
     real, _, drawn = study
@@ -76,7 +87,7 @@ def test_missing_only_empties_cells(study, tmp_path):
     assert not whole.isna().any(axis=None)
     pd.testing.assert_frame_equal(whole.mask(drawn.isna()), drawn)
     at_times = model.sample(500, [26, 27], missing=True, seed=0)
-    assert at_times.x.notna().all() and 0.2 < at_times.a.isna().mean() < 0.5
+    assert at_times.x.notna().all() and 0.2 < at_times.a.isna().mean() < 0.55
 
 
 def test_a_complete_study_has_complete_copies():

@@ -28,6 +28,8 @@ class Design:
         knots: Of a visit's time, of its number, and of the time since entry.
         scores: Of each feature.
         leaving: The log-odds that a visit is the last. Empty if events end follow-up.
+        order: The features, from the most often measured on. A cell may be empty because of what
+            those before it showed at that visit.
         empty: For each feature, the log-odds of an empty cell. Empty if it has none.
         covariate_gaps: By name, the share of subjects who lack a covariate.
         decimals: By name, to which covariates and features are written, if they are rounded.
@@ -36,6 +38,7 @@ class Design:
     knots: tuple[tuple[float, ...], ...]
     scores: tuple[NormalScores, ...]
     leaving: tuple[float, ...]
+    order: tuple[int, ...]
     empty: tuple[tuple[float, ...], ...]
     covariate_gaps: dict[str, float]
     decimals: dict[str, int]
@@ -67,15 +70,16 @@ class Design:
             tuple(map(knots_of, clocks, most)),
             tuple(map(NormalScores.fit, panel.values.T[:_TELLING_FEATURES])),
             (),
+            tuple(np.argsort(empty.sum(0), kind="stable").tolist()),
             (),
             {name: share for name, share in shares.items() if share},
             {name: count for name, count in decimals.items() if count is not None},
         )
         protocol, known = found._protocol(panel), static[panel.owners]
         earlier, usual = _earlier(panel, empty.astype(np.float64))
-        patterns = []
+        patterns, scores = [], found._scored(panel.values)
         for a, column in enumerate(empty.T):
-            others = np.column_stack([earlier[:, a], usual[:, a], empty[:, :a]])
+            others = np.column_stack([earlier[:, a], usual[:, a], found._before(a, empty, scores)])
             patterns.append(
                 found._fit(np.hstack([protocol, others, known]), column) if column.any() else ()
             )
@@ -96,14 +100,21 @@ class Design:
     def _protocol(self, panel: Panel) -> Floats:
         return np.hstack([*map(hats, _clocks(panel), self.knots)])
 
+    def _scored(self, values: Floats) -> Floats:
+        return np.column_stack([each(x) for each, x in zip(self.scores, values.T, strict=False)])
+
+    def _before(self, feature: int, empty: Mask, scores: Floats) -> Floats:
+        """[N, ·] the empty cells and the `scores` of those before a `feature` in the `order`."""
+        before = np.array(self.order[: self.order.index(feature)], np.int64)
+        telling = before[before < len(self.scores)]
+        return np.hstack([empty[:, before], scores[:, telling] * ~empty[:, telling]])
+
     def _told(self, panel: Panel, static: Floats, empty: Mask) -> Floats:
         """[N, ·] the latest values, their squares and last changes, and how the visit went."""
         count, owners = len(self.scores), panel.owners
         values = np.where(empty, np.nan, panel.values)[:, :count]
         latest = pd.DataFrame(values).groupby(owners).ffill().to_numpy()
-        scores = np.column_stack(
-            [each(column) for each, column in zip(self.scores, latest.T, strict=True)]
-        )
+        scores = self._scored(latest)
         later = (np.diff(owners, prepend=-1) == 0)[:, None]
         changes = np.diff(scores, axis=0, prepend=0) * later
         gaps = np.diff(panel.times, prepend=0)[:, None] * later
@@ -113,29 +124,26 @@ class Design:
 
     def draw_empty(self, panel: Panel, static: Floats, rng: np.random.Generator) -> Mask:
         """[N, p] for the visits of `panel`, each of which keeps a value."""
-        found, features = (
-            np.zeros(panel.values.shape),
-            [a for a, row in enumerate(self.empty) if row],
-        )
-        if not features:
-            return found > 0
-        protocol, counts = self._protocol(panel), panel.counts
-        width, rows = protocol.shape[1], {a: np.array(self.empty[a]) for a in features}
-        margins = np.full(found.shape, -np.inf)
+        found = np.zeros(panel.values.shape, dtype=bool)
+        if not (rows := {a: np.array(self.empty[a]) for a in self.order if self.empty[a]}):
+            return found
+        protocol, counts, scores = self._protocol(panel), panel.counts, self._scored(panel.values)
+        margins, width = np.full(found.shape, -np.inf), protocol.shape[1]
         for a, row in rows.items():
-            margins[:, a] = protocol @ row[:width] + (static @ row[width + 2 + a :])[panel.owners]
+            fixed = static @ row[len(row) - static.shape[1] :]
+            margins[:, a] = protocol @ row[:width] + fixed[panel.owners]
         margins -= logit(rng.random(found.shape))
         totals = np.zeros((len(panel), len(self.empty)))
         for number in range(counts.max(initial=0)):
             visits = panel.offsets[:-1][going := counts > number] + number
             for a, row in rows.items():
                 past = [found[visits - 1, a] * (number > 0), totals[going, a] / max(number, 1)]
-                known = np.column_stack([*past, found[visits, :a]])
-                margins[visits, a] += known @ row[width : width + 2 + a]
+                known = np.column_stack([*past, self._before(a, found[visits], scores[visits])])
+                margins[visits, a] += known @ row[width : width + known.shape[1]]
                 found[visits, a] = margins[visits, a] > 0
-            found[visits, margins[visits].argmin(1)] = 0
+            found[visits, margins[visits].argmin(1)] = False
             totals[going] += found[visits]
-        return found > 0
+        return found
 
     def draw_stayed(
         self, panel: Panel, static: Floats, empty: Mask, rng: np.random.Generator

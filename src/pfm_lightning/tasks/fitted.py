@@ -90,7 +90,8 @@ class Fitted:
         owners = panel.owners
         clusters = None if panel.clusters is None else panel.clusters[owners]
         known = panel.covariates[owners], panel.labels[owners], panel.varying, clusters
-        return self.context(panel.times, *known, panel.history(np.arange(len(owners))))
+        history, held = panel.history(np.arange(len(owners))), panel.held is not None and panel.held
+        return self.context(panel.times, *known, history, held)
 
     @property
     def sources(self) -> list[Source]:

@@ -86,6 +86,7 @@ def sample(
                 values, labels = synthesise(fitted, part, noise, seed)
                 part = replace(part, values=values, labels=labels)
                 if missing and schema.design:
+                    part = replace(part, values=schema.as_read(values))
                     empty = schema.design.draw_empty(part, schema.predictors(part), rng)
                     part = replace(part, values=schema.as_read(values, empty))
             yield _synthetic_frame(fitted, part, shown.iloc[chosen[part.owners]])

@@ -23,7 +23,7 @@ _STEPS_A_NODE, _CANDIDATES = 8, 24
 # In latent standard deviations, how far out a value is never absurd.
 _USUAL = 3.5
 # Subjects whose time at risk is laid out together, which takes 40 kB each.
-_AT_ONCE = 200
+_AT_ONCE, _VISITS_AT_ONCE = 200, 20_000
 
 
 def draw_classes(panel: Panel, probabilities: Floats, draws: int, seed: int) -> Ints:
@@ -111,17 +111,29 @@ def followed(
     if schema.kinds:
         study = _until_events(fitted, subjects, study, ends, noise, seed, rng)
     else:
-        study = replace(study, values=latent_values(fitted, study, noise, seed))
+        study = replace(study, values=_unshrunk(fitted, study, noise, seed))
     values = tamed(schema.domains, fitted.observation.decode(fitted.tensor(study.values), noise))
     values = imposed_on_new(schema.domains, study, values)
     if schema.design is None:
         return replace(study, values=values)
     if noise:
         values = np.column_stack([*map(schema.rounded, schema.features, values.T)])
-    empty = schema.design.draw_empty(study, static, rng)
+    empty = schema.design.draw_empty(replace(study, values=schema.as_read(values)), static, rng)
     seen = replace(study, values=schema.as_read(values, empty))
     stayed = schema.design.draw_stayed(seen, static, empty, rng)
     return (seen if missing else replace(study, values=values)).keep_visits(stayed)
+
+
+def _unshrunk(fitted: Fitted, schedule: Panel, noise: bool, seed: int) -> Floats:
+    """`latent_values` for a study that others will analyse: weak effects keep their size."""
+    values, error = latent_values(fitted, schedule, noise, seed), fitted.parameter_error
+    if error is None or fitted.schema.design is None:
+        return values
+    context, starts = fitted.context_of(schedule), range(0, len(values), _VISITS_AT_ONCE)
+    for rows in (slice(start, start + _VISITS_AT_ONCE) for start in starts):
+        design = error.orders.design(fitted.model.process, context.take(rows))
+        values[rows] += (design @ error.shift).cpu().numpy()
+    return values
 
 
 def _until_events(
@@ -136,7 +148,7 @@ def _until_events(
     """The `planned` visits that take place, with outcomes, and with values on the law's scale."""
     schema, follow_up = fitted.schema, cast(FollowUp, fitted.schema.follow_up)
     whole, at_nodes = with_nodes(fitted, planned)
-    curves = latent_values(fitted, whole, False, seed)
+    curves = _unshrunk(fitted, whole, False, seed)
     entry = planned.first_times
     struck, kinds = _first_events(fitted, planned, curves[at_nodes], entry, ends, rng)
     ends, kinds = _as_dated(fitted, planned, struck, kinds, ends)
@@ -144,7 +156,7 @@ def _until_events(
     closing = rng.random(len(ends)) < np.array(follow_up.closing)[kinds]
     kept, times = _taking_place(whole, at_nodes, ends, closing, (kinds > 0) & (ends > entry))
     study = _scheduled(fitted, subjects, offsets_from(np.bincount(whole.owners[kept])), times)
-    latent = latent_values(fitted, whole, True, seed) if noise else curves
+    latent = _unshrunk(fitted, whole, True, seed) if noise else curves
     outcomes = np.column_stack([entry, ends, kinds])
     plan = None if whole.varying is None else whole.varying[kept]
     return replace(study, values=latent[kept], outcomes=outcomes, varying=plan)
