@@ -12,13 +12,15 @@ from benchmarks.harness.store import Cell, Results
 SEEDS = range(1)
 # In standard deviations. A fit with a larger loss has diverged.
 _DIVERGED = 1
+# The spruces have no visit within a quarter of the fitted range.
+_FOLLOWED = [name for name in COURSES if name != "spruce, size"]
 
 
 def cells(request: Request) -> list[Cell]:
     if request.tiny:
         return cross(reference_chart.NAME, ["boys, height"], ["default"], SEEDS)
     return cross(reference_chart.NAME, COURSES, ["gamlss", "default"], SEEDS) + cross(
-        past_the_range.NAME, COURSES, ["level", "default", "forecast"], SEEDS
+        past_the_range.NAME, _FOLLOWED, ["level", "default"], SEEDS
     )
 
 
@@ -45,14 +47,11 @@ def render(results: Results, request: Request) -> dict[str, str]:
         (100 * _column(charts, "default", "outside"), 1, False),
         (_column(charts, "default", "z_spread"), 2, False),
         (_column(charts, "default", "z_serial"), 2, False),
+        (_column(onward, "default", "crps") / level, 2, True),
+        (100 * _column(onward, "default", "coverage"), 0, False),
     ]
-    for preset in "default", "forecast":
-        columns += [
-            (_column(onward, preset, "crps") / level, 2, True),
-            (100 * _column(onward, preset, "coverage"), 0, False),
-        ]
     header = ["cohort", "pinball over gamlss", "outside, %", "z: SD", "z: serial"]
-    header += ["CRPS over level", "covered, %", "`forecast`: CRPS", "covered, %"]
+    header += ["CRPS over level", "covered, %"]
     slowest = Estimate(_column(charts, "default", "seconds").max()).text(2)
     return {"charts": f"{table(header, _rows(columns))}\n\n100 times took at most {slowest} s."}
 

@@ -11,7 +11,7 @@ from pfm_lightning.model.architecture import Architecture
 from pfm_lightning.model.priors import LOG_SPREAD, Block, Prior, coefficients
 from pfm_lightning.model.process.clusters import ClusterEffects
 from pfm_lightning.model.process.context import Context
-from pfm_lightning.model.process.onward import doubt_of, going_on
+from pfm_lightning.model.process.onward import doubt_of, going_on, turn_of
 from pfm_lightning.model.process.state_space import StateSpace, matern
 from pfm_lightning.model.resizable import Resizable
 from pfm_lightning.model.terms import terms_of
@@ -236,4 +236,5 @@ class GaussianProcess(nn.Module):
         """[N, p] the variance that going on past the fitted times adds to a subject's curve."""
         basis = self.kernel.basis(context.times)
         factors = doubt_of(lambda at: self.kernel.factors(at, basis), context)
-        return doubt_of(self.mean, context) ** 2 + factors.square().sum(-1)
+        turns = turn_of(context)[:, None] ** 2 * self.kernel.typical_variances()
+        return doubt_of(self.mean, context) ** 2 + factors.square().sum(-1) + turns

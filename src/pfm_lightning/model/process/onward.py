@@ -29,3 +29,8 @@ def going_on(
 def doubt_of(function: Callable[[Context], Tensor], context: Context) -> Tensor:
     """What one standard deviation of the factor adds to a `function` that is linear in curves."""
     return (function(context) - function(context._replace(beyond=None))) * (_DOUBT / _CARRIED)
+
+
+def turn_of(context: Context) -> Tensor:
+    """[N] how far even a level course may stray, in the standard deviations of its values."""
+    return context.times * 0 if context.beyond is None else _DOUBT * context.beyond
