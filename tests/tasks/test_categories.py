@@ -5,6 +5,9 @@ import pandas as pd
 import pytest
 
 from pfm_lightning import InputError, PanelFlow, plots
+from pfm_lightning.config.data import DataOptions
+from pfm_lightning.ingest.account import advice
+from pfm_lightning.ingest.reading import read_training
 
 pytestmark = pytest.mark.filterwarnings("ignore::pfm_lightning.PanelWarning")
 NAMES = ["employed", "carer", "student"]
@@ -83,6 +86,17 @@ def test_imputations_keep_what_was_seen_and_follow_it(model, tmp_path):
     assert (draws[3] == draws[2]).mean() == pytest.approx(0.78, abs=0.06)
     bands = model.bands(known, [3], seed=0)
     np.testing.assert_allclose(bands.groupby("id")["mean"].sum(), 1)
+
+
+def test_the_account_speaks_of_the_column_and_not_of_its_categories():
+    table = chain(60)
+    table["work"] = table.work.replace("employed", "carer").mask(table.id < 20, "abroad")
+    table.loc[table.t == 2, "work"] = None
+    options = DataOptions(subject="id", time="t", features=["work", "x"])
+    noise = np.random.default_rng(0).normal(size=len(table))
+    schema, panel, account = read_training(table.assign(x=noise), options)
+    assert "Missing values: work 60 (25.0%)" in str(account)
+    assert not advice(schema, panel)
 
 
 def test_numbers_can_be_declared_as_categories():

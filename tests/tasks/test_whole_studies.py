@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from statsmodels.duration.hazard_regression import PHReg
 
 from pfm_lightning import InputError, PanelFlow
 
@@ -148,3 +149,19 @@ def test_a_declared_direction_is_kept_and_checked(totals):
         InputError, match="turns back at 1,000 visits, first for subject '0' at t 1"
     ):
         fit(table, ["height"], {"height": {"monotone": "decreasing"}})
+
+
+@pytest.mark.slow
+def test_a_cox_model_of_a_drawn_trial_is_that_of_the_real_one(cohorts):
+    def cox(table):
+        first = table.groupby("subject").first()
+        terms = first[["age", "prot"]].assign(
+            placebo=1 * (first.treat == "placebo"), female=1 * (first.sex == "f")
+        )
+        return PHReg(first.eventT, terms, first.dc).fit()
+
+    table = pd.read_csv(cohorts / "csl.csv")
+    roles = {"covariates": ["sex", "age", "treat"], "event_time": "eventT", "event": "dc"}
+    model = PanelFlow().fit(table, "subject", "time", ["prot"], **roles)
+    real, drawn = cox(table), cox(model.sample(12_000, follow_up=True, missing=True, seed=2))
+    assert (np.abs(drawn.params - real.params) < real.bse).all()

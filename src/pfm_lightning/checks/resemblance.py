@@ -35,7 +35,7 @@ class _Statistic(NamedTuple):
         totals = sums.sum(0) - np.vstack([0 * sums[0], sums])
         with np.errstate(invalid="ignore", divide="ignore"):
             values = self.formula(*(totals[:, 1:] / totals[:, :1]).T)
-        return float(values[0]), np.nansum((values - values[0]) ** 2) * members.sum()
+            return float(values[0]), np.nansum((values - values[0]) ** 2) * members.sum()
 
 
 def normal_scores(panel: Panel) -> Floats:

@@ -223,8 +223,12 @@ class Schema:
     @property
     def written(self) -> list[str]:
         """The features as the user's table has them."""
-        whole = {self.features[a]: name for name, places in self.unordered.items() for a in places}
-        return [*dict.fromkeys(whole.get(name, name) for name in self.columns)]
+        return [*dict.fromkeys(self.column_of.get(name, name) for name in self.columns)]
+
+    @cached_property
+    def column_of(self) -> dict[str, str]:
+        """The unordered feature that each of their yes/no ones belongs to."""
+        return {self.features[a]: name for name, places in self.unordered.items() for a in places}
 
     @cached_property
     def unordered(self) -> dict[str, list[int]]:

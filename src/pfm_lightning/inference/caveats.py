@@ -47,7 +47,7 @@ def no_comparison(schema: Schema, estimand: Estimand, lacking: Mask) -> str:
     return (
         f"The data hold no comparison of '{estimand.groups[0].names(schema)[0]}' at {schema.time} "
         f"{listing([*map(schema.axis.text, estimand.times[lacking])], 8)}: nobody who was measured "
-        "then differs in it."
+        "then differs in it, or only together with another covariate or the label."
     )
 
 

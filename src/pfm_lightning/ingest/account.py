@@ -58,7 +58,7 @@ def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) 
         lines.append(f"Columns not used: {listing(unused)}.")
     empty = schema.empty_cells(panel.values).sum(axis=0)
     gaps = [
-        f"{feature} {count:,} ({count / len(panel.times):.1%})"
+        f"{schema.column_of.get(feature, feature)} {count:,} ({count / len(panel.times):.1%})"
         for feature, count in zip(schema.features, empty, strict=True)
         if count
     ]
@@ -183,6 +183,8 @@ def advice(schema: Schema, panel: Panel) -> list[str]:
     """One message for each thing that the user may want to change."""
     messages = []
     for name, domain, cells in zip(schema.features, schema.domains, panel.exact.T, strict=True):
+        if name in schema.column_of:
+            continue
         seen = ~np.isnan(cells)
         if is_static(cells[seen], panel.owners[seen]):
             messages.append(

@@ -155,9 +155,10 @@ def name_extremes(schema: Schema, panel: Panel, cells: Ints) -> list[str]:
     for feature in np.unique(features):
         far = visits[features == feature]
         values = panel.values[far, feature]
+        span = f"from {values.min():g} to " if np.ptp(values) else ""
         messages.append(
-            f"'{schema.features[feature]}' has {counted(len(far), 'extreme value')}, from "
-            f"{values.min():g} to {values.max():g} ({_rows(panel, far, feature)}). Such values "
+            f"'{schema.features[feature]}' has {counted(len(far), 'extreme value')}, "
+            f"{span}{values.max():g} ({_rows(panel, far, feature)}). Such values "
             "recur, or go with a covariate or a visit, so they shape the model's spread too."
         )
     return messages
