@@ -36,6 +36,14 @@ def test_visit_windows_get_a_knot_each_though_many_subjects_leave():
     assert missed_visits(panel, knots).counts.tolist() == [3] * 90 + [1] * 110
 
 
+def test_with_staggered_entry_a_record_is_completed_only_over_its_own_follow_up():
+    times = np.arange(3.0) + np.arange(5).repeat(20)[:, None]
+    times[::2, 2] = np.nan
+    knots = place_knots(panel := panel_at(times), 3, 24)
+    wanted = missed_visits(panel, knots).times.reshape(100, 3)
+    assert wanted * 6 == pytest.approx(times[:, :1] + np.arange(3))
+
+
 def test_expectations_are_those_of_quadrature(checkout):
     fitted = fitted_of(PanelFlow.load(checkout / "tests/model/formats/3-default"))
     centres, spreads = np.array([[-0.5, 0.2], [1.0, -1.0]]), np.array([[0.3, 1.0], [0.8, 0.5]])

@@ -30,6 +30,7 @@ from pfm_lightning.tasks.posterior import Posterior, at_visits, each_posterior
 from pfm_lightning.tasks.randomness import MirroredRandomness
 
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_CELLS = 64, 16, 2_000_000
+_FLAT = 1e-6
 
 Result = TypeVar("Result")
 
@@ -174,9 +175,9 @@ class Completed:
         carried = -self._spread_out(wanted, posterior.unexplained(skewed, wanted))
         apart = mean - self.fitted.model.process.mean(posterior.visits.context).view_as(mean)
         tilt = 2 * bend * spread**2
-        own = slope * (apart**2 + spread**2 - variance) + tilt * (
-            2 * apart + tilt / slope.clamp(min=1e-300)
-        )
+        # Far below a floor, the slope is only rounding error.
+        held = slope.maximum(_FLAT * self.at(batch, self._usual_slopes))
+        own = slope * (apart**2 + spread**2 - variance) + tilt * (2 * apart + tilt / held)
         bends = self.fitted.tensor(
             np.array([[not each.graded] for each in self.fitted.schema.domains])
         )

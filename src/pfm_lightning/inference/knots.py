@@ -57,9 +57,16 @@ def by_feature(knots: Floats, panel: Panel, columns: int) -> Floats:
 
 
 def missed_visits(panel: Panel, knots: Knots) -> Panel:
-    """What would complete each record: all planned visits, and other knots after its last."""
-    last = np.full(len(panel), -np.inf)
-    np.maximum.at(last, panel.owners[panel.measured], panel.times[panel.measured])
-    halfway = knots.times - np.diff(knots.times, prepend=knots.times[0]) / 2
-    wanted = knots.planned | (last[:, None] < halfway)
+    """What would complete each record: all planned visits, and other knots after its last.
+
+    With staggered entry, only those of its own follow-up, had that been the longest. Where hardly
+    anyone could be seen, the slightest error of so many filled cells would outweigh the data.
+    """
+    first, last = panel.first_times[:, None], np.full((len(panel), 1), -np.inf)
+    np.maximum.at(last[:, 0], panel.owners[panel.measured], panel.times[panel.measured])
+    halves = np.diff(knots.times, prepend=knots.times[0]) / 2
+    longest = (last - first).max()
+    start, slack = first.clip(max=last.max() - longest), halves.max()
+    followed = (knots.times >= start - slack) & (knots.times <= start + longest + slack)
+    wanted = followed & (knots.planned | (last < knots.times - halves))
     return panel.all_at(knots.times).keep_visits(wanted.ravel())
