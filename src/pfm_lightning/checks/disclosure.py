@@ -141,10 +141,15 @@ def _replicas(
     varied = pd.DataFrame(real.values[:, :PAIRED_FEATURES]).nunique().to_numpy() > _FEW_VALUES
     cells = (~np.isnan(real.values[:, :PAIRED_FEATURES]) & varied).sum(1)
     dimensions = np.bincount(real.owners, cells, len(real)).clip(max=_MOST_DIMENSIONS)
-    found = (ratios < _REPLICA) & (draws * ratios.clip(max=1) ** dimensions < 10 * _FALSE_ALARMS)
+    chances = draws * ratios.clip(max=1) ** dimensions
+    found = (ratios < _REPLICA) & (chances < 10 * _FALSE_ALARMS)
     count, control = int(found[members].sum()), int(found[~members].sum())
+    # Without a control, any member might have been the one whom the nearest draw came so near.
+    nearest = np.sort(chances[found & members])
     beyond_chance = (
-        bdtrc(count - 1, count + control, members.mean()) < _FALSE_ALARMS if control else count
+        bdtrc(count - 1, count + control, members.mean()) < _FALSE_ALARMS
+        if control
+        else (bdtrc(np.arange(count), members.sum(), nearest) < 5 * _FALSE_ALARMS).any()
     )
     return {
         "training": _share(found[members]) | {"subjects": count},
