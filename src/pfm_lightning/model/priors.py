@@ -24,6 +24,7 @@ class Prior:
         wide: How many leading orders are never shrunk.
         caution: By order, with the last standing for all later ones. A coefficient counts as signal
             only where its square exceeds so many times its sampling variance.
+        few_records: With so many records, the caution is doubled.
     """
 
     variance: float = 0.05
@@ -33,6 +34,7 @@ class Prior:
     stays: bool = False
     wide: int = 0
     caution: tuple[float, ...] = (1.5,)
+    few_records: int = 0
 
     def start(self, parameter: Tensor) -> Tensor:
         """[curves, orders] the variances before any evidence."""

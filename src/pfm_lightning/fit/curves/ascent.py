@@ -118,7 +118,8 @@ def _choose_priors(objective: Objective, trust: float, scores: Pieces, informati
         linear = (fisher @ parameter.flatten(1)[..., None])[..., 0] + scores[name].flatten(1)
         places = torch.arange(parameter.numel(), device=before.device).view_as(parameter)
         caution = [*prior.caution, *prior.caution[-1:] * before.shape[1]][: before.shape[1]]
-        curves = Curves(places[:, prior.wide :], before.new_tensor(caution[prior.wide :]))
+        factor = 1 + prior.few_records / objective.extent.records
+        curves = Curves(places[:, prior.wide :], factor * before.new_tensor(caution[prior.wide :]))
         variances = before[..., None].expand_as(parameter).flatten(1)
         found = likeliest_variances(fisher, linear, variances, [curves]).view_as(parameter)[..., 0]
         found = found.clamp(max=prior.most)

@@ -25,7 +25,8 @@ _VARIANCE_FLOOR = 1e-7
 # The fixed ones are weak, and only there to keep small cohorts finite.
 _PRIORS = {
     # A factor is free to turn towards the largest noise, so its bends need stronger evidence.
-    "loadings": Prior(1.0, caution=(1.5, 1.5, 3.0, 6.0)),
+    # Among few subjects it also takes up that noise, and so understates its own sampling variance.
+    "loadings": Prior(1.0, caution=(1.5, 1.5, 3.0, 6.0), few_records=30),
     "mixing": Prior(),
     "log_variances": Prior(9.0, fixed=True),
     "log_lengths": Prior(1.0, fixed=True),
