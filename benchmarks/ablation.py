@@ -3,11 +3,11 @@
 from functools import partial
 
 from benchmarks.command import Request, Table, cross
-from benchmarks.completion import crps_and_coverage, mean_crps
+from benchmarks.completion import mean_crps
 from benchmarks.experiments import hidden_visit, one_class
 from benchmarks.harness.markdown import View, geometric_mean_ratio, table
 from benchmarks.harness.store import Cell, Results
-from benchmarks.simulation import DENSITY_ROWS, ROWS, above_floor, by_row
+from benchmarks.simulation import DENSITY_ROWS, ROWS, above_floor, by_row, seeds
 
 METHODS = ("default", "no-warp", "no-flow", "moment-loss")
 # Another seed gives a real cohort no new subjects.
@@ -16,27 +16,13 @@ COHORT_SEEDS = range(1)
 
 def cells(request: Request) -> list[Cell]:
     designs = [row.name for row in ROWS]
-    simulated = cross(one_class.NAME, designs, ("floor", *METHODS), request.seeds)
+    simulated = cross(one_class.NAME, designs, ("floor", *METHODS), seeds(request))
     return simulated + cross(hidden_visit.NAME, hidden_visit.COHORTS, METHODS, COHORT_SEEDS)
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
-    simulated = View(results, one_class.NAME, request.seeds)
+    simulated = View(results, one_class.NAME, seeds(request))
     real = View(results, hidden_visit.NAME, COHORT_SEEDS)
-    rows = [
-        [title, f"p = {row.features}, {row.scores}"]
-        + [simulated.estimate(row.name, method, measure).text() for method in METHODS]
-        for title, measure, designs in (("ISE", "ise", DENSITY_ROWS), ("W₂", "w2", ROWS))
-        for row in designs
-    ]
-    rows += [
-        [
-            "CRPS",
-            f"`{cohort}`",
-            *(crps_and_coverage(real, cohort, m, "completion") for m in METHODS),
-        ]
-        for cohort in hidden_visit.COHORTS
-    ]
     errors = {
         "ISE": partial(by_row, simulated, DENSITY_ROWS, measure="ise"),
         "W₂ above its floor": partial(above_floor, simulated),
@@ -46,10 +32,7 @@ def render(results: Results, request: Request) -> dict[str, str]:
         [title, *(geometric_mean_ratio(error(m), error("default")).text(2) for m in METHODS[1:])]
         for title, error in errors.items()
     ]
-    return {
-        "ablation": table(["measure", "data", *METHODS], rows),
-        "ablation-ratios": table(["over the default, geometric mean", *METHODS[1:]], ratios),
-    }
+    return {"ablation": table(["over the default", *METHODS[1:]], ratios)}
 
 
 TABLE = Table(__doc__, "benchmarks.md", 3, cells, render)

@@ -20,7 +20,7 @@ def cells(request: Request) -> list[Cell]:
     if request.tiny:
         return cross(reference_chart.NAME, ["boys, height"], ["default"], SEEDS)
     return cross(reference_chart.NAME, COURSES, ["gamlss", "default"], SEEDS) + cross(
-        past_the_range.NAME, _FOLLOWED, ["level", "default"], SEEDS
+        past_the_range.NAME, _FOLLOWED, ["mixed-model", "default"], SEEDS
     )
 
 
@@ -40,18 +40,17 @@ def _rows(columns: list[tuple[np.ndarray, int, bool]]) -> list[list[str]]:
 
 def render(results: Results, request: Request) -> dict[str, str]:
     charts, onward = (View(results, each.NAME, SEEDS) for each in (reference_chart, past_the_range))
-    theirs, level = _column(charts, "gamlss", "pinball"), _column(onward, "level", "crps")
+    theirs, mixed = _column(charts, "gamlss", "pinball"), _column(onward, "mixed-model", "crps")
     theirs[theirs > _DIVERGED] = np.nan
     columns = [
         (_column(charts, "default", "pinball") / theirs, 3, True),
         (100 * _column(charts, "default", "outside"), 1, False),
         (_column(charts, "default", "z_spread"), 2, False),
-        (_column(charts, "default", "z_serial"), 2, False),
-        (_column(onward, "default", "crps") / level, 2, True),
+        (_column(onward, "default", "crps") / mixed, 2, True),
         (100 * _column(onward, "default", "coverage"), 0, False),
     ]
-    header = ["cohort", "pinball over gamlss", "outside, %", "z: SD", "z: serial"]
-    header += ["CRPS over level", "covered, %"]
+    header = ["cohort", "pinball over gamlss", "outside, %", "z: SD"]
+    header += ["CRPS over mixed", "covered, %"]
     slowest = Estimate(_column(charts, "default", "seconds").max()).text(2)
     return {"charts": f"{table(header, _rows(columns))}\n\n100 times took at most {slowest} s."}
 

@@ -128,17 +128,21 @@ def prepare() -> None:
 def _by_stamp(results: Results) -> dict[str, set[Cell]]:
     groups: dict[str, set[Cell]] = {}
     for cell, measures in results.items():
-        groups.setdefault("commit {commit} ({libraries})".format(**measures), set()).add(cell)
+        groups.setdefault(measures["commit"], set()).add(cell)
     return dict(sorted(groups.items()))
 
 
 def stamps(results: Results) -> str:
-    """Where `results` came from. If that differs between them, the methods are named."""
-    groups = _by_stamp(results)
-    if len(groups) < 2:
-        return "".join(f"From {key}." for key in groups)
-    methods = (", ".join(sorted({f"`{cell.method}`" for cell in own})) for own in groups.values())
-    return " ".join(f"{own}: from {key}." for own, key in zip(methods, groups, strict=True))
+    """The commit that most methods' `results` came from, and which came from others."""
+    groups = {key: {cell.method for cell in own} for key, own in _by_stamp(results).items()}
+    if not groups:
+        return ""
+    main = max(groups, key=lambda key: len(groups[key]))
+    text = f"From commit {main}"
+    for key, own in groups.items():
+        names = ", ".join(f"`{name}`" for name in sorted(own))
+        text += f"; {names}{' partly' * (own <= groups[main])} from {key}" * (key != main)
+    return f"{text}."
 
 
 def cross(

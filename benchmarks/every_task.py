@@ -3,11 +3,12 @@
 from benchmarks.command import Request, Table, cross
 from benchmarks.experiments.every_task import NAME
 from benchmarks.harness.store import Cell, Results
-from benchmarks.known_truth.fitting import study_seeds
+from benchmarks.known_truth.fitting import FIRST_FRESH_SEED, study_seeds
 
 
 def cells(request: Request) -> list[Cell]:
-    return cross(NAME, ["mixed"], ["default"], study_seeds(request.replications, request.tiny))
+    seeds = study_seeds(request.replications, request.tiny, FIRST_FRESH_SEED)
+    return cross(NAME, ["mixed"], ["default"], seeds)
 
 
 def render(results: Results, request: Request) -> dict[str, str]:

@@ -13,6 +13,7 @@ from benchmarks import (
     random_cohorts,
     simulation,
     speed,
+    study,
     trials,
 )
 from benchmarks.command import Request, Table
@@ -32,9 +33,10 @@ from benchmarks.experiments import (
 from benchmarks.harness.markdown import MISSING, View, geometric_mean_ratio, table
 from benchmarks.harness.store import Cell, Results
 from benchmarks.known_truth.designs import FAMILIES
+from benchmarks.known_truth.fitting import FIRST_FRESH_TRIAL, study_seeds
 
 _RANDOM = [random_cohorts.family_table(family) for family in FAMILIES]
-_OTHERS = (kinds, completion, intensive_care, contrasts, events, classification, simulation, speed)
+_OTHERS = (kinds, completion, intensive_care, contrasts, events, classification, study, speed)
 _OTHERS += (trials,)
 _ONE, _TASKS = range(1), ("completion", "forecast")
 
@@ -103,7 +105,9 @@ def _predictions(results: Results) -> list[list[str]]:
 
 
 def _studies(results: Results) -> list[list[str]]:
-    odd = View(results, random_trial.NAME, range(trials.TABLE.replications))
+    odd = View(
+        results, random_trial.NAME, study_seeds(trials.TABLE.replications, False, FIRST_FRESH_TRIAL)
+    )
     held, plain = (odd.estimate("all", m, "covered").mean for m in ("default", "plain"))
     two_arms = View(results, trial_contrast.NAME, range(contrasts.TABLE.replications))
     covered = [
@@ -154,9 +158,9 @@ def _studies(results: Results) -> list[list[str]]:
 
 
 def _simulated(results: Results) -> list[list[str]]:
-    view = View(results, one_class.NAME, range(simulation.TABLE.replications))
+    view = View(results, one_class.NAME, range(study.TABLE.replications))
     errors = (
-        simulation.by_row(view, simulation.DENSITY_ROWS, m, "ise") for m in ("default", "paper")
+        simulation.by_row(view, study.DENSITY_DESIGNS, m, "ise") for m in ("default", "paper")
     )
     fits = [
         View(results, timings.NAME, _ONE).estimate(p, "fit", "default").mean for p in speed.FITS
@@ -166,7 +170,7 @@ def _simulated(results: Results) -> list[list[str]]:
     ]
     return [
         [
-            "Relative error of densities, in [simulation](docs/evidence/benchmarks.md#simulation)",
+            "Relative error of densities, in [simulation](docs/evidence/study.md#density)",
             _number(geometric_mean_ratio(*errors).mean),
             "1: the paper's recipe",
         ],

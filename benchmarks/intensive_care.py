@@ -6,9 +6,7 @@ from benchmarks.experiments.wide_records import NAME, SIZES
 from benchmarks.harness.markdown import MISSING, Estimate, View, table
 from benchmarks.harness.store import Cell, Results
 
-_FITS = [
-    (size, m) for size in SIZES for m in ("default", "forecast") if (size, m) != ("2000", "default")
-]
+_FITS = [(size, "forecast") for size in SIZES] + [("500", "default")]
 _MEASURES = ("subjects", "mse", "crps", "fit", "gigabytes", "peer_mse", "peer_fit")
 _PROCESSES = Cell(two_processes.NAME, "all", "processes", 0)
 

@@ -118,13 +118,16 @@ def compute(cells: list[Cell], store: Store, settings: Settings, again: bool = F
 
 
 def batches(cells: Iterable[Cell]) -> list[list[Cell]]:
-    """Simulated cells whose networks can be stacked go together; any other goes alone."""
+    """Cells whose networks can be stacked go together, as do mmrm's; any other goes alone."""
     groups = defaultdict(list)
     for cell in cells:
         if cell.method in STACKED_METHODS and cell.experiment in (one_class.NAME, two_class.NAME):
             groups[cell.experiment, cell.method, Design.named(cell.data).features].append(cell)
         elif cell.method in STACKED_METHODS and cell.experiment in (shape.NAME, schedule_only.NAME):
             groups[cell[:3]].append(cell)
+        elif cell.method == "mmrm":
+            # R takes longer to start than to fit.
+            groups[cell.method].append(cell)
         else:
             groups[cell].append(cell)
     return [

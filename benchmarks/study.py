@@ -12,6 +12,7 @@ from benchmarks.harness.simulated import Design
 from benchmarks.harness.store import Cell, Results
 
 SCORES, SIZES = ("gaussian", "gamma"), (100, 200, 300)
+DENSITY_DESIGNS = [Design(p, scores, n) for p in (2, 4) for scores in SCORES for n in SIZES]
 
 # The name shown, and the method and measure behind it.
 Series = dict[str, tuple[str, str]]
@@ -41,8 +42,7 @@ def designs(request: Request) -> tuple[list[Design], list[Design]]:
     """Those for density, and those for generation and classification."""
     if request.tiny:
         return [one_class.PICTURED], [Design(3, "gaussian", 60)]
-    density = [Design(p, scores, n) for p in (2, 4) for scores in SCORES for n in SIZES]
-    return density, [Design(10, scores, n) for scores in SCORES for n in SIZES]
+    return DENSITY_DESIGNS, [Design(10, scores, n) for scores in SCORES for n in SIZES]
 
 
 def cells(request: Request) -> list[Cell]:

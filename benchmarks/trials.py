@@ -8,22 +8,24 @@ from benchmarks.command import Request, Table, cross
 from benchmarks.experiments.random_trial import NAME
 from benchmarks.harness.markdown import MISSING, table
 from benchmarks.harness.store import Cell, Results
-from benchmarks.known_truth.fitting import study_seeds
+from benchmarks.known_truth.fitting import FIRST_FRESH_TRIAL, study_seeds
 from benchmarks.known_truth.random_trial import AXES
 
-METHODS = ("default", "plain", "mixed-model")
+METHODS = ("default", "plain", "mixed-model", "mmrm")
 HEADER = ["axis", "level", "trials", "`contrast` covers, %", "plain covers, %", "width over plain"]
+_SHOWN = ("outcome", "missing", "times", "randomised")
 
 
 def cells(request: Request) -> list[Cell]:
-    return cross(NAME, ["all"], METHODS, study_seeds(request.replications, request.tiny))
+    seeds = study_seeds(request.replications, request.tiny, FIRST_FRESH_TRIAL)
+    return cross(NAME, ["all"], METHODS, seeds)
 
 
 def render(results: Results, request: Request) -> dict[str, str]:
     wanted = cells(request)
     if not results.keys() >= set(wanted):
         return {"random-trials": table(HEADER, [["all", "", *[MISSING] * (len(HEADER) - 2)]])}
-    ours, plain, mixed = (
+    ours, plain, mixed, mmrm = (
         pd.DataFrame([results[cell] for cell in wanted if cell.method == method])
         for method in METHODS
     )
@@ -34,8 +36,8 @@ def render(results: Results, request: Request) -> dict[str, str]:
 
     rows = [row("all", "", plain["covered"] >= 0)] + [
         row(axis, level, plain[axis] == level)
-        for axis, levels in AXES.items()
-        for level in levels
+        for axis in _SHOWN
+        for level in AXES[axis]
         if (plain[axis] == level).any()
     ]
     text = table(HEADER, rows)
@@ -46,6 +48,13 @@ def render(results: Results, request: Request) -> dict[str, str]:
             f"{_ratio(ours, mixed)} times as wide as that model's: "
             f"{_ratio(ours[fixed], mixed[fixed])}"
             f" at fixed times, and {_ratio(ours[~fixed], mixed[~fixed])} at irregular ones."
+        )
+    if "width" in mmrm:
+        compared = mmrm["width"].notna()
+        text += (
+            f" On the {compared.sum()} at fixed times without clusters, `contrast` covers "
+            f"{ours['covered'][compared].mean():.1%} and mmrm {mmrm['covered'].mean():.1%}, and "
+            f"its interval is {_ratio(ours, mmrm)} times as wide as mmrm's."
         )
     return {"random-trials": text}
 

@@ -1,22 +1,20 @@
-"""Forecasts past the fitted times, beside those of a release that held its curves level."""
+"""Forecasts past the fitted times, beside those of a mixed model whose spline goes on straight."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.harness.growth_cohorts import COURSES
+from benchmarks.harness.measures import crps
 from benchmarks.harness.settings import Settings
-from benchmarks.harness.stamp import CHECKOUT, released_source
 from benchmarks.harness.store import Cell, Measures
+from benchmarks.methods.panel_flow import configure
+from benchmarks.methods.spline_mixed import SplineMixedModel
 
 NAME = "past-the-range"
-FITTED, AHEAD = 0.75, 0.25
+FITTED, AHEAD, DRAWS = 0.75, 0.25, 400
 
 
 def parts(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -29,15 +27,21 @@ def parts(table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
-    (cell,), script = cells, CHECKOUT / "benchmarks" / "methods" / "onward.py"
-    with tempfile.TemporaryDirectory() as folder:
-        files = Path(folder, "earlier.csv"), Path(folder, "later.csv")
-        tables = parts(COURSES[cell.data].load(settings.cohorts))
-        for table, file in zip(tables, files, strict=True):
-            table.to_csv(file, index=False)
-        level = cell.method == "level"
-        source = released_source(Path(folder)) if level else CHECKOUT / "src"
-        command = [sys.executable, script, *files, "default" if level else cell.method]
-        alone = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(source)}
-        printed = subprocess.run(command, env=alone, capture_output=True, check=True).stdout
-    yield json.loads(printed) | {"visits": len(tables[1])}
+    (cell,) = cells
+    earlier, later = parts(COURSES[cell.data].load(settings.cohorts))
+    at, truth = later[["id", "time"]], later[["y"]].to_numpy()
+    if cell.method == "mixed-model":
+        draws = SplineMixedModel(earlier[["id", "time", "y"]]).complete(earlier, at, DRAWS, 0)
+    else:
+        groups = [*earlier.columns.intersection(["group"])]
+        with warnings.catch_warnings(action="ignore"):
+            model = configure(cell.method, cell.seed, settings)
+            model.fit(earlier, "id", "time", ["y"], covariates=groups)
+            drawn = at.merge(model.complete(earlier, at, draws=DRAWS, seed=0), how="left")
+        draws = drawn["y"].to_numpy(float).reshape(len(at), DRAWS, 1)
+    lower, upper = np.quantile(draws, [0.05, 0.95], axis=1, method="weibull")
+    yield {
+        "crps": float(crps(draws, truth).mean() / pd.concat([earlier, later])["y"].std()),
+        "coverage": float(((lower <= truth) & (truth <= upper)).mean()),
+        "visits": len(later),
+    }

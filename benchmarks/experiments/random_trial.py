@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 import statsmodels.formula.api as smf
 from scipy import stats
 
@@ -11,12 +12,16 @@ from benchmarks.harness.settings import Settings
 from benchmarks.harness.store import Cell, Measures
 from benchmarks.known_truth.random_trial import RandomTrial, draw_random_trial
 from benchmarks.methods.panel_flow import configure
+from benchmarks.methods.r import run_r
 from pfm_lightning import PanelFlow, PanelWarning
 
 NAME = "random-trial"
 
 
 def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
+    if cells[0].method == "mmrm":
+        yield from by_mmrm({cell.seed: draw_random_trial(cell.seed) for cell in cells})
+        return
     (cell,) = cells
     trial = draw_random_trial(cell.seed)
     if cell.method == "plain":
@@ -56,6 +61,19 @@ def plain_difference(trial: RandomTrial) -> tuple[float, float, float]:
         warnings.simplefilter("ignore", RuntimeWarning)
         ends = stats.ttest_ind(units[1], units[0], equal_var=False).confidence_interval()
     return units[1].mean() - units[0].mean(), *ends
+
+
+def by_mmrm(trials: dict[int, RandomTrial]) -> Iterator[Measures]:
+    """Nothing for a trial with irregular times or clusters, or where the fit fails."""
+    tables = {
+        seed: trial.table.assign(seed=seed, visit=trial.table["visit"] - int(trial.recipe.time))
+        for seed, trial in sorted(trials.items())
+        if trial.recipe.levels["times"] == "fixed" and not trial.recipe.cluster_sd
+    }
+    rows = run_r("mmrm", pd.concat(tables)).to_numpy(float) if tables else []
+    found = {seed: row for seed, row in zip(tables, rows, strict=True) if np.isfinite(row).all()}
+    for seed, trial in trials.items():
+        yield judged(trial, *found[seed]) if seed in found else {}
 
 
 def suits_mixed_model(trial: RandomTrial) -> bool:

@@ -1,13 +1,8 @@
 """Centiles and z-scores of held-out subjects, in three folds, beside gamlss."""
 
-import os
-import shutil
-import subprocess
-import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,13 +10,13 @@ import pandas as pd
 from benchmarks.harness.cohorts import split
 from benchmarks.harness.growth_cohorts import COURSES
 from benchmarks.harness.settings import Settings
-from benchmarks.harness.store import Cell, Measures, Skipped
+from benchmarks.harness.store import Cell, Measures
 from benchmarks.methods.panel_flow import configure
+from benchmarks.methods.r import run_r
 from pfm_lightning import PanelFlow
 from pfm_lightning.tasks.centiles import CENTILES
 
 NAME, FOLDS = "reference-chart", 3
-_SCRIPT = Path(__file__).parents[1] / "methods" / "gamlss.R"
 
 
 def run(cells: Sequence[Cell], settings: Settings) -> Iterator[Measures]:
@@ -69,11 +64,5 @@ def _centiles(model: PanelFlow, visits: pd.DataFrame, groups: list[str]) -> pd.D
 
 
 def _gamlss(training: pd.DataFrame, visits: pd.DataFrame) -> pd.DataFrame:
-    if not (program := shutil.which(os.environ.get("PFM_RSCRIPT", "Rscript"))):
-        raise Skipped("it needs Rscript with gamlss, on the path or named by PFM_RSCRIPT")
-    with tempfile.TemporaryDirectory() as folder:
-        files = [Path(folder, name) for name in ("training", "held-out", "centiles")]
-        for table, file in zip((training, visits), files, strict=False):
-            table.assign(group=table.get("group", 0)).to_csv(file, index=False)
-        subprocess.run([program, _SCRIPT, *files], check=True, capture_output=True)
-        return pd.read_csv(files[2]).set_axis(visits.index)
+    tables = (each.assign(group=each.get("group", 0)) for each in (training, visits))
+    return run_r("gamlss", *tables).set_axis(visits.index)

@@ -14,6 +14,8 @@ FULL_SIZE = Settings(cohorts=Path())
 FIRST_DEVELOPMENT_SEED = 10_000
 # Where the seeds from 0 have served to find faults, a table starts here.
 FIRST_FRESH_SEED = 1000
+# The further analyses have drawn random trials with seeds up to here.
+FIRST_FRESH_TRIAL = 8000
 
 
 def fit(method: str, table: pd.DataFrame, seed: int, settings: Settings = FULL_SIZE) -> Model:

@@ -20,7 +20,7 @@ class SplineFit:
 
     def __init__(self, ids: np.ndarray, times: np.ndarray, values: np.ndarray, knots: int) -> None:
         places = np.quantile(np.unique(times), np.linspace(0, 1, knots))
-        self.basis = CubicSpline(places, np.eye(knots), bc_type="natural")
+        self._spline = CubicSpline(places, np.eye(knots), bc_type="natural")
         self._centre, self._spread = times.mean(), times.std()
         # Centring keeps the sums of squares precise when the level dwarfs the noise.
         columns = np.column_stack([self.basis(times), values - values.mean()])
@@ -37,6 +37,11 @@ class SplineFit:
         fixed = inverse @ squares[:-1, -1]
         self.noise = np.sqrt((squares[-1, -1] - fixed @ squares[:-1, -1]) / self._count)
         self.fixed, self._fixed_root = fixed + values.mean(), np.linalg.cholesky(inverse)
+
+    def basis(self, times: np.ndarray) -> np.ndarray:
+        """Beyond its ends, a natural spline goes on straight."""
+        inside = np.clip(times, *self._spline.x[[0, -1]])
+        return self._spline(inside) + (times - inside)[:, None] * self._spline(inside, 1)
 
     def sample(self, count: int, times: np.ndarray, random: np.random.Generator) -> np.ndarray:
         departures = random.standard_normal((count, 2)) @ self._loadings(times).T

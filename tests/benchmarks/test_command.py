@@ -19,7 +19,7 @@ def computed(monkeypatch):
     def run(cells, settings):
         seen.extend(cells)
         for cell in cells:
-            error = {"floor": 1.0, "default": 2.0, "paper": 5.0}[cell.method]
+            error = {"floor": 1.0, "default": 2.0, "no-flow": 5.0}[cell.method]
             yield {"ise": error, "w2": error}
 
     monkeypatch.setitem(runner.EXPERIMENTS, "one-class", run)
@@ -40,7 +40,7 @@ def test_shards_cover_each_cell_once_and_a_second_run_only_renders(computed, tmp
     assert simulate(tmp_path) == 0
     assert len(computed) == len(wanted)
     page = (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
-    assert "ISE 0.40 ± 0.00; W₂ above its floor 0.25 ± 0.00" in page
+    assert "| 2 | gamma | 2.00 ± 0.00 | 5.00 ± 0.00 |" in page
 
 
 def test_a_table_shows_its_stamps_and_only_again_replaces_older_results(
@@ -52,10 +52,10 @@ def test_a_table_shows_its_stamps_and_only_again_replaces_older_results(
         simulate(tmp_path, *arguments)
         return (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
 
-    assert "<sub>From commit old (torch 9).</sub>" in page("old")
+    assert "<sub>From commit old.</sub>" in page("old")
     assert "commit new" not in page("new")
     assert not computed
-    both = "`default`: from commit new (torch 9). `floor`, `paper`: from commit old (torch 9)."
+    both = "From commit old; `default` from new."
     assert both in page("new", "--again", "--methods", "default")
     assert set(computed) == {
         c for c in simulation.cells(Request(3, False, tmp_path)) if c.method == "default"
@@ -113,7 +113,7 @@ def test_without_r_the_lme4_row_is_skipped_aloud(tmp_path, monkeypatch, caplog):
 
 
 def test_a_failure_spares_the_other_cells_and_sets_the_exit_code(computed, tmp_path):
-    arguments = ["--results", str(tmp_path), "--methods", "no-flow", "floor"]
+    arguments = ["--results", str(tmp_path), "--methods", "no-warp", "floor"]
     assert ablation.TABLE.main([*arguments, "--cohorts", str(tmp_path)]) == 1
     assert [cell.method for cell in Store(tmp_path).read()] == ["floor"] * 21
 
