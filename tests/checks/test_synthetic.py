@@ -68,6 +68,22 @@ def test_copies_of_training_subjects_are_flagged(copies, jitter):
     assert "or a near copy" in describe_synthetic(result)
 
 
+def test_values_that_stand_still_more_often_than_real_ones_are_named():
+    def sticking(blank, _, rng):
+        drawn = draw(blank, rng)
+        repeats = np.flatnonzero(
+            (np.diff(drawn.owners) == 0) & (rng.random(len(drawn.times) - 1) < 0.4)
+        )
+        for visit in repeats:
+            drawn.values[visit + 1, 0] = drawn.values[visit, 0]
+        return drawn
+
+    result = check(sticking)
+    found = result["features"]["skewed"]["unchanged"]
+    assert (found["real"], found["synthetic"]) == pytest.approx((0, 0.4), abs=0.06)
+    assert "unchanged since the last visit differs for skewed" in describe_synthetic(result)
+
+
 def test_ignoring_the_correlation_over_time_is_flagged():
     result = check(lambda blank, _, rng: draw(blank, rng, over_time=False))
     for found in result["features"].values():

@@ -6,6 +6,7 @@ import pytest
 
 from pfm_lightning import InputError
 from pfm_lightning.cli.main import main, parse
+from pfm_lightning.cli.runs import _configured
 
 NAMES = ["NO", "CO", "on", "007", "1.10", "3004501", "1e3", "2020-03-01"]
 
@@ -47,6 +48,13 @@ def test_names_stay_as_written_in_flags_and_configs(tmp_path):
 def test_a_config_that_is_not_yaml_names_its_file_line_and_cause(tmp_path, line, cause):
     with pytest.raises(InputError, match=rf"Line 3 of .*study\.yaml.* {cause}"):
         from_config(tmp_path, f"data:\n  time: day\n{line}\n")
+
+
+def test_a_flag_sets_one_of_a_classs_init_args(tmp_path):
+    config = tmp_path / "study.yaml"
+    config.write_text("optimizer: {class_path: SGD, init_args: {lr: 0.1, momentum: 0.9}}")
+    args = parse("fit", ["--config", str(config), "--optimizer.init_args.lr", "1e-3"])[1]
+    assert _configured(args).get_params()["optimizer"]["init_args"] == {"lr": 1e-3, "momentum": 0.9}
 
 
 @pytest.mark.parametrize("flag", ["--subjects", "--features", "--classes"])

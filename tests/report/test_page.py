@@ -122,18 +122,18 @@ def test_answers_point_at_a_wrong_value_and_at_bands_that_fail(model, visits, ne
     assert fine["Are the bands calibrated?"].short == "Yes"
     assert not any("ties" in reason for reason in fine["Are the bands calibrated?"].reasons)
     # The screen allows itself a false alarm in one cohort of twenty.
-    assert re.fullmatch(r"None|id (?!17$)\d+", fine["Which subjects are unusual?"].short)
+    assert re.fullmatch(r"None|id (?!17$)\d+", fine["Which subjects are unusual as a whole?"].short)
     assert fine["Which times are poorly supported?"].short == "None"
     mistyped = new_visits.copy()
     mistyped.loc[mistyped.index[mistyped["id"] == 17][2], "weight"] += 15
-    assert answered(model, visits, mistyped)[0]["Which subjects are unusual?"].short.startswith(
-        "id 17"
-    )
+    assert answered(model, visits, mistyped)[0][
+        "Which subjects are unusual as a whole?"
+    ].short.startswith("id 17")
     swings = (
         new_visits["weight"] + 5 * (new_visits["id"] == 17) * (-1) ** new_visits.index.to_numpy()
     )
     found = answered(model, visits, new_visits.assign(weight=swings))[0]
-    assert found["Which subjects are unusual?"].short.startswith("id 17")
+    assert found["Which subjects are unusual as a whole?"].short.startswith("id 17")
     noise = np.random.default_rng(0).normal(0, 5, len(new_visits))
     noisy, _ = answered(model, None, new_visits.assign(weight=new_visits["weight"] + noise))
     assert "too narrow for 'weight'" in noisy["Are the bands calibrated?"].reasons[-1]
@@ -250,5 +250,21 @@ def test_a_trials_report_compares_drug_with_placebo_at_its_planned_visits(cohort
         "{:z.3g} ({:z.3g} to {:z.3g})".format(*row)
         for row in found[["estimate", "lower", "upper"]].to_numpy()
     )
-    assert f"THERAPY: DRUG − PLACEBO CHANGE {' '.join(cells)}" in " ".join(text.split())
+    rows = (
+        f"THERAPY: DRUG − PLACEBO {week} {cell}" for week, cell in zip("1246", cells, strict=True)
+    )
+    assert " ".join(rows) in " ".join(text.split())
     assert "None of the planned visits" in text and "perhaps" not in text.lower()
+
+
+def test_a_small_yes_no_study_gets_no_centiles_and_no_claim_of_calibration(tmp_path, capsys):
+    rng, ids = np.random.default_rng(0), np.arange(60).repeat(4)
+    table = pd.DataFrame({"id": ids, "week": np.tile([0, 4, 8, 12], 60)})
+    table["arm"] = np.where(ids < 35, "usual", "new")
+    table["well"] = 1 * (rng.normal(size=60)[ids] + rng.normal(size=240) > 0)
+    PanelFlow().fit(table, "id", "week", ["well"], covariates=["arm"], out=tmp_path, verbose=True)
+    text = words(tmp_path / "report.html")
+    assert "Reference chart" not in text and "Quantiles over time" not in text
+    assert "no fault found, but few subjects" in text and "as in a probit model" in text
+    assert text.count("arm: new − usual") == 4
+    assert "arm new usual" in "".join(capsys.readouterr())

@@ -36,7 +36,7 @@ def crps(draws: Floats, truth: Floats) -> Floats:
     """The unbiased continuous ranked probability score of `draws` [M, S, p] for `truth` [M, p]."""
     count = draws.shape[1]
     weights = (2 * np.arange(count) - count + 1) / (count * (count - 1))
-    return np.abs(draws - truth[:, None]).mean(1) - weights @ np.sort(draws, axis=1)
+    return (np.abs(draws - truth[:, None]).mean(1) - weights @ np.sort(draws, axis=1)).clip(0)
 
 
 def score(draws: Floats, truth: Floats, subjects: Ints, rng: np.random.Generator) -> Scores:

@@ -93,6 +93,10 @@ def _of_feature(panel: Panel, feature: int, scores: Floats) -> dict[str, _Statis
         "next_visit": _correlation(owners[earlier], count, scores[earlier], scores[earlier + 1]),
         "last_visit": _correlation(owners[first], count, scores[first], scores[last]),
         "empty": _Statistic(_sums(panel.owners, count, ~seen), _TOLERANCE["steps"]),
+        "unchanged": _Statistic(
+            _sums(owners[earlier], count, values[earlier] == values[earlier + 1]),
+            _TOLERANCE["steps"],
+        ),
         "falls": ever(values[earlier] - values[earlier + 1]),
         "rises": ever(values[earlier + 1] - values[earlier]),
     }

@@ -115,5 +115,6 @@ def _thirds(name: str, values: Floats) -> Iterator[Stratum]:
     # The edges are subjects' values, and warnings are saved with the model, so they go unnamed.
     if (known := ~np.isnan(values)).any():
         thirds = np.searchsorted(np.quantile(values[known], [1 / 3, 2 / 3]), values)
-        for k, third in enumerate(("lowest", "middle", "highest")):
-            yield Stratum(name, f"{name} is in its {third} third", known & (thirds == k), False)
+        # Ties can make them far from equal.
+        for k, third in enumerate(("low", "in its middle range", "high")):
+            yield Stratum(name, f"{name} is {third}", known & (thirds == k), False)

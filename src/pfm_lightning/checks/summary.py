@@ -7,6 +7,7 @@ from pfm_lightning.checks.classification import auc_text
 from pfm_lightning.forecast.model.wide import INDEPENDENT
 from pfm_lightning.io.names import listing
 
+FEW_SUBJECTS = "no fault found, but few subjects"
 ENOUGH_SUBJECTS = 20
 _FAULTS = ("too narrow", "too wide", "shifted")
 
@@ -47,7 +48,7 @@ def describe(figures: dict[str, Any]) -> str:
             covered = "".join(f"{share:>6.0%}" for share in entry["coverage"].values())
             error = f"{entry['crps']:.4g}" if "crps" in entry else f"{entry['scaled_crps']:.3f} sd"
             unsure = entry["bands"] == "calibrated" and figures["subjects"] < ENOUGH_SUBJECTS
-            verdict = "no fault found, but few subjects" if unsure else entry["bands"]
+            verdict = FEW_SUBJECTS if unsure else entry["bands"]
             lines.append(f"    {name:<{width}}{covered}{error:>11}  {verdict}")
         if forecasts := figures.get("forecasts"):
             covered = ", ".join(f"{share:.0%}" for share in forecasts["coverage"].values())

@@ -37,6 +37,7 @@ STATISTICS = {
     "next_visit": "correlation over time (next visit)",
     "last_visit": "correlation over time (first and last visit)",
     "empty": "share of empty cells",
+    "unchanged": "share of values unchanged since the last visit",
     "falls": "share of subjects with a large fall",
     "rises": "share of subjects with a large rise",
 }
@@ -208,7 +209,11 @@ def _differences(result: dict[str, Any], start: str) -> list[str]:
         entries = (
             (name, found.get(kind, {})) for name, found in result.get("features", {}).items()
         )
-        shown = "{:.1%}" if kind.endswith(("tail", "empty", "falls", "rises")) else "{:.3g}"
+        shown = (
+            "{:.1%}"
+            if kind.endswith(("tail", "empty", "unchanged", "falls", "rises"))
+            else "{:.3g}"
+        )
         names = [
             f"{name} ({shown.format(of['synthetic'])} against a real {shown.format(of['real'])})"
             for name, of in entries

@@ -15,14 +15,15 @@ _STRETCHES, _OUTER = 4, 0.03
 
 
 class Summary(NamedTuple):
-    """Of the z-scores of some visits, with the share `outside` the 3rd to the 97th centile."""
+    """Of the z-scores of some visits, with shares `below` the 3rd and `above` the 97th centile."""
 
     feature: str
     visits: str
     values: int
     mean: float
     spread: float
-    outside: float
+    below: float
+    above: float
     verdict: str
 
 
@@ -43,6 +44,6 @@ def summaries(fitted: Fitted, panel: Panel, features: list[int], seed: int) -> l
             if (seen := inside & ~np.isnan(scores[:, a])).any():
                 z, ranks = scores[seen, a], ndtr(scores[seen, a])
                 judged = verdict(ranks[:, None], panel.owners[seen], len(groups) * len(features))
-                figures = z.mean(), z.std(), (np.abs(ranks - 0.5) > 0.5 - _OUTER).mean()
+                figures = z.mean(), z.std(), (ranks < _OUTER).mean(), (ranks > 1 - _OUTER).mean()
                 found.append(Summary(schema.features[a], text, len(z), *figures, judged))
     return found

@@ -4,7 +4,7 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from jsonargparse import Namespace
+from jsonargparse import Namespace, get_loader
 
 from pfm_lightning.cli.commands import Horizons, Landmark, Seed, Text, add_classes, add_loading
 from pfm_lightning.cli.outputs import check_outputs
@@ -114,11 +114,22 @@ def _configured(args: Namespace) -> "PanelFlow":
     from pfm_lightning.estimator import PanelFlow
 
     options = {name: _plain(args[name]) for name in (*_SECTIONS, *ROLES, *TRAINING, "trainer")}
+    options |= {role: _with_init_args(options[role]) for role in (*ROLES, *TRAINING)}
     if options["trainer"]:
         from pfm_lightning.runs.trainers import DEFAULTS
 
         options["trainer"] = {k: v for k, v in options["trainer"].items() if v != DEFAULTS[k]}
     return PanelFlow(args.preset, args.seed_everything, **options)
+
+
+def _with_init_args(given: Any) -> Any:
+    """The parser puts a `--role.init_args.name` beside the `class_path`, as text."""
+    if not isinstance(given, dict) or "class_path" not in given:
+        return given
+    stated = dict(given)
+    path, arguments = stated.pop("class_path"), stated.pop("init_args", None) or {}
+    flags = {name: get_loader("yaml")(str(text)) for name, text in stated.items()}
+    return {"class_path": path, "init_args": arguments | flags if flags else arguments}
 
 
 def _plain(value: Any) -> Any:

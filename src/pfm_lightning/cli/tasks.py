@@ -35,7 +35,7 @@ First = Annotated[str, "One of its values."]
 
 _ASSUMPTIONS = "mar, jump_to_reference, copy_reference or copy_increments"
 _TESTS = {"joint": "No effect at any of the times", "interaction": "The same effect at every level"}
-_WORDS = {"difference": "minus", "ratio": "over", "odds_ratio": "over, as odds,"}
+_WORDS = {"difference": "{} minus {}", "ratio": "{} over {}", "odds_ratio": "Odds of {} over {}"}
 _MOST_NUMBERS = 1000
 _CLASSES_LEGEND = (
     "The lowest ICL is chosen: BIC, with a charge for overlap. gain is in log-likelihood, and "
@@ -153,7 +153,7 @@ def contrast(
     request = tables.Request(_times(model, times, at), since, over, level, by, summary, scale, test)
     asked = _fitted(model), name, (first, second), request
     result = tables.contrast(*asked)
-    say(f"{first} {_WORDS[scale]} {second}. {NOT_CAUSAL}")
+    say(f"{_WORDS[scale].format(first, second)}. {NOT_CAUSAL}")
     write_frame(result, out)
     for kind, rows in result.attrs.items():
         text = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format)

@@ -69,7 +69,10 @@ def _read(role: str, value: Any) -> OwnNetwork:
         raise InputError(
             f"Option '{role}' must be a class or function that builds {made}, or its class_path "
             "with optional init_args"
-            + ("; give the class, not an object made from it." if built_already else ".")
+            + "; give the class, not an object made from it" * built_already
+            + "; a later config replaces the whole option, so repeat {class_path: ...}"
+            * (not built_already and not callable(builder))
+            + "."
         )
     return OwnNetwork(builder, init_args)
 

@@ -47,9 +47,11 @@ class Account:
 def describe(name: str, schema: Schema, panel: Panel, unused: list[str] | None) -> tuple[str, ...]:
     """The lines of an account. `unused` lists the columns left out, if features were not named."""
     counts = panel.counts
+    each = f"{counts.min()} to {counts.max()} a subject, median {np.median(counts):g}"
+    each = each if np.ptp(counts) else f"{counts[0]} a subject"
     lines = [
         f"Read {counted(len(panel), 'subject')} and {counted(len(panel.times), 'visit')} from "
-        f"{name} ({counts.min()} to {counts.max()} a subject, median {np.median(counts):g}).",
+        f"{name} ({each}).",
         f"Time: {schema.time}, {schema.axis.describe()}.",
         f"Features: {listing(schema.written, 100)}"
         + ("." if unused is None else " (all that are numeric; choose with data.features)."),

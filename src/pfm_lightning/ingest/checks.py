@@ -184,7 +184,8 @@ def check_times(times: Floats, schema: Schema, lenient: bool = False) -> None:
 def warn_of_unseen_covariates(covariates: tuple[Covariate, ...], values: list[Floats]) -> None:
     """Warn of numeric covariates outside their training range."""
     unseen = [
-        f"{c.name} ({c.knots[0]:g} to {c.knots[-1]:g})"
+        f"{c.name} ({c.knots[0]:g} to {c.knots[-1]:g}, but here "
+        f"{np.nanmin(cells):g} to {np.nanmax(cells):g})"
         for c, cells in zip(covariates, values, strict=True)
         if isinstance(c, NumericCovariate)
         and (np.abs(cells - cells.clip(c.knots[0], c.knots[-1])) > _ROUNDING * abs(cells)).any()

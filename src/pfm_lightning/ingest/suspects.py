@@ -158,7 +158,8 @@ def name_extremes(schema: Schema, panel: Panel, cells: Ints) -> list[str]:
         span = f"from {values.min():g} to " if np.ptp(values) else ""
         messages.append(
             f"'{schema.features[feature]}' has {counted(len(far), 'extreme value')}, "
-            f"{span}{values.max():g} ({_rows(panel, far, feature)}). Such values "
-            "recur, or go with a covariate or a visit, so they shape the model's spread too."
+            f"{span}{values.max():g} ({_rows(panel, far, feature)}). Other values "
+            "are nearly as far out, or these go with a covariate or a visit, so they shape the "
+            "model's spread too."
         )
     return messages

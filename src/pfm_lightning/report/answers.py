@@ -28,7 +28,7 @@ from pfm_lightning.report.style import time_text
 from pfm_lightning.tasks.convergence import convergence_warnings, missing_errors
 from pfm_lightning.tasks.screening import isolated_cells
 
-_STRETCHES = 10
+_STRETCHES, _MOST_RISKS = 10, 4
 _ENOUGH_SUBJECTS, _ENOUGH_PAIRS = 20, 5
 _MANY_TIES = 0.05
 _NO_HELD_OUT = "No subjects were held out. Give a test table: pfm report RUN TEST_TABLE."
@@ -55,7 +55,7 @@ def answers(checks: Checks) -> dict[str, Answer]:
         "Does the model fit by covariate and by visit?": "misfits" in record and _misfits(checks),
         f"Did the {shape_name(record)} add anything over a Gaussian?": _flow(checks),
         "Which times are poorly supported?": _support(schema, checks.training),
-        "Which subjects are unusual?": _unusual(checks),
+        "Which subjects are unusual as a whole?": _unusual(checks),
         "Do synthetic subjects look real, without being copies?": _synthetic(checks),
         "How well are the classes told apart?": schema.classes and _classes(checks),
         "How well are events foreseen?": schema.kinds and _risks(checks),
@@ -201,6 +201,9 @@ def _synthetic(checks: Checks) -> Answer:
     if result.get("extremes"):
         return Answer("Mostly: a few draws are extreme", "neutral", reasons, "synthetic")
     short = result["verdict"].capitalize()
+    if "classifier" in result:
+        short = "No large difference in this quick check"
+        reasons.append("Before a release, run pfm audit, which looks harder.")
     return Answer(short, "good" if "closeness" in result else "neutral", reasons, "synthetic")
 
 
@@ -229,11 +232,11 @@ def _risks(checks: Checks) -> Answer:
     if not checks.risks:
         return _unchecked("Too few held-out subjects had one." if checks.held_out else _NO_HELD_OUT)
     best = max(checks.risks, key=lambda entry: entry["events"])
-    reason = (
-        f"That is for event {best['event']} by {best['horizon']}, from the visits up to "
-        f"{best['landmark']}: {counted(best['events'], 'event')} among "
-        f"{counted(best['at_risk'], 'held-out subject')}."
-    )
-    if "plain" in best:
-        reason += f" A plain landmark Cox model has {auc_text(best['plain'])}."
-    return Answer(f"AUC {auc_text(best)}", "neutral", [reason], "events")
+    reasons = [
+        f"Event {each['event']} by {each['horizon']}, from the visits up to {each['landmark']} "
+        f"({counted(each['events'], 'event')} among {counted(each['at_risk'], 'held-out subject')})"
+        f": AUC {auc_text(each)}"
+        + (f", and {auc_text(each['plain'])} by a plain Cox model." if "plain" in each else ".")
+        for each in sorted(checks.risks, key=lambda entry: -entry["events"])[:_MOST_RISKS]
+    ]
+    return Answer(f"AUC {auc_text(best)}", "neutral", reasons, "events")

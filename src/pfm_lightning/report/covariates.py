@@ -45,7 +45,7 @@ def plot_effects(
     scales = {c.name: getattr(c, "scale", 1) or 1 for c in (*schema.covariates, *schema.varying)}
     steps, captions = [], []
     for term, value, reference in parts[0][["term", "level", "reference"]].to_numpy():
-        steps.append(10.0 ** np.floor(np.log10(4 * scales[term])) if pd.isna(value) else 1.0)
+        steps.append(10.0 ** np.floor(np.log10(3 * scales[term])) if pd.isna(value) else 1.0)
         against = f": {shortened(value, 14)} − {shortened(reference, 14)}"
         captions.append(
             shortened(term, 18) + (f", per {steps[-1]:g}" if pd.isna(value) else against)

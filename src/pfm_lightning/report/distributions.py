@@ -193,7 +193,8 @@ def plot_transport(fitted: Fitted, time: float, features: Sequence[int], label: 
     schema = fitted.schema
     drawn = stages(fitted, time, label, list(features), _DRAWS_BY_FEATURES[len(features)])
     shape = shape_name(fitted.record)
-    steps = {"Gaussian noise": drawn.noise, f"Before the {shape}": drawn.gaussian}
+    middle = f"Before the {shape}" if fitted.law.has_flow else "The Gaussian process"
+    steps = {"Gaussian noise": drawn.noise, middle: drawn.gaussian}
     if fitted.law.has_flow:
         steps[f"With the {shape}"] = drawn.values
     origin = np.digitize(drawn.noise[:, 0], _NOISE_EDGES)

@@ -119,8 +119,8 @@ def contrasts(fitted: Fitted, panel: Panel | None, names: list[str], features: l
     schema, times = fitted.schema, None if panel is None else schedule(panel, _MOST_VISITS)
     times = typical_times(schema, panel) if times is None else times
     varying = any(covariate.name in names for covariate in schema.varying)
-    header = [f"{schema.time} {style.time_text(schema, time)}" for time in times]
-    rows = [["Contrast", "Feature", *header, *["Average"] * varying]]
+    stamps = [*(style.time_text(schema, time) for time in times), *["Average"] * varying]
+    rows = [["Contrast", schema.time, *(schema.features[a] for a in features)]]
     for name in names:
         groups = _groups(fitted, name)
         control = [*groups][reference_of(schema, name, [*groups], _shares(fitted, name))]
@@ -130,10 +130,10 @@ def contrasts(fitted: Fitted, panel: Panel | None, names: list[str], features: l
                 Estimand([group, reference], times, summary=each) for each in (None, "average")
             )
             found = [answers(fitted, each)[0].found for each in islice(asked, 1 + varying)]
-            cells = np.hstack([[each.estimate, each.lower, each.upper] for each in found]).T
-            for a in features:
-                texts = (interval_text(*cell) for cell in cells[a])
-                rows.append([f"{name}: {value} − {control}", schema.features[a], *texts])
+            cells = np.hstack([[each.estimate, each.lower, each.upper] for each in found])
+            for stamp, at_time in zip(stamps, cells.transpose(1, 2, 0), strict=True):
+                texts = (interval_text(*at_time[a]) for a in features)
+                rows.append([f"{name}: {value} − {control}", stamp, *texts])
     return rows
 
 

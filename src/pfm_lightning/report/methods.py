@@ -16,7 +16,7 @@ def _model(fitted: Fitted) -> list[str]:
     schema, record = fitted.schema, fitted.record
     fixed = [*filter(None, [schema.label]), *(covariate.name for covariate in schema.covariates)]
     effects = [*fixed, *(f"time-varying {covariate.name}" for covariate in schema.varying)]
-    curves = f", plus one for each of {listing(effects, _MOST_NAMES)}" * bool(effects)
+    curves = f", with an effect curve for {listing(effects, _MOST_NAMES)}" * bool(effects)
     terms, groups = listing(record.get("terms", []), _MOST_NAMES), record.get("variance_groups", 1)
     if record.get("terms_stated"):
         further = (
@@ -37,7 +37,9 @@ def _model(fitted: Fitted) -> list[str]:
         f"{counted(record['subjects'], 'subject')} ({counted(record['visits'], 'visit')}) with "
         f"pfm_lightning {__version__}, as a Gaussian process with random curves, serial "
         "correlation and measurement noise, fitted by penalised maximum likelihood.",
-        "It was on a latent scale, linked to each outcome by a monotone transformation.",
+        "It was on a latent scale, linked to each outcome by a monotone transformation"
+        + ", or by thresholds as in a probit model" * any(each.graded for each in schema.domains)
+        + ".",
         f"Its mean was a smooth curve of {schema.time}{curves}.",
         further * ("terms" in record),
         f"Subjects fell into {groups} latent groups that differ in variance." * (groups > 1),

@@ -21,6 +21,7 @@ _SYNTHETIC_COLUMNS = {
     "lower_tail": ("Lower tail", "{:.0%}"),
     "upper_tail": ("Upper tail", "{:.0%}"),
     "empty": ("Empty", "{:.0%}"),
+    "unchanged": ("Unchanged", "{:.0%}"),
     "next_visit": ("Correlation, next visit", "{:z.2f}"),
     "last_visit": ("Correlation, first and last visit", "{:z.2f}"),
 }
@@ -63,11 +64,13 @@ def plot_over_time(schema: Schema, rows: list[dict[str, Any]]) -> Figure:
         own = [row for row in rows if row["feature"] == name]
         times = style.positions(schema, schema.axis.scale(np.array([row["time"] for row in own])))
         legend: style.Legend = []
+        least = schema.domains[schema.features.index(name)].lower if name in schema.features else 0
         for side, colour, dashes in zip(SIDES, COLOURS, LINE_STYLES, strict=False):
             means, spreads = np.array([[*row[side].values()] for row in own]).T
             legend.append((axes.plot(times, means, dashes, color=colour, marker=".")[0], side))
-            axes.fill_between(
-                times, means - spreads, means + spreads, color=colour, alpha=0.15, lw=0
+            ends = np.maximum(
+                [means - spreads, means + spreads], -np.inf if least is None else least
             )
+            axes.fill_between(times, *ends, color=colour, alpha=0.15, lw=0)
         style.over_time(axes, schema, name)
     return style.finish(figure, legend)

@@ -8,6 +8,7 @@ from pfm_lightning.checks.calibration import FAULTLESS
 from pfm_lightning.checks.classification import auc_text
 from pfm_lightning.checks.results import Checks
 from pfm_lightning.checks.subsets import LONGEST_RECORD, at_most, subsample, thinned
+from pfm_lightning.checks.summary import ENOUGH_SUBJECTS, FEW_SUBJECTS
 from pfm_lightning.checks.synthetic import NO_GUARANTEE
 from pfm_lightning.checks.z_scores import summaries
 from pfm_lightning.data.groups import subgroups_of
@@ -51,6 +52,16 @@ def _of_varying(schema: Schema) -> str:
     return f" Time-varying covariates {how}." * bool(schema.varying)
 
 
+def _with_quantiles(schema: Schema) -> list[int]:
+    """Those of a yes/no feature are only 0 and 1. Its mean curves say more."""
+    return [a for a in first_features(schema) if not schema.domains[a].binary]
+
+
+def _assessment(verdict: str, subjects: int) -> str:
+    unsure = verdict == "calibrated" and subjects < ENOUGH_SUBJECTS
+    return cell(FEW_SUBJECTS if unsure else verdict, verdict not in FAULTLESS)
+
+
 def _data(checks: Checks) -> Iterator[Exhibit]:
     fitted, (panel, source) = checks.fitted, _subjects(checks)
     if panel is None:
@@ -77,8 +88,9 @@ def _distribution(checks: Checks) -> Iterator[Exhibit]:
         "The model's median and bands for a new subject. If who leaves the study depends on "
         "their values, late visits need not fill the bands evenly."
     )
-    figure = distributions.plot_fans(fitted, panel, features)
-    yield Exhibit("Quantiles over time", source, caption + mixed, figure)
+    if spread := _with_quantiles(schema):
+        figure = distributions.plot_fans(fitted, panel, spread)
+        yield Exhibit("Quantiles over time", source, caption + mixed, figure)
     caption = "The model's own; where it has point masses, smoothed from its draws."
     figure = distributions.plot_densities(fitted, times, features[:2])
     yield Exhibit("Panel densities", _MODEL, caption + mixed, figure)
@@ -96,7 +108,9 @@ def _distribution(checks: Checks) -> Iterator[Exhibit]:
 
 def _centiles(checks: Checks) -> Iterator[Exhibit]:
     fitted, schema, (panel, source) = checks.fitted, checks.fitted.schema, _subjects(checks)
-    features, static = first_features(schema, 2), {each.name for each in subgroups_of(schema)}
+    features, static = _with_quantiles(schema)[:2], {each.name for each in subgroups_of(schema)}
+    if not features:
+        return
     by = next((name for name in estimates.groupings(fitted) if name in static), None)
     groups = charted_groups(fitted, None, None, by)[: estimates.MOST_GROUPS]
     shown = panel and subsample(panel, distributions.FAN_VISITS, 0)
@@ -105,15 +119,15 @@ def _centiles(checks: Checks) -> Iterator[Exhibit]:
     yield Exhibit("Centiles", source, caption, figure)
     if checks.held_out:
         some = at_most(checks.held_out, _SCORED, checks.seed)
-        table = [["Feature", "Visits", "Values", "Mean", "SD", "Outside", "Assessment"]]
-        for name, text, count, mean, spread, outside, judged in summaries(
+        table = [["Feature", "Visits", "Values", "Mean", "SD", "Below", "Above", "Assessment"]]
+        for name, text, count, mean, spread, *tails, judged in summaries(
             checks.judged, some, features, checks.seed
         ):
-            figures = f"{count:,}", f"{mean:z.2f}", f"{spread:.2f}", f"{outside:.1%}"
-            table.append([name, text, *figures, cell(judged, judged not in FAULTLESS)])
+            figures = f"{count:,}", f"{mean:z.2f}", f"{spread:.2f}", *(f"{x:.1%}" for x in tails)
+            table.append([name, text, *figures, _assessment(judged, len(some))])
         caption = (
-            "They should have mean 0 and standard deviation 1, with 6% outside the 3rd to 97th "
-            "centile. Where subjects leave because of their values, late visits need not."
+            "They should have mean 0 and standard deviation 1, with 3% below the 3rd centile and "
+            "above the 97th. Where subjects leave because of their values, late visits need not."
         )
         yield Exhibit("z-scores", HELD_OUT, caption, table)
 
@@ -163,9 +177,8 @@ def _effects(checks: Checks) -> Iterator[Exhibit]:
         yield Exhibit("Effects", _MODEL, caption, table)
         if len(table) <= covariates.MOST_ROWS * len(names):
             figure = covariates.plot_effects(fitted, found, names[:2], 0.95)
-            yield Exhibit(
-                "Forest plot", _MODEL, "The same. A number's is for a round step.", figure
-            )
+            caption = "The same effects, with numeric covariates in round steps."
+            yield Exhibit("Forest plot", _MODEL, caption, figure)
     if panel and panel.counts.max() > 1:
         caption = (
             "Standard deviations, given time and the covariates, with their shares of the variance "
@@ -189,7 +202,7 @@ def _bands(checks: Checks) -> Iterator[Exhibit]:
         for name in schema.columns:
             if entry := figures["features"].get(name):
                 covered = (f"{share:.0%}" for share in entry["coverage"].values())
-                verdict = cell(entry["bands"], entry["bands"] not in FAULTLESS)
+                verdict = _assessment(entry["bands"], len(np.unique(found.subjects)))
                 table.append(
                     [name, f"{entry['cells']:,}", *covered, f"{entry['crps']:.4g}", verdict]
                 )
@@ -199,9 +212,9 @@ def _bands(checks: Checks) -> Iterator[Exhibit]:
         )
         yield Exhibit("Coverage", HELD_OUT, caption, table)
     panel, source = _subjects(checks, held_out=True)
-    if panel:
+    if panel and (features := _with_quantiles(schema)):
         typical = np.argsort(panel.counts, kind="stable")[[2 * len(panel) // 3]]
-        subject, features = thinned(panel.select(typical), LONGEST_RECORD), first_features(schema)
+        subject = thinned(panel.select(typical), LONGEST_RECORD)
         figure = trajectories.plot_completion(checks.judged, subject, features, checks.seed)
         caption = "Where a further measurement of this subject would lie, given the visits shown."
         yield Exhibit("One subject, completed", source, caption, figure)

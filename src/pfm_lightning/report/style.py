@@ -114,7 +114,9 @@ def time_axis(axis: Axis, schema: Schema) -> None:
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        # Years and other long numbers leave room for fewer.
+        count = 5 if abs(schema.axis.stop) < 1000 else "auto"
+        axis.set_major_locator(ticker.MaxNLocator(count, steps=[1, 2, 5, 10], integer=count != 5))
 
 
 def over_time(axes: Axes, schema: Schema, name: str, *values: Floats) -> None:

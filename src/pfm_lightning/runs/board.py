@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfm_lightning.data.panel import Panel
+from pfm_lightning.errors import PanelWarning
 from pfm_lightning.runs.run_folder import flat
 from pfm_lightning.tasks.fitted import Fitted
 
@@ -50,6 +51,8 @@ class Board:
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")
+            # Nobody asked for these times.
+            warnings.simplefilter("ignore", PanelWarning)
             for name, figure in _figures(stage, fitted, panel).items():
                 figure.set_dpi(_DOTS_AN_INCH)
                 canvas = FigureCanvasAgg(figure)

@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pfm_lightning.checks.summary import describe, describe_flow, describe_forecast
 from pfm_lightning.config.data import DataOptions
 from pfm_lightning.console import as_argument
 from pfm_lightning.data.axis import TimeAxis
+from pfm_lightning.data.groups import reference_of
 from pfm_lightning.data.panel import Panel
 from pfm_lightning.data.schedule import schedule
 from pfm_lightning.data.schema import Schema
@@ -34,9 +36,13 @@ def _times(axis: TimeAxis, panel: Panel) -> str:
 
 
 def _arms(schema: Schema) -> list[str]:
-    """The arguments of `contrast` for the first covariate that has two values, if any has."""
-    pairs = ((c.name, *c.decode(c.common_values).tolist()[::-1]) for c in schema.covariates)
-    return [" ".join(map(as_argument, pair)) for pair in pairs if len(pair) == 3][:1]
+    """The arguments of `contrast` for the first covariate with two values, its reference last."""
+    for covariate in schema.covariates:
+        if len(levels := covariate.decode(covariate.common_values).tolist()) == 2:
+            shares = np.delete(covariate.shares, covariate.rare)
+            reference = levels.pop(reference_of(schema, covariate.name, levels, shares.tolist()))
+            return [" ".join(map(as_argument, [covariate.name, *levels, reference]))]
+    return []
 
 
 def closing_summary(

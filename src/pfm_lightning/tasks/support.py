@@ -32,7 +32,8 @@ def unsupported(
             found.append(
                 f"At {schema.time} {listing([*map(schema.axis.text, when)], 4)}, this rests on "
                 f"values of {name} that nobody who was measured then comes near. It is an "
-                "extrapolation: the data cannot show whether the effect holds there."
+                "extrapolation: the data cannot show whether the effect holds there. Ask for "
+                "other times, or fit without it."
             )
     return found
 
