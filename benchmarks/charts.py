@@ -28,6 +28,13 @@ def _column(view: View, method: str, measure: str) -> np.ndarray:
     return np.array([view.estimate(name, method, measure).mean for name in COURSES])
 
 
+def over_gamlss(results: Results) -> np.ndarray:
+    """Each cohort's ratio of pinball losses; NaN where gamlss diverged."""
+    view = View(results, reference_chart.NAME, SEEDS)
+    ours, theirs = (_column(view, method, "pinball") for method in ("default", "gamlss"))
+    return ours / np.where(theirs > _DIVERGED, np.nan, theirs)
+
+
 def _rows(columns: list[tuple[np.ndarray, int, bool]]) -> list[list[str]]:
     """From each column's values, its digits, and whether its mean is geometric."""
     texts = []
@@ -40,10 +47,9 @@ def _rows(columns: list[tuple[np.ndarray, int, bool]]) -> list[list[str]]:
 
 def render(results: Results, request: Request) -> dict[str, str]:
     charts, onward = (View(results, each.NAME, SEEDS) for each in (reference_chart, past_the_range))
-    theirs, mixed = _column(charts, "gamlss", "pinball"), _column(onward, "mixed-model", "crps")
-    theirs[theirs > _DIVERGED] = np.nan
+    mixed = _column(onward, "mixed-model", "crps")
     columns = [
-        (_column(charts, "default", "pinball") / theirs, 3, True),
+        (over_gamlss(results), 3, True),
         (100 * _column(charts, "default", "outside"), 1, False),
         (_column(charts, "default", "z_spread"), 2, False),
         (_column(onward, "default", "crps") / mixed, 2, True),

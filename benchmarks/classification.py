@@ -43,11 +43,11 @@ def render(results: Results, request: Request) -> dict[str, str]:
 def _simulated(view: View) -> str:
     columns = [*((method, "accuracy") for method in METHODS), ("default", "stacked_accuracy")]
     rows = (
-        [design.subjects, design.scores, *(view.estimate(design.name, *c).text() for c in columns)]
-        for design in DESIGNS
+        [*row[:0:-1], *(Estimate(view.estimate(row.name, *c).mean).text(2) for c in columns)]
+        for row in DESIGNS
     )
-    header = ["subjects", "scores", *SUMMARY_CLASSIFIERS, "`bayes`, paper", "`bayes`", "`stacked`"]
-    return f"{table(header, rows)}\n\nMeans of {len(view.seeds)} seeds."
+    header = ["subjects", "scores", "logistic", "forest", "`bayes`, paper", "`bayes`", "`stacked`"]
+    return table(header, rows)
 
 
 def mean_over_tasks(view: View, measure: str) -> float:
@@ -58,24 +58,19 @@ def _real(view: View) -> str:
     rows = [
         [
             task,
-            view.estimate(task, "default", "subjects").text(0),
-            *(
-                Estimate(view.estimate(task, "default", f"{m}_auc").mean).text()
-                for m in COMPARED[:-1]
-            ),
-            view.estimate(task, "default", "stacked_auc").interval(),
+            *(Estimate(view.estimate(task, "default", f"{m}_auc").mean).text() for m in COMPARED),
         ]
         for task in TASKS
     ]
     for title, measure in ("mean AUC", "auc"), ("mean log loss", "loss"):
         means = (mean_over_tasks(view, f"{method}_{measure}") for method in COMPARED)
-        rows.append([f"**{title}**", "", *(Estimate(mean).text() for mean in means)])
+        rows.append([f"**{title}**", *(Estimate(mean).text() for mean in means)])
     slower = np.array([view.estimate(task, "default", "slower").mean for task in TASKS])
     usual, least, most = (
         Estimate(x).text(2) for x in (np.exp(np.log(slower).mean()), slower.min(), slower.max())
     )
     return (
-        table(["task", "subjects", "logistic", "forest", "`bayes`", "`stacked`"], rows)
+        table(["task", "logistic", "forest", "`bayes`", "`stacked`"], rows)
         + f"\n\nWith its label a fit takes {usual} times as long as without ({least} to {most})."
     )
 
@@ -86,24 +81,20 @@ def mean_over_splits(view: View, size: str, measure: str) -> Estimate:
 
 
 def _deaths(view: View) -> str:
-    rows, seconds = [], []
+    rows = []
     for size in wide_classes.SIZES:
         subjects = Estimate(mean_over_splits(view, size, "subjects").mean).text(0)
         for name, title in ("bayes", "`bayes`"), ("boosting", "boosting"), ("stacked", "`stacked`"):
             measures = (f"{name}_{key}" for key in ("auc", "precision", "brier", "expected"))
             rows.append(
-                [subjects, title, *(mean_over_splits(view, size, m).text() for m in measures)]
+                [
+                    subjects,
+                    title,
+                    *(f"{mean_over_splits(view, size, m).mean:.3f}" for m in measures),
+                ]
             )
-        times = (
-            mean_over_splits(view, size, m).mean
-            for m in ("fit", "classifier", "boosting", "classify")
-        )
-        seconds.append([subjects, *(Estimate(mean).text(1) for mean in times)])
     header = ["method", "AUC", "average precision", "Brier score", "deaths predicted over seen"]
-    timed = ["whole fit, s", "of it the classifier, s", "boosting, s", "classifying 1,200, s"]
-    return "\n\n".join(
-        table(["training subjects", *h], r) for h, r in ((header, rows), (timed, seconds))
-    )
+    return table(["training subjects", *header], rows)
 
 
 TABLE = Table(__doc__, "benchmarks.md", 3, cells, render)

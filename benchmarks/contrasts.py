@@ -30,10 +30,14 @@ def cells(request: Request) -> list[Cell]:
 
 def render(results: Results, request: Request) -> dict[str, str]:
     view, rows = View(results, NAME, study_seeds(request.replications, request.tiny)), []
+
+    def covered(design: str, method: str, name: str) -> str:
+        return Estimate(100 * view.estimate(design, method, f"{name}_covered").mean).text(1)
+
     for design in DESIGNS:
-        ours = [view.estimate(design, "default", f"{name}_covered").percent() for name in COVERED]
+        ours = [covered(design, "default", name) for name in COVERED]
         widths = [view.values(design, m, "contrast_width") for m in ("default", "mixed-model")]
-        peer = view.estimate(design, "mixed-model", "contrast_covered").percent()
+        peer = covered(design, "mixed-model", "contrast")
         rows.append([design, *ours, peer, Estimate(np.mean(widths[0] / widths[1])).text(2)])
     header = ["outcome, effect", *COVERED.values(), "mixed model", "width over its"]
     return {"contrasts": table(header, rows)}

@@ -10,11 +10,8 @@ from benchmarks.known_truth.fitting import study_seeds
 METHODS = ("default", "additive")
 MEASURES = {
     "mean": "`mean`",
-    "sample": "mean of `sample`",
-    "spread": "its spread",
-    "bands": "90% bands",
+    "spread": "spread",
     "risk": "risk",
-    "log_likelihood": "log-likelihood",
     "named": "check names it",
 }
 
@@ -27,7 +24,7 @@ def cells(request: Request) -> list[Cell]:
 def render(results: Results, request: Request) -> dict[str, str]:
     view = View(results, NAME, study_seeds(request.replications, request.tiny))
     rows = (
-        [kind, method, *(Estimate(view.estimate(kind, method, m).mean).text() for m in MEASURES)]
+        [kind, method, *(Estimate(view.estimate(kind, method, m).mean).text(2) for m in MEASURES)]
         for kind in KINDS
         for method in METHODS
     )

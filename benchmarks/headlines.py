@@ -4,16 +4,16 @@ import numpy as np
 from scipy import stats
 
 from benchmarks import (
+    charts,
     classification,
     completion,
-    contrasts,
     events,
-    intensive_care,
     kinds,
     random_cohorts,
     simulation,
     speed,
     study,
+    synthetic_tables,
     trials,
 )
 from benchmarks.command import Request, Table
@@ -25,10 +25,6 @@ from benchmarks.experiments import (
     random_trial,
     registry,
     small_classes,
-    timings,
-    trial_contrast,
-    wide_classes,
-    wide_records,
 )
 from benchmarks.harness.markdown import MISSING, View, geometric_mean_ratio, table
 from benchmarks.harness.store import Cell, Results
@@ -36,8 +32,8 @@ from benchmarks.known_truth.designs import FAMILIES
 from benchmarks.known_truth.fitting import FIRST_FRESH_TRIAL, study_seeds
 
 _RANDOM = [random_cohorts.family_table(family) for family in FAMILIES]
-_OTHERS = (kinds, completion, intensive_care, contrasts, events, classification, study, speed)
-_OTHERS += (trials,)
+_OTHERS = (kinds, completion, events, classification, study, speed)
+_OTHERS += (trials, charts, synthetic_tables)
 _ONE, _TASKS = range(1), ("completion", "forecast")
 
 
@@ -80,26 +76,11 @@ def _predictions(results: Results) -> list[list[str]]:
             for method in ("default", *peers)
         ]
         ratios += list(stats.gmean(errors[0] / np.min(errors[1:], axis=0), axis=1))
-    view = View(results, mixed_kinds.NAME, _ONE)
-    covered = [
-        100 * np.mean([view.estimate(cohort, "default", f"{task}_90").mean for task in _TASKS])
-        for cohort in kinds.SOURCES
-    ]
-    wide = View(results, wide_records.NAME, _ONE)
-    ours, theirs = (wide.estimate("all", "forecast", name).mean for name in ("mse", "peer_mse"))
     return [
         [
-            f"Error of predicted visits (CRPS) over the best peer's, on {len(ratios)} "
-            "[real cohorts](docs/evidence/benchmarks.md)",
+            f"Prediction error on {len(ratios)} [real cohorts](docs/evidence/benchmarks.md)",
             f"{_number(stats.gmean(ratios))} ({_span(ratios)})",
-            "1: a random forest, a mixed model or sparse FPCA",
-        ],
-        [f"Coverage of 90% bands, on {len(covered)} of them", f"{_span(covered, 0)}%", ""],
-        [
-            "MSE of 36 features in [intensive care](docs/evidence/benchmarks.md#intensive-care), "
-            "with the preset `forecast`",
-            _number(ours, 3),
-            f"{_number(theirs, 3)}, gradient boosting",
+            "1, the best of forest, mixed model and FPCA",
         ],
     ]
 
@@ -109,10 +90,6 @@ def _studies(results: Results) -> list[list[str]]:
         results, random_trial.NAME, study_seeds(trials.TABLE.replications, False, FIRST_FRESH_TRIAL)
     )
     held, plain = (odd.estimate("all", m, "covered").mean for m in ("default", "plain"))
-    two_arms = View(results, trial_contrast.NAME, range(contrasts.TABLE.replications))
-    covered = [
-        100 * two_arms.estimate(d, "default", "contrast_covered").mean for d in contrasts.DESIGNS
-    ]
     risks, classes = (View(results, module.NAME, _ONE) for module in (event_risk, small_classes))
     joint, cox = (
         np.mean([risks.estimate(c, method, f"auc_{k}").mean for c in events.RISKS for k in (0, 1)])
@@ -121,38 +98,40 @@ def _studies(results: Results) -> list[list[str]]:
     ours, logistic = (
         classification.mean_over_tasks(classes, f"{m}_auc") for m in ("stacked", "logistic")
     )
-    deaths = View(results, wide_classes.NAME, _ONE)
-    died, boosted = (
-        classification.mean_over_splits(deaths, "all", f"{m}_auc") for m in ("stacked", "boosting")
-    )
     return [
         [
-            "Coverage of a contrast's 95% interval, in "
-            "[trials that the model does not describe](docs/evidence/known-truth.md#random-trials)",
+            "Coverage of 95% intervals in [trials](docs/evidence/known-truth.md#random-trials)",
             f"{_number(100 * held, 1)}%",
             f"{_number(100 * plain, 1)}%, the plain difference",
         ],
         [
-            "The same in "
-            "[trials with heavy dropout](docs/evidence/known-truth.md#intervals-in-trials)",
-            f"{_span(covered, 1)}%",
-            "",
-        ],
-        [
-            "Mean AUC of [risks](docs/evidence/benchmarks.md#events), on two cohorts",
+            "AUC of [risks](docs/evidence/benchmarks.md#events)",
             _number(joint),
             f"{_number(cox)}, a landmark Cox model",
         ],
         [
-            "Mean AUC of [classes](docs/evidence/benchmarks.md#classification), on "
-            f"{len(small_classes.TASKS)} small cohorts",
+            "AUC of [classes](docs/evidence/benchmarks.md#classification)",
             _number(ours),
             f"{_number(logistic)}, a logistic regression",
         ],
+    ]
+
+
+def _charts_and_studies(results: Results) -> list[list[str]]:
+    ours, theirs = (
+        synthetic_tables.column(results, m, "told_apart")[-1] for m in ("default", "mostly")
+    )
+    ratios = charts.over_gamlss(results)
+    return [
         [
-            "AUC for [death in intensive care](docs/evidence/benchmarks.md#death-in-hospital)",
-            _number(died.mean, 3),
-            f"{_number(boosted.mean, 3)}, gradient boosting",
+            "Loss of [centiles](docs/evidence/benchmarks.md#charts)",
+            _number(stats.gmean(ratios[np.isfinite(ratios)])),
+            "1, gamlss",
+        ],
+        [
+            "[Synthetic studies](docs/evidence/benchmarks.md#synthetic-studies) told apart (AUC)",
+            _number(ours),
+            f"{_number(theirs)}, MOSTLY AI",
         ],
     ]
 
@@ -162,25 +141,17 @@ def _simulated(results: Results) -> list[list[str]]:
     errors = (
         simulation.by_row(view, study.DENSITY_DESIGNS, m, "ise") for m in ("default", "paper")
     )
-    fits = [
-        View(results, timings.NAME, _ONE).estimate(p, "fit", "default").mean for p in speed.FITS
-    ]
     large = [
         View(results, registry.NAME, _ONE).estimate("all", "lme4", k).mean for k in ("ours", "peer")
     ]
     return [
         [
-            "Relative error of densities, in [simulation](docs/evidence/study.md#density)",
+            "Error of [densities](docs/evidence/study.md#density)",
             _number(geometric_mean_ratio(*errors).mean),
-            "1: the paper's recipe",
+            "1, the paper's recipe",
         ],
         [
-            "[Seconds](docs/evidence/speed.md) to fit 200 subjects with 2 to 10 features",
-            _span(fits, 0),
-            "",
-        ],
-        [
-            "The same for 12,682 subjects with one",
+            "[Seconds](docs/evidence/speed.md) to fit 12,682 subjects",
             _number(large[0], 0),
             f"{_number(large[1], 0)}, lme4",
         ],
@@ -192,6 +163,7 @@ def render(results: Results, request: Request) -> dict[str, str]:
         _failures(results, request),
         *_predictions(results),
         *_studies(results),
+        *_charts_and_studies(results),
         *_simulated(results),
     ]
     return {"headlines": table(["", "pfm_lightning", "peer"], rows)}

@@ -3,13 +3,13 @@
 from benchmarks.command import Request, Table, cross
 from benchmarks.experiments import schedule_only
 from benchmarks.experiments.held_out_subject import NAME
-from benchmarks.harness.markdown import View, table
+from benchmarks.harness.markdown import Estimate, View, table
 from benchmarks.harness.store import Cell, Results
 from benchmarks.methods.classifiers import PAPER_CLASSIFIERS
 
 WINDOWS = ("preterm-day196", "preterm-all")
 PRESETS = ("paper", "default")
-RATES = ("tpr", "fpr", "misclassification")
+RATES = ("tpr", "fpr")
 TWINS = 5
 
 
@@ -32,11 +32,14 @@ def render(results: Results, request: Request) -> dict[str, str]:
     leaks = ([f"`{own}`", null.estimate("preterm-all", own, "auc").text()] for own in PRESETS)
     return {"schedule-only": table(["preset", "AUC"], leaks)} | {
         window: table(
-            ["classifier", "TPR", "FPR", "misclassification", "AUC (95% interval)"],
+            ["classifier", "TPR", "FPR", "AUC (95% interval)"],
             (
                 [
                     title,
-                    *(view.estimate(window, method, prefix + rate).text(2) for rate in RATES),
+                    *(
+                        Estimate(view.estimate(window, method, prefix + rate).mean).text(2)
+                        for rate in RATES
+                    ),
                     view.estimate(window, method, f"{prefix}auc").interval(),
                 ]
                 for title, method, prefix in classifiers

@@ -4,7 +4,7 @@
 """
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -14,27 +14,10 @@ from benchmarks.experiments.random_cohort import NAME
 from benchmarks.harness.markdown import MISSING, table
 from benchmarks.harness.store import Cell, Measures, Results
 from benchmarks.known_truth.criteria import CRITERIA
-from benchmarks.known_truth.curves import CURVES
 from benchmarks.known_truth.designs import FAMILIES
 from benchmarks.known_truth.fitting import FIRST_FRESH_SEED, METHODS, study_seeds
-from benchmarks.known_truth.scales import SCALES
-from benchmarks.known_truth.schedules import SCHEDULES
 from pfm_lightning.checks.calibration import FAULTLESS
 
-# An axis lists its levels or, if it starts at 0, the edges of classes.
-COHORT_AXES = {
-    "schedule": SCHEDULES,
-    "trouble": FAMILIES["all"].troubles,
-    "subjects": (0, 60, 140, 300),
-    "visits": (0, 6, 10, 14),
-    "features": (1, 2, 3, 4),
-}
-FEATURE_AXES = {
-    "curve": tuple(CURVES),
-    "scale": SCALES,
-    "noise": (0, 0.08, 0.2, 0.5),
-    "change": (0, 1, 3, 10, 30),
-}
 Records = dict[str, list[Measures]]
 
 
@@ -49,23 +32,12 @@ def render(family: str, results: Results, request: Request) -> dict[str, str]:
         wanted = [cell for cell in cells(family, request) if cell.method == method]
         # Shares of different cohorts would not be comparable, so a method needs them all.
         cohorts[method] = [results[c] for c in wanted] if results.keys() >= set(wanted) else []
-    features = {m: [f for c in found for f in c["by_feature"]] for m, found in cohorts.items()}
-
-    criteria = {"**any**": CRITERIA} | {name: [name] for name in CRITERIA}
-    overall = [
-        [title, *(_failing(cohorts[method], names) for method in METHODS)]
-        for title, names in criteria.items()
-    ]
-    return {
-        f"{family}-criteria": table(["cohorts that fail, %", *METHODS], overall)
-        + _verdicts(cohorts["default"]),
-        f"{family}-cohorts": table(
-            ["axis", "level", "cohorts", *METHODS], _rows(cohorts, COHORT_AXES)
-        ),
-        f"{family}-features": table(
-            ["axis", "level", "features", *METHODS], _rows(features, FEATURE_AXES)
-        ),
-    }
+    rows = (
+        [method, *(_failing(cohorts[method], names) for names in (CRITERIA, *zip(CRITERIA)))]
+        for method in METHODS
+    )
+    text = table([f"`{family}` cohorts that fail, %", "**any**", *CRITERIA], rows)
+    return {f"{family}-criteria": text + _verdicts(cohorts["default"])}
 
 
 def _verdicts(records: list[Measures]) -> str:
@@ -76,22 +48,6 @@ def _verdicts(records: list[Measures]) -> str:
         counts.append(f"{sum(verdict not in FAULTLESS for verdict in own)} of the {len(own)}")
     sentence = "\n\nThe default's own checks warned of {} fits that fail, and of {} others."
     return sentence.format(*counts) * bool(records)
-
-
-def _rows(records: Records, axes: dict[str, tuple]) -> Iterator[list[object]]:
-    for axis, levels in axes.items():
-        for level in dict.fromkeys(_level(value, levels) for value in levels if value):
-            chosen = [[r for r in records[m] if _level(r[axis], levels) == level] for m in METHODS]
-            if count := max(map(len, chosen)):
-                yield [axis, level, count, *(_failing(found, CRITERIA) for found in chosen)]
-
-
-def _level(value: str | float, levels: tuple) -> str:
-    if levels[0] != 0:
-        return str(value)
-    place = np.searchsorted(levels, value)
-    low, high = levels[place - 1], levels[place]
-    return f"over {low}, up to {high}" if low else f"up to {high}"
 
 
 def _failing(records: list[Measures], criteria: Sequence[str]) -> str:

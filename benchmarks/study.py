@@ -10,6 +10,7 @@ from benchmarks.harness import figures
 from benchmarks.harness.markdown import Estimate, View, geometric_mean_ratio, table
 from benchmarks.harness.simulated import Design
 from benchmarks.harness.store import Cell, Results
+from benchmarks.simulation import by_row
 
 SCORES, SIZES = ("gaussian", "gamma"), (100, 200, 300)
 DENSITY_DESIGNS = [Design(p, scores, n) for p in (2, 4) for scores in SCORES for n in SIZES]
@@ -68,8 +69,7 @@ def render(results: Results, request: Request) -> dict[str, str]:
         {"W₂ (lower is better)": distances, "accuracy": accuracies}, high, images / "comparison.png"
     )
     return {
-        "ise": f"{_ise_table(view, low, 'ise')}\n\nMeans of {request.replications} replications.",
-        "grid-ise": _ise_table(view, low, "grid_ise"),
+        "ise": _ise_table(view, low),
         "wasserstein": _series_table(distances, high),
         "accuracy": _series_table(accuracies, high),
     }
@@ -81,21 +81,27 @@ def _estimates(view: View, rows: Sequence[Design], series: Series) -> dict[str, 
 
 def _series_table(estimates: dict[str, list[Estimate]], columns: Sequence[Design]) -> str:
     return table(
-        ["method", *(f"{design.scores}, n = {design.subjects}" for design in columns)],
-        ([title, *(estimate.text() for estimate in row)] for title, row in estimates.items()),
+        ["method", *(f"{design.scores}, {design.subjects}" for design in columns)],
+        (
+            [title, *(Estimate(each.mean).text(2) for each in row)]
+            for title, row in estimates.items()
+        ),
     )
 
 
-def _ise_table(view: View, rows: Sequence[Design], measure: str) -> str:
+def _ise_table(view: View, rows: Sequence[Design]) -> str:
     def entries(row: Design) -> list[str]:
-        methods = DENSITY_ESTIMATORS.values()
-        kde, *presets = (view.values(row.name, method, measure)[None] for method in methods)
-        errors = [view.estimate(row.name, method, measure).text() for method in methods]
-        return errors + [geometric_mean_ratio(kde, preset).text(2) for preset in presets]
+        found = (view.estimate(row.name, method, "ise") for method in DENSITY_ESTIMATORS.values())
+        return [Estimate(each.mean).text(2) for each in found]
 
-    return table(
-        ["p", "scores", "n", *DENSITY_ESTIMATORS, "KDE / paper", "KDE / default"],
-        ([*row, *entries(row)] for row in rows),
+    ratios = [
+        geometric_mean_ratio(*(by_row(view, rows, m, "grid_ise") for m in ("kde", preset))).text(2)
+        for preset in ("paper", "default")
+    ]
+    return (
+        table(["p", "scores", "n", *DENSITY_ESTIMATORS], ([*row, *entries(row)] for row in rows))
+        + f"\n\nOn the paper's coarser grid, KDE's error is {ratios[0]} times the `paper` "
+        f"preset's, and {ratios[1]} times the default's."
     )
 
 

@@ -13,12 +13,11 @@ SEEDS = range(2, 3)
 _COLUMNS = {
     "told apart": ("default", "told_apart", 2),
     "MOSTLY AI": ("mostly", "told_apart", 2),
-    "told apart, even sizes": ("default", "told_apart_evenly", 2),
-    "MOSTLY AI ": ("mostly", "told_apart_evenly", 2),
+    "at even sizes": ("default", "told_apart_evenly", 2),
     "shift": ("default", "shift", 1),
-    "MOSTLY AI  ": ("mostly", "shift", 1),
+    "MOSTLY AI ": ("mostly", "shift", 1),
     "seconds": ("default", "seconds", 0),
-    "MOSTLY AI   ": ("mostly", "seconds", 0),
+    "MOSTLY AI  ": ("mostly", "seconds", 0),
     "beyond the range": ("default", "overshoot", 2),
     "membership": ("default", "membership", 2),
 }

@@ -167,15 +167,14 @@ def test_new_subjects_are_off_the_schedule_and_follow_the_true_quantiles(balance
     assert below.mean() == pytest.approx(0.8, abs=0.03)
 
 
-def test_the_tables_count_cohorts_and_features_and_need_every_cell(balanced, tmp_path):
+def test_the_tables_count_cohorts_and_need_every_cell(balanced, tmp_path):
     request = Request(4, False, tmp_path)
     good, bad = (assess(balanced, Spoilt(balanced, stretch=x)) for x in (1, 5))
     cells = random_cohorts.cells("plain", request)[:-1]
     results = {cell: bad if cell.seed == cells[0].seed else good for cell in cells}
     blocks = random_cohorts.render("plain", results, request)
-    assert "| narrow bands | 0.0 | – |\n| wide bands | 25.0 | – |" in blocks["plain-criteria"]
-    assert "| subjects | over 60, up to 140 | 4 | 25.0 | – |" in blocks["plain-cohorts"]
-    assert "| curve | line | 4 | 25.0 | – |" in blocks["plain-features"]
+    rows = "| mixed-model | 25.0 | 0.0 | 0.0 | 25.0 | 0.0 |\n| default | – | – | – | – | – |"
+    assert rows in blocks["plain-criteria"]
 
 
 def test_a_tiny_run_fills_the_tables_from_a_development_seed(tmp_path):
