@@ -8,6 +8,7 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+import torch
 import yaml
 
 from pfm_lightning.cli.main import main, parse
@@ -55,7 +56,7 @@ def finds_the_trials_truth(page):
 
 # What each page's code must have made, from its variables.
 RESULTS = {
-    "README.md": lambda p: are_bands(p.bands, 60 * 3 * 2) and len(p.cohort) == 100 * 3,
+    "README.md": lambda p: are_bands(p.bands, 60 * 3 * 2) and len(p.cohort) == 100 * 3 and p.kernel.model.covariance(100.0 * torch.ones(1), 100.0).shape == (1, 2, 2),
     "charts.md": lambda p: (
         len(p.chart) == 2 * 17 * 7 and p.scores.z.max() < 0.2 < p.scores.surprise.max()
     ),
@@ -148,3 +149,10 @@ def test_the_architecture_page_has_every_folder_and_no_other():
         for name in re.findall(r"`([\w/]+\.py)`", text)
         if not name.startswith("tests")
     )
+
+
+def test_the_manual_stays_short():
+    words = {name: len(path.read_text().split()) for name, path in PAGES.items()}
+    evidence = sum(words[path.name] for path in ROOT.glob("docs/evidence/*.md"))
+    assert evidence <= 15_000
+    assert sum(words.values()) - evidence - words["architecture.md"] <= 11_000

@@ -24,6 +24,7 @@ for title, steps, colour in (
     ("Drawn from the default's mixture", None, "#0072B2"),
 ):
     model = PanelFlow(flow={"max_steps": steps}).fit(visits, "id", "year")
+    assert steps == 0 or model.metrics["fit"]["flow"] == "mixture"
     cohorts[title] = model.sample(times=shown, seed=0), colour
 
 figure = Figure(figsize=(10.8, 3.2), layout="constrained")

@@ -166,7 +166,7 @@ def test_apples_gpu_is_refused_in_one_message(monkeypatch, simulate):
 
 
 def test_the_documented_job_script_outlives_the_save(checkout, tmp_path):
-    script = (checkout / "docs/clusters.md").read_text().split("```bash\n")[1].split("```")[0]
+    script = (checkout / "docs/examples/slurm.sh").read_text()
     # As the real one does, it kills its task if it gets SIGTERM itself. SLURM signals the task.
     task = "trap 'sleep 0.5; touch saved; exit 143' TERM; echo $BASHPID; "
     task += "while ((SECONDS < 30)); do sleep 0.05; done"
