@@ -56,7 +56,11 @@ def finds_the_trials_truth(page):
 
 # What each page's code must have made, from its variables.
 RESULTS = {
-    "README.md": lambda p: are_bands(p.bands, 60 * 3 * 2) and len(p.cohort) == 100 * 3 and p.kernel.model.covariance(100.0 * torch.ones(1), 100.0).shape == (1, 2, 2),
+    "README.md": lambda p: (
+        are_bands(p.bands, 60 * 3 * 2)
+        and len(p.cohort) == 100 * 3
+        and p.kernel.model.covariance(100.0 * torch.ones(1), 100.0).shape == (1, 2, 2)
+    ),
     "charts.md": lambda p: (
         len(p.chart) == 2 * 17 * 7 and p.scores.z.max() < 0.2 < p.scores.surprise.max()
     ),

@@ -52,12 +52,12 @@ def _usage() -> str:
 
 def parse(name: str, arguments: Sequence[str]) -> tuple[Callable[..., None], Any]:
     """A command's function, and its arguments."""
-    from pfm_lightning.cli import commands, runs, tables, tasks
+    from pfm_lightning.cli import commands, estimates, runs, tables, tasks
     from pfm_lightning.cli.parsing import Parser
 
     if name not in COMMANDS:
         raise InputError(f"'{name}' is not a command. Choose one of: {', '.join(COMMANDS)}.")
-    command = (vars(runs) | vars(tables) | vars(tasks))[name]
+    command = (vars(estimates) | vars(runs) | vars(tables) | vars(tasks))[name]
     parser = Parser(
         prog=f"pfm {name}", description=COMMANDS[name], allow_abbrev=False, line=arguments
     )

@@ -4,10 +4,21 @@ Anything heavy is imported inside them, so that `--help` and mistakes in the fla
 """
 
 import json
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pfm_lightning.atomic import write_atomically
+from pfm_lightning.cli.arguments import (
+    ASSUMPTIONS,
+    By,
+    Level,
+    Noise,
+    Times,
+    UseLabel,
+    Visits,
+    fitted_in,
+    read_numbers,
+    read_times,
+)
 from pfm_lightning.cli.commands import SWITCH, Horizons, Landmark, Out, Seed, Text
 from pfm_lightning.cli.outputs import write_chunks, write_figure, write_frame
 from pfm_lightning.cli.yaml_text import read_mapping
@@ -18,25 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from pfm_lightning.estimator import PanelFlow
-    from pfm_lightning.tasks.fitted import Fitted
 
-Times = Annotated[Text, "The times: start:stop:count, or a list."]
-Visits = Annotated[Text, "A table of subjects and times, in place of --times."]
-Plan = Annotated[Text, "A table of times and time-varying covariates, in place of --times."]
-Since = Annotated[Text, "A time. The result is the change from then."]
-Over = Annotated[Text, "A table of subjects to average over."]
-By = Annotated[Text, "A categorical covariate or the label: rows for each level."]
-Summary = Annotated[Text, "average, area or slope, over the times."]
-Level = Annotated[float, "Level of the intervals."]
-Noise = Annotated[bool, "Draw what would be measured; false draws the smooth curve beneath it."]
-UseLabel = Annotated[bool, "Take the label as known.", SWITCH]
-Name = Annotated[str, "A covariate, or the label."]
-First = Annotated[str, "One of its values."]
-
-_ASSUMPTIONS = "mar, jump_to_reference, copy_reference or copy_increments"
-_TESTS = {"joint": "No effect at any of the times", "interaction": "The same effect at every level"}
-_WORDS = {"difference": "{} minus {}", "ratio": "{} over {}", "odds_ratio": "Odds of {} over {}"}
-_MOST_NUMBERS = 1000
 _CLASSES_LEGEND = (
     "The lowest ICL is chosen: BIC, with a charge for overlap. gain is in log-likelihood, and "
     "spread says whether classes share a covariance. Subjects vary within a class, so a continuum "
@@ -62,9 +55,9 @@ def sample(
 
     if covariates is not None and covariates.lstrip().startswith("{"):
         covariates = read_mapping(covariates, "--covariates")
-    when = None if follow_up and times is None and at is None else _times(model, times, at)
+    when = None if follow_up and times is None and at is None else read_times(model, times, at)
     asked = subjects, when, label, covariates, noise, seed, follow_up, missing
-    write_chunks(sample_table.sample(_fitted(model), *asked, streamed=True), out)
+    write_chunks(sample_table.sample(fitted_in(model), *asked, streamed=True), out)
 
 
 def audit(
@@ -90,7 +83,7 @@ def complete(
     at: Visits = None,
     level: Annotated[float, "Probability of the bands."] = 0.9,
     draws: Annotated[int | None, "Write this many draws in place of bands."] = None,
-    assume: Annotated[str, f"After a last visit: {_ASSUMPTIONS}. It takes --draws."] = "mar",
+    assume: Annotated[str, f"After a last visit: {ASSUMPTIONS}. It takes --draws."] = "mar",
     reference: Annotated[Text, 'The reference arm, such as "{arm: placebo}".'] = None,
     use_label: UseLabel = False,
     noise: Noise = True,
@@ -99,7 +92,7 @@ def complete(
 ) -> None:
     from pfm_lightning.tasks import tables
 
-    asked, how = (_fitted(model), table, _times(model, times, at)), (noise, seed, use_label)
+    asked, how = (fitted_in(model), table, read_times(model, times, at)), (noise, seed, use_label)
     if draws is not None:
         arm = read_mapping(reference, "--reference")
         write_chunks(tables.complete(*asked, draws, *how, assume, arm, streamed=True), out)
@@ -107,61 +100,6 @@ def complete(
         write_chunks(tables.bands(*asked, level, tables.BAND_DRAWS, *how, streamed=True), out)
     else:
         raise InputError("--assume is for imputations. Say how many, as in --draws 100.")
-
-
-def mean(
-    model: "PanelFlow",
-    /,
-    covariates: Annotated[Text, 'Values for everyone, such as "{sex: f, age: 50}".'] = None,
-    label: Annotated[Text, "A class for everyone."] = None,
-    times: Times = None,
-    at: Plan = None,
-    since: Since = None,
-    over: Over = None,
-    by: By = None,
-    summary: Summary = None,
-    level: Level = 0.95,
-    out: Out = None,
-) -> None:
-    when, stated = _times(model, times, at), read_mapping(covariates, "--covariates")
-    write_frame(model.mean(when, stated, label, since, over, level, by=by, summary=summary), out)
-
-
-def contrast(
-    model: "PanelFlow",
-    name: Name,
-    first: First,
-    second: Annotated[str, "The value that it is compared with."],
-    /,
-    times: Times = None,
-    at: Plan = None,
-    since: Since = None,
-    over: Over = None,
-    by: By = None,
-    summary: Summary = None,
-    level: Level = 0.95,
-    scale: Annotated[str, "difference, ratio or odds_ratio."] = "difference",
-    test: Annotated[bool, "Add df and p_value, and print the tests of all times and --by."] = False,
-    plot: Annotated[Text, "A .png, .svg or .pdf forest plot, of one time or a summary."] = None,
-    out: Out = None,
-) -> None:
-    import pandas as pd
-
-    from pfm_lightning.inference import tables
-    from pfm_lightning.inference.estimates import NOT_CAUSAL
-
-    request = tables.Request(_times(model, times, at), since, over, level, by, summary, scale, test)
-    asked = _fitted(model), name, (first, second), request
-    result = tables.contrast(*asked)
-    say(f"{_WORDS[scale].format(first, second)}. {NOT_CAUSAL}")
-    write_frame(result, out)
-    for kind, rows in result.attrs.items():
-        text = pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format)
-        say(f"{_TESTS[str(kind)]}:\n{text}")
-    if plot is not None:
-        from pfm_lightning.report.trial import plot_forest
-
-        write_figure(plot_forest(*asked, None), plot)
 
 
 def centiles(
@@ -179,9 +117,13 @@ def centiles(
 ) -> None:
     if plot is None and (visits or subject):
         raise InputError("--visits and --subject are for the chart. Name its file with --plot.")
-    chart: dict[str, Any] = {"centiles": _numbers(centiles, "--centiles"), "label": label, "by": by}
+    chart: dict[str, Any] = {
+        "centiles": read_numbers(centiles, "--centiles"),
+        "label": label,
+        "by": by,
+    }
     chart["covariates"] = read_mapping(covariates, "--covariates")
-    write_frame(model.centiles(_times(model, times), **chart), out)
+    write_frame(model.centiles(read_times(model, times), **chart), out)
     if plot is not None:
         from pfm_lightning import plots
 
@@ -197,52 +139,7 @@ def z_scores(
 ) -> None:
     from pfm_lightning.tasks.z_scores import beside_rows
 
-    write_frame(beside_rows(_fitted(model), table, conditional), out)
-
-
-def effects(
-    model: "PanelFlow",
-    /,
-    times: Annotated[Text, "Rows for these times, in place of the average over all visits."] = None,
-    level: Level = 0.95,
-    plot: Annotated[Text, "A .png, .svg or .pdf forest plot of the averages."] = None,
-    out: Out = None,
-) -> None:
-    from pfm_lightning.inference.effects import ADJUSTED
-
-    result = model.effects(times and _times(model, times), level)
-    say(ADJUSTED)
-    write_frame(result, out)
-    if plot is not None:
-        from pfm_lightning import plots
-
-        write_figure(plots.effects(model, level=level), plot)
-
-
-def sensitivity(
-    model: "PanelFlow",
-    table: Annotated[str, "The trial's visits."],
-    name: Name,
-    first: First,
-    second: Annotated[str, "Its value in the reference arm."],
-    /,
-    times: Annotated[str, "Planned visits: start:stop:count, or a list."],
-    assume: Annotated[str, f"A list of {_ASSUMPTIONS}."] = "mar,jump_to_reference",
-    delta: Annotated[str, "Added to the first arm's values after leaving; like --times."] = "0",
-    level: Level = 0.95,
-    plot: Annotated[Text, "A .png, .svg or .pdf file for the tipping point."] = None,
-    seed: Seed = 0,
-    out: Out = None,
-) -> None:
-    when, kinds = _times(model, times), [kind.strip() for kind in assume.strip("[]").split(",")]
-    result = model.sensitivity(
-        table, name, first, second, when, kinds, _numbers(delta, "--delta"), seed, level
-    )
-    write_frame(result, out)
-    if plot is not None:
-        from pfm_lightning import plots
-
-        write_figure(plots.tipping_point(result), plot)
+    write_frame(beside_rows(fitted_in(model), table, conditional), out)
 
 
 def scores(
@@ -267,7 +164,7 @@ def trajectory_classes(
 
     if (curves is None) != (times is None):
         raise InputError("--curves and --times go together: a file, and the times to write in it.")
-    when, found = times and _times(model, times), model.trajectory_classes(table, classes)
+    when, found = times and read_times(model, times), model.trajectory_classes(table, classes)
     say(f"{found.comparison.round(2).to_string(index=False)}\n{_CLASSES_LEGEND}")
     say(f"The classes' shares: {_shares(found.shares)}. {NOT_REAL_GROUPS}")
     write_frame(_with_likeliest(found.predict_proba(table), "class"), out)
@@ -292,10 +189,6 @@ def risk(
     write_frame(model.risk(table, landmark, horizons, level=level, use_label=use_label), out)
 
 
-def associations(model: "PanelFlow", /, level: Level = 0.95, out: Out = None) -> None:
-    write_frame(model.associations(level), out)
-
-
 def density(
     model: "PanelFlow",
     table: Annotated[str, "The rows to score."],
@@ -308,7 +201,7 @@ def density(
     from pfm_lightning.tasks.tables import scored_rows
 
     if not joint:
-        write_frame(scored_rows(_fitted(model), table, probes, seed), out)
+        write_frame(scored_rows(fitted_in(model), table, probes, seed), out)
     elif probes is None:
         write_frame(model.log_likelihood(table).reset_index(allow_duplicates=True), out)
     else:
@@ -349,7 +242,7 @@ def importance(
     if plot is not None:
         from pfm_lightning.report.scores import plot_importance
 
-        write_figure(plot_importance(str(_fitted(model).schema.label), result, level), plot)
+        write_figure(plot_importance(str(fitted_in(model).schema.label), result, level), plot)
 
 
 def evaluate(
@@ -375,36 +268,6 @@ def evaluate(
         print(text, end="")
     else:
         write_atomically(out, text)
-
-
-def _fitted(model: "PanelFlow") -> "Fitted":
-    """For a result that is written piece by piece, or differs from the method's."""
-    from pfm_lightning.estimator import fitted_of
-
-    return fitted_of(model)
-
-
-def _times(model: "PanelFlow", times: Text, at: Text = None) -> Any:
-    """The list of `--times`, or the table of `--at`."""
-    from pfm_lightning.ingest.reading import parse_times
-
-    if (times is None) == (at is None):
-        raise InputError(
-            "Give either --times, such as 0:3650:20 or 0,365,730, or --at with a table."
-        )
-    return Path(str(at)) if times is None else parse_times(times, _fitted(model).schema)
-
-
-def _numbers(text: str, flag: str) -> list[float]:
-    import numpy as np
-
-    try:
-        if ":" not in text:
-            return [float(part) for part in text.strip("[]").split(",")]
-        start, stop, count = text.split(":")
-        return list(np.linspace(float(start), float(stop), min(int(count), _MOST_NUMBERS)))
-    except ValueError as error:
-        raise InputError(f"Cannot read {flag} {text}. Write it as 0,1,2 or 0:6:13.") from error
 
 
 def _shares(shares: Any) -> str:

@@ -26,7 +26,7 @@ from pfm_lightning.data.copula import (
 )
 from pfm_lightning.data.covariates import Covariate, recover_values
 from pfm_lightning.data.logit import Logit, fit_slopes
-from pfm_lightning.data.schema import from_record
+from pfm_lightning.data.records import from_record
 
 _SUBJECTS_AT_ONCE = 100_000
 _POPULATION = 16_384
