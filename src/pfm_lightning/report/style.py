@@ -115,8 +115,9 @@ def time_axis(axis: Axis, schema: Schema) -> None:
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
         # Years and other long numbers leave room for fewer.
-        count = 5 if abs(schema.axis.stop) < 1000 else "auto"
-        axis.set_major_locator(ticker.MaxNLocator(count, steps=[1, 2, 5, 10], integer=count != 5))
+        long = abs(schema.axis.stop) >= 1000
+        steps = [1, 2, 5, 10] if long else [1, 2, 2.5, 5, 10]
+        axis.set_major_locator(ticker.MaxNLocator("auto" if long else 5, steps=steps, integer=long))
 
 
 def over_time(axes: Axes, schema: Schema, name: str, *values: Floats) -> None:
