@@ -41,7 +41,10 @@ def honest(model):
     return model.audit(HONEST, TRAINING, TEST)
 
 
-def test_new_subjects_of_the_same_law_pass(honest):
+def test_new_subjects_of_the_same_law_pass(model, honest):
+    assert not honest.flags
+    # Against 150 subjects, the forest's AUC would have a standard error of 0.035.
+    honest = model.audit(HONEST, TRAINING, cohort(600, 4))
     assert not honest.flags
     assert honest.utility["auc"] == pytest.approx(0.5, abs=0.07)
     assert honest.disclosure["membership_auc"] == pytest.approx(0.5, abs=0.07)

@@ -90,7 +90,7 @@ def test_the_command_the_plot_and_the_report_show_the_same(cohort, tmp_path, mon
     plots.report(model, "report.html", training=table)
     page = (tmp_path / "report.html").read_text()
     assert f"&lt;b&gt;black&lt;/b&gt; against white</td><td>{found.estimate[3]:.3g} (" in page
-    assert "one for each of age, arm, race" in page and "which added none" in page
+    assert "an effect curve for age, arm, race" in page and "which added none" in page
     spread = page.split("Within subjects")[1].split("<td>")[1:3]
     assert [float(cell.split()[0]) for cell in spread] == pytest.approx([0.8, 0.6], abs=0.08)
 

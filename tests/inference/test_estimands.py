@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
+from scipy import integrate, stats
 from statsmodels.stats import multivariate
 from statsmodels.stats.contingency_tables import Table2x2
 
@@ -62,7 +62,7 @@ def test_a_ratio_is_that_of_a_poisson_regression_with_robust_errors(model, table
     ("summary", "of_subject"),
     [
         ("average", lambda wide: wide.mean(axis=1)),
-        ("area", lambda wide: np.trapezoid(wide, wide.columns)),
+        ("area", lambda wide: integrate.trapezoid(wide, wide.columns)),
         ("slope", lambda wide: np.polyfit(wide.columns, wide.T, 1)[0]),
     ],
 )

@@ -96,7 +96,11 @@ def test_hazard_ratios_are_those_of_the_population():
     found, people = model.associations().set_index("term").loc["arm"], table.groupby("id").first()
     design, weights = sm.add_constant(people.arm), people.w / people.w.mean()
     plain = sm.GLM(
-        1 * people.died, design, sm.families.Poisson(), exposure=people.end, var_weights=weights
+        1 * people.died,
+        design,
+        sm.families.Poisson(),
+        exposure=people.end.to_numpy(),
+        var_weights=weights.to_numpy(),
     )
     plain = plain.fit(cov_type="HC0")
     assert np.log(found.hazard_ratio) == pytest.approx(plain.params.arm, abs=plain.bse.arm / 2)

@@ -160,7 +160,7 @@ def test_given_covariates_win():
     assert schedule(cohort(), covariates=table)[1]["age"].tolist() == [40.5, 45, 44, 43, 42, 41]
     panel, covariates = schedule([0], covariates=table.head(2))
     assert (panel.ids.tolist(), covariates["age"].tolist()) == (["Zoë", "A12"], [41, 42])
-    with pytest.warns(PanelWarning, match=r"age \(40.5 to 45.5\)"):
+    with pytest.warns(PanelWarning, match=r"age \(40.5 to 45.5, but here 90\)"):
         schedule([0], 1, {"age": 90})
 
 

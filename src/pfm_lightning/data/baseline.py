@@ -108,7 +108,7 @@ def _line(x: Floats, y: Floats) -> tuple[float, float]:
     near = np.ones(len(x), dtype=bool)
     for _ in range(3):
         design = np.column_stack([np.ones(len(x)), x])
-        found = np.linalg.lstsq(design[near], y[near])[0]
+        found = np.linalg.lstsq(design[near], y[near], rcond=None)[0]
         distances = np.abs(y - design @ found)
         near = distances <= np.quantile(distances, 0.85) + 1e-9 * y.std()
     return float(found[0]), float(found[1])

@@ -185,7 +185,7 @@ def warn_of_unseen_covariates(covariates: tuple[Covariate, ...], values: list[Fl
     """Warn of numeric covariates outside their training range."""
     unseen = [
         f"{c.name} ({c.knots[0]:g} to {c.knots[-1]:g}, but here "
-        f"{np.nanmin(cells):g} to {np.nanmax(cells):g})"
+        f"{cells[np.nanargmax(np.abs(cells - cells.clip(c.knots[0], c.knots[-1])))]:g})"
         for c, cells in zip(covariates, values, strict=True)
         if isinstance(c, NumericCovariate)
         and (np.abs(cells - cells.clip(c.knots[0], c.knots[-1])) > _ROUNDING * abs(cells)).any()

@@ -157,9 +157,6 @@ def _settle_ids(frame: pd.DataFrame, options: DataOptions) -> pd.DataFrame:
         # An id that never has a site, as in a footnote, cannot be taken for another.
         if (lacking := (sites.codes < 0) & np.isin(found.codes, found.codes[named])).any():
             raise within.error(lacking.argmax(), NO_SITE)
-        codes, pairs = pd.MultiIndex.from_arrays(
-            [sites.keys()[named], found.keys()[named]]
-        ).factorize()
-        full = [f"{site}/{key.removeprefix(f'{site}/')}" for site, key in pairs]
-        ids[named] = np.array(full, dtype=object)[codes]
+        pairs = zip(sites.keys()[named], found.keys()[named], strict=True)
+        ids[named] = [f"{site}/{key.removeprefix(f'{site}/')}" for site, key in pairs]
     return table.with_cells(column.name, ids).frame

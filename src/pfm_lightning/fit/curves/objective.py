@@ -88,7 +88,7 @@ class Objective(ABC):
             value = log_likelihoods().sum()
             parameters = [block.parameter for block in self.blocks.values()]
             score = torch.autograd.grad(value, parameters, materialize_grads=True)
-        return joined([value.detach(), *score])
+        return joined([value, *score]).detach()
 
     def evaluate(self, point: Tensor, roughly: bool = False) -> tuple[Tensor, Tensor]:
         """Move to `point`, and give the log-likelihood over all processes and its gradient."""

@@ -98,6 +98,9 @@ def hermite(knots: Tensor, ends: Tensor, times: Tensor) -> Tensor:
     rising, lean, count = along**2 * (3 - 2 * along), width * along * (1 - along), ends.shape[1]
     weights = torch.stack([1 - rising, rising, lean * (1 - along), -lean * along], dim=1)
     rows = interval[:, None] + torch.tensor([0, 1, count, count + 1], device=times.device)
+    if weights.requires_grad:
+        # In torch 2.5, the quicker way has no gradient in the weights alone.
+        return (weights[:, None] @ ends.flatten(0, 1)[rows])[:, 0]
     return embedding_bag(rows, ends.flatten(0, 1), mode="sum", per_sample_weights=weights)
 
 
