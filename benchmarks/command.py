@@ -139,9 +139,9 @@ def stamps(results: Results) -> str:
         return ""
     main = max(groups, key=lambda key: len(groups[key]))
     text = f"From commit {main}"
-    for key, own in groups.items():
-        names = ", ".join(f"`{name}`" for name in sorted(own))
-        text += f"; {names}{' partly' * (own <= groups[main])} from {key}" * (key != main)
+    for key, own in sorted(groups.items(), key=lambda group: bool(group[1] - groups[main])):
+        names = ", ".join(f"`{name}`" for name in sorted(own - groups[main]))
+        text += (f"; {names} from {key}" if names else f" and {key}") * (key != main)
     return f"{text}."
 
 

@@ -6,7 +6,7 @@ from benchmarks.experiments.wide_records import NAME, SIZES
 from benchmarks.harness.markdown import MISSING, Estimate, View, table
 from benchmarks.harness.store import Cell, Results
 
-_FITS = [(size, "forecast") for size in SIZES] + [("500", "default")]
+_FITS = [(size, "forecast") for size in SIZES]
 _MEASURES = ("subjects", "mse", "crps", "fit", "gigabytes", "peer_mse", "peer_fit")
 _PROCESSES = Cell(two_processes.NAME, "all", "processes", 0)
 
@@ -26,9 +26,8 @@ def render(results: Results, request: Request) -> dict[str, str]:
         subjects = found["subjects"].text(0)
         ours = found["mse"].text(), found["crps"].text(), found["fit"].text(0), ratio
         rows.append([subjects, f"`{method}`", *ours, found["gigabytes"].text(1)])
-        if method == "forecast":
-            peer = found["peer_mse"].text(), MISSING, found["peer_fit"].text(0), "", ""
-            rows.append([subjects, "gradient boosting", *peer])
+        peer = found["peer_mse"].text(), MISSING, found["peer_fit"].text(0), "", ""
+        rows.append([subjects, "gradient boosting", *peer])
     header = ["training subjects", "method", "MSE", "CRPS", "fit, s", "over the peer's", "GB"]
     timings = View(results, _PROCESSES.experiment, range(1))
     processes = (
