@@ -77,7 +77,9 @@ def test_draws_stay_joint_and_whole_and_measured_cells_stay(models):
         for each in (ours, laws)
     ]
     assert together[0] == pytest.approx(together[1], abs=0.08) and together[0] > 0.5
-    assert np.array_equal(drawn(models[0], known[known.id == 7], [3, 6, 7])[0], ours[7])
+    alone = [drawn(models[0], known[known.id == each], [3, 6, 7])[0] for each in range(20)]
+    # The network's float32 sums depend on the batch, which can tip a draw to the next integer.
+    assert np.abs(alone - ours).max() <= 1 and (alone != ours).mean() < 0.0005
 
 
 def test_the_other_tasks_are_the_laws(models):
